@@ -1,0 +1,32 @@
+"""Pure JAX building blocks. Only the names in `__all__` are public.
+
+Everything but `risk_sets` works under `jit`, `vmap`, `grad` and `hessian`, in the caller's
+precision and row order. Events are integers, with 0 for censored.
+"""
+
+from jaxcr.core import gengamma
+from jaxcr.core.curves import aalen_johansen
+from jaxcr.core.mixture import mixture_loglik
+from jaxcr.core.optimizers import Status, bfgs, newton
+from jaxcr.core.partial import cox_loglik, fine_gray_loglik
+from jaxcr.core.rank_tests import gray_test, logrank_test
+from jaxcr.core.resampling import bootstrap, influence
+from jaxcr.core.sets import risk_sets
+from jaxcr.core.solver import minimize
+
+__all__ = [
+    "Status",
+    "aalen_johansen",
+    "bfgs",
+    "bootstrap",
+    "cox_loglik",
+    "fine_gray_loglik",
+    "gengamma",
+    "gray_test",
+    "influence",
+    "logrank_test",
+    "minimize",
+    "mixture_loglik",
+    "newton",
+    "risk_sets",
+]

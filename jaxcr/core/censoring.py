@@ -1,0 +1,58 @@
+"""The weights that keep a row in the Fine–Gray risk sets after a competing event."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcr.core.numerics import bin_sum, ratio, remainder, running_sum, take, with_derivative_of
+from jaxcr.core.sets import Censoring, at_exit, at_risk
+
+
+def observation_weights(
+    censoring: Censoring, weights: Array, *, crr_derivative: bool = False
+) -> tuple[Array, Array]:
+    """1/G(T−) for each row, and G(t−) for each layer and event time.
+
+    G is the Kaplan–Meier curve of censoring. With delayed entry it is multiplied by the
+    product-limit distribution of entry times (Geskus 2011).
+
+    `crr_derivative` leaves the values as they are, but differentiates log G(t−) as
+    −Σ_{u≤t} c(u)/Y(u). That turns the sandwich into Fine and Gray's variance, ties included.
+    """
+    sets = censoring.sets
+    size = at_risk(weights, sets)
+    censored = at_exit(jnp.where(sets.event > 0, weights, 0), sets)
+    steps = _log_factor(remainder(size, censored), size)
+    entry_steps = jnp.zeros_like(steps)
+    if sets.first is not None:
+        leaving = at_exit(jnp.where(sets.last != censoring.row_before, weights, 0), sets)
+        staying = remainder(size, leaving)
+        entry_steps = -_log_factor(staying, staying + bin_sum(weights, sets.first, len(size)))
+
+    log_curve = running_sum(steps + entry_steps, sets.strata)
+    at_rows, at_times = take(log_curve, censoring.row_before), take(log_curve, censoring.before)
+    if crr_derivative:
+        hazard = running_sum(ratio(censored, size), sets.strata)
+        at_rows = with_derivative_of(at_rows, -take(hazard, sets.last))
+        at_times = with_derivative_of(at_times, -take(hazard, censoring.through))
+        if sets.first is not None:
+            entered = running_sum(entry_steps, sets.strata)
+            entered -= jax.lax.stop_gradient(entered)
+            at_rows += take(entered, censoring.row_before)
+            at_times += take(entered, censoring.before)
+    return jnp.exp(-at_rows), jnp.where(_still_followed(censoring, weights), jnp.exp(at_times), 0)
+
+
+def _log_factor(part: Array, whole: Array) -> Array:
+    """log(part/whole). A step that empties the risk set is skipped: no weight can span it."""
+    return jnp.log(jnp.where(part > 0, ratio(part, whole), 1))
+
+
+def _still_followed(censoring: Censoring, weights: Array) -> Array | bool:
+    """G is 0 after its group's last time, as in cmprsk."""
+    groups = censoring.sets.row_strata
+    if groups is None or censoring.group is None or censoring.row_rank is None:
+        return True
+    ranks = jnp.where(weights > 0, censoring.row_rank, -1)
+    last_rank = jax.ops.segment_max(ranks, groups, len(weights))
+    return take(last_rank, censoring.group) >= censoring.rank

@@ -1,0 +1,172 @@
+"""Newton and BFGS as optax transformations.
+
+Both backtrack across updates: when the loss has not fallen, the next update retreats towards the
+best point so far. With no inner loop, a solver holds one copy of the loss, which compiles
+quickly, and replicates under `vmap` do not wait for each other's line searches.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+# A step may grow the parameters this many times over, so that it cannot leap onto a plateau.
+_MAX_GROWTH = 4.0
+_HESSIAN_COLUMNS_AT_ONCE = 16
+
+
+class Status(enum.IntEnum):
+    """How a solver ended."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    NOT_FINITE = 2  # the loss or its gradient
+    FLAT = 3  # the loss no longer falls but the parameters still move, as under separation
+    STALLED = 4  # no step lowers the loss
+
+
+class SearchState(NamedTuple):
+    point: Array  # the best so far, flattened
+    value: Array
+    gradient: Array
+    step: Array  # from `point` to the next trial
+    curvature: Array  # Newton: the Hessian at `point`. BFGS: its estimated inverse
+    status: Array  # MAX_STEPS while the search goes on
+
+
+Proposal = Callable[[SearchState, Array, Array, Callable[[Array], Array]], tuple[Array, Array]]
+"""(state, point, gradient, loss) to (step, curvature)."""
+
+
+def newton(tolerance: float | None = None) -> optax.GradientTransformationExtraArgs:
+    """Newton's method, safeguarded by backtracking and by the absolute values of the curvature.
+
+    It has converged when no step exceeds `tolerance`·(1 + |parameter|). The default is about 5e-7
+    in float64, and the last step is still taken. `update` needs `value=` and `value_fn=`.
+
+    >>> from jaxcr.core import minimize
+    >>> solution = minimize(lambda x: jnp.cosh(x - 2).sum(), jnp.zeros(1), optimizer=newton())
+    >>> round(float(solution.params[0]), 4)
+    2.0
+    """
+    return newton_with(hessian_by_columns, tolerance)
+
+
+def newton_with(
+    hessian: Callable[[Callable[[Array], Array], Array], Array], tolerance: float | None
+) -> optax.GradientTransformationExtraArgs:
+    """`newton`, with the caller's way to get the Hessian of a loss at a point."""
+
+    def propose(
+        state: SearchState, point: Array, gradient: Array, loss: Any
+    ) -> tuple[Array, Array]:
+        curvature = hessian(loss, point)
+        diagonal = jnp.abs(jnp.diagonal(curvature))
+        scale = jnp.where(diagonal > 0, diagonal, 1) ** -0.5
+        values, vectors = jnp.linalg.eigh(curvature * scale * scale[:, None])
+        values = jnp.maximum(jnp.abs(values), _epsilon(point) ** 0.85)
+        return -scale * (vectors @ ((scale * gradient) @ vectors / values)), curvature
+
+    return _search(propose, None, tolerance, backtrack=True)
+
+
+def hessian_by_columns(loss: Callable[[Array], Array], point: Array) -> Array:
+    """The Hessian, a few columns at a time so that memory does not grow with its width."""
+    size = len(point)
+    product = jax.linearize(jax.grad(loss), point)[1]
+    if size <= 2 * _HESSIAN_COLUMNS_AT_ONCE:
+        return jax.vmap(product)(jnp.eye(size, dtype=point.dtype))
+    basis = jnp.eye(size + -size % _HESSIAN_COLUMNS_AT_ONCE, size, dtype=point.dtype)
+    return jax.lax.map(product, basis, batch_size=_HESSIAN_COLUMNS_AT_ONCE)[:size]
+
+
+def bfgs(
+    inverse_hessian: Array | None = None, tolerance: float | None = None, *, backtrack: bool = True
+) -> optax.GradientTransformationExtraArgs:
+    """The BFGS quasi-Newton method, from a guess at the inverse Hessian (default: the identity).
+
+    Started at a nearby optimum with its inverse Hessian, it needs only a few gradients. Without
+    `backtrack` it never reads the loss, which is then not computed. It stops as `newton` does.
+    """
+
+    def propose(
+        state: SearchState, point: Array, gradient: Array, loss: Any
+    ) -> tuple[Array, Array]:
+        moved, change = point - state.point, gradient - state.gradient
+        bend = (moved * change).sum()
+        rate = jnp.where(bend > 0, 1 / jnp.where(bend > 0, bend, 1), 0)
+        mapped = (state.curvature * change).sum(1)
+        shear = rate * ((1 + rate * (change * mapped).sum()) / 2 * moved - mapped)
+        inverse = state.curvature + jnp.outer(shear, moved) + jnp.outer(moved, shear)
+        # Where the loss bends the wrong way there is nothing to learn, so lengthen the stride.
+        inverse = jnp.where(bend < 0, 2 * inverse, inverse)
+        return -(inverse * gradient).sum(1), inverse
+
+    return _search(propose, inverse_hessian, tolerance, backtrack)
+
+
+def _search(
+    propose: Proposal, curvature: Array | None, tolerance: float | None, backtrack: bool
+) -> optax.GradientTransformationExtraArgs:
+    def init(params: Any) -> SearchState:
+        point = ravel_pytree(params)[0]
+        start = jnp.eye(len(point)) if curvature is None else jnp.asarray(curvature)
+        zeros, unknown = jnp.zeros_like(point), jnp.asarray(jnp.inf, point.dtype)
+        running = jnp.int32(Status.MAX_STEPS)
+        return SearchState(point, unknown, zeros, zeros, start.astype(point.dtype), running)
+
+    def update(
+        updates: Any, state: Any, params: Any = None, *, value: Any, value_fn: Any, **_: Any
+    ) -> tuple[Any, SearchState]:
+        point, unravel = ravel_pytree(params)
+        gradient = ravel_pytree(updates)[0]
+        step, curvature = propose(state, point, gradient, lambda flat: value_fn(unravel(flat)))
+        value = jnp.asarray(value if backtrack else 0, point.dtype)
+        status = _status(point, value, gradient, step, tolerance)
+        step *= jnp.minimum(1, _MAX_GROWTH * (1 + jnp.abs(point).max()) / jnp.abs(step).max())
+        new = SearchState(point, value, gradient, step, curvature, status)
+        if backtrack:
+            new = _advance_or_retreat(state, new)
+        return unravel(new.point - point + new.step), new
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _status(point: Array, value: Array, gradient: Array, step: Array, tolerance: Any) -> Array:
+    epsilon = _epsilon(point)
+    tolerance = epsilon**0.4 if tolerance is None else tolerance
+    length = (jnp.abs(step) / (1 + jnp.abs(point))).max()
+    gain = jnp.abs((gradient * step).sum()) / (1 + jnp.abs(value))
+    status = jnp.where(
+        (gain < epsilon**0.85) & (length > epsilon**0.2), Status.FLAT, Status.MAX_STEPS
+    )
+    # The gain guards parameters whose natural size is far below 1.
+    status = jnp.where(
+        (length <= tolerance) & (gain <= 100 * tolerance**2), Status.CONVERGED, status
+    )
+    return jnp.where(jnp.isfinite(gain + value), status, Status.NOT_FINITE).astype(jnp.int32)
+
+
+def _advance_or_retreat(best: SearchState, trial: SearchState) -> SearchState:
+    epsilon = _epsilon(best.point)
+    slope = (best.gradient * best.step).sum()
+    rounding = 64 * epsilon * (1 + jnp.abs(best.value))
+    fell = trial.value <= best.value + 1e-4 * slope + rounding
+    accepted = (fell & (trial.status != Status.NOT_FINITE)) | jnp.isinf(best.value)
+
+    # The minimum of the parabola through both values and the slope.
+    fraction = -slope / (2 * (trial.value - best.value - slope))
+    step = jnp.where(fraction > 0.1, jnp.minimum(fraction, 0.5), 0.1) * best.step
+    stalled = (jnp.abs(step) <= epsilon * (1 + jnp.abs(best.point))).all()
+    status = jnp.where(stalled, Status.STALLED, Status.MAX_STEPS).astype(jnp.int32)
+    retreat = best._replace(step=step, status=status)
+    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, retreat)
+
+
+def _epsilon(values: Array) -> float:
+    return float(jnp.finfo(values.dtype).eps)

@@ -1,0 +1,156 @@
+"""Partial likelihoods of the cause-specific Cox and Fine–Gray models."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcr.core.censoring import observation_weights
+from jaxcr.core.efron import efron_sum
+from jaxcr.core.numerics import as_floats, bin_sum, running_sum, take
+from jaxcr.core.sets import RiskSets, at_exit, at_risk, one_per_row, row_weights
+
+
+class Tally(NamedTuple):
+    """The part of a partial likelihood that depends on the weights alone."""
+
+    weight: Array  # (n,)
+    event_weight: Array  # (n,) 0 but for events of the cause
+    events: Array  # (slots,) their total weight
+    ties: Array | None = None  # (slots,) their number, for Efron's method
+    tail_weight: Array | None = None  # (n,) weight/G(T−) after a competing event, for Fine–Gray
+    tail_factor: Array | None = None  # (layers, slots) G(t−)
+
+
+class RiskSums(NamedTuple):
+    """The part that depends on the predictor. Risks are exp(predictor − shift)."""
+
+    predictor: Array  # (n,) at the row's own time, shifted
+    total: Array  # (slots,) risk in the risk set
+    tied: Array  # (slots,) risk of the events themselves
+    shift: Array  # (slots,) or a scalar
+
+
+def cox_loglik(
+    eta: ArrayLike,
+    sets: RiskSets,
+    cause: ArrayLike = 1,
+    weights: ArrayLike | None = None,
+    ties: str = "efron",
+    *,
+    counts: ArrayLike | None = None,
+) -> Array:
+    """The cause-specific Cox log partial likelihood of any predictor `eta`, in O(n).
+
+        Σ_k [ Σ_{i∈D_k} w_i·η_i − (W_k/d_k)·Σ_{l<d_k} log(S_k − (l/d_k)·S_{D_k}) ]
+
+    D_k holds the d_k events at time k, of total weight W_k, and S sums w·exp(η). Breslow's method
+    leaves out S_D. `weights` follow `survival::coxph`, where a row is one tied event whatever its
+    weight. `counts` are whole numbers that repeat rows: pass bootstrap counts there.
+
+    >>> from jaxcr.core import risk_sets
+    >>> sets = risk_sets([1.0, 2.0, 3.0], [1, 2, 1])
+    >>> round(float(jnp.exp(cox_loglik(jnp.zeros(3), sets))), 4)
+    0.3333
+    """
+    if ties not in ("efron", "breslow"):
+        raise ValueError(f'ties must be "efron" or "breslow", not {ties!r}.')
+    (predictor,) = as_floats(one_per_row(eta, "eta", sets))
+    repeats = row_weights(counts, sets, predictor.dtype)
+    weight = row_weights(weights, sets, predictor.dtype) * repeats
+    tally = cox_tally(sets, cause, weight, repeats if ties == "efron" else None)
+    return loglik(risk_sums(predictor, sets, tally), tally)
+
+
+def fine_gray_loglik(
+    eta: ArrayLike, sets: RiskSets, cause: ArrayLike = 1, weights: ArrayLike | None = None
+) -> Array:
+    """The Fine–Gray (1999) log pseudo-likelihood of any predictor `eta`, in O(n).
+
+    It is Breslow's partial likelihood, in which a row stays at risk after a competing event with
+    the weight G(t−)/G(T−). The censoring curve G is estimated with the same `weights`.
+
+    >>> from jaxcr.core import risk_sets
+    >>> sets = risk_sets([1.0, 2.0, 3.0], [1, 2, 1])
+    >>> round(float(jnp.exp(fine_gray_loglik(jnp.zeros(3), sets))), 4)
+    0.1667
+    """
+    (predictor,) = as_floats(one_per_row(eta, "eta", sets))
+    tally = fine_gray_tally(sets, cause, row_weights(weights, sets, predictor.dtype))
+    return loglik(risk_sums(predictor, sets, tally), tally)
+
+
+def cox_tally(sets: RiskSets, cause: Any, weight: Array, counts: Array | None = None) -> Tally:
+    """`weight` includes any counts. `counts` asks for Efron's method."""
+    event_weight = jnp.where(sets.event == cause, weight, 0)
+    ties = None
+    if counts is not None:
+        ties = lax.stop_gradient(at_exit(jnp.where(event_weight > 0, counts, 0), sets))
+    return Tally(weight, event_weight, at_exit(event_weight, sets), ties)
+
+
+def fine_gray_tally(
+    sets: RiskSets, cause: Any, weight: Array, *, crr_derivative: bool = False
+) -> Tally:
+    assert sets.censoring is not None
+    inverse, factor = observation_weights(sets.censoring, weight, crr_derivative=crr_derivative)
+    competing = (sets.event > 0) & (sets.event != cause)
+    tail_weight = jnp.where(competing, weight * inverse, 0)
+    return cox_tally(sets, cause, weight)._replace(tail_weight=tail_weight, tail_factor=factor)
+
+
+def risk_sums(eta: Array, sets: RiskSets, tally: Tally) -> RiskSums:
+    row_shift, slot_shift = _largest(eta, sets, tally.weight)
+    predictor = eta - row_shift
+    # Only rows of no weight can lie above the shift, and they must not overflow.
+    risk = jnp.exp(jnp.where(predictor > _LARGEST_EXPONENT, 0, predictor))
+    total = at_risk(tally.weight * risk, sets)
+    if tally.tail_weight is not None and tally.tail_factor is not None:
+        assert sets.censoring is not None
+        factor = tally.tail_factor
+        starts = bin_sum(tally.tail_weight * risk, sets.censoring.tail, factor.size)
+        tails = jax.vmap(lambda layer: running_sum(layer, sets.strata))(
+            starts.reshape(factor.shape)
+        )
+        total += (factor * tails).sum(0)
+    return RiskSums(predictor, total, at_exit(tally.event_weight * risk, sets), slot_shift)
+
+
+_LARGEST_EXPONENT = 60
+
+
+def _largest(eta: Array, sets: RiskSets, weight: Array) -> tuple[Array, Array]:
+    """The largest predictor of each stratum, by row and by slot."""
+    present = jnp.where(weight > 0, lax.stop_gradient(eta), -jnp.inf)
+    if sets.row_strata is None or sets.strata is None:
+        largest = jnp.nan_to_num(present.max(), neginf=0)
+        return largest, largest
+    largest = jnp.nan_to_num(jax.ops.segment_max(present, sets.row_strata, len(eta)), neginf=0)
+    return take(largest, sets.row_strata), take(largest, jnp.maximum(sets.strata, 0))
+
+
+def log_denominators(sums: RiskSums, tally: Tally) -> Array:
+    """log of each risk set's total, averaged over Efron's steps. It is 0 where no event is."""
+    has_events = tally.events != 0
+    total = jnp.where(has_events, sums.total, 1)
+    if tally.ties is None:
+        return jnp.log(total)
+    ties = jnp.maximum(tally.ties, 1)
+    return jnp.log(total) + efron_sum(sums.tied / total / ties, ties) / ties
+
+
+def loglik(sums: RiskSums, tally: Tally) -> Array:
+    return (tally.event_weight * sums.predictor).sum() - (
+        tally.events * log_denominators(sums, tally)
+    ).sum()
+
+
+def hazard_increments(sums: RiskSums, tally: Tally) -> Array:
+    """Steps of the baseline cumulative hazard, at a predictor of 0: Breslow's or Efron's."""
+
+    def penalty(total: Array) -> Array:
+        return (tally.events * log_denominators(sums._replace(total=total), tally)).sum()
+
+    return jax.grad(penalty)(sums.total) * jnp.exp(-sums.shift)
