@@ -1,0 +1,76 @@
+"""Coordinates in which a design is well conditioned, and the errors for one that cannot be."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.messages import listing
+
+_COLLINEAR = 1e-11  # of a column's variance, left after the columns before it
+
+
+class Whitened(NamedTuple):
+    """matrix = (design − centre) @ transform, so coefficients = transform @ parameters."""
+
+    matrix: np.ndarray
+    centre: np.ndarray
+    transform: np.ndarray
+
+
+def whiten(design: np.ndarray, names: list[str], strata: np.ndarray | None = None) -> Whitened:
+    """Uncorrelated columns whose largest value is 1.
+
+    A step in a parameter then bounds the change in any row's predictor, so that one tolerance
+    suits every unit and offset.
+    """
+    centre = design.mean(0)
+    centred = design - centre
+    transform = whitening(covariance(centred, centre, names, strata), names, strata is not None)
+    matrix = centred @ transform
+    largest = np.maximum(matrix.max(0), -matrix.min(0))
+    matrix /= largest
+    return Whitened(matrix, centre, transform / largest)
+
+
+def covariance(
+    centred: np.ndarray, centre: np.ndarray, names: list[str], strata: np.ndarray | None
+) -> np.ndarray:
+    """Of the columns, within strata. A column that does not vary is an error."""
+    gram = centred.T @ centred / len(centred)
+    size = np.sqrt(np.diag(gram) + centre**2)
+    _refuse_constant(gram, size, names, "constant")
+    if strata is not None:
+        means = np.column_stack([np.bincount(strata, column) for column in centred.T])
+        within = centred - (means / np.bincount(strata)[:, None])[strata]
+        gram = within.T @ within / len(within)
+        _refuse_constant(gram, size, names, "constant within every stratum")
+    return gram
+
+
+def _refuse_constant(gram: np.ndarray, size: np.ndarray, names: list[str], how: str) -> None:
+    constant = np.sqrt(np.diag(gram)) <= 1e-11 * size
+    if constant.any():
+        raise ValueError(
+            f"{listing(np.array(names)[constant])} is {how}, so its effect cannot be estimated. "
+            "Remove it from the formula."
+        )
+
+
+def whitening(gram: np.ndarray, names: list[str], stratified: bool = False) -> np.ndarray:
+    """An upper-triangular T with Tᵀ·gram·T = I. Collinear columns are an error."""
+    scale = np.diag(gram) ** -0.5
+    correlation = gram * scale * scale[:, None]
+    transform = np.eye(len(gram))
+    for column in range(len(gram)):
+        earlier = transform[:column, :column]
+        projection = earlier.T @ correlation[:column, column]
+        slopes, left = earlier @ projection, 1 - projection @ projection
+        if left < _COLLINEAR:
+            partners = np.array(names[:column])[np.abs(slopes) > 1e-4 * np.abs(slopes).max()]
+            raise ValueError(
+                f"{names[column]!r} is collinear with {listing(partners)}"
+                f"{' within strata' if stratified else ''}, so their effects cannot be told apart. "
+                "Remove one of them."
+            )
+        transform[: column + 1, column] = np.append(-slopes, 1) / np.sqrt(left)
+    return scale[:, None] * transform

@@ -1,0 +1,140 @@
+"""The outcome: checked times, and events coded 0 for censored and 1, 2, … for the causes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.formula import evaluate
+from jaxcr.data.table import is_label, levels, lookalikes, non_negative, refuse_rows
+from jaxcr.messages import listing, unknown, warn
+
+MAX_CAUSES = 100
+_DEFAULT_CENSORED = (0, "censored")  # False equals 0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    entry: np.ndarray | None
+    time: np.ndarray
+    event: np.ndarray
+    causes: list[Any]  # the user's label for each code from 1
+    time_name: str
+
+    def codes(self, cause: Any) -> list[int]:
+        """The code of one cause, or of all of them for None."""
+        return [position + 1 for position in choose(self.causes, cause, "cause")]
+
+
+def choose(labels: list[Any], label: Any, what: str) -> list[int]:
+    """The position of one label, or of all of them for None."""
+    if label is None:
+        return list(range(len(labels)))
+    if not pd.api.types.is_scalar(label) or label not in labels:
+        raise unknown(what, label, labels)
+    return [labels.index(label)]
+
+
+def read_outcome(
+    arguments: tuple[str | None, str, str], table: pd.DataFrame, censored: Any, combine: Any
+) -> Outcome:
+    entry_name, time_name, event_name = (x and x.strip("`") for x in arguments)
+    assert time_name is not None and event_name is not None
+    time = non_negative(evaluate(arguments[1], table), time_name)
+    entry = None
+    if arguments[0] is not None and entry_name is not None:
+        entry = non_negative(evaluate(arguments[0], table), entry_name)
+        # The margin is that within which times count as one.
+        problem = f"{entry_name!r} is not before {time_name!r}"
+        refuse_rows(entry >= time * (1 - 1.5e-8), table.index, problem)
+    event, causes = _code_events(evaluate(arguments[2], table), event_name, censored, combine)
+    return Outcome(entry, time, event, causes, time_name)
+
+
+def _code_events(
+    values: pd.Series, name: str, censored: Any, combine: Any
+) -> tuple[np.ndarray, list[Any]]:
+    if not is_label(values) and values.dtype.kind not in "biuf":
+        raise ValueError(f"{name!r} holds dates. The event must say which cause occurred.")
+    codes, labels = levels(values)
+    if len(labels) > 10 * MAX_CAUSES:
+        raise _too_many(name, len(labels))
+    labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
+    declared = values.cat.categories.tolist() if is_label(values) else labels
+    censoring = _censoring_labels(labels, declared, name, censored)
+    merged = _merged_labels(combine, declared, censoring, name)
+
+    cause_of = {x: merged.get(x, x) for x in labels if x not in censoring}
+    causes = list(dict.fromkeys(cause_of.values()))
+    if len(causes) > MAX_CAUSES:
+        raise _too_many(name, len(causes))
+    if any(isinstance(x, float) for x in causes) and len(causes) > len(values) / 2:
+        raise _too_many(name, len(causes))
+    for candidates in (causes, *([*causes, x] for x in censoring)):
+        if same := lookalikes(candidates):
+            raise ValueError(
+                f"The labels {listing(same)} of {name!r} differ only by case or spacing. Clean them "
+                "with .str.strip().str.lower(), or list them together in combine= or censored=."
+            )
+    table = np.array([causes.index(cause_of[x]) + 1 if x in cause_of else 0 for x in labels])
+    if not causes:
+        # With everyone censored, curves still need a cause to be zero for.
+        causes = list(dict.fromkeys(merged.get(x, x) for x in declared if x not in censoring))
+        causes = causes or ["event" if isinstance(labels[0], str) or 1 in censoring else 1]
+    return table[codes], causes
+
+
+def _too_many(name: str, count: int) -> ValueError:
+    return ValueError(
+        f"{name!r} has {count:,} distinct values, too many for causes (the limit is {MAX_CAUSES}). "
+        "Check that the order is Surv(time, event), or merge labels with combine=."
+    )
+
+
+def _censoring_labels(
+    labels: list[Any], declared: list[Any], name: str, censored: Any
+) -> list[Any]:
+    has_text = any(isinstance(x, str) for x in labels)
+    if censored is None:
+        if has_text and not any(x in _DEFAULT_CENSORED for x in declared):
+            raise ValueError(
+                f"Which label of {name!r} means censored? It has {listing(labels, 20)}. Pass it as "
+                "censored=, or censored=[] if nobody is."
+            )
+        return [x for x in _DEFAULT_CENSORED if x in declared]
+    chosen = _as_list(censored)
+    for label in chosen:
+        if label in declared or label in _DEFAULT_CENSORED[has_text:][:1]:
+            continue
+        error = unknown(f"censored label in {name!r} called", label, labels)
+        # A subset or a resample may lack one label of several, but a misspelling lacks its only one.
+        if not any(x in declared for x in chosen):
+            raise ValueError(f"{error} Pass censored=[] if nobody is censored.")
+        warn(str(error))
+    return chosen
+
+
+def _merged_labels(
+    combine: Any, declared: list[Any], censoring: list[Any], name: str
+) -> dict[Any, Any]:
+    if combine is None:
+        return {}
+    if not isinstance(combine, Mapping):
+        raise ValueError(f"combine must be a dict such as {{'any': [1, 2]}}, not {combine!r}.")
+    merged = {}
+    for cause, parts in combine.items():
+        for label in _as_list(parts):
+            if label not in declared:
+                raise unknown(f"label to combine in {name!r} called", label, declared)
+            if label in censoring or label in merged:
+                raise ValueError(f"combine lists {label!r}, which is censored or listed already.")
+            merged[label] = cause
+    if clash := [x for x in combine if x in declared and x not in merged]:
+        raise ValueError(f"combine names a cause {listing(clash)}, which is another label already.")
+    return merged
+
+
+def _as_list(labels: Any) -> list[Any]:
+    return list(labels) if pd.api.types.is_list_like(labels) else [labels]

@@ -1,0 +1,58 @@
+"""Chunks of replicates on a `dask.distributed` cluster."""
+
+from collections.abc import Generator
+from concurrent.futures import CancelledError
+from typing import Any, Protocol
+
+import numpy as np
+
+_TASKS_A_THREAD = 8
+_ATTEMPTS = 3
+_WORKER_WAIT = 120  # seconds
+
+
+class Work(Protocol):
+    def chunk(self, start: int, size: int, mesh: Any = None) -> np.ndarray: ...
+
+    def local_plan(self) -> tuple[int, Any, int]: ...
+
+
+def cluster_chunks(job: Work, n: int, client: Any) -> Generator[tuple[int, np.ndarray], None, None]:
+    """The job goes to each worker once, and each task names only a range of replicates.
+
+    Dask reruns the tasks of a worker that dies. Only if every copy of the job dies too is it sent
+    again.
+    """
+    if not all(hasattr(client, name) for name in ("scatter", "submit", "nthreads")):
+        raise TypeError("client must be a dask.distributed.Client. Install jaxcr[dask] to get it.")
+    from distributed import as_completed
+
+    client.wait_for_workers(1, _WORKER_WAIT)
+    size = job.local_plan()[0]
+    span = size * max(1, n // (size * _TASKS_A_THREAD * max(1, sum(client.nthreads().values()))))
+    waiting = set(range(0, n, span))
+    for _ in range(_ATTEMPTS):
+        (remote,) = client.scatter([job], broadcast=True, hash=False)
+        starts = {client.submit(_run, remote, x, span, pure=False): x for x in sorted(waiting)}
+        try:
+            for future in as_completed(starts, loop=client.loop):
+                try:
+                    values = future.result()
+                except CancelledError:
+                    continue
+                waiting.remove(starts[future])
+                yield starts[future], values
+        finally:
+            client.cancel([*starts, remote])
+        if not waiting:
+            return
+        client.wait_for_workers(1, _WORKER_WAIT)
+    raise RuntimeError(f"The cluster lost the data {_ATTEMPTS} times. Check its workers' logs.")
+
+
+def _run(job: Work, start: int, span: int) -> np.ndarray:
+    """The worker sizes chunks for its own devices."""
+    size, mesh, _ = job.local_plan()
+    return np.concatenate([job.chunk(x, size, mesh) for x in range(start, start + span, size)])[
+        :span
+    ]

@@ -1,0 +1,54 @@
+"""Padding to a few sizes, so that similar data reuse compiled programs, and sizes of batches."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+# The small sizes lie between round numbers, so data of about 1,000 rows all share one.
+_SMALL_ROWS = (320, 640, 1280, 2560)
+_ALIGNMENT = 64  # bytes: JAX on a CPU then uses an array without copying it
+
+
+def row_capacity(n_rows: int) -> int:
+    """Twofold steps for small data, where compiling costs most, and finer ones for large."""
+    if n_rows <= _SMALL_ROWS[-1]:
+        return next(size for size in _SMALL_ROWS if size >= n_rows)
+    step = 1 << (int(n_rows).bit_length() - (3 if n_rows < 2**15 else 4))
+    return -(-n_rows // step) * step
+
+
+def slot_capacity(n_slots: int, padded_rows: int) -> int:
+    """A size for something that the rows bound, such as the number of event times."""
+    fractions = (
+        (1 / 4, 5 / 8, 1, 2) if padded_rows <= _SMALL_ROWS[-1] else (1 / 32, *np.arange(1, 17) / 8)
+    )
+    sizes = (16 * math.ceil(fraction * padded_rows / 16) for fraction in fractions)
+    return next((size for size in sizes if size >= n_slots), 2 * padded_rows + 16)
+
+
+def once_capacity(n_slots: int, padded_rows: int) -> int:
+    """The same for work outside a solver's loop, where small data gain nothing from a tight fit."""
+    small = padded_rows <= _SMALL_ROWS[-1]
+    return slot_capacity(max(n_slots, padded_rows) if small else n_slots, padded_rows)
+
+
+def power_of_two(size: int, least: int = 8) -> int:
+    return max(least, 1 << (int(size) - 1).bit_length())
+
+
+def pad(values: np.ndarray, size: int, fill: Any = None) -> np.ndarray:
+    """Lengthen the first axis with `fill`, or with copies of the first row."""
+    shape = (size, *values.shape[1:])
+    n_bytes = math.prod(shape) * values.itemsize
+    buffer = np.empty(n_bytes + _ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % _ALIGNMENT
+    padded = buffer[start : start + n_bytes].view(values.dtype).reshape(shape)
+    padded[: len(values)] = values
+    padded[len(values) :] = values[0] if fill is None else fill
+    return padded
+
+
+def cpu_batch(padded_rows: int) -> int:
+    """How many weight vectors a CPU should work on at once. More would spill from its cache."""
+    return int(np.clip(power_of_two(20_000 // padded_rows + 1, 1), 4, 16))

@@ -1,0 +1,149 @@
+"""Plain tables as text and as HTML."""
+
+import html
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+_MOST_ROWS = 60
+_ROWS_AT_EACH_END = 10
+_WIDTH = 100
+_LABELS = ("time", "q", "row", "group", "cause", "term")
+
+
+class Display(NamedTuple):
+    """A table with its title and notes. `n_rows` is its length before rows were left out."""
+
+    title: str
+    table: pd.DataFrame
+    notes: Sequence[str] = ()
+    n_rows: int = 0
+
+    def text(self) -> str:
+        header, body, right = self._cells()
+        widths = [max(map(len, column)) for column in zip(header, *body, strict=True)]
+
+        def line(cells: list[str]) -> str:
+            columns = zip(cells, widths, right, strict=True)
+            return "  ".join(x.rjust(w) if r else x.ljust(w) for x, w, r in columns).rstrip()
+
+        notes = [textwrap.fill(note, _WIDTH) for note in self._all_notes()]
+        return "\n".join(
+            [self.title, "", *map(line, [header, *body]), *([""] if notes else []), *notes]
+        )
+
+    def html(self) -> str:
+        header, body, right = self._cells()
+
+        def row(cells: list[str], tag: str) -> str:
+            sides = ("right" if r else "left" for r in right)
+            parts = (
+                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=True)
+            )
+            return f"<tr>{''.join(parts)}</tr>"
+
+        notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self._all_notes())
+        return (
+            f"<div><p><strong>{html.escape(self.title)}</strong></p><table><thead>{row(header, 'th')}"
+            f"</thead><tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table>{notes}</div>"
+        )
+
+    def _all_notes(self) -> list[str]:
+        cut = f"{len(self.table)} of {self.n_rows:,} rows are shown. .tidy() has all of them."
+        return [*self.notes, cut] if self.n_rows > len(self.table) else list(self.notes)
+
+    def _cells(self) -> tuple[list[str], list[list[str]], list[bool]]:
+        header = [_printable(name) for name in self.table.columns]
+        columns = [[_cell(x, str(name)) for x in values] for name, values in self.table.items()]
+        body = [list(row) for row in zip(*columns, strict=True)]
+        if self.n_rows > len(body):
+            body.insert(_ROWS_AT_EACH_END, ["…"] * len(header))
+        right = [
+            x.dtype.kind in "iuf" and name not in _LABELS[2:] for name, x in self.table.items()
+        ]
+        return header, body, right
+
+
+def rows_to_show(n_rows: int) -> np.ndarray:
+    rows = np.arange(n_rows)
+    return (
+        rows if n_rows <= _MOST_ROWS else np.r_[rows[:_ROWS_AT_EACH_END], rows[-_ROWS_AT_EACH_END:]]
+    )
+
+
+def number(value: float) -> str:
+    """Four decimals, unless they would hide the value."""
+    if value != 0 and np.isfinite(value) and not 1e-3 <= abs(value) < 1e7:
+        return f"{value:.2e}"
+    return f"{value:.4f}" if abs(value) < 1000 else f"{value:.1f}"
+
+
+def p_value(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def ratio_with_limits(estimate: float, low: float, high: float) -> str:
+    """As a paper prints it, with more decimals where two would hide the interval."""
+    width = high - low
+    decimals = int(np.clip(1 - np.floor(np.log10(width)), 2, 8)) if 0 < width < np.inf else 2
+    first, *limits = (
+        f"{x:.{decimals}f}" if not x >= 1e5 else f"{x:.1e}" for x in (estimate, low, high)
+    )
+    return f"{first} ({', '.join(limits)})"
+
+
+def _cell(value: Any, column: str) -> str:
+    if not isinstance(value, float | np.floating):
+        return _printable(value)
+    if column in _LABELS:
+        return f"{value:.6g}"
+    if np.isnan(value):
+        return "" if column == "conf_beyond" else "NaN"
+    return p_value(value) if column == "p_value" else number(value)
+
+
+def _printable(value: Any) -> str:
+    """Control characters in a label would break the table, or drive the terminal."""
+    return "".join(x if x.isprintable() else " " for x in str(value))
+
+
+def with_ratios(table: pd.DataFrame) -> pd.DataFrame:
+    """A tidy table of log hazard ratios, as it is best read."""
+    with np.errstate(over="ignore"):
+        ratios = np.exp(table[["estimate", "conf_low", "conf_high"]].to_numpy())
+    shown = table.drop(columns=["conf_low", "conf_high"])
+    shown.insert(
+        shown.shape[1] - 2, "hazard ratio (95% CI)", [ratio_with_limits(*x) for x in ratios]
+    )
+    return shown
+
+
+def side_by_side(ratios: pd.DataFrame) -> pd.DataFrame:
+    """From a row for each model, cause and term to a column of text for each model."""
+    cells: dict[tuple[Any, Any], dict[str, str]] = {}
+    for row in ratios.itertuples():
+        text = ratio_with_limits(row.estimate, row.conf_low, row.conf_high)
+        cells.setdefault((row.cause, row.term), {})[row.model] = text
+    causes = list(dict.fromkeys(cause for cause, _ in cells))
+    keys = sorted(cells, key=lambda key: causes.index(key[0]))
+    return pd.DataFrame([{"cause": x[0], "term": x[1], **cells[x]} for x in keys]).fillna("")
+
+
+class PlottableTable(pd.DataFrame):
+    """A DataFrame whose `.plot(ax=None)` draws the figure that belongs with it."""
+
+    _metadata: ClassVar[list[str]] = ["_draw"]
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, draw: Callable[..., Any]) -> "PlottableTable":
+        result = cls(table)
+        result._draw = draw
+        return result
+
+    @property
+    def plot(self) -> Callable[..., Any]:
+        return self._draw
