@@ -1,0 +1,50 @@
+"""Competing-risks analysis on JAX.
+
+`cox`, `fine_gray`, `mixture`, `cuminc`, `gray_test` and `logrank_test` take a formula such as
+"Surv(time, event) ~ age + sex", a table, and these keywords:
+
+censored  The label or labels that mean censored. Default: 0, False or "censored".
+combine   {"any": [1, 2]} merges labels into one cause.
+weights   Sampling or inverse-probability weights: a column, an array, or the result of `iptw`.
+counts    Frequency weights: every result equals that of the repeated rows.
+cluster   A column: errors are robust by cluster, and the bootstrap draws whole clusters.
+missing   "raise" or "drop".
+
+Only the names in `__all__`, here and in `core`, `datasets` and `simulate`, are public.
+"""
+
+from jaxcr import core, datasets, simulate
+from jaxcr.causal.matching import match
+from jaxcr.causal.weighting import iptw
+
+# READ
+from jaxcr.inference.derived import derive
+from jaxcr.inference.estimates import Estimates
+from jaxcr.models.benefit import benefit_risk
+from jaxcr.models.comparison import compare
+from jaxcr.models.curves import Curves
+from jaxcr.models.group_tests import gray_test, logrank_test
+from jaxcr.models.incidence import cuminc
+from jaxcr.models.mixture.fit import mixture
+from jaxcr.models.regression import cox, fine_gray
+
+__version__ = "0.1.0"
+__all__ = [
+    "Curves",
+    "Estimates",
+    "benefit_risk",
+    "compare",
+    "core",
+    "cox",
+    "cuminc",
+    "datasets",
+    "derive",
+    "fine_gray",
+    "gray_test",
+    "iptw",
+    "logrank_test",
+    "match",
+    "mixture",
+    "read",
+    "simulate",
+]

@@ -1,0 +1,1 @@
+"""Treatment effects from observational data: weighting, matching and balance."""

@@ -1,0 +1,122 @@
+"""The propensity model: a logistic regression, multinomial for more than two treatments."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxcr.data import formula as formulas
+from jaxcr.data.conditioning import whiten
+from jaxcr.data.design import build, warn_of_lookalikes
+from jaxcr.data.rows import Rows, select_rows
+from jaxcr.data.table import levels
+from jaxcr.inference.kernels import Resident
+from jaxcr.inference.optimum import Optimum, Problem
+from jaxcr.inference.sample import Sample, Source
+from jaxcr.inference.shapes import pad
+from jaxcr.inference.stages import Mass
+from jaxcr.messages import listing, warn
+from jaxcr.models.study import unit_mass
+
+_MAX_LEVELS = 20
+_PLAINLY_TREATED = ("treated", "treatment", "exposed", "yes", "y", "true", "1")
+
+
+@dataclass(frozen=True, eq=False)
+class Propensity:
+    treatment: str
+    levels: list[Any]
+    codes: np.ndarray
+    rows: Rows
+    sample: Sample
+    columns: list[str]
+    covariates: np.ndarray
+    optimum: Optimum
+    logits: np.ndarray  # (levels, n) against the first level
+    levels_are_sorted_text: bool
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        odds = np.exp(self.logits - self.logits.max(0))
+        return odds / odds.sum(0)
+
+    def as_table(self) -> pd.Series | pd.DataFrame:
+        """The probability of the second level if there are two, and otherwise of each."""
+        table = pd.DataFrame(self.probabilities.T, self.rows.table.index, self.levels)
+        return table.iloc[:, 1].rename("propensity") if len(self.levels) == 2 else table
+
+    def require_treated(self, purpose: str) -> None:
+        """For analyses that are about the treated, who are the second of two levels."""
+        if len(self.levels) != 2:
+            raise ValueError(
+                f"{purpose} needs two treatments, but {self.treatment!r} has {listing(self.levels)}."
+            )
+        if self.levels_are_sorted_text and str(self.levels[1]).casefold() not in _PLAINLY_TREATED:
+            warn(
+                f"{self.levels[1]!r} is taken as the treated level of {self.treatment!r}, because it "
+                f'sorts last. To choose, write "{self.treatment} == {self.levels[0]!r} ~ ...".'
+            )
+
+
+def fit_propensity(
+    formula: str, frame: pd.DataFrame, missing: str, counts: Any = None
+) -> Propensity:
+    left, right = formulas.sides(formula, "treatment ~ age + sex")
+    used = formulas.columns_read([left, *formulas.factors(right)], frame.columns)
+    rows = select_rows(frame, used, missing, counts=counts)
+    name = left.strip("`")
+    codes, labels = levels(formulas.evaluate(left, rows.table))
+    if not 2 <= len(labels) <= _MAX_LEVELS:
+        raise ValueError(
+            f"The treatment {name!r} must have 2 to {_MAX_LEVELS} levels, but has {listing(labels, 3)}."
+        )
+    warn_of_lookalikes(labels, name)
+    encoder, covariates = build(right, rows.table, rows.counts)
+    matrix, centre, transform = whiten(covariates, encoder.columns)
+
+    sample = Sample(Source.of(frame), rows.positions, rows.counts, None, rows.counts)
+    design = pad(np.column_stack([np.ones(len(matrix)), matrix]), sample.capacity, 0)
+    received = np.ascontiguousarray(pad(np.eye(len(labels))[codes], sample.capacity).T)
+    problem = Problem(_Logistic(), Resident((design, received)), Mass(unit_mass(sample)))
+    optimum = Optimum(problem, problem.newton(np.zeros((len(labels) - 1) * design.shape[1])))
+    params = optimum.value.reshape(len(labels) - 1, -1)
+    slopes = params[:, 1:] @ transform.T
+    if not optimum.converged:
+        reach = np.abs(slopes).max(0) * np.ptp(covariates, axis=0)
+        warn(
+            f"Positivity fails: the propensity model did not converge, because "
+            f"{listing(np.array(encoder.columns)[reach > 0.3 * reach.max()])} predicts {name!r} "
+            "perfectly in some rows (separation). Remove those rows or that term."
+        )
+    # Column by column, so that equal covariates give equal scores to the last bit.
+    logits = np.vstack([np.zeros(len(matrix)), params[:, :1] * np.ones(len(matrix))])
+    for slope, column, middle in zip(slopes.T, covariates.T, centre, strict=True):
+        logits[1:] += slope[:, None] * (column - middle)
+    is_text = name in frame and isinstance(labels[0], str) and frame[name].dtype != "category"
+    return Propensity(
+        name, labels, codes, rows, sample, encoder.columns, covariates, optimum, logits, is_text
+    )
+
+
+def log_probabilities(design: Array, params: Array) -> Array:
+    """(levels, n)."""
+    logits = params.reshape(-1, design.shape[1]) @ design.T
+    if len(logits) == 1:
+        return jnp.concatenate([jnp.zeros_like(logits), logits]) - jax.nn.softplus(logits)
+    return jax.nn.log_softmax(jnp.pad(logits, ((1, 0), (0, 0))), axis=0)
+
+
+@dataclass(frozen=True)
+class _Logistic:
+    convex = True
+
+    def __call__(self, data: tuple[Array, Array], weight: Array) -> Callable[[Array], Array]:
+        """`data` is the design, and for each level a mask of the rows that received it."""
+        design, received = data
+        share = weight / jax.lax.stop_gradient(weight.sum())
+        return lambda params: -(share * (received * log_probabilities(design, params)).sum(0)).sum()

@@ -1,0 +1,159 @@
+"""`iptw`: inverse probability of treatment weights."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxcr.causal.balance import balance
+from jaxcr.causal.propensity import Propensity, fit_propensity, log_probabilities
+from jaxcr.data.table import as_frame
+from jaxcr.inference.stages import Computed, Linear, Quotient, join
+from jaxcr.messages import check_choice, plural, warn
+from jaxcr.models.study import EstimatedWeights
+from jaxcr.report.tables import Display
+
+_NEARLY_ZERO = 0.02  # of a level's share of the rows: 0.01 when two are equally common
+
+
+def iptw(
+    formula: str,
+    data: Any,
+    *,
+    estimand: str = "ate",
+    stabilize: bool = True,
+    trim: float | tuple[float, float] | None = None,
+    counts: Any = None,
+    missing: str = "raise",
+) -> "TreatmentWeights":
+    """Weights from a logistic model of "treatment ~ confounders". Pass the result as `weights=`.
+
+    `estimand` is "ate", "att" (the second level is the treated) or "overlap". `stabilize`
+    multiplies the "ate" weights by each treatment's share; the others need none. `trim=0.01` holds
+    the propensities within 0.01 to 0.99, and a pair gives both bounds. No row is dropped.
+    """
+    check_choice("estimand", estimand, ("ate", "att", "overlap"))
+    model = fit_propensity(formula, as_frame(data), missing, counts)
+    if estimand == "att" or (estimand == "overlap" and len(model.levels) > 2):
+        model.require_treated(f"estimand={estimand!r}")
+    (mass,) = model.optimum.parents
+    design, received = model.optimum.problem.data.host
+    shares = Quotient(Linear(received, mass), Linear(np.ones_like(received), mass))
+    function = _Weights(estimand, bool(stabilize))
+    stage = Computed(
+        function,
+        (design, received, _floors(trim, len(model.levels))),
+        join(model.optimum, shares),
+        mass,
+    )
+    description = f"{estimand.upper()} weights from {formula}" + (
+        "" if trim is None else f", trimmed at {trim}"
+    )
+    result = TreatmentWeights(
+        _sample=model.sample, _stage=stage, _model=model, _description=description
+    )
+    if estimand != "overlap":
+        _check_positivity(result, shares.value, 1 if estimand == "att" else None)
+    return result
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TreatmentWeights(EstimatedWeights):
+    """Weights whose model is refitted in each replicate, and allowed for in each error."""
+
+    _model: Propensity
+    _description: str
+
+    @property
+    def values(self) -> pd.Series:
+        """The weights alone. Passed as `weights=`, these count as fixed."""
+        return pd.Series(self._by_row(), self._model.rows.table.index, name="weight")
+
+    @property
+    def propensity(self) -> pd.Series | pd.DataFrame:
+        """The untrimmed probability of the second level, or of each if there are more than two."""
+        return self._model.as_table()
+
+    @property
+    def effective_size(self) -> pd.Series:
+        """Kish's effective sample size, (Σw)²/Σw², of each treatment."""
+        sizes = self._sums(1) ** 2 / self._sums(2)
+        return pd.Series(sizes, pd.Index(self._model.levels, name="group"), name="effective_size")
+
+    def balance(self) -> pd.DataFrame:
+        """Standardized differences before and after weighting. Its `.plot()` is a Love plot."""
+        return balance(self._model, self._by_row())
+
+    def __repr__(self) -> str:
+        return self._display().text()
+
+    def _repr_html_(self) -> str:
+        return self._display().html()
+
+    def _display(self) -> Display:
+        table = self.effective_size.reset_index()
+        table.insert(1, "rows", self._sums(0).astype(int))
+        table["mean_weight"] = self._sums(1) / self._sums(0)
+        table["largest_weight"] = pd.Series(self._by_row()).groupby(self._model.codes).max()
+        return Display(self._description, table)
+
+    def _sums(self, power: int) -> np.ndarray:
+        counts = self._model.rows.counts
+        return np.bincount(
+            self._model.codes, self._by_row() ** power * (1 if counts is None else counts)
+        )
+
+
+def _floors(trim: Any, n_levels: int) -> np.ndarray | None:
+    """The least propensity allowed for each level."""
+    if trim is None:
+        return None
+    bounds = np.asarray(trim)
+    if bounds.dtype.kind in "fi":
+        if bounds.shape == () and 0 <= bounds < 1 / n_levels:
+            return np.full(n_levels, float(bounds))
+        if bounds.shape == (2,) and n_levels == 2 and 0 <= bounds[0] < bounds[1] <= 1:
+            return np.array([1 - bounds[1], bounds[0]], float)
+    raise ValueError(
+        f"trim must be the least propensity allowed, below {1 / n_levels:.2g}, or for two treatments "
+        f"a pair such as (0.01, 0.99), not {trim!r}."
+    )
+
+
+def _check_positivity(weights: TreatmentWeights, shares: np.ndarray, n_levels: int | None) -> None:
+    """Only the first `n_levels` must be possible for everyone."""
+    probabilities = weights._model.probabilities[:n_levels]
+    extreme = (probabilities < _NEARLY_ZERO * shares[:n_levels, None]).any(0)
+    if extreme.any():
+        largest = ", ".join(
+            f"{x:.3g} (index {label!r})" for label, x in weights.values.nlargest(3).items()
+        )
+        warn(
+            f"Possible positivity violation: the propensity is nearly 0 or 1 in "
+            f"{plural(int(extreme.sum()), 'row')}, down to {probabilities.min():.2g}. The largest "
+            f'weights are {largest}. Consider trim=, estimand="overlap" or a narrower cohort.'
+        )
+
+
+@dataclass(frozen=True)
+class _Weights:
+    estimand: str
+    stabilize: bool
+
+    def __call__(self, data: Any, parameters: Array, mass: Array) -> Array:
+        design, received, floors = data
+        coefficients, shares = jnp.split(parameters, [len(parameters) - len(received)])
+        probability = jnp.exp(log_probabilities(design, coefficients))
+        if floors is not None:
+            probability = jnp.clip(
+                probability, floors[:, None], (1 - floors.sum() + floors)[:, None]
+            )
+        own = (received * probability).sum(0)
+        if self.estimand == "ate":
+            target = (received * shares[:, None]).sum(0) if self.stabilize else 1
+        else:
+            target = probability[1] if self.estimand == "att" else probability[0] * probability[1]
+        return mass * target / jnp.where(mass > 0, own, 1)

@@ -1,0 +1,1 @@
+"""Each model joins checked data, a function from the core, and inference."""

@@ -1,0 +1,63 @@
+"""`compare`: hazard ratios of several fits, side by side."""
+
+import pandas as pd
+
+from jaxcr.models.fit import Fit
+from jaxcr.models.hazard_fit import HazardFit
+from jaxcr.models.mixture.fit import MixtureFit
+from jaxcr.models.mixture.profiles import comparable_terms
+from jaxcr.inference.estimates import Estimates
+from jaxcr.inference.stages import join
+from jaxcr.report.tables import side_by_side
+
+
+def compare(*fits: Fit, level: float = 0.95, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
+    """A row for each cause and term, and a column of "ratio (low, high)" for each model.
+
+    A mixture gives two columns: its summary cause-specific and subdistribution hazard ratios.
+    `bootstrap=1000` gives percentile intervals from that many replicates.
+    """
+    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise TypeError(
+            "compare takes results of cox, fine_gray and mixture: compare(first, second)."
+        )
+    return side_by_side(hazard_ratios(fits, level, bootstrap, seed))
+
+
+def hazard_ratios(fits: tuple[Fit, ...], level: float, bootstrap: int, seed: int) -> pd.DataFrame:
+    """The same numbers in long form: model, cause, term, estimate, conf_low, conf_high, p_value."""
+    tables, seen = [], []
+    for fit in fits:
+        if isinstance(fit, MixtureFit):
+            name, ratios = "Mixture", _summaries(fit)
+        else:
+            assert isinstance(fit, HazardFit)
+            name, ratios = "Fine–Gray" if fit._model.is_fine_gray else "Cox", fit
+        # Fits of one kind share a column until a cause repeats.
+        number = 1 + max(seen.count((name, cause)) for cause in fit._causes)
+        seen += [(name, cause) for cause in fit._causes]
+        name += f" {number}" if number > 1 else ""
+        table = (ratios.bootstrap(bootstrap, seed=seed) if bootstrap else ratios).tidy(
+            level, ratios is fit
+        )
+        kinds = table["kind"].str.replace("_", "-") if "kind" in table else None
+        table["model"] = name if kinds is None else name + ", " + kinds
+        tables.append(
+            table[["model", "cause", "term", "estimate", "conf_low", "conf_high", "p_value"]]
+        )
+    return pd.concat(tables, ignore_index=True)
+
+
+def _summaries(fit: MixtureFit) -> Estimates:
+    """Every term's ratios as one result, so that a replicate is fitted once for all of them."""
+    each = {term: fit.hazard_ratio(term) for term in comparable_terms(fit._model)}
+    if not each:
+        raise ValueError("This mixture has no plain term to give a hazard ratio for.")
+    return Estimates(
+        _labels=pd.concat(
+            [x._labels.assign(term=term) for term, x in each.items()], ignore_index=True
+        ),
+        _stage=join(*(x._stage for x in each.values())),
+        _sample=fit._sample,
+        _quantity=next(iter(each.values()))._quantity,
+    )

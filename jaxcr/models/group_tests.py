@@ -1,0 +1,148 @@
+"""`gray_test` and `logrank_test`."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxcr.core import rank_tests
+from jaxcr.core import sets as risk
+from jaxcr.data.groups import read_groups
+from jaxcr.data.rows import column_names
+from jaxcr.inference.kernels import Resident, evaluate
+from jaxcr.inference.shapes import once_capacity
+from jaxcr.inference.stages import Computed
+from jaxcr.inference.variance import covariance
+from jaxcr.memory import check_fits
+from jaxcr.messages import warn
+from jaxcr.models.study import Study, prepare, refuse_keywords
+
+
+def gray_test(
+    formula: str,
+    data: Any,
+    *,
+    cause: Any = None,
+    strata: str | list[str] | None = None,
+    rho: float = 0,
+    censored: Any = None,
+    combine: dict[Any, Any] | None = None,
+    weights: Any = None,
+    counts: Any = None,
+    cluster: str | list[str] | None = None,
+    missing: str = "raise",
+    **refused: Any,
+) -> pd.DataFrame:
+    """Gray's test, for each cause, that the groups share a cumulative incidence curve.
+
+    Times are weighted by (1 − F(t−))^rho. With weights, clusters or delayed entry, which Gray's
+    variance does not cover, the variance comes from influence values.
+    """
+    refuse_keywords(gray_test, refused)
+    if not isinstance(rho, int | float | np.number) or not np.isfinite(rho):
+        raise ValueError(f"rho must be a number, not {rho!r}.")
+    strata = column_names(strata, "strata")
+    study = prepare(
+        formula, data, censored, combine, weights, counts, cluster, missing, columns=strata
+    )
+    return _test(study, cause, strata, float(rho), study.robust or study.outcome.entry is not None)
+
+
+def logrank_test(
+    formula: str,
+    data: Any,
+    *,
+    cause: Any = None,
+    strata: str | list[str] | None = None,
+    censored: Any = None,
+    combine: dict[Any, Any] | None = None,
+    weights: Any = None,
+    counts: Any = None,
+    cluster: str | list[str] | None = None,
+    missing: str = "raise",
+    **refused: Any,
+) -> pd.DataFrame:
+    """The log-rank test, for each cause, that the groups share a cause-specific hazard.
+
+    `combine={"any": [1, 2]}` tests event-free survival. With weights or clusters it is the robust
+    score test.
+    """
+    refuse_keywords(logrank_test, refused)
+    strata = column_names(strata, "strata")
+    study = prepare(
+        formula, data, censored, combine, weights, counts, cluster, missing, columns=strata
+    )
+    return _test(study, cause, strata, None, study.robust)
+
+
+def _test(
+    study: Study, cause: Any, strata_names: list[str], rho: float | None, robust: bool
+) -> pd.DataFrame:
+    codes, groups = read_groups(study.right, study.rows.table)
+    if len(groups) < 2:
+        raise ValueError("A test needs at least two groups on the formula's right side.")
+    strata = study.codes(strata_names)
+    strata = None if strata is None else study.pad(strata)
+    capacity = partial(once_capacity, padded_rows=study.sample.capacity)
+    check_fits(
+        160 * len(groups) * study.sample.capacity,
+        f"A test of {len(groups):,} groups",
+        "Merge some.",
+    )
+    sets = risk.index_rows(
+        study.line,
+        study.event,
+        strata,
+        risk.event_grid(study.line, study.event > 0, strata, capacity),
+    )
+
+    rows = []
+    for code in study.outcome.codes(cause):
+        label, data = study.outcome.causes[code - 1], Resident((sets, study.pad(codes), code, rho))
+        score, variance = evaluate(_Score(len(groups)), data, study.weight.value)
+        if robust:
+            variance = covariance(
+                Computed(_Score(len(groups), False), data, study.weight), study.sample
+            )
+        statistic, df, p_value = evaluate(_chi_square, Resident(None), score, variance)
+        if np.isnan(statistic):
+            warn(
+                f"Cause {label!r} cannot be tested: it has too few events while two groups are at risk."
+            )
+        elif df < len(groups) - 1:
+            warn(
+                f"The test of cause {label!r} has reduced rank, {df} df: some groups cannot be compared."
+            )
+        rows.append(
+            {
+                "cause": label,
+                "statistic": float(statistic),
+                "df": int(df),
+                "p_value": float(p_value),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+@dataclass(frozen=True)
+class _Score:
+    n_groups: int
+    with_variance: bool = True
+
+    def __call__(self, data: Any, weight: Array) -> Any:
+        sets, group, cause, rho = data
+        counts = rank_tests.group_counts(sets, group, self.n_groups, cause, weight)
+        both = (
+            rank_tests.logrank_score(counts)
+            if rho is None
+            else rank_tests.gray_score(counts, sets.strata, rho)
+        )
+        return both if self.with_variance else both[0]
+
+
+def _chi_square(_: None, score: jax.Array, variance: jax.Array) -> rank_tests.ChiSquare:
+    return rank_tests.chi_square(score, variance)

@@ -1,0 +1,71 @@
+"""The partial likelihood of one cause, as the objective of a fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from jaxcr.core import partial, varying
+from jaxcr.core.sets import RiskSets
+
+
+class Varying(NamedTuple):
+    """From parameters to each column's coefficient in each period, or at each slot."""
+
+    transform: Array  # (effects, effects) parameters to coefficients
+    multipliers: Array  # (periods or slots, effects)
+    loadings: Array  # (effects, columns of the design)
+    period: Array | None  # (slots,)
+
+
+class HazardData(NamedTuple):
+    design: Array
+    sets: RiskSets  # the cause is event 1, and every other cause is event 2
+    varying: Varying | None
+
+
+@dataclass(frozen=True)
+class PartialLikelihood:
+    method: str  # "efron", "breslow" or "fine_gray"
+    convex = True
+
+    def __call__(self, data: HazardData, weight: Array, repeats: Array) -> Callable[[Array], Array]:
+        """Minus the log-likelihood for each event."""
+        tally = self.tally(data, weight, repeats)
+        events = jax.lax.stop_gradient(tally.events.sum())
+        return lambda params: -partial.loglik(risk_sums(data, params, tally), tally) / events
+
+    def tally(self, data: HazardData, weight: Array, repeats: Array) -> partial.Tally:
+        if self.method == "fine_gray":
+            return partial.fine_gray_tally(data.sets, 1, weight, crr_derivative=True)
+        return partial.cox_tally(data.sets, 1, weight, repeats if self.method == "efron" else None)
+
+
+@dataclass(frozen=True)
+class AtOptimum:
+    """`function(data, params, tally, *more)` as a function of the fit's stages."""
+
+    likelihood: PartialLikelihood
+    function: Callable[..., Array]
+
+    def __call__(self, data: tuple, params: Array, weight: Array, repeats: Array) -> Array:
+        hazard_data, *more = data
+        return self.function(
+            hazard_data, params, self.likelihood.tally(hazard_data, weight, repeats), *more
+        )
+
+
+def risk_sums(data: HazardData, params: Array, tally: partial.Tally) -> partial.RiskSums:
+    design, sets, plan = data
+    if plan is None:
+        return partial.risk_sums(design @ params, sets, tally)
+    coefficients = (plan.multipliers * (plan.transform @ params)) @ plan.loadings
+    if plan.period is None:
+        return varying.smooth_sums(design, coefficients, sets, tally)
+    return varying.piecewise_sums(design, coefficients, plan.period, sets, tally)
+
+
+def hazard_increments(data: HazardData, params: Array, tally: partial.Tally) -> Array:
+    return partial.hazard_increments(risk_sums(data, params, tally), tally)

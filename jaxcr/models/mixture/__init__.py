@@ -1,0 +1,1 @@
+"""The parametric mixture model."""

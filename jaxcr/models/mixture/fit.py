@@ -1,0 +1,193 @@
+"""`mixture`, and its result."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import optax
+import pandas as pd
+
+from jaxcr.data.table import as_frame
+from jaxcr.inference.estimates import Estimates, Quantity, label_array, label_grid
+from jaxcr.inference.intervals import LOG, LOG_LOG
+from jaxcr.inference.rowwise import RowFunction, Rowwise
+from jaxcr.inference.stages import Computed, Linear, Stage
+from jaxcr.messages import warn
+from jaxcr.models.fit import Fit
+from jaxcr.models.mixture.model import MixtureModel, right_sides, specify
+from jaxcr.models.mixture.profiles import contrasted_rows
+from jaxcr.models.mixture.quantities import HazardRatio, Prediction
+from jaxcr.models.mixture.search import search
+from jaxcr.models.requests import check_result_size, read_times
+from jaxcr.models.study import prepare, refuse_keywords
+
+_NODES_A_SURVIVAL = 25
+_NODES_AN_INTEGRAL = 400
+
+
+def mixture(
+    formula: str,
+    data: Any,
+    *,
+    dists: Any = "gengamma",
+    probability: str | None = None,
+    scale: Any = "1",
+    shape: Any = "1",
+    optimizer: optax.GradientTransformation | None = None,
+    censored: Any = None,
+    combine: dict[Any, Any] | None = None,
+    weights: Any = None,
+    counts: Any = None,
+    cluster: str | list[str] | None = None,
+    missing: str = "raise",
+    **refused: Any,
+) -> "MixtureFit":
+    """The parametric mixture of Lau, Cole and Gange (2009): a cause, then a time given the cause.
+
+    The formula's right side acts on every location, and on the causes' probabilities unless
+    `probability` gives another. `scale` and `shape` are right sides, or dicts of them by cause.
+    `dists` is "gengamma", "lognormal", "weibull", "gamma", "exponential", "loglogistic", a pair
+    (logpdf, logsf) of JAX functions of (t, mu, sigma[, q]), or a dict of these by cause.
+    """
+    refuse_keywords(mixture, refused)
+    sides = right_sides(scale, shape) + ([] if probability is None else [probability])
+    study = prepare(
+        formula, data, censored, combine, weights, counts, cluster, missing, right_sides=sides
+    )
+    model = specify(study, dists, probability, scale, shape)
+    optimum, warning = search(model, optimizer)
+    if warning:
+        warn(warning)
+    matrix, offset = model.to_coefficients()
+    total, causes = study.weight.value.sum(), study.outcome.causes
+    loglik = -optimum.ending.loss * float(total)
+    families = "; ".join(
+        f"{x}: {each.name}" for x, each in zip(causes, model.layout.families, strict=True)
+    )
+    notes = (
+        *study.notes(),
+        f"Distributions of {families}. Probabilities are log odds against {causes[0]}.",
+        f"Log-likelihood {loglik:.3f}. Standard errors are {'robust' if study.robust else 'model-based'}.",
+        *([warning] if warning else []),
+    )
+    return MixtureFit(
+        converged=bool(optimum.converged),
+        loglik=loglik,
+        _labels=model.labels(),
+        _stage=Linear(matrix, optimum, offset=offset),
+        _sample=study.sample,
+        _quantity=Quantity("Mixture model", null=0.0, logarithmic=True),
+        _notes=notes,
+        _study=study,
+        _causes=causes,
+        _model_covariance=None
+        if study.robust
+        else matrix @ optimum.inverse_hessian @ matrix.T / total,
+        _model=model,
+        _optimum=optimum,
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MixtureFit(Fit):
+    """A fitted mixture, by cause, parameter and term."""
+
+    _model: MixtureModel
+    _optimum: Stage
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self._labels) - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self.n)) * len(self._labels) - 2 * self.loglik
+
+    def hazard_ratio(
+        self, term: str, times: Any = None, at: dict[str, Any] | None = None
+    ) -> Estimates:
+        """Cause-specific and subdistribution hazard ratios, by kind and cause, and time if given.
+
+        A level is compared with its reference, and a number with one unit more. The other columns
+        of the design are at their means, or at `at`. Without `times`, the result is the geometric
+        mean of the ratio over the observed event times of every cause.
+        """
+        model, study = self._model, self._study
+        *tables, contrast = contrasted_rows(model, term, at)
+        designs = [tuple(study.pad(x, 0) for x in model.encode(table)) for table in tables]
+        labels: dict[str, Any] = {
+            "kind": ["cause_specific", "subdistribution"],
+            "cause": self._causes,
+        }
+        is_event = None
+        if times is None:
+            is_event = (study.event > 0).astype(float)
+            times = np.where(is_event, model.data.time, np.exp(model.data.origin))
+        else:
+            labels["time"] = times = _positive(read_times(times))
+        data = (model.data.origin, designs, times, is_event)
+        return Estimates(
+            _labels=label_grid(**labels),
+            _stage=Computed(HazardRatio(model.layout), data, self._optimum, study.weight),
+            _sample=self._sample,
+            _quantity=Quantity("Hazard ratio", LOG, 1.0),
+            _notes=(f"For {contrast}{'' if is_event is None else ', summarised over time'}.",),
+        )
+
+    def probabilities(self, newdata: Any) -> Estimates:
+        """The probability of ever having each cause, by row and cause."""
+        quantity = Quantity("Probability of each cause", LOG_LOG)
+        return self._by_row(newdata, "probability", quantity)
+
+    def quantiles(self, newdata: Any, q: Any) -> Estimates:
+        """Quantiles of the time to each cause among those who have it, by row, cause and q."""
+        levels = np.atleast_1d(np.asarray(q))
+        if levels.dtype.kind != "f" or levels.ndim != 1 or not ((levels > 0) & (levels < 1)).all():
+            raise ValueError(f"q must lie strictly between 0 and 1, such as 0.5, not {q!r}.")
+        return self._by_row(
+            newdata,
+            "quantile",
+            Quantity("Quantile of time given cause", LOG),
+            q=levels.astype(float),
+        )
+
+    def _by_row(
+        self, newdata: Any, kind: str, quantity: Quantity, **points: np.ndarray
+    ) -> Estimates:
+        frame, values = as_frame(newdata, "newdata"), points.get("q", np.ones(1))
+        check_result_size(rows=len(frame), causes=len(self._causes), values=len(values))
+        labels = label_grid(row=label_array(frame.index), cause=self._causes, **points)
+        stage = Rowwise(self._predictor(frame, values, kind))
+        return Estimates(_labels=labels, _stage=stage, _sample=self._sample, _quantity=quantity)
+
+    @property
+    def _variables(self) -> list[str]:
+        return self._model.variables
+
+    def _predictor(self, frame: pd.DataFrame, times: np.ndarray, kind: str) -> RowFunction:
+        model = self._model
+        if kind in ("hazard", "subhazard"):
+            _positive(times)
+        integrates = kind in ("conditional", "cumulative_hazard")
+        width = (
+            len(times)
+            * len(self._causes)
+            * _NODES_A_SURVIVAL
+            * (_NODES_AN_INTEGRAL if integrates else 1)
+        )
+        shared = (model.data.origin, times)
+        return RowFunction(
+            Prediction(model.layout, kind), shared, model.encode(frame), self._optimum, width
+        )
+
+    def _quadrature(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+        """Gauss–Legendre in the cube root of time, since curves can rise steeply from 0."""
+        nodes, weights = np.polynomial.legendre.leggauss(64)
+        root = (nodes + 1) / 2
+        return horizon * root**3, 1.5 * horizon * root**2 * weights
+
+
+def _positive(times: np.ndarray) -> np.ndarray:
+    if not times.all():
+        raise ValueError("Hazards are not defined at time 0. Ask for times above it.")
+    return times

@@ -1,0 +1,185 @@
+"""From the user's choices to the mixture's designs and parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jaxcr.core.families import Family, family, is_function_pair
+from jaxcr.data.conditioning import whiten
+from jaxcr.data.design import Encoder, build
+from jaxcr.data.outcome import choose
+from jaxcr.data.table import refuse_rows
+from jaxcr.inference.shapes import pad, slot_capacity
+from jaxcr.models.mixture.layout import PARAMETERS, Block, Layout, MixtureData
+from jaxcr.models.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """A right side, and the whitened coordinates in which it is fitted."""
+
+    encoder: Encoder
+    centre: np.ndarray
+    transform: np.ndarray
+
+    def encode(self, frame: pd.DataFrame) -> np.ndarray:
+        return (self.encoder.encode(frame) - self.centre) @ self.transform
+
+    def to_coefficients(self) -> np.ndarray:
+        """The map from (intercept, slopes) in those coordinates to the user's."""
+        top = np.append(1, -self.centre @ self.transform)
+        return np.vstack([top, np.column_stack([np.zeros(len(self.centre)), self.transform])])
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureModel:
+    study: Study
+    layout: Layout
+    regressions: list[Regression]
+    data: MixtureData
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(x for each in self.regressions for x in each.encoder.variables))
+
+    def labels(self) -> pd.DataFrame:
+        rows = [
+            (self.study.outcome.causes[block.cause], block.parameter, term)
+            for block in self.layout.blocks
+            for term in ("Intercept", *self.regressions[block.design].encoder.columns)
+        ]
+        return pd.DataFrame(rows, columns=["cause", "parameter", "term"])
+
+    def to_coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """coefficients = matrix @ parameters + offset."""
+        blocks = self.layout.blocks
+        matrix = sparse.block_diag([self.regressions[x.design].to_coefficients() for x in blocks])
+        offset = np.zeros(blocks[-1].stop)
+        offset[[x.start for x in blocks if x.parameter == "location"]] = self.data.origin
+        return matrix.toarray(), offset
+
+    def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, ...]:
+        return tuple(regression.encode(frame) for regression in self.regressions)
+
+
+def regression_on(
+    right: str, table: pd.DataFrame, counts: np.ndarray | None
+) -> tuple[Regression, np.ndarray]:
+    encoder, matrix = build(right, table, counts)
+    matrix, centre, transform = whiten(matrix, encoder.columns)
+    return Regression(encoder, centre, transform), matrix
+
+
+def right_sides(*choices: Any) -> list[str]:
+    """Every right side among keywords that give one, or one for each cause."""
+    nested = [
+        x.values() if isinstance(x, Mapping) else x if isinstance(x, list | tuple) else [x]
+        for x in choices
+    ]
+    return [side for sides in nested for side in sides]
+
+
+def specify(
+    study: Study, dists: Any, probability: str | None, scale: Any, shape: Any
+) -> MixtureModel:
+    outcome = study.outcome
+    if not outcome.event.any():
+        raise ValueError("No row has an event, so there is nothing to fit.")
+    refuse_rows(
+        (outcome.time == 0) & (outcome.event > 0),
+        study.rows.table.index,
+        "The mixture has no density at time 0, where an event falls",
+        "Move those times to half the smallest unit recorded, or drop the rows.",
+    )
+    if probability is not None and len(outcome.causes) == 1:
+        raise ValueError("probability= needs at least two causes. Leave it out.")
+    families = [family(x) for x in _by_cause(dists, "dists", outcome.causes, "gengamma")]
+    sides = {
+        "probability": [None, *[probability or study.right] * (len(families) - 1)],
+        "location": [study.right] * len(families),
+        "log_scale": _free_sides(scale, "scale", 1, families, outcome.causes),
+        "shape": _free_sides(shape, "shape", 2, families, outcome.causes),
+    }
+    designs: dict[str, tuple[Regression, np.ndarray]] = {}
+    blocks: list[Block] = []
+    for cause in range(len(families)):
+        for parameter in PARAMETERS:
+            if (right := sides[parameter][cause]) is not None:
+                if right not in designs:
+                    designs[right] = regression_on(right, study.rows.table, study.rows.counts)
+                start = blocks[-1].stop if blocks else 0
+                stop = start + 1 + designs[right][1].shape[1]
+                blocks.append(Block(cause, parameter, list(designs).index(right), start, stop))
+    data = _arrays(study, [matrix for _, matrix in designs.values()])
+    layout = Layout(tuple(families), tuple(blocks))
+    return MixtureModel(study, layout, [regression for regression, _ in designs.values()], data)
+
+
+def _by_cause(choice: Any, name: str, causes: list[Any], default: Any) -> list[Any]:
+    if isinstance(choice, Mapping):
+        for label in choice:
+            choose(causes, label, f"cause, for {name}=, called")
+        return [choice.get(cause, default) for cause in causes]
+    if isinstance(choice, list | tuple) and not is_function_pair(choice):
+        if len(choice) != len(causes):
+            raise ValueError(
+                f"{name} lists {len(choice)} choices, but there are {len(causes)} causes."
+            )
+        return list(choice)
+    return [choice] * len(causes)
+
+
+def _free_sides(
+    choice: Any, name: str, position: int, families: list[Family], causes: list[Any]
+) -> list[Any]:
+    """Each cause's right side for its scale or shape, and None where its family has none."""
+    sides = _by_cause(choice, name, causes, "1")
+    is_free = [_depends_on(each, position) for each in families]
+    shared = isinstance(choice, str) and any(is_free)
+    for cause, each, side, free in zip(causes, families, sides, is_free, strict=True):
+        if not (free or shared or side.strip() == "1"):
+            raise ValueError(
+                f"Cause {cause!r} is {each.name}, which has no free {name} for {side!r} to act on. "
+                f"Change dists=, or leave out {name}=."
+            )
+    return [side if free else None for side, free in zip(sides, is_free, strict=True)]
+
+
+def _depends_on(each: Family, position: int) -> bool:
+    """A user's functions may take a parameter only to ignore it."""
+    if position >= each.n_parameters or each.name != "custom":
+        return position < each.n_parameters
+    with jax.enable_x64(True):
+        times, base = jnp.array([0.5, 2.0]), jnp.array([0.1, 0.9, 0.4])
+        return not np.array_equal(
+            each.logpdf(times, *base),
+            each.logpdf(times, *base.at[position].add(0.3)),
+            equal_nan=True,
+        )
+
+
+def _arrays(study: Study, designs: list[np.ndarray]) -> MixtureData:
+    outcome = study.outcome
+    entry = np.zeros_like(outcome.time) if outcome.entry is None else outcome.entry
+    censored, late = (
+        np.flatnonzero((outcome.event == 0) & (outcome.time > 0)),
+        np.flatnonzero(entry > 0),
+    )
+    origin = np.log(outcome.time[outcome.event > 0]).mean()
+    size = slot_capacity(len(censored) + len(late), study.sample.capacity)
+    arrays: Any = (
+        tuple(study.pad(matrix, 0) for matrix in designs),
+        origin,
+        study.pad(outcome.time),
+        study.event.astype(np.int32),
+        pad(study.places[np.concatenate([censored, late])].astype(np.int32), size, study.places[0]),
+        pad(np.concatenate([outcome.time[censored], entry[late]]), size, np.exp(origin)),
+        pad(np.repeat([1.0, -1.0], [len(censored), len(late)]), size, 0),
+    )
+    return MixtureData(*arrays)

@@ -1,0 +1,89 @@
+"""The two sets of covariates that a hazard ratio compares."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.formula import columns_read, factors
+from jaxcr.data.table import is_label, levels
+from jaxcr.messages import listing, unknown
+from jaxcr.models.mixture.model import MixtureModel
+
+
+def contrasted_rows(
+    model: MixtureModel, term: str, at: Any
+) -> tuple[pd.DataFrame, pd.DataFrame, str]:
+    """The data with `term` at its reference and at its other value, and words for the contrast."""
+    at = {} if at is None else dict(at) if isinstance(at, Mapping | pd.Series) else None
+    if at is None or any(np.ndim(value) for value in at.values()):
+        raise ValueError('at must give one value for each column, such as {"age": 40}.')
+    table = model.study.rows.table
+    variables = model.variables
+    for name in at:
+        if name not in variables:
+            raise unknown("column in the model called", name, variables)
+    name, level = _find(model, term)
+    values = levels(table[name])[1]
+    table = table.assign(**at)
+
+    if level is not None or set(values) == {0, 1}:
+        compared = [values[1]] if level is None else list(_contrasts(model, name).values())
+        reference = at.get(name, next(x for x in values if x not in compared))
+        other = compared[0] if level is None else level
+        if reference == other:
+            raise ValueError(
+                f"at= sets {name!r} to {other!r}, the level that is to be compared with it."
+            )
+        return (
+            table.assign(**{name: reference}),
+            table.assign(**{name: other}),
+            f"{name} {other} against {reference}",
+        )
+    if name not in at and _is_transformed(model, name):
+        table[name] = np.average(table[name], weights=model.study.weight.value[model.study.places])
+    start = at.get(name, "its mean")
+    return (
+        table,
+        table.assign(**{name: table[name] + 1.0}),
+        f"one more unit of {name}, from {start}",
+    )
+
+
+def comparable_terms(model: MixtureModel) -> list[str]:
+    """The coefficients' names that are also a contrast of one column."""
+    columns = {x for regression in model.regressions for x in regression.encoder.columns}
+    return [term for name in model.variables for term in _contrasts(model, name) if term in columns]
+
+
+def _find(model: MixtureModel, term: str) -> tuple[str, Any]:
+    """The column that a term reads, and its level if it is categorical."""
+    contrasts = {name: _contrasts(model, name) for name in model.variables}
+    for name, named in contrasts.items():
+        if term in named:
+            return name, named[term]
+        if term in (name, f"C({name})"):
+            if len(named) > 1:
+                raise ValueError(f"{name!r} has several levels. Ask for one of {listing(named)}.")
+            return name, next(iter(named.values()))
+    raise unknown("term", term, [term for named in contrasts.values() for term in named])
+
+
+def _contrasts(model: MixtureModel, name: str) -> dict[str, Any]:
+    """Each level but the reference by its coefficient's name, or None for a number."""
+    values = model.study.rows.table[name]
+    columns = [x for regression in model.regressions for x in regression.encoder.columns]
+    wrapped = [x for x in columns if x.startswith((f"C({name})", f"C({name},")) and ":" not in x]
+    if not is_label(values) and not wrapped:
+        return {name: None}
+    stem = wrapped[0].rpartition("[T.")[0] if wrapped else name
+    named = {f"{stem}[T.{value}]": value for value in levels(values)[1]}
+    return {term: x for term, x in named.items() if term in columns} or dict(
+        list(named.items())[1:]
+    )
+
+
+def _is_transformed(model: MixtureModel, name: str) -> bool:
+    expressions = [x for regression in model.regressions for x in factors(regression.encoder.right)]
+    return name in columns_read([x for x in expressions if x != f"`{name}`"], model.variables)

@@ -1,0 +1,30 @@
+"""Checks on what users ask of a result."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcr.core.timeline import TIME_TOLERANCE
+from jaxcr.memory import check_fits
+
+_BYTES_AN_ESTIMATE = 150  # with its labels, limits and copies
+
+
+def read_times(times: Any, name: str = "times") -> np.ndarray:
+    values = np.atleast_1d(np.asarray(times))
+    if values.dtype.kind not in "iuf" or values.ndim != 1 or not len(values):
+        raise ValueError(f"{name} must be a number or a list of numbers, in the unit of follow-up.")
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise ValueError(f"{name} must be finite and not negative.")
+    return values.astype(float)
+
+
+def is_past(times: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """A row for each end and a column for each time."""
+    return times * (1 - TIME_TOLERANCE) > ends[..., None]
+
+
+def check_result_size(**sizes: int) -> None:
+    shape = " × ".join(f"{size:,} {name}" for name, size in sizes.items())
+    n_bytes = _BYTES_AN_ESTIMATE * int(np.prod(list(sizes.values()), dtype=float))
+    check_fits(n_bytes, f"A result of {shape}", "Ask for fewer at a time.")

@@ -1,0 +1,280 @@
+"""What every analysis starts from: checked rows, an outcome, weights and resampling units."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcr.core.timeline import Timeline, timeline
+from jaxcr.data import formula as formulas
+from jaxcr.data.outcome import Outcome, read_outcome
+from jaxcr.data.rows import Rows, column_names, select_rows
+from jaxcr.data.table import as_frame, combinations, refuse_rows, select
+from jaxcr.inference.sample import Sample, Source
+from jaxcr.inference.shapes import pad
+from jaxcr.inference.stages import Computed, Mass, Repeats, Stage
+from jaxcr.messages import plural, unknown, warn
+
+_WHY_NOT = {
+    "cause": "it covers all causes together",
+    "ties": "only the Cox model has a choice of methods for ties",
+    "id": "covariates that change within a subject are valid only in cox; cluster= links rows",
+    "strata": "it has no baseline to stratify; put that column on the formula's right side",
+    "censoring_groups": "only fine_gray estimates a censoring curve by group",
+    "censoring": "only cuminc takes censoring weights; censored= names the censoring label",
+    "time_varying": "it has no proportional hazards to relax",
+    "optimizer": "it fits no model",
+    "conditional": "only cuminc has it; fits have predict(kind='conditional')",
+    "variance": "only cuminc has a choice of variance",
+    "rho": "only gray_test weights its times",
+    **dict.fromkeys(("dists", "probability", "scale", "shape"), "only the mixture is parametric"),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class EstimatedWeights:
+    """Weights whose model is part of the estimator."""
+
+    _sample: Sample
+    _stage: Computed  # of the model's parameters and of the mass, which it multiplies
+
+    def _by_row(self) -> np.ndarray:
+        size = len(self._sample.positions)
+        return self._stage.value[:size] / self._stage.inputs[1][:size]
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    formula: str
+    right: str
+    rows: Rows
+    outcome: Outcome
+    sample: Sample
+    mass: Stage  # counts and draws
+    weight: Stage  # those times any weights
+    repeats: Stage
+    estimated: EstimatedWeights | None
+    clustered: bool
+    episodes: bool  # whether some subject has several rows
+
+    @property
+    def robust(self) -> bool:
+        """Whether a model-based variance would be invalid."""
+        return self.clustered or self.rows.weights is not None
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """Where the rows are in the sample, which may hold more if only its weights use them."""
+        if len(self.rows.positions) == len(self.sample.positions):
+            return np.arange(len(self.rows.positions))
+        return np.searchsorted(self.sample.positions, self.rows.positions)
+
+    def pad(self, values: np.ndarray, fill: Any = None) -> Any:
+        """One value for each row as one for each place. Padding has no weight."""
+        if len(values) == len(self.sample.positions):
+            return pad(values, self.sample.capacity, fill)
+        padded = pad(values[:0], self.sample.capacity, values[0] if fill is None else fill)
+        padded[self.places] = values
+        return padded
+
+    @cached_property
+    def line(self) -> Timeline:
+        times, exits, entries = timeline(self.outcome.time, self.outcome.entry)
+        return Timeline(times, self.pad(exits), None if entries is None else self.pad(entries))
+
+    @cached_property
+    def event(self) -> np.ndarray:
+        return self.pad(self.outcome.event, 0)
+
+    def codes(self, names: list[str]) -> np.ndarray | None:
+        return combinations(self.rows.table[names]) if names else None
+
+    def follow_up_ends(self, groups: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Each group's last time, and whether anyone was still event-free then."""
+        exits = self.line.exit[self.places]
+        groups = np.zeros(len(exits), int) if groups is None else groups
+        last = np.zeros(groups.max() + 1, int)
+        np.maximum.at(last, groups, exits)
+        is_left = (exits == last[groups]) & (self.outcome.event == 0)
+        return self.line.times[last], np.bincount(groups, is_left) > 0
+
+    def warn_of_gaps(self, groups: np.ndarray | None) -> None:
+        """With delayed entry, a product-limit curve cannot cross a time when nobody is at risk."""
+        if self.line.entry is None:
+            return
+        offset = 0 if groups is None else groups * len(self.line.times)
+        entries, exits = (
+            np.sort(x[self.places] + offset) for x in (self.line.entry, self.line.exit)
+        )
+        group, rank = np.divmod(exits[:-1], len(self.line.times))
+        gaps = (entries[1:] >= exits[:-1]) & (entries[1:] // len(self.line.times) == group)
+        if gaps.any():
+            warn(
+                f"Nobody is left at risk at time {self.line.times[rank[gaps][0]]:g}, before others "
+                "enter, so risks after it are not identified. Start follow-up at a later time."
+            )
+
+    def event_counts(self) -> np.ndarray:
+        """Censored, then each cause."""
+        outcome = self.outcome
+        return np.bincount(outcome.event, self.rows.counts, len(outcome.causes) + 1).astype(int)
+
+    def notes(self) -> tuple[str, ...]:
+        censored, *events = self.event_counts()
+        parts = [
+            f"{cause}: {count:,}" for cause, count in zip(self.outcome.causes, events, strict=True)
+        ]
+        size = plural(self.rows.size, "row")
+        if self.sample.units is not None:
+            size += f" in {plural(self.sample.n_units, 'cluster' if self.clustered else 'subject')}"
+        notes = [
+            f"{self.formula}",
+            f"{size}. Events of {'; '.join(parts)}. Censored: {censored:,}.",
+        ]
+        if self.rows.n_missing:
+            notes.append(f"Dropped {plural(self.rows.n_missing, 'row')} with missing values.")
+        if self.rows.weights is not None:
+            notes.append(
+                "Weighted" + ("; errors allow for the weights' model." if self.estimated else ".")
+            )
+        return tuple(notes)
+
+
+def prepare(
+    formula: str,
+    data: Any,
+    censored: Any,
+    combine: Any,
+    weights: Any,
+    counts: Any,
+    cluster: Any,
+    missing: str,
+    *,
+    subject: str | None = None,
+    columns: Iterable[str] = (),
+    right_sides: Iterable[str] = (),
+) -> Study:
+    """`columns` and `right_sides` name what else the model reads, so that it is checked too."""
+    left, right = formulas.sides(formula, "Surv(time, event) ~ age + sex")
+    frame = as_frame(data)
+    arguments = formulas.outcome_arguments(left)
+    expressions = [x for x in arguments if x is not None]
+    expressions += [x for side in (right, *right_sides) for x in formulas.factors(side)]
+    clusters, subjects = column_names(cluster, "cluster"), column_names(subject, "id")
+    used = [*formulas.columns_read(expressions, frame.columns), *columns, *clusters, *subjects]
+
+    source = Source.of(frame)
+    estimated = weights if isinstance(weights, EstimatedWeights) else None
+    if estimated is not None:
+        weights = _by_position(estimated, source)
+    rows = select_rows(frame, used, missing, weights, counts)
+    outcome = read_outcome(arguments, rows.table, censored, combine)
+    recurrent = bool(subjects) and _check_subjects(rows, outcome, subjects, clusters)
+
+    positions, frequencies = rows.positions, rows.counts
+    if estimated is not None:
+        positions, frequencies = estimated._sample.positions, estimated._sample.counts
+        shared = None if frequencies is None else frequencies[np.isin(positions, rows.positions)]
+        if not np.array_equal(shared, rows.counts):  # type: ignore[arg-type]
+            raise ValueError("Pass the same counts= to iptw and to this function.")
+    sample = _sample(frame, source, positions, frequencies, clusters, subjects)
+    return Study(
+        formula,
+        right,
+        rows,
+        outcome,
+        sample,
+        *_weight_stages(sample, rows, estimated),
+        estimated,
+        bool(clusters) or recurrent,
+        bool(subjects) and rows.table.duplicated(subjects).any(),
+    )
+
+
+def refuse_keywords(function: Any, keywords: dict[str, Any]) -> None:
+    for name in keywords:
+        if name in _WHY_NOT:
+            raise TypeError(f"{function.__name__} does not take {name}=: {_WHY_NOT[name]}.")
+        raise TypeError(str(unknown("keyword", name, function.__kwdefaults__)))
+
+
+def unit_mass(sample: Sample) -> np.ndarray:
+    counts = np.ones(len(sample.positions)) if sample.counts is None else sample.counts
+    return pad(counts, sample.capacity, 0)
+
+
+def _by_position(estimated: EstimatedWeights, source: Source) -> np.ndarray:
+    sample = estimated._sample
+    if not sample.source.matches(source):
+        raise ValueError(
+            "These weights were estimated on other rows. Call iptw on this same table, or pass "
+            "their .values to treat them as fixed."
+        )
+    values = np.full(len(source.index), np.nan)
+    values[sample.positions] = estimated._by_row()
+    return values
+
+
+def _sample(
+    frame: pd.DataFrame,
+    source: Source,
+    positions: np.ndarray,
+    counts: np.ndarray | None,
+    clusters: list[str],
+    subjects: list[str],
+) -> Sample:
+    if not clusters and not subjects:
+        return Sample(source, positions, counts, None, counts)
+    labels = select(frame, clusters or subjects).iloc[positions]
+    refuse_rows(labels.isna().any(axis=1).to_numpy(), labels.index, "The cluster is missing")
+    units = combinations(labels)
+    if not units.any():
+        raise ValueError("There is only one cluster, so no error can be estimated. Drop cluster=.")
+    unit_counts = None
+    if counts is not None and not clusters:
+        unit_counts = counts[np.unique(units, return_index=True)[1]]
+        refuse_rows(unit_counts[units] != counts, labels.index, "counts changes within an id")
+    return Sample(source, positions, counts, units, unit_counts)
+
+
+def _weight_stages(
+    sample: Sample, rows: Rows, estimated: EstimatedWeights | None
+) -> tuple[Stage, Stage, Stage]:
+    """Mass, weight and repeats."""
+    mass: Stage = Mass(unit_mass(sample))
+    repeats = Repeats(mass.value)
+    if estimated is None:
+        if rows.weights is None:
+            return mass, mass, repeats
+        return mass, Computed(_scaled, pad(rows.weights, sample.capacity, 0), mass), repeats
+    if len(rows.positions) == len(sample.positions):
+        return mass, estimated._stage, repeats
+    used = pad(np.isin(sample.positions, rows.positions).astype(float), sample.capacity, 0)
+    return Computed(_scaled, used, mass), Computed(_scaled, used, estimated._stage), repeats
+
+
+def _scaled(factors: jax.Array, values: jax.Array) -> jax.Array:
+    return factors * values
+
+
+def _check_subjects(rows: Rows, outcome: Outcome, subjects: list[str], clusters: list[str]) -> bool:
+    """Refuse rows that cannot be one person's history, and say whether an event recurs."""
+    subject = combinations(rows.table[subjects])
+    order = np.lexsort((outcome.time, subject))
+    follows, index = np.diff(subject[order]) == 0, rows.table.index[order[1:]]
+    line = timeline(outcome.time, outcome.entry)
+    entry = np.full(len(order), -1) if line.entry is None else line.entry
+    refuse_rows(
+        follows & (entry[order[1:]] < line.exit[order[:-1]]),
+        index,
+        "Intervals of one id overlap",
+        "Give each subject disjoint rows, as Surv(start, stop, event), or use cluster=.",
+    )
+    if clusters:
+        moved = np.diff(combinations(rows.table[clusters])[order]) != 0
+        refuse_rows(follows & moved, index, "An id changes its cluster")
+    return bool(np.bincount(subject, outcome.event > 0).max() > 1)
