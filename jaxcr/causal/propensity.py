@@ -16,7 +16,8 @@ from jaxcr.data.design import build, warn_of_lookalikes
 from jaxcr.data.rows import Rows, select_rows
 from jaxcr.data.table import levels
 from jaxcr.inference.kernels import Resident
-from jaxcr.inference.optimum import Optimum, Problem
+from jaxcr.inference.optimum import Optimum
+from jaxcr.inference.problem import Problem
 from jaxcr.inference.sample import Sample, Source
 from jaxcr.inference.shapes import pad
 from jaxcr.inference.stages import Mass

@@ -110,7 +110,7 @@ def map_blocks(function: Callable[[Any], Any], rows: Any, block: int) -> Any:
 
     def split(leaf: Array) -> Array:
         padding = [(0, -size % block)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding, "edge").reshape(-1, block, *leaf.shape[1:])
+        return jnp.pad(leaf, padding, "edge").reshape(-(-size // block), block, *leaf.shape[1:])
 
     blocks = lax.map(jax.checkpoint(jax.vmap(function)), jax.tree.map(split, rows))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:size], blocks)

@@ -54,18 +54,11 @@ def newton(tolerance: float | None = None) -> optax.GradientTransformationExtraA
     >>> round(float(solution.params[0]), 4)
     2.0
     """
-    return newton_with(hessian_by_columns, tolerance)
-
-
-def newton_with(
-    hessian: Callable[[Callable[[Array], Array], Array], Array], tolerance: float | None
-) -> optax.GradientTransformationExtraArgs:
-    """`newton`, with the caller's way to get the Hessian of a loss at a point."""
 
     def propose(
         state: SearchState, point: Array, gradient: Array, loss: Any
     ) -> tuple[Array, Array]:
-        curvature = hessian(loss, point)
+        curvature = hessian_by_columns(loss, point)
         diagonal = jnp.abs(jnp.diagonal(curvature))
         scale = jnp.where(diagonal > 0, diagonal, 1) ** -0.5
         values, vectors = jnp.linalg.eigh(curvature * scale * scale[:, None])

@@ -12,7 +12,8 @@ from jaxcr.core.timeline import TIME_TOLERANCE, Grid
 from jaxcr.data import conditioning
 from jaxcr.data.design import Encoder, build
 from jaxcr.inference.kernels import Resident
-from jaxcr.inference.optimum import Optimum, Problem, weakest_direction
+from jaxcr.inference.optimum import Optimum
+from jaxcr.inference.problem import Problem
 from jaxcr.inference.shapes import once_capacity, slot_capacity
 from jaxcr.inference.stages import Computed, Stage
 from jaxcr.messages import listing
@@ -51,7 +52,8 @@ class CauseFit:
     def stage(self, function: Any, *more: Any) -> Computed:
         """`function(data, params, tally, *more)` at the optimum."""
         at_optimum = AtOptimum(self.likelihood, function)
-        return Computed(at_optimum, (self.data, *more), self.optimum, *self.optimum.parents)
+        data = Resident((self.data, *more), self.optimum.problem.data.work)
+        return Computed(at_optimum, data, self.optimum, *self.optimum.parents)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,9 +106,8 @@ def fit_hazards(
         own_transform, varying = transform, None
         if not schedule.constant:
             own_transform, varying = _vary(schedule, transform, np.asarray(sets.times), label)
-        problem = Problem(
-            objective, Resident(HazardData(design, sets, varying)), weight, study.repeats
-        )
+        data = Resident(HazardData(design, sets, varying), len(design) * grid.size * schedule.smooth)
+        problem = Problem(objective, data, weight, study.repeats)
         ending = problem.solve(np.zeros(len(schedule.effects)), optimizer)
         total = float(weight.value[events == code].sum())
         fit = CauseFit(label, code, objective, Optimum(problem, ending), own_transform, grid, total)
@@ -165,10 +166,10 @@ def _explain(fit: CauseFit, names: list[str], spans: np.ndarray, own_optimizer: 
         return listing(np.array(names)[reach > 0.01 * reach.max()])
 
     problem, ending = fit.optimum.problem, fit.optimum.ending
-    flat = weakest_direction(problem.newton(np.zeros(len(names)), 1).hessian)
-    if flat is not None:
+    null = problem.newton(np.zeros(len(names)), 1)
+    if null.is_singular:
         raise ValueError(
-            f"The effect of {involved(flat)} on cause {fit.cause!r} cannot be estimated: it is "
+            f"The effect of {involved(null.flattest)} on cause {fit.cause!r} cannot be estimated: it is "
             "constant, or collinear, among the rows at risk at that cause's events. Remove it, or "
             "merge its levels."
         )
@@ -178,8 +179,7 @@ def _explain(fit: CauseFit, names: list[str], spans: np.ndarray, own_optimizer: 
         return f"{start}: the optimizer stopped short. Tune it, or leave optimizer= at its default."
     runaway = (np.abs(fit.transform @ reference.params) * spans).max() > _RUNAWAY
     if reference.status in (Status.FLAT, Status.CONVERGED) or runaway:
-        direction = weakest_direction(reference.hessian)
-        direction = reference.params if direction is None else direction
+        direction = reference.params if reference.status == Status.MAX_STEPS else reference.step
         return (
             f"{start}: the coefficient of {involved(direction)} diverges to infinity (separation), "
             "as when all events of the cause fall in one group. Remove the term or merge its levels."

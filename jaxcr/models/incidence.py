@@ -102,7 +102,8 @@ class _AalenJohansen(Risks):
         model = None if censoring is None else censoring_weights.fit(study, censoring, self.grid)
         data, parents = (None, ()) if model is None else model
         function = _Curves(len(self.causes), conditional)
-        self.stage = Computed(function, (self.sets, data), study.weight, *parents)
+        work = 0 if model is None else study.sample.capacity * self.grid.size
+        self.stage = Computed(function, Resident((self.sets, data), work), study.weight, *parents)
         self.has_quick_variance = model is None and not study.clustered
         self.independent_groups = self.has_quick_variance and study.estimated is None
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxcr.core.optimizers import Status
 from jaxcr.inference.kernels import Resident
-from jaxcr.inference.optimum import Ending, Optimum, Problem
+from jaxcr.inference.optimum import Optimum
+from jaxcr.inference.problem import Ending, Problem
 from jaxcr.messages import listing
 from jaxcr.models.mixture.model import MixtureModel
 
@@ -27,7 +28,7 @@ def search(model: MixtureModel, optimizer: Any) -> Search:
     problem = Problem(model.layout, Resident(model.data), study.weight)
     starts, inverses = _starts(model)
     if optimizer is None:
-        params, losses, _ = problem.explore(starts, inverses)
+        params, losses, *_ = problem.explore(starts, inverses)
         reached = np.nan_to_num(losses, nan=np.inf) * study.rows.size
         order = np.argsort(reached)
         distinct = order[np.append(True, ~(np.diff(reached[order]) < _SAME))]
@@ -78,14 +79,13 @@ def _explain(model: MixtureModel, ending: Ending, own_optimizer: bool) -> str:
         )
     if own_optimizer and ending.status == Status.MAX_STEPS:
         return f"{start}: the optimizer stopped short. Tune it, or leave optimizer= at its default."
-    values, vectors = np.linalg.eigh(ending.hessian)
     spreads = np.concatenate(
         [
             np.append(1, 1 / np.diag(model.regressions[x.design].transform))
             for x in model.layout.blocks
         ]
     )
-    reach = np.abs(model.to_coefficients()[0] @ vectors[:, np.abs(values).argmin()]) * spreads
+    reach = np.abs(model.to_coefficients()[0] @ ending.flattest) * spreads
     names = model.labels().astype(str).agg(" ".join, axis=1)[reach > 0.3 * reach.max()]
     return (
         f"{start}: the information matrix is singular, because the likelihood is flat or rises "

@@ -1,0 +1,169 @@
+"""An objective on given data, and the ways to minimise it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+import optax
+
+from jaxcr.core.optimizers import Status, bfgs, newton
+from jaxcr.core.solver import iterate
+from jaxcr.inference.kernels import Resident, evaluate, over_batch
+from jaxcr.inference.shapes import cpu_batch, pad
+from jaxcr.inference.stages import Stage
+
+_FIT_TOLERANCE = 1e-8
+# BFGS takes the step that it stops on, which leaves an error some ten times smaller.
+_CONVEX_TOLERANCE, _CONVEX_STEPS = 2e-6, 25
+_GENERAL_TOLERANCE, _GENERAL_STEPS = 5e-7, 400
+_NEWTON_STEPS, _POLISHING_STEPS = 60, 5
+_CLOSE_ENOUGH = 1e-4  # of a Newton step from where the user's optimizer ended
+_DIFFERENCE = 1e-5
+
+
+class Objective(Protocol):
+    """A hashable loss of about unit size, in parameters of about unit size."""
+
+    @property
+    def convex(self) -> bool: ...
+
+    def __call__(self, data: Any, weight: jax.Array, /, *inputs: Any) -> Callable[[Any], Any]:
+        """Do the work that the parameters do not change, and return the loss."""
+
+
+class Ending(NamedTuple):
+    """Where Newton's method stopped."""
+
+    params: np.ndarray
+    loss: float
+    status: Status
+    hessian: np.ndarray
+    step: np.ndarray  # the one that it would take next
+    noise: float = 1e-10  # curvature below this cannot be told from none
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED and self._curvatures().min() > self.noise
+
+    @property
+    def is_singular(self) -> bool:
+        return not np.abs(self._curvatures()).min() > self.noise
+
+    @property
+    def flattest(self) -> np.ndarray:
+        """The direction of least curvature."""
+        values, vectors = np.linalg.eigh(np.nan_to_num(self.hessian))
+        return vectors[:, np.abs(values).argmin()]
+
+    def _curvatures(self) -> np.ndarray:
+        if not np.isfinite(self.hessian).all():
+            return np.array([np.nan])
+        values = np.linalg.eigvalsh(self.hessian)
+        return values / max(1, values.max())
+
+
+class Problem:
+    """The first parent is the rows' weight."""
+
+    def __init__(self, objective: Objective, data: Resident, *parents: Stage) -> None:
+        self.objective, self.data, self.parents = objective, data, parents
+        self.inputs = [parent.value for parent in parents]
+
+    def newton(self, start: np.ndarray, steps: int = _NEWTON_STEPS, inputs: Any = None) -> Ending:
+        inputs = self.inputs if inputs is None else inputs
+        if not self.objective.convex:
+            return self._polish(start, min(steps, _POLISHING_STEPS), inputs)
+        found = evaluate(_Newton(self.objective), self.data, start, np.int32(steps), *inputs)
+        return Ending(found[0], float(found[1]), Status(int(found[2])), found[3], found[4])
+
+    def solve(self, start: np.ndarray, optimizer: optax.GradientTransformation | None) -> Ending:
+        """Newton's method judges the user's optimizer, so that every fit is held to one standard."""
+        if optimizer is None:
+            return self.newton(start)
+        if not isinstance(optimizer, optax.GradientTransformation):
+            raise TypeError("optimizer must be an optax transformation, such as optax.adam(0.05).")
+        data = Resident(self.data.host, self.data.work * 1000)
+        params = evaluate(_Custom(self.objective, optimizer), data, start, *self.inputs)
+        ending = self.newton(params, 1)
+        return self.newton(params) if np.abs(ending.step).max() < _CLOSE_ENOUGH else ending
+
+    def explore(
+        self, starts: np.ndarray, inverses: np.ndarray, inputs: Any = None, steps: int | None = None
+    ) -> list[np.ndarray]:
+        """`quasi_newton` from any number of starts on one set of weights."""
+        size = cpu_batch(len(self.inputs[0]))
+        batch = [np.broadcast_to(x, (size, len(x))) for x in inputs or self.inputs]
+        chunks = (slice(first, first + size) for first in range(0, len(starts), size))
+        found = [
+            self.quasi_newton(None, pad(starts[x], size), pad(inverses[x], size), batch, steps)
+            for x in chunks
+        ]
+        return [np.concatenate(parts)[: len(starts)] for parts in zip(*found, strict=True)]
+
+    def quasi_newton(
+        self, mesh: Any, starts: Any, inverses: Any, inputs: Any, steps: int | None = None
+    ) -> list[np.ndarray]:
+        """BFGS for a batch: parameters, loss, status and gradient."""
+        steps = steps or (_CONVEX_STEPS if self.objective.convex else _GENERAL_STEPS)
+        limits = np.full(len(starts), steps, np.int32)
+        function = _QuasiNewton(self.objective)
+        return [np.array(x) for x in over_batch(function, mesh, self.data, starts, inverses, limits, *inputs)]
+
+    def _polish(self, params: np.ndarray, steps: int, inputs: Any) -> Ending:
+        """Newton steps from where BFGS stopped, with central differences of the exact gradient.
+
+        They are good to about 1e-9, and come from the program that BFGS has compiled already. The
+        mixture's own Hessian would take longer to compile than all else in its fit.
+        """
+        size = len(params)
+        offsets = _DIFFERENCE * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        inverses = np.broadcast_to(np.eye(size), (len(offsets), size, size))
+        ending = None
+        for _ in range(steps):
+            _, losses, _, gradients = self.explore(params + offsets, inverses, inputs, 1)
+            if ending is not None and not losses[0] <= ending.loss + 1e-13:
+                break
+            slopes = (gradients[1 : size + 1] - gradients[size + 1 :]) / (2 * _DIFFERENCE)
+            no_step = np.full(size, np.inf)
+            ending = Ending(params, losses[0], Status.MAX_STEPS, (slopes + slopes.T) / 2, no_step, 1e-8)
+            if ending.is_singular:
+                return ending._replace(status=Status.FLAT)
+            ending = ending._replace(step=-np.linalg.solve(ending.hessian, gradients[0]))
+            params = params + ending.step
+            if np.abs(ending.step).max() < _GENERAL_TOLERANCE:
+                return ending._replace(params=params, status=Status.CONVERGED)
+        assert ending is not None
+        return ending
+
+
+@dataclass(frozen=True)
+class _Newton:
+    objective: Objective
+
+    def __call__(self, data: Any, start: Any, steps: Any, *inputs: Any) -> Any:
+        found, state = iterate(self.objective(data, *inputs), start, newton(_FIT_TOLERANCE), steps)
+        return found.params, found.value, found.status, state.curvature, state.step
+
+
+@dataclass(frozen=True)
+class _QuasiNewton:
+    objective: Objective
+
+    def __call__(self, data: Any, start: Any, inverse: Any, steps: Any, *inputs: Any) -> Any:
+        # A convex loss needs no line search near its optimum: Newton takes over any that stray.
+        convex = self.objective.convex
+        tolerance = _CONVEX_TOLERANCE if convex else _GENERAL_TOLERANCE
+        optimizer = bfgs(inverse, tolerance, backtrack=not convex)
+        found, state = iterate(self.objective(data, *inputs), start, optimizer, steps)
+        return found.params, found.value, found.status, state.gradient
+
+
+@dataclass(frozen=True)
+class _Custom:
+    objective: Objective
+    optimizer: optax.GradientTransformation
+
+    def __call__(self, data: Any, start: Any, *inputs: Any) -> Any:
+        return iterate(self.objective(data, *inputs), start, self.optimizer)[0].params
