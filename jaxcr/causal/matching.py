@@ -64,7 +64,8 @@ def match(
 
     if caliper is None and len(matched) < len(treated):
         warn(
-            f"There are too few controls: {len(treated) - len(matched):,} treated rows are unmatched."
+            f"There are too few controls: {len(treated) - len(matched):,} treated rows are "
+            "unmatched."
         )
     if sizes.min() < sizes.max():
         warn(

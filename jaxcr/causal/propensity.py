@@ -55,11 +55,13 @@ class Propensity:
         """For analyses that are about the treated, who are the second of two levels."""
         if len(self.levels) != 2:
             raise ValueError(
-                f"{purpose} needs two treatments, but {self.treatment!r} has {listing(self.levels)}."
+                f"{purpose} needs two treatments, but {self.treatment!r} has "
+                f"{listing(self.levels)}."
             )
         if self.levels_are_sorted_text and str(self.levels[1]).casefold() not in _PLAINLY_TREATED:
             warn(
-                f"{self.levels[1]!r} is taken as the treated level of {self.treatment!r}, because it "
+                f"{self.levels[1]!r} is taken as the treated level of {self.treatment!r}, because "
+                "it "
                 f'sorts last. To choose, write "{self.treatment} == {self.levels[0]!r} ~ ...".'
             )
 
@@ -74,7 +76,8 @@ def fit_propensity(
     codes, labels = levels(formulas.evaluate(left, rows.table))
     if not 2 <= len(labels) <= _MAX_LEVELS:
         raise ValueError(
-            f"The treatment {name!r} must have 2 to {_MAX_LEVELS} levels, but has {listing(labels, 3)}."
+            f"The treatment {name!r} must have 2 to {_MAX_LEVELS} levels, but has "
+            f"{listing(labels, 3)}."
         )
     warn_of_lookalikes(labels, name)
     encoder, covariates = build(right, rows.table, rows.counts)

@@ -118,8 +118,8 @@ def _floors(trim: Any, n_levels: int) -> np.ndarray | None:
         if bounds.shape == (2,) and n_levels == 2 and 0 <= bounds[0] < bounds[1] <= 1:
             return np.array([1 - bounds[1], bounds[0]], float)
     raise ValueError(
-        f"trim must be the least propensity allowed, below {1 / n_levels:.2g}, or for two treatments "
-        f"a pair such as (0.01, 0.99), not {trim!r}."
+        f"trim must be the least propensity allowed, below {1 / n_levels:.2g}, or for two "
+        f"treatments a pair such as (0.01, 0.99), not {trim!r}."
     )
 
 

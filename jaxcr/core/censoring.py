@@ -51,8 +51,9 @@ def _log_factor(part: Array, whole: Array) -> Array:
 def _still_followed(censoring: Censoring, weights: Array) -> Array | bool:
     """G is 0 after its group's last time, as in cmprsk."""
     groups = censoring.sets.row_strata
-    if groups is None or censoring.group is None or censoring.row_rank is None:
+    if groups is None or censoring.group is None:
         return True
+    assert censoring.rank is not None and censoring.row_rank is not None
     ranks = jnp.where(weights > 0, censoring.row_rank, -1)
     last_rank = jax.ops.segment_max(ranks, groups, len(weights))
     return take(last_rank, censoring.group) >= censoring.rank

@@ -27,7 +27,7 @@ def _efron_sum_jvp(
 
 
 def _efron_sum(share: Array, ties: Array) -> Array:
-    """The last terms directly and the rest, which vary slowly, by the midpoint Euler–Maclaurin rule.
+    """The last terms directly, and the slowly varying rest by the midpoint Euler–Maclaurin rule.
 
     The closed form in lgamma would cancel when the risk set is much larger than the tie.
     """

@@ -33,7 +33,7 @@ class Family:
 
 
 def family(choice: Any) -> Family:
-    """The family of this name, or of a pair (logpdf, logsf) of functions of (t, mu[, sigma[, q]])."""
+    """By name, or from a pair (logpdf, logsf) of functions of (t, mu[, sigma[, q]])."""
     if isinstance(choice, str) and choice in FAMILIES:
         return FAMILIES[choice]
     if is_function_pair(choice):

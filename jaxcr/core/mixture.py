@@ -107,7 +107,7 @@ def log_survival(model: Sequence[Component], t: Array) -> Array:
 
 
 def log_hazards(model: Sequence[Component], t: Array) -> tuple[Array, Array]:
-    """The log cause-specific and subdistribution hazards, each with the causes on the first axis."""
+    """The log cause-specific and subdistribution hazards, with the causes on the first axis."""
     densities = jnp.stack([component.log_density(t) for component in model])
     pending = [component.log_pending(t) for component in model]
     not_yet = [
@@ -126,7 +126,7 @@ def cumulative_hazard(model: Sequence[Component], cause: int, t: Array) -> Array
     distribution and reaches far into a slow left tail.
     """
     own = model[cause]
-    mu, sigma = (*lax.stop_gradient(own.parameters), 1.0)[:2]
+    mu, sigma = lax.stop_gradient(own.parameters[:2])
     fractions = ((np.arange(_PANELS)[:, None] + (_NODES + 1) / 2) / _PANELS).ravel()
 
     def integral(end: Array) -> Array:

@@ -127,7 +127,7 @@ def _search(
             new = _advance_or_retreat(state, new)
         return unravel(new.point - point + new.step), new
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _status(point: Array, value: Array, gradient: Array, step: Array, tolerance: Any) -> Array:

@@ -64,7 +64,7 @@ def _in_stratum(slot: Array, sets: RiskSets) -> Array | bool:
 
 def _weight_at(slot: Array, sets: RiskSets, tally: Tally) -> Array:
     weight = jnp.where(is_at_risk(slot, sets), tally.weight, 0)
-    if sets.censoring is None or tally.tail_factor is None:
+    if sets.censoring is None or tally.tail_factor is None or tally.tail_weight is None:
         return weight
     layer, start = jnp.divmod(sets.censoring.tail, len(sets.times))
     tail = take(tally.tail_factor[:, slot], layer) * tally.tail_weight

@@ -43,9 +43,8 @@ class Encoder:
                 table[name] = numbers(values, name)
         # formulaic would encode a level that it has not seen as the reference.
         for expression, (_, state) in self.spec.encoder_state.items():
-            inner = re.match(r"C\((`[^`]*`|\w+)[,)]", expression)
-            if inner and (name := inner[1].strip("`")) in table:
-                check_known(table[name], list(state["categories"]), name)
+            if (inner := formula.categorized(expression)) and inner in table:
+                check_known(table[inner], list(state["categories"]), inner)
         return _materialize(self.spec, table, self.right, self.columns)[0]
 
     def find(self, term: str) -> list[int]:
@@ -134,8 +133,8 @@ def _check_widths(terms: Any, table: pd.DataFrame) -> None:
     for term in terms:
         width = 1
         for factor in term.factors:
-            inner = re.match(r"C\((`[^`]*`|\w+)[,)]", factor.expr)
-            name = inner[1].strip("`") if inner else factor.expr
+            inner = formula.categorized(factor.expr)
+            name = inner or factor.expr
             if name in table and (inner or is_label(table[name])):
                 width *= max(_count_levels(table[name], name, wrapped=bool(inner)) - 1, 1)
         total += width
@@ -156,7 +155,8 @@ def _count_levels(values: pd.Series, name: str, wrapped: bool) -> int:
             others = "" if is_number.all() else f", beside {listing(labels[~is_number], 3)}"
             message = (
                 f"{name!r} holds numbers as text{others}, so each of its {count:,} values would be "
-                f"a category. Convert it with pandas.to_numeric, or write C({name}) if that is meant."
+                f"a category. Convert it with pandas.to_numeric, or write C({name}) if that is "
+                "meant."
             )
             if count > _FEW_LEVELS:
                 raise ValueError(message)

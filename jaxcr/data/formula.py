@@ -82,6 +82,12 @@ def factors(right: str) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def categorized(expression: str) -> str | None:
+    """The column inside C(column, ...), if the expression is that."""
+    inner = re.match(r"C\((`[^`]*`|\w+)[,)]", expression)
+    return inner[1].strip("`") if inner else None
+
+
 def columns_read(expressions: Collection[str], known: Collection[Any]) -> list[str]:
     """formulaic's own list misses the arguments of splines and other stateful transforms."""
     found: list[str] = []

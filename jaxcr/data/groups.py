@@ -27,8 +27,8 @@ def read_groups(right: str, table: pd.DataFrame) -> tuple[np.ndarray, list[objec
             raise ValueError(f"{name!r} is continuous, not a group. Cut it up with pandas.cut.")
     if codes.max() >= MAX_GROUPS:
         raise ValueError(
-            f"{right!r} makes {codes.max() + 1:,} groups, and the limit is {MAX_GROUPS:,}. Group by "
-            "a column with fewer values."
+            f"{right!r} makes {codes.max() + 1:,} groups, and the limit is {MAX_GROUPS:,}. Group "
+            "by a column with fewer values."
         )
     for name, values in grouping.items():
         if is_label(values):

@@ -75,8 +75,9 @@ def _code_events(
     for candidates in (causes, *([*causes, x] for x in censoring)):
         if same := lookalikes(candidates):
             raise ValueError(
-                f"The labels {listing(same)} of {name!r} differ only by case or spacing. Clean them "
-                "with .str.strip().str.lower(), or list them together in combine= or censored=."
+                f"The labels {listing(same)} of {name!r} differ only by case or spacing. Clean "
+                "them with .str.strip().str.lower(), or list them together in combine= or "
+                "censored=."
             )
     table = np.array([causes.index(cause_of[x]) + 1 if x in cause_of else 0 for x in labels])
     if not causes:
@@ -109,7 +110,7 @@ def _censoring_labels(
         if label in declared or label in _DEFAULT_CENSORED[has_text:][:1]:
             continue
         error = unknown(f"censored label in {name!r} called", label, labels)
-        # A subset or a resample may lack one label of several, but a misspelling lacks its only one.
+        # A subset or a resample may well lack one label of several.
         if not any(x in declared for x in chosen):
             raise ValueError(f"{error} Pass censored=[] if nobody is censored.")
         warn(str(error))

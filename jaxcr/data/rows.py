@@ -85,8 +85,8 @@ def _per_row(given: Any, role: str, frame: pd.DataFrame) -> pd.Series:
         return plain(given).rename(role)
     if np.shape(given) != (len(frame),):
         raise ValueError(
-            f"{role} must be a column's name or have one value for each of the {len(frame):,} rows, "
-            f"but has the shape {np.shape(given)}."
+            f"{role} must be a column's name or have one value for each of the {len(frame):,} "
+            f"rows, but has the shape {np.shape(given)}."
         )
     return plain(pd.Series(np.asarray(given), frame.index)).rename(role)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -130,10 +130,7 @@ class Estimates:
         known = self._known_variances
         new = np.unique(rows[known[rows] == -1])
         if len(new):
-            general = self._variances is None
-            known[new] = (
-                variances(self._stage, self._sample, new) if general else self._variances(new)
-            )  # type: ignore[misc]
+            known[new] = (self._variances or partial(variances, self._stage, self._sample))(new)
         return known[rows]
 
     def _tidy_rows(

@@ -57,7 +57,7 @@ def over_batch(function: Function, mesh: Mesh | None, data: Resident, *inputs: A
 
 @functools.cache
 def _program(hasty: bool) -> Function:
-    """Hasty code compiles two to four times sooner and runs that much slower: right for small data."""
+    """Hasty code compiles two to four times sooner and runs that much slower: for small data."""
 
     def evaluate(function: Function, data: Any, *inputs: Any) -> Any:
         return function(data, *inputs)

@@ -64,7 +64,9 @@ class Optimum(Stage):
         Otherwise every replicate has its Hessian checked.
         """
         weight, *rest = self.inputs
-        return any(self.problem.newton(self.value, 1, [weight * x, *rest]).is_singular for x in parts)
+        return any(
+            self.problem.newton(self.value, 1, [weight * x, *rest]).is_singular for x in parts
+        )
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,7 @@ class Problem:
         return Ending(found[0], float(found[1]), Status(int(found[2])), found[3], found[4])
 
     def solve(self, start: np.ndarray, optimizer: optax.GradientTransformation | None) -> Ending:
-        """Newton's method judges the user's optimizer, so that every fit is held to one standard."""
+        """Newton's method judges the user's optimizer, so that all fits meet one standard."""
         if optimizer is None:
             return self.newton(start)
         if not isinstance(optimizer, optax.GradientTransformation):
@@ -109,7 +109,10 @@ class Problem:
         steps = steps or (_CONVEX_STEPS if self.objective.convex else _GENERAL_STEPS)
         limits = np.full(len(starts), steps, np.int32)
         function = _QuasiNewton(self.objective)
-        return [np.array(x) for x in over_batch(function, mesh, self.data, starts, inverses, limits, *inputs)]
+        return [
+            np.array(x)
+            for x in over_batch(function, mesh, self.data, starts, inverses, limits, *inputs)
+        ]
 
     def _polish(self, params: np.ndarray, steps: int, inputs: Any) -> Ending:
         """Newton steps from where BFGS stopped, with central differences of the exact gradient.
@@ -127,7 +130,9 @@ class Problem:
                 break
             slopes = (gradients[1 : size + 1] - gradients[size + 1 :]) / (2 * _DIFFERENCE)
             no_step = np.full(size, np.inf)
-            ending = Ending(params, losses[0], Status.MAX_STEPS, (slopes + slopes.T) / 2, no_step, 1e-8)
+            ending = Ending(
+                params, losses[0], Status.MAX_STEPS, (slopes + slopes.T) / 2, no_step, 1e-8
+            )
             if ending.is_singular:
                 return ending._replace(status=Status.FLAT)
             ending = ending._replace(step=-np.linalg.solve(ending.hessian, gradients[0]))

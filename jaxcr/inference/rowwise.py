@@ -35,7 +35,11 @@ class Rowwise(Computed):
         self.n_rows = len(jax.tree.leaves(rows)[0])
         self.capacity = padded_rows(self.n_rows)
         rows = jax.tree.map(lambda leaf: pad(leaf, self.capacity), rows)
-        super().__init__(_EachRow(function, _block(width)), Resident((shared, rows), self.capacity * width), parent)
+        super().__init__(
+            _EachRow(function, _block(width)),
+            Resident((shared, rows), self.capacity * width),
+            parent,
+        )
         self.row_function = function
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
@@ -70,7 +74,12 @@ def weighted_mean(request: RowFunction, weight: Stage, places: np.ndarray) -> St
     pattern_at[places] = pattern
     totals = Linear(selection(pattern_at, capacity).T, weight)
     rows = jax.tree.map(lambda leaf: pad(leaf[first], capacity), rows)
-    return Computed(_MeanOfRows(function, _block(width)), Resident((shared, rows), capacity * width), parent, totals)
+    return Computed(
+        _MeanOfRows(function, _block(width)),
+        Resident((shared, rows), capacity * width),
+        parent,
+        totals,
+    )
 
 
 def padded_rows(n_rows: int) -> int:
@@ -115,7 +124,9 @@ class _MeanOfRows:
     def __call__(self, data: Any, parent: jax.Array, weight: jax.Array) -> jax.Array:
         shared, rows = data
         block = int(np.gcd(self.block, len(weight)))
-        blocks = jax.tree.map(lambda leaf: leaf.reshape(len(leaf) // block, block, *leaf.shape[1:]), (rows, weight))
+        blocks = jax.tree.map(
+            lambda leaf: leaf.reshape(len(leaf) // block, block, *leaf.shape[1:]), (rows, weight)
+        )
 
         @jax.checkpoint
         def total(block: Any) -> jax.Array:

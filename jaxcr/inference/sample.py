@@ -59,10 +59,7 @@ class Sample:
                 "These estimates were not computed on the same rows. Use one table for all of "
                 "them, in one order, and drop incomplete rows from it beforehand."
             )
-        if not all(
-            np.array_equal(a, b)
-            for a, b in ((self.units, other.units), (self.counts, other.counts))
-        ):  # type: ignore[arg-type]
+        if not (same_values(self.units, other.units) and same_values(self.counts, other.counts)):
             raise ValueError(
                 "These estimates differ in cluster=, id= or counts=. Give all the same."
             )
@@ -88,7 +85,7 @@ class Sample:
         return masks
 
     def draw(self, seed: int, numbers: range, scheme: str) -> tuple[np.ndarray, np.ndarray]:
-        """Mass and repeats for these replicates. NumPy draws faster than JAX, and compiles nothing."""
+        """Mass and repeats of these replicates. NumPy draws fast, and compiles nothing."""
         n_rows = len(self.positions)
         mass = np.zeros((len(numbers), self.capacity))
         bits = np.random.PCG64(seed)
@@ -128,10 +125,14 @@ class Sample:
         if total > _MOST_DRAWS:
             drawn = generator.standard_gamma(self.unit_counts)
         else:
-            drawn = np.bincount(self._copies, generator.standard_exponential(total))
+            drawn = np.bincount(self._copies, generator.standard_exponential(total)).astype(float)
         return drawn * total / drawn.sum()
 
     @cached_property
     def _copies(self) -> np.ndarray:
         assert self.unit_counts is not None
         return np.repeat(np.arange(self.n_units), self.unit_counts.astype(int))
+
+
+def same_values(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    return first is second if first is None or second is None else np.array_equal(first, second)

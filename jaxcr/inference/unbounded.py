@@ -1,4 +1,4 @@
-"""Estimates that divide by a difference, whose interval passes through infinity when that spans 0."""
+"""Estimates that divide by a difference, so that their interval can pass through infinity."""
 
 from dataclasses import dataclass
 

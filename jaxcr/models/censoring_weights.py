@@ -27,7 +27,7 @@ class CensoringData(NamedTuple):
 
 
 def fit(study: Study, right: str, grid: Grid) -> tuple[CensoringData, tuple[Stage, Stage]] | None:
-    """A Cox model of censoring, with one baseline and without weights. None if nobody is censored."""
+    """An unweighted Cox model of censoring, with one baseline. None if nobody is censored."""
     if study.outcome.event.all():
         build(right, study.rows.table, study.rows.counts)
         return None
@@ -47,7 +47,8 @@ def fit(study: Study, right: str, grid: Grid) -> tuple[CensoringData, tuple[Stag
     )
     if largest > _LARGE_WEIGHT:
         warn(
-            f"An event has a censoring weight of {largest:,.0f}, so the late risks rest on few rows."
+            f"An event has a censoring weight of {largest:,.0f}, so the late risks rest on few "
+            "rows."
         )
     return data, (cox.optimum, cox.increments)
 

@@ -1,32 +1,44 @@
 """`compare`: hazard ratios of several fits, side by side."""
 
+from functools import partial
+from typing import Any
+
 import pandas as pd
 
+from jaxcr.inference.estimates import Estimates
+from jaxcr.inference.stages import join
 from jaxcr.models.fit import Fit
 from jaxcr.models.hazard_fit import HazardFit
 from jaxcr.models.mixture.fit import MixtureFit
 from jaxcr.models.mixture.profiles import comparable_terms
-from jaxcr.inference.estimates import Estimates
-from jaxcr.inference.stages import join
-from jaxcr.report.tables import side_by_side
+from jaxcr.report.tables import PlottableTable, side_by_side
 
 
 def compare(*fits: Fit, level: float = 0.95, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
     """A row for each cause and term, and a column of "ratio (low, high)" for each model.
 
     A mixture gives two columns: its summary cause-specific and subdistribution hazard ratios.
-    `bootstrap=1000` gives percentile intervals from that many replicates.
+    `bootstrap=1000` gives percentile intervals from that many replicates. The table's `.plot()` is
+    a forest plot.
     """
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise TypeError(
             "compare takes results of cox, fine_gray and mixture: compare(first, second)."
         )
-    return side_by_side(hazard_ratios(fits, level, bootstrap, seed))
+    ratios = hazard_ratios(fits, level, bootstrap, seed)
+    return PlottableTable.of(side_by_side(ratios), partial(forest, ratios))
+
+
+def forest(ratios: pd.DataFrame, ax: Any = None) -> Any:
+    from jaxcr.report.plots import estimates as draw
+
+    return draw.forest(ratios, draw.Axis("Hazard ratio", 1.0, True), ax)
 
 
 def hazard_ratios(fits: tuple[Fit, ...], level: float, bootstrap: int, seed: int) -> pd.DataFrame:
     """The same numbers in long form: model, cause, term, estimate, conf_low, conf_high, p_value."""
-    tables, seen = [], []
+    tables = []
+    seen: list[tuple[str, Any]] = []
     for fit in fits:
         if isinstance(fit, MixtureFit):
             name, ratios = "Mixture", _summaries(fit)

@@ -1,74 +1,23 @@
 """`Curves`: risks by group, cause and time, and what is derived from them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from jaxcr.core.timeline import rank_before, rank_through
 from jaxcr.data.outcome import choose
 from jaxcr.inference.estimates import Estimates, Quantity, label_grid
-from jaxcr.inference.intervals import COMPLEMENT_LOG_LOG, LOG, LOG_LOG
+from jaxcr.inference.intervals import LOG, LOG_LOG
 from jaxcr.inference.stages import Linear, Quotient, Stage, pick, selection
 from jaxcr.inference.unbounded import NOTE, Reciprocals, reciprocal
 from jaxcr.messages import check_choice
-from jaxcr.models.requests import check_result_size, read_times
-from jaxcr.models.study import Study
+from jaxcr.models.requests import check_result_size, read_times, round_times
+from jaxcr.models.risks import Risks, Values
 from jaxcr.report.tables import Display
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-RISK_DIFFERENCE = "risk difference"
-
-
-class Values(NamedTuple):
-    """A stage, with a quick way to its variances if there is one."""
-
-    stage: Stage
-    variances: Callable[[np.ndarray], np.ndarray] | None = None
-
-
-class Risks:
-    """A source of curves. Its results run by group, then cause, then time."""
-
-    conditional = False
-    stepwise = False
-    independent_groups = False
-
-    def __init__(
-        self, study: Study, codes: np.ndarray, groups: list[Any], causes: list[Any]
-    ) -> None:
-        self.study, self.codes, self.groups, self.causes = study, codes, groups, causes
-
-    def incidence(self, times: np.ndarray) -> Values:
-        raise NotImplementedError
-
-    def survival(self, times: np.ndarray) -> Values:
-        raise NotImplementedError
-
-    def time_lost(self, horizon: float) -> Stage:
-        raise NotImplementedError
-
-    def weighted_over_time(self, stage: Stage, weights: np.ndarray) -> Stage:
-        curves = sparse.eye_array(len(self.groups) * len(self.causes))
-        each_time = sparse.csr_array((weights, np.arange(len(weights)), [0, len(weights)]))
-        return Linear(sparse.kron(curves, each_time, "csr"), stage)
-
-    @property
-    def quantity(self) -> Quantity:
-        if self.conditional:
-            return Quantity(
-                "Conditional risk (1 − Kaplan–Meier)", COMPLEMENT_LOG_LOG, stepwise=True
-            )
-        return Quantity("Cumulative incidence", LOG_LOG, stepwise=self.stepwise)
-
-    def named(self, name: str) -> str:
-        """Conditional risks are labelled as such in all that comes from them."""
-        return f"Conditional {name} (1 − Kaplan–Meier)" if self.conditional else name.capitalize()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -131,7 +80,7 @@ class Curves(Estimates):
                 selection(own, len(at._labels)) - selection(theirs, len(at._labels)), at._stage
             )
             slopes = np.ones((2, len(own)))
-            quantity = Quantity(risks.named(RISK_DIFFERENCE), null=0.0, stepwise=risks.stepwise)
+            quantity = Quantity(risks.named("risk difference"), null=0.0, stepwise=risks.stepwise)
 
         def summed_variances(rows: np.ndarray) -> np.ndarray:
             with np.errstate(invalid="ignore"):
@@ -159,27 +108,7 @@ class Curves(Estimates):
         These are numbers of people, whatever their weights. Someone who leaves exactly at a time
         is still at risk at it.
         """
-        risks, times = self._risks, read_times(times)
-        study, line = risks.study, risks.study.line
-        counts = np.ones(len(risks.codes)) if study.rows.counts is None else study.rows.counts
-        check_result_size(
-            groups=len(risks.groups), causes=len(study.outcome.causes), times=len(times)
-        )
-
-        def total(ranks: np.ndarray, included: Any, limits: np.ndarray) -> np.ndarray:
-            edges, column = np.unique(limits, return_inverse=True)
-            cell = risks.codes * (len(edges) + 1) + np.searchsorted(edges, ranks[study.places])
-            sums = np.bincount(cell, counts * included, len(risks.groups) * (len(edges) + 1))
-            return sums.reshape(len(risks.groups), -1).cumsum(1)[:, column].ravel().astype(int)
-
-        before, through = rank_before(line.times, times), rank_through(line.times, times)
-        entries = np.full_like(line.exit, -1) if line.entry is None else line.entry
-        table = label_grid(group=risks.groups, time=times)
-        table["at_risk"] = total(entries, True, before) - total(line.exit, True, before)
-        for code, cause in enumerate(study.outcome.causes, start=1):
-            table[f"events_{cause}"] = total(line.exit, study.outcome.event == code, through)
-        table["censored"] = total(line.exit, study.outcome.event == 0, through)
-        return table
+        return self._risks.risk_table(read_times(times))
 
     def plot(
         self,
@@ -235,12 +164,3 @@ def _fields_at(risks: Risks, times: np.ndarray, notes: tuple[str, ...]) -> dict[
         "_quantity": risks.quantity,
         "_notes": notes,
     }
-
-
-def round_times(end: float, most: int) -> np.ndarray:
-    """Round times from 0 up to `end`, in at most that many steps."""
-    if not end > 0:
-        return np.zeros(2)
-    steps = 10 ** np.floor(np.log10(end / (most + 1))) * np.array([1, 2, 5, 10, 20])
-    step = steps[end // steps <= most][0]
-    return np.arange(int(end / step + 1e-9) + 1) * step

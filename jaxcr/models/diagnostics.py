@@ -83,7 +83,7 @@ def quadratic_test(values: np.ndarray, variance: np.ndarray) -> dict[str, Any]:
         scale = np.diag(variance) ** -0.5
         correlation = variance * scale * scale[:, None]
         if np.linalg.eigvalsh(correlation)[0] > 1e-10:
-            statistic = (values * scale) @ np.linalg.solve(correlation, values * scale)
+            statistic = float((values * scale) @ np.linalg.solve(correlation, values * scale))
     return {"statistic": statistic, "df": len(values), "p_value": chdtrc(len(values), statistic)}
 
 

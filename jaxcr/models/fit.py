@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jaxcr.data.table import as_frame, levels
 from jaxcr.inference.estimates import Estimates, Quantity, label_array, label_grid
 from jaxcr.inference.intervals import COMPLEMENT_LOG_LOG, LOG, LOG_LOG
 from jaxcr.inference.rowwise import RowFunction, Rowwise, weighted_mean
-from jaxcr.inference.stages import Stage, join
+from jaxcr.inference.stages import Linear, Stage, join
 from jaxcr.inference.variance import covariance
 from jaxcr.messages import check_choice, unknown
-from jaxcr.models.curves import Curves, Risks, Values, curves_at
+from jaxcr.models.curves import Curves, curves_at
 from jaxcr.models.requests import check_result_size, read_times
+from jaxcr.models.risks import Risks, Values
 from jaxcr.models.study import Study
 
 _KINDS = {
@@ -127,8 +129,8 @@ class _Standardized(Risks):
         codes, groups = levels(study.rows.table[treatment])
         if len(groups) > _MAX_TREATMENTS:
             raise ValueError(f"{treatment!r} has {len(groups):,} values. Cut it into a few levels.")
-        super().__init__(study, codes, groups, fit._causes)
-        self.fit, self.treatment = fit, treatment
+        super().__init__(study, treatment, codes, groups, fit._causes)
+        self.fit = fit
 
     def incidence(self, times: np.ndarray) -> Values:
         return Values(self._mean(times, "cif"))
@@ -139,12 +141,14 @@ class _Standardized(Risks):
 
     def time_lost(self, horizon: float) -> Stage:
         times, weights = self.fit._quadrature(horizon)
-        return self.weighted_over_time(self._mean(times, "cif"), weights)
+        curves = sparse.eye_array(len(self.groups) * len(self.causes))
+        each_time = sparse.csr_array((weights, np.arange(len(weights)), [0, len(weights)]))
+        return Linear(sparse.kron(curves, each_time, "csr"), self._mean(times, "cif"))
 
     def _mean(self, times: np.ndarray, kind: str) -> Stage:
         study, means = self.study, []
         for level in self.groups:
-            frame = study.rows.table.assign(**{self.treatment: level})
+            frame = study.rows.table.assign(**{self.group_name: level})
             means.append(
                 weighted_mean(self.fit._predictor(frame, times, kind), study.weight, study.places)
             )

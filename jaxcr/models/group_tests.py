@@ -111,11 +111,13 @@ def _test(
         statistic, df, p_value = evaluate(_chi_square, Resident(None), score, variance)
         if np.isnan(statistic):
             warn(
-                f"Cause {label!r} cannot be tested: it has too few events while two groups are at risk."
+                f"Cause {label!r} cannot be tested: it has too few events while two groups are at "
+                "risk."
             )
         elif df < len(groups) - 1:
             warn(
-                f"The test of cause {label!r} has reduced rank, {df} df: some groups cannot be compared."
+                f"The test of cause {label!r} has reduced rank, {df} df: some groups cannot be "
+                "compared."
             )
         rows.append(
             {

@@ -52,8 +52,9 @@ class HazardFit(Fit):
         model = self._model
         if robust is None and self._study.robust and not model.is_fine_gray:
             warn(
-                "Like R's cox.zph, this test takes the rows as independent and the weights as counts. "
-                "Pass robust=True to allow for weights and clusters, or robust=False to accept that."
+                "Like R's cox.zph, this test takes the rows as independent and the weights as "
+                "counts. Pass robust=True to allow for weights and clusters, or robust=False to "
+                "accept that."
             )
         robust = model.is_fine_gray if robust is None else robust
         tests = [diagnostics.drift_tests(model, fit, robust) for fit in self._converged_fits()]
@@ -147,11 +148,13 @@ class HazardFit(Fit):
         if self._model.is_fine_gray:
             if kind in ("survival", "conditional"):
                 raise ValueError(
-                    f"Fine–Gray models each incidence alone, and cannot give {kind!r}. Use cox or mixture."
+                    f"Fine–Gray models each incidence alone, and cannot give {kind!r}. Use cox or "
+                    "mixture."
                 )
         elif kind in ("cif", "survival") and len(self._causes) < len(self._study.outcome.causes):
             raise ValueError(
-                f"{kind!r} depends on the hazard of every cause. Fit cox without cause=, or ask for "
+                f"{kind!r} depends on the hazard of every cause. Fit cox without cause=, or ask "
+                "for "
                 'kind="conditional".'
             )
 
@@ -159,8 +162,9 @@ class HazardFit(Fit):
         total = np.nan_to_num(incidence).sum(1).max()
         if total > 1 + 1e-9:
             warn(
-                f"The predicted incidences sum to as much as {total:.3f}: Fine–Gray fits each cause "
-                "alone, so nothing holds their sum below 1. Use cox or mixture for coherent risks."
+                f"The predicted incidences sum to as much as {total:.3f}: Fine–Gray fits each "
+                "cause alone, so nothing holds their sum below 1. Use cox or mixture for coherent "
+                "risks."
             )
 
     def _predictor(self, frame: pd.DataFrame, times: np.ndarray, kind: str) -> RowFunction:

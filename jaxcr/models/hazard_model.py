@@ -106,7 +106,9 @@ def fit_hazards(
         own_transform, varying = transform, None
         if not schedule.constant:
             own_transform, varying = _vary(schedule, transform, np.asarray(sets.times), label)
-        data = Resident(HazardData(design, sets, varying), len(design) * grid.size * schedule.smooth)
+        data = Resident(
+            HazardData(design, sets, varying), len(design) * grid.size * schedule.smooth
+        )
         problem = Problem(objective, data, weight, study.repeats)
         ending = problem.solve(np.zeros(len(schedule.effects)), optimizer)
         total = float(weight.value[events == code].sum())
@@ -151,11 +153,12 @@ def _vary(
     loadings = np.linalg.inv(whitening)[:, schedule.columns]
     overlap = multipliers.T @ multipliers / np.isfinite(times).sum()
     transform = conditioning.whitening(loadings.T @ loadings * overlap, schedule.names)
-    if schedule.smooth:
-        return transform, Varying(transform, multipliers, loadings.T, None)
-    edges = np.append(schedule.cuts, 2 * schedule.cuts[-1])
-    period = np.searchsorted(schedule.cuts, times * (1 - TIME_TOLERANCE)).astype(np.int32)
-    return transform, Varying(transform, schedule.multipliers(edges), loadings.T, period)
+    period: Any = None
+    if not schedule.smooth:
+        multipliers = schedule.multipliers(np.append(schedule.cuts, 2 * schedule.cuts[-1]))
+        period = np.searchsorted(schedule.cuts, times * (1 - TIME_TOLERANCE)).astype(np.int32)
+    arrays: Any = (transform, multipliers, loadings.T, period)
+    return transform, Varying(*arrays)
 
 
 def _explain(fit: CauseFit, names: list[str], spans: np.ndarray, own_optimizer: bool) -> str:
@@ -169,9 +172,9 @@ def _explain(fit: CauseFit, names: list[str], spans: np.ndarray, own_optimizer: 
     null = problem.newton(np.zeros(len(names)), 1)
     if null.is_singular:
         raise ValueError(
-            f"The effect of {involved(null.flattest)} on cause {fit.cause!r} cannot be estimated: it is "
-            "constant, or collinear, among the rows at risk at that cause's events. Remove it, or "
-            "merge its levels."
+            f"The effect of {involved(null.flattest)} on cause {fit.cause!r} cannot be estimated: "
+            "it is constant, or collinear, among the rows at risk at that cause's events. Remove "
+            "it, or merge its levels."
         )
     reference = problem.newton(np.zeros(len(names))) if own_optimizer else ending
     start = f"The fit for cause {fit.cause!r} did not converge, and has no standard errors"
@@ -182,6 +185,7 @@ def _explain(fit: CauseFit, names: list[str], spans: np.ndarray, own_optimizer: 
         direction = reference.params if reference.status == Status.MAX_STEPS else reference.step
         return (
             f"{start}: the coefficient of {involved(direction)} diverges to infinity (separation), "
-            "as when all events of the cause fall in one group. Remove the term or merge its levels."
+            "as when all events of the cause fall in one group. Remove the term or merge its "
+            "levels."
         )
     return f"{start}: the solver ended with {reference.status.name}. Check for extreme covariates."

@@ -22,8 +22,9 @@ from jaxcr.inference.stages import Computed, Linear, Stage, pick
 from jaxcr.inference.variance import estimated_weight_terms
 from jaxcr.messages import check_choice
 from jaxcr.models import censoring_weights
-from jaxcr.models.curves import Curves, Risks, Values
+from jaxcr.models.curves import Curves
 from jaxcr.models.requests import check_result_size, is_past
+from jaxcr.models.risks import Risks, Values
 from jaxcr.models.study import Study, prepare, refuse_keywords
 
 
@@ -89,7 +90,12 @@ class _AalenJohansen(Risks):
     def __init__(
         self, study: Study, conditional: bool, variance: str, censoring: str | None
     ) -> None:
-        super().__init__(study, *read_groups(study.right, study.rows.table), study.outcome.causes)
+        super().__init__(
+            study,
+            study.right.replace("`", ""),
+            *read_groups(study.right, study.rows.table),
+            study.outcome.causes,
+        )
         study.warn_of_gaps(self.codes)
         self.conditional, self.variance = conditional, variance
         strata = study.pad(self.codes) if len(self.groups) > 1 else None

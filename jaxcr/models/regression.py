@@ -88,8 +88,9 @@ def fine_gray(
 
     >>> import jaxcr
     >>> data = jaxcr.datasets.mgus2()
-    >>> jaxcr.fine_gray("Surv(time, event) ~ age + sex", data, cause="progression").coef.round(4)["age"].item()
-    -0.0173
+    >>> fit = jaxcr.fine_gray("Surv(time, event) ~ age + sex", data, cause="progression")
+    >>> fit.coef.round(4).to_dict()
+    {'age': -0.0173, 'sex[T.M]': -0.26}
     """
     refuse_keywords(fine_gray, refused)
     strata, groups = (

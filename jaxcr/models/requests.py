@@ -28,3 +28,12 @@ def check_result_size(**sizes: int) -> None:
     shape = " × ".join(f"{size:,} {name}" for name, size in sizes.items())
     n_bytes = _BYTES_AN_ESTIMATE * int(np.prod(list(sizes.values()), dtype=float))
     check_fits(n_bytes, f"A result of {shape}", "Ask for fewer at a time.")
+
+
+def round_times(end: float, most: int) -> np.ndarray:
+    """Round times from 0 up to `end`, in at most that many steps."""
+    if not end > 0:
+        return np.zeros(2)
+    steps = 10 ** np.floor(np.log10(end / (most + 1))) * np.array([1, 2, 5, 10, 20])
+    step = steps[end // steps <= most][0]
+    return np.arange(int(end / step + 1e-9) + 1) * step

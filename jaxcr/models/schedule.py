@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -115,5 +116,5 @@ def _varying(name: str, term: str, column: int, form: Any) -> list[Effect]:
     edges = [-np.inf, *cuts.astype(float), np.inf]
     return [
         Effect(f"{name}:({max(a, 0):g}, {b:g}{']' if b < np.inf else ')'}", term, column, a, b)
-        for a, b in zip(edges, edges[1:], strict=False)
+        for a, b in pairwise(edges)
     ]

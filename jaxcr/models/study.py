@@ -14,7 +14,7 @@ from jaxcr.data import formula as formulas
 from jaxcr.data.outcome import Outcome, read_outcome
 from jaxcr.data.rows import Rows, column_names, select_rows
 from jaxcr.data.table import as_frame, combinations, refuse_rows, select
-from jaxcr.inference.sample import Sample, Source
+from jaxcr.inference.sample import Sample, Source, same_values
 from jaxcr.inference.shapes import pad
 from jaxcr.inference.stages import Computed, Mass, Repeats, Stage
 from jaxcr.messages import plural, unknown, warn
@@ -179,7 +179,7 @@ def prepare(
     if estimated is not None:
         positions, frequencies = estimated._sample.positions, estimated._sample.counts
         shared = None if frequencies is None else frequencies[np.isin(positions, rows.positions)]
-        if not np.array_equal(shared, rows.counts):  # type: ignore[arg-type]
+        if not same_values(shared, rows.counts):
             raise ValueError("Pass the same counts= to iptw and to this function.")
     sample = _sample(frame, source, positions, frequencies, clusters, subjects)
     return Study(

@@ -48,8 +48,9 @@ class Display(NamedTuple):
 
         notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self._all_notes())
         return (
-            f"<div><p><strong>{html.escape(self.title)}</strong></p><table><thead>{row(header, 'th')}"
-            f"</thead><tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table>{notes}</div>"
+            f"<div><p><strong>{html.escape(self.title)}</strong></p>"
+            f"<table><thead>{row(header, 'th')}</thead>"
+            f"<tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table>{notes}</div>"
         )
 
     def _all_notes(self) -> list[str]:
@@ -57,7 +58,7 @@ class Display(NamedTuple):
         return [*self.notes, cut] if self.n_rows > len(self.table) else list(self.notes)
 
     def _cells(self) -> tuple[list[str], list[list[str]], list[bool]]:
-        header = [_printable(name) for name in self.table.columns]
+        header = [printable(name) for name in self.table.columns]
         columns = [[_cell(x, str(name)) for x in values] for name, values in self.table.items()]
         body = [list(row) for row in zip(*columns, strict=True)]
         if self.n_rows > len(body):
@@ -98,15 +99,15 @@ def ratio_with_limits(estimate: float, low: float, high: float) -> str:
 
 def _cell(value: Any, column: str) -> str:
     if not isinstance(value, float | np.floating):
-        return _printable(value)
+        return printable(value)
     if column in _LABELS:
         return f"{value:.6g}"
     if np.isnan(value):
         return "" if column == "conf_beyond" else "NaN"
-    return p_value(value) if column == "p_value" else number(value)
+    return p_value(float(value)) if column == "p_value" else number(float(value))
 
 
-def _printable(value: Any) -> str:
+def printable(value: Any) -> str:
     """Control characters in a label would break the table, or drive the terminal."""
     return "".join(x if x.isprintable() else " " for x in str(value))
 
@@ -147,3 +148,7 @@ class PlottableTable(pd.DataFrame):
     @property
     def plot(self) -> Callable[..., Any]:
         return self._draw
+
+    def __repr__(self) -> str:
+        """Whole, since pandas would hide the middle columns of a wide table."""
+        return self.to_string() if len(self) <= _MOST_ROWS else super().__repr__()

@@ -67,7 +67,8 @@ def mixture(
     notes = (
         *study.notes(),
         f"Distributions of {families}. Probabilities are log odds against {causes[0]}.",
-        f"Log-likelihood {loglik:.3f}. Standard errors are {'robust' if study.robust else 'model-based'}.",
+        f"Log-likelihood {loglik:.3f}. Standard errors are "
+        f"{'robust' if study.robust else 'model-based'}.",
         *([warning] if warning else []),
     )
     return MixtureFit(

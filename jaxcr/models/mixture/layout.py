@@ -43,7 +43,7 @@ class Layout:
     convex = False
 
     def __call__(self, data: MixtureData, weight: Array) -> Callable[[Array], Array]:
-        """Minus the mean log-likelihood: `core.mixture_loglik`, with log S only where it is needed."""
+        """Minus the mean log-likelihood: `core.mixture_loglik`, with log S only where needed."""
         share = weight / jax.lax.stop_gradient(weight.sum())
         pending_share = take(share, data.pending_rows) * data.pending_signs
 
@@ -64,7 +64,7 @@ class Layout:
 
     def components(self, params: Array, designs: Sequence[Array], origin: Array) -> list[Component]:
         """`designs` are matrices, or one row of each. A regression on nothing stays a scalar."""
-        values = {}
+        values: dict[tuple[int, str], Array] = {}
         for index, design in enumerate(designs):
             own = [block for block in self.blocks if block.design == index]
             slopes = jnp.stack([params[block.start + 1 : block.stop] for block in own])

@@ -100,7 +100,7 @@ def specify(
     if probability is not None and len(outcome.causes) == 1:
         raise ValueError("probability= needs at least two causes. Leave it out.")
     families = [family(x) for x in _by_cause(dists, "dists", outcome.causes, "gengamma")]
-    sides = {
+    sides: dict[str, list[Any]] = {
         "probability": [None, *[probability or study.right] * (len(families) - 1)],
         "location": [study.right] * len(families),
         "log_scale": _free_sides(scale, "scale", 1, families, outcome.causes),

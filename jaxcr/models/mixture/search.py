@@ -65,8 +65,8 @@ def _disagreement(maxima: list[Ending], highest: Ending, total: float) -> str | 
     if len(maxima) > 1:
         values = ", ".join(f"{-x.loss * total:.2f}" for x in maxima)
         return (
-            f"The starts disagree: they reached maxima with log-likelihoods {values}. The highest is "
-            "reported. Check that its curves fit the data, and try simpler dists=."
+            f"The starts disagree: they reached maxima with log-likelihoods {values}. The highest "
+            "is reported. Check that its curves fit the data, and try simpler dists=."
         )
     return None
 

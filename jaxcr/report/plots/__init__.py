@@ -1,0 +1,1 @@
+"""Figures from plain tables. Importing these loads matplotlib."""
