@@ -16,8 +16,7 @@ Only the names in `__all__`, here and in `core`, `datasets` and `simulate`, are 
 from jaxcr import core, datasets, simulate
 from jaxcr.causal.matching import match
 from jaxcr.causal.weighting import iptw
-
-# READ
+from jaxcr.data.files import read
 from jaxcr.inference.derived import derive
 from jaxcr.inference.estimates import Estimates
 from jaxcr.models.benefit import benefit_risk

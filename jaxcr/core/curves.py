@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcr.core.numerics import previous, ratio, remainder, running_sum, take
+from jaxcr.core.numerics import ordered_running_sum, previous, ratio, remainder, running_sum, take
 from jaxcr.core.sets import RiskSets, at_exit, at_risk, row_weights
 
 
@@ -64,11 +64,11 @@ def product_limit(counts: Counts, strata: Array | None) -> tuple[Array, Array]:
     ends = (events > 0) & (surviving == 0)
     log_steps = jnp.log(jnp.where(surviving > 0, surviving, 1))
     ended = running_sum(ends.astype(events.dtype), strata) > 0
-    survival = jnp.where(ended, 0, jnp.exp(running_sum(log_steps, strata)))
+    survival = jnp.where(ended, 0, jnp.exp(ordered_running_sum(log_steps, strata, 16)))
     steps = previous(survival, strata, 1) * ratio(counts.events, counts.at_risk)
-    incidence = jax.vmap(lambda row: running_sum(row, strata))(steps)
-    # Once nobody is left the incidences sum to exactly 1, not to 1 give or take rounding.
-    return survival, incidence / jnp.where(ended, incidence.sum(0), 1)
+    incidence = jax.vmap(lambda row: ordered_running_sum(row, strata, 1))(steps)
+    # Once nobody is left a sole cause has an incidence of exactly 1, not 1 give or take rounding.
+    return survival, jnp.where(ended & (incidence == incidence.sum(0)), 1, incidence)
 
 
 def influence_variance(sets: RiskSets, n_causes: int, weight: Array, squares: Array) -> Array:

@@ -44,6 +44,18 @@ def _sum_within_blocks(blocks: Array, labels: Array | None, reverse: bool) -> Ar
     return jnp.where(same_segment & included, blocks[..., None, :], 0).sum(-1)
 
 
+def ordered_running_sum(steps: Array, segments: Array | None, bound: float) -> Array:
+    """For steps of one sign: a running sum that rounding never moves the other way.
+
+    Steps are rounded to a grid on which all sums up to `bound` are exact. Single precision has no
+    digits to spare for that.
+    """
+    if steps.dtype == jnp.float64:
+        grid = bound * float(jnp.finfo(steps.dtype).eps)
+        steps = with_derivative_of(jnp.round(steps / grid) * grid, steps)
+    return running_sum(steps, segments)
+
+
 def shift(values: Array, reverse: bool = False) -> Array:
     """Each element's predecessor (its successor, in reverse), and 0 at the open end."""
     return jnp.pad(values[1:], (0, 1)) if reverse else jnp.pad(values[:-1], (1, 0))
@@ -99,7 +111,7 @@ def as_floats(*values: ArrayLike) -> list[Array]:
 
 def with_derivative_of(value: Array, surrogate: Array) -> Array:
     """`value`, differentiating as `surrogate` does."""
-    return lax.stop_gradient(value - surrogate) + surrogate
+    return lax.stop_gradient(value) + (surrogate - lax.stop_gradient(surrogate))
 
 
 def map_blocks(function: Callable[[Any], Any], rows: Any, block: int) -> Any:

@@ -1,5 +1,6 @@
 """Any table as a DataFrame, and any column as plain NumPy-backed or categorical values."""
 
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -142,8 +143,9 @@ def combinations(table: pd.DataFrame) -> np.ndarray:
 
 
 def lookalikes(labels: Iterable[Any]) -> list[Any]:
-    """The first set of labels that differ only by case or spacing."""
+    """The first set of labels that differ only by case, spacing, width or a full stop."""
     by_form: dict[str, list[Any]] = {}
     for label in labels:
-        by_form.setdefault("".join(str(label).split()).casefold(), []).append(label)
+        form = "".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
+        by_form.setdefault(form.removesuffix("."), []).append(label)
     return next((same for same in by_form.values() if len(same) > 1), [])

@@ -24,7 +24,8 @@ def slot_capacity(n_slots: int, padded_rows: int) -> int:
         (1 / 4, 5 / 8, 1, 2) if padded_rows <= _SMALL_ROWS[-1] else (1 / 32, *np.arange(1, 17) / 8)
     )
     sizes = (16 * math.ceil(fraction * padded_rows / 16) for fraction in fractions)
-    return next((size for size in sizes if size >= n_slots), 2 * padded_rows + 16)
+    needed = max(n_slots, _SMALL_ROWS[0])
+    return next((size for size in sizes if size >= needed), 2 * padded_rows + 16)
 
 
 def once_capacity(n_slots: int, padded_rows: int) -> int:

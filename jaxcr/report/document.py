@@ -91,4 +91,5 @@ def _image(figure: Figure) -> str:
     figure.draw(canvas.subplots())
     canvas.savefig(buffer, format="png", dpi=180, metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    return f'<img alt="{html.escape(figure.description)}" width="{figure.size[0] * 90:.0f}" src="{source}">'
+    text, width = html.escape(figure.description), round(figure.size[0] * 90)
+    return f'<img alt="{text}" width="{width}" src="{source}">'

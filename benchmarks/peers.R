@@ -1,0 +1,37 @@
+# Times an R peer for peers.py: Rscript peers.R TASK FOLDER ROWS DRAWN [TIME]
+# data.bin holds the columns time, event, treatment and the covariates; draws.bin holds row numbers.
+suppressMessages(library(survival))
+arguments <- commandArgs(TRUE)
+load <- function(name, rows) {
+  path <- file.path(arguments[2], name)
+  matrix(readBin(path, "double", file.size(path) / 8), as.integer(rows))
+}
+data <- load("data.bin", arguments[3])
+draws <- load("draws.bin", arguments[4])
+storage.mode(draws) <- "integer"
+x <- data[, -(1:3), drop = FALSE]
+y <- cbind(data[, 1], data[, 2] == 1)
+control <- coxph.control()
+at <- as.numeric(arguments[5])
+
+task <- switch(arguments[1],
+  cox = function(i) coxph.fit(x[i, ], y[i, ], NULL, NULL, NULL, control, NULL, "efron", NULL, resid = FALSE)$coefficients,
+  iptw = function(i) {
+    a <- data[i, 3]
+    p <- glm.fit(cbind(1, x[i, ]), a, family = binomial())$fitted.values
+    fit <- survfit(Surv(data[i, 1], factor(data[i, 2])) ~ a, weights = ifelse(a == 1, 1 / p, 1 / (1 - p)), se.fit = FALSE)
+    diff(fit$pstate[tapply(seq_along(fit$time) * (fit$time <= at), rep(1:2, fit$strata), max), 2])
+  },
+  cuminc = function(i) {
+    curves <- cmprsk::cuminc(data[i, 1], data[i, 2])
+    unlist(lapply(curves, function(curve) c(curve$est, sqrt(curve$var))[max(which(curve$time <= at)) + c(0, length(curve$est))]))
+  },
+  power = function(i) {
+    d <- data.frame(time = data[i, 1], event = data[i, 2], arm = data[i, 3])
+    c(survdiff(Surv(time, event == 1) ~ arm, d)$chisq, cmprsk::cuminc(d$time, d$event, d$arm)$Tests[1, 1],
+      survdiff(Surv(time, event > 0) ~ arm, d)$chisq)
+  }
+)
+results <- list()
+seconds <- system.time(for (b in seq_len(ncol(draws))) results[[b]] <- task(draws[, b]))[["elapsed"]]
+writeBin(c(seconds / ncol(draws), unname(unlist(results))), file.path(arguments[2], "out.bin"))

@@ -1,0 +1,79 @@
+"""Find the table in a grid of cells: below any title, without empty rows and columns."""
+
+import re
+import unicodedata
+from collections import Counter
+from typing import Any
+
+import pandas as pd
+
+from jaxcr.data.files.limits import check_width
+from jaxcr.messages import listing
+
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+
+
+def trim(text: str) -> str:
+    return unicodedata.normalize("NFC", text).strip().strip("\ufeff\u200b\x1a").strip()
+
+
+def header_row(rows: list[list[str]]) -> int:
+    """The first row that is about as full as the data beneath it. A title fills few cells."""
+    filled = [sum(map(bool, map(trim, row))) for row in rows]
+    if not any(filled):
+        raise ValueError("The file is empty.")
+    check_width(max(filled))
+    counts = Counter(count for count in filled if count)
+    usual = max(counts, key=lambda count: (counts[count] * min(count, 2) ** 2, count))
+    # A column of row names has no heading, so such a header is one cell short.
+    return next(
+        number
+        for number, (row, count) in enumerate(zip(rows, filled, strict=True))
+        if count >= usual
+        or (count >= max(usual - 1, 2) and not trim(row[0]))
+        or count > usual * 0.75
+    )
+
+
+def column_names(cells: list[str]) -> list[str]:
+    names = [trim(cell) for cell in cells]
+    if sum(bool(_NUMBER.fullmatch(name)) for name in names) >= sum(map(bool, names)) / 2:
+        raise ValueError(
+            f"The first row, {listing(names, 5)}, holds data. Add a row of column names."
+        )
+    if twice := [name for name, count in Counter(names).items() if name and count > 1]:
+        raise ValueError(f"Several columns are called {listing(twice)}. Give each its own name.")
+    return names
+
+
+def name_columns(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Empty columns that have no name are dropped."""
+    keep = [bool(name) or table.iloc[:, k].notna().any() for k, name in enumerate(names)]
+    named = table.set_axis([name or f"column {k + 1}" for k, name in enumerate(names)], axis=1)
+    return named.loc[:, keep]
+
+
+def data_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Empty rows are dropped. A repeated header, a total or a note is refused."""
+    filled = table.notna().any(axis=1)
+    if not filled.all():
+        table = table[filled].reset_index(drop=True).infer_objects()
+        whole = [
+            name
+            for name, x in table.items()
+            if x.dtype.kind == "f" and ((x % 1 == 0) & (x.abs() < 2**53)).all()
+        ]
+        table = table.astype(dict.fromkeys(whole, int))
+    if len(table) < 2:
+        return table
+    if all(x.dtype.kind == "O" and (x == name).any() for name, x in table.items()):
+        raise ValueError("The header is repeated among the rows. Delete its copies.")
+    last = table.iloc[-1].dropna()
+    first: Any = last.iloc[0]
+    is_unique = isinstance(first, str) and (table[last.index[0]] == first).sum() == 1
+    if is_unique and (_SUMMARY.fullmatch(first) or (len(last) == 1 and table.shape[1] > 2)):
+        raise ValueError(
+            f"The last row, {first[:60]!r}, is a total or a note, not data. Delete it."
+        )
+    return table

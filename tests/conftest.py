@@ -1,0 +1,50 @@
+import jax
+import matplotlib
+import pandas as pd
+import pytest
+
+from tests.support import REFERENCE, study_file
+
+matplotlib.use("agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_programs(tmp_path_factory):
+    """Parallel workers of one run share what they compile."""
+    base = tmp_path_factory.getbasetemp()
+    folder = base.parent if base.name.startswith("popen-") else base
+    jax.config.update("jax_compilation_cache_dir", str(folder / "programs"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def cohort():
+    return pd.read_csv(REFERENCE / "cohort.csv")
+
+
+@pytest.fixture
+def clustered():
+    return pd.read_csv(REFERENCE / "clustered.csv")
+
+
+@pytest.fixture
+def wihs():
+    return pd.read_csv(study_file("wihs.csv"))
+
+
+@pytest.fixture
+def prostate():
+    """As Varadhan et al. (2010) prepare it."""
+    data = pd.read_csv(study_file("prostate.csv"))
+    data = data.dropna(subset=["age", "wt", "pf", "hx", "hg", "sz", "sg"])
+    status = data["status"]
+    cause = pd.Series("other", data.index).mask(status == "alive", "censored")
+    cause = cause.mask(status.str.contains("prostatic ca|other ca"), "cancer")
+    cause = cause.mask(status.str.contains("heart|cerebrovascular|embolus"), "cardiovascular")
+    return data.assign(cause=cause, treated=data["rx"].str.match(r"[15]\.0").astype(int))

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+import jaxcr
+from tests.support import FROM_R, close, formula, keywords, r_cases, repeated, same_tables
+
+both = pytest.mark.parametrize("test", [jaxcr.gray_test, jaxcr.logrank_test])
+
+
+@r_cases("tests")
+def test_cmprsk_and_survdiff(cohort, case):
+    arguments, options = (formula(case, case["group"]), cohort), keywords(case)
+    gray = jaxcr.gray_test(*arguments, rho=case["rho"], **options)
+    close([*gray["statistic"], *gray["p_value"]], [*case["gray"], *case["gray_p"]])
+    each, composite = (
+        jaxcr.logrank_test(*arguments, combine=x, **options) for x in (None, {"any": [1, 2, 3]})
+    )
+    close([*each["statistic"], *composite["statistic"]], case["logrank"])
+
+
+def test_weighted_clustered_log_rank_is_the_robust_score_test(cohort):
+    table = jaxcr.logrank_test(
+        "Surv(months, event) ~ g", cohort, cause=1, weights="w", cluster="pair"
+    )
+    close(table["statistic"], FROM_R["robust_score"])
+
+
+def test_grays_test_with_weights_and_entry_holds_its_level():
+    rng, p_values = np.random.default_rng(0), []
+    for seed in range(200):
+        data = jaxcr.simulate.cause_specific(np.ones((300, 2)), censoring=0.5, seed=seed)
+        data |= {
+            "a": rng.integers(0, 2, 300),
+            "entry": rng.random(300) * rng.integers(0, 2, 300) / 2,
+        }
+        data = {name: x[data["entry"] < data["time"]] for name, x in data.items()}
+        weights = 10 * rng.uniform(0.5, 2, len(data["a"]))
+        p_values += [
+            *jaxcr.gray_test("Surv(entry, time, event) ~ a", data, cause=1, weights=weights)[
+                "p_value"
+            ]
+        ]
+    close(
+        [np.mean(np.array(p_values) < x) for x in (0.05, 0.5)] / np.sqrt([0.05 * 0.95, 0.25]),
+        np.array([0.05, 0.5]) / np.sqrt([0.05 * 0.95, 0.25]),
+        3 / np.sqrt(200),
+    )
+
+
+@both
+def test_counts_equal_repeated_rows(cohort, test):
+    cohort, by_group = cohort.head(140), "Surv(months, event) ~ g"
+    same_tables(test(by_group, cohort, counts="k"), test(by_group, repeated(cohort)))
+
+
+@both
+def test_two_columns_give_a_group_for_each_combination(cohort, test):
+    assert test("Surv(months, event) ~ a + g", cohort)["df"].tolist() == [5, 5, 5]
+
+
+@both
+def test_a_singular_variance_gives_a_reduced_rank(cohort, test):
+    cohort.loc[cohort["g"] == "r", ["months", "event"]] = 0
+    with pytest.warns(UserWarning, match="reduced rank"):
+        table = test("Surv(months, event) ~ g", cohort, cause=1)
+    same_tables(table, test("Surv(months, event) ~ g", cohort[cohort["g"] != "r"], cause=1))
+    with pytest.warns(UserWarning, match="cannot be tested"):
+        assert (
+            test("Surv(months, event) ~ g", cohort[cohort["g"] != "q"], cause=1)["p_value"]
+            .isna()
+            .all()
+        )
