@@ -38,7 +38,7 @@ def cause_specific(
     >>> cause_specific(np.tile([1.0, 0.5], (1000, 200, 1)))["event"].shape
     (1000, 200)
     """
-    generator = np.random.default_rng(seed)
+    generator = _generator(seed)
     rates = _by_row_and_cause(rates, "rates")
     if not (np.asarray(shape) > 0).all():
         raise ValueError("shape must be positive.")
@@ -70,7 +70,7 @@ def fine_gray(
     The result has `x1`, `x2`, …, `treatment`, `time` and `event`, and the uncensored potential
     outcomes `time0`, `event0`, `time1` and `event1`, which share their random numbers.
     """
-    generator, x = np.random.default_rng(seed), np.asarray(x, float)
+    generator, x = _generator(seed), np.asarray(x, float)
     if x.ndim < 2 or not np.isfinite(x).all():
         raise ValueError("x must be finite, with the shape (..., rows, covariates).")
     if not 0 < p < 1:
@@ -118,7 +118,7 @@ def mixture(
 
     `mu`, `sigma` and `q` broadcast to that shape, and `dists` is as in `core.mixture_loglik`.
     """
-    generator = np.random.default_rng(seed)
+    generator = _generator(seed)
     probabilities = _by_row_and_cause(probabilities, "probabilities")
     if not np.allclose(probabilities.sum(-1), 1) or not (np.asarray(sigma) > 0).all():
         raise ValueError("Each row of probabilities must sum to 1, and sigma must be positive.")
@@ -140,6 +140,11 @@ def mixture(
 @jax.jit(static_argnums=0)
 def _quantile(family: Any, level: jax.Array, *parameters: jax.Array) -> jax.Array:
     return Component(family, level, parameters).quantile(level)
+
+
+def _generator(seed: Any) -> np.random.Generator:
+    """Not the stream of `default_rng(seed)`, from which the caller may well draw the covariates."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2009,)))
 
 
 def _by_row_and_cause(values: ArrayLike, name: str) -> np.ndarray:

@@ -53,5 +53,6 @@ def test_varadhan_table_3(prostate):
         -0.1977648,
     )
     close(jaxcr.cox(formula, prostate).coef, [-0.4233452, 0.1901962, -0.5696946])
-    close(jaxcr.fine_gray(formula, prostate).coef, [-0.4335225, 0.3008606, -0.5229187])
+    # crr with gtol=1e-13. Its default stops short, at -0.4335225, 0.3008606 and -0.5229187.
+    close(jaxcr.fine_gray(formula, prostate).coef, [-0.4335237, 0.3008607, -0.5229331])
     close(jaxcr.gray_test(formula, prostate)["statistic"], [6.580741, 3.276148, 3.458128])

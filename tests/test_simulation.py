@@ -9,6 +9,7 @@ import jaxcr
 from jaxcr import simulate
 from tests.support import close
 
+pytestmark = pytest.mark.filterwarnings("ignore:An event has a censoring weight")
 BY_ARM = "Surv(time, event) ~ treatment"
 
 
@@ -75,7 +76,7 @@ def confounded(n, seed):
     x = np.random.default_rng([seed, 1]).uniform(-1.5, 1.5, size=(n, 1))
     censoring = 0.4 * np.exp(0.8 * x[:, 0])
     return simulate.fine_gray(
-        x, [0.9], treatment_coef=[0.8], effect=-0.5, censoring=censoring, end=1.01, seed=seed
+        x, [0.9], treatment_coef=[0.8], effect=-0.5, censoring=censoring, seed=seed
     )
 
 

@@ -12,23 +12,9 @@ _EULER_MACLAURIN = (1 / 24, -7 / 2880, 31 / 40320, -127 / 215040)
 
 @jax.custom_jvp
 def efron_sum(share: Array, ties: Array) -> Array:
-    """Σ log(1 − l·share) over l = 0 … ties − 1, for whole `ties` and share ≤ 1/ties."""
-    return _efron_sum(share, ties)
+    """Σ log(1 − l·share) over l = 0 … ties − 1, for whole `ties` and share ≤ 1/ties.
 
-
-@efron_sum.defjvp
-def _efron_sum_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    # One slope an element keeps the many intermediates out of the reverse pass.
-    share, ties = primals
-    value, slope = jax.jvp(lambda x: _efron_sum(x, ties), (share,), (jnp.ones_like(share),))
-    return value, slope * tangents[0]
-
-
-def _efron_sum(share: Array, ties: Array) -> Array:
-    """The last terms directly, and the slowly varying rest by the midpoint Euler–Maclaurin rule.
-
+    The last terms are direct, and the slowly varying rest follow the midpoint Euler–Maclaurin rule.
     The closed form in lgamma would cancel when the risk set is much larger than the tie.
     """
     product = jnp.ones_like(share)
@@ -46,6 +32,37 @@ def _efron_sum(share: Array, ties: Array) -> Array:
         return slope * polynomial(slope**2, _EULER_MACLAURIN)
 
     return jnp.log(product) + integral + end_correction(rest - 0.5) - end_correction(-0.5)
+
+
+@efron_sum.defjvp
+def _efron_sum_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return efron_sum(*primals), efron_slope(*primals) * tangents[0]
+
+
+def efron_slope(share: Array, ties: Array) -> Array:
+    """The derivative, −Σ l/(1 − l·share), by the same rule. It needs one logarithm, not four."""
+    numerator, denominator = jnp.zeros_like(share), jnp.ones_like(share)
+    for back in range(1, _DIRECT_TERMS + 1):
+        step = jnp.maximum(ties - back, 0)
+        numerator = numerator * (1 - step * share) + step * denominator
+        denominator *= 1 - step * share
+
+    needed = ties > _DIRECT_TERMS + 1
+    rest, share = jnp.where(needed, ties - _DIRECT_TERMS, 0), jnp.where(needed, share, 0)
+    # Reciprocals of 1 − l·share at the two ends of the rest, and at its middle.
+    first, last = 1 + share / 2, 1 - share * (rest - 0.5)
+    common = 2 / (first * last * (first + last))
+    middle = common * first * last
+    ends = common * (first + last) / 2 * last, common * (first + last) / 2 * first
+    z = share * rest * middle / 2
+    small = z < 0.05
+    safe = jnp.where(small, 0.5, z)
+    direct = (jnp.log(first * ends[1]) / 2 - safe) / safe**3
+    excess = jnp.where(small, polynomial(z**2, (1 / 3, 1 / 5, 1 / 7, 1 / 9, 1 / 11)), direct)
+    integral = rest * middle * ((rest - 1) * (1 + z**2 * excess) + rest * z * excess) / 2
+    slopes = [(2 * k + 1) * x for k, x in enumerate(_EULER_MACLAURIN)]
+    low, high = (x**2 * polynomial((share * x) ** 2, slopes) for x in ends)
+    return high - low - integral - numerator / denominator
 
 
 def _mean_log(z: Array) -> Array:

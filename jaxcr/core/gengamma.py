@@ -25,7 +25,7 @@ from jaxcr.core.roots import increasing_root
 
 __all__ = ["logcdf", "logpdf", "logsf", "quantile"]
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 _DROP = 32.0  # the quadrature ends where the density has fallen by e^-32
 _SLOW_TAIL = 8.0  # or where e^{Qw} has fallen by e^-8, after which a short series is exact
 _EXP_SERIES = tuple(1 / math.factorial(k + 2) for k in range(10))

@@ -120,7 +120,10 @@ def _search(
         gradient = ravel_pytree(updates)[0]
         step, curvature = propose(state, point, gradient, lambda flat: value_fn(unravel(flat)))
         value = jnp.asarray(value if backtrack else 0, point.dtype)
-        status = _status(point, value, gradient, step, tolerance)
+        # Steps that shrink fast leave an error far smaller than the last of them.
+        shrinking = 3 * jnp.abs(step).max() / jnp.abs(state.step).max()
+        left = 1 if backtrack else jnp.where(shrinking < 1, jnp.maximum(shrinking, 0.05), 1)
+        status = _status(point, value, gradient * left, step * left, tolerance)
         step *= jnp.minimum(1, _MAX_GROWTH * (1 + jnp.abs(point).max()) / jnp.abs(step).max())
         new = SearchState(point, value, gradient, step, curvature, status)
         if backtrack:

@@ -14,7 +14,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcr.core.intervals import Intervals, covering_sum, index_intervals
-from jaxcr.core.numerics import bin_sum, running_sum
+from jaxcr.core.numerics import bin_sum, running_sum, take
 from jaxcr.core.timeline import Grid, Timeline, timeline
 
 Capacity = Callable[[int], int]
@@ -190,3 +190,11 @@ def one_per_row(values: Any, name: str, sets: RiskSets) -> Array:
     if values.shape != sets.event.shape:
         raise ValueError(f"{name} must have the shape {sets.event.shape}, not {values.shape}.")
     return values
+
+
+def blank_empty_strata(values: Array, weight: Array, sets: RiskSets) -> Array:
+    """NaN at the slots of a stratum that has no weight, as when a replicate drew none of it."""
+    if sets.strata is None or sets.row_strata is None:
+        return values
+    present = bin_sum(jax.lax.stop_gradient(weight), sets.row_strata, len(weight)) > 0
+    return jnp.where((sets.strata < 0) | take(present, jnp.maximum(sets.strata, 0)), values, jnp.nan)

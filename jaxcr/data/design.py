@@ -128,7 +128,7 @@ def _materialize(
 
 
 def _check_widths(terms: Any, table: pd.DataFrame) -> None:
-    """Count the dummy columns before any is made."""
+    """Bound the number of dummy columns before any is made."""
     total = 0
     for term in terms:
         width = 1
@@ -136,7 +136,7 @@ def _check_widths(terms: Any, table: pd.DataFrame) -> None:
             inner = formula.categorized(factor.expr)
             name = inner or factor.expr
             if name in table and (inner or is_label(table[name])):
-                width *= max(_count_levels(table[name], name, wrapped=bool(inner)) - 1, 1)
+                width *= _count_levels(table[name], name, wrapped=bool(inner))
         total += width
         if total > MAX_COLUMNS + 1:
             raise ValueError(

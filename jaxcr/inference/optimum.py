@@ -8,9 +8,14 @@ import jax
 import numpy as np
 
 from jaxcr.core.optimizers import Status
-from jaxcr.inference.kernels import evaluate
+from jaxcr.inference.kernels import Resident, evaluate, over_batch
+from jaxcr.inference.shapes import cpu_batch
+from functools import cached_property
 from jaxcr.inference.problem import Ending, Objective, Problem
 from jaxcr.inference.stages import Batch, PullBack, Stage, with_derivatives
+
+
+_MANY_ROWS = 20_000  # below it, compiling the influence values costs more than they save
 
 
 class Optimum(Stage):
@@ -39,7 +44,10 @@ class Optimum(Stage):
         size = len(batch.mass)
         if not self.converged:
             return np.full((size, len(self.value)), np.nan)
-        params, loss, settled = self._search(batch.mesh, self._starts[0], size, inputs)
+        first: Any = self._starts[0]
+        if self._slopes is not None:
+            first = (over_batch(_linear_guess, batch.mesh, self._slopes, inputs[0]), first[1])
+        params, loss, settled = self._search(batch.mesh, first, size, inputs)
         for start in self._starts[1:]:
             other, other_loss, other_settled = self._search(batch.mesh, start, size, inputs)
             better = other_settled & ~(other_loss > loss - 1e-10)
@@ -51,8 +59,23 @@ class Optimum(Stage):
             params[b] = ending.params if ending.converged else np.nan
         return params
 
+    @cached_property
+    def _slopes(self) -> Resident | None:
+        """The influence values, which take a replicate's first step for one matrix product."""
+        weight, size = self.inputs[0], len(self.value)
+        if len(weight) < _MANY_ROWS:
+            return None
+        slopes, batch = np.empty((len(weight), size)), cpu_batch(len(weight))
+        for first in range(0, size, batch):
+            pulled = self.pull_back(np.eye(batch, size, first))[0]
+            assert pulled is not None
+            slopes[:, first : first + batch] = np.where(weight > 0, pulled, 0)[: size - first].T
+        return Resident((self.value - weight @ slopes, slopes))
+
     def _search(self, mesh: Any, start: Any, size: int, inputs: Any) -> tuple[np.ndarray, ...]:
-        starts, inverses = (np.broadcast_to(x, (size, *x.shape)) for x in start)
+        width = len(self.value)
+        starts = np.broadcast_to(start[0], (size, width))
+        inverses = np.broadcast_to(start[1], (size, width, width))
         params, loss, status, _ = self.problem.quasi_newton(mesh, starts, inverses, inputs)
         return params, loss, status == Status.CONVERGED
 
@@ -67,6 +90,10 @@ class Optimum(Stage):
         return any(
             self.problem.newton(self.value, 1, [weight * x, *rest]).is_singular for x in parts
         )
+
+
+def _linear_guess(data: tuple[jax.Array, jax.Array], weight: jax.Array) -> jax.Array:
+    return data[0] + weight @ data[1]
 
 
 @dataclass(frozen=True)

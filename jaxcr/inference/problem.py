@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -15,9 +16,8 @@ from jaxcr.inference.shapes import cpu_batch, pad
 from jaxcr.inference.stages import Stage
 
 _FIT_TOLERANCE = 1e-8
-# BFGS takes the step that it stops on, which leaves an error some ten times smaller.
-_CONVEX_TOLERANCE, _CONVEX_STEPS = 2e-6, 25
-_GENERAL_TOLERANCE, _GENERAL_STEPS = 5e-7, 400
+_CONVEX_TOLERANCE, _CONVEX_STEPS = 1e-6, 25
+_GENERAL_TOLERANCE, _GENERAL_STEPS = 1e-6, 150
 _NEWTON_STEPS, _POLISHING_STEPS = 60, 5
 _CLOSE_ENOUGH = 1e-4  # of a Newton step from where the user's optimizer ended
 _DIFFERENCE = 1e-5
@@ -65,11 +65,21 @@ class Ending(NamedTuple):
 
 
 class Problem:
-    """The first parent is the rows' weight."""
+    """The first parent is the rows' weight.
 
-    def __init__(self, objective: Objective, data: Resident, *parents: Stage) -> None:
+    `shortcut` builds an objective, and its data, with the same gradient at less cost, for BFGS.
+    """
+
+    def __init__(
+        self, objective: Objective, data: Resident, *parents: Stage, shortcut: Callable[[], tuple[Objective, Resident]] | None = None
+    ) -> None:
+        self._shortcut = shortcut
         self.objective, self.data, self.parents = objective, data, parents
         self.inputs = [parent.value for parent in parents]
+
+    @cached_property
+    def _for_batches(self) -> tuple[Objective, Resident]:
+        return (self.objective, self.data) if self._shortcut is None else self._shortcut()
 
     def newton(self, start: np.ndarray, steps: int = _NEWTON_STEPS, inputs: Any = None) -> Ending:
         inputs = self.inputs if inputs is None else inputs
@@ -108,10 +118,11 @@ class Problem:
         """BFGS for a batch: parameters, loss, status and gradient."""
         steps = steps or (_CONVEX_STEPS if self.objective.convex else _GENERAL_STEPS)
         limits = np.full(len(starts), steps, np.int32)
-        function = _QuasiNewton(self.objective)
+        objective, data = self._for_batches
+        function = _QuasiNewton(objective)
         return [
             np.array(x)
-            for x in over_batch(function, mesh, self.data, starts, inverses, limits, *inputs)
+            for x in over_batch(function, mesh, data, starts, inverses, limits, *inputs)
         ]
 
     def _polish(self, params: np.ndarray, steps: int, inputs: Any) -> Ending:

@@ -131,7 +131,7 @@ class _MeanOfRows:
         @jax.checkpoint
         def total(block: Any) -> jax.Array:
             values = jax.vmap(lambda row: self.function(shared, row, parent).ravel())(block[0])
-            return block[1] @ values
+            return block[1] @ jnp.where(block[1][:, None] > 0, values, 0)
 
         shape = jax.eval_shape(total, jax.tree.map(lambda leaf: leaf[0], blocks)).shape
         summed, _ = jax.lax.scan(

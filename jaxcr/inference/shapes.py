@@ -12,19 +12,20 @@ _ALIGNMENT = 64  # bytes: JAX on a CPU then uses an array without copying it
 
 def row_capacity(n_rows: int) -> int:
     """Twofold steps for small data, where compiling costs most, and finer ones for large."""
+    n_rows += 1  # the sorted score needs one blank row
     if n_rows <= _SMALL_ROWS[-1]:
         return next(size for size in _SMALL_ROWS if size >= n_rows)
     step = 1 << (int(n_rows).bit_length() - (3 if n_rows < 2**15 else 4))
     return -(-n_rows // step) * step
 
 
-def slot_capacity(n_slots: int, padded_rows: int) -> int:
+def slot_capacity(n_slots: int, padded_rows: int, least: int = _SMALL_ROWS[0]) -> int:
     """A size for something that the rows bound, such as the number of event times."""
     fractions = (
-        (1 / 4, 5 / 8, 1, 2) if padded_rows <= _SMALL_ROWS[-1] else (1 / 32, *np.arange(1, 17) / 8)
+        (1 / 8, 1 / 4, 5 / 8, 1, 2) if padded_rows <= _SMALL_ROWS[-1] else (1 / 32, *np.arange(1, 17) / 8)
     )
     sizes = (16 * math.ceil(fraction * padded_rows / 16) for fraction in fractions)
-    needed = max(n_slots, _SMALL_ROWS[0])
+    needed = max(n_slots, least)
     return next((size for size in sizes if size >= needed), 2 * padded_rows + 16)
 
 
@@ -52,4 +53,4 @@ def pad(values: np.ndarray, size: int, fill: Any = None) -> np.ndarray:
 
 def cpu_batch(padded_rows: int) -> int:
     """How many weight vectors a CPU should work on at once. More would spill from its cache."""
-    return int(np.clip(power_of_two(20_000 // padded_rows + 1, 1), 4, 16))
+    return int(np.clip(power_of_two(40_000 // padded_rows + 1, 1), 4, 32))

@@ -109,7 +109,8 @@ def fit_hazards(
         data = Resident(
             HazardData(design, sets, varying), len(design) * grid.size * schedule.smooth
         )
-        problem = Problem(objective, data, weight, study.repeats)
+        shortcut = likelihood.shortcut(method, data.host, study.line.exit)
+        problem = Problem(objective, data, weight, study.repeats, shortcut=shortcut)
         ending = problem.solve(np.zeros(len(schedule.effects)), optimizer)
         total = float(weight.value[events == code].sum())
         fit = CauseFit(label, code, objective, Optimum(problem, ending), own_transform, grid, total)

@@ -228,7 +228,7 @@ class _Curves:
                 return 1 - core.product_limit(counts._replace(events=events[None]), sets.strata)[0]
 
             incidence = jax.vmap(alone)(counts.events)
-        return jnp.vstack([incidence, survival]).ravel()
+        return risk.blank_empty_strata(jnp.vstack([incidence, survival]), weight, sets).ravel()
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
+import numpy as np
+from jaxcr.core.sorted_score import SortedRows, score_function, sort_rows
+from jaxcr.inference.kernels import Resident
 
 import jax
 from jax import Array
 
 from jaxcr.core import partial, varying
-from jaxcr.core.sets import RiskSets
+from jaxcr.core.sets import RiskSets, blank_empty_strata
 
 
 class Varying(NamedTuple):
@@ -44,6 +48,29 @@ class PartialLikelihood:
 
 
 @dataclass(frozen=True)
+class _SortedScore:
+    """Only its gradient is that of the likelihood, which is all that BFGS reads of a convex loss."""
+
+    efron: bool
+    convex = True
+
+    def __call__(self, rows: SortedRows, weight: Array, repeats: Array) -> Callable[[Array], Array]:
+        score = score_function(rows, weight, repeats if self.efron else None)
+        return lambda params: -(params * score(jax.lax.stop_gradient(params))).sum()
+
+
+def shortcut(method: str, data: HazardData, rank: np.ndarray) -> Callable[[], Any] | None:
+    """For a plain model, what builds its quicker score. Only a bootstrap pays for that sort."""
+    groups = None if data.sets.censoring is None else data.sets.censoring.group
+    is_plain = all(x is None for x in (data.varying, data.sets.strata, data.sets.first, groups))
+    return functools.partial(_sorted, method, data, rank) if is_plain else None
+
+
+def _sorted(method: str, data: HazardData, rank: np.ndarray) -> tuple[_SortedScore, Resident]:
+    return _SortedScore(method == "efron"), Resident(sort_rows(np.asarray(data.design), data.sets, rank))
+
+
+@dataclass(frozen=True)
 class AtOptimum:
     """`function(data, params, tally, *more)` as a function of the fit's stages."""
 
@@ -68,4 +95,5 @@ def risk_sums(data: HazardData, params: Array, tally: partial.Tally) -> partial.
 
 
 def hazard_increments(data: HazardData, params: Array, tally: partial.Tally) -> Array:
-    return partial.hazard_increments(risk_sums(data, params, tally), tally)
+    increments = partial.hazard_increments(risk_sums(data, params, tally), tally)
+    return blank_empty_strata(increments, tally.weight, data.sets)

@@ -100,11 +100,11 @@ def _demo(_: argparse.Namespace) -> None:
     fits = (
         jaxcr.cox(formula, data),
         jaxcr.fine_gray(formula, data),
-        jaxcr.mixture(formula, data),
+        jaxcr.mixture(formula, data, dists={"death": "gengamma", "progression": "weibull"}),
     )
     table = jaxcr.compare(*fits, bootstrap=_DEMO_REPLICATES, seed=1)
     title = f"Hazard ratios, with 95% intervals from {_DEMO_REPLICATES} bootstrap replicates"
-    note = "The generalized-gamma mixture's ratios are summarised over the event times."
+    note = "The mixture is generalized gamma for death and Weibull for progression."
     print(Display(title, table, [note]).text())
 
 

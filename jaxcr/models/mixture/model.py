@@ -172,7 +172,7 @@ def _arrays(study: Study, designs: list[np.ndarray]) -> MixtureData:
         np.flatnonzero(entry > 0),
     )
     origin = np.log(outcome.time[outcome.event > 0]).mean()
-    size = slot_capacity(len(censored) + len(late), study.sample.capacity)
+    size = slot_capacity(len(censored) + len(late), study.sample.capacity, least=160)
     arrays: Any = (
         tuple(study.pad(matrix, 0) for matrix in designs),
         origin,

@@ -13,6 +13,7 @@ from jaxcr.messages import listing
 from jaxcr.models.mixture.model import MixtureModel
 
 _MOST_STARTS = 32
+_STEPS = 400
 _MOST_POLISHED = 4
 _SAME = 1e-3  # log-likelihood units
 _WITHIN_REACH = 50  # a maximum this far below the best may still win in a replicate
@@ -28,7 +29,7 @@ def search(model: MixtureModel, optimizer: Any) -> Search:
     problem = Problem(model.layout, Resident(model.data), study.weight)
     starts, inverses = _starts(model)
     if optimizer is None:
-        params, losses, *_ = problem.explore(starts, inverses)
+        params, losses, *_ = problem.explore(starts, inverses, steps=_STEPS)
         reached = np.nan_to_num(losses, nan=np.inf) * study.rows.size
         order = np.argsort(reached)
         distinct = order[np.append(True, ~(np.diff(reached[order]) < _SAME))]
