@@ -35,7 +35,9 @@ def efron_sum(share: Array, ties: Array) -> Array:
 
 
 @efron_sum.defjvp
-def _efron_sum_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _efron_sum_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     return efron_sum(*primals), efron_slope(*primals) * tangents[0]
 
 

@@ -127,16 +127,24 @@ def _log_mills_ratio(w: Array, q: Array) -> Array:
 
     # The span only decides where the integral is split, so it needs no derivative.
     span = _span(*lax.stop_gradient((slope, growth, q)))
-    nodes = np.append((_NODES + 1) / 2, 1).astype(w.dtype).reshape(-1, *[1] * w.ndim)
-    weights = np.append(_WEIGHTS / 2, 0).astype(w.dtype).reshape(nodes.shape)
-    s = span * nodes
-    height = jnp.exp(-slope * s - growth * _excess(s, q))
+    nodes, weights = ((_NODES + 1) / 2).astype(w.dtype), (_WEIGHTS / 2).astype(w.dtype)
+
+    def height(s: Array, slope: Array, growth: Array, q: Array) -> Array:
+        return jnp.exp(-slope * s - growth * _excess(s, q))
+
+    heights = height(span[..., None] * nodes, *(x[..., None] for x in (slope, growth, q)))
 
     # What is left of a slow tail is the incomplete gamma series.
     x = jnp.exp(jnp.minimum(q * (w + span), 0))
     series = 1 + x / (1 + q**2) * (1 + x / (1 + 2 * q**2) * (1 + x / (1 + 3 * q**2)))
     left = jnp.where(q < 0, -q * series, 0)
-    return jnp.log((height * jnp.where(nodes == 1, left, span * weights)).sum(0)) - beyond
+    return (
+        jnp.log(
+            span * jnp.matmul(heights, weights, precision="highest")
+            + left * height(span, slope, growth, q)
+        )
+        - beyond
+    )
 
 
 def _span(slope: Array, growth: Array, q: Array) -> Array:

@@ -56,6 +56,16 @@ def ordered_running_sum(steps: Array, segments: Array | None, bound: float) -> A
     return running_sum(steps, segments)
 
 
+def unfused(values: Array) -> Array:
+    """The same vector, through a product that XLA cannot fuse across, in either direction.
+
+    Otherwise costly work for each slot is fused into a gather, and redone for every row.
+    """
+    blocks = jnp.pad(values, (0, -len(values) % _BLOCK)).reshape(-1, _BLOCK)
+    identity = np.eye(_BLOCK, dtype=values.dtype)
+    return jnp.matmul(blocks, identity, precision="highest").ravel()[: len(values)]
+
+
 def shift(values: Array, reverse: bool = False) -> Array:
     """Each element's predecessor (its successor, in reverse), and 0 at the open end."""
     return jnp.pad(values[1:], (0, 1)) if reverse else jnp.pad(values[:-1], (1, 0))

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxcr.core.censoring import observation_weights
 from jaxcr.core.efron import efron_sum
-from jaxcr.core.numerics import as_floats, bin_sum, running_sum, take
+from jaxcr.core.numerics import as_floats, bin_sum, running_sum, take, unfused
 from jaxcr.core.sets import RiskSets, at_exit, at_risk, one_per_row, row_weights
 
 
@@ -115,7 +115,8 @@ def risk_sums(eta: Array, sets: RiskSets, tally: Tally) -> RiskSums:
             starts.reshape(factor.shape)
         )
         total += (factor * tails).sum(0)
-    return RiskSums(predictor, total, at_exit(tally.event_weight * risk, sets), slot_shift)
+    tied = unfused(at_exit(tally.event_weight * risk, sets))
+    return RiskSums(predictor, total, tied, slot_shift)
 
 
 _LARGEST_EXPONENT = 60

@@ -197,4 +197,6 @@ def blank_empty_strata(values: Array, weight: Array, sets: RiskSets) -> Array:
     if sets.strata is None or sets.row_strata is None:
         return values
     present = bin_sum(jax.lax.stop_gradient(weight), sets.row_strata, len(weight)) > 0
-    return jnp.where((sets.strata < 0) | take(present, jnp.maximum(sets.strata, 0)), values, jnp.nan)
+    return jnp.where(
+        (sets.strata < 0) | take(present, jnp.maximum(sets.strata, 0)), values, jnp.nan
+    )

@@ -62,7 +62,9 @@ def sort_rows(design: np.ndarray, sets: Any, rank: np.ndarray) -> SortedRows:
     return SortedRows(*arrays, *tails, censoring.row_before[order], censoring.before[0])
 
 
-def score_function(rows: SortedRows, weight: Array, repeats: Array | None) -> Callable[[Array], Array]:
+def score_function(
+    rows: SortedRows, weight: Array, repeats: Array | None
+) -> Callable[[Array], Array]:
     """The score for each event, as a function of the coefficients. `repeats` asks for Efron."""
     weight = take(weight, rows.order)
     size = running_sum(weight)
@@ -79,8 +81,7 @@ def score_function(rows: SortedRows, weight: Array, repeats: Array | None) -> Ca
         total = take(sums, rows.events.through)
         if tails is not None:
             later = running_sum(tails[0] * risk, reverse=True)
-            beyond = rows.events.through + 1
-            total += tails[1] * jnp.where(beyond < len(risk), take(later, beyond % len(risk)), 0)
+            total += tails[1] * take(later, jnp.minimum(rows.events.through + 1, len(risk) - 1))
         total = jnp.where(events > 0, total, 1)
         if repeats is None:
             hazard = events / total
@@ -108,4 +109,7 @@ def _tail_weights(rows: SortedRows, weight: Array, size: Array) -> tuple[Array, 
     at_risk = take(size, rows.censorings.through)
     left = remainder(at_risk, _own_sum(size, rows.censorings))
     curve = jnp.exp(running_sum(jnp.log(jnp.where(left > 0, ratio(left, at_risk), 1))))
-    return weight * rows.is_competing / take(curve, rows.rows_before), take(curve, rows.slots_before)
+    anyone_beyond = rows.events.through + 1 < len(weight)
+    return weight * rows.is_competing / take(curve, rows.rows_before), anyone_beyond * take(
+        curve, rows.slots_before
+    )

@@ -26,7 +26,7 @@ def whiten(design: np.ndarray, names: list[str], strata: np.ndarray | None = Non
     centre = design.mean(0)
     centred = design - centre
     transform = whitening(covariance(centred, centre, names, strata), names, strata is not None)
-    matrix = centred @ transform
+    matrix = (transform.T @ centred.T).T  # by column, the layout in which NumPy reduces quickly
     largest = np.maximum(matrix.max(0), -matrix.min(0))
     matrix /= largest
     return Whitened(matrix, centre, transform / largest)

@@ -59,7 +59,7 @@ def select_rows(
     if not len(positions):
         raise ValueError("No row is left: each has a missing value, or a weight or count of 0.")
     kept = {role: non_negative(x.iloc[positions], str(x.name)) for role, x in extras.items()}
-    table = table.iloc[positions] if len(positions) < len(frame) else table.copy()
+    table = table.iloc[positions] if len(positions) < len(frame) else table
     if "counts" in kept:
         problem = f"{extras['counts'].name!r} is not a whole number"
         refuse_rows(kept["counts"] % 1 != 0, table.index, problem, "Pass fractions as weights=.")

@@ -55,14 +55,14 @@ def _from_polars(values: Any) -> Any:
 
 
 def select(frame: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
-    """The named columns, plain, under the frame's index."""
+    """Plain copies of the named columns, under the frame's index."""
     columns = {}
     for name in names:
         if name not in frame.columns:
             raise unknown("column", name, frame.columns)
         if isinstance(frame[name], pd.DataFrame):
             raise ValueError(f"Several columns are called {name!r}. Rename or drop all but one.")
-        columns[name] = plain(frame[name]).array
+        columns[name] = plain(frame[name]).array.copy()
     return pd.DataFrame(columns, index=frame.index, copy=False)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -9,11 +10,9 @@ import numpy as np
 
 from jaxcr.core.optimizers import Status
 from jaxcr.inference.kernels import Resident, evaluate, over_batch
-from jaxcr.inference.shapes import cpu_batch
-from functools import cached_property
 from jaxcr.inference.problem import Ending, Objective, Problem
+from jaxcr.inference.shapes import cpu_batch
 from jaxcr.inference.stages import Batch, PullBack, Stage, with_derivatives
-
 
 _MANY_ROWS = 20_000  # below it, compiling the influence values costs more than they save
 
@@ -24,6 +23,7 @@ class Optimum(Stage):
     def __init__(self, problem: Problem, ending: Ending, rivals: Sequence[Ending] = ()) -> None:
         self.problem, self.parents, self.ending = problem, problem.parents, ending
         self.value, self.converged = ending.params, ending.converged
+        self._fragility: dict[int, bool] = {}
         self._starts = [
             (x.params, np.linalg.inv(x.hessian)) for x in (ending, *rivals) if x.converged
         ]
@@ -86,10 +86,12 @@ class Optimum(Stage):
         in practice if each of several disjoint parts of the data identifies the model by itself.
         Otherwise every replicate has its Hessian checked.
         """
-        weight, *rest = self.inputs
-        return any(
-            self.problem.newton(self.value, 1, [weight * x, *rest]).is_singular for x in parts
-        )
+        key = hash(parts.tobytes())
+        if key not in self._fragility:
+            weight, *rest = self.inputs
+            endings = (self.problem.newton(self.value, 1, [weight * x, *rest]) for x in parts)
+            self._fragility[key] = any(ending.is_singular for ending in endings)
+        return self._fragility[key]
 
 
 def _linear_guess(data: tuple[jax.Array, jax.Array], weight: jax.Array) -> jax.Array:

@@ -15,9 +15,8 @@ from jaxcr.inference.kernels import Resident, evaluate, over_batch
 from jaxcr.inference.shapes import cpu_batch, pad
 from jaxcr.inference.stages import Stage
 
-_FIT_TOLERANCE = 1e-8
-_CONVEX_TOLERANCE, _CONVEX_STEPS = 1e-6, 25
-_GENERAL_TOLERANCE, _GENERAL_STEPS = 1e-6, 150
+_FIT_TOLERANCE, _BFGS_TOLERANCE = 1e-8, 1e-6
+_CONVEX_STEPS, _GENERAL_STEPS = 25, 150
 _NEWTON_STEPS, _POLISHING_STEPS = 60, 5
 _CLOSE_ENOUGH = 1e-4  # of a Newton step from where the user's optimizer ended
 _DIFFERENCE = 1e-5
@@ -71,7 +70,11 @@ class Problem:
     """
 
     def __init__(
-        self, objective: Objective, data: Resident, *parents: Stage, shortcut: Callable[[], tuple[Objective, Resident]] | None = None
+        self,
+        objective: Objective,
+        data: Resident,
+        *parents: Stage,
+        shortcut: Callable[[], tuple[Objective, Resident]] | None = None,
     ) -> None:
         self._shortcut = shortcut
         self.objective, self.data, self.parents = objective, data, parents
@@ -99,6 +102,12 @@ class Problem:
         ending = self.newton(params, 1)
         return self.newton(params) if np.abs(ending.step).max() < _CLOSE_ENOUGH else ending
 
+    def approach(self, start: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        """A start from which Newton needs one Hessian. On large data BFGS gets there sooner."""
+        function, steps = _QuasiNewton(self.objective, _FIT_TOLERANCE / 10), np.int32(_CONVEX_STEPS)
+        params, _, status, _ = evaluate(function, self.data, start, inverse, steps, *self.inputs)
+        return params if status == Status.CONVERGED else start
+
     def explore(
         self, starts: np.ndarray, inverses: np.ndarray, inputs: Any = None, steps: int | None = None
     ) -> list[np.ndarray]:
@@ -121,8 +130,7 @@ class Problem:
         objective, data = self._for_batches
         function = _QuasiNewton(objective)
         return [
-            np.array(x)
-            for x in over_batch(function, mesh, data, starts, inverses, limits, *inputs)
+            np.array(x) for x in over_batch(function, mesh, data, starts, inverses, limits, *inputs)
         ]
 
     def _polish(self, params: np.ndarray, steps: int, inputs: Any) -> Ending:
@@ -148,7 +156,7 @@ class Problem:
                 return ending._replace(status=Status.FLAT)
             ending = ending._replace(step=-np.linalg.solve(ending.hessian, gradients[0]))
             params = params + ending.step
-            if np.abs(ending.step).max() < _GENERAL_TOLERANCE:
+            if np.abs(ending.step).max() < _BFGS_TOLERANCE:
                 return ending._replace(params=params, status=Status.CONVERGED)
         assert ending is not None
         return ending
@@ -166,12 +174,11 @@ class _Newton:
 @dataclass(frozen=True)
 class _QuasiNewton:
     objective: Objective
+    tolerance: float = _BFGS_TOLERANCE
 
     def __call__(self, data: Any, start: Any, inverse: Any, steps: Any, *inputs: Any) -> Any:
         # A convex loss needs no line search near its optimum: Newton takes over any that stray.
-        convex = self.objective.convex
-        tolerance = _CONVEX_TOLERANCE if convex else _GENERAL_TOLERANCE
-        optimizer = bfgs(inverse, tolerance, backtrack=not convex)
+        optimizer = bfgs(inverse, self.tolerance, backtrack=not self.objective.convex)
         found, state = iterate(self.objective(data, *inputs), start, optimizer, steps)
         return found.params, found.value, found.status, state.gradient
 

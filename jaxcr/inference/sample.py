@@ -8,8 +8,7 @@ import pandas as pd
 
 from jaxcr.inference.shapes import row_capacity
 
-# PCG64's own jump, which gives each replicate a stream that depends on the seed and its number.
-_JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
+_BLOCK, _FEW_DRAWS = 16, 2500
 _MOST_DRAWS = 5_000_000
 _PARTS = 8
 _COMPARED_ROWS = 200
@@ -88,15 +87,18 @@ class Sample:
         """Mass and repeats of these replicates. NumPy draws fast, and compiles nothing."""
         n_rows = len(self.positions)
         mass = np.zeros((len(numbers), self.capacity))
-        bits = np.random.PCG64(seed)
-        origin, generator = bits.state, np.random.Generator(bits)
-        for row, number in zip(mass, numbers, strict=True):
-            bits.state = origin
-            bits.advance(number * _JUMP % 2**128)
-            drawn = (
-                self._dirichlet(generator) if scheme == "bayesian" else self._multinomial(generator)
+        # Small samples share a stream among a few replicates, or setting it would cost most.
+        block = _BLOCK if self._total <= _FEW_DRAWS else 1
+        for stream in range(numbers.start // block, -(-numbers.stop // block)):
+            generator = np.random.Generator(np.random.PCG64([seed, stream]))
+            drawn = (self._dirichlet if scheme == "bayesian" else self._multinomial)(
+                generator, block
             )
-            row[:n_rows] = drawn if self.units is None else drawn[self.units]
+            first = stream * block - numbers.start
+            drawn = drawn[max(-first, 0) : len(numbers) - first]
+            mass[max(first, 0) : first + block, :n_rows] = (
+                drawn if self.units is None else drawn[:, self.units]
+            )
         if self.counts is not None and self.unit_counts is None:
             mass[:, :n_rows] *= self.counts
         if scheme == "multinomial":
@@ -105,28 +107,28 @@ class Sample:
         repeats[:, :n_rows] = 1 if self.counts is None else self.counts
         return mass, repeats
 
-    def _multinomial(self, generator: np.random.Generator) -> np.ndarray:
-        if self.unit_counts is None:
-            drawn = generator.integers(self.n_units, size=self.n_units)
-            return np.bincount(drawn, minlength=self.n_units)
-        total = int(self.unit_counts.sum())
-        if total > _MOST_DRAWS:
-            return generator.multinomial(total, self.unit_counts / total)
-        # The very draws that the repeated rows would get.
-        return np.bincount(
-            self._copies[generator.integers(total, size=total)], minlength=self.n_units
-        )
+    def _multinomial(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        if self.unit_counts is not None and self._total > _MOST_DRAWS:
+            return generator.multinomial(self._total, self.unit_counts / self._total, count)
+        drawn = generator.integers(self._total, size=(count, self._total))
+        if self.unit_counts is not None:
+            drawn = self._copies[drawn]  # the very draws that the repeated rows would get
+        if count > 1:
+            drawn += self.n_units * np.arange(count)[:, None]
+        return np.bincount(drawn.ravel(), minlength=count * self.n_units).reshape(count, -1)
 
-    def _dirichlet(self, generator: np.random.Generator) -> np.ndarray:
-        if self.unit_counts is None:
-            drawn = generator.standard_exponential(self.n_units)
-            return drawn / drawn.mean()
-        total = int(self.unit_counts.sum())
-        if total > _MOST_DRAWS:
-            drawn = generator.standard_gamma(self.unit_counts)
+    def _dirichlet(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        if self.unit_counts is not None and self._total > _MOST_DRAWS:
+            drawn = generator.standard_gamma(self.unit_counts, (count, self.n_units))
         else:
-            drawn = np.bincount(self._copies, generator.standard_exponential(total)).astype(float)
-        return drawn * total / drawn.sum()
+            drawn = generator.standard_exponential((count, self._total))
+            if self.unit_counts is not None:
+                drawn = np.stack([np.bincount(self._copies, row) for row in drawn])
+        return drawn * self._total / drawn.sum(1, keepdims=True)
+
+    @cached_property
+    def _total(self) -> int:
+        return self.n_units if self.unit_counts is None else int(self.unit_counts.sum())
 
     @cached_property
     def _copies(self) -> np.ndarray:

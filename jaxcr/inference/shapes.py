@@ -19,20 +19,22 @@ def row_capacity(n_rows: int) -> int:
     return -(-n_rows // step) * step
 
 
-def slot_capacity(n_slots: int, padded_rows: int, least: int = _SMALL_ROWS[0]) -> int:
-    """A size for something that the rows bound, such as the number of event times."""
-    fractions = (
-        (1 / 8, 1 / 4, 5 / 8, 1, 2) if padded_rows <= _SMALL_ROWS[-1] else (1 / 32, *np.arange(1, 17) / 8)
-    )
-    sizes = (16 * math.ceil(fraction * padded_rows / 16) for fraction in fractions)
-    needed = max(n_slots, least)
-    return next((size for size in sizes if size >= needed), 2 * padded_rows + 16)
+def slot_capacity(n_slots: int, padded_rows: int, steps: tuple[float, ...] = (5 / 8, 1, 2)) -> int:
+    """A size for something that the rows bound, such as the number of event times.
+
+    Small data take one of `steps` times their rows: each step is another program to compile.
+    """
+    if padded_rows > _SMALL_ROWS[-1]:
+        steps = (1 / 32, *(k / 8 for k in range(1, 17)))
+    elif padded_rows == _SMALL_ROWS[0]:
+        steps = (1, 2)
+    sizes = (16 * math.ceil(step * padded_rows / 16) for step in steps)
+    return next((size for size in sizes if size >= n_slots), 2 * padded_rows + 16)
 
 
 def once_capacity(n_slots: int, padded_rows: int) -> int:
-    """The same for work outside a solver's loop, where small data gain nothing from a tight fit."""
-    small = padded_rows <= _SMALL_ROWS[-1]
-    return slot_capacity(max(n_slots, padded_rows) if small else n_slots, padded_rows)
+    """The same for work outside a solver's loop, which gains little from a tight fit."""
+    return slot_capacity(n_slots, padded_rows, (1, 2))
 
 
 def power_of_two(size: int, least: int = 8) -> int:

@@ -22,6 +22,7 @@ from jaxcr.models.likelihood import AtOptimum, HazardData, PartialLikelihood, Va
 from jaxcr.models.schedule import Schedule, read_schedule
 from jaxcr.models.study import Study
 
+_LARGE_DESIGN = 4_000_000  # cells: beyond it, Hessians cost more than compiling BFGS does
 _RUNAWAY = 25  # a span of the linear predictor, across the data, that no real effect has
 
 
@@ -111,7 +112,12 @@ def fit_hazards(
         )
         shortcut = likelihood.shortcut(method, data.host, study.line.exit)
         problem = Problem(objective, data, weight, study.repeats, shortcut=shortcut)
-        ending = problem.solve(np.zeros(len(schedule.effects)), optimizer)
+        start = np.zeros(len(schedule.effects))
+        if design.size > _LARGE_DESIGN and schedule.constant and optimizer is None:
+            start = problem.approach(
+                start, np.diag(len(design) / np.einsum("ij,ij->j", design, design))
+            )
+        ending = problem.solve(start, optimizer)
         total = float(weight.value[events == code].sum())
         fit = CauseFit(label, code, objective, Optimum(problem, ending), own_transform, grid, total)
         if not ending.converged:

@@ -1,18 +1,18 @@
 """The partial likelihood of one cause, as the objective of a fit."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-import functools
 from typing import Any, NamedTuple
-import numpy as np
-from jaxcr.core.sorted_score import SortedRows, score_function, sort_rows
-from jaxcr.inference.kernels import Resident
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxcr.core import partial, varying
 from jaxcr.core.sets import RiskSets, blank_empty_strata
+from jaxcr.core.sorted_score import SortedRows, score_function, sort_rows
+from jaxcr.inference.kernels import Resident
 
 
 class Varying(NamedTuple):
@@ -67,7 +67,9 @@ def shortcut(method: str, data: HazardData, rank: np.ndarray) -> Callable[[], An
 
 
 def _sorted(method: str, data: HazardData, rank: np.ndarray) -> tuple[_SortedScore, Resident]:
-    return _SortedScore(method == "efron"), Resident(sort_rows(np.asarray(data.design), data.sets, rank))
+    return _SortedScore(method == "efron"), Resident(
+        sort_rows(np.asarray(data.design), data.sets, rank)
+    )
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxcr import core
-from jaxcr.core.efron import efron_sum
+from jaxcr.core.efron import efron_slope, efron_sum
 from jaxcr.core.numerics import running_sum
 from tests.support import close, direct_loglik, direct_tails
 
@@ -120,6 +120,8 @@ def test_efron_sum(ties):
     shares = np.array([1, 0.5, 0.02, 1e-4, 1e-10]) / ties
     expected = np.log1p(-np.arange(ties) * shares[:, None]).sum(1)
     close(jax.jit(efron_sum)(shares, np.full(5, float(ties))), expected, 1e-9)
+    slopes = -(np.arange(ties) / (1 - np.arange(ties) * shares[:, None])).sum(1)
+    close(jax.jit(efron_slope)(shares, np.full(5, float(ties))) / ties**2, slopes / ties**2, 1e-9)
 
 
 @pytest.mark.parametrize("reverse", [False, True])

@@ -151,3 +151,29 @@ def test_a_cluster_gives_the_local_replicates_even_when_a_worker_dies(cohort, tm
         client.run(die_once_part_way)
         same_tables(risks.bootstrap(600, client=client).replicates, expected, 1e-12)
     assert marker.exists()
+
+
+@pytest.mark.parametrize("model", [jaxcr.cox, jaxcr.fine_gray])
+def test_the_shortcuts_for_large_data_change_no_answer(cohort, model, monkeypatch):
+    expected = model(PLAIN, cohort, weights="w")
+    replicates = expected.bootstrap(40).replicates
+    monkeypatch.setattr("jaxcr.models.hazard_model._LARGE_DESIGN", 0)
+    monkeypatch.setattr("jaxcr.inference.optimum._MANY_ROWS", 0)
+    fit = model(PLAIN, cohort, weights="w")
+    same_tables(fit.tidy(), expected.tidy())
+    close(fit.bootstrap(40).replicates, replicates, 1e-5)
+
+
+@pytest.mark.parametrize("time", ["time", "months"])
+@pytest.mark.parametrize("model", [jaxcr.cox, jaxcr.fine_gray])
+def test_the_sorted_score_equals_the_likelihoods_gradient(cohort, model, time, x64):
+    fit = model(f"Surv({time}, event) ~ x + a", cohort, cause=1, weights="w")
+    problem = fit._stage.parents[0].problem
+    counts = np.random.default_rng(0).poisson(1, 320).astype(float)
+    inputs = (problem.inputs[0] * counts, counts)
+
+    def gradient(objective, data):
+        return jax.jit(lambda: jax.grad(objective(data.on(), *inputs))(np.array([0.3, -1.0])))()
+
+    assert problem._for_batches[0] != problem.objective
+    close(gradient(*problem._for_batches), gradient(problem.objective, problem.data), 1e-11)

@@ -90,6 +90,7 @@ def test_bad_input_gets_one_line(file, capsys, arguments, message):
     assert not output.out
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_demo(capsys):
     assert main(["demo"]) == 0
     output = capsys.readouterr().out

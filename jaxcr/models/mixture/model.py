@@ -172,7 +172,7 @@ def _arrays(study: Study, designs: list[np.ndarray]) -> MixtureData:
         np.flatnonzero(entry > 0),
     )
     origin = np.log(outcome.time[outcome.event > 0]).mean()
-    size = slot_capacity(len(censored) + len(late), study.sample.capacity, least=160)
+    size = slot_capacity(len(censored) + len(late), study.sample.capacity, (1 / 8, 1 / 2, 1, 2))
     arrays: Any = (
         tuple(study.pad(matrix, 0) for matrix in designs),
         origin,
