@@ -17,7 +17,7 @@ from jaxcr.core.sets import RiskSets
 
 
 class Spans(NamedTuple):
-    """For each slot, positions in the sorted rows. Position 0 is a blank row, so sums start at 0."""
+    """For each slot, positions in the sorted rows. Row 0 is blank, so that sums start at 0."""
 
     before: Array  # just before the slot's own rows: its events, or its censorings
     after: Array  # the last of those
@@ -58,8 +58,9 @@ def sort_rows(design: np.ndarray, sets: Any, rank: np.ndarray) -> SortedRows:
     arrays: Any = (order, design, design.T.copy(), event == 1, sets.last[order], spans(sets))
     if (censoring := sets.censoring) is None:
         return SortedRows(*arrays)
-    tails = (event == 2, censoring.tail[order], spans(censoring.sets))
-    return SortedRows(*arrays, *tails, censoring.row_before[order], censoring.before[0])
+    arrays += (event == 2, censoring.tail[order], spans(censoring.sets))
+    arrays += (censoring.row_before[order], censoring.before[0])
+    return SortedRows(*arrays)
 
 
 def score_function(
@@ -104,8 +105,9 @@ def _own_sum(sums: Array, spans: Spans) -> Array:
 
 def _tail_weights(rows: SortedRows, weight: Array, size: Array) -> tuple[Array, Array] | None:
     """weight/G(T−) for competing rows, and G(t−) for slots."""
-    if rows.censorings is None or rows.rows_before is None or rows.slots_before is None:
+    if rows.censorings is None or rows.is_competing is None:
         return None
+    assert rows.rows_before is not None and rows.slots_before is not None
     at_risk = take(size, rows.censorings.through)
     left = remainder(at_risk, _own_sum(size, rows.censorings))
     curve = jnp.exp(running_sum(jnp.log(jnp.where(left > 0, ratio(left, at_risk), 1))))

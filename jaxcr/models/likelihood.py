@@ -49,7 +49,7 @@ class PartialLikelihood:
 
 @dataclass(frozen=True)
 class _SortedScore:
-    """Only its gradient is that of the likelihood, which is all that BFGS reads of a convex loss."""
+    """Only its gradient is the likelihood's, which is all that BFGS reads of a convex loss."""
 
     efron: bool
     convex = True

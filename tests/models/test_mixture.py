@@ -179,9 +179,13 @@ def test_too_few_events_give_a_flagged_fit():
 
 
 def test_starts_that_disagree_are_reported():
-    data = jaxcr.datasets.transplant().query("futime > 0 and event != 'withdraw'").iloc[::3]
-    with pytest.warns(UserWarning, match="starts disagree"):
-        assert jaxcr.mixture("Surv(futime, event) ~ 1", data).converged
+    # Either cause can explain the late censorings by being the one with the long tail.
+    early = np.exp(np.linspace(-1, 1, 20))
+    data = {"time": [*early, *early[2:], *[30.0] * 12], "event": [1] * 20 + [2] * 18 + [0] * 12}
+    with pytest.warns(UserWarning, match="starts disagree: they reached maxima"):
+        fit = jaxcr.mixture("Surv(time, event) ~ 1", data, dists="weibull")
+    assert fit.converged
+    assert fit.coef[2, "log_scale", "Intercept"] > fit.coef[1, "log_scale", "Intercept"] + 0.5
 
 
 def test_time_zero(fit, clustered):
