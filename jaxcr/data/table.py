@@ -109,6 +109,10 @@ def numbers(values: pd.Series, name: str) -> np.ndarray:
             "choice, for example (data['end'] - data['start']).dt.days."
         )
     floats = values.to_numpy(float, copy=True)
+    if values.dtype == np.float32:
+        # As a double, Stata's single-precision 0.3 would fall just after the time 0.3.
+        codes, distinct = pd.factorize(values.to_numpy(), use_na_sentinel=False)
+        floats = distinct.astype(str).astype(float)[codes]
     refuse_rows(~np.isfinite(floats), values.index, f"{name!r} is not finite")
     return floats
 

@@ -1,12 +1,10 @@
 """New estimates from a function of others."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 
 from jaxcr.inference.estimates import Estimates, Quantity
@@ -24,17 +22,25 @@ def derive(fn: Callable[..., Any], *estimates: Estimates) -> Estimates:
     if not callable(fn):
         raise TypeError("The first argument of derive must be a function: derive(fn, *estimates).")
     sample = shared_sample(estimates)
-    function = _Flattened(fn)
-    stage = Computed(function, None, *(each._stage for each in estimates))
+    terms: list[Any] = []
+
+    # Traced once, now: later calls cannot see changes in what `fn` closes over.
+    @jax.jit
+    def flattened(_: None, *values: jax.Array) -> jax.Array:
+        result = fn(*values)
+        named = result.items() if isinstance(result, Mapping) else [(None, result)]
+        parts = {name: jnp.ravel(jnp.asarray(part, float)) for name, part in named}
+        terms[:] = [term for name, part in parts.items() for term in _terms(name, len(part))]
+        return jnp.concatenate(list(parts.values()))
+
+    stage = Computed(flattened, None, *(each._stage for each in estimates))
     try:
-        terms = function.terms(*stage.inputs)
+        _ = stage.value
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "JAX cannot trace this function. Write it with jax.numpy, not numpy or math, and index "
             "its arguments by position."
         ) from error
-    # Compute now, while whatever `fn` closes over is as the caller left it.
-    _ = stage.value
     quantity = Quantity("Derived estimate", logarithmic=True)
     return Estimates(
         _labels=pd.DataFrame({"term": terms}), _stage=stage, _sample=sample, _quantity=quantity
@@ -49,32 +55,7 @@ def shared_sample(estimates: tuple[Estimates, ...]) -> Sample:
     return estimates[0]._sample
 
 
-@dataclass(frozen=True, eq=False)
-class _Flattened:
-    """Hashed by identity, since the same function may later close over other values."""
-
-    fn: Callable[..., Any]
-
-    def __call__(self, _: None, *values: jax.Array) -> jax.Array:
-        return jnp.concatenate([part for _, part in self._parts(*values)])
-
-    def terms(self, *values: np.ndarray) -> list[Any]:
-        terms: list[Any] = []
-
-        def record(*values: jax.Array) -> None:
-            for name, part in self._parts(*values):
-                if name is None:
-                    terms.extend(range(len(part)))
-                else:
-                    terms.extend(
-                        [name] if len(part) == 1 else [f"{name}[{i}]" for i in range(len(part))]
-                    )
-
-        with jax.enable_x64(True):
-            jax.eval_shape(record, *values)
-        return terms
-
-    def _parts(self, *values: jax.Array) -> list[tuple[Any, jax.Array]]:
-        result = self.fn(*values)
-        named = result.items() if isinstance(result, Mapping) else [(None, result)]
-        return [(name, jnp.ravel(jnp.asarray(part, float))) for name, part in named]
+def _terms(name: Any, size: int) -> list[Any]:
+    if name is None:
+        return list(range(size))
+    return [name] if size == 1 else [f"{name}[{k}]" for k in range(size)]

@@ -10,8 +10,8 @@ import numpy as np
 from jaxcr.inference.sample import Sample
 from jaxcr.inference.shapes import cpu_batch, pad
 from jaxcr.inference.stages import Computed, Mass, Stage, lineage, with_derivatives
+from jaxcr.memory import host_bytes
 
-_MOST_SUMMARY_CELLS = 2**27
 _SUMMARY_CELLS_AT_ONCE = 2**16
 
 
@@ -21,7 +21,7 @@ def variances(stage: Stage, sample: Sample, outputs: np.ndarray) -> np.ndarray:
     if (
         len(stage.parents) == 1
         and size < len(outputs)
-        and size * max(size, sample.n_units) <= _MOST_SUMMARY_CELLS
+        and 32 * size * max(size, sample.n_units) <= host_bytes()
     ):
         return _delta_method(stage, covariance(summary, sample), outputs)
     return np.concatenate([sample.moment(x, 2) for x in _by_unit(stage, sample, outputs)])

@@ -19,7 +19,8 @@ from jaxcr.inference.stages import Computed
 from jaxcr.inference.variance import covariance
 from jaxcr.memory import check_fits
 from jaxcr.messages import warn
-from jaxcr.models.study import Study, prepare, refuse_keywords
+from jaxcr.models.keywords import refuse_keywords
+from jaxcr.models.study import Study, prepare
 
 
 def gray_test(

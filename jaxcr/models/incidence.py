@@ -23,9 +23,10 @@ from jaxcr.inference.variance import estimated_weight_terms
 from jaxcr.messages import check_choice
 from jaxcr.models import censoring_weights
 from jaxcr.models.curves import Curves
+from jaxcr.models.keywords import refuse_keywords
 from jaxcr.models.requests import check_result_size, is_past
 from jaxcr.models.risks import Risks, Values
-from jaxcr.models.study import Study, prepare, refuse_keywords
+from jaxcr.models.study import Study, prepare
 
 
 def cuminc(

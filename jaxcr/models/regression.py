@@ -12,7 +12,8 @@ from jaxcr.inference.stages import Linear
 from jaxcr.messages import check_choice, warn
 from jaxcr.models.hazard_fit import HazardFit
 from jaxcr.models.hazard_model import fit_hazards
-from jaxcr.models.study import Study, prepare, refuse_keywords
+from jaxcr.models.keywords import refuse_keywords
+from jaxcr.models.study import Study, prepare
 
 
 def cox(

@@ -7,32 +7,17 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from jaxcr.core.timeline import Timeline, timeline
 from jaxcr.data import formula as formulas
 from jaxcr.data.outcome import Outcome, read_outcome
 from jaxcr.data.rows import Rows, column_names, select_rows
-from jaxcr.data.table import as_frame, combinations, refuse_rows, select
+from jaxcr.data.table import as_frame, combinations
 from jaxcr.inference.sample import Sample, Source, same_values
 from jaxcr.inference.shapes import pad
 from jaxcr.inference.stages import Computed, Mass, Repeats, Stage
-from jaxcr.messages import plural, unknown, warn
-
-_WHY_NOT = {
-    "cause": "it covers all causes together",
-    "ties": "only the Cox model has a choice of methods for ties",
-    "id": "covariates that change within a subject are valid only in cox; cluster= links rows",
-    "strata": "it has no baseline to stratify; put that column on the formula's right side",
-    "censoring_groups": "only fine_gray estimates a censoring curve by group",
-    "censoring": "only cuminc takes censoring weights; censored= names the censoring label",
-    "time_varying": "it has no proportional hazards to relax",
-    "optimizer": "it fits no model",
-    "conditional": "only cuminc has it; fits have predict(kind='conditional')",
-    "variance": "only cuminc has a choice of variance",
-    "rho": "only gray_test weights its times",
-    **dict.fromkeys(("dists", "probability", "scale", "shape"), "only the mixture is parametric"),
-}
+from jaxcr.messages import plural, warn
+from jaxcr.models import units
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -173,7 +158,7 @@ def prepare(
         weights = _by_position(estimated, source)
     rows = select_rows(frame, used, missing, weights, counts)
     outcome = read_outcome(arguments, rows.table, censored, combine)
-    recurrent = bool(subjects) and _check_subjects(rows, outcome, subjects, clusters)
+    recurrent = bool(subjects) and units.check_subjects(rows, outcome, subjects, clusters)
 
     positions, frequencies = rows.positions, rows.counts
     if estimated is not None:
@@ -181,7 +166,7 @@ def prepare(
         shared = None if frequencies is None else frequencies[np.isin(positions, rows.positions)]
         if not same_values(shared, rows.counts):
             raise ValueError("Pass the same counts= to iptw and to this function.")
-    sample = _sample(frame, source, positions, frequencies, clusters, subjects)
+    sample = units.sample_of(frame, source, positions, frequencies, clusters, subjects)
     return Study(
         formula,
         right,
@@ -193,13 +178,6 @@ def prepare(
         bool(clusters) or recurrent,
         bool(subjects) and rows.table.duplicated(subjects).any(),
     )
-
-
-def refuse_keywords(function: Any, keywords: dict[str, Any]) -> None:
-    for name in keywords:
-        if name in _WHY_NOT:
-            raise TypeError(f"{function.__name__} does not take {name}=: {_WHY_NOT[name]}.")
-        raise TypeError(str(unknown("keyword", name, function.__kwdefaults__)))
 
 
 def unit_mass(sample: Sample) -> np.ndarray:
@@ -217,28 +195,6 @@ def _by_position(estimated: EstimatedWeights, source: Source) -> np.ndarray:
     values = np.full(len(source.index), np.nan)
     values[sample.positions] = estimated._by_row()
     return values
-
-
-def _sample(
-    frame: pd.DataFrame,
-    source: Source,
-    positions: np.ndarray,
-    counts: np.ndarray | None,
-    clusters: list[str],
-    subjects: list[str],
-) -> Sample:
-    if not clusters and not subjects:
-        return Sample(source, positions, counts, None, counts)
-    labels = select(frame, clusters or subjects).iloc[positions]
-    refuse_rows(labels.isna().any(axis=1).to_numpy(), labels.index, "The cluster is missing")
-    units = combinations(labels)
-    if not units.any():
-        raise ValueError("There is only one cluster, so no error can be estimated. Drop cluster=.")
-    unit_counts = None
-    if counts is not None and not clusters:
-        unit_counts = counts[np.unique(units, return_index=True)[1]]
-        refuse_rows(unit_counts[units] != counts, labels.index, "counts changes within an id")
-    return Sample(source, positions, counts, units, unit_counts)
 
 
 def _weight_stages(
@@ -259,22 +215,3 @@ def _weight_stages(
 
 def _scaled(factors: jax.Array, values: jax.Array) -> jax.Array:
     return factors * values
-
-
-def _check_subjects(rows: Rows, outcome: Outcome, subjects: list[str], clusters: list[str]) -> bool:
-    """Refuse rows that cannot be one person's history, and say whether an event recurs."""
-    subject = combinations(rows.table[subjects])
-    order = np.lexsort((outcome.time, subject))
-    follows, index = np.diff(subject[order]) == 0, rows.table.index[order[1:]]
-    line = timeline(outcome.time, outcome.entry)
-    entry = np.full(len(order), -1) if line.entry is None else line.entry
-    refuse_rows(
-        follows & (entry[order[1:]] < line.exit[order[:-1]]),
-        index,
-        "Intervals of one id overlap",
-        "Give each subject disjoint rows, as Surv(start, stop, event), or use cluster=.",
-    )
-    if clusters:
-        moved = np.diff(combinations(rows.table[clusters])[order]) != 0
-        refuse_rows(follows & moved, index, "An id changes its cluster")
-    return bool(np.bincount(subject, outcome.event > 0).max() > 1)

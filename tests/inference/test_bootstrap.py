@@ -134,6 +134,14 @@ def test_derive_allows_for_correlation(cohort):
         jaxcr.derive(np.exp, fit)
 
 
+def test_derive_in_a_loop_keeps_each_function_as_it_was(cohort):
+    fit, results, chosen = jaxcr.fine_gray(PLAIN, cohort), [], [0]
+    for chosen[0] in (0, 1):
+        results.append(jaxcr.derive(lambda b: b[chosen[0]], fit))
+    close([x.tidy()["std_error"] for x in results], fit.se.iloc[:2], 1e-10)
+    close(results[0].bootstrap(3).replicates, fit.bootstrap(3).replicates.iloc[:, 0], 0)
+
+
 def test_the_progress_bar(cohort, capsys):
     fit = jaxcr.cox(PLAIN, cohort)
     fit.bootstrap(20)

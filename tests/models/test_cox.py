@@ -122,6 +122,16 @@ def test_standardized_risks(cohort):
     close(curves.time_lost(0.2).estimate, area, 1e-12)
 
 
+def test_a_replicate_without_the_stratum_has_no_prediction(cohort):
+    cohort.loc[cohort.query("event == 1").index[0], "centre"] = 9
+    fit = jaxcr.cox(PLAIN, cohort, cause=1, strata="centre")
+    with pytest.warns(UserWarning, match="replicates failed"):
+        boot = fit.predict(NEW.assign(centre=9), [2, 6, 50], "cumulative_hazard").bootstrap(20)
+    assert boot.failed == sum(
+        9 not in cohort["centre"].to_numpy()[boot.indices(b)] for b in range(20)
+    )
+
+
 def test_far_predictions_stay_coherent(cohort):
     risks = jaxcr.cox(PLAIN, cohort).predict({"x": [30, -5000.0], "a": [1, 0]}, [2, 6, 12]).estimate
     risks = risks.to_numpy().reshape(2, 3, 3)

@@ -14,12 +14,13 @@ from jaxcr.inference.rowwise import RowFunction, Rowwise
 from jaxcr.inference.stages import Computed, Linear, Stage
 from jaxcr.messages import warn
 from jaxcr.models.fit import Fit
+from jaxcr.models.keywords import refuse_keywords
 from jaxcr.models.mixture.model import MixtureModel, right_sides, specify
 from jaxcr.models.mixture.profiles import contrasted_rows
 from jaxcr.models.mixture.quantities import HazardRatio, Prediction
 from jaxcr.models.mixture.search import search
 from jaxcr.models.requests import check_result_size, read_times
-from jaxcr.models.study import prepare, refuse_keywords
+from jaxcr.models.study import prepare
 
 _NODES_A_SURVIVAL = 25
 _NODES_AN_INTEGRAL = 400
