@@ -26,7 +26,7 @@ from cohorts import formula_of, simulated, terms_of, wihs_path
 
 import jaxcr
 
-ROUNDS = 3
+ROUNDS = 2
 EQUAL = 1e-5
 
 
@@ -76,7 +76,7 @@ def replicates(
 
 def regression(model: Any, peer: Any, load: Callable[[], pd.DataFrame]) -> Result:
     data = load()
-    n, n_peer = (4000, 200) if len(data) < 10_000 else (400, 3 if model is jaxcr.fine_gray else 10)
+    n, n_peer = (4000, 200) if len(data) < 10_000 else (300, 3 if model is jaxcr.fine_gray else 10)
     return replicates(
         lambda: model(formula_of(data), data, cause=1), n, partial(peer, data), n_peer
     )

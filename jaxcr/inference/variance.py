@@ -12,6 +12,7 @@ from jaxcr.inference.shapes import cpu_batch, pad
 from jaxcr.inference.stages import Computed, Mass, Stage, lineage, with_derivatives
 from jaxcr.memory import host_bytes
 
+_OUTPUTS_AT_ONCE = 8
 _SUMMARY_CELLS_AT_ONCE = 2**16
 
 
@@ -47,7 +48,7 @@ def accelerations(stage: Stage, sample: Sample) -> np.ndarray:
 
 def influence(stage: Stage, outputs: np.ndarray, capacity: int) -> Iterator[np.ndarray]:
     """massᵢ·∂output/∂massᵢ, with a row for each output, in chunks."""
-    for chunk, n_real in _chunks(outputs, cpu_batch(capacity)):
+    for chunk, n_real in _chunks(outputs, min(cpu_batch(capacity), _OUTPUTS_AT_ONCE)):
         total = np.zeros((len(chunk), capacity))
         pending: dict[Stage, np.ndarray] = {}
         for each in reversed(lineage(stage)):

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from jaxcr.core import curves as core
 from jaxcr.core import sets as risk
-from jaxcr.core.timeline import rank_through
+from jaxcr.core.timeline import Grid, rank_through
 from jaxcr.data.groups import read_groups
 from jaxcr.inference.estimates import label_array
 from jaxcr.inference.kernels import Resident, evaluate
@@ -101,7 +101,11 @@ class _AalenJohansen(Risks):
         self.conditional, self.variance = conditional, variance
         strata = study.pad(self.codes) if len(self.groups) > 1 else None
         capacity = partial(once_capacity, padded_rows=study.sample.capacity)
-        self.grid = risk.event_grid(study.line, study.event > 0, strata, capacity)
+        # Each group has a slot from the first time on, so that a replicate can lack it at any time.
+        is_event = study.outcome.event > 0
+        owners = np.append(self.codes[is_event], np.arange(len(self.groups)))
+        ranks = np.append(study.line.exit[study.places[is_event]], np.zeros(len(self.groups), int))
+        self.grid = Grid(owners, ranks, len(study.line.times), capacity)
         check_result_size(causes=len(self.causes), times=self.grid.size)
         self.sets = risk.index_rows(study.line, study.event, strata, self.grid)
         self.ends, self.anyone_left = study.follow_up_ends(self.codes)
@@ -117,10 +121,11 @@ class _AalenJohansen(Risks):
     def every_step(self) -> tuple[pd.DataFrame, np.ndarray]:
         """Labels and cells for each group's event times and its end of follow-up."""
         groups = np.arange(len(self.groups))
-        slot = np.arange(1, self.grid.n_used + 1)
+        has_events = np.bincount(self.sets.last, self.study.event > 0, self.grid.size) > 0
+        slot = np.flatnonzero(has_events)
         group, time = self.grid.stratum[slot], np.asarray(self.sets.times)[slot]
         last = self.grid.through(groups, rank_through(self.study.line.times, self.ends))
-        extra = np.asarray(self.sets.times)[last] < self.ends
+        extra = (np.asarray(self.sets.times)[last] < self.ends) | ~has_events[last]
         where = np.searchsorted(group, groups[extra], "right")
         slot, group, time = (
             np.insert(old, where, new[extra])

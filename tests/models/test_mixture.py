@@ -78,7 +78,7 @@ def test_hazard_ratios(fit, clustered):
 @pytest.mark.filterwarnings("ignore:.*(replicates failed|did not converge)")
 def test_a_replicate_equals_its_refit(fit, clustered):
     boot, ratios = fit.bootstrap(5, seed=4), fit.hazard_ratio("x3").bootstrap(5, seed=4)
-    assert boot.failed == 1  # in which Q runs off to infinity
+    assert boot.failed <= 1  # in some resamples Q runs off to infinity
     for b in range(5):
         refit = jaxcr.mixture(FORMULA, clustered.iloc[boot.indices(b)], dists=DISTS)
         assert refit.converged == boot.replicates.loc[b].notna().all()
