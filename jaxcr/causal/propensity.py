@@ -61,8 +61,7 @@ class Propensity:
         if self.levels_are_sorted_text and str(self.levels[1]).casefold() not in _PLAINLY_TREATED:
             warn(
                 f"{self.levels[1]!r} is taken as the treated level of {self.treatment!r}, because "
-                "it "
-                f'sorts last. To choose, write "{self.treatment} == {self.levels[0]!r} ~ ...".'
+                f'it sorts last. To choose, write "{self.treatment} == {self.levels[0]!r} ~ ...".'
             )
 
 

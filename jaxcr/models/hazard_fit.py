@@ -154,8 +154,7 @@ class HazardFit(Fit):
         elif kind in ("cif", "survival") and len(self._causes) < len(self._study.outcome.causes):
             raise ValueError(
                 f"{kind!r} depends on the hazard of every cause. Fit cox without cause=, or ask "
-                "for "
-                'kind="conditional".'
+                'for kind="conditional".'
             )
 
     def _check_incidence(self, incidence: np.ndarray) -> None:

@@ -35,10 +35,10 @@ def _excel(path: Path, decimal: str | None, sheet: str | None) -> pd.DataFrame:
         check_size(unpacked, path)
     with _engine(path, "excel"), pd.ExcelFile(path) as book:
         names = book.sheet_names
-        used = [x for x in names if not book.parse(x, header=None, nrows=_HEAD_ROWS).empty]
+        used = [x for x in names if not pd.read_excel(book, x, header=None, nrows=_HEAD_ROWS).empty]
         chosen = used if sheet is None else [x for x in used if x == sheet]
         grid = (
-            book.parse(chosen[0], header=None, dtype=object, na_filter=False)
+            pd.read_excel(book, chosen[0], header=None, dtype=object, na_filter=False)
             if len(chosen) == 1
             else None
         )

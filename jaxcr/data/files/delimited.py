@@ -22,6 +22,9 @@ _MARKS = (
 )
 _SEPARATORS = "\t;|,"  # in a draw the comma loses, since it may be the decimal mark
 _HEAD_LINES = 200
+# Before 3.1, which deprecates this option, pandas could misread a number's last digit.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 def read(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
@@ -55,8 +58,8 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
                 dtype=None if parses_numbers else object,
                 keep_default_na=False,
                 na_values=values.MISSING,
-                float_precision="round_trip",
                 low_memory=False,
+                **_EXACT_FLOATS,
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         raise ValueError(

@@ -75,8 +75,7 @@ def convert(table: pd.DataFrame, decimal: str | None, usual: str | None) -> pd.D
             if not marks:
                 raise ValueError(
                     f"In {name!r}, {marked!r} could be a decimal or a number in thousands. Say "
-                    "which "
-                    'mark is the decimal one: decimal="." or decimal=",".'
+                    'which mark is the decimal one: decimal="." or decimal=",".'
                 )
         converted[name] = column.convert(min(marks) if marks else None).set_axis(table.index)
     return pd.DataFrame({name: converted.get(name, x) for name, x in table.items()}, copy=False)
