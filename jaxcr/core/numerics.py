@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+ROUNDING_POWER = 0.75  # of the machine epsilon: a relative difference below that is rounding
 _BLOCK = 16
 _LONGEST_UNBLOCKED = 64
 
@@ -101,7 +102,7 @@ def ratio(numerator: ArrayLike, denominator: Array) -> Array:
 def remainder(total: Array, part: Array) -> Array:
     """`total - part`, and exactly 0 where the two differ only by rounding."""
     left = total - part
-    return jnp.where(left > float(jnp.finfo(left.dtype).eps) ** 0.75 * total, left, 0)
+    return jnp.where(left > float(jnp.finfo(left.dtype).eps) ** ROUNDING_POWER * total, left, 0)
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:

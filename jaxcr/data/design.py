@@ -80,7 +80,7 @@ def build(right: str, table: pd.DataFrame, counts: np.ndarray | None) -> tuple[E
     for name in variables:
         _check_covariate(table[name], name, bare=f"`{name}`" in expressions)
 
-    blank = ModelSpec(formula=terms, output="numpy", na_action="ignore")
+    blank = ModelSpec(formula=terms, output="pandas", na_action="ignore")
     matrix, spec = _materialize(blank, table, right)
     names = [
         (spec.column_names[position], str(term).replace("`", ""))
@@ -99,7 +99,7 @@ def build(right: str, table: pd.DataFrame, counts: np.ndarray | None) -> tuple[E
             int(counts.sum()) * 32 * len(names), f"Placing the knots of {right!r}", "Give knots=."
         )
         repeated = table.iloc[np.repeat(np.arange(len(table)), counts.astype(int))]
-        blank = ModelSpec(formula=terms, output="numpy", na_action="ignore")
+        blank = ModelSpec(formula=terms, output="pandas", na_action="ignore")
         encoder = replace(encoder, spec=_materialize(blank, repeated, right)[1])
         matrix = encoder.encode(table)
     return encoder, matrix

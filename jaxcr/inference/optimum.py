@@ -36,9 +36,17 @@ class Optimum(Stage):
         if not self.converged:
             spoiled = np.where(cotangents.any(1, keepdims=True), np.nan, 0)
             return [spoiled * np.ones_like(value) for value in self.inputs]
-        pull = PullBack(_Gradient(self.problem.objective), (False, *with_derivatives(self.parents)))
         implicit = -cotangents @ self.inverse_hessian
+        if self._by_weight is not None:
+            return [implicit @ self._by_weight.T, *[None] * (len(self.parents) - 1)]
+        pull = PullBack(_Gradient(self.problem.objective), (False, *with_derivatives(self.parents)))
         return evaluate(pull, self.problem.data, implicit, self.value, *self.inputs)[1:]
+
+    @cached_property
+    def _by_weight(self) -> np.ndarray | None:
+        if self.problem.closed_form is None:
+            return None
+        return (self.ending.derivatives or self.problem.closed_form(self.value)).by_weight
 
     def replicate(self, batch: Batch, *inputs: Any) -> np.ndarray:
         size = len(batch.mass)
@@ -63,7 +71,7 @@ class Optimum(Stage):
     def _slopes(self) -> Resident | None:
         """The influence values, which take a replicate's first step for one matrix product."""
         weight, size = self.inputs[0], len(self.value)
-        if len(weight) < _MANY_ROWS:
+        if len(weight) < _MANY_ROWS and self.problem.closed_form is None:
             return None
         slopes, batch = np.empty((len(weight), size)), cpu_batch(len(weight))
         for first in range(0, size, batch):

@@ -32,6 +32,18 @@ class Objective(Protocol):
         """Do the work that the parameters do not change, and return the loss."""
 
 
+class Derivatives(Protocol):
+    """A loss and its derivatives at one point, on the data's own weights."""
+
+    loss: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+    @property
+    def by_weight(self) -> np.ndarray:
+        """The gradient's derivative in each row's weight, as (rows, parameters)."""
+
+
 class Ending(NamedTuple):
     """Where Newton's method stopped."""
 
@@ -41,6 +53,7 @@ class Ending(NamedTuple):
     hessian: np.ndarray
     step: np.ndarray  # the one that it would take next
     noise: float = 1e-10  # curvature below this cannot be told from none
+    derivatives: Derivatives | None = None
 
     @property
     def converged(self) -> bool:
@@ -67,6 +80,7 @@ class Problem:
     """The first parent is the rows' weight.
 
     `shortcut` builds an objective, and its data, with the same gradient at less cost, for BFGS.
+    `closed_form` gives the derivatives at some parameters without JAX.
     """
 
     def __init__(
@@ -75,8 +89,9 @@ class Problem:
         data: Resident,
         *parents: Stage,
         shortcut: Callable[[], tuple[Objective, Resident]] | None = None,
+        closed_form: Callable[[np.ndarray], Derivatives] | None = None,
     ) -> None:
-        self._shortcut = shortcut
+        self._shortcut, self.closed_form = shortcut, closed_form
         self.objective, self.data, self.parents = objective, data, parents
         self.inputs = [parent.value for parent in parents]
 
@@ -102,11 +117,20 @@ class Problem:
         ending = self.newton(params, 1)
         return self.newton(params) if np.abs(ending.step).max() < _CLOSE_ENOUGH else ending
 
-    def approach(self, start: np.ndarray, inverse: np.ndarray) -> np.ndarray:
-        """A start from which Newton needs one Hessian. On large data BFGS gets there sooner."""
+    def solve_large(self, start: np.ndarray, inverse: np.ndarray) -> Ending:
+        """On large data BFGS gets there sooner than Newton, which then needs one Hessian."""
         function, steps = _QuasiNewton(self.objective, _FIT_TOLERANCE / 10), np.int32(_CONVEX_STEPS)
         params, _, status, _ = evaluate(function, self.data, start, inverse, steps, *self.inputs)
-        return params if status == Status.CONVERGED else start
+        if status != Status.CONVERGED:
+            return self.newton(start)
+        if self.closed_form is not None:
+            found = self.closed_form(params)
+            ending = Ending(params, found.loss, Status.CONVERGED, found.hessian, start)
+            if ending.converged:
+                step = -np.linalg.solve(found.hessian, found.gradient)
+                if np.abs(step).max() < _FIT_TOLERANCE:
+                    return ending._replace(step=step, derivatives=found)
+        return self.newton(params)
 
     def explore(
         self, starts: np.ndarray, inverses: np.ndarray, inputs: Any = None, steps: int | None = None

@@ -49,7 +49,7 @@ def accelerations(stage: Stage, sample: Sample) -> np.ndarray:
 def influence(stage: Stage, outputs: np.ndarray, capacity: int) -> Iterator[np.ndarray]:
     """massᵢ·∂output/∂massᵢ, with a row for each output, in chunks."""
     for chunk, n_real in _chunks(outputs, min(cpu_batch(capacity), _OUTPUTS_AT_ONCE)):
-        total = np.zeros((len(chunk), capacity))
+        total = None
         pending: dict[Stage, np.ndarray] = {}
         for each in reversed(lineage(stage)):
             if each is stage:
@@ -57,7 +57,10 @@ def influence(stage: Stage, outputs: np.ndarray, capacity: int) -> Iterator[np.n
             elif (cotangents := pending.pop(each, None)) is None:
                 continue
             elif isinstance(each, Mass):
-                total += np.where(each.value > 0, cotangents, 0) * each.value
+                with np.errstate(invalid="ignore"):
+                    own = cotangents[:n_real] * each.value
+                own[:, np.flatnonzero(each.value == 0)] = 0
+                total = own if total is None else total + own
                 continue
             elif not cotangents.any():
                 continue
@@ -67,7 +70,7 @@ def influence(stage: Stage, outputs: np.ndarray, capacity: int) -> Iterator[np.n
             for parent, part, needed in zip(each.parents, pulled, wanted, strict=True):
                 if needed and part is not None:
                     pending[parent] = pending[parent] + part if parent in pending else part
-        yield total[:n_real]
+        yield np.zeros((n_real, capacity)) if total is None else total
 
 
 def _by_unit(stage: Stage, sample: Sample, outputs: np.ndarray) -> Iterator[np.ndarray]:

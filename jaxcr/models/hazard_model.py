@@ -13,7 +13,6 @@ from jaxcr.data import conditioning
 from jaxcr.data.design import Encoder, build
 from jaxcr.inference.kernels import Resident
 from jaxcr.inference.optimum import Optimum
-from jaxcr.inference.problem import Problem
 from jaxcr.inference.shapes import once_capacity, slot_capacity
 from jaxcr.inference.stages import Computed, Stage
 from jaxcr.messages import listing
@@ -95,7 +94,6 @@ def fit_hazards(
         raise ValueError(f"{right!r} has no covariates. For curves alone, use cuminc.")
     schedule = read_schedule(time_varying, encoder)
     strata = study.codes(strata_names or [])
-    spans = np.ptp(matrix, axis=0)[schedule.columns]
     matrix, centre, transform = conditioning.whiten(matrix, encoder.columns, strata)
     design = study.pad(matrix, 0)
     del matrix
@@ -110,17 +108,17 @@ def fit_hazards(
         data = Resident(
             HazardData(design, sets, varying), len(design) * grid.size * schedule.smooth
         )
-        shortcut = likelihood.shortcut(method, data.host, study.line.exit)
-        problem = Problem(objective, data, weight, study.repeats, shortcut=shortcut)
+        problem = likelihood.problem_for(method, data, weight, study.repeats, study.line.exit)
         start = np.zeros(len(schedule.effects))
         if design.size > _LARGE_DESIGN and schedule.constant and optimizer is None:
-            start = problem.approach(
-                start, np.diag(len(design) / np.einsum("ij,ij->j", design, design))
-            )
-        ending = problem.solve(start, optimizer)
+            precision = len(design) / np.einsum("ij,ij->j", design, design)
+            ending = problem.solve_large(start, np.diag(precision))
+        else:
+            ending = problem.solve(start, optimizer)
         total = float(weight.value[events == code].sum())
         fit = CauseFit(label, code, objective, Optimum(problem, ending), own_transform, grid, total)
         if not ending.converged:
+            spans = np.ptp(encoder.encode(study.rows.table), axis=0)[schedule.columns]
             failures.append(_explain(fit, schedule.names, spans, optimizer is not None))
         fits.append(fit)
     return HazardModel(
@@ -135,11 +133,13 @@ def _index_causes(
     line = study.line
     strata, groups = (None if x is None else study.pad(x) for x in (strata, groups))
     capacity = partial(slot_capacity, padded_rows=study.sample.capacity)
-    largest = capacity(max(risk.event_grid(line, events == x, strata, int).size for x in codes))
+    least = 0
+    if len(codes) > 1:
+        least = max(risk.event_grid(line, events == x, strata, int).size for x in codes)
     censoring_capacity = partial(once_capacity, padded_rows=study.sample.capacity)
     indexed = []
     for code in codes:
-        grid = risk.event_grid(line, events == code, strata, lambda _: largest)
+        grid = risk.event_grid(line, events == code, strata, lambda n: capacity(max(n, least)))
         sets = risk.index_rows(line, np.where(events == code, 1, 2 * (events > 0)), strata, grid)
         if method == "fine_gray":
             sets = risk.with_censoring(sets, line, grid, groups, censoring_capacity)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +13,9 @@ from jaxcr.core import partial, varying
 from jaxcr.core.sets import RiskSets, blank_empty_strata
 from jaxcr.core.sorted_score import SortedRows, score_function, sort_rows
 from jaxcr.inference.kernels import Resident
+from jaxcr.inference.problem import Problem
+from jaxcr.inference.stages import Stage
+from jaxcr.models.closed_form import FineGrayDerivatives
 
 
 class Varying(NamedTuple):
@@ -59,11 +62,19 @@ class _SortedScore:
         return lambda params: -(params * score(jax.lax.stop_gradient(params))).sum()
 
 
-def shortcut(method: str, data: HazardData, rank: np.ndarray) -> Callable[[], Any] | None:
-    """For a plain model, what builds its quicker score. Only a bootstrap pays for that sort."""
-    groups = None if data.sets.censoring is None else data.sets.censoring.group
-    is_plain = all(x is None for x in (data.varying, data.sets.strata, data.sets.first, groups))
-    return functools.partial(_sorted, method, data, rank) if is_plain else None
+def problem_for(
+    method: str, data: Resident, weight: Stage, repeats: Stage, rank: np.ndarray
+) -> Problem:
+    """A plain model also gets its hand-derived routes. Only a bootstrap pays for sorting."""
+    design, sets, plan = data.host
+    groups = None if sets.censoring is None else sets.censoring.group
+    shortcut, closed_form = None, None
+    if all(x is None for x in (plan, sets.strata, sets.first, groups)):
+        shortcut = functools.partial(_sorted, method, data.host, rank)
+        if method == "fine_gray":
+            closed_form = functools.partial(FineGrayDerivatives, design, sets, weight.value)
+    objective = PartialLikelihood(method)
+    return Problem(objective, data, weight, repeats, shortcut=shortcut, closed_form=closed_form)
 
 
 def _sorted(method: str, data: HazardData, rank: np.ndarray) -> tuple[_SortedScore, Resident]:

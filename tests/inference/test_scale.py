@@ -178,3 +178,27 @@ def test_the_sorted_score_equals_the_likelihoods_gradient(cohort, model, time, x
 
     assert problem._for_batches[0] != problem.objective
     close(gradient(*problem._for_batches), gradient(problem.objective, problem.data), 1e-11)
+
+
+@pytest.mark.parametrize("time", ["time", "months"])
+@pytest.mark.parametrize("last", [0, 1, 2])
+def test_the_closed_form_equals_the_likelihoods_derivatives(cohort, time, last, x64):
+    cohort.loc[cohort[time].nlargest(2).index, "event"] = last
+    fit = jaxcr.fine_gray(f"Surv({time}, event) ~ x + a", cohort, cause=1, weights="w")
+    problem, params = fit._stage.parents[0].problem, np.array([0.3, -1.0])
+    found = problem.closed_form(params)
+    loss, gradient, (hessian, by_weight) = derivatives_by_jax(
+        problem.objective, problem.data.on(), params, *problem.inputs
+    )
+    close([found.loss, *found.gradient], [loss, *gradient], 1e-12)
+    close(found.hessian, hessian, 1e-12)
+    close(found.by_weight[:300], by_weight.T[:300], 1e-12)
+
+
+@jax.jit(static_argnums=0)
+def derivatives_by_jax(objective, data, params, weight, repeats):
+    def loss(params, weight):
+        return objective(data, weight, repeats)(params)
+
+    second = jax.jacrev(jax.grad(loss), (0, 1))(params, weight)
+    return *jax.value_and_grad(loss)(params, weight), second
