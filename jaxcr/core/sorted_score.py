@@ -46,19 +46,27 @@ def sort_rows(design: np.ndarray, sets: Any, rank: np.ndarray) -> SortedRows:
     order = np.append(len(rank) - 1, order).astype(np.int32)
     event, design = event[order], design[order]
 
-    def spans(grid: RiskSets) -> Spans:
+    def spans(grid: RiskSets, size: int) -> Spans:
         marked = np.asarray(grid.event)[order[1:]] == 1
-        slot, size = np.asarray(grid.last)[order[1:]], len(grid.times)
+        slot = np.asarray(grid.last)[order[1:]]
         through = np.cumsum(np.bincount(slot, minlength=size)[::-1])[::-1]
         before = through.copy()
         np.minimum.at(before, slot[marked], np.flatnonzero(marked))
         ends: Any = (before, before + np.bincount(slot[marked], minlength=size), through)
         return Spans(*(x.astype(np.int32) for x in ends))
 
-    arrays: Any = (order, design, design.T.copy(), event == 1, sets.last[order], spans(sets))
+    size = len(sets.times)
+    arrays: Any = (order, design, design.T.copy(), event == 1, sets.last[order], spans(sets, size))
     if (censoring := sets.censoring) is None:
         return SortedRows(*arrays)
-    arrays += (event == 2, censoring.tail[order], spans(censoring.sets))
+    # Censoring has room for a time in every row, and mostly needs no more than the events do.
+    if np.isfinite(censoring.sets.times).sum() >= size:
+        size = len(censoring.sets.times)
+    arrays += (
+        event == 2,
+        censoring.tail[order],
+        spans(censoring.sets, min(size, len(censoring.sets.times))),
+    )
     arrays += (censoring.row_before[order], censoring.before[0])
     return SortedRows(*arrays)
 
@@ -70,7 +78,7 @@ def score_function(
     weight = take(weight, rows.order)
     size = running_sum(weight)
     events = _own_sum(size, rows.events)
-    observed = jnp.where(rows.is_event, weight, 0) @ rows.design
+    observed = jnp.where(rows.is_event, weight, 0)
     if repeats is not None:
         drawn = running_sum(jnp.where(weight > 0, take(repeats, rows.order), 0))
         ties = jnp.maximum(_own_sum(drawn, rows.events), 1)
@@ -94,7 +102,7 @@ def score_function(
             expected = weight * (cumulative - jnp.where(rows.is_event, take(spared, rows.last), 0))
         if tails is not None and rows.tail is not None:
             expected += tails[0] * take(running_sum(hazard * tails[1], reverse=True), rows.tail)
-        return (observed - (expected * risk) @ rows.design) / events.sum()
+        return (observed - expected * risk) @ rows.design / events.sum()
 
     return score
 
@@ -112,6 +120,5 @@ def _tail_weights(rows: SortedRows, weight: Array, size: Array) -> tuple[Array, 
     left = remainder(at_risk, _own_sum(size, rows.censorings))
     curve = jnp.exp(running_sum(jnp.log(jnp.where(left > 0, ratio(left, at_risk), 1))))
     anyone_beyond = rows.events.through + 1 < len(weight)
-    return weight * rows.is_competing / take(curve, rows.rows_before), anyone_beyond * take(
-        curve, rows.slots_before
-    )
+    by_row = weight * rows.is_competing / take(curve, rows.rows_before)
+    return by_row, anyone_beyond * take(curve, rows.slots_before)

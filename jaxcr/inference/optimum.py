@@ -46,7 +46,8 @@ class Optimum(Stage):
     def _by_weight(self) -> np.ndarray | None:
         if self.problem.closed_form is None:
             return None
-        return (self.ending.derivatives or self.problem.closed_form(self.value)).by_weight
+        known = self.ending.derivatives
+        return (known or self.problem.closed_form(self.value, self.inputs[0])).by_weight
 
     def replicate(self, batch: Batch, *inputs: Any) -> np.ndarray:
         size = len(batch.mass)

@@ -33,7 +33,7 @@ class Objective(Protocol):
 
 
 class Derivatives(Protocol):
-    """A loss and its derivatives at one point, on the data's own weights."""
+    """A loss and its derivatives at one point."""
 
     loss: float
     gradient: np.ndarray
@@ -80,7 +80,7 @@ class Problem:
     """The first parent is the rows' weight.
 
     `shortcut` builds an objective, and its data, with the same gradient at less cost, for BFGS.
-    `closed_form` gives the derivatives at some parameters without JAX.
+    `closed_form` gives the derivatives at some parameters and weights without JAX.
     """
 
     def __init__(
@@ -89,7 +89,7 @@ class Problem:
         data: Resident,
         *parents: Stage,
         shortcut: Callable[[], tuple[Objective, Resident]] | None = None,
-        closed_form: Callable[[np.ndarray], Derivatives] | None = None,
+        closed_form: Callable[[np.ndarray, np.ndarray], Derivatives] | None = None,
     ) -> None:
         self._shortcut, self.closed_form = shortcut, closed_form
         self.objective, self.data, self.parents = objective, data, parents
@@ -103,6 +103,8 @@ class Problem:
         inputs = self.inputs if inputs is None else inputs
         if not self.objective.convex:
             return self._polish(start, min(steps, _POLISHING_STEPS), inputs)
+        if steps == 1 and self.closed_form is not None:
+            return self._check(start, inputs[0])
         found = evaluate(_Newton(self.objective), self.data, start, np.int32(steps), *inputs)
         return Ending(found[0], float(found[1]), Status(int(found[2])), found[3], found[4])
 
@@ -117,20 +119,30 @@ class Problem:
         ending = self.newton(params, 1)
         return self.newton(params) if np.abs(ending.step).max() < _CLOSE_ENOUGH else ending
 
-    def solve_large(self, start: np.ndarray, inverse: np.ndarray) -> Ending:
-        """On large data BFGS gets there sooner than Newton, which then needs one Hessian."""
-        function, steps = _QuasiNewton(self.objective, _FIT_TOLERANCE / 10), np.int32(_CONVEX_STEPS)
-        params, _, status, _ = evaluate(function, self.data, start, inverse, steps, *self.inputs)
+    def solve_quickly(self, start: np.ndarray, inverse: np.ndarray, is_large: bool) -> Ending:
+        """BFGS first, and Newton's method to finish or, if it fails, to start again.
+
+        On large data that spares most Hessians. On small data with a closed form, the fit runs in
+        the program of its replicates, and no other is compiled.
+        """
+        if is_large:
+            function = _QuasiNewton(self.objective, _FIT_TOLERANCE / 10)
+            found = evaluate(
+                function, self.data, start, inverse, np.int32(_CONVEX_STEPS), *self.inputs
+            )
+        else:
+            found = [x[0] for x in self.explore(start[None], inverse[None])]
+        params, _, status, _ = found
         if status != Status.CONVERGED:
             return self.newton(start)
-        if self.closed_form is not None:
-            found = self.closed_form(params)
-            ending = Ending(params, found.loss, Status.CONVERGED, found.hessian, start)
-            if ending.converged:
-                step = -np.linalg.solve(found.hessian, found.gradient)
-                if np.abs(step).max() < _FIT_TOLERANCE:
-                    return ending._replace(step=step, derivatives=found)
-        return self.newton(params)
+        if self.closed_form is None:
+            return self.newton(params)
+        ending = self._check(params, self.inputs[0])
+        if not ending.is_singular and not (is_large and ending.converged):
+            ending = self._check(params + ending.step, self.inputs[0])
+        if not ending.converged:
+            return self.newton(start)
+        return ending._replace(params=ending.params + ending.step)
 
     def explore(
         self, starts: np.ndarray, inverses: np.ndarray, inputs: Any = None, steps: int | None = None
@@ -156,6 +168,19 @@ class Problem:
         return [
             np.array(x) for x in over_batch(function, mesh, data, starts, inverses, limits, *inputs)
         ]
+
+    def _check(self, params: np.ndarray, weight: np.ndarray) -> Ending:
+        """What Newton's method would find at these parameters, from the closed form."""
+        assert self.closed_form is not None
+        with np.errstate(all="ignore"):
+            found = self.closed_form(params, weight)
+        no_step = np.full(len(params), np.inf)
+        ending = Ending(params, found.loss, Status.FLAT, found.hessian, no_step, derivatives=found)
+        if ending.is_singular:
+            return ending
+        step = -np.linalg.solve(found.hessian, found.gradient)
+        status = Status.CONVERGED if np.abs(step).max() < _FIT_TOLERANCE else Status.MAX_STEPS
+        return ending._replace(step=step, status=status)
 
     def _polish(self, params: np.ndarray, steps: int, inputs: Any) -> Ending:
         """Newton steps from where BFGS stopped, with central differences of the exact gradient.

@@ -52,8 +52,9 @@ class Job:
         if devices[0].platform != "cpu":
             return size, None, 1
         # XLA hardly spreads these programs over cores, so each core takes a chunk of its own.
+        # One more is drawn meanwhile.
         room = host_bytes() // 2 // (size * self.bytes_each)
-        return size, None, max(1, min(_cores(), _MOST_THREADS, room))
+        return size, None, max(1, min(_cores() + 1, _MOST_THREADS, room))
 
 
 def chunk_size(device: Any, padded_rows: int, bytes_each: int) -> int:

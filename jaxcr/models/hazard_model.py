@@ -110,9 +110,10 @@ def fit_hazards(
         )
         problem = likelihood.problem_for(method, data, weight, study.repeats, study.line.exit)
         start = np.zeros(len(schedule.effects))
-        if design.size > _LARGE_DESIGN and schedule.constant and optimizer is None:
-            precision = len(design) / np.einsum("ij,ij->j", design, design)
-            ending = problem.solve_large(start, np.diag(precision))
+        is_large = design.size > _LARGE_DESIGN and schedule.constant
+        if optimizer is None and (is_large or problem.closed_form is not None):
+            precision = len(study.places) / np.einsum("ij,ij->j", design, design)
+            ending = problem.solve_quickly(start, np.diag(precision), is_large)
         else:
             ending = problem.solve(start, optimizer)
         total = float(weight.value[events == code].sum())

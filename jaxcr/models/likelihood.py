@@ -72,7 +72,7 @@ def problem_for(
     if all(x is None for x in (plan, sets.strata, sets.first, groups)):
         shortcut = functools.partial(_sorted, method, data.host, rank)
         if method == "fine_gray":
-            closed_form = functools.partial(FineGrayDerivatives, design, sets, weight.value)
+            closed_form = functools.partial(FineGrayDerivatives, design, sets)
     objective = PartialLikelihood(method)
     return Problem(objective, data, weight, repeats, shortcut=shortcut, closed_form=closed_form)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import optax
-from scipy import sparse
+from scipy.linalg import block_diag
 
 from jaxcr.data.rows import column_names
 from jaxcr.inference.estimates import Quantity, label_grid
@@ -140,17 +140,13 @@ def _fit(
         converged=not model.failures,
         loglik=float(np.sum([-fit.optimum.ending.loss * fit.events for fit in fits])),
         _labels=label_grid(cause=list(causes.values()), term=model.schedule.names),
-        _stage=Linear(
-            sparse.block_diag([fit.transform for fit in fits]), *(x.optimum for x in fits)
-        ),
+        _stage=Linear(block_diag(*(fit.transform for fit in fits)), *(x.optimum for x in fits)),
         _sample=study.sample,
         _quantity=Quantity(title, null=0.0, logarithmic=True),
         _notes=(*notes, *model.failures),
         _study=study,
         _causes=list(causes.values()),
-        _model_covariance=None
-        if robust
-        else sparse.block_diag([x.covariance for x in fits]).toarray(),
+        _model_covariance=None if robust else block_diag(*(x.covariance for x in fits)),
         _model=model,
         _single=cause is not None,
     )

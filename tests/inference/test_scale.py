@@ -186,7 +186,7 @@ def test_the_closed_form_equals_the_likelihoods_derivatives(cohort, time, last, 
     cohort.loc[cohort[time].nlargest(2).index, "event"] = last
     fit = jaxcr.fine_gray(f"Surv({time}, event) ~ x + a", cohort, cause=1, weights="w")
     problem, params = fit._stage.parents[0].problem, np.array([0.3, -1.0])
-    found = problem.closed_form(params)
+    found = problem.closed_form(params, problem.inputs[0])
     loss, gradient, (hessian, by_weight) = derivatives_by_jax(
         problem.objective, problem.data.on(), params, *problem.inputs
     )

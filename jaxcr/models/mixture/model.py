@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy.linalg import block_diag
 
 from jaxcr.core.families import Family, family, is_function_pair
 from jaxcr.data.conditioning import whiten
@@ -59,10 +59,10 @@ class MixtureModel:
     def to_coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """coefficients = matrix @ parameters + offset."""
         blocks = self.layout.blocks
-        matrix = sparse.block_diag([self.regressions[x.design].to_coefficients() for x in blocks])
+        matrix = block_diag(*(self.regressions[x.design].to_coefficients() for x in blocks))
         offset = np.zeros(blocks[-1].stop)
         offset[[x.start for x in blocks if x.parameter == "location"]] = self.data.origin
-        return matrix.toarray(), offset
+        return matrix, offset
 
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, ...]:
         return tuple(regression.encode(frame) for regression in self.regressions)
