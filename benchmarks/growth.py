@@ -52,8 +52,7 @@ def main(widths: list[int], jobs: list[str]) -> None:
     with ProcessPoolExecutor(1, get_context("forkserver"), max_tasks_per_child=1) as pool:
         for width in widths:
             for job in jobs:
-                sizes = SIZES[:2] if job == "mixture" and width > 10 else SIZES
-                cells = [pool.submit(measure, job, n, width).result() for n in sizes]
+                cells = [pool.submit(measure, job, n, width).result() for n in SIZES]
                 print(f"| {job} | {width} | {' | '.join(cells)} |", flush=True)
 
 

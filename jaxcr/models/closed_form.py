@@ -35,7 +35,8 @@ class FineGrayDerivatives:
         event_weight = weight * self._is_event
         events = np.bincount(sets.last, event_weight, n_slots)
         total[events == 0] = 1
-        self._means, self._hazard = moments / total[:, None], events / total
+        moments /= total[:, None]
+        self._means, self._hazard = moments, events / total
         self._n_events = events.sum()
         self._expected = self._risk * np.cumsum(self._hazard)[sets.last]
         self._expected += self._tail_risk * self._tail_hazard[censoring.tail]
@@ -48,44 +49,43 @@ class FineGrayDerivatives:
     @cached_property
     def by_weight(self) -> np.ndarray:
         """The gradient's derivative in each row's weight: Fine and Gray's −(η + ψ), scaled."""
-        sets, censoring, means = self._sets, self._sets.censoring, self._means
+        sets, censoring = self._sets, self._sets.censoring
         steps, n_slots = censoring.sets, len(sets.times)
-        tail_means = _from_end((self._hazard * self._curve_at_slots)[:, None] * means)
+        starts = np.cumsum([0, n_slots, n_slots, n_slots, len(steps.times), len(steps.times)])
+        table = np.empty((starts[-1], self._design.shape[1]))
+        spent, own_mean, tail, own_censoring, censorings = np.split(table, starts[1:-1])
+        own_mean[:] = self._means
+        np.cumsum(self._hazard[:, None] * self._means, 0, out=spent)
+        tail[:] = _from_end((self._hazard * self._curve_at_slots)[:, None] * self._means)
+        self._through_censoring(tail, own_censoring, censorings)
 
-        # q(u), the score's slope in the hazard of censoring at u, spans the competing rows before
-        # u and the events from u on.
-        size, censored = self._censoring_counts
-        before = _by_slot(self._weight * self._tail_risk, steps.last + 1, len(size))
-        through = np.where(np.asarray(sets.times) < np.inf, censoring.through[0], len(size))
-        onward = np.searchsorted(through, np.arange(len(size)))
-        q = np.cumsum(before @ self._design, 0) * self._tail_hazard[onward, None]
-        q -= np.cumsum(before.sum(1))[:, None] * tail_means[onward]
-        size = np.where(size > 0, size, np.inf)
-        q /= size[:, None]
-
-        # Each row reads three lines of this table: its own kind's, and two that all rows have.
-        table = [
-            -np.cumsum(self._hazard[:, None] * means, 0),
-            means,
-            -tail_means,
-            -q,
-            np.cumsum(q * (censored / size)[:, None], 0),
-        ]
-        own = np.choose(
-            sets.event,
-            [3 * n_slots + steps.last, n_slots + sets.last, 2 * n_slots + censoring.tail],
-        )
-        lines = np.column_stack([sets.last, own, 3 * n_slots + len(size) + steps.last])
-        factors = np.ones(lines.shape)
-        factors[:, 0], factors[:, 1] = self._risk, np.where(sets.event == 2, self._tail_risk, 1)
-        stacked = np.concatenate(table) / self._n_events
-        starts = np.arange(0, lines.size + 1, 3, dtype=np.int32)
-        reads = sparse.csr_array((factors.ravel(), lines.ravel(), starts), (len(own), len(stacked)))
-        result = reads @ stacked
+        # Each row reads two lines of the table that all rows have, and one for its kind of exit.
+        by_kind = [starts[3] + steps.last, starts[1] + sets.last, starts[2] + censoring.tail]
+        lines = np.column_stack([sets.last, starts[4] + steps.last, np.choose(sets.event, by_kind)])
+        own_factor = np.choose(sets.event, [-1, 1, -self._tail_risk])
+        factors = np.column_stack([-self._risk, np.ones(len(lines)), own_factor]) / self._n_events
+        reads = (factors.ravel(), lines.ravel(), np.arange(0, lines.size + 1, 3))
+        result = sparse.csr_array(reads, (len(lines), len(table))) @ table
         residual = (self._expected - self._is_event) / self._n_events
         for rows in _blocks(len(result)):
             result[rows] += residual[rows, None] * self._design[rows]
         return result
+
+    def _through_censoring(self, tail: np.ndarray, own: np.ndarray, summed: np.ndarray) -> None:
+        """Fill `own` with q(u)/Y(u), and `summed` with its integral in the hazard of censoring.
+
+        q(u), the score's slope in that hazard, pairs competing rows before u with events from u on.
+        """
+        censoring, (size, censored) = self._sets.censoring, self._censoring_counts
+        before = _by_slot(self._weight * self._tail_risk, censoring.sets.last + 1, len(size))
+        through = np.where(self._sets.times < np.inf, censoring.through[0], len(size))
+        onward = np.searchsorted(through, np.arange(len(size)))
+        np.cumsum(before @ self._design, 0, out=own)
+        own *= self._tail_hazard[onward, None]
+        own -= np.cumsum(before.sum(1))[:, None] * tail[onward]
+        size = np.where(size > 0, size, np.inf)
+        own /= size[:, None]
+        np.cumsum(own * (censored / size)[:, None], 0, out=summed)
 
     @cached_property
     def _tail_hazard(self) -> np.ndarray:
