@@ -68,17 +68,20 @@ def main() -> int:
     )
 
     data = draw([0.6, 1.6], [0])
+    # survdiff alone would merge small times that differ by under 1.5e-8.
+    data["time"] = data["time"].round(6)
     long = pd.DataFrame({name: x.ravel() for name, x in data.items()}).assign(
         treatment=np.tile(ARM, AT_ONCE)
     )
     peer = peers.r("power", long, list(np.arange(len(long)).reshape(AT_ONCE, -1)))
+    difference = 0.0
     if peer is not None:
         difference = np.abs(run(data)[:, 0] - peer.answers).max()
         print(
             f"R: {peer.seconds * 1000:.2f} ms, {peer.seconds / each:.0f} times as long. Statistics "
             f"differ by {difference:.0e}."
         )
-    return int(worst > 3.3)
+    return int(worst > 3.3 or not difference < 1e-6)
 
 
 if __name__ == "__main__":

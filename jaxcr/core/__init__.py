@@ -6,12 +6,12 @@ precision and row order. Events are integers, with 0 for censored.
 
 from jaxcr.core import gengamma
 from jaxcr.core.curves import aalen_johansen
+from jaxcr.core.indexing import risk_sets
 from jaxcr.core.mixture import mixture_loglik
 from jaxcr.core.optimizers import Status, bfgs, newton
 from jaxcr.core.partial import cox_loglik, fine_gray_loglik
 from jaxcr.core.rank_tests import gray_test, logrank_test
 from jaxcr.core.resampling import bootstrap, influence
-from jaxcr.core.sets import risk_sets
 from jaxcr.core.solver import minimize
 
 __all__ = [

@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
 from jaxcr.core.intervals import Intervals, covering_sum, index_intervals
 from jaxcr.core.numerics import bin_sum, running_sum, take
-from jaxcr.core.timeline import Grid, Timeline, timeline
+from jaxcr.core.timeline import Grid, Timeline
 
 Capacity = Callable[[int], int]
 MAX_CENSORING_CELLS = 100_000_000
@@ -48,52 +47,6 @@ class Censoring(NamedTuple):
     group: Array | None  # (layers, slots)
     rank: Array | None  # (slots,) ranks of the event times
     row_rank: Array | None  # (n,)
-
-
-def risk_sets(
-    time: ArrayLike,
-    event: ArrayLike,
-    entry: ArrayLike | None = None,
-    strata: ArrayLike | None = None,
-    *,
-    censoring_groups: ArrayLike | None = None,
-) -> RiskSets:
-    """Index the outcome for the likelihoods, curves and tests. Call it outside `jit`.
-
-    `event` holds integers, with 0 for censored. A row is at risk at t when entry < t ≤ time.
-    Shapes depend on the number of rows alone. Arguments of shape (data sets, rows) give risk sets
-    stacked for `vmap`.
-
-    >>> risk_sets([1.0, 2.0, 3.0], [1, 0, 2]).times.tolist()
-    [-inf, 1.0, 3.0, inf, inf]
-    """
-    time, event = np.asarray(time, float), np.asarray(event)
-    optional = [None if x is None else np.asarray(x) for x in (entry, strata, censoring_groups)]
-    if time.ndim not in (1, 2) or not time.size:
-        raise ValueError("time must have the shape (rows,) or (data sets, rows), with some rows.")
-    if any(x is not None and x.shape != time.shape for x in (event, *optional)):
-        raise ValueError("time, event, entry, strata and censoring_groups must have one shape.")
-    if not all(x is None or np.isfinite(x).all() for x in (time, optional[0])):
-        raise ValueError("time and entry must be finite. Drop or mend the rows where they are not.")
-    if event.dtype.kind not in "biuf" or not ((event >= 0) & (event % 1 == 0)).all():
-        raise ValueError("event must hold whole numbers: 0 for censored, and 1, 2, … for causes.")
-
-    def build_one(time: Any, event: Any, entry: Any, *labels: Any) -> RiskSets:
-        line = timeline(time, entry)
-        stratum, group = (x if x is None else np.unique(x, return_inverse=True)[1] for x in labels)
-        slots = len(time) + 2
-        grid = event_grid(line, event > 0, stratum, lambda _: slots)
-        sets = index_rows(line, event, stratum, grid)
-        censoring_slots = slots if entry is None else slots + len(time)
-        return with_censoring(sets, line, grid, group, lambda _: censoring_slots)
-
-    if time.ndim == 1:
-        return build_one(time, event, *optional)
-    each = [
-        build_one(time[i], event[i], *(x if x is None else x[i] for x in optional))
-        for i in range(len(time))
-    ]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
 
 def event_grid(line: Timeline, is_event: np.ndarray, strata: Any, capacity: Capacity) -> Grid:

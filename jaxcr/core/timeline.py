@@ -20,8 +20,7 @@ def timeline(time: np.ndarray, entry: np.ndarray | None = None) -> Timeline:
     values = time if entry is None else np.concatenate([time, entry])
     order = np.argsort(values)
     ordered = values[order]
-    is_new = np.ones(len(values), bool)
-    is_new[1:] = np.diff(ordered) > TIME_TOLERANCE * np.abs(ordered[1:])
+    is_new = starts_a_time(ordered)
     ranks = np.empty(len(values), np.int64)
     ranks[order] = np.cumsum(is_new) - 1
     if entry is None:
@@ -31,6 +30,11 @@ def timeline(time: np.ndarray, entry: np.ndarray | None = None) -> Timeline:
         rows = np.flatnonzero(entries >= exits)[:5].tolist()
         raise ValueError(f"entry must come before time, but does not at positions {rows}.")
     return Timeline(ordered[is_new], exits, entries)
+
+
+def starts_a_time(ordered: np.ndarray) -> np.ndarray:
+    """Which of these ascending values, on the last axis, differ from the one before."""
+    return np.diff(ordered, prepend=-np.inf) > TIME_TOLERANCE * np.abs(ordered)
 
 
 def rank_through(times: np.ndarray, queries: np.ndarray) -> np.ndarray:

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,6 +98,18 @@ def test_censoring_groups_keep_a_row_at_risk():
 def test_an_event_and_a_censoring_share_the_last_time():
     sets = core.risk_sets([1, 2, 3, 3], [2, 0, 1, 0])
     close(fine_gray(np.zeros(4), sets), -np.log(2 + 2 / 3), 1e-12)
+
+
+@pytest.mark.parametrize("decimals", [0, 1, 12])
+def test_a_plain_stack_equals_its_data_sets_indexed_alone(decimals):
+    rng = np.random.default_rng(decimals)
+    time = rng.exponential(size=(30, 9)).round(decimals) * (1 + 1e-12 * rng.random((30, 9)))
+    event = rng.integers(3, size=time.shape)
+    event[0], event[1] = 0, 1
+    alone = [core.risk_sets(*each) for each in zip(time, event, strict=True)]
+    expected = jax.tree.map(lambda *leaves: np.stack(leaves), *alone)
+    equal = functools.partial(np.testing.assert_array_equal, strict=True)
+    jax.tree.map(equal, core.risk_sets(time, event), expected)
 
 
 def test_stacked_risk_sets_map_over_data_sets():
