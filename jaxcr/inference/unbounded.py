@@ -8,11 +8,6 @@ from jaxcr.inference.estimates import Estimates
 from jaxcr.inference.intervals import IDENTITY, Limits, wald
 from jaxcr.inference.stages import Linear, Quotient, Stage
 
-NOTE = (
-    "An infinite limit means that the interval passes through infinity, and goes on from the "
-    "opposite infinity to conf_beyond."
-)
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Reciprocals(Estimates):

@@ -49,7 +49,7 @@ def benefit_risk(
         ),
         _sample=sample,
         _quantity=Quantity("Benefit and risk"),
-        _notes=(sources, unbounded.NOTE),
+        _notes=(sources,),
         _pivots=by_row(gain, loss, Computed(_angle, direction, gain, loss), net),
         _sums=by_row(
             gain, loss, Linear(sparse.kron([[1, 1]], sparse.eye_array(size)), gain, loss), net

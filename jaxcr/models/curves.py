@@ -10,7 +10,7 @@ from jaxcr.data.outcome import choose
 from jaxcr.inference.estimates import Estimates, Quantity, label_grid
 from jaxcr.inference.intervals import LOG, LOG_LOG
 from jaxcr.inference.stages import Linear, Quotient, Stage, pick, selection
-from jaxcr.inference.unbounded import NOTE, Reciprocals, reciprocal
+from jaxcr.inference.unbounded import Reciprocals, reciprocal
 from jaxcr.messages import check_choice
 from jaxcr.models.requests import check_result_size, read_times, round_times
 from jaxcr.models.risks import Risks, Values
@@ -98,7 +98,7 @@ class Curves(Estimates):
             _stage=reciprocal(stage),
             _sample=self._sample,
             _quantity=Quantity(risks.named("number needed to treat"), stepwise=risks.stepwise),
-            _notes=(*result._notes, NOTE),
+            _notes=result._notes,
             _difference=result,
         )
 

@@ -12,6 +12,10 @@ _MOST_ROWS = 60
 _ROWS_AT_EACH_END = 10
 _WIDTH = 100
 _LABELS = ("time", "q", "row", "group", "cause", "term")
+_BEYOND = (
+    "An infinite limit means that the interval passes through infinity, and goes on from the "
+    "opposite infinity to conf_beyond."
+)
 
 
 class Display(NamedTuple):
@@ -54,18 +58,21 @@ class Display(NamedTuple):
         )
 
     def _all_notes(self) -> list[str]:
+        notes = [*self.notes, _BEYOND] if self._wraps() else list(self.notes)
         cut = f"{len(self.table)} of {self.n_rows:,} rows are shown. .tidy() has all of them."
-        return [*self.notes, cut] if self.n_rows > len(self.table) else list(self.notes)
+        return [*notes, cut] if self.n_rows > len(self.table) else notes
+
+    def _wraps(self) -> bool:
+        return "conf_beyond" in self.table and self.table["conf_beyond"].notna().any()
 
     def _cells(self) -> tuple[list[str], list[list[str]], list[bool]]:
-        header = [printable(name) for name in self.table.columns]
-        columns = [[_cell(x, str(name)) for x in values] for name, values in self.table.items()]
+        table = self.table.drop(columns=[] if self._wraps() else "conf_beyond", errors="ignore")
+        header = [printable(name) for name in table.columns]
+        columns = [[_cell(x, str(name)) for x in values] for name, values in table.items()]
         body = [list(row) for row in zip(*columns, strict=True)]
         if self.n_rows > len(body):
             body.insert(_ROWS_AT_EACH_END, ["…"] * len(header))
-        right = [
-            x.dtype.kind in "iuf" and name not in _LABELS[2:] for name, x in self.table.items()
-        ]
+        right = [x.dtype.kind in "iuf" and name not in _LABELS[2:] for name, x in table.items()]
         return header, body, right
 
 

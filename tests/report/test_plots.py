@@ -30,6 +30,19 @@ def test_curves_and_numbers_at_risk_are_drawn_where_they_belong(cohort):
     assert drawn == list(zip(table["time"], table["at_risk"], strict=True))
 
 
+def test_a_notebooks_backend_stays_interactive_after_the_first_plot(cohort, monkeypatch):
+    subplots = pyplot.subplots
+
+    def load_backend(**options):
+        monkeypatch.setitem(matplotlib.rcParams, "interactive", True)
+        return subplots(**options)
+
+    monkeypatch.setattr(pyplot, "subplots", load_backend)
+    jaxcr.cuminc("Surv(months, event) ~ a", cohort).plot()
+    assert matplotlib.is_interactive()
+    monkeypatch.undo()
+
+
 def test_the_forest_shows_hazard_ratios(cohort):
     fit = jaxcr.cox("Surv(months, event) ~ x + a", cohort, cause=1)
     ax = fit.plot()

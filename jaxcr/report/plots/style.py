@@ -34,8 +34,15 @@ Result = TypeVar("Result")
 def styled(draw: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     @functools.wraps(draw)
     def within_settings(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with matplotlib.rc_context(_SETTINGS):  # type: ignore[arg-type]
+        # rc_context would also undo what a backend sets as the first figure loads it, and a
+        # notebook would then show no later figure.
+        settings: Any = matplotlib.rcParams
+        before = {name: settings[name] for name in _SETTINGS}
+        settings.update(_SETTINGS)
+        try:
             return draw(*args, **kwargs)
+        finally:
+            settings.update(before)
 
     return within_settings
 
