@@ -3,6 +3,7 @@
 import re
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from jaxcr.data import formula
-from jaxcr.data.table import is_label, lookalikes, numbers, refuse_rows, select
+from jaxcr.data.table import is_blank, is_label, lookalikes, numbers, refuse_rows, select
 from jaxcr.memory import check_fits
 from jaxcr.messages import listing, warn
 
@@ -29,9 +30,33 @@ class Encoder:
     categories: dict[str, list[Any]]  # of the variables that hold labels
     columns: list[str]
     terms: list[str]  # the formula's term for each column
+    extremes: tuple[pd.DataFrame, np.ndarray]  # a few rows of the fit, and of its matrix
 
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
         """New rows, with the fit's categories and spline knots."""
+        if self._read_other_rows:
+            raise ValueError(
+                f"{listing(self._read_other_rows)} depends on other rows, as through a mean or a "
+                "median, so new rows would not get the fit's values. Write that number in the "
+                "formula, or use center() or scale(), and fit again."
+            )
+        return self.encode_own(frame)
+
+    @cached_property
+    def _read_other_rows(self) -> list[str]:
+        """The terms whose value changes when a row is encoded alone."""
+        rows, fitted = self.extremes
+        changed = np.zeros(len(self.columns), bool)
+        for k, expected in enumerate(fitted):
+            try:
+                alone = self.encode_own(rows.iloc[[k]])[0]
+            except ValueError:
+                return [self.right]
+            changed |= ~np.isclose(alone, expected, 1e-9, 1e-9 * np.abs(fitted).max(0))
+        return list(dict.fromkeys(np.array(self.terms)[changed]))
+
+    def encode_own(self, frame: pd.DataFrame) -> np.ndarray:
+        """The rows of the fit itself."""
         table = select(frame, self.variables)
         for name in self.variables:
             values = table[name]
@@ -77,6 +102,9 @@ def build(right: str, table: pd.DataFrame, counts: np.ndarray | None) -> tuple[E
         if is_label(table[name]):
             table[name] = table[name].cat.remove_unused_categories()
     _check_widths(terms, table)
+    computed = [x for x in expressions if x.strip("`") not in table]
+    for expression in computed:
+        formula.check_arithmetic(expression, table)
     for name in variables:
         _check_covariate(table[name], name, bare=f"`{name}`" in expressions)
 
@@ -90,9 +118,10 @@ def build(right: str, table: pd.DataFrame, counts: np.ndarray | None) -> tuple[E
     if empty := [str(term) for term, positions in spec.term_indices.items() if not positions]:
         raise ValueError(f"{listing(empty)} is constant: it has one level. Remove it.")
     categories = {name: x.cat.categories.tolist() for name, x in table.items() if is_label(x)}
-    encoder = Encoder(
-        right, spec, variables, categories, [x for x, _ in names], [x for _, x in names]
-    )
+    rows = _extreme_rows(table[formula.columns_read(computed, table.columns)])
+    columns, owners = [x for x, _ in names], [x for _, x in names]
+    extremes = (table.iloc[rows], matrix[rows])
+    encoder = Encoder(right, spec, variables, categories, columns, owners, extremes)
     if counts is not None and spec.transform_state:
         # Knots and centres must be those of the repeated rows.
         check_fits(
@@ -101,8 +130,15 @@ def build(right: str, table: pd.DataFrame, counts: np.ndarray | None) -> tuple[E
         repeated = table.iloc[np.repeat(np.arange(len(table)), counts.astype(int))]
         blank = ModelSpec(formula=terms, output="pandas", na_action="ignore")
         encoder = replace(encoder, spec=_materialize(blank, repeated, right)[1])
-        matrix = encoder.encode(table)
+        matrix = encoder.encode_own(table)
+        encoder = replace(encoder, extremes=(extremes[0], matrix[rows]))
     return encoder, matrix
+
+
+def _extreme_rows(table: pd.DataFrame) -> list[int]:
+    """Each column's least and greatest: alone, one of them is far from any summary of it."""
+    columns = [(x.cat.codes if is_label(x) else x).to_numpy() for _, x in table.items()]
+    return sorted({int(pick(x)) for x in columns for pick in (np.argmin, np.argmax)})
 
 
 def _materialize(
@@ -181,6 +217,8 @@ def _check_covariate(values: pd.Series, name: str, bare: bool) -> None:
 
 
 def warn_of_lookalikes(labels: Any, name: str) -> None:
+    if any(map(is_blank, labels)):
+        warn(f"{name!r} has empty text, which counts as a level. If it is missing, make it None.")
     if same := lookalikes(labels):
         warn(
             f"The levels {listing(same)} of {name!r} differ only by case or spacing, and are "

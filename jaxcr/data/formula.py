@@ -12,17 +12,15 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
+from jaxcr.data.habits import refuse_habits
 from jaxcr.data.table import plain
 from jaxcr.messages import unknown
 
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
-_R_HABITS = {
-    "strata": 'Pass strata="column" as a keyword.',
-    "cluster": 'Pass cluster="column" as a keyword.',
-    "factor": "Write C(column).",
-    "tt": "Pass time_varying= as a keyword.",
-    "ns": "Write cr(column, df=3, constraints='center') or bs(column, df=4).",
-    "offset": "Offsets are not supported; jaxcr.core takes any predictor.",
+_UNREADABLE = {
+    r"\bas\.factor\(": "Write C(column).",
+    r"\(\s*1\s*\|": "There are no random effects. Pass the column as cluster= or strata=.",
+    r"(^|[\s+(])\.($|[\s+)-])": "Name each column: a full stop cannot stand for all of them.",
 }
 
 
@@ -65,21 +63,26 @@ def parse(right: Any) -> Any:
     try:
         return Formula(right)
     except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
-        raise ValueError(
-            f"Cannot read the formula {right!r}: {reason} Put backticks round odd column names."
-        ) from None
+        hints = (hint for form, hint in _UNREADABLE.items() if re.search(form, right))
+        usual = f"{str(error).splitlines()[0]} Put backticks round odd column names."
+        raise ValueError(f"Cannot read the formula {right!r}. {next(hints, usual)}") from None
+
+
+def factors_by_term(right: str) -> list[list[str]]:
+    """The expressions of each term of a right side, with bare column names in backticks."""
+    return [
+        [
+            f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
+            for factor in term.factors
+            if factor.eval_method.value != "literal"
+        ]
+        for term in parse(right)
+    ]
 
 
 def factors(right: str) -> list[str]:
-    """The distinct expressions of a right side, with bare column names in backticks."""
-    found = [
-        f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
-        for term in parse(right)
-        for factor in term.factors
-        if factor.eval_method.value != "literal"
-    ]
-    return list(dict.fromkeys(found))
+    """The distinct expressions of a right side."""
+    return list(dict.fromkeys(x for term in factors_by_term(right) for x in term))
 
 
 def categorized(expression: str) -> str | None:
@@ -96,12 +99,12 @@ def columns_read(expressions: Collection[str], known: Collection[Any]) -> list[s
             found.append(name)
             continue
         tree, aliases = _syntax(expression)
+        refuse_habits(expression, tree)
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and (name := ast.unparse(node)) in known:
+                raise ValueError(f"Within {expression}, put backticks round the column: `{name}`.")
         calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
         for call in calls:
-            if isinstance(call.func, ast.Name) and call.func.id in _R_HABITS:
-                raise ValueError(
-                    f"{expression} cannot stand in a formula. {_R_HABITS[call.func.id]}"
-                )
             if ast.unparse(call.func) == "Q" and call.args:
                 found.append(ast.literal_eval(call.args[0]))
         for node in ast.walk(tree):
@@ -120,6 +123,7 @@ def evaluate(expression: str, table: pd.DataFrame) -> pd.Series:
     """A column, or a Python expression in columns, such as `time / 12` or `age > 60`."""
     if expression.strip("`") in table.columns:
         return table[expression.strip("`")]
+    check_arithmetic(expression, table)
     tree, aliases = _syntax(expression)
     columns = {name: as_operand(values) for name, values in table.items()}
     scope = {**TRANSFORMS, "C": lambda values: values, "Q": columns.get, **columns}
@@ -132,6 +136,13 @@ def evaluate(expression: str, table: pd.DataFrame) -> pd.Series:
     if result.isna().any():
         raise ValueError(f"{expression!r} gives missing values. Make it a column, and mend it.")
     return result
+
+
+def check_arithmetic(expression: str, table: pd.DataFrame) -> None:
+    """Refuse what R would compute otherwise, given the columns' types."""
+    tree, aliases = _syntax(expression)
+    booleans = {name for name, values in table.items() if values.dtype == bool}
+    refuse_habits(expression, tree, booleans | {x for x in aliases if aliases[x] in booleans})
 
 
 def as_operand(values: pd.Series) -> pd.Series:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.formula import evaluate
-from jaxcr.data.table import is_label, levels, lookalikes, non_negative, refuse_rows
+from jaxcr.data.table import is_blank, is_label, levels, lookalikes, non_negative, refuse_rows
 from jaxcr.messages import listing, unknown, warn
 
 MAX_CAUSES = 100
@@ -79,12 +79,23 @@ def _code_events(
                 "them with .str.strip().str.lower(), or list them together in combine= or "
                 "censored=."
             )
+    _warn_of_doubtful(causes, name)
     table = np.array([causes.index(cause_of[x]) + 1 if x in cause_of else 0 for x in labels])
     if not causes:
         # With everyone censored, curves still need a cause to be zero for.
         causes = list(dict.fromkeys(merged.get(x, x) for x in declared if x not in censoring))
         causes = causes or ["event" if isinstance(labels[0], str) or 1 in censoring else 1]
     return table[codes], causes
+
+
+def _warn_of_doubtful(causes: list[Any], name: str) -> None:
+    """A sole cause 0 is not doubtful: some standards flag the censored with 1."""
+    doubtful = [x for x in causes if x == "censored" or is_blank(x) or (x == 0 and len(causes) > 1)]
+    if doubtful:
+        warn(
+            f"{listing(doubtful)} in {name!r} counts as a cause. If it is none, add it to "
+            "censored=, or drop those rows."
+        )
 
 
 def _too_many(name: str, count: int) -> ValueError:

@@ -93,6 +93,10 @@ def is_label(values: pd.Series) -> bool:
     return isinstance(values.dtype, pd.CategoricalDtype)
 
 
+def is_blank(label: Any) -> bool:
+    return isinstance(label, str) and not label.strip()
+
+
 def numbers(values: pd.Series, name: str) -> np.ndarray:
     """A plain column as finite floats."""
     if is_label(values) and values.cat.categories.dtype.kind not in "biuf":

@@ -5,11 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 
 from jaxcr.inference.estimates import Estimates, Quantity
 from jaxcr.inference.sample import Sample
 from jaxcr.inference.stages import Computed
+from jaxcr.messages import listing
 
 
 def derive(fn: Callable[..., Any], *estimates: Estimates) -> Estimates:
@@ -22,6 +24,7 @@ def derive(fn: Callable[..., Any], *estimates: Estimates) -> Estimates:
     if not callable(fn):
         raise TypeError("The first argument of derive must be a function: derive(fn, *estimates).")
     sample = shared_sample(estimates)
+    _check_indices(fn, estimates)
     terms: list[Any] = []
 
     # Traced once, now: later calls cannot see changes in what `fn` closes over.
@@ -45,6 +48,21 @@ def derive(fn: Callable[..., Any], *estimates: Estimates) -> Estimates:
     return Estimates(
         _labels=pd.DataFrame({"term": terms}), _stage=stage, _sample=sample, _quantity=quantity
     )
+
+
+def _check_indices(fn: Callable[..., Any], estimates: tuple[Estimates, ...]) -> None:
+    """JAX reads past the end of an array in silence, so `fn` first meets NumPy's."""
+    values = [np.array(each._stage.value) for each in estimates]
+    try:
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            jax.make_jaxpr(lambda: jax.tree.leaves(fn(*values)))()
+    except IndexError:
+        raise ValueError(
+            f"The function indexes its arguments wrongly. They are vectors of "
+            f"{listing(map(len, values))} values: index them by position, from 0."
+        ) from None
+    except (AttributeError, TypeError):
+        pass  # it uses what only JAX's arrays have, or tracing it will say what is wrong
 
 
 def shared_sample(estimates: tuple[Estimates, ...]) -> Sample:

@@ -41,7 +41,6 @@ def benefit_risk(
         return pick(join(*stages), np.arange(len(stages) * size).reshape(-1, size).T)
 
     labels = labels.loc[labels.index.repeat(len(_MEASURES))].assign(measure=_MEASURES * size)
-    sources = f"Benefit: {benefit._quantity.name}. Harm: {harm._quantity.name}."
     return _BenefitRisk(
         _labels=labels.reset_index(drop=True),
         _stage=by_row(
@@ -49,12 +48,18 @@ def benefit_risk(
         ),
         _sample=sample,
         _quantity=Quantity("Benefit and risk"),
-        _notes=(sources,),
+        _notes=(f"Benefit: {_source(benefit)}.", f"Harm: {_source(harm)}."),
         _pivots=by_row(gain, loss, Computed(_angle, direction, gain, loss), net),
         _sums=by_row(
             gain, loss, Linear(sparse.kron([[1, 1]], sparse.eye_array(size)), gain, loss), net
         ),
     )
+
+
+def _source(difference: Estimates) -> str:
+    """Its name, and the labels that the result's own table may leave out."""
+    fixed = [f"{name} {x.iloc[0]}" for name, x in difference._labels.items() if x.nunique() == 1]
+    return ", ".join([difference._quantity.name, *fixed])
 
 
 def _shared_labels(benefit: Estimates, harm: Estimates) -> pd.DataFrame:

@@ -62,7 +62,7 @@ def hazard_ratios(fits: tuple[Fit, ...], level: float, bootstrap: int, seed: int
 
 def _summaries(fit: MixtureFit) -> Estimates:
     """Every term's ratios as one result, so that a replicate is fitted once for all of them."""
-    each = {term: fit.hazard_ratio(term) for term in comparable_terms(fit._model)}
+    each = {label: fit.hazard_ratio(term) for term, label in comparable_terms(fit._model).items()}
     if not each:
         raise ValueError("This mixture has no plain term to give a hazard ratio for.")
     return Estimates(

@@ -93,7 +93,7 @@ class HazardFit(Fit):
         from jaxcr.report.plots import residuals as draw
 
         choose(self._model.encoder.columns, against, "column of the model called")
-        values = self._model.encoder.encode(self._study.rows.table)
+        values = self._model.encoder.encode_own(self._study.rows.table)
         values = values[:, self._model.encoder.columns.index(against)]
         panels = [
             draw.Panel(

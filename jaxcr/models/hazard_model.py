@@ -119,7 +119,7 @@ def fit_hazards(
         total = float(weight.value[events == code].sum())
         fit = CauseFit(label, code, objective, Optimum(problem, ending), own_transform, grid, total)
         if not ending.converged:
-            spans = np.ptp(encoder.encode(study.rows.table), axis=0)[schedule.columns]
+            spans = np.ptp(encoder.encode_own(study.rows.table), axis=0)[schedule.columns]
             failures.append(_explain(fit, schedule.names, spans, optimizer is not None))
         fits.append(fit)
     return HazardModel(

@@ -116,10 +116,8 @@ class Study:
         size = plural(self.rows.size, "row")
         if self.sample.units is not None:
             size += f" in {plural(self.sample.n_units, 'cluster' if self.clustered else 'subject')}"
-        notes = [
-            f"{self.formula}",
-            f"{size}. Events of {'; '.join(parts)}. Censored: {censored:,}.",
-        ]
+        rest = "Rows without an event" if self.episodes else "Censored"
+        notes = [self.formula, f"{size}. Events of {'; '.join(parts)}. {rest}: {censored:,}."]
         if self.rows.n_missing:
             notes.append(f"Dropped {plural(self.rows.n_missing, 'row')} with missing values.")
         if self.rows.weights is not None:

@@ -9,7 +9,9 @@ import pandas as pd
 import jaxcr
 from jaxcr.data.formula import categorized, factors, sides
 from jaxcr.data.table import is_label
+from jaxcr.messages import warn
 from jaxcr.models.comparison import forest, hazard_ratios
+from jaxcr.models.diagnostics import drift_tests
 from jaxcr.models.hazard_fit import HazardFit
 from jaxcr.models.requests import round_times
 from jaxcr.report.document import Document, Figure, Section
@@ -32,6 +34,8 @@ def analyse(
         warnings.simplefilter("always", UserWarning)
         cox = jaxcr.cox(formula, data, **shared)
         study = cox._study
+        if study.outcome.event.all() and shared["censored"] is None:
+            warn("Nobody is censored. If one of the causes means censored, name it in --censored.")
         # Every section uses the rows of the regression.
         data = data.iloc[study.rows.positions]
         fits: list[Any] = [cox, jaxcr.fine_gray(formula, data, **shared)]
@@ -124,21 +128,23 @@ def _hazard_ratios(fits: list[Any], bootstrap: int, seed: int) -> Section:
 
 
 def _proportionality(cox: HazardFit, fine_gray: HazardFit) -> list[Section]:
-    checks: dict[str, Any] = {}
+    tests = []
     for name, fit in (("Cox", cox), ("Fine–Gray", fine_gray)):
-        try:
-            checks[name] = fit.check_proportional()
-        except ValueError as error:
-            warnings.warn(f"Proportionality was not checked for {name}. {error}", stacklevel=1)
-    if not checks:
+        model = fit._model
+        for each in (x for x in model.causes if x.optimum.converged):
+            try:
+                tests.append(drift_tests(model, each, model.is_fine_gray))
+                tests[-1].insert(0, "model", name)
+            except ValueError as error:
+                warn(f"Proportionality was not checked for {name}. {error}")
+    if not tests:
         return []
-    table = pd.concat(checks, names=["model", None]).reset_index("model").reset_index(drop=True)
+    table = pd.concat(tests, ignore_index=True)
     figures, count = [], len(cox._labels)
-    if "Cox" in checks and count <= _MOST_RESIDUAL_PANELS:
+    if cox.converged and count <= _MOST_RESIDUAL_PANELS:
         size = (10.0, 2.9 * -(-count // (2 if count == 4 else 3 if count <= 9 else 4)))
-        figures = [
-            Figure("Scaled Schoenfeld residuals of the Cox models", checks["Cox"].plot, size)
-        ]
+        title = "Scaled Schoenfeld residuals of the Cox models"
+        figures = [Figure(title, cox._plot_schoenfeld, size)]
     note = "A small p-value says that the ratio changes with time, so the one above is an average."
     return [
         Section("proportionality", table, Display("Proportional hazards", table, [note]), figures)

@@ -23,7 +23,8 @@ section strong { font-size: 1.2rem; }
 table { border-collapse: collapse; border-block: 2px solid #333;
         font-variant-numeric: tabular-nums; }
 th { border-bottom: 1px solid #333; }
-th, td { padding: 0.2rem 0.7rem; white-space: nowrap; }
+th, td { padding: 0.2rem 0.7rem; }
+td { white-space: nowrap; }
 small { color: #555; }
 img { max-width: 100%; height: auto; }
 .warning { background: #fff4e0; border-left: 4px solid #e69f00; padding: 0.5rem 0.8rem; }

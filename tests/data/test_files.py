@@ -6,7 +6,7 @@ import pytest
 
 import jaxcr
 from jaxcr.data.files import limits
-from tests.support import close
+from tests.support import REFERENCE, close
 
 CLEAN = "time,event,site,cost\n1.5,1,Köln,1200.5\n2.25,0,None,\n3,2,Genève,7\n"
 TABLE = pd.DataFrame(
@@ -73,6 +73,8 @@ def test_an_ambiguous_mark_needs_the_users_word(read):
         ("t,e\n1,dead\n2,Dead\n", "'dead', 'Dead' differ only by case"),
         ("t,e\n1,0\n2,0\n3,0\n4,0\n<5,0\n", "'t' stays text.*'<5'"),
         ("t;e\n1,5;0\n2.5;0\n", "decimal marks differ"),
+        ('t,drugs\n1.5,"1,2"\n2.5,"1,10"\n', "commas in 'drugs' were read as decimal marks"),
+        ("t;dose\n1.250;1,2\n2.125;3\n", "'1.250' was read as thousands"),
     ],
 )
 def test_doubtful_columns_are_warned_of(read, content, message):
@@ -90,6 +92,7 @@ def test_doubtful_columns_are_warned_of(read, content, message):
         (CLEAN + "4,5,1,Bonn,8\n", {}, "more values"),
         (CLEAN + "4,Bonn,8\n", {}, "Line 5 has 3 of 4 values"),
         (CLEAN + "Total,3,,1207.5\n", {}, "a total or a note"),
+        (CLEAN + "Total (n=3),3,,1207.5\n", {}, "a total or a note"),
         (CLEAN + CLEAN, {}, "header is repeated"),
         (CLEAN + '4,1,"Bonn,8\n', {}, "quote"),
         (CLEAN, {"sheet": "a"}, "no use for 'sheet'"),
@@ -109,6 +112,16 @@ def test_refusals_name_the_cause(read, content, options, message):
         read(content, **options)
 
 
+@pytest.mark.parametrize("separator", ",;")
+@pytest.mark.parametrize("codes", [["042", "42"], ["123456789012345678", "123456789012345679"]])
+def test_codes_that_numbers_would_merge_stay_text(read, separator, codes):
+    content = f"t,id,day\n1,{codes[0]},01\n2,{codes[1]},02\n3,,10\n".replace(",", separator)
+    with pytest.warns(UserWarning, match="'id' stays text"):
+        table = read(content)
+    assert table["id"].dropna().tolist() == codes
+    assert table["day"].tolist() == [1, 2, 10]
+
+
 def test_the_size_limit(read, monkeypatch):
     monkeypatch.setattr(limits, "MAX_BYTES", 10)
     with pytest.raises(ValueError, match="limit"):
@@ -123,6 +136,16 @@ def test_excel(tmp_path):
     pd.testing.assert_frame_equal(jaxcr.read(tmp_path / "book.xlsx", sheet="data"), TABLE)
     with pytest.raises(ValueError, match="Several sheets hold data: 'data', 'notes'"):
         jaxcr.read(tmp_path / "book.xlsx")
+
+
+def test_excel_before_2007():
+    pd.testing.assert_frame_equal(jaxcr.read(REFERENCE / "table.xls"), TABLE)
+
+
+def test_a_stata_label_that_no_row_has_leaves_numbers_alone(tmp_path):
+    labels = {"event": {99: "unknown"}}
+    TABLE.to_stata(tmp_path / "data.dta", write_index=False, version=118, value_labels=labels)
+    pd.testing.assert_frame_equal(jaxcr.read(tmp_path / "data.dta"), TABLE, check_dtype=False)
 
 
 def test_stata_and_parquet(tmp_path):

@@ -210,3 +210,9 @@ def test_time_zero(fit, clustered):
 def test_bad_choices(clustered, options, message):
     with pytest.raises(ValueError, match=message):
         jaxcr.mixture(FORMULA, clustered, **options)
+
+
+def test_compare_keeps_a_ratio_at_the_means_apart_from_a_main_effect(cohort):
+    formula = "Surv(time, event) ~ a + a:x"
+    fits = jaxcr.cox(formula, cohort), jaxcr.mixture(formula, cohort, dists="weibull")
+    assert jaxcr.compare(*fits)["term"].unique().tolist() == ["a", "a:x", "a, at the means"]

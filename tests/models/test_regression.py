@@ -124,3 +124,11 @@ def test_a_fit_is_labelled_and_immutable(cohort):
     same_tables(fit.tidy(), before)
     with pytest.raises(dataclasses.FrozenInstanceError):
         fit.converged = False
+
+
+@pytest.mark.parametrize("index", [2, "x"])
+def test_derive_refuses_an_index_that_jax_would_clamp(cohort, index):
+    fit = jaxcr.cox("Surv(months, event) ~ x + a", cohort, cause=1)
+    with pytest.raises(ValueError, match="vectors of 2 values"):
+        jaxcr.derive(lambda beta: beta[index], fit)
+    close(jaxcr.derive(lambda beta: beta.at[0].set(0.0), fit).estimate, [0, fit.coef["a"]])

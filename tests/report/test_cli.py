@@ -18,25 +18,8 @@ def file(cohort, tmp_path):
 
 
 def test_json_holds_the_librarys_numbers(cohort, file, capsys):
-    assert (
-        main(
-            [
-                "report",
-                file,
-                FORMULA,
-                "--json",
-                "--censored",
-                "0",
-                "--censored",
-                "3",
-                "--bootstrap",
-                "30",
-                "--seed",
-                "2",
-            ]
-        )
-        == 0
-    )
+    flags = "--json --censored 0 --censored 3 --bootstrap 30 --seed 2"
+    assert main(["report", file, FORMULA, *flags.split()]) == 0
     report = json.loads(capsys.readouterr().out)
     assert [row["count"] for row in report["events"]] == [
         (cohort["event"] == 1).sum(),
@@ -96,3 +79,18 @@ def test_demo(capsys):
     output = capsys.readouterr().out
     assert re.search(r"Cox +Fine–Gray +Mixture, cause-specific +Mixture, subdistribution", output)
     assert re.search(r"death +sex\[T.M\] +1.48 \(1\.\d\d, 1\.\d\d\) +1.45 \(", output)
+
+
+def test_a_cause_that_fails_leaves_the_other_checks(cohort, tmp_path, capsys):
+    cohort.loc[0, "event"] = 9
+    cohort.to_csv(tmp_path / "stray.csv", index=False)
+    assert main(["report", str(tmp_path / "stray.csv"), FORMULA, "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert not report["converged"]
+    assert {row["cause"] for row in report["proportionality"]} == {1, 2, 3}
+
+
+def test_a_report_without_censoring_says_so(cohort, tmp_path, capsys):
+    cohort.assign(event=1 + (cohort["event"] > 0)).to_csv(tmp_path / "r.csv", index=False)
+    assert main(["report", str(tmp_path / "r.csv"), FORMULA]) == 0
+    assert "Nobody is censored" in capsys.readouterr().out

@@ -43,6 +43,15 @@ def test_a_notebooks_backend_stays_interactive_after_the_first_plot(cohort, monk
     monkeypatch.undo()
 
 
+def test_a_few_times_are_points_with_their_intervals(cohort):
+    contrast = jaxcr.cuminc("Surv(months, event) ~ a", cohort).contrast([2, 6, 12], cause=1)
+    ax = contrast.plot()
+    assert ax.lines[0].get_linestyle() == "None"
+    drawn = np.array(ax.collections[0].get_segments())[..., 1]
+    close(drawn, contrast.tidy()[["conf_low", "conf_high"]])
+    assert ax.get_ylim()[0] < drawn.min() < drawn.max() < ax.get_ylim()[1]
+
+
 def test_the_forest_shows_hazard_ratios(cohort):
     fit = jaxcr.cox("Surv(months, event) ~ x + a", cohort, cause=1)
     ax = fit.plot()

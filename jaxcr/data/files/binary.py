@@ -22,9 +22,9 @@ def _engine(path: Path, extra: str = "") -> Iterator[None]:
     except ImportError:
         raise ImportError(f"Reading {path.suffix} files needs the extra jaxcr[{extra}].") from None
     except Exception as error:
-        reason = str(error).partition("\n")[0][:200]
+        reason = str(error).strip().partition("\n")[0][:200]
         raise ValueError(
-            f"{path.name!r} is damaged, or is not a {path.suffix} file: {reason}"
+            f"{path.name!r} cannot be read. It may be damaged, or no {path.suffix} file: {reason}"
         ) from None
 
 
@@ -33,7 +33,9 @@ def _excel(path: Path, decimal: str | None, sheet: str | None) -> pd.DataFrame:
         with _engine(path), zipfile.ZipFile(path) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
         check_size(unpacked, path)
-    with _engine(path, "excel"), pd.ExcelFile(path) as book:
+    # pandas' default for the old format, xlrd, is deprecated.
+    engine = "calamine" if path.suffix.lower() == ".xls" else "openpyxl"
+    with _engine(path, "excel"), pd.ExcelFile(path, engine) as book:
         names = book.sheet_names
         used = [x for x in names if not pd.read_excel(book, x, header=None, nrows=_HEAD_ROWS).empty]
         chosen = used if sheet is None else [x for x in used if x == sheet]
@@ -58,6 +60,10 @@ def _excel(path: Path, decimal: str | None, sheet: str | None) -> pd.DataFrame:
 def _stata(path: Path) -> pd.DataFrame:
     with _engine(path):
         table = pd.read_stata(path)
+    for name, column in table.items():
+        # Value labels that no row has, as for a code 99, leave a column what it was.
+        if column.dtype == "category" and column.cat.categories.dtype.kind in "iuf":
+            table[name] = column.to_numpy()
     return _trimmed(table)
 
 
@@ -65,6 +71,8 @@ def _sas(path: Path, encoding: str | None) -> pd.DataFrame:
     transport = path.suffix.lower() == ".xpt"
     with _engine(path):
         table = pd.read_sas(path, encoding=encoding or ("latin-1" if transport else "infer"))
+    if not (table.columns.is_unique and all(table.columns)):
+        raise ValueError(f"{path.name!r} is damaged: its columns lack names. Export it as CSV.")
     if transport:
         for name, column in table.items():
             if column.dtype.kind == "f":

@@ -8,6 +8,7 @@ import re
 import warnings
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -22,6 +23,7 @@ _MARKS = (
 )
 _SEPARATORS = "\t;|,"  # in a draw the comma loses, since it may be the decimal mark
 _HEAD_LINES = 200
+_CODE = r'[ "]*(?:0\d|\d{16})'  # as a number, it could become equal to another code
 # Before 3.1, which deprecates this option, pandas could misread a number's last digit.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
@@ -41,21 +43,39 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
     header = layout.header_row(rows)
     names = layout.column_names(rows[header])
     width = max(map(len, rows[header:]))
-    lines.seek(sum(len(line) + 1 for line in content.split(b"\n", ends[header])[: ends[header]]))
+    start = sum(len(line) + 1 for line in content.split(b"\n", ends[header])[: ends[header]])
 
     # Only where the comma separates can a point be taken for the decimal mark unseen.
     usual = "." if separator == "," else None
     parses_numbers = (decimal or usual) == "."
+    table = _cells(lines, start, separator, width, None if parses_numbers else object)
+    starts = (re.escape(x.encode()) + _CODE.encode() for x in (separator, "\n"))
+    if parses_numbers and any(re.search(form, content) for form in starts):
+        for column, texts in _cells(lines, start, separator, width, object).items():
+            if texts.nunique() > table[column].nunique() and texts.dropna().str.match(_CODE).any():
+                table[column] = texts
+    if table.iloc[:, len(names) :].notna().any(axis=None):
+        raise ValueError(
+            f"Some rows have more values than the header's {len(names)} names. Quote any value "
+            f"that holds {separator!r}, and name every column (in R: row.names = FALSE)."
+        )
+    _check_short_rows(content, separator, ends[header], table.iloc[:, : len(names)], names)
+    table = layout.name_columns(table.iloc[:, : len(names)], names)
+    return layout.data_rows(values.convert(table, decimal, usual))
+
+
+def _cells(lines: io.BytesIO, start: int, separator: str, width: int, dtype: Any) -> pd.DataFrame:
+    lines.seek(start)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
-            table = pd.read_csv(
+            return pd.read_csv(
                 lines,
                 sep=separator,
                 names=range(width),
                 index_col=False,
                 skipinitialspace=separator != "\t",
-                dtype=None if parses_numbers else object,
+                dtype=dtype,
                 keep_default_na=False,
                 na_values=values.MISSING,
                 low_memory=False,
@@ -66,14 +86,6 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
             f"The rows below the header do not line up ({str(error).strip()}). Quote any value "
             f"that holds {separator!r}, and close every quote."
         ) from None
-    if table.iloc[:, len(names) :].notna().any(axis=None):
-        raise ValueError(
-            f"Some rows have more values than the header's {len(names)} names. Quote any value "
-            f"that holds {separator!r}, and name every column."
-        )
-    _check_short_rows(content, separator, ends[header], table.iloc[:, : len(names)], names)
-    table = layout.name_columns(table.iloc[:, : len(names)], names)
-    return layout.data_rows(values.convert(table, decimal, usual))
 
 
 def _as_utf8(content: bytes, encoding: str | None) -> bytes:

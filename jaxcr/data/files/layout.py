@@ -11,7 +11,7 @@ from jaxcr.data.files.limits import check_width
 from jaxcr.messages import listing
 
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average)\s*([:(].*)?", re.IGNORECASE)
 
 
 def trim(text: str) -> str:
@@ -40,7 +40,8 @@ def column_names(cells: list[str]) -> list[str]:
     names = [trim(cell) for cell in cells]
     if sum(bool(_NUMBER.fullmatch(name)) for name in names) >= sum(map(bool, names)) / 2:
         raise ValueError(
-            f"The first row, {listing(names, 5)}, holds data. Add a row of column names."
+            f"The first row, {listing(names, 5)}, holds data. Add a row that names every "
+            "column (in R: row.names = FALSE)."
         )
     if twice := [name for name, count in Counter(names).items() if name and count > 1]:
         raise ValueError(f"Several columns are called {listing(twice)}. Give each its own name.")

@@ -36,6 +36,10 @@ class _Column:
         }
         if any(not isinstance(x, str | int | float | None) for x in self.cells):
             self.marks = set()
+        codes = {x for x in self.texts if x.isdecimal()} if self.marks else set()
+        if len(codes) == len(set(self.texts)) and len(set(map(float, codes))) < len(codes):
+            warn(f"{name!r} stays text, because some of its codes would be equal as numbers.")
+            self.marks, self.texts = set(), []
 
     def convert(self, mark: str | None) -> pd.Series:
         cells = self.cells
@@ -66,6 +70,12 @@ def convert(table: pd.DataFrame, decimal: str | None, usual: str | None) -> pd.D
     shown = {mark for x in columns.values() if len(x.marks) == 1 for mark in x.marks}
     if any(x.dtype.kind == "f" and (x % 1 > 0).any() for _, x in table.items()) and usual:
         shown.add(usual)
+    if len(shown) == 2 and decimal is None:
+        commas = [name for name, x in columns.items() if x.marks == {","}]
+        warn(
+            f"The commas in {listing(commas)} were read as decimal marks, though other columns "
+            'have points. If they are not, give decimal=".".'
+        )
     converted = {}
     for name, column in columns.items():
         marks = column.marks & {decimal} if decimal else column.marks
@@ -76,6 +86,11 @@ def convert(table: pd.DataFrame, decimal: str | None, usual: str | None) -> pd.D
                 raise ValueError(
                     f"In {name!r}, {marked!r} could be a decimal or a number in thousands. Say "
                     'which mark is the decimal one: decimal="." or decimal=",".'
+                )
+            if usual is None and min(marks) not in marked:
+                warn(
+                    f"In {name!r}, {marked!r} was read as thousands, going by the other columns. "
+                    "Give decimal= to settle it."
                 )
         converted[name] = column.convert(min(marks) if marks else None).set_axis(table.index)
     return pd.DataFrame({name: converted.get(name, x) for name, x in table.items()}, copy=False)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.formula import columns_read, factors
+from jaxcr.data.formula import columns_read, factors, factors_by_term
 from jaxcr.data.table import is_label, levels
 from jaxcr.messages import listing, unknown
 from jaxcr.models.mixture.model import MixtureModel
@@ -51,10 +51,29 @@ def contrasted_rows(
     )
 
 
-def comparable_terms(model: MixtureModel) -> list[str]:
-    """The coefficients' names that are also a contrast of one column."""
+def comparable_terms(model: MixtureModel) -> dict[str, str]:
+    """The coefficients that are also a contrast of one column, and a label for each.
+
+    Where other terms read that column, the contrast is not what Cox's coefficient of it means.
+    """
     columns = {x for regression in model.regressions for x in regression.encoder.columns}
-    return [term for name in model.variables for term in _contrasts(model, name) if term in columns]
+    return {
+        term: term if _stands_alone(model, name) else f"{term}, at the means"
+        for name in model.variables
+        for term in _contrasts(model, name)
+        if term in columns
+    }
+
+
+def _stands_alone(model: MixtureModel, name: str) -> bool:
+    for regression in model.regressions:
+        read = [
+            columns_read(expressions, model.variables)
+            for expressions in factors_by_term(regression.encoder.right)
+        ]
+        if [x for x in read if name in x] not in ([], [[name]]):
+            return False
+    return True
 
 
 def _find(model: MixtureModel, term: str) -> tuple[str, Any]:

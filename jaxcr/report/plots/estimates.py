@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from jaxcr.report.plots import style
 
 _MOST_FOREST_ROWS = 200
 _MOST_NAMED_LINES = 16
+_FEW_TIMES = 10
 
 
 class Axis(NamedTuple):
@@ -90,7 +92,7 @@ def over_time(
         if axis.logarithmic:
             style.log_axis(each, "y")
         style.label(each, "Time", axis.name, title)
-        each.margins(x=0)
+        each.margins(x=0 if table["time"].nunique() > _FEW_TIMES else 0.05)
     if 1 < len(names) <= _MOST_NAMED_LINES:
         axes[0].legend(handles, list(names))
     return axes[0]
@@ -98,6 +100,8 @@ def over_time(
 
 def line_with_band(ax: Axes, table: pd.DataFrame, colour: str, steps: bool) -> Line2D:
     table = table.sort_values("time")
+    if steps and len(table) <= _FEW_TIMES:
+        return _points(ax, table, colour)
     band(ax, table, colour, steps)
     return ax.plot(
         table["time"],
@@ -105,6 +109,18 @@ def line_with_band(ax: Axes, table: pd.DataFrame, colour: str, steps: bool) -> L
         color=colour,
         drawstyle="steps-post" if steps else "default",
     )[0]
+
+
+def _points(ax: Axes, table: pd.DataFrame, colour: str) -> Line2D:
+    """Steps between a few times would show values that were not computed."""
+    limits = table[["conf_low", "conf_high"]].to_numpy()
+    ends = np.stack([table[["time", "time"]].to_numpy(), limits], axis=-1)
+    finite = ends[np.isfinite(limits)]
+    # An infinite limit runs off the axes, and does not stretch them.
+    ends[..., 1] = np.clip(limits, *np.abs(finite).max(initial=1) * np.array([-1e3, 1e3]))
+    ax.add_collection(LineCollection(list(ends), colors=colour), autolim=False)
+    ax.update_datalim(finite)
+    return ax.plot(table["time"], table["estimate"], "o", color=colour, markersize=5)[0]
 
 
 def band(ax: Axes, table: pd.DataFrame, colour: str, steps: bool) -> None:
