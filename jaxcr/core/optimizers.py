@@ -120,9 +120,7 @@ def _search(
         gradient = ravel_pytree(updates)[0]
         step, curvature = propose(state, point, gradient, lambda flat: value_fn(unravel(flat)))
         value = jnp.asarray(value if backtrack else 0, point.dtype)
-        # Steps that shrink fast leave an error far smaller than the last of them.
-        shrinking = 3 * jnp.abs(step).max() / jnp.abs(state.step).max()
-        left = 1 if backtrack else jnp.where(shrinking < 1, jnp.maximum(shrinking, 0.05), 1)
+        left = 1 if backtrack else _error_left(point, step, state.step)
         status = _status(point, value, gradient * left, step * left, tolerance)
         step *= jnp.minimum(1, _MAX_GROWTH * (1 + jnp.abs(point).max()) / jnp.abs(step).max())
         new = SearchState(point, value, gradient, step, curvature, status)
@@ -131,6 +129,16 @@ def _search(
         return unravel(new.point - point + new.step), new
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _error_left(point: Array, step: Array, before: Array) -> Array:
+    """As a multiple of the last step. Steps that shrink fast leave far less than the last of them.
+
+    Large parameters leave more: the loss is flat out there, and steps fall short.
+    """
+    shrinking = 3 * jnp.abs(step).max() / jnp.abs(before).max()
+    flatness = jnp.clip(jnp.abs(point).max() / 2, 1, 5) ** 3
+    return flatness * jnp.where(shrinking < 1, jnp.maximum(shrinking, 0.05), 1)
 
 
 def _status(point: Array, value: Array, gradient: Array, step: Array, tolerance: Any) -> Array:

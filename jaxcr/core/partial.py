@@ -1,5 +1,6 @@
 """Partial likelihoods of the cause-specific Cox and Fine–Gray models."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -102,10 +103,14 @@ def fine_gray_tally(
 
 
 def risk_sums(eta: Array, sets: RiskSets, tally: Tally) -> RiskSums:
-    row_shift, slot_shift = _largest(eta, sets, tally.weight)
+    # Risks may grow this large, which leaves most of the range of a float for the small ones.
+    headroom = 0.8 * math.log(jnp.finfo(eta.dtype).max)
+    row_shift, slot_shift = (
+        x - jnp.clip(x, 0, headroom) for x in _largest(eta, sets, tally.weight)
+    )
     predictor = eta - row_shift
-    # Only rows of no weight can lie above the shift, and they must not overflow.
-    risk = jnp.exp(jnp.where(predictor > _LARGEST_EXPONENT, 0, predictor))
+    # Only rows of no weight can lie above that, and they must not overflow.
+    risk = jnp.exp(jnp.where(predictor > headroom + 1, 0, predictor))
     total = at_risk(tally.weight * risk, sets)
     if tally.tail_weight is not None and tally.tail_factor is not None:
         assert sets.censoring is not None
@@ -117,9 +122,6 @@ def risk_sums(eta: Array, sets: RiskSets, tally: Tally) -> RiskSums:
         total += (factor * tails).sum(0)
     tied = unfused(at_exit(tally.event_weight * risk, sets))
     return RiskSums(predictor, total, tied, slot_shift)
-
-
-_LARGEST_EXPONENT = 60
 
 
 def _largest(eta: Array, sets: RiskSets, weight: Array) -> tuple[Array, Array]:
@@ -136,10 +138,15 @@ def log_denominators(sums: RiskSums, tally: Tally) -> Array:
     """log of each risk set's total, averaged over Efron's steps. It is 0 where no event is."""
     has_events = tally.events != 0
     total = jnp.where(has_events, sums.total, 1)
+    # A second derivative squares its denominator, which must therefore be near 1.
+    known = lax.stop_gradient(total)
+    scale = 1 / known
+    total *= scale
+    log_total = jnp.log(known) + jnp.log(total)
     if tally.ties is None:
-        return jnp.log(total)
+        return log_total
     ties = jnp.maximum(tally.ties, 1)
-    return jnp.log(total) + efron_sum(sums.tied / total / ties, ties) / ties
+    return log_total + efron_sum(sums.tied * scale / total / ties, ties) / ties
 
 
 def loglik(sums: RiskSums, tally: Tally) -> Array:

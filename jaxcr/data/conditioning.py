@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxcr.messages import listing
 
 _COLLINEAR = 1e-11  # of a column's variance, left after the columns before it
+_ROWS_FOR_A_MEDIAN = 2000
 
 
 class Whitened(NamedTuple):
@@ -17,19 +19,31 @@ class Whitened(NamedTuple):
     transform: np.ndarray
 
 
-def whiten(design: np.ndarray, names: list[str], strata: np.ndarray | None = None) -> Whitened:
+def whiten(
+    design: np.ndarray, names: list[str], strata: np.ndarray | None = None, *, typical: bool = False
+) -> Whitened:
     """Uncorrelated columns whose largest value is 1.
 
     A step in a parameter then bounds the change in any row's predictor, so that one tolerance
-    suits every unit and offset.
+    suits every unit and offset. `typical` centres each stratum on its medians, a row of the centre
+    each, so that no outlier can push a baseline hazard out of a float's range.
     """
     centre = design.mean(0)
     centred = design - centre
     transform = whitening(covariance(centred, centre, names, strata), names, strata is not None)
+    if typical:
+        centre = _medians(design, strata)
+        np.subtract(design, centre if strata is None else centre[strata], out=centred)
     matrix = (transform.T @ centred.T).T  # by column, the layout in which NumPy reduces quickly
     largest = np.maximum(matrix.max(0), -matrix.min(0))
     matrix /= largest
     return Whitened(matrix, centre, transform / largest)
+
+
+def _medians(design: np.ndarray, strata: np.ndarray | None) -> np.ndarray:
+    if strata is None:
+        return np.median(design[:: len(design) // _ROWS_FOR_A_MEDIAN + 1], 0, keepdims=True)
+    return pd.DataFrame(design, copy=False).groupby(strata).median().to_numpy()
 
 
 def covariance(

@@ -46,8 +46,10 @@ class Optimum(Stage):
     def _by_weight(self) -> np.ndarray | None:
         if self.problem.closed_form is None:
             return None
-        known = self.ending.derivatives
-        return (known or self.problem.closed_form(self.value, self.inputs[0])).by_weight
+        with np.errstate(all="ignore"):
+            found = self.ending.derivatives or self.problem.closed_form(self.value, self.inputs[0])
+            # JAX's route holds a wider range of risks.
+            return found.by_weight if np.isfinite(found.by_weight.sum()) else None
 
     def replicate(self, batch: Batch, *inputs: Any) -> np.ndarray:
         size = len(batch.mass)
@@ -64,6 +66,9 @@ class Optimum(Stage):
         for b in np.flatnonzero(~settled | (self in batch.fragile)):
             warm = settled[b] or not self.problem.objective.convex
             own = [np.asarray(x)[b] for x in inputs]
+            if np.isnan(own[0]).any():
+                params[b] = np.nan
+                continue
             ending = self.problem.newton(params[b] if warm else self.value, inputs=own)
             params[b] = ending.params if ending.converged else np.nan
         return params

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +28,14 @@ class RowFunction(NamedTuple):
     width: int  # about how many numbers the function holds for one row
 
 
-class Rowwise(Computed):
+class _OverRows(Computed):
+    @cached_property
+    def _tolerated_gaps(self) -> tuple[int, ...]:
+        """A replicate that lacks one stratum still has the others, and their rows."""
+        return tuple(len(value) - 1 for value in self.inputs)
+
+
+class Rowwise(_OverRows):
     """Each row's result, end to end."""
 
     def __init__(self, request: RowFunction) -> None:
@@ -74,7 +82,7 @@ def weighted_mean(request: RowFunction, weight: Stage, places: np.ndarray) -> St
     pattern_at[places] = pattern
     totals = Linear(selection(pattern_at, capacity).T, weight)
     rows = jax.tree.map(lambda leaf: pad(leaf[first], capacity), rows)
-    return Computed(
+    return _OverRows(
         _MeanOfRows(function, _block(width)),
         Resident((shared, rows), capacity * width),
         parent,

@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from scipy import sparse
@@ -90,7 +91,13 @@ class Computed(Stage):
         return evaluate(self.function, self.data, *inputs)
 
     def replicate(self, batch: Batch, *inputs: Any) -> Any:
-        return over_batch(self.function, batch.mesh, self.data, *inputs)
+        function = _Spoilable(self.function, self._tolerated_gaps)
+        return over_batch(function, batch.mesh, self.data, *inputs)
+
+    @cached_property
+    def _tolerated_gaps(self) -> tuple[int, ...]:
+        """How many NaN each parent may hold in a replicate that has not failed."""
+        return tuple(int(np.isnan(value).sum()) for value in self.inputs)
 
     def pull_back(self, cotangents: np.ndarray) -> Sequence[np.ndarray | None]:
         pull = PullBack(self.function, with_derivatives(self.parents))
@@ -99,6 +106,18 @@ class Computed(Stage):
     def push_forward(self, tangent: np.ndarray) -> np.ndarray:
         """The derivative along a change in the first parent."""
         return evaluate(_PushForward(self.function), self.data, tangent, *self.inputs)
+
+
+@dataclass(frozen=True)
+class _Spoilable:
+    """A failed parent fails the replicate. Left alone, a masked branch could hide its NaN."""
+
+    function: Function
+    tolerated: tuple[int, ...]
+
+    def __call__(self, data: Any, *inputs: Any) -> Any:
+        gaps = [jnp.isnan(x).sum() > most for x, most in zip(inputs, self.tolerated, strict=True)]
+        return jnp.where(jnp.array(gaps).any(), jnp.nan, self.function(data, *inputs))
 
 
 @dataclass(frozen=True)

@@ -36,8 +36,9 @@ class Steps(NamedTuple):
 def step_predictor(
     model: HazardModel, frame: pd.DataFrame, times: np.ndarray, kind: str
 ) -> RowFunction:
-    covariates = model.encoder.encode(frame) - model.centre
+    covariates = model.encoder.encode(frame)
     used, stratum = np.unique(_strata_of(model, frame), return_inverse=True)
+    covariates = covariates - model.centre[used[stratum]]
     line_times = model.study.line.times
     asked = rank_through(line_times, times)
     cells = _cells(model, used, asked, kind == "cif" and not model.is_fine_gray)

@@ -61,7 +61,7 @@ class HazardModel:
     study: Study
     encoder: Encoder
     schedule: Schedule
-    centre: np.ndarray
+    centre: np.ndarray  # (strata, columns)
     strata_names: list[str]
     strata: np.ndarray | None
     causes: list[CauseFit]
@@ -94,7 +94,7 @@ def fit_hazards(
         raise ValueError(f"{right!r} has no covariates. For curves alone, use cuminc.")
     schedule = read_schedule(time_varying, encoder)
     strata = study.codes(strata_names or [])
-    matrix, centre, transform = conditioning.whiten(matrix, encoder.columns, strata)
+    matrix, centre, transform = conditioning.whiten(matrix, encoder.columns, strata, typical=True)
     design = study.pad(matrix, 0)
     del matrix
 
@@ -194,6 +194,6 @@ def _explain(fit: CauseFit, names: list[str], spans: np.ndarray, own_optimizer: 
         return (
             f"{start}: the coefficient of {involved(direction)} diverges to infinity (separation), "
             "as when all events of the cause fall in one group. Remove the term or merge its "
-            "levels."
+            "levels. A wild value, such as a code of -999999 for missing, can do this too."
         )
     return f"{start}: the solver ended with {reference.status.name}. Check for extreme covariates."

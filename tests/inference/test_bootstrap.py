@@ -4,6 +4,7 @@ import threading
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -188,3 +189,34 @@ def test_results_survive_pickling_in_float64(cohort):
 def test_bad_requests(cohort, options, message):
     with pytest.raises(ValueError, match=message):
         jaxcr.cox(PLAIN, cohort).bootstrap(**options)
+
+
+@pytest.mark.parametrize("stage", ["censoring", "propensity", "derive"])
+def test_a_failed_model_fails_all_that_rests_on_it(cohort, stage):
+    """One row keeps each model from separating, and a replicate that lacks it has no answer."""
+    marked = cohort["a"] == 0 if stage == "propensity" else cohort["event"] == 0
+    marked = cohort["event"] == 1 if stage == "derive" else marked
+    cohort["rare"] = 1 * cohort.index.isin([cohort.index[marked][0], *cohort.index[~marked][:9]])
+    formula = "Surv(months, event) ~ 1"
+    if stage == "censoring":
+        result = jaxcr.cuminc(formula, cohort, censoring="rare").at(6)
+    elif stage == "propensity":
+        result = jaxcr.cuminc(formula, cohort, weights=jaxcr.iptw("a ~ rare", cohort)).at(6)
+    else:
+        fit = jaxcr.cox("Surv(months, event) ~ x + rare", cohort, cause=1)
+        result = jaxcr.derive(lambda beta: 1.0 * (beta[0] > 0), fit)
+    with pytest.warns(UserWarning, match="replicates failed"):
+        boot = result.bootstrap(20)
+    lacking = [cohort.index[marked][0] not in boot.indices(b) for b in range(20)]
+    assert boot.replicates.isna().all(axis=1).tolist() == lacking
+    assert boot.failed == sum(lacking)
+
+
+@pytest.mark.parametrize("model", [jaxcr.cox, jaxcr.fine_gray])
+def test_replicates_keep_their_accuracy_under_a_huge_effect(model):
+    x = np.random.default_rng(0).normal(size=(100, 2))
+    data = pd.DataFrame(jaxcr.simulate.cause_specific(np.exp(x @ [[10, 0], [3, 0]])))
+    data[["x", "a"]], formula = x, "Surv(time, event) ~ x + a"
+    boot = model(formula, data, cause=1).bootstrap(60)
+    refits = [model(formula, data.iloc[boot.indices(b)], cause=1).coef for b in range(60)]
+    close(boot.replicates, refits, 1e-5)

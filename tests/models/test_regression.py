@@ -132,3 +132,36 @@ def test_derive_refuses_an_index_that_jax_would_clamp(cohort, index):
     with pytest.raises(ValueError, match="vectors of 2 values"):
         jaxcr.derive(lambda beta: beta[index], fit)
     close(jaxcr.derive(lambda beta: beta.at[0].set(0.0), fit).estimate, [0, fit.coef["a"]])
+
+
+@both
+def test_rows_of_no_risk_change_nothing_however_far_out(cohort, model):
+    rows = cohort.index[cohort["event"] == 0][:15]
+    near, far = (
+        model(
+            "Surv(time, event) ~ x + a",
+            cohort.assign(x=cohort["x"].mask(cohort.index.isin(rows), x)),
+            cause=1,
+        )
+        for x in (-200, -9999)
+    )
+    same_tables(*(x.predict(NEW, 1, "cumulative_hazard").tidy() for x in (near, far)), 1e-6)
+
+
+@both
+def test_a_first_event_of_huge_risk_is_no_separation(cohort, model):
+    first = cohort["time"].idxmin()
+    cohort.loc[first, ["event", "x"]] = 1, 2000
+    formula = "Surv(time, event) ~ x + a"
+    fit, without = (model(formula, x, cause=1) for x in (cohort, cohort.drop(first)))
+    assert fit.coef["x"] * 2000 > 750  # its exponential is past the largest float
+    same_tables(fit.tidy(), without.tidy(), 1e-6)
+
+
+def test_an_offset_in_one_stratum_changes_no_prediction(cohort):
+    def predicted(offset):
+        data = cohort.assign(x=cohort["x"] + offset * (cohort["centre"] == 2))
+        fit = jaxcr.cox("Surv(months, event) ~ x + a", data, strata="centre")
+        return fit.predict(NEW.assign(x=NEW["x"] + offset), 6).tidy()
+
+    same_tables(predicted(3000), predicted(0), 1e-6)
