@@ -42,7 +42,7 @@ def table_4(path: str) -> list[float]:
         mixture.hazard_ratio("idu"),
     )
     tables = [each.bootstrap(1000, progress=False).tidy() for each in results]
-    print(tables[2], file=sys.stderr)
+    print(tables[2].to_string(), file=sys.stderr)
     return tables[0]["estimate"].tolist()[:4]
 
 
