@@ -34,7 +34,8 @@ def logrank_test(
     >>> round(float(logrank_test(risk_sets([1.0, 2.0], [1, 1]), jnp.array([0, 1])).statistic), 4)
     1.0
     """
-    return chi_square(*logrank_score(group_counts(sets, group, n_groups, cause, counts)))
+    by_group = group_counts(sets, group, n_groups, cause, counts)
+    return chi_square(*logrank_score(by_group), by_group.events[:, 0].sum())
 
 
 def gray_test(
@@ -56,7 +57,7 @@ def gray_test(
     if sets.first is not None:
         raise ValueError("Gray's variance does not hold with delayed entry. Use jaxcr.gray_test.")
     by_group = group_counts(sets, group, n_groups, cause, counts)
-    return chi_square(*gray_score(by_group, sets.strata, rho))
+    return chi_square(*gray_score(by_group, sets.strata, rho), by_group.events[:, 0].sum())
 
 
 def group_counts(sets: RiskSets, group: Any, n_groups: int, cause: Any, weights: Any) -> Counts:
@@ -89,7 +90,9 @@ def gray_score(counts: Counts, strata: Array | None, rho: Any) -> tuple[Array, A
     pooled_step = ratio(events, total)
     pooled_left = 1 - running_sum(pooled_step, strata)
     left_before = previous(pooled_left, strata, 1)
-    emphasis = jnp.where(events > 0, left_before, 1) ** rho
+    # The pooled curve can pass 1 once a group has ended, where a fractional power is undefined.
+    base = jnp.where(rho % 1 == 0, left_before, jnp.maximum(left_before, 0))
+    emphasis = jnp.where(events > 0, base, 1) ** rho
     subdistribution = cohort * (1 - incidence_before)
     score = (emphasis * (own - events * ratio(subdistribution, subdistribution.sum(0)))).sum(1)
 
@@ -114,10 +117,14 @@ def gray_score(counts: Counts, strata: Array | None, rho: Any) -> tuple[Array, A
     return score, jax.lax.map(group_variance, jnp.arange(len(cohort))).sum(0)
 
 
-def chi_square(score: Array, variance: Array) -> ChiSquare:
-    """scoreᵀ·variance⁻·score, with as many degrees of freedom as the variance has rank."""
+def chi_square(score: Array, variance: Array, scale: Array) -> ChiSquare:
+    """scoreᵀ·variance⁻·score, with as many degrees of freedom as the variance has rank.
+
+    `scale` is the events' squared weight, against which a variance that is all rounding shows.
+    """
     values, vectors = jnp.linalg.eigh(variance)
-    floor = float(jnp.finfo(values.dtype).eps) ** 0.6 * jnp.abs(values).max()
+    epsilon = float(jnp.finfo(values.dtype).eps)
+    floor = jnp.maximum(epsilon**0.6 * jnp.abs(values).max(), epsilon**0.8 * scale)
     informative = values > floor
     df = informative.sum()
     statistic = ratio((score @ vectors) ** 2, jnp.where(informative, values, 0)).sum()

@@ -23,9 +23,7 @@ class Bootstrap:
     """Replicates of some `Estimates`. Replicate b depends on the seed, b and the data alone."""
 
     _estimates: "Estimates"
-    _values: (
-        np.ndarray
-    )  # the estimates' columns, then those of their working quantity if it differs
+    _values: np.ndarray  # the estimates' columns, then their working quantity's if it differs
     _seed: int
     _scheme: str
 
@@ -66,8 +64,10 @@ class Bootstrap:
         if "time" not in estimates._labels:
             raise ValueError("Bands are for estimates over time. Use .tidy() for these.")
         value, error = estimates._working.value, intervals.spread(self._working)
-        distance = np.abs(self._working - value) / np.where(error > 1e-12, error, np.inf)
-        distance[:, np.isnan(value)] = 0
+        known = np.isfinite(value + error)
+        with np.errstate(invalid="ignore"):
+            distance = np.abs(self._working - value) / np.where(error > 1e-12, error, np.inf)
+        distance[:, ~known] = 0
         curves = estimates._labels.drop(columns="time").assign(every=0)
         z = np.empty(len(value))
         for rows in curves.groupby(list(curves), sort=False, observed=True).indices.values():

@@ -33,6 +33,7 @@ class Quantity:
     null: float | None = None
     logarithmic: bool = False  # whether exponentiating it makes sense
     stepwise: bool = False  # whether it is a step function of time
+    largest: float = np.inf  # a bound that the scale does not keep
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -88,6 +89,12 @@ class Estimates:
                 "converge, or they lacked the rows that an estimate needs. They are NaN in "
                 ".replicates and left out of the intervals, which may then be too narrow. Rare "
                 'levels are the usual cause: merge them, or try scheme="bayesian".'
+            )
+        if infinite := (np.isinf(result._working) & np.isfinite(self._working.value)).any(1).sum():
+            warn(
+                f"{infinite:,} of {n:,} replicates are infinite, as a ratio is when its reference "
+                "has no event yet. Percentile and BCa intervals count them. Errors, tests and "
+                "other intervals are NaN there: ask for a later time, or for the difference."
             )
         return result
 
@@ -160,6 +167,11 @@ class Estimates:
             raise ValueError(
                 f"These values ({quantity.name}) are not logarithms. Drop exponentiate=."
             )
+        limits = limits | {"conf_high": np.minimum(limits["conf_high"], quantity.largest)}
+        if quantity.scale is intervals.LOG and quantity.null is not None:
+            # A ratio of 0 has no logarithm, and is far from certain.
+            error = np.where(estimate == 0, np.nan, error)
+            limits = {name: np.where(estimate == 0, np.nan, x) for name, x in limits.items()}
         columns = {"estimate": estimate, "std_error": error, **limits}
         if exponentiate:
             with np.errstate(over="ignore"):

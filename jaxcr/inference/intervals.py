@@ -91,7 +91,8 @@ def from_replicates(
     if method == "bca":
         # Ties count half, and a share of 0 or 1 would send the correction to infinity.
         valid = np.maximum((~np.isnan(replicates)).sum(0), 1)
-        below = (replicates < estimate).sum(0) + (replicates == estimate).sum(0) / 2
+        tied = np.isclose(replicates, estimate, rtol=1e-10, atol=1e-14)
+        below = ((replicates < estimate) & ~tied).sum(0) + tied.sum(0) / 2
         bias = ndtri(np.clip(below, 0.5, valid - 0.5) / valid)
         tails = bias + (bias + tails) / np.maximum(1 - acceleration() * (bias + tails), 1e-9)
     low, high = _quantiles(replicates, ndtr(tails))

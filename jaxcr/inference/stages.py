@@ -165,14 +165,18 @@ class Linear(Stage):
 
 
 class Quotient(Stage):
-    """One parent over the other. An element that is 0/0 spoils no other's derivative."""
+    """One parent over the other. An element that is 0/0 spoils no other's derivative.
 
-    def __init__(self, numerator: Stage, denominator: Stage) -> None:
-        self.parents = (numerator, denominator)
+    A denominator within `rounding` of 0 is 0.
+    """
+
+    def __init__(self, numerator: Stage, denominator: Stage, rounding: float = 0) -> None:
+        self.parents, self.rounding = (numerator, denominator), rounding
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        numerator, denominator = map(np.asarray, inputs)
         with np.errstate(all="ignore"):
-            return np.asarray(inputs[0]) / np.asarray(inputs[1])
+            return numerator / np.where(np.abs(denominator) <= self.rounding, 0, denominator)
 
     def replicate(self, batch: Batch, *inputs: Any) -> Any:
         return self.compute(*inputs)

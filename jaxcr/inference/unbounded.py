@@ -8,6 +8,8 @@ from jaxcr.inference.estimates import Estimates
 from jaxcr.inference.intervals import IDENTITY, Limits, wald
 from jaxcr.inference.stages import Linear, Quotient, Stage
 
+EQUAL_RISKS = 1e-13  # a difference below it is rounding
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Reciprocals(Estimates):
@@ -34,7 +36,7 @@ class Reciprocals(Estimates):
 
 def reciprocal(stage: Stage) -> Stage:
     size = len(stage.value)
-    return Quotient(Linear((size, size), stage, offset=1.0), stage)
+    return Quotient(Linear((size, size), stage, offset=1.0), stage, EQUAL_RISKS)
 
 
 def inverted(limits: Limits) -> Limits:

@@ -35,6 +35,7 @@ def benefit_risk(
     gain = Linear(sparse.eye_array(size) * (-1 if prevents else 1), benefit._stage)
     loss = harm._stage
     net = Linear(sparse.kron([[1, -seriousness]], sparse.eye_array(size)), gain, loss)
+    ratio = Quotient(gain, loss, unbounded.EQUAL_RISKS)
     direction = np.arctan2(gain.value, loss.value)
 
     def by_row(*stages: Stage) -> Stage:
@@ -43,9 +44,7 @@ def benefit_risk(
     labels = labels.loc[labels.index.repeat(len(_MEASURES))].assign(measure=_MEASURES * size)
     return _BenefitRisk(
         _labels=labels.reset_index(drop=True),
-        _stage=by_row(
-            unbounded.reciprocal(gain), unbounded.reciprocal(loss), Quotient(gain, loss), net
-        ),
+        _stage=by_row(unbounded.reciprocal(gain), unbounded.reciprocal(loss), ratio, net),
         _sample=sample,
         _quantity=Quantity("Benefit and risk"),
         _notes=(f"Benefit: {_source(benefit)}.", f"Harm: {_source(harm)}."),

@@ -45,7 +45,7 @@ class Curves(Estimates):
         if len(horizons) > 1:
             raise ValueError("horizon must be one number. Call time_lost once for each.")
         labels = label_grid(group=risks.groups, cause=risks.causes, time=horizons)
-        quantity = Quantity(risks.named("restricted mean time lost"), LOG)
+        quantity = Quantity(risks.named("restricted mean time lost"), LOG, largest=horizons[0])
         return self._derived(labels, Values(risks.time_lost(horizons[0])), quantity)
 
     def contrast(

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -21,6 +20,8 @@ from jaxcr.memory import check_fits
 from jaxcr.messages import warn
 from jaxcr.models.keywords import refuse_keywords
 from jaxcr.models.study import Study, prepare
+
+_FEW_EVENTS = 5
 
 
 def gray_test(
@@ -50,7 +51,7 @@ def gray_test(
     study = prepare(
         formula, data, censored, combine, weights, counts, cluster, missing, columns=strata
     )
-    return _test(study, cause, strata, float(rho), study.robust or study.outcome.entry is not None)
+    return _test(study, cause, strata, float(rho))
 
 
 def logrank_test(
@@ -77,12 +78,10 @@ def logrank_test(
     study = prepare(
         formula, data, censored, combine, weights, counts, cluster, missing, columns=strata
     )
-    return _test(study, cause, strata, None, study.robust)
+    return _test(study, cause, strata, None)
 
 
-def _test(
-    study: Study, cause: Any, strata_names: list[str], rho: float | None, robust: bool
-) -> pd.DataFrame:
+def _test(study: Study, cause: Any, strata_names: list[str], rho: float | None) -> pd.DataFrame:
     codes, groups = read_groups(study.right, study.rows.table)
     if len(groups) < 2:
         raise ValueError("A test needs at least two groups on the formula's right side.")
@@ -94,41 +93,44 @@ def _test(
         f"A test of {len(groups):,} groups",
         "Merge some.",
     )
-    sets = risk.index_rows(
-        study.line,
-        study.event,
-        strata,
-        risk.event_grid(study.line, study.event > 0, strata, capacity),
-    )
+    grid = risk.event_grid(study.line, study.event > 0, strata, capacity)
+    sets = risk.index_rows(study.line, study.event, strata, grid)
+    enters_late = sets.first is not None and bool(sets.first.any())
+    robust = study.robust or (rho is not None and enters_late)
+    weight, repeats = study.weight.value, study.repeats.value
 
     rows = []
     for code in study.outcome.codes(cause):
         label, data = study.outcome.causes[code - 1], Resident((sets, study.pad(codes), code, rho))
-        score, variance = evaluate(_Score(len(groups)), data, study.weight.value)
+        score, variance = evaluate(_Score(len(groups)), data, weight)
         if robust:
             variance = covariance(
                 Computed(_Score(len(groups), False), data, study.weight), study.sample
             )
-        statistic, df, p_value = evaluate(_chi_square, Resident(None), score, variance)
-        if np.isnan(statistic):
-            warn(
-                f"Cause {label!r} cannot be tested: it has too few events while two groups are at "
-                "risk."
-            )
-        elif df < len(groups) - 1:
-            warn(
-                f"The test of cause {label!r} has reduced rank, {df} df: some groups cannot be "
-                "compared."
-            )
-        rows.append(
-            {
-                "cause": label,
-                "statistic": float(statistic),
-                "df": int(df),
-                "p_value": float(p_value),
-            }
+        scale = (study.event == code) @ (weight**2 / np.maximum(repeats, 1))
+        statistic, df, p_value = evaluate(_chi_square, Resident(None), score, variance, scale)
+        events = np.bincount(codes, (study.outcome.event == code) * repeats[study.places])
+        _warn_if_weak(label, statistic, df, events, robust)
+        rows.append((label, float(statistic), int(df), float(p_value)))
+    return pd.DataFrame(rows, columns=["cause", "statistic", "df", "p_value"])
+
+
+def _warn_if_weak(cause: Any, statistic: float, df: int, events: np.ndarray, robust: bool) -> None:
+    """`events` are those of the cause in each group."""
+    if np.isnan(statistic):
+        warn(
+            f"Cause {cause!r} cannot be tested: it has too few events while two groups are at risk."
         )
-    return pd.DataFrame(rows)
+    elif df < len(events) - 1:
+        warn(
+            f"The test of cause {cause!r} has reduced rank, {df} df: some groups cannot be "
+            "compared."
+        )
+    elif robust and events.min() < _FEW_EVENTS:
+        warn(
+            f"A group has only {events.min():.0f} events of cause {cause!r}. With so few, the "
+            "robust variance is too small and the test rejects too often. Merge groups or causes."
+        )
 
 
 @dataclass(frozen=True)
@@ -147,5 +149,5 @@ class _Score:
         return both if self.with_variance else both[0]
 
 
-def _chi_square(_: None, score: jax.Array, variance: jax.Array) -> rank_tests.ChiSquare:
-    return rank_tests.chi_square(score, variance)
+def _chi_square(_: None, *arguments: Array) -> rank_tests.ChiSquare:
+    return rank_tests.chi_square(*arguments)

@@ -166,3 +166,36 @@ def test_bad_requests(cohort):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_ratios_of_zero_and_infinity():
+    data = {"t": [1, 2, 3, 4, 9] * 4 + [3, 4, 5, 6, 9] * 4, "e": [1, 1, 1, 1, 0] * 8}
+    curves = jaxcr.cuminc("Surv(t, e) ~ g", data | {"g": np.repeat([1, 0], 20)})
+    zero = curves.contrast(2, "ratio", reference=1).tidy()
+    assert zero["estimate"][0] == 0
+    assert zero[["std_error", "conf_low", "conf_high", "p_value"]].isna().all(axis=None)
+
+    with pytest.warns(UserWarning, match="replicates are infinite"):
+        bands = curves.contrast([2, 3, 6], "ratio").bootstrap(400).bands()
+    close(
+        bands.iloc[2][["conf_low", "conf_high"]],
+        curves.contrast(6, "ratio").bootstrap(400).bands()[["conf_low", "conf_high"]],
+        1e-12,
+    )
+
+
+def test_equal_risks_have_an_infinite_number_needed_to_treat():
+    data = {"t": [*range(1, 11), *[1] * 3, *[10] * 7], "e": ([1] * 3 + [0] * 7) * 2}
+    curves = jaxcr.cuminc("Surv(t, e) ~ g", data | {"g": np.repeat([0, 1], 10)})
+    assert curves.contrast(3, "nnt").estimate.tolist() == [np.inf]
+
+
+def test_no_more_time_is_lost_than_there_is():
+    curves = jaxcr.cuminc("Surv(t, e) ~ 1", {"t": [1, 1, 1, 9], "e": [1, 1, 1, 0]})
+    close(curves.time_lost(9).tidy()[["estimate", "conf_high"]], [6, 9])
+
+
+def test_bca_counts_replicates_that_tie_with_a_risk_as_half():
+    curves = jaxcr.cuminc("Surv(t, e) ~ 1", {"t": np.arange(1, 41), "e": [1] * 3 + [2] * 37})
+    limits = curves.at(3).bootstrap(4000).tidy(method="bca")[["conf_low", "conf_high"]]
+    close(limits.head(1), [1 / 40, 8 / 40])

@@ -70,3 +70,23 @@ def test_a_singular_variance_gives_a_reduced_rank(cohort, test):
             .isna()
             .all()
         )
+
+
+@pytest.mark.parametrize("test", [jaxcr.gray_test, jaxcr.logrank_test])
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_groups_that_never_meet_are_not_tested_on_rounding(cohort, test, weights):
+    for size in range(100, 300, 20):
+        with pytest.warns(UserWarning, match="cannot be tested"):
+            result = test("Surv(months, event) ~ a", cohort.head(size), strata="a", weights=weights)
+        assert result["p_value"].isna().all()
+
+
+def test_entry_before_every_event_keeps_grays_variance(cohort):
+    late = jaxcr.gray_test("Surv(zero, months, event) ~ a", cohort.assign(zero=0))
+    close(late["statistic"], jaxcr.gray_test("Surv(months, event) ~ a", cohort)["statistic"], 1e-9)
+
+
+def test_a_robust_test_warns_of_a_group_with_few_events(cohort):
+    cohort["a"] = cohort.index < 8
+    with pytest.warns(UserWarning, match="rejects too often"):
+        jaxcr.logrank_test("Surv(months, event) ~ a", cohort, cause=1, weights="w")
