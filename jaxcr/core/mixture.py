@@ -72,6 +72,12 @@ def mixture_loglik(
     0.5
     """
     time, event = as_floats(time)[0], jnp.asarray(event)
+    for name, x in {"time": time, "event": event, "entry": entry, "weights": weights}.items():
+        if x is not None and (shape := jnp.asarray(x).shape) != (time.size,):
+            raise ValueError(f"{name} must have the shape {(time.size,)}, not {shape}.")
+    if weights is not None:
+        # An absent row must not spoil the sum, even if it is an event at time 0.
+        event = jnp.where((jnp.asarray(weights) == 0) & (time == 0), 0, event)
     n_causes = jnp.shape(logits)[-1]
     columns = [
         jnp.broadcast_to(x, (len(time), n_causes)).T for x in as_floats(logits, mu, sigma, q)
@@ -87,7 +93,8 @@ def mixture_loglik(
         typical = lax.stop_gradient(jnp.exp(component.parameters[0]))
         terms = jnp.where(own, component.log_density(jnp.where(own, time, typical)), terms)
     if entry is not None:
-        terms -= log_survival(model, as_floats(entry)[0])
+        (entry,) = as_floats(entry)
+        terms = jnp.where(entry <= time, terms - log_survival(model, entry), jnp.nan)
     return terms.sum() if weights is None else (jnp.asarray(weights) * terms).sum()
 
 
@@ -116,7 +123,10 @@ def log_hazards(model: Sequence[Component], t: Array) -> tuple[Array, Array]:
         )
         for j in range(len(model))
     ]
-    return densities - _log_sum_exp(pending), densities - jnp.stack(not_yet)
+    survival = _log_sum_exp(pending)
+    # So far into the tail, the difference of the two logarithms is mostly rounding.
+    survival = jnp.where(survival * jnp.finfo(survival.dtype).eps > -1e-4, survival, jnp.nan)
+    return densities - survival, densities - jnp.stack(not_yet)
 
 
 def cumulative_hazard(model: Sequence[Component], cause: int, t: Array) -> Array:

@@ -135,9 +135,10 @@ def _largest(eta: Array, sets: RiskSets, weight: Array) -> tuple[Array, Array]:
 
 
 def log_denominators(sums: RiskSums, tally: Tally) -> Array:
-    """log of each risk set's total, averaged over Efron's steps. It is 0 where no event is."""
-    has_events = tally.events != 0
-    total = jnp.where(has_events, sums.total, 1)
+    """log of each risk set's total, averaged over Efron's steps. An empty one gives 0."""
+    # Slots without events keep their value, which is the slope in the weight of an absent event.
+    is_empty = (tally.events == 0) & (sums.total < jnp.finfo(sums.total.dtype).tiny ** 0.5)
+    total = jnp.where(is_empty, 1, sums.total)
     # A second derivative squares its denominator, which must therefore be near 1.
     known = lax.stop_gradient(total)
     scale = 1 / known

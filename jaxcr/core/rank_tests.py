@@ -122,11 +122,17 @@ def chi_square(score: Array, variance: Array, scale: Array) -> ChiSquare:
 
     `scale` is the events' squared weight, against which a variance that is all rounding shows.
     """
-    values, vectors = jnp.linalg.eigh(variance)
-    epsilon = float(jnp.finfo(values.dtype).eps)
-    floor = jnp.maximum(epsilon**0.6 * jnp.abs(values).max(), epsilon**0.8 * scale)
-    informative = values > floor
-    df = informative.sum()
-    statistic = ratio((score @ vectors) ** 2, jnp.where(informative, values, 0)).sum()
-    statistic = jnp.where((df > 0) & (values.min() >= -floor), statistic, jnp.nan)
-    return ChiSquare(statistic, df, gammaincc(df / 2, statistic / 2))
+    epsilon, diagonal = float(jnp.finfo(variance.dtype).eps), jnp.diagonal(variance)
+    groups = jnp.arange(len(diagonal))
+    # The scores sum to 0, so one group is left out. The rest count alike, however small.
+    kept = ~(diagonal <= epsilon**0.85 * scale) & (groups != diagonal.argmax())
+    unit = kept * jnp.where(kept, diagonal, 1) ** -0.5
+    # Those left out get distinct eigenvalues, since equal ones have no derivative.
+    spare = jnp.where(kept, 0, len(groups) + groups)
+    values, vectors = jnp.linalg.eigh(variance * unit * unit[:, None] + jnp.diag(spare))
+    informative = values > epsilon**0.6
+    df = informative.sum() - (~kept).sum()
+    statistic = ratio((score * unit @ vectors) ** 2, jnp.where(informative, values, 0)).sum()
+    is_variance = (values.min() >= -(epsilon**0.6)) & (diagonal.min() >= -(epsilon**0.6) * scale)
+    statistic = jnp.where((df > 0) & is_variance, statistic, jnp.nan)
+    return ChiSquare(statistic, jnp.maximum(df, 0), gammaincc(df / 2, statistic / 2))

@@ -42,7 +42,8 @@ def minimize(
 
     `newton()`, the default, and `bfgs()` judge convergence themselves, within 200 steps. Any other
     optimizer has 20,000 steps to bring the gradient below `tolerance`·(1 + |loss|); the default
-    tolerance is 1.5e-8 in float64.
+    tolerance is 1.5e-8 in float64. CONVERGED means a stationary point. Only Newton's method tells
+    that from the slow approach to an infinite optimum, whatever the parameters' units.
 
     >>> mean = lambda w: minimize(lambda m: w @ (m - jnp.array([0.0, 4.0])) ** 2, 0.0).params
     >>> float(mean(jnp.ones(2))), jax.grad(mean)(jnp.ones(2)).round(4).tolist()

@@ -128,3 +128,16 @@ def test_mixture_of_every_family_equals_scipy():
     value, slope = function(MU)
     close(value, weights @ np.log(terms), 1e-10)
     close(slope, (function(MU + 1e-5)[0] - function(MU - 1e-5)[0]) / 2e-5)
+
+
+def test_the_mixture_likelihood_refuses_what_would_broadcast():
+    def loglik(time=(1.0, 2.0), **options):
+        return core.mixture_loglik(
+            np.zeros(1), 0.0, 1.0, 0.0, time, [1, 1], dists="weibull", **options
+        )
+
+    for name in ("weights", "entry"):
+        with pytest.raises(ValueError, match=f"{name} must have the shape"):
+            loglik(**{name: np.ones((2, 1))})
+    assert np.isnan(loglik(entry=[0.0, 3.0]))
+    close(loglik((0.0, 2.0), weights=[0.0, 1.0]), -2, 1e-12)

@@ -171,3 +171,22 @@ def test_bad_outcomes_are_refused(arguments, message):
 def test_a_column_predictor_is_refused():
     with pytest.raises(ValueError, match="eta must have the shape"):
         core.cox_loglik(np.zeros((2, 1)), core.risk_sets([1, 2], [1, 1]))
+
+
+@pytest.mark.parametrize("loglik", [cox, fine_gray])
+def test_the_slope_in_an_absent_events_weight(loglik):
+    sets = core.risk_sets([1.0, 2.0, 3.0], [1, 1, 1])
+    slopes = jax.grad(lambda w: loglik(jnp.zeros(3), sets, 1, w))(jnp.array([0.0, 1, 1]))
+    close(slopes[0], -np.log(2), 1e-12)
+
+
+@pytest.mark.parametrize("test", [core.logrank_test, core.gray_test])
+def test_a_small_group_counts_in_single_precision(test):
+    group = np.arange(20_000) % 2
+    group[:1000:100] = 2
+    sets = core.risk_sets(np.arange(1.0, 20_001), np.ones(20_000, int))
+    double = jax.jit(test, static_argnums=2)(sets, group, 3)
+    with jax.enable_x64(False):
+        single = jax.jit(test, static_argnums=2)(sets, group, 3)
+    assert int(single.df) == int(double.df) == 2
+    close(float(single.statistic) / float(double.statistic), 1, 1e-2)

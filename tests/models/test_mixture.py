@@ -3,6 +3,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+from jax.scipy.stats import norm
 from scipy import integrate
 
 import jaxcr
@@ -216,3 +217,37 @@ def test_compare_keeps_a_ratio_at_the_means_apart_from_a_main_effect(cohort):
     formula = "Surv(time, event) ~ a + a:x"
     fits = jaxcr.cox(formula, cohort), jaxcr.mixture(formula, cohort, dists="weibull")
     assert jaxcr.compare(*fits)["term"].unique().tolist() == ["a", "a:x", "a, at the means"]
+
+
+def test_a_summary_that_extrapolates_says_so(cohort):
+    cohort["time"] /= np.where(cohort["event"] == 1, 10, 1)
+    fit = jaxcr.mixture("Surv(time, event) ~ a + a:x", cohort, dists="weibull")
+    with pytest.warns(UserWarning, match="cause 1 rests on extrapolation"):
+        fit.hazard_ratio("a")
+
+
+def test_a_contrast_that_the_model_cannot_see_is_refused(cohort):
+    fit = jaxcr.mixture("Surv(time, event) ~ a + I(x > -1)", cohort, dists="weibull")
+    with pytest.raises(ValueError, match="does not tell apart"):
+        fit.hazard_ratio("x", 1)
+
+
+def test_a_level_with_a_colon_keeps_its_chosen_reference(cohort):
+    cohort["k"] = cohort["centre"].rank(method="dense").clip(upper=3).map("1:{:.0f}".format)
+    stem = "C(k, contr.treatment(base='1:3'))"
+    fit = jaxcr.mixture(f"Surv(time, event) ~ {stem}", cohort, dists="weibull")
+    hazards = fit.predict({"k": ["1:2", "1:3"]}, 1, "hazard").estimate
+    close(fit.hazard_ratio(f"{stem}[T.1:2]", 1).estimate["cause_specific"], hazards[0] / hazards[1])
+
+
+def test_a_distribution_that_starts_late_keeps_its_scale():
+    def logpdf(t, mu, sigma):
+        return jnp.where(t > 5, norm.logpdf(jnp.log(t - 5), mu, sigma) - jnp.log(t - 5), -jnp.inf)
+
+    def logsf(t, mu, sigma):
+        return norm.logsf(jnp.log(t - 5), mu, sigma)
+
+    logs = np.random.default_rng(0).normal(1, 0.4, 200)
+    data = {"t": 5 + np.exp(logs), "e": np.ones(200)}
+    fit = jaxcr.mixture("Surv(t, e) ~ 1", data, dists=(logpdf, logsf))
+    close(fit.coef, [logs.mean(), np.log(logs.std())])

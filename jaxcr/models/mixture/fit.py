@@ -20,10 +20,11 @@ from jaxcr.models.mixture.profiles import contrasted_rows
 from jaxcr.models.mixture.quantities import HazardRatio, Prediction
 from jaxcr.models.mixture.search import search
 from jaxcr.models.requests import check_result_size, read_times
-from jaxcr.models.study import prepare
+from jaxcr.models.study import Study, prepare
 
 _NODES_A_SURVIVAL = 25
 _NODES_AN_INTEGRAL = 400
+_MOST_EXTRAPOLATED = 0.1
 
 
 def mixture(
@@ -117,12 +118,18 @@ class MixtureFit(Fit):
         model, study = self._model, self._study
         *tables, contrast = contrasted_rows(model, term, at)
         designs = [tuple(study.pad(x, 0) for x in model.encode(table)) for table in tables]
+        if all(map(np.array_equal, *designs)):
+            raise ValueError(
+                f"The model does not tell apart the two sides of this contrast: {contrast}. If "
+                "the formula cuts that column, make the cut a column of the data, and ask for it."
+            )
         labels: dict[str, Any] = {
             "kind": ["cause_specific", "subdistribution"],
             "cause": self._causes,
         }
         is_event = None
         if times is None:
+            _warn_of_extrapolation(study)
             is_event = (study.event > 0).astype(float)
             times = np.where(is_event, model.data.time, np.exp(model.data.origin))
         else:
@@ -187,6 +194,21 @@ class MixtureFit(Fit):
         nodes, weights = np.polynomial.legendre.leggauss(64)
         root = (nodes + 1) / 2
         return horizon * root**3, 1.5 * horizon * root**2 * weights
+
+
+def _warn_of_extrapolation(study: Study) -> None:
+    """The summary covers every cause's event times, where one cause may long have ended."""
+    outcome, weight = study.outcome, study.weight.value[study.places]
+    for code, cause in enumerate(outcome.causes, start=1):
+        own = outcome.time[outcome.event == code]
+        outside = (outcome.time < own.min()) | (outcome.time > own.max())
+        share = np.average(outside, weights=weight * (outcome.event > 0))
+        if share > _MOST_EXTRAPOLATED:
+            warn(
+                f"The summary ratio of cause {cause!r} rests on extrapolation: {share:.0%} of all "
+                f"event times lie outside its own, {own.min():g} to {own.max():g}. Ask for times= "
+                "within them."
+            )
 
 
 def _positive(times: np.ndarray) -> np.ndarray:

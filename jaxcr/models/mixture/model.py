@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from jaxcr.core.families import Family, family, is_function_pair
 from jaxcr.data.conditioning import whiten
 from jaxcr.data.design import Encoder, build
-from jaxcr.data.outcome import choose
+from jaxcr.data.outcome import Outcome, choose
 from jaxcr.data.table import refuse_rows
 from jaxcr.inference.shapes import pad, slot_capacity
 from jaxcr.models.mixture.layout import PARAMETERS, Block, Layout, MixtureData
@@ -103,8 +103,8 @@ def specify(
     sides: dict[str, list[Any]] = {
         "probability": [None, *[probability or study.right] * (len(families) - 1)],
         "location": [study.right] * len(families),
-        "log_scale": _free_sides(scale, "scale", 1, families, outcome.causes),
-        "shape": _free_sides(shape, "shape", 2, families, outcome.causes),
+        "log_scale": _free_sides(scale, "scale", 1, families, outcome),
+        "shape": _free_sides(shape, "shape", 2, families, outcome),
     }
     designs: dict[str, tuple[Regression, np.ndarray]] = {}
     blocks: list[Block] = []
@@ -136,11 +136,12 @@ def _by_cause(choice: Any, name: str, causes: list[Any], default: Any) -> list[A
 
 
 def _free_sides(
-    choice: Any, name: str, position: int, families: list[Family], causes: list[Any]
+    choice: Any, name: str, position: int, families: list[Family], outcome: Outcome
 ) -> list[Any]:
     """Each cause's right side for its scale or shape, and None where its family has none."""
+    causes, times = outcome.causes, outcome.time[outcome.event > 0]
     sides = _by_cause(choice, name, causes, "1")
-    is_free = [_depends_on(each, position) for each in families]
+    is_free = [_depends_on(each, position, times) for each in families]
     shared = isinstance(choice, str) and any(is_free)
     for cause, each, side, free in zip(causes, families, sides, is_free, strict=True):
         if not (free or shared or side.strip() == "1"):
@@ -151,17 +152,15 @@ def _free_sides(
     return [side if free else None for side, free in zip(sides, is_free, strict=True)]
 
 
-def _depends_on(each: Family, position: int) -> bool:
+def _depends_on(each: Family, position: int, event_times: np.ndarray) -> bool:
     """A user's functions may take a parameter only to ignore it."""
     if position >= each.n_parameters or each.name != "custom":
         return position < each.n_parameters
     with jax.enable_x64(True):
-        times, base = jnp.array([0.5, 2.0]), jnp.array([0.1, 0.9, 0.4])
-        return not np.array_equal(
-            each.logpdf(times, *base),
-            each.logpdf(times, *base.at[position].add(0.3)),
-            equal_nan=True,
-        )
+        times = jnp.asarray(np.quantile(event_times, np.linspace(0, 1, 9)))
+        base = jnp.array([np.log(event_times).mean(), 0.9, 0.4])
+        before, after = (each.logpdf(times, *x) for x in (base, base.at[position].add(0.3)))
+    return not (np.isfinite(before).any() and np.array_equal(before, after, equal_nan=True))
 
 
 def _arrays(study: Study, designs: list[np.ndarray]) -> MixtureData:

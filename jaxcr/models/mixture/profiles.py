@@ -93,10 +93,15 @@ def _contrasts(model: MixtureModel, name: str) -> dict[str, Any]:
     """Each level but the reference by its coefficient's name, or None for a number."""
     values = model.study.rows.table[name]
     columns = [x for regression in model.regressions for x in regression.encoder.columns]
-    wrapped = [x for x in columns if x.startswith((f"C({name})", f"C({name},")) and ":" not in x]
+    wrapped = [
+        term
+        for regression in model.regressions
+        for column, term in zip(regression.encoder.columns, regression.encoder.terms, strict=True)
+        if term.startswith((f"C({name})", f"C({name},")) and column.startswith(f"{term}[")
+    ]
     if not is_label(values) and not wrapped:
         return {name: None}
-    stem = wrapped[0].rpartition("[T.")[0] if wrapped else name
+    stem = wrapped[0] if wrapped else name
     named = {f"{stem}[T.{value}]": value for value in levels(values)[1]}
     return {term: x for term, x in named.items() if term in columns} or dict(
         list(named.items())[1:]
