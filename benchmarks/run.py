@@ -26,7 +26,7 @@ from cohorts import formula_of, simulated, terms_of, wihs_path
 
 import jaxcr
 
-ROUNDS = 2
+ROUNDS = 3
 EQUAL = 1e-5
 
 
@@ -133,6 +133,34 @@ def million(tied: bool) -> Result:
     return result._replace(note=f"peak {peak:.2f} GB")
 
 
+def one_fit(model: Any, peer: Any) -> Result:
+    data = wihs()
+    return race(
+        lambda: [model(formula_of(data), data, cause=1).tidy()["estimate"]],
+        1,
+        lambda _: peer(data, [np.arange(len(data))] * 200),
+        list,
+    )
+
+
+def alone(work: Callable[[str, pd.DataFrame], Any]) -> Result:
+    """For work that costs O(rows × event times)."""
+    data = simulated(10_000)
+    return race(lambda: work(formula_of(data), data).tidy(), 1, lambda _: None, list)
+
+
+def smooth_effect(formula: str, data: pd.DataFrame) -> Any:
+    return jaxcr.cox(formula, data, cause=1, time_varying={"x1": np.log})
+
+
+def censoring_weights(_: str, data: pd.DataFrame) -> Any:
+    return jaxcr.cuminc("Surv(time, event) ~ treatment", data, censoring="x1 + x2").contrast(1)
+
+
+def standardized(formula: str, data: pd.DataFrame) -> Any:
+    return jaxcr.cox(f"{formula} + treatment", data).standardize("treatment", 1).contrast(1)
+
+
 def curves() -> Result:
     data = simulated(1_000_000, 1)
 
@@ -168,7 +196,7 @@ def script(name: str) -> tuple[float, list[float]]:
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     runs = [
         timed(lambda: subprocess.check_output(command, env=environment, stderr=subprocess.DEVNULL))
-        for _ in range(2)
+        for _ in range(ROUNDS)
     ]
     return min(seconds for seconds, _ in runs), json.loads(runs[0][1])
 
@@ -208,6 +236,21 @@ ROWS = [
     ("New process: Lau's Table 4, WIHS", "comprisk script", 1 / 3, partial(new_process, "table_4")),
     ("Curves with errors, 1,000,000 rows", "cmprsk::cuminc", None, curves),
     ("Matching, 1,000,000 rows", "", None, matching),
+    ("One Cox fit, WIHS", "coxph.fit", None, partial(one_fit, jaxcr.cox, partial(peers.r, "cox"))),
+    (
+        "One Fine–Gray fit, WIHS",
+        "comprisk",
+        None,
+        partial(one_fit, jaxcr.fine_gray, peers.comprisk),
+    ),
+    ("Cox with an effect in log t, 10,000 rows", "", None, partial(alone, smooth_effect)),
+    (
+        "Difference under censoring weights, 10,000 rows",
+        "",
+        None,
+        partial(alone, censoring_weights),
+    ),
+    ("Difference standardized by Cox, 10,000 rows", "", None, partial(alone, standardized)),
 ]
 
 
