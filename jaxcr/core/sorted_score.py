@@ -78,15 +78,14 @@ def score_function(
     weight = take(weight, rows.order)
     size = running_sum(weight)
     events = _own_sum(size, rows.events)
-    observed = jnp.where(rows.is_event, weight, 0)
     if repeats is not None:
         drawn = running_sum(jnp.where(weight > 0, take(repeats, rows.order), 0))
         ties = jnp.maximum(_own_sum(drawn, rows.events), 1)
     tails = _tail_weights(rows, weight, size)
 
     def score(params: Array) -> Array:
-        risk = jnp.exp(params @ rows.transposed)
-        sums = running_sum(weight * risk)
+        risk = weight * jnp.exp(params @ rows.transposed)
+        sums = running_sum(risk)
         total = take(sums, rows.events.through)
         if tails is not None:
             later = running_sum(tails[0] * risk, reverse=True)
@@ -94,15 +93,15 @@ def score_function(
         total = jnp.where(events > 0, total, 1)
         if repeats is None:
             hazard = events / total
-            expected = weight * take(running_sum(hazard), rows.last)
+            exposure = take(running_sum(hazard), rows.last)
         else:
             tied = _own_sum(sums, rows.events) / total
             spared = -events * efron_slope(tied / ties, ties) / (ties**2 * total)
-            cumulative = take(running_sum(events / total + tied * spared), rows.last)
-            expected = weight * (cumulative - jnp.where(rows.is_event, take(spared, rows.last), 0))
+            exposure = take(running_sum(events / total + tied * spared), rows.last)
+            exposure -= jnp.where(rows.is_event, take(spared, rows.last), 0)
         if tails is not None and rows.tail is not None:
-            expected += tails[0] * take(running_sum(hazard * tails[1], reverse=True), rows.tail)
-        return (observed - expected * risk) @ rows.design / events.sum()
+            exposure += tails[0] * take(running_sum(hazard * tails[1], reverse=True), rows.tail)
+        return (rows.is_event * weight - exposure * risk) @ rows.design / events.sum()
 
     return score
 
@@ -112,7 +111,7 @@ def _own_sum(sums: Array, spans: Spans) -> Array:
 
 
 def _tail_weights(rows: SortedRows, weight: Array, size: Array) -> tuple[Array, Array] | None:
-    """weight/G(T−) for competing rows, and G(t−) for slots."""
+    """1/G(T−) for competing rows, and G(t−) for slots."""
     if rows.censorings is None or rows.is_competing is None:
         return None
     assert rows.rows_before is not None and rows.slots_before is not None
@@ -120,5 +119,5 @@ def _tail_weights(rows: SortedRows, weight: Array, size: Array) -> tuple[Array, 
     left = remainder(at_risk, _own_sum(size, rows.censorings))
     curve = jnp.exp(running_sum(jnp.log(jnp.where(left > 0, ratio(left, at_risk), 1))))
     anyone_beyond = rows.events.through + 1 < len(weight)
-    by_row = weight * rows.is_competing / take(curve, rows.rows_before)
+    by_row = rows.is_competing / take(curve, rows.rows_before)
     return by_row, anyone_beyond * take(curve, rows.slots_before)

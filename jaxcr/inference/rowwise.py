@@ -15,7 +15,7 @@ from jaxcr.inference.kernels import Function, Resident, evaluate
 from jaxcr.inference.shapes import pad, power_of_two, row_capacity
 from jaxcr.inference.stages import Batch, Computed, Linear, Stage, selection
 
-_CELLS_AT_ONCE = 2**15
+_CELLS_AT_ONCE = 2**17
 
 
 class RowFunction(NamedTuple):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxcr.inference.shapes import row_capacity
+from jaxcr.inference.shapes import aligned, row_capacity
 
 _BLOCK, _FEW_DRAWS = 16, 2500
 _MOST_DRAWS = 5_000_000
@@ -86,7 +86,8 @@ class Sample:
     def draw(self, seed: int, numbers: range, scheme: str) -> tuple[np.ndarray, np.ndarray]:
         """Mass and repeats of these replicates. NumPy draws fast, and compiles nothing."""
         n_rows = len(self.positions)
-        mass = np.zeros((len(numbers), self.capacity))
+        mass = aligned((len(numbers), self.capacity))
+        mass[:, n_rows:] = 0
         # Small samples share a stream among a few replicates, or setting it would cost most.
         block = _BLOCK if self._total <= _FEW_DRAWS else 1
         for stream in range(numbers.start // block, -(-numbers.stop // block)):

@@ -7,7 +7,7 @@ import numpy as np
 
 # The small sizes lie between round numbers, so data of about 1,000 rows all share one.
 _SMALL_ROWS = (320, 640, 1280, 2560)
-_ALIGNMENT = 64  # bytes: JAX on a CPU then uses an array without copying it
+_ALIGNMENT = 64  # bytes
 
 
 def row_capacity(n_rows: int) -> int:
@@ -41,13 +41,17 @@ def power_of_two(size: int, least: int = 8) -> int:
     return max(least, 1 << (int(size) - 1).bit_length())
 
 
-def pad(values: np.ndarray, size: int, fill: Any = None) -> np.ndarray:
-    """Lengthen the first axis with `fill`, or with copies of the first row."""
-    shape = (size, *values.shape[1:])
-    n_bytes = math.prod(shape) * values.itemsize
+def aligned(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
+    """Like `np.empty`, at an address that JAX on a CPU uses without copying."""
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = np.empty(n_bytes + _ALIGNMENT, np.uint8)
     start = -buffer.ctypes.data % _ALIGNMENT
-    padded = buffer[start : start + n_bytes].view(values.dtype).reshape(shape)
+    return buffer[start : start + n_bytes].view(dtype).reshape(shape)
+
+
+def pad(values: np.ndarray, size: int, fill: Any = None) -> np.ndarray:
+    """Lengthen the first axis with `fill`, or with copies of the first row."""
+    padded = aligned((size, *values.shape[1:]), values.dtype)
     padded[: len(values)] = values
     padded[len(values) :] = values[0] if fill is None else fill
     return padded

@@ -14,7 +14,7 @@ from jaxcr.core.numerics import ratio, running_sum, shift
 from jaxcr.core.timeline import Grid, rank_through
 from jaxcr.data.design import check_known
 from jaxcr.data.table import refuse_rows, select
-from jaxcr.inference.rowwise import RowFunction
+from jaxcr.inference.rowwise import RowFunction, padded_rows
 from jaxcr.inference.shapes import pad, power_of_two
 from jaxcr.inference.stages import Linear, selection
 from jaxcr.memory import check_fits
@@ -22,6 +22,7 @@ from jaxcr.models.hazard_model import HazardModel
 from jaxcr.models.requests import is_past
 
 _LARGEST_PREDICTOR = 200.0  # beyond it every risk has long been 1, and exp would overflow
+_FEW_TIMES = 8
 
 
 class Steps(NamedTuple):
@@ -43,7 +44,7 @@ def step_predictor(
     asked = rank_through(line_times, times)
     cells = _cells(model, used, asked, kind == "cif" and not model.is_fine_gray)
     first_cell = np.searchsorted(cells.stratum[cells.used], used) + 1
-    n_cells = power_of_two(np.diff(first_cell, append=cells.n_used + 1).max(), 1)
+    n_cells = padded_rows(np.diff(first_cell, append=cells.n_used + 1).max())
     shape = (power_of_two(len(used), 1), n_cells)
     check_fits(
         200 * len(model.causes) * shape[0] * shape[1],
@@ -125,7 +126,7 @@ class _Curve:
     n_cells: int
 
     def __call__(self, steps: Steps, row: tuple[Array, Array], summary: Array) -> Array:
-        covariates, stratum = row
+        covariates, stratum = row[0], row[1] if len(steps.reads) > 1 else 0
         coefficients, increments = jnp.split(
             summary.reshape(self.n_causes, -1), [len(steps.columns)], 1
         )
@@ -137,13 +138,19 @@ class _Curve:
         if self.kind == "cif":
             eta -= jnp.maximum(eta.max(0) - _LARGEST_PREDICTOR, 0)
         risk = jnp.exp(jnp.minimum(eta, _LARGEST_PREDICTOR))
-        hazard = increments.reshape(self.n_causes, -1, self.n_cells)[:, stratum] * risk
+        baseline = increments.reshape(self.n_causes, -1, self.n_cells)[:, stratum]
+        hazard = baseline * risk
 
         if self.kind == "cif":
             total = hazard.sum(0)
-            failing = jnp.exp(-shift(running_sum(total))) * -jnp.expm1(-total)
+            if steps.multipliers is None:
+                # All rows of a stratum share this running sum.
+                spent = (jax.vmap(lambda x: shift(running_sum(x)))(baseline) * risk).sum(0)
+            else:
+                spent = shift(running_sum(total))
+            failing = jnp.exp(-spent) * -jnp.expm1(-total)
             hazard = hazard * ratio(failing, jnp.where(total > 1e-100, total, 0))
-        summed = jnp.pad(jax.vmap(running_sum)(hazard), ((0, 0), (1, 0)))[:, steps.reads[stratum]]
+        summed = _sums_through(hazard, steps.reads[stratum])
         if self.kind == "survival":
             summed = jnp.exp(-summed.sum(0, keepdims=True))
         elif self.kind == "conditional":
@@ -151,3 +158,10 @@ class _Curve:
         elif self.kind == "cif":
             summed /= jnp.maximum(summed.sum(0), 1)  # rounding
         return summed + steps.blank[stratum]
+
+
+def _sums_through(steps: Array, reads: Array) -> Array:
+    """For each cause, the sums of that many steps."""
+    if len(reads) <= _FEW_TIMES:
+        return steps @ (jnp.arange(steps.shape[1])[:, None] < reads)
+    return jnp.pad(jax.vmap(running_sum)(steps), ((0, 0), (1, 0)))[:, reads]
