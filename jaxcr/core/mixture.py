@@ -149,7 +149,7 @@ def cumulative_hazard(model: Sequence[Component], cause: int, t: Array) -> Array
         time = jnp.exp(log_time)
         height = jnp.exp(own.log_density(time) - log_survival(model, time) + log_time)
         weights = np.tile(_WEIGHTS, _PANELS) / (2 * _PANELS) * (top - bottom)
-        return (weights * height * sigma * jnp.cosh(y)).sum()
+        return jnp.sum(weights * height * sigma * jnp.cosh(y))
 
     return jnp.where(t > 0, jax.vmap(integral)(jnp.where(t > 0, t, 1)), 0)
 
