@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcr.data import formula as formulas
 from jaxcr.data.conditioning import whiten
-from jaxcr.data.design import build, warn_of_lookalikes
+from jaxcr.data.design import build, warn_of_odd_labels
 from jaxcr.data.rows import Rows, select_rows
 from jaxcr.data.table import levels
 from jaxcr.inference.kernels import Resident
@@ -78,7 +78,7 @@ def fit_propensity(
             f"The treatment {name!r} must have 2 to {_MAX_LEVELS} levels, but has "
             f"{listing(labels, 3)}."
         )
-    warn_of_lookalikes(labels, name)
+    warn_of_odd_labels(labels, name)
     encoder, covariates = build(right, rows.table, rows.counts)
     matrix, centre, transform = whiten(covariates, encoder.columns)
 

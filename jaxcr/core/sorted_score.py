@@ -60,13 +60,9 @@ def sort_rows(design: np.ndarray, sets: Any, rank: np.ndarray) -> SortedRows:
     if (censoring := sets.censoring) is None:
         return SortedRows(*arrays)
     # Censoring has room for a time in every row, and mostly needs no more than the events do.
-    if np.isfinite(censoring.sets.times).sum() >= size:
-        size = len(censoring.sets.times)
-    arrays += (
-        event == 2,
-        censoring.tail[order],
-        spans(censoring.sets, min(size, len(censoring.sets.times))),
-    )
+    room, needed = len(censoring.sets.times), np.isfinite(censoring.sets.times).sum() + 1
+    size = size if needed <= size <= room else room
+    arrays += (event == 2, censoring.tail[order], spans(censoring.sets, size))
     arrays += (censoring.row_before[order], censoring.before[0])
     return SortedRows(*arrays)
 

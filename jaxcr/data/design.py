@@ -207,7 +207,7 @@ def _count_levels(values: pd.Series, name: str, wrapped: bool) -> int:
 
 def _check_covariate(values: pd.Series, name: str, bare: bool) -> None:
     if is_label(values):
-        warn_of_lookalikes(values.cat.categories, name)
+        warn_of_odd_labels(values.cat.categories, name)
     elif bare and values.dtype.kind not in "biuf":
         numbers(values, name)
     elif bare and values.dtype.kind in "iu" and len(values) >= 50:
@@ -216,7 +216,7 @@ def _check_covariate(values: pd.Series, name: str, bare: bool) -> None:
             warn(f"{name!r} numbers the rows, and looks like an identifier, not a covariate.")
 
 
-def warn_of_lookalikes(labels: Any, name: str) -> None:
+def warn_of_odd_labels(labels: Any, name: str) -> None:
     if any(map(is_blank, labels)):
         warn(f"{name!r} has empty text, which counts as a level. If it is missing, make it None.")
     if same := lookalikes(labels):

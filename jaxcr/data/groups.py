@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.design import warn_of_lookalikes
+from jaxcr.data.design import warn_of_odd_labels
 from jaxcr.data.formula import evaluate, factors
 from jaxcr.data.table import combinations, is_label, levels
 
@@ -32,7 +32,7 @@ def read_groups(right: str, table: pd.DataFrame) -> tuple[np.ndarray, list[objec
         )
     for name, values in grouping.items():
         if is_label(values):
-            warn_of_lookalikes(levels(values)[1], name)
+            warn_of_odd_labels(levels(values)[1], name)
     first_rows = grouping.iloc[np.unique(codes, return_index=True)[1]]
     if len(columns) == 1:
         return codes, first_rows.iloc[:, 0].tolist()

@@ -65,7 +65,7 @@ class _SortedScore:
 def problem_for(
     method: str, data: Resident, weight: Stage, repeats: Stage, rank: np.ndarray
 ) -> Problem:
-    """A plain model also gets its hand-derived routes. Only a bootstrap pays for sorting."""
+    """A plain model also gets its hand-derived routes. Rows are sorted on first use."""
     design, sets, plan = data.host
     groups = None if sets.censoring is None else sets.censoring.group
     shortcut, closed_form = None, None
