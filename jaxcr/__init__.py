@@ -17,15 +17,15 @@ from jaxcr import core, datasets, simulate
 from jaxcr.causal.matching import match
 from jaxcr.causal.weighting import iptw
 from jaxcr.data.files import read
-from jaxcr.inference.derived import derive
-from jaxcr.inference.estimates import Estimates
-from jaxcr.models.benefit import benefit_risk
 from jaxcr.models.comparison import compare
-from jaxcr.models.curves import Curves
-from jaxcr.models.group_tests import gray_test, logrank_test
-from jaxcr.models.incidence import cuminc
+from jaxcr.models.curves.aalen_johansen import cuminc
+from jaxcr.models.curves.benefit import benefit_risk
+from jaxcr.models.curves.group_tests import gray_test, logrank_test
+from jaxcr.models.curves.result import Curves
+from jaxcr.models.hazards.regression import cox, fine_gray
 from jaxcr.models.mixture.fit import mixture
-from jaxcr.models.regression import cox, fine_gray
+from jaxcr.results.derived import derive
+from jaxcr.results.estimates import Estimates
 
 __version__ = "0.1.0"
 __all__ = [

@@ -1,6 +1,6 @@
 import sys
 
-from jaxcr.report.cli import main
+from jaxcr.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -2,8 +2,10 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import re
+from collections import defaultdict
 
 import pytest
 from matplotlib import pyplot
@@ -16,21 +18,33 @@ PAGES = [
     for x in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if "```python" in x.read_text("utf-8")
 ]
-ALLOWED = {
-    "core": set(),
-    "data": set(),
-    "datasets": set(),
-    "simulate": {"core"},
-    "report": set(),
-    "inference": {"core", "report"},
-    "models": {"core", "data", "inference", "report"},
-    "causal": {"core", "data", "inference", "models", "report"},
-}
-ON_TOP = {"jaxcr.report.cli", "jaxcr.report.analysis"}
+# A room imports only rooms that come before it.
+ROOMS = ["messages", "memory", "core", "simulate", "datasets", "data", "display", "engine"]
+ROOMS += ["results", "models", "causal", "scoring", "cli", "__main__"]
 
 
 def module_name(path):
     return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+TREES = {module_name(path): ast.parse(path.read_text("utf-8")) for path in SOURCES}
+
+
+def room_of(module):
+    return (*module.split("."), "")[1]
+
+
+def imports_of(module):
+    """Wherever they stand: at the top, inside a function or under TYPE_CHECKING."""
+    found = set()
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            members = (f"{node.module}.{alias.name}" for alias in node.names)
+            found |= {x if x in TREES else node.module for x in members}
+    return found
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
@@ -49,19 +63,30 @@ def test_docstring_examples(path):
     assert not doctest.testmod(importlib.import_module(module_name(path))).failed
 
 
-def test_imports_run_one_way():
-    for path in SOURCES:
-        name = module_name(path)
-        room = (*name.split("."), "")[1]
-        if room not in ALLOWED or name in ON_TOP:
-            continue
-        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
-        imported = {x.module for x in nodes if isinstance(x, ast.ImportFrom)}
-        imported |= {alias.name for x in nodes if isinstance(x, ast.Import) for alias in x.names}
-        rooms = {x.split(".")[1] for x in imported if x.startswith("jaxcr.")} - {
-            room,
-            "messages",
-            "memory",
-        }
-        assert rooms <= ALLOWED[room], name
-        assert room != "core" or "pandas" not in imported, name
+def test_a_room_imports_only_earlier_rooms():
+    for module in TREES.keys() - {"jaxcr"}:
+        room, imported = room_of(module), imports_of(module)
+        allowed = ROOMS[: ROOMS.index(room) + 1] + [""] * (room == "cli")
+        assert {room_of(x) for x in imported if x in TREES} <= set(allowed), module
+        assert room not in ("core", "engine") or "pandas" not in imported, module
+
+
+def test_no_files_import_each_other():
+    graphlib.TopologicalSorter({x: imports_of(x) & TREES.keys() for x in TREES}).prepare()
+
+
+def test_no_room_reads_another_rooms_underscored_fields():
+    defined, read = defaultdict(set), defaultdict(set)
+    for module, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute):
+                (read if isinstance(node.ctx, ast.Load) else defined)[room_of(module)].add(
+                    node.attr
+                )
+            elif isinstance(node, ast.FunctionDef):
+                defined[room_of(module)].add(node.name)
+            elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
+                defined[room_of(module)].add(node.target.id)
+    of_named_tuples = {"_replace", "_asdict", "_fields"}
+    for room, names in read.items():
+        assert {x for x in names if re.match("_[a-z]", x)} <= defined[room] | of_named_tuples, room

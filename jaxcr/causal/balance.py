@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.causal.propensity import Propensity
-from jaxcr.inference.estimates import label_grid
-from jaxcr.report.tables import PlottableTable
+from jaxcr.display.tables import PlottableTable
+from jaxcr.results.labels import label_grid
 
 
 def balance(model: Propensity, weights: np.ndarray) -> pd.DataFrame:
@@ -31,7 +31,7 @@ def balance(model: Propensity, weights: np.ndarray) -> pd.DataFrame:
         table = table.drop(columns="group")
 
     def love_plot(ax: Any = None) -> Any:
-        from jaxcr.report.plots.balance import love
+        from jaxcr.display.plots.balance import love
 
         return love(table, ax)
 

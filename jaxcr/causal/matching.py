@@ -10,8 +10,8 @@ from jaxcr.causal.balance import balance
 from jaxcr.causal.nearest import greedy_nearest
 from jaxcr.causal.propensity import Propensity, fit_propensity
 from jaxcr.data.table import as_frame
+from jaxcr.display.tables import Display
 from jaxcr.messages import check_choice, check_whole, warn
-from jaxcr.report.tables import Display
 
 
 def match(

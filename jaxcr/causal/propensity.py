@@ -14,15 +14,16 @@ from jaxcr.data import formula as formulas
 from jaxcr.data.conditioning import whiten
 from jaxcr.data.design import build, warn_of_odd_labels
 from jaxcr.data.rows import Rows, select_rows
+from jaxcr.data.source import Source
 from jaxcr.data.table import levels
-from jaxcr.inference.kernels import Resident
-from jaxcr.inference.optimum import Optimum
-from jaxcr.inference.problem import Problem
-from jaxcr.inference.sample import Sample, Source
-from jaxcr.inference.shapes import pad
-from jaxcr.inference.stages import Mass
+from jaxcr.engine.kernels import Resident
+from jaxcr.engine.optimum import Optimum
+from jaxcr.engine.problem import Problem
+from jaxcr.engine.sample import Sample
+from jaxcr.engine.shapes import pad
+from jaxcr.engine.stages import Mass
 from jaxcr.messages import listing, warn
-from jaxcr.models.study import unit_mass
+from jaxcr.models.study.study import unit_mass
 
 _MAX_LEVELS = 20
 _PLAINLY_TREATED = ("treated", "treatment", "exposed", "yes", "y", "true", "1")

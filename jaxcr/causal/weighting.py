@@ -11,10 +11,10 @@ from jax import Array
 from jaxcr.causal.balance import balance
 from jaxcr.causal.propensity import Propensity, fit_propensity, log_probabilities
 from jaxcr.data.table import as_frame
-from jaxcr.inference.stages import Computed, Linear, Quotient, join
+from jaxcr.display.tables import Display
+from jaxcr.engine.stages import Computed, Linear, Quotient, join
 from jaxcr.messages import check_choice, plural, warn
-from jaxcr.models.study import EstimatedWeights
-from jaxcr.report.tables import Display
+from jaxcr.models.study.options import EstimatedWeights
 
 _NEARLY_ZERO = 0.02  # of a level's share of the rows: 0.01 when two are equally common
 
@@ -53,7 +53,7 @@ def iptw(
         "" if trim is None else f", trimmed at {trim}"
     )
     result = TreatmentWeights(
-        _sample=model.sample, _stage=stage, _model=model, _description=description
+        sample=model.sample, stage=stage, _model=model, _description=description
     )
     if estimand != "overlap":
         _check_positivity(result, shares.value, 1 if estimand == "att" else None)
@@ -70,7 +70,7 @@ class TreatmentWeights(EstimatedWeights):
     @property
     def values(self) -> pd.Series:
         """The weights alone. Passed as `weights=`, these count as fixed."""
-        return pd.Series(self._by_row(), self._model.rows.table.index, name="weight")
+        return pd.Series(self.by_row(), self._model.rows.table.index, name="weight")
 
     @property
     def propensity(self) -> pd.Series | pd.DataFrame:
@@ -85,7 +85,7 @@ class TreatmentWeights(EstimatedWeights):
 
     def balance(self) -> pd.DataFrame:
         """Standardized differences before and after weighting. Its `.plot()` is a Love plot."""
-        return balance(self._model, self._by_row())
+        return balance(self._model, self.by_row())
 
     def __repr__(self) -> str:
         return self._display().text()
@@ -97,13 +97,13 @@ class TreatmentWeights(EstimatedWeights):
         table = self.effective_size.reset_index()
         table.insert(1, "rows", self._sums(0).astype(int))
         table["mean_weight"] = self._sums(1) / self._sums(0)
-        table["largest_weight"] = pd.Series(self._by_row()).groupby(self._model.codes).max()
+        table["largest_weight"] = pd.Series(self.by_row()).groupby(self._model.codes).max()
         return Display(self._description, table)
 
     def _sums(self, power: int) -> np.ndarray:
         counts = self._model.rows.counts
         return np.bincount(
-            self._model.codes, self._by_row() ** power * (1 if counts is None else counts)
+            self._model.codes, self.by_row() ** power * (1 if counts is None else counts)
         )
 
 

@@ -88,3 +88,10 @@ def whitening(gram: np.ndarray, names: list[str], stratified: bool = False) -> n
             )
         transform[: column + 1, column] = np.append(-slopes, 1) / np.sqrt(left)
     return scale[:, None] * transform
+
+
+def distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row first stands, and which of those each row equals."""
+    table = pd.DataFrame(matrix)
+    pattern = table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
+    return np.unique(pattern, return_index=True)[1], pattern

@@ -4,7 +4,7 @@ import ast
 import builtins
 import re
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,15 +31,30 @@ def sides(formula: Any, example: str) -> tuple[str, str]:
     return parts[0], parts[1]
 
 
-def outcome_arguments(left: str) -> tuple[str | None, str, str]:
-    """Entry, time and event, from the left side."""
-    call = re.fullmatch(r"Surv\s*\((.*)\)", left, re.DOTALL)
-    arguments = _split(call[1], ",") if call else []
-    if len(arguments) not in (2, 3) or not all(arguments):
-        raise ValueError(
-            f"The outcome must be Surv(time, event) or Surv(entry, time, event), not {left!r}."
+class OutcomeArguments(NamedTuple):
+    """The expressions of a formula's left side."""
+
+    entry: str | None
+    time: str  # or the left end of an interval
+    right: str | None
+    event: str
+
+
+def outcome_arguments(left: str) -> OutcomeArguments:
+    call = re.fullmatch(r"(Surv|Interval)\s*\((.*)\)", left, re.DOTALL)
+    arguments = _split(call[2], ",") if call else []
+    is_interval = bool(call and call[1] == "Interval")
+    if len(arguments) - is_interval not in (2, 3) or not all(arguments):
+        forms = (
+            "Interval(left, right, event) or Interval(entry, left, right, event)"
+            if is_interval
+            else "Surv(time, event) or Surv(entry, time, event)"
         )
-    return arguments[0] if len(arguments) == 3 else None, arguments[-2], arguments[-1]
+        raise ValueError(f"The outcome must be {forms}, not {left!r}.")
+    event = arguments.pop()
+    right = arguments.pop() if is_interval else None
+    entry = arguments[0] if len(arguments) == 2 else None
+    return OutcomeArguments(entry=entry, time=arguments[-1], right=right, event=event)
 
 
 def _split(text: str, separator: str) -> list[str]:
@@ -119,7 +134,7 @@ def columns_read(expressions: Collection[str], known: Collection[Any]) -> list[s
     return list(dict.fromkeys(found))
 
 
-def evaluate(expression: str, table: pd.DataFrame) -> pd.Series:
+def evaluate(expression: str, table: pd.DataFrame, *, may_lack: bool = False) -> pd.Series:
     """A column, or a Python expression in columns, such as `time / 12` or `age > 60`."""
     if expression.strip("`") in table.columns:
         return table[expression.strip("`")]
@@ -133,7 +148,7 @@ def evaluate(expression: str, table: pd.DataFrame) -> pd.Series:
         result = plain(pd.Series(values if np.ndim(values) == 1 else [values], table.index))
     except Exception as error:
         raise ValueError(f"Cannot evaluate {expression!r} in the formula: {error}") from None
-    if result.isna().any():
+    if not may_lack and result.isna().any():
         raise ValueError(f"{expression!r} gives missing values. Make it a column, and mend it.")
     return result
 

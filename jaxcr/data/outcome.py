@@ -1,34 +1,36 @@
 """The outcome: checked times, and events coded 0 for censored and 1, 2, … for the causes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.formula import evaluate
+from jaxcr.data.formula import OutcomeArguments, evaluate
 from jaxcr.data.table import is_blank, is_label, levels, lookalikes, non_negative, refuse_rows
+from jaxcr.data.types import Censored, Combine, Label
 from jaxcr.messages import listing, unknown, warn
 
 MAX_CAUSES = 100
 _DEFAULT_CENSORED = (0, "censored")  # False equals 0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Outcome:
     entry: np.ndarray | None
-    time: np.ndarray
-    event: np.ndarray
+    time: np.ndarray  # the middle of an interval stands for it
+    event: np.ndarray  # an event of unknown cause has the code after the last cause's
     causes: list[Any]  # the user's label for each code from 1
     time_name: str
+    interval: tuple[np.ndarray, np.ndarray] | None = None  # equal ends for an exact time
 
     def codes(self, cause: Any) -> list[int]:
         """The code of one cause, or of all of them for None."""
         return [position + 1 for position in choose(self.causes, cause, "cause")]
 
 
-def choose(labels: list[Any], label: Any, what: str) -> list[int]:
+def choose(labels: Sequence[Label], label: Label, what: str) -> list[int]:
     """The position of one label, or of all of them for None."""
     if label is None:
         return list(range(len(labels)))
@@ -38,23 +40,62 @@ def choose(labels: list[Any], label: Any, what: str) -> list[int]:
 
 
 def read_outcome(
-    arguments: tuple[str | None, str, str], table: pd.DataFrame, censored: Any, combine: Any
+    arguments: OutcomeArguments,
+    table: pd.DataFrame,
+    censored: Censored,
+    combine: Combine,
+    unknown_cause: Censored = None,
 ) -> Outcome:
-    entry_name, time_name, event_name = (x and x.strip("`") for x in arguments)
-    assert time_name is not None and event_name is not None
-    time = non_negative(evaluate(arguments[1], table), time_name)
-    entry = None
-    if arguments[0] is not None and entry_name is not None:
-        entry = non_negative(evaluate(arguments[0], table), entry_name)
+    time_name, event_name = arguments.time.strip("`"), arguments.event.strip("`")
+    time = non_negative(evaluate(arguments.time, table), time_name)
+    values = evaluate(arguments.event, table)
+    event, causes = _code_events(values, event_name, censored, combine, unknown_cause)
+    entry, interval = None, None
+    if arguments.right is not None:
+        right = _right_ends(arguments.right, table, time, event)
+        interval = (time, right)
+        time = np.where(np.isinf(right), time, (time + right) / 2)
+    if arguments.entry is not None:
+        entry_name = arguments.entry.strip("`")
+        entry = non_negative(evaluate(arguments.entry, table), entry_name)
         # The margin is that within which times count as one.
-        problem = f"{entry_name!r} is not before {time_name!r}"
-        refuse_rows(entry >= time * (1 - 1.5e-8), table.index, problem)
-    event, causes = _code_events(evaluate(arguments[2], table), event_name, censored, combine)
-    return Outcome(entry, time, event, causes, time_name)
+        is_late = entry >= time * (1 - 1.5e-8)
+        if interval is not None:
+            is_late |= entry > interval[0] * (1 + 1.5e-8)
+        refuse_rows(is_late, table.index, f"{entry_name!r} is not before {time_name!r}")
+    return Outcome(
+        entry=entry, time=time, event=event, causes=causes, time_name=time_name, interval=interval
+    )
+
+
+def _right_ends(
+    expression: str, table: pd.DataFrame, left: np.ndarray, event: np.ndarray
+) -> np.ndarray:
+    """Equal to `left` for an exact time, and infinite for a censored row."""
+    name, values = expression.strip("`"), evaluate(expression, table, may_lack=True)
+    is_missing = values.isna().to_numpy()
+    refuse_rows(
+        is_missing & (event > 0),
+        table.index,
+        f"An event has no {name!r}",
+        "Give the end of its interval, repeat the left end if the time is exact, or drop the rows.",
+    )
+    right, is_finite = np.full(len(left), np.inf), ~is_missing & (values != np.inf).to_numpy()
+    if is_finite.any():
+        right[is_finite] = non_negative(values[is_finite], name)
+    right = np.where(np.abs(right - left) <= 1.5e-8 * left, left, right)
+    refuse_rows(right < left, table.index, f"{name!r} is before the left end of its interval")
+    refuse_rows(
+        (event == 0) & is_finite & (right > left),
+        table.index,
+        f"A censored row has a finite {name!r}",
+        "Make it infinite or missing. For an event whose cause is not known, use unknown=.",
+    )
+    return np.where(event == 0, np.inf, right)
 
 
 def _code_events(
-    values: pd.Series, name: str, censored: Any, combine: Any
+    values: pd.Series, name: str, censored: Censored, combine: Combine, unknown_cause: Censored
 ) -> tuple[np.ndarray, list[Any]]:
     if not is_label(values) and values.dtype.kind not in "biuf":
         raise ValueError(f"{name!r} holds dates. The event must say which cause occurred.")
@@ -64,9 +105,10 @@ def _code_events(
     labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
     declared = values.cat.categories.tolist() if is_label(values) else labels
     censoring = _censoring_labels(labels, declared, name, censored)
-    merged = _merged_labels(combine, declared, censoring, name)
+    unclear = _unknown_labels(unknown_cause, declared, censoring, name)
+    merged = _merged_labels(combine, declared, censoring + unclear, name)
 
-    cause_of = {x: merged.get(x, x) for x in labels if x not in censoring}
+    cause_of = {x: merged.get(x, x) for x in labels if x not in censoring + unclear}
     causes = list(dict.fromkeys(cause_of.values()))
     if len(causes) > MAX_CAUSES:
         raise _too_many(name, len(causes))
@@ -81,6 +123,9 @@ def _code_events(
             )
     _warn_of_doubtful(causes, name)
     table = np.array([causes.index(cause_of[x]) + 1 if x in cause_of else 0 for x in labels])
+    table[[x in unclear for x in labels]] = len(causes) + 1
+    if not causes and table.any():
+        raise ValueError(f"No event in {name!r} has a known cause. Leave out unknown=.")
     if not causes:
         # With everyone censored, curves still need a cause to be zero for.
         causes = list(dict.fromkeys(merged.get(x, x) for x in declared if x not in censoring))
@@ -125,6 +170,18 @@ def _censoring_labels(
         if not any(x in declared for x in chosen):
             raise ValueError(f"{error} Pass censored=[] if nobody is censored.")
         warn(str(error))
+    return chosen
+
+
+def _unknown_labels(
+    given: Censored, declared: list[Label], censoring: list[Label], name: str
+) -> list[Label]:
+    chosen = [] if given is None else _as_list(given)
+    for label in chosen:
+        if label in censoring:
+            raise ValueError(f"{label!r} cannot mean both censored and an unknown cause.")
+        if label not in declared:
+            raise unknown(f"label for unknown= in {name!r} called", label, declared)
     return chosen
 
 

@@ -31,17 +31,26 @@ def select_rows(
     missing: str,
     weights: Any = None,
     counts: Any = None,
+    *,
+    optional: Iterable[str] = (),
 ) -> Rows:
-    """The complete rows. A row whose weight or count is 0 is absent, and is left out too."""
+    """The complete rows. A row whose weight or count is 0 is absent, and is left out too.
+
+    The `optional` columns are kept as well, and may have gaps.
+    """
     check_choice("missing", missing, ("raise", "drop"))
-    table = select(frame, dict.fromkeys(columns))
+    required = dict.fromkeys(columns)
+    table = select(frame, required | dict.fromkeys(optional))
     given = {"weights": weights, "counts": counts}
     extras = {role: _per_row(x, role, frame) for role, x in given.items() if x is not None}
     present = np.ones(len(frame), bool)
     for values in extras.values():
         present &= (values != 0).to_numpy()
 
-    named = [*table.items(), *((values.name, values) for values in extras.values())]
+    named = [
+        *((x, table[x]) for x in required),
+        *((values.name, values) for values in extras.values()),
+    ]
     gaps = {
         name: gap for name, values in named if (gap := values.isna().to_numpy() & present).any()
     }

@@ -5,13 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcr.inference.estimates import Estimates
-from jaxcr.inference.stages import join
+from jaxcr.display.tables import PlottableTable, side_by_side
+from jaxcr.engine.stages import join
 from jaxcr.models.fit import Fit
-from jaxcr.models.hazard_fit import HazardFit
+from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.mixture.fit import MixtureFit
 from jaxcr.models.mixture.profiles import comparable_terms
-from jaxcr.report.tables import PlottableTable, side_by_side
+from jaxcr.results.definition import Definition
+from jaxcr.results.estimates import Estimates
 
 
 def compare(*fits: Fit, level: float = 0.95, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
@@ -30,7 +31,7 @@ def compare(*fits: Fit, level: float = 0.95, bootstrap: int = 0, seed: int = 0) 
 
 
 def forest(ratios: pd.DataFrame, ax: Any = None) -> Any:
-    from jaxcr.report.plots import estimates as draw
+    from jaxcr.display.plots import estimates as draw
 
     return draw.forest(ratios, draw.Axis("Hazard ratio", 1.0, True), ax)
 
@@ -44,10 +45,10 @@ def hazard_ratios(fits: tuple[Fit, ...], level: float, bootstrap: int, seed: int
             name, ratios = "Mixture", _summaries(fit)
         else:
             assert isinstance(fit, HazardFit)
-            name, ratios = "Fine–Gray" if fit._model.is_fine_gray else "Cox", fit
+            name, ratios = "Fine–Gray" if fit.model.is_fine_gray else "Cox", fit
         # Fits of one kind share a column until a cause repeats.
-        number = 1 + max(seen.count((name, cause)) for cause in fit._causes)
-        seen += [(name, cause) for cause in fit._causes]
+        number = 1 + max(seen.count((name, cause)) for cause in fit.causes)
+        seen += [(name, cause) for cause in fit.causes]
         name += f" {number}" if number > 1 else ""
         table = (ratios.bootstrap(bootstrap, seed=seed) if bootstrap else ratios).tidy(
             level, ratios is fit
@@ -62,14 +63,17 @@ def hazard_ratios(fits: tuple[Fit, ...], level: float, bootstrap: int, seed: int
 
 def _summaries(fit: MixtureFit) -> Estimates:
     """Every term's ratios as one result, so that a replicate is fitted once for all of them."""
-    each = {label: fit.hazard_ratio(term) for term, label in comparable_terms(fit._model).items()}
+    each = {label: fit.hazard_ratio(term) for term, label in comparable_terms(fit.model).items()}
     if not each:
         raise ValueError("This mixture has no plain term to give a hazard ratio for.")
     return Estimates(
-        _labels=pd.concat(
-            [x._labels.assign(term=term) for term, x in each.items()], ignore_index=True
-        ),
-        _stage=join(*(x._stage for x in each.values())),
-        _sample=fit._sample,
-        _quantity=next(iter(each.values()))._quantity,
+        Definition(
+            labels=pd.concat(
+                [x.definition.labels.assign(term=term) for term, x in each.items()],
+                ignore_index=True,
+            ),
+            stage=join(*(x.definition.stage for x in each.values())),
+            sample=fit.definition.sample,
+            quantity=next(iter(each.values())).definition.quantity,
+        )
     )

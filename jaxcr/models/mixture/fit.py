@@ -8,19 +8,22 @@ import optax
 import pandas as pd
 
 from jaxcr.data.table import as_frame
-from jaxcr.inference.estimates import Estimates, Quantity, label_array, label_grid
-from jaxcr.inference.intervals import LOG, LOG_LOG
-from jaxcr.inference.rowwise import RowFunction, Rowwise
-from jaxcr.inference.stages import Computed, Linear, Stage
+from jaxcr.data.types import Censored, Columns, Combine, PerRow, Table
+from jaxcr.engine.rowwise import RowFunction, Rowwise
+from jaxcr.engine.stages import Computed, Linear, Stage
 from jaxcr.messages import warn
 from jaxcr.models.fit import Fit
-from jaxcr.models.keywords import refuse_keywords
 from jaxcr.models.mixture.model import MixtureModel, right_sides, specify
 from jaxcr.models.mixture.profiles import contrasted_rows
 from jaxcr.models.mixture.quantities import HazardRatio, Prediction
 from jaxcr.models.mixture.search import search
-from jaxcr.models.requests import check_result_size, read_times
-from jaxcr.models.study import Study, prepare
+from jaxcr.models.study.options import Options, Weights, refuse_keywords
+from jaxcr.models.study.requests import check_result_size, read_times
+from jaxcr.models.study.study import Study, prepare
+from jaxcr.results.definition import Coefficients, Definition, Quantity
+from jaxcr.results.estimates import Estimates
+from jaxcr.results.intervals import LOG, LOG_LOG
+from jaxcr.results.labels import label_array, label_grid
 
 _NODES_A_SURVIVAL = 25
 _NODES_AN_INTEGRAL = 400
@@ -29,20 +32,20 @@ _MOST_EXTRAPOLATED = 0.1
 
 def mixture(
     formula: str,
-    data: Any,
+    data: Table,
     *,
     dists: Any = "gengamma",
     probability: str | None = None,
     scale: Any = "1",
     shape: Any = "1",
     optimizer: optax.GradientTransformation | None = None,
-    censored: Any = None,
-    combine: dict[Any, Any] | None = None,
-    weights: Any = None,
-    counts: Any = None,
-    cluster: str | list[str] | None = None,
+    censored: Censored = None,
+    combine: Combine = None,
+    weights: Weights = None,
+    counts: PerRow = None,
+    cluster: Columns = None,
     missing: str = "raise",
-    **refused: Any,
+    **refused: object,
 ) -> "MixtureFit":
     """The parametric mixture of Lau, Cole and Gange (2009): a cause, then a time given the cause.
 
@@ -53,9 +56,15 @@ def mixture(
     """
     refuse_keywords(mixture, refused)
     sides = right_sides(scale, shape) + ([] if probability is None else [probability])
-    study = prepare(
-        formula, data, censored, combine, weights, counts, cluster, missing, right_sides=sides
+    options = Options(
+        censored=censored,
+        combine=combine,
+        weights=weights,
+        counts=counts,
+        cluster=cluster,
+        missing=missing,
     )
+    study = prepare(formula, data, options, right_sides=sides)
     model = specify(study, dists, probability, scale, shape)
     optimum, warning = search(model, optimizer)
     if warning:
@@ -76,17 +85,19 @@ def mixture(
     return MixtureFit(
         converged=bool(optimum.converged),
         loglik=loglik,
-        _labels=model.labels(),
-        _stage=Linear(matrix, optimum, offset=offset),
-        _sample=study.sample,
-        _quantity=Quantity("Mixture model", null=0.0, logarithmic=True),
-        _notes=notes,
-        _study=study,
-        _causes=causes,
-        _model_covariance=None
-        if study.robust
-        else matrix @ optimum.inverse_hessian @ matrix.T / total,
-        _model=model,
+        definition=Coefficients(
+            labels=model.labels(),
+            stage=Linear(matrix, optimum, offset=offset),
+            sample=study.sample,
+            quantity=Quantity("Mixture model", null=0.0, logarithmic=True),
+            notes=notes,
+            model_covariance=None
+            if study.robust
+            else matrix @ optimum.inverse_hessian @ matrix.T / total,
+        ),
+        study=study,
+        causes=causes,
+        model=model,
         _optimum=optimum,
     )
 
@@ -95,16 +106,16 @@ def mixture(
 class MixtureFit(Fit):
     """A fitted mixture, by cause, parameter and term."""
 
-    _model: MixtureModel
+    model: MixtureModel
     _optimum: Stage
 
     @property
     def aic(self) -> float:
-        return 2 * len(self._labels) - 2 * self.loglik
+        return 2 * len(self.definition.labels) - 2 * self.loglik
 
     @property
     def bic(self) -> float:
-        return float(np.log(self.n)) * len(self._labels) - 2 * self.loglik
+        return float(np.log(self.n)) * len(self.definition.labels) - 2 * self.loglik
 
     def hazard_ratio(
         self, term: str, times: Any = None, at: dict[str, Any] | None = None
@@ -115,7 +126,7 @@ class MixtureFit(Fit):
         of the design are at their means, or at `at`. Without `times`, the result is the geometric
         mean of the ratio over the observed event times of every cause.
         """
-        model, study = self._model, self._study
+        model, study = self.model, self.study
         *tables, contrast = contrasted_rows(model, term, at)
         designs = [tuple(study.pad(x, 0) for x in model.encode(table)) for table in tables]
         if all(map(np.array_equal, *designs)):
@@ -125,7 +136,7 @@ class MixtureFit(Fit):
             )
         labels: dict[str, Any] = {
             "kind": ["cause_specific", "subdistribution"],
-            "cause": self._causes,
+            "cause": self.causes,
         }
         is_event = None
         if times is None:
@@ -136,11 +147,13 @@ class MixtureFit(Fit):
             labels["time"] = times = _positive(read_times(times))
         data = (model.data.origin, designs, times, is_event)
         return Estimates(
-            _labels=label_grid(**labels),
-            _stage=Computed(HazardRatio(model.layout), data, self._optimum, study.weight),
-            _sample=self._sample,
-            _quantity=Quantity("Hazard ratio", LOG, 1.0),
-            _notes=(f"For {contrast}{'' if is_event is None else ', summarised over time'}.",),
+            Definition(
+                labels=label_grid(**labels),
+                stage=Computed(HazardRatio(model.layout), data, self._optimum, study.weight),
+                sample=self.definition.sample,
+                quantity=Quantity("Hazard ratio", LOG, 1.0),
+                notes=(f"For {contrast}{'' if is_event is None else ', summarised over time'}.",),
+            )
         )
 
     def probabilities(self, newdata: Any) -> Estimates:
@@ -164,23 +177,25 @@ class MixtureFit(Fit):
         self, newdata: Any, kind: str, quantity: Quantity, **points: np.ndarray
     ) -> Estimates:
         frame, values = as_frame(newdata, "newdata"), points.get("q", np.ones(1))
-        check_result_size(rows=len(frame), causes=len(self._causes), values=len(values))
-        labels = label_grid(row=label_array(frame.index), cause=self._causes, **points)
+        check_result_size(rows=len(frame), causes=len(self.causes), values=len(values))
+        labels = label_grid(row=label_array(frame.index), cause=self.causes, **points)
         stage = Rowwise(self._predictor(frame, values, kind))
-        return Estimates(_labels=labels, _stage=stage, _sample=self._sample, _quantity=quantity)
+        return Estimates(
+            Definition(labels=labels, stage=stage, sample=self.definition.sample, quantity=quantity)
+        )
 
     @property
     def _variables(self) -> list[str]:
-        return self._model.variables
+        return self.model.variables
 
     def _predictor(self, frame: pd.DataFrame, times: np.ndarray, kind: str) -> RowFunction:
-        model = self._model
+        model = self.model
         if kind in ("hazard", "subhazard"):
             _positive(times)
         integrates = kind in ("conditional", "cumulative_hazard")
         width = (
             len(times)
-            * len(self._causes)
+            * len(self.causes)
             * _NODES_A_SURVIVAL
             * (_NODES_AN_INTEGRAL if integrates else 1)
         )

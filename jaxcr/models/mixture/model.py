@@ -15,9 +15,9 @@ from jaxcr.data.conditioning import whiten
 from jaxcr.data.design import Encoder, build
 from jaxcr.data.outcome import Outcome, choose
 from jaxcr.data.table import refuse_rows
-from jaxcr.inference.shapes import pad, slot_capacity
+from jaxcr.engine.shapes import pad, slot_capacity
 from jaxcr.models.mixture.layout import PARAMETERS, Block, Layout, MixtureData
-from jaxcr.models.study import Study
+from jaxcr.models.study.study import Study
 
 
 @dataclass(frozen=True, eq=False)

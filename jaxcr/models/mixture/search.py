@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcr.core.optimizers import Status
-from jaxcr.inference.kernels import Resident
-from jaxcr.inference.optimum import Optimum
-from jaxcr.inference.problem import Ending, Problem
+from jaxcr.engine.kernels import Resident
+from jaxcr.engine.optimum import Optimum
+from jaxcr.engine.problem import Ending, Problem
 from jaxcr.messages import listing
 from jaxcr.models.mixture.model import MixtureModel
 

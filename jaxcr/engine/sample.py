@@ -1,0 +1,120 @@
+"""The independent units of the data: how they are redrawn, and how their influence adds up."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxcr.data.source import Source
+from jaxcr.engine.shapes import aligned, row_capacity
+
+_BLOCK, _FEW_DRAWS = 16, 2500
+_MOST_DRAWS = 5_000_000
+_PARTS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    source: Source
+    positions: np.ndarray  # of the rows in the user's table
+    counts: np.ndarray | None = None
+    units: np.ndarray | None = None  # each row's cluster or subject; None when rows are the units
+    unit_counts: np.ndarray | None = None  # how many times each unit is repeated
+
+    @property
+    def capacity(self) -> int:
+        return row_capacity(len(self.positions))
+
+    @cached_property
+    def n_units(self) -> int:
+        return len(self.positions) if self.units is None else int(self.units.max()) + 1
+
+    def check_same(self, other: "Sample") -> None:
+        if not (
+            self.source.matches(other.source) and np.array_equal(self.positions, other.positions)
+        ):
+            raise ValueError(
+                "These estimates were not computed on the same rows. Use one table for all of "
+                "them, in one order, and drop incomplete rows from it beforehand."
+            )
+        if not (same_values(self.units, other.units) and same_values(self.counts, other.counts)):
+            raise ValueError(
+                "These estimates differ in cluster=, id= or counts=. Give all the same."
+            )
+
+    def by_unit(self, influence: np.ndarray) -> np.ndarray:
+        """Sum the rows' influence values, on the last axis, into those of one copy of each unit."""
+        summed = influence[:, : len(self.positions)]
+        if self.units is not None:
+            summed = np.stack([np.bincount(self.units, row) for row in summed])
+        return summed if self.unit_counts is None else summed / self.unit_counts
+
+    def moment(self, values: np.ndarray, power: int) -> np.ndarray:
+        powers = values**power
+        return powers.sum(1) if self.unit_counts is None else powers @ self.unit_counts
+
+    def parts(self) -> np.ndarray:
+        """Masks that split the units at random into a few parts."""
+        part = np.random.default_rng(0).permutation(self.n_units) % _PARTS
+        masks = np.zeros((_PARTS, self.capacity), bool)
+        masks[part if self.units is None else part[self.units], np.arange(len(self.positions))] = (
+            True
+        )
+        return masks
+
+    def draw(self, seed: int, numbers: range, scheme: str) -> tuple[np.ndarray, np.ndarray]:
+        """Mass and repeats of these replicates. NumPy draws fast, and compiles nothing."""
+        n_rows = len(self.positions)
+        mass = aligned((len(numbers), self.capacity))
+        mass[:, n_rows:] = 0
+        # Small samples share a stream among a few replicates, or setting it would cost most.
+        block = _BLOCK if self._total <= _FEW_DRAWS else 1
+        for stream in range(numbers.start // block, -(-numbers.stop // block)):
+            generator = np.random.Generator(np.random.PCG64([seed, stream]))
+            drawn = (self._dirichlet if scheme == "bayesian" else self._multinomial)(
+                generator, block
+            )
+            first = stream * block - numbers.start
+            drawn = drawn[max(-first, 0) : len(numbers) - first]
+            mass[max(first, 0) : first + block, :n_rows] = (
+                drawn if self.units is None else drawn[:, self.units]
+            )
+        if self.counts is not None and self.unit_counts is None:
+            mass[:, :n_rows] *= self.counts
+        if scheme == "multinomial":
+            return mass, mass
+        repeats = np.zeros_like(mass)
+        repeats[:, :n_rows] = 1 if self.counts is None else self.counts
+        return mass, repeats
+
+    def _multinomial(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        if self.unit_counts is not None and self._total > _MOST_DRAWS:
+            return generator.multinomial(self._total, self.unit_counts / self._total, count)
+        drawn = generator.integers(self._total, size=(count, self._total))
+        if self.unit_counts is not None:
+            drawn = self._copies[drawn]  # the very draws that the repeated rows would get
+        if count > 1:
+            drawn += self.n_units * np.arange(count)[:, None]
+        return np.bincount(drawn.ravel(), minlength=count * self.n_units).reshape(count, -1)
+
+    def _dirichlet(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        if self.unit_counts is not None and self._total > _MOST_DRAWS:
+            drawn = generator.standard_gamma(self.unit_counts, (count, self.n_units))
+        else:
+            drawn = generator.standard_exponential((count, self._total))
+            if self.unit_counts is not None:
+                drawn = np.stack([np.bincount(self._copies, row) for row in drawn])
+        return drawn * self._total / drawn.sum(1, keepdims=True)
+
+    @cached_property
+    def _total(self) -> int:
+        return self.n_units if self.unit_counts is None else int(self.unit_counts.sum())
+
+    @cached_property
+    def _copies(self) -> np.ndarray:
+        assert self.unit_counts is not None
+        return np.repeat(np.arange(self.n_units), self.unit_counts.astype(int))
+
+
+def same_values(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    return first is second if first is None or second is None else np.array_equal(first, second)

@@ -1,0 +1,233 @@
+"""An estimator as a graph of stages, each a function of its parents' vectors.
+
+Every graph starts from `Mass` and `Repeats`. A stage knows its value on the data, its value on a
+batch of replicates, and how to pull derivatives back to its parents. The bootstrap and the
+variance engine need no more. Stages compile separately, so a new derived quantity reuses the
+programs of the fit beneath it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from scipy import sparse
+
+from jaxcr.engine.kernels import Function, Resident, evaluate, over_batch
+
+
+class Batch(NamedTuple):
+    """The draws of some replicates, a row each."""
+
+    mass: np.ndarray
+    repeats: np.ndarray
+    mesh: Mesh | None
+    fragile: frozenset["Stage"]
+
+
+class Stage:
+    parents: tuple["Stage", ...] = ()
+
+    @cached_property
+    def value(self) -> np.ndarray:
+        return self.compute(*self.inputs)
+
+    @property
+    def inputs(self) -> list[np.ndarray]:
+        return [parent.value for parent in self.parents]
+
+    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def replicate(self, batch: Batch, *inputs: Any) -> Any:
+        """A row for each replicate, with NaN where it failed."""
+        raise NotImplementedError
+
+    def pull_back(self, cotangents: np.ndarray) -> Sequence[np.ndarray | None]:
+        """For each parent, `cotangents` times the Jacobian."""
+        raise NotImplementedError
+
+    def jacobian_rows(self, outputs: np.ndarray) -> Sequence[np.ndarray | None]:
+        """For each parent, the derivatives of these outputs. An output of -1 is padding."""
+        return self.pull_back((outputs[:, None] == np.arange(len(self.value))).astype(float))
+
+    def is_fragile(self, parts: np.ndarray) -> bool:
+        """Whether its replicates need extra checks, judged on masks that split the data."""
+        return False
+
+
+class Mass(Stage):
+    """How much each row counts: its frequency, times its draw in a replicate."""
+
+    def __init__(self, counts: np.ndarray) -> None:
+        self.value = counts
+
+    def replicate(self, batch: Batch, *inputs: Any) -> Any:
+        return batch.mass
+
+
+class Repeats(Stage):
+    """How many rows each row stands for. Only ties depend on it, and it has no derivative."""
+
+    def __init__(self, counts: np.ndarray) -> None:
+        self.value = counts
+
+    def replicate(self, batch: Batch, *inputs: Any) -> Any:
+        return batch.repeats
+
+
+class Computed(Stage):
+    """A JAX function `function(data, *parents)` that returns a vector."""
+
+    def __init__(self, function: Function, data: Any, *parents: Stage) -> None:
+        self.function, self.parents = function, parents
+        self.data = data if isinstance(data, Resident) else Resident(data)
+
+    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        return evaluate(self.function, self.data, *inputs)
+
+    def replicate(self, batch: Batch, *inputs: Any) -> Any:
+        function = _Spoilable(self.function, self._tolerated_gaps)
+        return over_batch(function, batch.mesh, self.data, *inputs)
+
+    @cached_property
+    def _tolerated_gaps(self) -> tuple[int, ...]:
+        """How many NaN each parent may hold in a replicate that has not failed."""
+        return tuple(int(np.isnan(value).sum()) for value in self.inputs)
+
+    def pull_back(self, cotangents: np.ndarray) -> Sequence[np.ndarray | None]:
+        pull = PullBack(self.function, with_derivatives(self.parents))
+        return evaluate(pull, self.data, cotangents, *self.inputs)
+
+    def push_forward(self, tangent: np.ndarray) -> np.ndarray:
+        """The derivative along a change in the first parent."""
+        return evaluate(_PushForward(self.function), self.data, tangent, *self.inputs)
+
+
+@dataclass(frozen=True)
+class _Spoilable:
+    """A failed parent fails the replicate. Left alone, a masked branch could hide its NaN."""
+
+    function: Function
+    tolerated: tuple[int, ...]
+
+    def __call__(self, data: Any, *inputs: Any) -> Any:
+        gaps = [jnp.isnan(x).sum() > most for x, most in zip(inputs, self.tolerated, strict=True)]
+        return jnp.where(jnp.array(gaps).any(), jnp.nan, self.function(data, *inputs))
+
+
+@dataclass(frozen=True)
+class PullBack:
+    function: Function
+    wanted: tuple[bool, ...]
+
+    def __call__(self, data: Any, cotangents: Any, *inputs: Any) -> Any:
+        def of_wanted(varied: list[Any]) -> Any:
+            merged = (old if new is None else new for new, old in zip(varied, inputs, strict=True))
+            return self.function(data, *merged)
+
+        varied = [x if wanted else None for x, wanted in zip(inputs, self.wanted, strict=True)]
+        return jax.vmap(jax.vjp(of_wanted, varied)[1])(cotangents)[0]
+
+
+@dataclass(frozen=True)
+class _PushForward:
+    function: Function
+
+    def __call__(self, data: Any, tangent: Any, first: Any, *rest: Any) -> Any:
+        return jax.jvp(lambda x: self.function(data, x, *rest), (first,), (tangent,))[1]
+
+
+class Linear(Stage):
+    """matrix @ (the parents, end to end) + offset. It runs on the host, and compiles nothing."""
+
+    def __init__(self, matrix: Any, *parents: Stage, offset: np.ndarray | float = 0.0) -> None:
+        self.matrix, self.offset, self.parents = sparse.csr_array(matrix), offset, parents
+
+    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        return (self.matrix @ np.concatenate(inputs, axis=-1).T).T + self.offset
+
+    def replicate(self, batch: Batch, *inputs: Any) -> Any:
+        return self.compute(*inputs)
+
+    def pull_back(self, cotangents: np.ndarray) -> Sequence[np.ndarray | None]:
+        return self._by_parent(cotangents @ self.matrix)
+
+    def jacobian_rows(self, outputs: np.ndarray) -> Sequence[np.ndarray | None]:
+        return self._by_parent(self.matrix[outputs].toarray() * (outputs >= 0)[:, None])
+
+    def _by_parent(self, joined: np.ndarray) -> list[np.ndarray]:
+        return np.split(joined, np.cumsum([len(value) for value in self.inputs[:-1]], dtype=int), 1)
+
+
+class Quotient(Stage):
+    """One parent over the other. An element that is 0/0 spoils no other's derivative.
+
+    A denominator within `rounding` of 0 is 0.
+    """
+
+    def __init__(self, numerator: Stage, denominator: Stage, rounding: float = 0) -> None:
+        self.parents, self.rounding = (numerator, denominator), rounding
+
+    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        numerator, denominator = map(np.asarray, inputs)
+        with np.errstate(all="ignore"):
+            return numerator / np.where(np.abs(denominator) <= self.rounding, 0, denominator)
+
+    def replicate(self, batch: Batch, *inputs: Any) -> Any:
+        return self.compute(*inputs)
+
+    def pull_back(self, cotangents: np.ndarray) -> Sequence[np.ndarray | None]:
+        with np.errstate(all="ignore"):
+            slopes = (1 / self.inputs[1], -self.value / self.inputs[1])
+            return [np.where(cotangents == 0, 0, cotangents * slope) for slope in slopes]
+
+
+def selection(index: np.ndarray, size: int) -> sparse.csr_array:
+    """The matrix that picks these elements of a vector. An index of -1 picks nothing."""
+    index = np.ravel(index)
+    picked = index >= 0
+    starts = np.concatenate([[0], np.cumsum(picked)])
+    return sparse.csr_array((np.ones(starts[-1]), index[picked], starts), (len(index), size))
+
+
+def pick(stage: Stage, index: np.ndarray, fill: float = np.nan) -> Linear:
+    """Those elements of a stage, and `fill` where the index is -1."""
+    offset = np.where(np.ravel(index) < 0, fill, 0)
+    return Linear(selection(index, len(stage.value)), stage, offset=offset)
+
+
+def join(*stages: Stage) -> Stage:
+    return Linear(sparse.eye_array(sum(len(stage.value) for stage in stages)), *stages)
+
+
+def with_derivatives(stages: Sequence[Stage]) -> tuple[bool, ...]:
+    def reaches_mass(stage: Stage) -> bool:
+        return isinstance(stage, Mass) or any(map(reaches_mass, stage.parents))
+
+    return tuple(map(reaches_mass, stages))
+
+
+def lineage(stage: Stage) -> list[Stage]:
+    """The stage and all that it depends on, each after its parents."""
+    ordered: dict[Stage, None] = {}
+
+    def visit(each: Stage) -> None:
+        if each not in ordered:
+            for parent in each.parents:
+                visit(parent)
+            ordered[each] = None
+
+    visit(stage)
+    return list(ordered)
+
+
+def replicate_graph(stage: Stage, batch: Batch) -> np.ndarray:
+    values: dict[Stage, Any] = {}
+    for each in lineage(stage):
+        values[each] = each.replicate(batch, *(values[parent] for parent in each.parents))
+    return np.asarray(values[stage])

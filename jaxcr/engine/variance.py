@@ -1,0 +1,116 @@
+"""The variance engine: influence values, from derivatives of a stage in the rows' weights.
+
+Outputs are differentiated a few at a time, so memory stays O(n) however many there are.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxcr.engine.sample import Sample
+from jaxcr.engine.shapes import cpu_batch, pad
+from jaxcr.engine.stages import Computed, Mass, Stage, lineage, with_derivatives
+from jaxcr.memory import host_bytes
+
+_OUTPUTS_AT_ONCE = 8
+_SUMMARY_CELLS_AT_ONCE = 2**16
+
+
+def variances(stage: Stage, sample: Sample, outputs: np.ndarray) -> np.ndarray:
+    summary = stage.parents[0]
+    size = len(summary.value)
+    if (
+        len(stage.parents) == 1
+        and size < len(outputs)
+        and 32 * size * max(size, sample.n_units) <= host_bytes()
+    ):
+        return _delta_method(stage, covariance(summary, sample), outputs)
+    return np.concatenate([sample.moment(x, 2) for x in _by_unit(stage, sample, outputs)])
+
+
+def covariance(stage: Stage, sample: Sample) -> np.ndarray:
+    values = np.empty((len(stage.value), sample.n_units))
+    done = 0
+    for some in _by_unit(stage, sample, np.arange(len(values))):
+        values[done : done + len(some)] = some
+        done += len(some)
+    if sample.unit_counts is not None:
+        values *= np.sqrt(sample.unit_counts)
+    return values @ values.T
+
+
+def accelerations(stage: Stage, sample: Sample) -> np.ndarray:
+    """The BCa interval's acceleration: a sixth of the influence values' skewness."""
+    chunks = _by_unit(stage, sample, np.arange(len(stage.value)))
+    second, third = np.concatenate([[sample.moment(x, 2), sample.moment(x, 3)] for x in chunks], 1)
+    return third / (6 * np.where(second > 0, second, 1) ** 1.5)
+
+
+def influence(stage: Stage, outputs: np.ndarray, capacity: int) -> Iterator[np.ndarray]:
+    """massᵢ·∂output/∂massᵢ, with a row for each output, in chunks."""
+    for chunk, n_real in _chunks(outputs, min(cpu_batch(capacity), _OUTPUTS_AT_ONCE)):
+        total = None
+        pending: dict[Stage, np.ndarray] = {}
+        for each in reversed(lineage(stage)):
+            if each is stage:
+                pulled = stage.jacobian_rows(chunk)
+            elif (cotangents := pending.pop(each, None)) is None:
+                continue
+            elif isinstance(each, Mass):
+                with np.errstate(invalid="ignore"):
+                    own = cotangents[:n_real] * each.value
+                own[:, np.flatnonzero(each.value == 0)] = 0
+                total = own if total is None else total + own
+                continue
+            elif not cotangents.any():
+                continue
+            else:
+                pulled = each.pull_back(cotangents)
+            wanted = with_derivatives(each.parents)
+            for parent, part, needed in zip(each.parents, pulled, wanted, strict=True):
+                if needed and part is not None:
+                    pending[parent] = pending[parent] + part if parent in pending else part
+        yield np.zeros((n_real, capacity)) if total is None else total
+
+
+def _by_unit(stage: Stage, sample: Sample, outputs: np.ndarray) -> Iterator[np.ndarray]:
+    return map(sample.by_unit, influence(stage, outputs, sample.capacity))
+
+
+def _delta_method(stage: Stage, parent_covariance: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """The same variances, at no cost in rows, for many functions of a few numbers."""
+    size = max(16, min(256, _SUMMARY_CELLS_AT_ONCE // len(parent_covariance)))
+    unknown = np.isnan(np.diag(parent_covariance))
+    known = np.nan_to_num(parent_covariance)
+    parts = []
+    for chunk, n_real in _chunks(outputs, size):
+        (jacobian,) = stage.jacobian_rows(chunk)
+        assert jacobian is not None
+        variance = np.maximum((jacobian @ known * jacobian).sum(1), 0)
+        parts.append(np.where(jacobian[:, unknown].any(1), np.nan, variance)[:n_real])
+    return np.concatenate(parts)
+
+
+def _chunks(outputs: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, int]]:
+    for start in range(0, len(outputs), size):
+        chunk = outputs[start : start + size]
+        yield pad(chunk, size, -1), len(chunk)
+
+
+def estimated_weight_terms(stage: Computed, weights: Computed, sample: Sample) -> np.ndarray:
+    """What estimating the weights adds to the variance of every output, in O(n) a parameter.
+
+    Row i's influence is its influence aᵢ under fixed weights plus bᵀφᵢ, where φ is the influence on
+    the weights' parameters and b the output's slope in them. So Σaᵢ² gains 2·bᵀΣaᵢφᵢ + bᵀ(Σφφᵀ)b,
+    and both b and Σaᵢφᵢ are directional derivatives. The rows must be the units.
+    """
+    parameters = weights.parents[0]
+    size = len(parameters.value)
+    weight = stage.inputs[0]
+    phi = np.concatenate(list(influence(parameters, np.arange(size), sample.capacity)))
+    per_copy = phi / np.maximum(weights.inputs[1], 1)
+    slopes = np.stack(
+        [stage.push_forward(weights.push_forward(x) * (weight > 0)) for x in np.eye(size)]
+    )
+    crossed = np.stack([stage.push_forward(weight * x) for x in per_copy])
+    return (slopes * (2 * crossed + phi @ per_copy.T @ slopes)).sum(0)

@@ -1,1 +1,0 @@
-"""Estimates, their errors and their bootstrap, for any chain of functions of the rows' weights."""

@@ -1,0 +1,1 @@
+"""Risk curves, their tests, and what is derived from them."""

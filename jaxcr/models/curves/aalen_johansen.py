@@ -1,0 +1,259 @@
+"""`cuminc`: Aalen–Johansen curves by group."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy import sparse
+
+from jaxcr.core import curves as core
+from jaxcr.core import sets as risk
+from jaxcr.core.timeline import Grid, rank_through
+from jaxcr.data.groups import read_groups
+from jaxcr.data.types import Censored, Columns, Combine, PerRow, Table
+from jaxcr.engine.kernels import Resident, evaluate
+from jaxcr.engine.shapes import once_capacity
+from jaxcr.engine.stages import Computed, Linear, Stage, pick
+from jaxcr.engine.variance import estimated_weight_terms
+from jaxcr.messages import check_choice
+from jaxcr.models.curves import censoring_weights
+from jaxcr.models.curves.result import Curves
+from jaxcr.models.curves.risks import CurveDefinition, Risks, Values
+from jaxcr.models.study.options import Options, Weights, refuse_keywords
+from jaxcr.models.study.requests import check_result_size, is_past
+from jaxcr.models.study.study import Study, prepare
+from jaxcr.results.labels import label_array
+
+
+def cuminc(
+    formula: str,
+    data: Table,
+    *,
+    conditional: bool = False,
+    variance: str = "influence",
+    censoring: str | None = None,
+    censored: Censored = None,
+    combine: Combine = None,
+    weights: Weights = None,
+    counts: PerRow = None,
+    cluster: Columns = None,
+    missing: str = "raise",
+    **refused: object,
+) -> Curves:
+    """Aalen–Johansen cumulative incidence of each cause, in each group on the formula's right side.
+
+    `conditional=True` gives 1 − Kaplan–Meier, with competing events censored. `variance` is
+    "influence", as in R's survfit, or "aalen", as in cmprsk. `censoring="age + cd4"` weights each
+    row by the inverse of its chance of being uncensored, from a Cox model.
+
+    >>> import jaxcr
+    >>> curves = jaxcr.cuminc("Surv(t, e) ~ 1", {"t": [1, 1, 2, 3], "e": [1, 2, 1, 0]})
+    >>> curves.at(2).estimate.round(4).tolist()
+    [0.5, 0.25]
+    """
+    refuse_keywords(cuminc, refused)
+    check_choice("variance", variance, ("influence", "aalen"))
+    if not isinstance(conditional, bool | np.bool_):
+        raise ValueError(f"conditional must be True or False, not {conditional!r}.")
+    sides = [] if censoring is None else [censoring]
+    options = Options(
+        censored=censored,
+        combine=combine,
+        weights=weights,
+        counts=counts,
+        cluster=cluster,
+        missing=missing,
+    )
+    study = prepare(formula, data, options, right_sides=sides)
+    if variance == "aalen" and (study.robust or sides):
+        raise ValueError(
+            'variance="aalen" assumes independent, unweighted rows. With weights, cluster or '
+            'censoring, use variance="influence".'
+        )
+    risks = _AalenJohansen(study, bool(conditional), variance, censoring)
+    labels, cells = risks.every_step()
+    stage, variances = risks.values(cells)
+    notes = (*study.notes(), *(f"Censoring weights from a Cox model of {x}." for x in sides))
+    return Curves(
+        CurveDefinition(
+            labels=labels,
+            stage=stage,
+            quick_variances=variances,
+            sample=study.sample,
+            quantity=risks.quantity,
+            notes=notes,
+            risks=risks,
+        )
+    )
+
+
+class _AalenJohansen(Risks):
+    """One stage holds each cause's curve and then survival, on the event times of every group."""
+
+    stepwise = True
+
+    def __init__(
+        self, study: Study, conditional: bool, variance: str, censoring: str | None
+    ) -> None:
+        super().__init__(
+            study,
+            study.right.replace("`", ""),
+            *read_groups(study.right, study.rows.table),
+            study.outcome.causes,
+        )
+        study.warn_of_gaps(self.codes)
+        self.conditional, self.variance = conditional, variance
+        strata = study.pad(self.codes) if len(self.groups) > 1 else None
+        capacity = partial(once_capacity, padded_rows=study.sample.capacity)
+        # Each group has a slot from the first time on, so that a replicate can lack it at any time.
+        is_event = study.outcome.event > 0
+        owners = np.append(self.codes[is_event], np.arange(len(self.groups)))
+        ranks = np.append(study.line.exit[study.places[is_event]], np.zeros(len(self.groups), int))
+        self.grid = Grid(owners, ranks, len(study.line.times), capacity)
+        check_result_size(causes=len(self.causes), times=self.grid.size)
+        self.sets = risk.index_rows(study.line, study.event, strata, self.grid)
+        self.ends, self.anyone_left = study.follow_up_ends(self.codes)
+
+        model = None if censoring is None else censoring_weights.fit(study, censoring, self.grid)
+        data, parents = (None, ()) if model is None else model
+        function = _Curves(len(self.causes), conditional)
+        work = 0 if model is None else study.sample.capacity * self.grid.size
+        self.stage = Computed(function, Resident((self.sets, data), work), study.weight, *parents)
+        self.has_quick_variance = model is None and not study.clustered
+        self.independent_groups = self.has_quick_variance and study.estimated is None
+
+    def every_step(self) -> tuple[pd.DataFrame, np.ndarray]:
+        """Labels and cells for each group's event times and its end of follow-up."""
+        groups = np.arange(len(self.groups))
+        has_events = np.bincount(self.sets.last, self.study.event > 0, self.grid.size) > 0
+        slot = np.flatnonzero(has_events)
+        group, time = self.grid.stratum[slot], np.asarray(self.sets.times)[slot]
+        last = self.grid.through(groups, rank_through(self.study.line.times, self.ends))
+        extra = (np.asarray(self.sets.times)[last] < self.ends) | ~has_events[last]
+        where = np.searchsorted(group, groups[extra], "right")
+        slot, group, time = (
+            np.insert(old, where, new[extra])
+            for old, new in ((slot, last), (group, groups), (time, self.ends))
+        )
+        order = np.argsort(np.tile(group, len(self.causes)), kind="stable")
+        cause, step = np.divmod(order, len(slot))
+        labels = {
+            "group": label_array(self.groups).take(group[step]),
+            "cause": label_array(self.causes).take(cause),
+            "time": time[step],
+        }
+        return pd.DataFrame(labels), cause * self.grid.size + slot[step]
+
+    def values(self, cells: np.ndarray) -> Values:
+        cells = cells.ravel()
+        return Values(
+            pick(self.stage, cells),
+            partial(self._variances, cells) if self.has_quick_variance else None,
+        )
+
+    def incidence(self, times: np.ndarray) -> Values:
+        return self.values(self._cells(times, np.arange(len(self.causes))))
+
+    def survival(self, times: np.ndarray) -> Values:
+        return self.values(self._cells(times, np.array([len(self.causes)])))
+
+    def time_lost(self, horizon: float) -> Stage:
+        slot = np.arange(1, self.grid.n_used + 1)
+        group, time = self.grid.stratum[slot], np.minimum(np.asarray(self.sets.times), horizon)
+        widths = (
+            np.where(self.grid.stratum[slot + 1] == group, time[slot + 1], horizon) - time[slot]
+        )
+        cause = np.arange(len(self.causes))[:, None]
+        rows, cells = group * len(self.causes) + cause, cause * self.grid.size + slot
+        shape = (len(self.groups) * len(self.causes), len(self.stage.value))
+        matrix = sparse.coo_array(
+            (np.tile(widths, len(cause)), (rows.ravel(), cells.ravel())), shape
+        )
+        past = self._cells(np.array([horizon]), cause.ravel()).ravel() < 0
+        return Linear(matrix, self.stage, offset=np.where(past, np.nan, 0))
+
+    def _cells(self, times: np.ndarray, curves: np.ndarray) -> np.ndarray:
+        """(groups, curves, times) positions in the stage, and -1 past follow-up."""
+        groups = np.arange(len(self.groups))[:, None]
+        slot = self.grid.through(groups, rank_through(self.study.line.times, times))
+        cells = curves[:, None] * self.grid.size + slot[:, None]
+        could_change = self.anyone_left[:, None, None]
+        if self.conditional and curves[0] < len(self.causes):
+            could_change = self.stage.value[cells] < 1
+        return np.where(is_past(times, self.ends)[:, None] & could_change, -1, cells)
+
+    def _variances(self, cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        cells = cells[rows]
+        offset = len(self.causes) * self.grid.size
+        is_survival = cells[0] >= offset
+        variances = (
+            self._survival_variances[cells - offset] if is_survival else self._risk_variances[cells]
+        )
+        return (
+            variances
+            if self.study.estimated is None
+            else np.maximum(variances + self._weight_terms[cells], 0)
+        )
+
+    @cached_property
+    def _risk_variances(self) -> np.ndarray:
+        if not self.conditional:
+            return self._variance_of(self.study.event, len(self.causes))
+        return np.concatenate(
+            [self._variance_of(self.study.event == j + 1, 1) for j in range(len(self.causes))]
+        )
+
+    @cached_property
+    def _survival_variances(self) -> np.ndarray:
+        return self._variance_of(self.study.event > 0, 1)
+
+    @cached_property
+    def _weight_terms(self) -> np.ndarray:
+        assert self.study.estimated is not None
+        return estimated_weight_terms(self.stage, self.study.estimated.stage, self.study.sample)
+
+    def _variance_of(self, event: np.ndarray, n_causes: int) -> np.ndarray:
+        sets = Resident(self.sets._replace(event=event.astype(np.int32)))  # type: ignore[arg-type]
+        function = _Variance(self.variance, n_causes)
+        return evaluate(function, sets, self.study.weight.value, self.study.repeats.value).ravel()
+
+
+@dataclass(frozen=True)
+class _Curves:
+    n_causes: int
+    conditional: bool
+
+    def __call__(self, data: Any, weight: Array, *censoring_model: Array) -> Array:
+        sets, censoring = data
+        if censoring is None:
+            counts = core.count(sets, self.n_causes, weight)
+        else:
+            counts = censoring_weights.count(
+                sets, self.n_causes, weight, censoring, *censoring_model
+            )
+        survival, incidence = core.product_limit(counts, sets.strata)
+        if self.conditional:
+
+            def alone(events: Array) -> Array:
+                return 1 - core.product_limit(counts._replace(events=events[None]), sets.strata)[0]
+
+            incidence = jax.vmap(alone)(counts.events)
+        return risk.blank_empty_strata(jnp.vstack([incidence, survival]), weight, sets).ravel()
+
+
+@dataclass(frozen=True)
+class _Variance:
+    kind: str
+    n_causes: int
+
+    def __call__(self, sets: risk.RiskSets, weight: Array, repeats: Array) -> Array:
+        if self.kind == "aalen":
+            return core.aalen_variance(sets, self.n_causes, weight)
+        return core.influence_variance(
+            sets, self.n_causes, weight, weight**2 / jnp.maximum(repeats, 1)
+        )

@@ -1,0 +1,133 @@
+"""`benefit_risk`: a benefit weighed against a harm (Lesko et al. 2023)."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jaxcr.engine.stages import Computed, Linear, Quotient, Stage, join, pick
+from jaxcr.engine.variance import variances
+from jaxcr.results import unbounded
+from jaxcr.results.definition import Definition, Quantity
+from jaxcr.results.derived import shared_sample
+from jaxcr.results.estimates import Estimates
+from jaxcr.results.intervals import IDENTITY, Limits, wald
+
+_MEASURES = ("nnt", "nnh", "ratio", "net_benefit")
+
+
+def benefit_risk(
+    benefit: Estimates, harm: Estimates, *, prevents: bool = False, seriousness: float = 1
+) -> Estimates:
+    """Numbers needed to treat and to harm, their ratio NNH/NNT, and the net benefit.
+
+    `benefit` and `harm` are risk differences from `contrast`, each for one cause and on the same
+    rows. `prevents=True` says that the benefit is fewer events. The net benefit is the benefit's
+    difference less `seriousness` times the harm's.
+    """
+    sample = shared_sample((benefit, harm))
+    if not isinstance(seriousness, int | float | np.number) or not 0 <= seriousness < np.inf:
+        raise ValueError(f"seriousness must be a number, 0 or more, not {seriousness!r}.")
+    labels = _shared_labels(benefit, harm)
+    size = len(benefit.definition.labels)
+    gain = Linear(sparse.eye_array(size) * (-1 if prevents else 1), benefit.definition.stage)
+    loss = harm.definition.stage
+    net = Linear(sparse.kron([[1, -seriousness]], sparse.eye_array(size)), gain, loss)
+    ratio = Quotient(gain, loss, unbounded.EQUAL_RISKS)
+    direction = np.arctan2(gain.value, loss.value)
+
+    def by_row(*stages: Stage) -> Stage:
+        return pick(join(*stages), np.arange(len(stages) * size).reshape(-1, size).T)
+
+    labels = labels.loc[labels.index.repeat(len(_MEASURES))].assign(measure=_MEASURES * size)
+    return Estimates(
+        _BenefitRisk(
+            labels=labels.reset_index(drop=True),
+            stage=by_row(unbounded.reciprocal(gain), unbounded.reciprocal(loss), ratio, net),
+            sample=sample,
+            quantity=Quantity("Benefit and risk"),
+            notes=(f"Benefit: {_source(benefit)}.", f"Harm: {_source(harm)}."),
+            pivots=by_row(gain, loss, Computed(_angle, direction, gain, loss), net),
+            sums=by_row(
+                gain, loss, Linear(sparse.kron([[1, 1]], sparse.eye_array(size)), gain, loss), net
+            ),
+        )
+    )
+
+
+def _source(difference: Estimates) -> str:
+    """Its name, and the labels that the result's own table may leave out."""
+    fixed = [
+        f"{name} {x.iloc[0]}"
+        for name, x in difference.definition.labels.items()
+        if x.nunique() == 1
+    ]
+    return ", ".join([difference.definition.quantity.name, *fixed])
+
+
+def _shared_labels(benefit: Estimates, harm: Estimates) -> pd.DataFrame:
+    for name, each in (("benefit", benefit), ("harm", harm)):
+        is_derived = each.definition.labels.columns.tolist() == ["term"]
+        if not is_derived and not (
+            each.definition.quantity.null == 0 and "group" in each.definition.labels
+        ):
+            raise ValueError(
+                f"{name} must be a risk difference, from curves.contrast(time, cause=...)."
+            )
+        if "cause" in each.definition.labels and each.definition.labels["cause"].nunique() > 1:
+            raise ValueError(f"{name} covers several causes. Pass cause= to contrast.")
+    first, second = (
+        each.definition.labels.drop(columns="cause", errors="ignore") for each in (benefit, harm)
+    )
+    if len(first) == len(second) == 1:
+        if "group" in first and "group" in second and not first["group"].equals(second["group"]):
+            raise ValueError("benefit and harm contrast different groups. Give both one reference.")
+        return first[[]]
+    if not first.equals(second):
+        raise ValueError("benefit and harm must contrast the same groups at the same times.")
+    return first
+
+
+def _angle(direction: jax.Array, gain: jax.Array, loss: jax.Array) -> jax.Array:
+    """The ratio's arctangent, which stays continuous where the harm crosses 0."""
+    along, across = jnp.cos(direction), jnp.sin(direction)
+    return direction + jnp.arctan2(gain * along - loss * across, loss * along + gain * across)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _BenefitRisk(Definition):
+    """Rows come in fours, as `_MEASURES`."""
+
+    pivots: Stage  # gain, loss, the ratio's angle, net
+    sums: Stage  # gain, loss, gain + loss, net
+
+    @property
+    def working(self) -> Stage:
+        return self.pivots
+
+    def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
+        variance = variances(self.sums, self.sample, np.arange(len(self.labels)))
+        low, high = self._invert(wald(self.sums.value, np.sqrt(variance), z, IDENTITY))
+        of_gain, of_loss, of_sum, _ = variance.reshape(-1, 4).T
+        moments = (of_gain, (of_sum - of_gain - of_loss) / 2, of_loss)
+        low[2::4], high[2::4] = unbounded.fieller(
+            self.sums.value[::4], self.sums.value[1::4], moments, z
+        )
+        return unbounded.branches(self.stage.value[rows], (low[rows], high[rows]))
+
+    def from_working(self, limits: Limits) -> dict[str, np.ndarray]:
+        low, high = self._invert(limits)
+        start, end = limits[0][2::4], limits[1][2::4]
+        whole_turn = end - start >= np.pi
+        low[2::4] = np.where(whole_turn, -np.inf, np.tan(start))
+        high[2::4] = np.where(whole_turn, np.inf, np.tan(end))
+        return unbounded.branches(self.stage.value, (low, high))
+
+    @staticmethod
+    def _invert(limits: Limits) -> Limits:
+        is_reciprocal = np.arange(len(limits[0])) % 4 < 2
+        low, high = np.where(is_reciprocal, unbounded.inverted(limits), limits)
+        return low, high

@@ -1,0 +1,75 @@
+"""The plain tables behind `Curves.plot`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jaxcr.data.outcome import choose
+from jaxcr.display.plots import curves as draw
+from jaxcr.messages import check_choice
+from jaxcr.models.curves.risks import CurveDefinition
+from jaxcr.models.study.requests import round_times
+
+# More points than a page can show. Errors that cost O(n) each are drawn at fewer.
+_LINE_POINTS, _QUICK_BAND_POINTS, _SLOW_BAND_POINTS = 4000, 1000, 150
+
+
+def draw_curves(
+    curves: CurveDefinition,
+    ax: Axes | None,
+    level: float | None,
+    kind: str,
+    cause: Any,
+    at_risk: bool,
+    overlay: CurveDefinition | None,
+) -> Axes:
+    check_choice("kind", kind, ("curves", "stacked", "loglog"))
+    risks = curves.risks
+    causes = [risks.causes[position] for position in choose(risks.causes, cause, "cause")]
+    if overlay is not None and not set(risks.groups) <= set(overlay.risks.groups):
+        raise ValueError("overlay must have the same groups as the curves beneath it.")
+    mixed = overlay is not None and overlay.risks.conditional != risks.conditional
+    words = draw.Words(
+        risks.study.outcome.time_name, "Risk" if mixed else curves.quantity.name, risks.group_name
+    )
+    lines = _lines(curves, causes)
+    table = risks.risk_table(round_times(curves.labels["time"].max(), 6)) if at_risk else None
+    if kind == "loglog":
+        return draw.log_log(lines, words, ax)
+    if kind == "stacked":
+        if risks.conditional:
+            raise ValueError("Conditional risks do not add up, so they cannot be stacked.")
+        return draw.stacked(lines, table, words, ax)
+    intervals = None
+    if level is not None:
+        rows = _thinned(
+            curves, causes, _QUICK_BAND_POINTS if curves.quick_variances else _SLOW_BAND_POINTS
+        )
+        intervals = curves.tidy(rows, level)
+    return draw.incidence(
+        lines, intervals, None if overlay is None else _lines(overlay, causes), table, words, ax
+    )
+
+
+def _lines(curves: CurveDefinition, causes: list[Any]) -> draw.Lines:
+    rows = _thinned(curves, causes, _LINE_POINTS)
+    table = curves.labels.iloc[rows].assign(estimate=curves.stage.value[rows])
+    origins = table.drop_duplicates(["group", "cause"]).assign(time=0.0, estimate=0.0)
+    steps = curves.risks.stepwise
+    name = curves.quantity.name if steps else "Model"
+    return draw.Lines(pd.concat([origins, table], ignore_index=True), name, steps)
+
+
+def _thinned(curves: CurveDefinition, causes: list[Any], most: int) -> np.ndarray:
+    """Rows spread evenly over each curve's steps and its time, and the same for every cause."""
+    chosen, time = [], curves.labels["time"].to_numpy()
+    for (_, cause), rows in curves.labels.groupby(["group", "cause"], sort=False).indices.items():
+        if len(rows) > most:
+            by_time = np.searchsorted(time[rows], np.linspace(0, time[rows[-1]], most // 2))
+            by_step = np.linspace(0, len(rows) - 1, most // 2).astype(int)
+            rows = rows[np.union1d(by_step, np.minimum(by_time, len(rows) - 1))]
+        if cause in causes:
+            chosen.append(rows)
+    return np.sort(np.concatenate(chosen))

@@ -1,0 +1,101 @@
+"""What a source of curves must give, whether it is non-parametric or a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.core.timeline import rank_before, rank_through
+from jaxcr.engine.stages import Stage
+from jaxcr.models.study.requests import check_result_size
+from jaxcr.models.study.study import Study
+from jaxcr.results.definition import Definition, Quantity
+from jaxcr.results.intervals import COMPLEMENT_LOG_LOG, LOG_LOG
+from jaxcr.results.labels import label_grid
+
+
+class Values(NamedTuple):
+    """A stage, with a quick way to its variances if there is one."""
+
+    stage: Stage
+    variances: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+class Risks:
+    """A source of curves. Its results run by group, then cause, then time."""
+
+    conditional = False
+    stepwise = False
+    independent_groups = False
+
+    def __init__(
+        self, study: Study, group_name: str, codes: np.ndarray, groups: list[Any], causes: list[Any]
+    ) -> None:
+        self.study, self.codes, self.groups, self.causes = study, codes, groups, causes
+        self.group_name = group_name
+
+    def incidence(self, times: np.ndarray) -> Values:
+        raise NotImplementedError
+
+    def survival(self, times: np.ndarray) -> Values:
+        raise NotImplementedError
+
+    def time_lost(self, horizon: float) -> Stage:
+        raise NotImplementedError
+
+    @property
+    def quantity(self) -> Quantity:
+        if self.conditional:
+            return Quantity(
+                "Conditional risk (1 − Kaplan–Meier)", COMPLEMENT_LOG_LOG, stepwise=True
+            )
+        return Quantity("Cumulative incidence", LOG_LOG, stepwise=self.stepwise)
+
+    def named(self, name: str) -> str:
+        """Conditional risks are labelled as such in all that comes from them."""
+        return f"Conditional {name} (1 − Kaplan–Meier)" if self.conditional else name.capitalize()
+
+    def risk_table(self, times: np.ndarray) -> pd.DataFrame:
+        study, line = self.study, self.study.line
+        counts = np.ones(len(self.codes)) if study.rows.counts is None else study.rows.counts
+        check_result_size(
+            groups=len(self.groups), causes=len(study.outcome.causes), times=len(times)
+        )
+
+        def total(ranks: np.ndarray, included: Any, limits: np.ndarray) -> np.ndarray:
+            edges, column = np.unique(limits, return_inverse=True)
+            cell = self.codes * (len(edges) + 1) + np.searchsorted(edges, ranks[study.places])
+            sums = np.bincount(cell, counts * included, len(self.groups) * (len(edges) + 1))
+            return sums.reshape(len(self.groups), -1).cumsum(1)[:, column].ravel().astype(int)
+
+        before, through = rank_before(line.times, times), rank_through(line.times, times)
+        entries = np.full_like(line.exit, -1) if line.entry is None else line.entry
+        table = label_grid(group=self.groups, time=times)
+        table["at_risk"] = total(entries, True, before) - total(line.exit, True, before)
+        for code, cause in enumerate(study.outcome.causes, start=1):
+            table[f"events_{cause}"] = total(line.exit, study.outcome.event == code, through)
+        table["censored"] = total(line.exit, study.outcome.event == 0, through)
+        return table
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CurveDefinition(Definition):
+    """Risks by group, cause and time, with the source that gives them at other times."""
+
+    risks: Risks
+
+
+def risks_at(risks: Risks, times: np.ndarray, notes: tuple[str, ...]) -> CurveDefinition:
+    check_result_size(groups=len(risks.groups), causes=len(risks.causes), times=len(times))
+    stage, variances = risks.incidence(times)
+    return CurveDefinition(
+        labels=label_grid(group=risks.groups, cause=risks.causes, time=times),
+        stage=stage,
+        quick_variances=variances,
+        sample=risks.study.sample,
+        quantity=risks.quantity,
+        notes=notes,
+        risks=risks,
+    )

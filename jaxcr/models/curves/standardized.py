@@ -1,0 +1,60 @@
+"""The g-formula: a fit's predicted risks, averaged over the rows under each treatment."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jaxcr.data.table import levels
+from jaxcr.data.types import Label
+from jaxcr.engine.rowwise import RowFunction, weighted_mean
+from jaxcr.engine.stages import Linear, Stage, join
+from jaxcr.models.curves.risks import Risks, Values
+from jaxcr.models.study.study import Study
+
+_MAX_TREATMENTS = 20
+
+
+class Standardized(Risks):
+    """`predictor(rows, times, kind)` and `quadrature(horizon)` come from a fit."""
+
+    def __init__(
+        self,
+        study: Study,
+        treatment: str,
+        causes: list[Label],
+        predictor: Callable[[pd.DataFrame, np.ndarray, str], RowFunction],
+        quadrature: Callable[[float], tuple[np.ndarray, np.ndarray]],
+    ) -> None:
+        if study.episodes:
+            raise ValueError(
+                "standardize needs one row a subject, since covariates that change with time have "
+                "no single value to predict from. Fit a model of baseline covariates."
+            )
+        codes, groups = levels(study.rows.table[treatment])
+        if len(groups) > _MAX_TREATMENTS:
+            raise ValueError(f"{treatment!r} has {len(groups):,} values. Cut it into a few levels.")
+        super().__init__(study, treatment, codes, groups, causes)
+        self.predictor, self.quadrature = predictor, quadrature
+
+    def incidence(self, times: np.ndarray) -> Values:
+        return Values(self._mean(times, "cif"))
+
+    def survival(self, times: np.ndarray) -> Values:
+        return Values(self._mean(times, "survival"))
+
+    def time_lost(self, horizon: float) -> Stage:
+        times, weights = self.quadrature(horizon)
+        curves = sparse.eye_array(len(self.groups) * len(self.causes))
+        each_time = sparse.csr_array((weights, np.arange(len(weights)), [0, len(weights)]))
+        return Linear(sparse.kron(curves, each_time, "csr"), self._mean(times, "cif"))
+
+    def _mean(self, times: np.ndarray, kind: str) -> Stage:
+        study, means = self.study, []
+        for level in self.groups:
+            frame = study.rows.table.assign(**{self.group_name: level})
+            means.append(
+                weighted_mean(self.predictor(frame, times, kind), study.weight, study.places)
+            )
+        return join(*means)

@@ -1,0 +1,1 @@
+"""Cause-specific Cox and Fine–Gray regression."""

@@ -1,0 +1,137 @@
+"""Residuals and the proportionality test, each as a derivative of the partial likelihood."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy.special import chdtrc
+
+from jaxcr.core.numerics import take
+from jaxcr.core.optimizers import hessian_by_columns
+from jaxcr.core.partial import Tally, log_denominators
+from jaxcr.engine.stages import Linear
+from jaxcr.engine.variance import covariance
+from jaxcr.models.hazards.likelihood import HazardData, risk_sums
+from jaxcr.models.hazards.model import CauseFit, HazardModel
+
+
+def martingale(model: HazardModel, fit: CauseFit) -> pd.Series:
+    study = model.study
+    expected = fit.stage(_expected_events).value[study.places] / study.weight.value[study.places]
+    return pd.Series(
+        (study.outcome.event == fit.code) - expected, study.rows.table.index, name="martingale"
+    )
+
+
+def score(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
+    """The score's derivative in each row's weight. For Fine–Gray that includes its effect on G."""
+    to_score = np.linalg.solve(fit.transform.T, fit.optimum.ending.hessian) * fit.events
+    by_weight = fit.optimum.pull_back(to_score)[0]
+    assert by_weight is not None
+    return pd.DataFrame(
+        by_weight.T[model.study.places], model.study.rows.table.index, model.schedule.names
+    )
+
+
+def schoenfeld(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
+    study = model.study
+    rows = np.flatnonzero(study.outcome.event == fit.code)
+    rows = rows[np.argsort(study.line.exit[study.places[rows]], kind="stable")]
+    if study.rows.counts is not None:
+        rows = np.repeat(rows, study.rows.counts[rows].astype(int))
+    residuals = fit.stage(_distance_from_mean).value[study.places[rows]]
+    index = pd.Index(study.outcome.time[rows], name="time")
+    return pd.DataFrame(residuals @ np.linalg.inv(fit.transform), index, model.schedule.names)
+
+
+def scaled_schoenfeld(model: HazardModel, fit: CauseFit) -> tuple[np.ndarray, ...]:
+    """Times, a rough estimate of each coefficient at each of them, and the coefficients."""
+    residuals, coefficients = schoenfeld(model, fit), fit.transform @ fit.optimum.value
+    scaled = coefficients + residuals.to_numpy() @ fit.covariance * fit.events
+    return residuals.index.to_numpy(), scaled, coefficients
+
+
+def drift_tests(model: HazardModel, fit: CauseFit, robust: bool) -> pd.DataFrame:
+    """The score test for adding x·g(t) to the model (Grambsch and Therneau 1994)."""
+    drift = _time_scale(model, fit)
+    to_terms = np.linalg.inv(fit.transform).T
+    scores = Linear(to_terms, fit.stage(_weighted_score, drift))
+    if robust:
+        variance = covariance(scores, model.study.sample)
+    else:
+        cross, own = (fit.stage(_weighted_information, x).value for x in (drift, drift**2))
+        variance = own - cross @ fit.optimum.inverse_hessian @ cross / fit.events
+        variance = to_terms @ variance @ to_terms.T
+    terms = {**model.schedule.terms(), "GLOBAL": np.arange(len(variance))}
+    return pd.DataFrame(
+        {
+            "cause": fit.cause,
+            "term": term,
+            **quadratic_test(scores.value[own], variance[np.ix_(own, own)]),
+        }
+        for term, own in terms.items()
+    )
+
+
+def quadratic_test(values: np.ndarray, variance: np.ndarray) -> dict[str, Any]:
+    """valuesᵀ·variance⁻¹·values against χ². A singular variance gives NaN."""
+    statistic = np.nan
+    if (np.diag(variance) > 0).all():
+        scale = np.diag(variance) ** -0.5
+        correlation = variance * scale * scale[:, None]
+        if np.linalg.eigvalsh(correlation)[0] > 1e-10:
+            statistic = float((values * scale) @ np.linalg.solve(correlation, values * scale))
+    return {"statistic": statistic, "df": len(values), "p_value": chdtrc(len(values), statistic)}
+
+
+def _time_scale(model: HazardModel, fit: CauseFit) -> np.ndarray:
+    """1 − S(t−) at each slot, centred, from the unweighted and unstratified Kaplan–Meier curve."""
+    study = model.study
+    mass, size = study.mass.value, len(study.line.times)
+    events = np.bincount(study.line.exit, mass * (study.event == fit.code), size)
+    if np.count_nonzero(events) < 2:
+        raise ValueError(f"Cause {fit.cause!r} has one event time, so no effect can drift.")
+    flow = np.bincount(study.line.exit, mass, size)
+    if study.line.entry is not None:
+        flow -= np.bincount(study.line.entry, mass, size)
+    at_risk = np.cumsum(flow[::-1])[::-1]
+    failed = 1 - np.cumprod(np.append(1, 1 - events / np.maximum(at_risk, 1))[:-1])
+    return (failed - np.average(failed, weights=events))[fit.grid.rank]
+
+
+def _expected_events(data: HazardData, params: Array, tally: Tally) -> Array:
+    """The likelihood's slope in a factor on each row's risk."""
+
+    def penalty(factor: Array) -> Array:
+        tail = None if tally.tail_weight is None else tally.tail_weight * factor
+        scaled = tally._replace(
+            weight=tally.weight * factor, event_weight=tally.event_weight * factor, tail_weight=tail
+        )
+        return tally.events @ log_denominators(risk_sums(data, params, scaled), tally)
+
+    return jax.grad(penalty)(jnp.ones_like(tally.weight))
+
+
+def _event_terms(data: HazardData, params: Array, tally: Tally) -> Array:
+    """Each row's term in the log-likelihood, if it is an event."""
+    sums = risk_sums(data, params, tally)
+    return sums.predictor - take(log_denominators(sums, tally), data.sets.last)
+
+
+def _distance_from_mean(data: HazardData, params: Array, tally: Tally) -> Array:
+    return jax.jacfwd(_event_terms, 1)(data, params, tally)
+
+
+def _weighted_loglik(data: HazardData, params: Array, tally: Tally, by_slot: Array) -> Array:
+    return (tally.event_weight * take(by_slot, data.sets.last)) @ _event_terms(data, params, tally)
+
+
+def _weighted_score(data: HazardData, params: Array, tally: Tally, by_slot: Array) -> Array:
+    return jax.grad(_weighted_loglik, 1)(data, params, tally, by_slot)
+
+
+def _weighted_information(data: HazardData, params: Array, tally: Tally, by_slot: Array) -> Array:
+    return -hessian_by_columns(lambda x: _weighted_loglik(data, x, tally, by_slot), params)

@@ -1,0 +1,66 @@
+"""The keywords that analyses share, and why a function refuses one that another takes."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from jaxcr.data.types import Censored, Columns, Combine, PerRow
+from jaxcr.engine.sample import Sample
+from jaxcr.engine.stages import Computed
+from jaxcr.messages import unknown
+
+_WHY_NOT = {
+    "cause": "it covers all causes together",
+    "ties": "only the Cox model has a choice of methods for ties",
+    "id": "covariates that change within a subject are valid only in cox; cluster= links rows",
+    "strata": "it has no baseline to stratify; put that column on the formula's right side",
+    "censoring_groups": "only fine_gray estimates a censoring curve by group",
+    "censoring": "only cuminc takes censoring weights; censored= names the censoring label",
+    "time_varying": "it has no proportional hazards to relax",
+    "optimizer": "it fits no model",
+    "conditional": "only cuminc has it; fits have predict(kind='conditional')",
+    "variance": "only cuminc has a choice of variance",
+    "unknown": "it needs every event's cause. Fit a mixture, or let that label be a cause",
+    "rho": "only gray_test weights its times",
+    **dict.fromkeys(
+        ("dists", "probability", "scale", "shape", "prior"), "only the mixture is parametric"
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class EstimatedWeights:
+    """Weights whose model is part of the estimator."""
+
+    sample: Sample
+    stage: Computed  # of the model's parameters and of the mass, which it multiplies
+
+    def by_row(self) -> np.ndarray:
+        size = len(self.sample.positions)
+        return self.stage.value[:size] / self.stage.inputs[1][:size]
+
+
+Weights: TypeAlias = PerRow | EstimatedWeights
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Options:
+    """The shared keywords, as the user gave them."""
+
+    censored: Censored = None
+    combine: Combine = None
+    weights: Weights = None
+    counts: PerRow = None
+    cluster: Columns = None
+    missing: str = "raise"
+    id: Columns = None
+    unknown: Censored = None
+
+
+def refuse_keywords(function: Callable[..., object], keywords: Iterable[str]) -> None:
+    for name in keywords:
+        if name in _WHY_NOT:
+            raise TypeError(f"{function.__name__} does not take {name}=: {_WHY_NOT[name]}.")
+        raise TypeError(str(unknown("keyword", name, function.__kwdefaults__ or ())))

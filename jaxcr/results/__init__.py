@@ -1,0 +1,1 @@
+"""Labelled estimates, their intervals and their bootstrap."""

@@ -1,0 +1,130 @@
+"""The result of a bootstrap."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.display.tables import Display, rows_to_show
+from jaxcr.engine.variance import accelerations
+from jaxcr.messages import check_choice, check_whole
+from jaxcr.results import intervals
+from jaxcr.results.definition import Definition
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """Replicates of some `Estimates`. Replicate b depends on the seed, b and the data alone."""
+
+    _definition: Definition
+    _values: np.ndarray  # the estimates' columns, then their working quantity's if it differs
+    _seed: int
+    _scheme: str
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """A row for each replicate and a column for each row of `tidy`, NaN where it failed."""
+        rows = pd.RangeIndex(len(self._values), name="replicate")
+        return pd.DataFrame(self._natural, rows, self._definition.index, copy=True)
+
+    @cached_property
+    def failed(self) -> int:
+        """How many replicates lack a value that the data themselves gave."""
+        return int((np.isnan(self._natural) & ~np.isnan(self._definition.stage.value)).any(1).sum())
+
+    def tidy(
+        self, level: float = 0.95, exponentiate: bool = False, method: str = "percentile"
+    ) -> pd.DataFrame:
+        """The estimates, with the replicates' standard deviation and their interval.
+
+        `method` is "percentile", "basic", "normal" or "bca". Any test is Wald's, with that error.
+        """
+        check_choice("method", method, intervals.METHODS)
+        definition = self._definition
+        working, scale = definition.working, definition.quantity.scale
+        limits = intervals.from_replicates(
+            working.value, self._working, level, method, scale, lambda: self._accelerations
+        )
+        return self._table(definition.from_working(limits), exponentiate)
+
+    def bands(self, level: float = 0.95) -> pd.DataFrame:
+        """Like `tidy`, with limits that hold at all times of a curve at once.
+
+        The sup-t band: the normal interval, widened until it holds `level` of the replicate curves
+        whole. It is formed on the quantity's own scale, which for risks is log-log.
+        """
+        intervals.critical_value(level)
+        definition = self._definition
+        if "time" not in definition.labels:
+            raise ValueError("Bands are for estimates over time. Use .tidy() for these.")
+        value, error = definition.working.value, intervals.spread(self._working)
+        known = np.isfinite(value + error)
+        with np.errstate(invalid="ignore"):
+            distance = np.abs(self._working - value) / np.where(error > 1e-12, error, np.inf)
+        distance[:, ~known] = 0
+        curves = definition.labels.drop(columns="time").assign(every=0)
+        z = np.empty(len(value))
+        for rows in curves.groupby(list(curves), sort=False, observed=True).indices.values():
+            z[rows] = np.nanquantile(distance[:, rows].max(1), level)
+        limits = intervals.wald(value, error, z, definition.quantity.scale)
+        return self._table(definition.from_working(limits), False)
+
+    def indices(self, b: int) -> np.ndarray:
+        """The positions in the data that replicate `b` drew, in order and with repeats.
+
+        Counts are written out as repeats too, so refit `data.iloc[indices]` without them.
+        """
+        if self._scheme != "multinomial":
+            raise ValueError(
+                'A Bayesian replicate draws weights, not rows. Use scheme="multinomial".'
+            )
+        check_whole("b", b, 0)
+        if b >= len(self._values):
+            raise ValueError(f"b must be below the number of replicates, {len(self._values):,}.")
+        sample = self._definition.sample
+        mass, _ = sample.draw(self._seed, range(int(b), int(b) + 1), self._scheme)
+        return np.repeat(sample.positions, mass[0, : len(sample.positions)].astype(int))
+
+    def plot(
+        self, ax: "Axes | None" = None, *, level: float = 0.95, method: str = "percentile"
+    ) -> "Axes":
+        """The replicates' distribution, with the estimate and its interval."""
+        from jaxcr.results.figures import draw_replicates
+
+        return draw_replicates(self._definition, self.tidy(level, method=method), self._natural, ax)
+
+    def __repr__(self) -> str:
+        return self._display().text()
+
+    def _repr_html_(self) -> str:
+        return self._display().html()
+
+    def _display(self) -> Display:
+        table = self.tidy()
+        note = (
+            f"{len(self._values):,} {self._scheme} replicates, seed {self._seed}, "
+            f"{self.failed:,} failed. 95% percentile intervals."
+        )
+        title = f"Bootstrap: {self._definition.quantity.name}"
+        return Display(title, table.iloc[rows_to_show(len(table))], (note,), len(table))
+
+    @property
+    def _natural(self) -> np.ndarray:
+        return self._values[:, : len(self._definition.labels)]
+
+    @property
+    def _working(self) -> np.ndarray:
+        return self._values[:, -len(self._definition.labels) :]
+
+    @cached_property
+    def _accelerations(self) -> np.ndarray:
+        return accelerations(self._definition.working, self._definition.sample)
+
+    def _table(self, limits: dict[str, Any], exponentiate: bool) -> pd.DataFrame:
+        rows = self._definition.every_row
+        return self._definition.table(rows, intervals.spread(self._natural), limits, exponentiate)

@@ -1,0 +1,125 @@
+"""What some estimates are: their labels, their stage, and how their limits are formed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.engine.sample import Sample
+from jaxcr.engine.stages import Stage
+from jaxcr.engine.variance import covariance, variances
+from jaxcr.results import intervals
+from jaxcr.results.intervals import IDENTITY, Limits, Scale
+from jaxcr.results.labels import as_index
+
+Variances: TypeAlias = Callable[[np.ndarray], np.ndarray]
+"""From some rows of the estimates to their variances."""
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """What kind of number some estimates are."""
+
+    name: str  # for titles and axes
+    scale: Scale = IDENTITY
+    null: float | None = None
+    logarithmic: bool = False  # whether exponentiating it makes sense
+    stepwise: bool = False  # whether it is a step function of time
+    largest: float = np.inf  # a bound that the scale does not keep
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Definition:
+    """The inside of an `Estimates`, which jaxcr's rooms share and users need not know."""
+
+    labels: pd.DataFrame  # a row for each element of the stage's value
+    stage: Stage
+    sample: Sample
+    quantity: Quantity
+    notes: tuple[str, ...] = ()
+    quick_variances: Variances | None = None  # where the general engine is not needed
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return as_index(self.labels)
+
+    @property
+    def every_row(self) -> np.ndarray:
+        return np.arange(len(self.labels))
+
+    def variance(self, rows: np.ndarray) -> np.ndarray:
+        known = self._known_variances
+        new = np.unique(rows[known[rows] == -1])
+        if len(new):
+            known[new] = (self.quick_variances or partial(variances, self.stage, self.sample))(new)
+        return known[rows]
+
+    @cached_property
+    def _known_variances(self) -> np.ndarray:
+        """-1 marks those not yet computed."""
+        return np.where(np.isnan(self.stage.value), np.nan, -1.0)
+
+    def tidy(
+        self, rows: np.ndarray, level: float = 0.95, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        z = intervals.critical_value(level)
+        error = np.sqrt(self.variance(rows))
+        return self.table(rows, error, self.limits(rows, error, z), exponentiate)
+
+    def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
+        low, high = intervals.wald(self.stage.value[rows], error, z, self.quantity.scale)
+        return {"conf_low": low, "conf_high": high}
+
+    @property
+    def working(self) -> Stage:
+        """The quantity, one for each row, from whose replicates the limits are formed."""
+        return self.stage
+
+    def from_working(self, limits: Limits) -> dict[str, np.ndarray]:
+        return {"conf_low": limits[0], "conf_high": limits[1]}
+
+    def table(
+        self, rows: np.ndarray, error: np.ndarray, limits: dict[str, np.ndarray], exponentiate: bool
+    ) -> pd.DataFrame:
+        quantity, estimate = self.quantity, self.stage.value[rows]
+        if exponentiate and not quantity.logarithmic:
+            raise ValueError(
+                f"These values ({quantity.name}) are not logarithms. Drop exponentiate=."
+            )
+        limits = limits | {"conf_high": np.minimum(limits["conf_high"], quantity.largest)}
+        if quantity.scale is intervals.LOG and quantity.null is not None:
+            # A ratio of 0 has no logarithm, and is far from certain.
+            error = np.where(estimate == 0, np.nan, error)
+            limits = {name: np.where(estimate == 0, np.nan, x) for name, x in limits.items()}
+        columns = {"estimate": estimate, "std_error": error, **limits}
+        if exponentiate:
+            with np.errstate(over="ignore"):
+                columns |= {name: np.exp(columns[name]) for name in ("estimate", *limits)}
+        if quantity.null is not None:
+            test = intervals.wald_test(estimate, error, quantity.null, quantity.scale)
+            columns["statistic"], columns["p_value"] = test
+        labels = {name: values.array[rows] for name, values in self.labels.items()}
+        return pd.DataFrame(labels | columns)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Coefficients(Definition):
+    """Estimates that are few enough to have a covariance matrix."""
+
+    model_covariance: np.ndarray | None = None  # None where errors are robust
+    keys: tuple[str, ...] | None = None  # the labels in the index, if not all
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return as_index(self.labels if self.keys is None else self.labels[list(self.keys)])
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        known = self.model_covariance
+        return covariance(self.stage, self.sample) if known is None else known
+
+    def variance(self, rows: np.ndarray) -> np.ndarray:
+        return np.diag(self.covariance)[rows]
