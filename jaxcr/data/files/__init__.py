@@ -1,18 +1,32 @@
 """`read`: a user's file as a DataFrame."""
 
+import codecs
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from jaxcr.data.files import binary, delimited
+from jaxcr.data.files import archives, binary, delimited, r, sas, spss, stata
+from jaxcr.data.files.dated import Dates, with_dates
 from jaxcr.data.files.limits import check_size
 from jaxcr.data.table import lookalikes
 from jaxcr.messages import listing, warn
 
-_TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat")
 _MOST_LABELS = 1000
+# Each reader, with the options that it takes.
+_READERS: dict[str, tuple[Callable[..., pd.DataFrame], tuple[str, ...]]] = {
+    **dict.fromkeys(
+        (".csv", ".tsv", ".tab", ".txt", ".dat"), (delimited.read, ("encoding", "decimal"))
+    ),
+    **dict.fromkeys((".xlsx", ".xlsm", ".xls"), (binary.excel, ("decimal", "sheet"))),
+    **dict.fromkeys((".parquet", ".pq"), (binary.parquet, ())),
+    ".dta": (stata.read, ("encoding", "labels")),
+    ".sas7bdat": (sas.read_data_set, ("encoding",)),
+    ".xpt": (sas.read_transport, ("encoding", "sheet")),
+    **dict.fromkeys((".sav", ".zsav"), (spss.read, ("encoding", "labels"))),
+    **dict.fromkeys((".rds", ".rdata", ".rda"), (r.read, ("encoding", "sheet", "labels"))),
+}
 
 
 def read(
@@ -21,44 +35,89 @@ def read(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    labels: bool = True,
+    dates: Dates = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Stata, SAS or Parquet file. Nothing in it is ever evaluated.
+    """Read a text, Excel, Parquet, Stata, SAS, SPSS or R file. Nothing in it is ever evaluated.
 
     The encoding, separator, header line and number format are detected. Where the file could mean
-    two things, a message says which of `encoding`, `decimal` ("." or ",") and `sheet` settles it.
+    two things, a message says which argument settles it.
+
+    Args:
+        path: The file. Its extension gives the format, and may be followed by `.gz`, `.bz2`, `.xz`
+            or `.zip`.
+        encoding: The encoding of its text, such as `"cp1252"`.
+        decimal: The decimal mark of a text or Excel file, `"."` or `","`.
+        sheet: Which table to read from a workbook, a SAS transport library, an R workspace or a
+            zip archive that holds several.
+        labels: Whether Stata's and SPSS's value labels replace their codes. They do so only in a
+            column whose every code has one. `False` keeps the codes.
+        dates: Which columns of text or digits to turn into dates: a name, a list of names, or a
+            dict from names to `"dmy"`, `"mdy"`, `"ymd"` or a `strftime` format. `True`, or an
+            order alone, takes every column of text that is written as dates.
+
+    Returns:
+        The table, with a row for each of the file's and an index from 0.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> import jaxcr
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "trial.csv")
+        ...     _ = path.write_text("start;dose\\n01/02/2020;1,5\\n03/04/2020;2,5\\n")
+        ...     jaxcr.read(path, dates={"start": "dmy"})
+               start  dose
+        0 2020-02-01   1.5
+        1 2020-04-03   2.5
     """
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
+    if not isinstance(labels, bool):
+        raise ValueError(f"labels must be True or False, not {labels!r}.")
+    _check_encoding(encoding)
     check_size(path.stat().st_size, path)
-    suffix = path.suffix.lower()
-    given = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
-    if suffix in _TEXT:
-        reader: Any = delimited.read
-        options: tuple[str, ...] = ("encoding", "decimal")
-    elif suffix in binary.READERS:
-        reader, options = binary.READERS[suffix]
+    if path.suffix.lower() in archives.SUFFIXES:
+        with archives.unpacked(path, sheet, _READERS) as (inner, sheet):
+            table = _table(inner, labels, encoding=encoding, decimal=decimal, sheet=sheet)
     else:
-        raise ValueError(
-            f"Cannot read {path.name!r}. Known: {listing([*_TEXT, *binary.READERS], 20)}."
-        )
-    if unused := [
-        name for name, value in given.items() if value is not None and name not in options
-    ]:
-        raise ValueError(f"A {suffix} file has no use for {listing(unused)}. Leave it out.")
-    table = reader(path, *(given[name] for name in options))
+        table = _table(path, labels, encoding=encoding, decimal=decimal, sheet=sheet)
     if table.empty:
         raise ValueError(f"{path.name!r} has no rows of data.")
-    for name, values in table.items():
-        labels = (
-            values.dropna().unique()
-            if pd.api.types.infer_dtype(values) in ("string", "categorical")
-            else ()
+    table = with_dates(table, dates)
+    _warn_of_lookalikes(table)
+    return table
+
+
+def _check_encoding(encoding: str | None) -> None:
+    try:
+        "".encode(codecs.lookup(encoding or "utf-8").name)  # this also refuses codecs such as hex
+    except LookupError:
+        raise ValueError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+
+
+def _table(path: Path, labels: bool, **given: str | None) -> pd.DataFrame:
+    suffix = path.suffix.lower()
+    if suffix not in _READERS:
+        raise ValueError(
+            f"Cannot read {path.name!r}. Known: {listing(_READERS, 20)}, also packed as "
+            f"{listing(archives.SUFFIXES)}."
         )
+    reader, takes = _READERS[suffix]
+    if unused := [name for name, value in given.items() if value is not None and name not in takes]:
+        raise ValueError(f"A {suffix} file has no use for {listing(unused)}. Leave it out.")
+    options = {**given, "labels": labels}
+    return reader(path, **{name: options[name] for name in takes})
+
+
+def _warn_of_lookalikes(table: pd.DataFrame) -> None:
+    for name, values in table.items():
+        if pd.api.types.infer_dtype(values) not in ("string", "categorical"):
+            continue
+        labels = values.dropna().unique()
         if len(labels) <= _MOST_LABELS and (same := lookalikes(labels)):
             warn(
                 f"In {name!r}, {listing(same)} differ only by case or spacing. They are kept apart."
             )
-    return table

@@ -8,7 +8,6 @@ import re
 import warnings
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -23,6 +22,8 @@ _MARKS = (
 )
 _SEPARATORS = "\t;|,"  # in a draw the comma loses, since it may be the decimal mark
 _HEAD_LINES = 200
+_QUOTED_NAMES = re.compile(r'"[^"]*"( "[^"]*")+')
+_MOMENT = re.compile(rb'"(?:\\"|[^"])*"|(\d{4}-\d\d-\d\d \d\d:\d\d:[\d.]+)')
 _CODE = r'[ "]*(?:0\d|\d{16})'  # as a number, it could become equal to another code
 # Before 3.1, which deprecates this option, pandas could misread a number's last digit.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
@@ -34,12 +35,17 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
     if not content or content.isspace():
         raise ValueError("The file is empty.")
     declared = re.match(rb'"?sep=(.)"?[^\w\n]*\n', content)
-    lines = io.BytesIO(content)
-    head = [line.decode() for line in itertools.islice(lines, _HEAD_LINES)]
+    head = _head(content)
     if declared:
         head[0] = "\n"
     separator = declared[1].decode() if declared else _separator(head)
+    if separator == " " and not declared:
+        content = _tidy_spaces(content)
+        head = _head(content)
+    lines = io.BytesIO(content)
     rows, ends = _split(head, separator)
+    if _has_row_names(head, rows, separator):
+        rows[0].insert(0, "")
     header = layout.header_row(rows)
     names = layout.column_names(rows[header])
     width = max(map(len, rows[header:]))
@@ -64,7 +70,43 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
     return layout.data_rows(values.convert(table, decimal, usual))
 
 
-def _cells(lines: io.BytesIO, start: int, separator: str, width: int, dtype: Any) -> pd.DataFrame:
+def _head(content: bytes) -> list[str]:
+    return [line.decode() for line in itertools.islice(io.BytesIO(content), _HEAD_LINES)]
+
+
+def _tidy_spaces(content: bytes) -> bytes:
+    """R's write.table escapes quotes with a backslash, and leaves a date with its time unquoted."""
+    content = _MOMENT.sub(lambda x: x[0] if x[1] is None else b'"%s"' % x[1], content)
+    return b"\n".join(line.strip(b" ") for line in content.replace(b'\\"', b'""').split(b"\n"))
+
+
+def _has_row_names(head: list[str], rows: list[list[str]], separator: str) -> bool:
+    """R's write.table starts each row with its name, for which the header has no cell."""
+    header, body = rows[0], [row for row in rows[1:] if row]
+    if len(header) < 2 or not all(header) or {len(row) for row in body} != {len(header) + 1}:
+        return False
+    names = [row[0] for row in body]
+    if len(set(names)) < len(names) or not any(layout.trim(row[-1]) for row in body):
+        return False
+    if layout.is_data(header):
+        return False
+    # R quotes the names of rows, though they are numbers, and quotes no other number.
+    quotes_all = head[1].count('"') >= 2 * len(body[0])
+    if head[0].startswith('"') and head[1].startswith('"') and not quotes_all:
+        return True
+    # A comma or a space too many may just as well be part of a value.
+    if separator in ", " or not all(map(str.isdecimal, names)):
+        return False
+    warn(
+        "The header is one name short, so the first column was taken for R's row names. Check "
+        f"that {header[0]!r} starts with {body[0][1]!r}."
+    )
+    return True
+
+
+def _cells(
+    lines: io.BytesIO, start: int, separator: str, width: int, dtype: type | None
+) -> pd.DataFrame:
     lines.seek(start)
     try:
         with warnings.catch_warnings():
@@ -101,8 +143,6 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
         )
     try:
         text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise ValueError(
@@ -138,9 +178,16 @@ def _separator(head: list[str]) -> str:
         widths = Counter(len(row) for row in _split(head, separator)[0] if len(row) > 1)
         return max(widths.values(), default=0)
 
+    if _QUOTED_NAMES.fullmatch(head[0].strip()):
+        return " "
     best = max(_SEPARATORS, key=agreement)
+    # Spaces occur in any text, so they separate only where nothing else does.
+    if not any(x in head[0] for x in _SEPARATORS) and 2 * agreement(best) < agreement(" "):
+        return " "
     if not agreement(best):
-        raise ValueError("The file has no columns that commas, semicolons, tabs or bars separate.")
+        raise ValueError(
+            "The file has no columns that commas, semicolons, tabs, bars or spaces separate."
+        )
     return best
 
 

@@ -3,11 +3,11 @@
 import re
 import unicodedata
 from collections import Counter
-from typing import Any
 
 import pandas as pd
 
 from jaxcr.data.files.limits import check_width
+from jaxcr.data.files.typed import whole_as_integers
 from jaxcr.messages import listing
 
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
@@ -27,18 +27,29 @@ def header_row(rows: list[list[str]]) -> int:
     counts = Counter(count for count in filled if count)
     usual = max(counts, key=lambda count: (counts[count] * min(count, 2) ** 2, count))
     # A column of row names has no heading, so such a header is one cell short.
-    return next(
+    header = next(
         number
         for number, (row, count) in enumerate(zip(rows, filled, strict=True))
         if count >= usual
         or (count >= max(usual - 1, 2) and not trim(row[0]))
         or count > usual * 0.75
     )
+    is_short_above = header > 0 and filled[header - 1] == usual - 1 > 1
+    if is_short_above and _NUMBER.fullmatch(trim(rows[header][0])):
+        raise ValueError(
+            f"The header has {usual - 1} names for {usual} values. Quote any value that holds the "
+            "separator, and name every column (in R: row.names = FALSE)."
+        )
+    return header
+
+
+def is_data(names: list[str]) -> bool:
+    return sum(bool(_NUMBER.fullmatch(name)) for name in names) >= sum(map(bool, names)) / 2
 
 
 def column_names(cells: list[str]) -> list[str]:
     names = [trim(cell) for cell in cells]
-    if sum(bool(_NUMBER.fullmatch(name)) for name in names) >= sum(map(bool, names)) / 2:
+    if is_data(names):
         raise ValueError(
             f"The first row, {listing(names, 5)}, holds data. Add a row that names every "
             "column (in R: row.names = FALSE)."
@@ -60,18 +71,13 @@ def data_rows(table: pd.DataFrame) -> pd.DataFrame:
     filled = table.notna().any(axis=1)
     if not filled.all():
         table = table[filled].reset_index(drop=True).infer_objects()
-        whole = [
-            name
-            for name, x in table.items()
-            if x.dtype.kind == "f" and ((x % 1 == 0) & (x.abs() < 2**53)).all()
-        ]
-        table = table.astype(dict.fromkeys(whole, int))
+        table = pd.DataFrame({name: whole_as_integers(x) for name, x in table.items()})
     if len(table) < 2:
         return table
     if all(x.dtype.kind == "O" and (x == name).any() for name, x in table.items()):
         raise ValueError("The header is repeated among the rows. Delete its copies.")
     last = table.iloc[-1].dropna()
-    first: Any = last.iloc[0]
+    first = last.iloc[0]
     is_unique = isinstance(first, str) and (table[last.index[0]] == first).sum() == 1
     if is_unique and (_SUMMARY.fullmatch(first) or (len(last) == 1 and table.shape[1] > 2)):
         raise ValueError(

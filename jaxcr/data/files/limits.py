@@ -9,8 +9,8 @@ MAX_COLUMNS = 20_000
 def check_size(n_bytes: int, path: Path) -> None:
     if n_bytes > MAX_BYTES:
         raise ValueError(
-            f"{path.name!r} holds {n_bytes / 1e9:,.1f} GB, and the limit is {MAX_BYTES / 1e9:g} "
-            "GB. Load the columns that you need yourself, and pass the DataFrame."
+            f"{path.name!r} holds more than the limit of {MAX_BYTES / 1e9:g} GB. "
+            "Load the columns that you need yourself, and pass the DataFrame."
         )
 
 

@@ -1,6 +1,7 @@
 """Columns of text as numbers, where that is what they are."""
 
 import re
+import sys
 
 import numpy as np
 import pandas as pd
@@ -105,4 +106,5 @@ def _cleaned(cell: object) -> object:
 
 def _number(text: str, mark: str) -> float:
     digits = re.sub(f"[ '{'.' if mark == ',' else ','}]", "", text.translate(_TYPOGRAPHY))
-    return int(digits) if digits.lstrip("+-").isdecimal() else float(digits.replace(",", "."))
+    is_whole = digits.lstrip("+-").isdecimal() and len(digits) <= sys.float_info.max_10_exp
+    return int(digits) if is_whole else float(digits.replace(",", "."))

@@ -1,0 +1,72 @@
+"""What the readers of binary files share: other libraries' failures, and a choice of table."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+
+from jaxcr.data.files.limits import check_size, check_width
+from jaxcr.messages import listing, unknown
+
+
+@contextmanager
+def engine(path: Path, extra: str = "") -> Iterator[None]:
+    """The engines fail on a damaged file with exceptions of many kinds."""
+    try:
+        yield
+    except ImportError:
+        raise needs_extra(f"Reading {path.suffix} files", extra) from None
+    except MemoryError:
+        raise
+    except Exception as error:
+        reason = str(error).strip().partition("\n")[0][:200]
+        raise ValueError(
+            f"{path.name!r} cannot be read. It may be damaged, or no {path.suffix} file: {reason}"
+        ) from None
+
+
+def needs_extra(task: str, extra: str) -> ImportError:
+    return ImportError(f'{task} needs the extra jaxcr[{extra}]: pip install "jaxcr[{extra}]".')
+
+
+def has_readstat() -> bool:
+    try:
+        import pyreadstat  # noqa: F401
+    except ImportError:
+        return False
+    return True
+
+
+def readstat(
+    function: str, path: Path, encoding: str | None
+) -> tuple[pd.DataFrame, dict[str, str], dict[str, dict[float | str, str]]]:
+    """The table with its codes and its dates as numbers, the columns' formats, and the labels."""
+    options = {"encoding": encoding} if encoding else {}
+    with engine(path, "stats"):
+        import pyreadstat
+
+        reader = getattr(pyreadstat, function)
+        _, about = reader(path, metadataonly=True, **options)
+    check_width(about.number_columns)
+    check_size(8 * (about.number_rows or 0) * about.number_columns, path)
+    with engine(path, "stats"):
+        table, about = reader(path, disable_datetime_conversion=True, **options)
+    formats = {name: form or "" for name, form in about.original_variable_types.items()}
+    return table, formats, about.variable_value_labels
+
+
+def choose(names: Sequence[str], sheet: str | None, path: Path) -> str:
+    if not names:
+        raise ValueError(f"{path.name!r} holds no table.")
+    if sheet is None and len(names) > 1:
+        raise ValueError(
+            f"{path.name!r} holds several tables: {listing(names)}. Choose one with sheet=."
+        )
+    if sheet is None:
+        return names[0]
+    # SAS ignores the case of names.
+    same = [x for x in names if x == sheet] or [x for x in names if x.lower() == sheet.lower()]
+    if len(same) != 1:
+        raise unknown("table", sheet, names)
+    return same[0]

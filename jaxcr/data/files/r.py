@@ -1,0 +1,129 @@
+"""R's .rds and .RData files. They are parsed as data: no R code in them is run."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.files import archives, typed
+from jaxcr.data.files.engines import choose, engine
+from jaxcr.data.files.limits import check_width
+from jaxcr.messages import listing, warn
+
+if TYPE_CHECKING:
+    from rdata.parser import RObject
+
+_CLASSES = ("data.frame", "factor", "Date", "POSIXct", "POSIXlt", "haven_labelled", "integer64")
+
+
+class _Classed(NamedTuple):
+    """An R object as rdata gives it, with the attributes that say what it means."""
+
+    value: object
+    attributes: Mapping[str, np.ndarray]
+
+    def inherits(self, name: str) -> bool:
+        return name in self.attributes.get("class", ())
+
+
+def read(path: Path, encoding: str | None, sheet: str | None, labels: bool) -> pd.DataFrame:
+    content = archives.content(path)
+    # rdata warns of each class that it does not know, though their values are plain vectors.
+    with warnings.catch_warnings(action="ignore"):
+        with engine(path, "stats"):
+            import rdata
+
+            parsed = rdata.parser.parse_data(content)
+            # A workspace also holds fits and functions, not all of which rdata can convert.
+            objects = _by_name(parsed.object) or {path.stem: parsed.object}
+            frames = [name for name, each in objects.items() if _is_table(each)]
+        chosen = objects[choose(frames, sheet, path)]
+        with engine(path):
+            frame = rdata.conversion.convert(
+                chosen,
+                dict.fromkeys(_CLASSES, _Classed),
+                default_encoding=encoding or parsed.extra.encoding or "utf-8",
+            )
+    return _table(frame, labels)
+
+
+def _by_name(pairs: "RObject | None") -> "dict[str, RObject]":
+    """R keeps a workspace, and an object's attributes, as a linked list."""
+    found = {}
+    while pairs is not None and pairs.info.type.name == "LIST" and pairs.tag is not None:
+        name = (pairs.tag.referenced_object or pairs.tag).value.value.decode(errors="replace")
+        found[name], pairs = pairs.value
+    return found
+
+
+def _is_table(each: "RObject") -> bool:
+    classes = _by_name(each.attributes).get("class")
+    return classes is not None and any(name.value == b"data.frame" for name in classes.value)
+
+
+def _table(frame: _Classed, labels: bool) -> pd.DataFrame:
+    columns = frame.value
+    if not isinstance(columns, Mapping) or len(columns) != len(frame.attributes["names"]):
+        raise ValueError("The table's columns lack names, or share them. Give each its own name.")
+    check_width(len(columns))
+    read = {str(name): _column(str(name), x, labels) for name, x in columns.items()}
+    if nested := [name for name, column in read.items() if column is None]:
+        warn(f"Columns of lists or matrices were left out: {listing(nested)}.")
+    return typed.trimmed(pd.DataFrame({name: x for name, x in read.items() if x is not None}))
+
+
+def _column(name: str, column: object, labels: bool) -> pd.Series | None:
+    if not isinstance(column, _Classed):
+        return _vector(name, column)
+    attributes = column.attributes
+    if column.inherits("integer64"):
+        bits = np.asarray(column.value, np.float64).view(np.int64)
+        return pd.Series(pd.arrays.IntegerArray(bits, bits == np.iinfo(np.int64).min))
+    values = _vector(name, column.value)
+    if values is None:
+        return None
+    if column.inherits("factor"):
+        levels = _texts(name, attributes["levels"])
+        return pd.Series(
+            pd.Categorical.from_codes(
+                values.fillna(0).astype(int) - 1,
+                ["<NA>" if level is None else level for level in levels],
+                ordered=column.inherits("ordered"),
+            )
+        )
+    if column.inherits("Date"):
+        return typed.since("1970-01-01", values.where(np.isfinite(values)), typed.SECONDS_A_DAY)
+    if column.inherits("POSIXct"):
+        return typed.since("1970-01-01", values.where(np.isfinite(values)))
+    # What is left came from SPSS or Stata through haven.
+    values = values.mask(values.isin(np.asarray(attributes.get("na_values", [])).tolist()))
+    if "na_range" in attributes:
+        values = values.mask(values.between(*attributes["na_range"]))
+    return typed.labelled(name, values, _value_labels(attributes)) if labels else values
+
+
+def _value_labels(attributes: Mapping[str, np.ndarray]) -> dict[float | str, str]:
+    """rdata keeps the names of a vector of numbers, as an xarray, but not those of text."""
+    codes = attributes.get("labels")
+    if codes is None or not hasattr(codes, "to_series"):
+        return {}
+    return {code: str(label) for label, code in codes.to_series().items()}
+
+
+def _vector(name: str, vector: object) -> pd.Series | None:
+    if not hasattr(vector, "shape") or vector.shape[1:] not in ((), (1,)):
+        return None
+    values, missing = np.asarray(vector).ravel(), np.ma.getmaskarray(np.ma.asarray(vector)).ravel()
+    if values.dtype.kind in "OSU":
+        return pd.Series(_texts(name, values))
+    return typed.whole_as_integers(pd.Series(values).mask(missing))
+
+
+def _texts(name: str, values: np.ndarray) -> list[str | None]:
+    texts = values.tolist()
+    if any(isinstance(text, bytes) for text in texts):
+        raise ValueError(f"The text of {name!r} cannot be decoded. Give the right encoding=.")
+    return texts
