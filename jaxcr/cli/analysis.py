@@ -2,17 +2,19 @@
 
 import warnings
 from functools import partial
-from typing import Any
+from typing import TypedDict
 
 import pandas as pd
 
 import jaxcr
 from jaxcr.data.formula import categorized, factors, sides
 from jaxcr.data.table import is_label
+from jaxcr.data.types import Label
 from jaxcr.display.document import Document, Figure, Section
 from jaxcr.display.tables import Display, side_by_side
 from jaxcr.messages import warn
 from jaxcr.models.comparison import forest, hazard_ratios
+from jaxcr.models.fit import Fit
 from jaxcr.models.hazards.diagnostics import drift_tests
 from jaxcr.models.hazards.figures import schoenfeld_figure
 from jaxcr.models.hazards.result import HazardFit
@@ -23,10 +25,17 @@ _MOST_NUMERIC_GROUPS, _MOST_GROUPS = 6, 12
 _MOST_RESIDUAL_PANELS = 12
 
 
+class Shared(TypedDict):
+    """The keywords that every analysis of a report gets."""
+
+    censored: list[Label] | None
+    missing: str
+
+
 def analyse(
     formula: str,
     data: pd.DataFrame,
-    shared: dict[str, Any],
+    shared: Shared,
     mixture: bool,
     bootstrap: int,
     seed: int,
@@ -40,14 +49,15 @@ def analyse(
             warn("Nobody is censored. If one of the causes means censored, name it in --censored.")
         # Every section uses the rows of the regression.
         data = data.iloc[study.rows.positions]
-        fits: list[Any] = [cox, jaxcr.fine_gray(formula, data, **shared)]
+        fine_gray = jaxcr.fine_gray(formula, data, **shared)
+        fits: list[Fit] = [cox, fine_gray]
         if mixture:
             fits.append(jaxcr.mixture(formula, data, **shared))
         sections = [
             _events(cox),
             *_incidence(cox, data, shared),
             _hazard_ratios(fits, bootstrap, seed),
-            *_proportionality(*fits[:2]),
+            *_proportionality(cox, fine_gray),
         ]
         if mixture:
             sections.append(Section("mixture", fits[2].tidy(), display_of(fits[2].definition)))
@@ -63,7 +73,7 @@ def _events(cox: HazardFit) -> Section:
     return Section("events", table, Display("Events", table))
 
 
-def _incidence(cox: HazardFit, data: pd.DataFrame, shared: dict[str, Any]) -> list[Section]:
+def _incidence(cox: HazardFit, data: pd.DataFrame, shared: Shared) -> list[Section]:
     group = _first_group(cox)
     formula = f"{sides(cox.study.formula, '')[0]} ~ {group or 1}"
     curves = jaxcr.cuminc(formula, data, **shared)
@@ -100,7 +110,7 @@ def _first_group(cox: HazardFit) -> str | None:
     return f"`{name}`" if values.nunique() <= most else None
 
 
-def _hazard_ratios(fits: list[Any], bootstrap: int, seed: int) -> Section:
+def _hazard_ratios(fits: list[Fit], bootstrap: int, seed: int) -> Section:
     table = hazard_ratios(tuple(fits), 0.95, bootstrap, seed)
     intervals = (
         f"percentile intervals from {bootstrap:,} bootstrap replicates"

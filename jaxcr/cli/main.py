@@ -1,28 +1,14 @@
-"""The `jaxcr` command."""
+"""The `jaxcr` command. The library is imported only once a command runs, so help is instant."""
 
 import argparse
 import io
 import os
 import sys
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
 
 import jaxcr
-from jaxcr.cli.analysis import analyse
-from jaxcr.cli.demo import demo
-from jaxcr.data.formula import outcome_arguments, sides
-from jaxcr.display.tables import printable
-
-_EXAMPLE = "Surv(time, event) ~ trt + age"
-_AS_FLAGS = {
-    'missing="drop"': "--missing drop",
-    "censored=[]": "--censored ''",
-    "censored=": "--censored",
-}
+from jaxcr.cli.flags import EXAMPLE, in_flags
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -36,9 +22,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        message = printable(error) or "There is not enough memory."
-        for keyword, flag in _AS_FLAGS.items():
-            message = message.replace(keyword, flag)
+        from jaxcr.display.tables import printable
+
+        message = in_flags(printable(error)) or "There is not enough memory."
         print(f"jaxcr: error: {message}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
@@ -52,15 +38,15 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="command")
     commands.add_parser(
         "demo", help="fit and bootstrap three models on a real cohort"
-    ).set_defaults(run=demo)
+    ).set_defaults(run=_demo)
 
     report = commands.add_parser(
         "report", help="analyse a file, for every cause", allow_abbrev=False
     )
     report.set_defaults(run=_report)
     add = report.add_argument
-    add("file", help="CSV, TSV, Excel, Stata, SAS or Parquet")
-    add("formula", help=f"such as '{_EXAMPLE}'. It is code: use only formulas that you trust")
+    add("file", help="text, Excel, Parquet, Stata, SAS, SPSS or R; it may be compressed")
+    add("formula", help=f"such as '{EXAMPLE}'. It is code: use only formulas that you trust")
     add(
         "--censored",
         action="append",
@@ -86,7 +72,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print JSON instead of text")
     add("--encoding", help="of a text file, such as cp1252")
     add("--decimal", choices=(".", ","), help="the decimal mark")
-    add("--sheet", help="of a workbook")
+    add("--sheet", help="which table, where the file holds several")
+    add("--no-labels", dest="labels", action="store_false", help="keep Stata's and SPSS's codes")
+    add(
+        "--dates",
+        action="append",
+        default=[],
+        metavar="COLUMNS=ORDER",
+        help="such as start,end=dmy, or dmy alone for all dates; may repeat",
+    )
     return parser
 
 
@@ -96,36 +90,13 @@ def _whole(text: str) -> int:
     return int(text)
 
 
+def _demo(options: argparse.Namespace) -> None:
+    from jaxcr.cli.demo import demo
+
+    demo(options)
+
+
 def _report(options: argparse.Namespace) -> None:
-    page = options.html
-    if page is not None and (page.is_dir() or not page.parent.is_dir()):
-        raise OSError(f"Cannot write {page}: --html needs a file in a folder that exists.")
-    if page is not None and page.resolve() == Path(options.file).resolve():
-        raise OSError(f"--html would overwrite the data, {page}. Choose another name.")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        data = jaxcr.read(
-            options.file, encoding=options.encoding, decimal=options.decimal, sheet=options.sheet
-        )
-    shared = {
-        "censored": _censored(options.censored, options.formula, data),
-        "missing": options.missing,
-    }
-    document = analyse(
-        options.formula, data, shared, options.mixture, options.bootstrap, options.seed
-    )
-    document.warnings[:0] = [str(x.message) for x in caught if issubclass(x.category, UserWarning)]
-    if page is not None:
-        page.write_text(document.html(), encoding="utf-8")
-    print(document.json() if options.json else document.text())
+    from jaxcr.cli.report import report
 
-
-def _censored(texts: list[str] | None, formula: str, data: pd.DataFrame) -> list[Any] | None:
-    """A label arrives as text, and must be compared with the column's own type."""
-    if texts is None:
-        return None
-    name = outcome_arguments(sides(formula, _EXAMPLE)[0]).event.strip("`")
-    labels = data[name].dropna().unique().tolist() if name in data else [False, True]
-    known = {str(label): label for label in labels}
-    known |= {f"{label:g}": label for label in labels if isinstance(label, float | bool)}
-    return [known.get(text, 0 if text == "0" else text) for text in texts if text]
+    report(options)

@@ -6,7 +6,7 @@ import pytest
 
 import jaxcr
 from jaxcr.cli.main import main
-from tests.support import close
+from tests.support import REFERENCE, close
 
 FORMULA = "Surv(months, event) ~ a + x"
 
@@ -94,3 +94,37 @@ def test_a_report_without_censoring_says_so(cohort, tmp_path, capsys):
     cohort.assign(event=1 + (cohort["event"] > 0)).to_csv(tmp_path / "r.csv", index=False)
     assert main(["report", str(tmp_path / "r.csv"), FORMULA]) == 0
     assert "Nobody is censored" in capsys.readouterr().out
+
+
+def reported(capsys, *arguments):
+    assert main(["report", *map(str, arguments), "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def ratios(report):
+    return [row["estimate"] for row in report["hazard_ratios"]]
+
+
+def test_no_labels_keeps_the_codes(cohort, file, tmp_path, capsys):
+    labels = {"event": {0: "alive", 1: "relapse", 2: "death", 3: "other"}}
+    cohort.to_stata(tmp_path / "a.dta", write_index=False, value_labels=labels)
+    expected = reported(capsys, file, FORMULA)
+    assert reported(capsys, tmp_path / "a.dta", FORMULA, "--no-labels") == expected
+    labelled = reported(capsys, tmp_path / "a.dta", FORMULA, "--censored", "alive")
+    assert [row["outcome"] for row in labelled["events"]][:3] == ["relapse", "death", "other"]
+    close(ratios(labelled), ratios(expected), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "message"),
+    [
+        ("library.xpt", [], "Choose one with --sheet."),
+        ("r.csv", ["--sheet", "a"], "no use for --sheet."),
+        ("dates_dmy.csv", ["--dates", "end=mdy"], "format with --dates end=%d/%m/%Y."),
+        ("dates_dmy.csv", ["--dates", "start,ned"], "Did you mean 'end'"),
+        ("r.csv", ["--encoding", "utf-32"], "Give the right --encoding."),
+    ],
+)
+def test_errors_name_flags(name, flags, message, capsys):
+    assert main(["report", str(REFERENCE / "files" / name), FORMULA, *flags]) == 2
+    assert message in capsys.readouterr().err

@@ -1,0 +1,27 @@
+"""The library's messages in the words of the command line."""
+
+import re
+import shlex
+
+EXAMPLE = "Surv(time, event) ~ trt + age"
+_REWORDINGS = {
+    r"jaxcr\.read\(\.\.\., (\w+=\w*)\)": r"\1",
+    r'missing="drop"': "--missing drop",
+    r"censored=\[\]": "--censored ''",
+    r"labels=False": "--no-labels",
+    r'decimal="(.)"': r"--decimal '\1'",
+    r"no use for '(\w+)'": r"no use for --\1",
+    r"(?<=[ (])(censored|encoding|decimal|sheet|dates)=": r"--\1",
+    # These have no flag.
+    r"(?<= )(combine|strata|cluster|dists|unknown|weights|id|time_varying)=(\"\w+\")?": (
+        r"\g<0> (in Python)"
+    ),
+}
+_DATES = re.compile(r"""jaxcr\.read\(\.\.\., dates=\{['"](.*?)['"]: '(.*?)'\}\)""")
+
+
+def in_flags(message: str) -> str:
+    message = _DATES.sub(lambda x: f"--dates {shlex.quote(f'{x[1]}={x[2]}')}", message)
+    for keyword, flag in _REWORDINGS.items():
+        message = re.sub(keyword, flag, message)
+    return message
