@@ -1,4 +1,4 @@
-"""Refuse a result that cannot fit in memory before any work is done on it."""
+"""What this machine has, so that a result that cannot fit is refused before any work."""
 
 import contextlib
 import functools
@@ -17,6 +17,10 @@ def host_bytes() -> int:
     with contextlib.suppress(ValueError, OSError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits, default=_ASSUMED_BYTES)
+
+
+def host_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def check_fits(n_bytes: int, what: str, remedy: str) -> None:

@@ -1,3 +1,5 @@
+import os
+
 import jax
 import matplotlib
 import pandas as pd
@@ -13,9 +15,7 @@ def shared_programs(tmp_path_factory):
     """Parallel workers of one run share what they compile."""
     base = tmp_path_factory.getbasetemp()
     folder = base.parent if base.name.startswith("popen-") else base
-    if jax.config.jax_compilation_cache_dir is None:
-        jax.config.update("jax_compilation_cache_dir", str(folder / "programs"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    os.environ["JAXCR_CACHE"] = str(folder / "programs")
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ def demo(_: argparse.Namespace) -> None:
     fits = (
         jaxcr.cox(formula, data),
         jaxcr.fine_gray(formula, data),
-        jaxcr.mixture(formula, data, dists={"death": "gengamma", "progression": "weibull"}),
+        jaxcr.mixture(formula, data),
     )
     table = jaxcr.compare(*fits, bootstrap=_REPLICATES, seed=1)
     title = f"Hazard ratios, with 95% intervals from {_REPLICATES} bootstrap replicates"

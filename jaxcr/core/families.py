@@ -2,18 +2,22 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import log_ndtr
+from jax.scipy.special import log_ndtr, ndtr
+from jaxtyping import Array, Float
 
 from jaxcr.core import gengamma
 
+Distribution: TypeAlias = str | Sequence[Callable[..., Array]]
+"""A family's name, or a pair (logpdf, logsf)."""
 
+
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Family:
     """`n_parameters` says how many of (mu, sigma, q) the two functions take."""
@@ -23,16 +27,16 @@ class Family:
     survival: Callable[..., Array]
     n_parameters: int
 
-    def logpdf(self, t: Array, *parameters: Any) -> Array:
+    def logpdf(self, t: Float[Array, "*shape"], *parameters: Array) -> Float[Array, "*shape"]:
         return self.density(t, *parameters[: self.n_parameters])
 
-    def logsf(self, t: Array, *parameters: Any) -> Array:
+    def logsf(self, t: Float[Array, "*shape"], *parameters: Array) -> Float[Array, "*shape"]:
         started = t > 0
         value = self.survival(jnp.where(started, t, 1), *parameters[: self.n_parameters])
         return jnp.where(started, value, 0)
 
 
-def family(choice: Any) -> Family:
+def family(choice: object) -> Family:
     """By name, or from a pair (logpdf, logsf) of functions of (t, mu[, sigma[, q]])."""
     if isinstance(choice, str) and choice in FAMILIES:
         return FAMILIES[choice]
@@ -47,9 +51,9 @@ def family(choice: Any) -> Family:
     )
 
 
-def families_for(dists: Any, n_causes: int) -> list[Family]:
+def families_for(dists: Distribution | Sequence[Distribution], n_causes: int) -> list[Family]:
     """From one choice for all causes, or a list with one for each."""
-    choices = (
+    choices: Sequence[object] = (
         dists
         if isinstance(dists, list | tuple) and not is_function_pair(dists)
         else [dists] * n_causes
@@ -59,7 +63,7 @@ def families_for(dists: Any, n_causes: int) -> list[Family]:
     return [family(choice) for choice in choices]
 
 
-def is_function_pair(choice: Any) -> bool:
+def is_function_pair(choice: object) -> TypeGuard[Sequence[Callable[..., Array]]]:
     return isinstance(choice, tuple | list) and len(choice) == 2 and all(map(callable, choice))
 
 
@@ -70,43 +74,92 @@ def _count_required(function: Callable[..., Array]) -> int:
     )
 
 
+@dataclass(frozen=True)
+class _OnLogTime:
+    """A function of w = (log t − mu)/sigma as one of (t, mu, sigma)."""
+
+    of_w: Callable[[Array], Array]
+    is_density: bool = False
+
+    def __call__(self, t: Array, mu: Array, sigma: Array | float = 1.0) -> Array:
+        value = self.of_w((jnp.log(t) - mu) / sigma)
+        return value - jnp.log(sigma) - jnp.log(t) if self.is_density else value
+
+
 def _on_log_time(
     name: str, density: Callable[[Array], Array], survival: Callable[[Array], Array], count: int = 2
 ) -> Family:
-    """The family in which (log t − mu)/sigma has this log density and log survival."""
-
-    def logpdf(t: Array, mu: Array, sigma: Array | float = 1.0) -> Array:
-        return density((jnp.log(t) - mu) / sigma) - jnp.log(sigma) - jnp.log(t)
-
-    def logsf(t: Array, mu: Array, sigma: Array | float = 1.0) -> Array:
-        return survival((jnp.log(t) - mu) / sigma)
-
-    return Family(name, logpdf, logsf, count)
+    return Family(name, _OnLogTime(density, is_density=True), _OnLogTime(survival), count)
 
 
-def _bounded_exp(w: Array) -> Array:
-    return jnp.exp(jnp.minimum(w, 0.9 * math.log(jnp.finfo(w.dtype).max)))
+def _normal_density(w: Array) -> Array:
+    return -(w**2 + math.log(2 * math.pi)) / 2
 
 
-_EXTREME_VALUE = (lambda w: w - _bounded_exp(w), lambda w: -_bounded_exp(w))
+def _normal_survival(w: Array) -> Array:
+    """Far to the left `log_ndtr` loses the digits of 1 − S, which an interval there needs."""
+    return jnp.where(w < -3, jnp.log1p(-ndtr(jnp.minimum(w, -3))), log_ndtr(-w))
+
+
+def _extreme_density(w: Array) -> Array:
+    return w + _extreme_survival(w)
+
+
+def _extreme_survival(w: Array) -> Array:
+    return -jnp.exp(jnp.minimum(w, 0.9 * math.log(jnp.finfo(w.dtype).max)))
+
+
+def _logistic_density(w: Array) -> Array:
+    return w + 2 * _logistic_survival(w)
+
+
+def _logistic_survival(w: Array) -> Array:
+    return -jax.nn.softplus(w)
+
+
+def _general_density(t: Array, mu: Array, sigma: Array, q: Array | None = None) -> Array:
+    """Without q it is the gamma's."""
+    return gengamma.logpdf(t, mu, sigma, sigma if q is None else q)
+
+
+def _general_survival(t: Array, mu: Array, sigma: Array, q: Array | None = None) -> Array:
+    return gengamma.logsf(t, mu, sigma, sigma if q is None else q)
+
 
 FAMILIES = {
     each.name: each
     for each in (
-        Family("gengamma", gengamma.logpdf, gengamma.logsf, 3),
-        _on_log_time(
-            "lognormal", lambda w: -(w**2 + math.log(2 * math.pi)) / 2, lambda w: log_ndtr(-w)
-        ),
-        _on_log_time("weibull", *_EXTREME_VALUE),
-        Family(
-            "gamma",
-            lambda t, mu, sigma: gengamma.logpdf(t, mu, sigma, sigma),
-            lambda t, mu, sigma: gengamma.logsf(t, mu, sigma, sigma),
-            2,
-        ),
-        _on_log_time("exponential", *_EXTREME_VALUE, count=1),
-        _on_log_time(
-            "loglogistic", lambda w: w - 2 * jax.nn.softplus(w), lambda w: -jax.nn.softplus(w)
-        ),
+        Family("gengamma", _general_density, _general_survival, 3),
+        _on_log_time("lognormal", _normal_density, _normal_survival),
+        _on_log_time("weibull", _extreme_density, _extreme_survival),
+        Family("gamma", _general_density, _general_survival, 2),
+        _on_log_time("exponential", _extreme_density, _extreme_survival, count=1),
+        _on_log_time("loglogistic", _logistic_density, _logistic_survival),
     )
 }
+
+
+@dataclass(frozen=True)
+class _Switch:
+    """The family at position `switch` in `FAMILIES`. All but one are generalized gammas."""
+
+    general: Callable[..., Array]
+    logistic: Callable[..., Array]
+
+    def __call__(self, t: Array, mu: Array, sigma: Array, q: Array, switch: Array) -> Array:
+        chosen = {name: switch == position for position, name in enumerate(FAMILIES)}
+        sigma = jnp.where(chosen["exponential"], 1, sigma)
+        fixed = jnp.where(chosen["weibull"] | chosen["exponential"], jnp.ones_like(q), 0)
+        q = jnp.where(chosen["gengamma"], q, jnp.where(chosen["gamma"], sigma, fixed))
+        return jnp.where(
+            chosen["loglogistic"], self.logistic(t, mu, sigma), self.general(t, mu, sigma, q)
+        )
+
+
+SWITCHED = Family(
+    "auto",
+    _Switch(_general_density, FAMILIES["loglogistic"].density),
+    _Switch(_general_survival, FAMILIES["loglogistic"].survival),
+    4,
+)
+"""Any of the named families, so that one program can try them all."""

@@ -17,8 +17,9 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
 from jaxcr.core.numerics import as_floats, polynomial
 from jaxcr.core.roots import increasing_root
@@ -33,37 +34,44 @@ _STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 3603
 
 
 @jax.jit
-def logpdf(t: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Array:
+def logpdf(t: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Float[Array, "*shape"]:
     """The log density at t > 0."""
-    t, mu, sigma, q = as_floats(t, mu, sigma, q)
+    t, mu, sigma, q = _operands(t, mu, sigma, q)
     return _log_density((jnp.log(t) - mu) / sigma, q) - jnp.log(sigma) - jnp.log(t)
 
 
 @jax.jit
-def logsf(t: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Array:
+def logsf(t: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Float[Array, "*shape"]:
     """log P(T > t)."""
-    t, mu, sigma, q = as_floats(t, mu, sigma, q)
+    t, mu, sigma, q = _operands(t, mu, sigma, q)
     inside = _log_survival(_standardize(t, mu, sigma), q)
     return jnp.where(t <= 0, 0, jnp.where(t == jnp.inf, -jnp.inf, inside))
 
 
 @jax.jit
-def logcdf(t: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Array:
+def logcdf(t: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Float[Array, "*shape"]:
     """log P(T ≤ t)."""
-    t, mu, sigma, q = as_floats(t, mu, sigma, q)
+    t, mu, sigma, q = _operands(t, mu, sigma, q)
     inside = _log_survival(-_standardize(t, mu, sigma), -q)
     return jnp.where(t <= 0, -jnp.inf, jnp.where(t == jnp.inf, 0, inside))
 
 
 @jax.jit
-def quantile(p: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Array:
+def quantile(p: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Float[Array, "*shape"]:
     """The time t at which P(T ≤ t) = p."""
-    p, mu, sigma, q = as_floats(p, mu, sigma, q)
+    p, mu, sigma, q = _operands(p, mu, sigma, q)
     inner = jnp.where((p == 0) | (p == 1), 0.5, p)
-    side = jnp.where(inner > 0.5, 1, -1)
+    side = jnp.where(inner > 0.5, jnp.ones_like(inner), -1)
     log_tail = jnp.log(jnp.where(inner > 0.5, 1 - inner, inner))
     w = increasing_root(lambda w: log_tail - _log_survival(w, side * q), p + q, 1e5)
     return jnp.where(p == 0, 0, jnp.where(p == 1, jnp.inf, jnp.exp(mu + sigma * side * w)))
+
+
+def _operands(*values: ArrayLike) -> list[Array]:
+    """Of one rank, but not broadcast: a single Q needs its Stirling error only once."""
+    arrays = as_floats(*values)
+    rank = max(x.ndim for x in arrays)
+    return [lax.broadcast_to_rank(x, rank) for x in arrays]
 
 
 def _standardize(t: Array, mu: Array, sigma: Array) -> Array:
@@ -132,7 +140,10 @@ def _log_mills_ratio(w: Array, q: Array) -> Array:
     def height(s: Array, slope: Array, growth: Array, q: Array) -> Array:
         return jnp.exp(-slope * s - growth * _excess(s, q))
 
-    heights = height(span[..., None] * nodes, *(x[..., None] for x in (slope, growth, q)))
+    heights = height(
+        span[..., None] * lax.broadcast_to_rank(nodes, span.ndim + 1),
+        *(x[..., None] for x in (slope, growth, q)),
+    )
 
     # What is left of a slow tail is the incomplete gamma series.
     x = jnp.exp(jnp.minimum(q * (w + span), 0))

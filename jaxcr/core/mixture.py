@@ -1,18 +1,20 @@
 """The mixture model of Lau, Cole and Gange (2009): a cause, then a time given that cause."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxcr.core.families import Family, families_for
+from jaxcr.core.families import Distribution, Family, families_for
 from jaxcr.core.numerics import as_floats
 from jaxcr.core.roots import increasing_root
 
+_NARROW = 0.01  # in log time. Across less, a difference of survivals would be mostly rounding
+_FEW_NODES, _FEW_WEIGHTS = np.polynomial.legendre.leggauss(3)
 _PANELS = 48
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
@@ -31,6 +33,27 @@ class Component(NamedTuple):
     def log_pending(self, t: Array) -> Array:
         """log π·S(t): this cause will come, but has not yet."""
         return self.log_probability + self.family.logsf(t, *self.parameters)
+
+    def log_between(self, left: Array, right: Array) -> Array:
+        """log π·(S(left) − S(right)), for left < right ≤ ∞.
+
+        Every family's log S keeps its relative digits as it nears 0, so both tails are exact.
+        """
+        is_open = jnp.isinf(right)
+        right = jnp.where(is_open, left + 1, right)
+        before, after = jax.vmap(lambda t: self.family.logsf(t, *self.parameters))(
+            jnp.stack([left, right])
+        )
+        is_wide = (right - left > _NARROW * right) & (
+            before - after > jnp.finfo(after.dtype).tiny ** 0.9
+        )
+        wide = before + jnp.log(-jnp.expm1(jnp.where(is_wide, after - before, -1)))
+        nodes = jnp.stack([left + (right - left) * float(x + 1) / 2 for x in _FEW_NODES])
+        heights = jax.vmap(lambda t: self.family.logpdf(t, *self.parameters))(nodes)
+        narrow = jnp.log((right - left) / 2) + _log_sum_exp(
+            [x + float(np.log(weight)) for x, weight in zip(heights, _FEW_WEIGHTS, strict=True)]
+        )
+        return self.log_probability + jnp.where(is_open, before, jnp.where(is_wide, wide, narrow))
 
     def incidence(self, t: Array) -> Array:
         return jnp.exp(self.log_probability) * (
@@ -54,52 +77,131 @@ def mixture_loglik(
     time: ArrayLike,
     event: ArrayLike,
     *,
-    dists: Any = "gengamma",
+    dists: Distribution | Sequence[Distribution] = "gengamma",
     entry: ArrayLike | None = None,
     weights: ArrayLike | None = None,
-) -> Array:
+    right: ArrayLike | None = None,
+    unknown: int | None = None,
+) -> Float[Array, ""]:
     """The mixture's log-likelihood (Lau, Cole and Gange 2009, equation 7).
 
     An event of cause j adds log π_j·f_j(t), a censored row log Σ π_j·S_j(t), and delayed entry
     subtracts log Σ π_j·S_j(entry), with π = softmax(logits).
 
-    `logits` has the shape (rows, causes) or (causes,), and `mu`, `sigma` and `q` broadcast to it.
-    Column j − 1 belongs to event j. `dists` is a family's name, a pair (logpdf, logsf), or a list
-    with one of these for each cause. A family ignores the parameters that it lacks.
+    An event in (time, right] adds log π_j·(S_j(time) − S_j(right)), and one of unknown cause the
+    log of the sum over the causes.
 
-    >>> value = mixture_loglik(jnp.zeros(2), 0.0, 1.0, 0.0, [1.0], [0], dists="lognormal")
-    >>> round(float(jnp.exp(value)), 4)
-    0.5
+    Args:
+        logits: Of shape (rows, causes) or (causes,). Column j − 1 belongs to event j.
+        mu: Locations of log time, which broadcast to the shape (rows, causes).
+        sigma: Scales, likewise. A family ignores the parameters that it lacks.
+        q: Shapes, likewise.
+        time: The time of each row, or the left end of its interval.
+        event: 0 for censored, and 1, 2, … for the causes.
+        dists: A family's name, a pair (logpdf, logsf), or a list with one for each cause.
+        entry: Times of delayed entry.
+        weights: A factor for each row's term.
+        right: The right end of each event's interval, equal to `time` where that is exact.
+            Censored rows ignore it.
+        unknown: The code in `event` of an event whose cause is not known.
+
+    Returns:
+        The sum over the rows. It is NaN if a row is impossible.
+
+    Examples:
+        >>> value = mixture_loglik(jnp.zeros(2), 0.0, 1.0, 0.0, [1.0], [0], dists="lognormal")
+        >>> round(float(jnp.exp(value)), 4)
+        0.5
     """
-    time, event = as_floats(time)[0], jnp.asarray(event)
-    for name, x in {"time": time, "event": event, "entry": entry, "weights": weights}.items():
+    logits, mu, sigma, q, time = as_floats(logits, mu, sigma, q, time)
+    event, n_causes = jnp.asarray(event).astype(int), logits.shape[-1]
+    by_row = {"time": time, "event": event, "entry": entry, "weights": weights, "right": right}
+    for name, x in by_row.items():
         if x is not None and (shape := jnp.asarray(x).shape) != (time.size,):
             raise ValueError(f"{name} must have the shape {(time.size,)}, not {shape}.")
-    if weights is not None:
-        # An absent row must not spoil the sum, even if it is an event at time 0.
-        event = jnp.where((jnp.asarray(weights) == 0) & (time == 0), 0, event)
-    n_causes = jnp.shape(logits)[-1]
-    columns = [
-        jnp.broadcast_to(x, (len(time), n_causes)).T for x in as_floats(logits, mu, sigma, q)
-    ]
+    if unknown is not None and 0 <= unknown <= n_causes:
+        raise ValueError(f"unknown must differ from 0 and the causes 1 to {n_causes}.")
+    weights = jnp.ones_like(time) if weights is None else jnp.asarray(weights, time.dtype)
+    # An absent row must not spoil the sum, even if it is an event at time 0.
+    event = jnp.where((weights == 0) & (time == 0), 0, event)
+    columns = [jnp.broadcast_to(x, (len(time), n_causes)).T for x in (logits, mu, sigma, q)]
     model = components(
-        families_for(dists, n_causes), columns[0], list(zip(*columns[1:], strict=True))
+        families_for(dists, n_causes), list(columns[0]), list(zip(*columns[1:], strict=True))
     )
 
     # An event code that has no column must not pass for censoring.
-    terms = jnp.where(event == 0, log_survival(model, time), jnp.nan)
-    for code, component in enumerate(model, start=1):
-        own = event == code
-        typical = lax.stop_gradient(jnp.exp(component.parameters[0]))
-        terms = jnp.where(own, component.log_density(jnp.where(own, time, typical)), terms)
+    is_possible = (event >= 0) & (event <= n_causes) | (unknown is not None and event == unknown)
+    typical = lax.stop_gradient(jnp.exp(jnp.log(jnp.where(time > 0, time, 1)).mean()))
+    terms = jnp.where(event == 0, log_survival(model, time), 0)
+    if right is not None:
+        right = jnp.where(event == 0, time, jnp.asarray(right, time.dtype))
+        is_possible &= right >= time
+        terms += event_terms(
+            model, jnp.where(right > time, event, 0), time, right, unknown, typical
+        )
+        event = jnp.where(right > time, 0, event)
+    terms += event_terms(model, event, time, None, unknown, typical)
     if entry is not None:
-        (entry,) = as_floats(entry)
-        terms = jnp.where(entry <= time, terms - log_survival(model, entry), jnp.nan)
-    return terms.sum() if weights is None else (jnp.asarray(weights) * terms).sum()
+        entry = jnp.asarray(entry, time.dtype)
+        is_possible &= entry <= time
+        terms -= log_survival(model, entry)
+    return (weights * jnp.where(is_possible, terms, jnp.nan)).sum()
+
+
+def event_terms(
+    model: Sequence[Component],
+    event: Int[ArrayLike, "rows"],
+    time: Float[ArrayLike, "rows"],
+    right: Float[ArrayLike, "rows"] | None,
+    unknown: int | None,
+    typical: Float[ArrayLike, ""],
+) -> Float[Array, "rows"]:
+    """Each event's log-likelihood, at its time or else up to `right`. Other rows get 0.
+
+    They are evaluated at the `typical` time, so that their derivatives stay finite.
+    """
+    event = jnp.asarray(event)
+    is_unknown = unknown is not None and event == unknown
+
+    def term(component: Component, code: Array) -> Array:
+        is_own = (event == code) | is_unknown
+        left = jnp.where(is_own, time, typical)
+        if right is None:
+            return component.log_density(left)
+        return component.log_between(left, jnp.where(is_own, right, 2 * typical))
+
+    codes = range(1, len(model) + 1)
+    by_cause = _for_each(term, model, [jnp.asarray(x, event.dtype) for x in codes])
+    terms = jnp.zeros_like(by_cause[0])
+    for code, own in zip(codes, by_cause, strict=True):
+        terms = jnp.where(event == code, own, terms)
+    return terms if unknown is None else jnp.where(is_unknown, _log_sum_exp(by_cause), terms)
+
+
+def _for_each(
+    function: Callable[..., Array], model: Sequence[Component], *more: Sequence[Array]
+) -> list[Array]:
+    """`function` of each cause. Causes of one family share their code, which compiles sooner."""
+    alike: dict[object, list[int]] = {}
+    for cause, each in enumerate(model):
+        alike.setdefault((each.family, *map(jnp.shape, jax.tree.leaves(each))), []).append(cause)
+    results: dict[int, Array] = {}
+    for causes in alike.values():
+        arguments = [(model[j], *(x[j] for x in more)) for j in causes]
+        if len(causes) == 1:
+            results[causes[0]] = function(*arguments[0])
+        else:
+            stacked = jax.tree.map(lambda *x: jnp.stack(x), *arguments)
+            results |= dict(zip(causes, jax.vmap(function)(*stacked), strict=True))
+    return [results[cause] for cause in range(len(model))]
+
+
+def log_pending(model: Sequence[Component], t: Float[ArrayLike, "*shape"]) -> list[Array]:
+    return _for_each(lambda component: component.log_pending(jnp.asarray(t)), model)
 
 
 def components(
-    families: Sequence[Family], logits: Any, parameters: Sequence[tuple[Array, ...]]
+    families: Sequence[Family], logits: Sequence[Array], parameters: Sequence[tuple[Array, ...]]
 ) -> list[Component]:
     normalizer = _log_sum_exp(list(logits))
     return [
@@ -108,15 +210,15 @@ def components(
     ]
 
 
-def log_survival(model: Sequence[Component], t: Array) -> Array:
+def log_survival(model: Sequence[Component], t: Float[ArrayLike, "*shape"]) -> Array:
     """log P(no event by t)."""
-    return _log_sum_exp([component.log_pending(t) for component in model])
+    return _log_sum_exp(log_pending(model, t))
 
 
 def log_hazards(model: Sequence[Component], t: Array) -> tuple[Array, Array]:
     """The log cause-specific and subdistribution hazards, with the causes on the first axis."""
-    densities = jnp.stack([component.log_density(t) for component in model])
-    pending = [component.log_pending(t) for component in model]
+    densities = jnp.stack(_for_each(lambda component: component.log_density(t), model))
+    pending = log_pending(model, t)
     not_yet = [
         _log_sum_exp(
             [pending[j], *(other.log_probability for other in (*model[:j], *model[j + 1 :]))]

@@ -1,13 +1,19 @@
 """Small array operations that the estimators share."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+Tree: TypeAlias = Any
+"""Any pytree of arrays, whose structure only the function that receives it knows."""
+
+AnyArray: TypeAlias = Array | np.ndarray
+"""Built on the host by NumPy, and read by a compiled program."""
 
 ROUNDING_POWER = 0.75  # of the machine epsilon: a relative difference below that is rounding
 _BLOCK = 16
@@ -82,12 +88,12 @@ def previous(
     return jnp.where(has_one, shift(values, reverse), initial)
 
 
-def take(values: Array, index: Array) -> Array:
+def take(values: ArrayLike, index: ArrayLike) -> Array:
     """`values[index]`, without the bounds checks that indices made by this package do not need."""
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def bin_sum(values: Array, index: Array, size: int) -> Array:
+def bin_sum(values: Array, index: AnyArray, size: int) -> Array:
     """Sums of `values` by `index`, which must lie in `range(size)`."""
     bins = jnp.zeros(size, values.dtype).at[index]
     return bins.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
@@ -116,7 +122,8 @@ def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
 def as_floats(*values: ArrayLike) -> list[Array]:
     """The arguments as arrays of one floating type, in the caller's precision."""
     arrays = [jnp.asarray(value) for value in values]
-    dtype = jnp.result_type(*arrays, float)
+    with jax.numpy_dtype_promotion("standard"):  # this is the explicit cast
+        dtype = jnp.result_type(*arrays, float)
     return [array.astype(dtype) for array in arrays]
 
 
@@ -125,7 +132,7 @@ def with_derivative_of(value: Array, surrogate: Array) -> Array:
     return lax.stop_gradient(value) + (surrogate - lax.stop_gradient(surrogate))
 
 
-def map_blocks(function: Callable[[Any], Any], rows: Any, block: int) -> Any:
+def map_blocks(function: Callable[[Tree], Tree], rows: Tree, block: int) -> Tree:
     """`vmap(function)(rows)` a block at a time, in memory that differentiation does not grow."""
     size = len(jax.tree.leaves(rows)[0])
     if size <= block:

@@ -7,16 +7,18 @@ quickly, and replicates under `vmap` do not wait for each other's line searches.
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
+
+from jaxcr.core.numerics import Tree
 
 # A step may grow the parameters this many times over, so that it cannot leap onto a plateau.
-_MAX_GROWTH = 4.0
+MAX_GROWTH = 4.0
 _HESSIAN_COLUMNS_AT_ONCE = 16
 
 
@@ -31,12 +33,12 @@ class Status(enum.IntEnum):
 
 
 class SearchState(NamedTuple):
-    point: Array  # the best so far, flattened
-    value: Array
-    gradient: Array
-    step: Array  # from `point` to the next trial
-    curvature: Array  # Newton: the Hessian at `point`. BFGS: its estimated inverse
-    status: Array  # MAX_STEPS while the search goes on
+    point: Float[Array, "size"]  # the best so far, flattened
+    value: Float[Array, ""]
+    gradient: Float[Array, "size"]
+    step: Float[Array, "size"]  # from `point` to the next trial
+    curvature: Float[Array, "size size"]  # Newton: the Hessian. BFGS: its estimated inverse
+    status: Int[Array, ""]  # MAX_STEPS while the search goes on
 
 
 Proposal = Callable[[SearchState, Array, Array, Callable[[Array], Array]], tuple[Array, Array]]
@@ -46,26 +48,35 @@ Proposal = Callable[[SearchState, Array, Array, Callable[[Array], Array]], tuple
 def newton(tolerance: float | None = None) -> optax.GradientTransformationExtraArgs:
     """Newton's method, safeguarded by backtracking and by the absolute values of the curvature.
 
-    It has converged when no step exceeds `tolerance`·(1 + |parameter|). The default is about 5e-7
-    in float64, and the last step is still taken. `update` needs `value=` and `value_fn=`.
+    Its `update` needs `value=` and `value_fn=`, which `minimize` passes.
 
-    >>> from jaxcr.core import minimize
-    >>> solution = minimize(lambda x: jnp.cosh(x - 2).sum(), jnp.zeros(1), optimizer=newton())
-    >>> round(float(solution.params[0]), 4)
-    2.0
+    Args:
+        tolerance: It has converged when no step exceeds this times (1 + |parameter|), and that last
+            step is still taken. Default: about 5e-7 in float64.
+
+    Returns:
+        An optax transformation.
+
+    Examples:
+        >>> from jaxcr.core import minimize
+        >>> solution = minimize(lambda x: jnp.cosh(x - 2).sum(), jnp.zeros(1), optimizer=newton())
+        >>> round(float(solution.params[0]), 4)
+        2.0
     """
 
     def propose(
-        state: SearchState, point: Array, gradient: Array, loss: Any
+        state: SearchState, point: Array, gradient: Array, loss: Callable[[Array], Array]
     ) -> tuple[Array, Array]:
         curvature = hessian_by_columns(loss, point)
         diagonal = jnp.abs(jnp.diagonal(curvature))
         scale = jnp.where(diagonal > 0, diagonal, 1) ** -0.5
-        values, vectors = jnp.linalg.eigh(curvature * scale * scale[:, None])
+        values, vectors = jnp.linalg.eigh(curvature * jnp.outer(scale, scale))
         values = jnp.maximum(jnp.abs(values), _epsilon(point) ** 0.85)
         return -scale * (vectors @ ((scale * gradient) @ vectors / values)), curvature
 
-    return _search(propose, None, tolerance, backtrack=True)
+    search = _search(propose, None, tolerance, backtrack=True)
+    vars(search.update)["keeps_hessian"] = True
+    return search
 
 
 def hessian_by_columns(loss: Callable[[Array], Array], point: Array) -> Array:
@@ -81,24 +92,34 @@ def hessian_by_columns(loss: Callable[[Array], Array], point: Array) -> Array:
 def bfgs(
     inverse_hessian: Array | None = None, tolerance: float | None = None, *, backtrack: bool = True
 ) -> optax.GradientTransformationExtraArgs:
-    """The BFGS quasi-Newton method, from a guess at the inverse Hessian (default: the identity).
+    """The BFGS quasi-Newton method. From a nearby optimum it needs only a few gradients.
 
-    Started at a nearby optimum with its inverse Hessian, it needs only a few gradients. Without
-    `backtrack` it never reads the loss, which is then not computed. It stops as `newton` does.
+    Args:
+        inverse_hessian: A guess at it. Default: the identity.
+        tolerance: As for `newton`.
+        backtrack: Without it the loss is never read, and so is not computed.
+
+    Returns:
+        An optax transformation.
+
+    Examples:
+        >>> from jaxcr.core import minimize
+        >>> round(float(minimize(lambda x: jnp.cosh(x - 2), 0.0, optimizer=bfgs()).params), 2)
+        2.0
     """
 
     def propose(
-        state: SearchState, point: Array, gradient: Array, loss: Any
+        state: SearchState, point: Array, gradient: Array, loss: Callable[[Array], Array]
     ) -> tuple[Array, Array]:
         moved, change = point - state.point, gradient - state.gradient
         bend = (moved * change).sum()
         rate = jnp.where(bend > 0, 1 / jnp.where(bend > 0, bend, 1), 0)
-        mapped = (state.curvature * change).sum(1)
+        mapped = (state.curvature * change[None]).sum(1)
         shear = rate * ((1 + rate * (change * mapped).sum()) / 2 * moved - mapped)
         inverse = state.curvature + jnp.outer(shear, moved) + jnp.outer(moved, shear)
         # Where the loss bends the wrong way there is nothing to learn, so lengthen the stride.
         inverse = jnp.where(bend < 0, 2 * inverse, inverse)
-        return -(inverse * gradient).sum(1), inverse
+        return -(inverse * gradient[None]).sum(1), inverse
 
     return _search(propose, inverse_hessian, tolerance, backtrack)
 
@@ -106,7 +127,7 @@ def bfgs(
 def _search(
     propose: Proposal, curvature: Array | None, tolerance: float | None, backtrack: bool
 ) -> optax.GradientTransformationExtraArgs:
-    def init(params: Any) -> SearchState:
+    def init(params: Tree) -> SearchState:
         point = ravel_pytree(params)[0]
         start = jnp.eye(len(point)) if curvature is None else jnp.asarray(curvature)
         zeros, unknown = jnp.zeros_like(point), jnp.asarray(jnp.inf, point.dtype)
@@ -114,15 +135,21 @@ def _search(
         return SearchState(point, unknown, zeros, zeros, start.astype(point.dtype), running)
 
     def update(
-        updates: Any, state: Any, params: Any = None, *, value: Any, value_fn: Any, **_: Any
-    ) -> tuple[Any, SearchState]:
+        updates: Tree,
+        state: Tree,
+        params: Tree = None,
+        *,
+        value: Array,
+        value_fn: Callable[[Tree], Array],
+        **_: object,
+    ) -> tuple[Tree, SearchState]:
         point, unravel = ravel_pytree(params)
         gradient = ravel_pytree(updates)[0]
         step, curvature = propose(state, point, gradient, lambda flat: value_fn(unravel(flat)))
         value = jnp.asarray(value if backtrack else 0, point.dtype)
         left = 1 if backtrack else _error_left(point, step, state.step)
         status = _status(point, value, gradient * left, step * left, tolerance)
-        step *= jnp.minimum(1, _MAX_GROWTH * (1 + jnp.abs(point).max()) / jnp.abs(step).max())
+        step *= jnp.minimum(1, MAX_GROWTH * (1 + jnp.abs(point).max()) / jnp.abs(step).max())
         new = SearchState(point, value, gradient, step, curvature, status)
         if backtrack:
             new = _advance_or_retreat(state, new)
@@ -141,19 +168,21 @@ def _error_left(point: Array, step: Array, before: Array) -> Array:
     return flatness * jnp.where(shrinking < 1, jnp.maximum(shrinking, 0.05), 1)
 
 
-def _status(point: Array, value: Array, gradient: Array, step: Array, tolerance: Any) -> Array:
+def _status(
+    point: Array, value: Array, gradient: Array, step: Array, tolerance: float | None
+) -> Array:
     epsilon = _epsilon(point)
     tolerance = epsilon**0.4 if tolerance is None else tolerance
     length = (jnp.abs(step) / (1 + jnp.abs(point))).max()
     gain = jnp.abs((gradient * step).sum()) / (1 + jnp.abs(value))
     status = jnp.where(
-        (gain < epsilon**0.85) & (length > epsilon**0.2), Status.FLAT, Status.MAX_STEPS
+        (gain < epsilon**0.85) & (length > epsilon**0.2), Status.FLAT.value, Status.MAX_STEPS.value
     )
     # The gain guards parameters whose natural size is far below 1.
     status = jnp.where(
-        (length <= tolerance) & (gain <= 100 * tolerance**2), Status.CONVERGED, status
+        (length <= tolerance) & (gain <= 100 * tolerance**2), Status.CONVERGED.value, status
     )
-    return jnp.where(jnp.isfinite(gain + value), status, Status.NOT_FINITE).astype(jnp.int32)
+    return jnp.where(jnp.isfinite(gain + value), status, Status.NOT_FINITE.value).astype(jnp.int32)
 
 
 def _advance_or_retreat(best: SearchState, trial: SearchState) -> SearchState:
@@ -167,7 +196,7 @@ def _advance_or_retreat(best: SearchState, trial: SearchState) -> SearchState:
     fraction = -slope / (2 * (trial.value - best.value - slope))
     step = jnp.where(fraction > 0.1, jnp.minimum(fraction, 0.5), 0.1) * best.step
     stalled = (jnp.abs(step) <= epsilon * (1 + jnp.abs(best.point))).all()
-    status = jnp.where(stalled, Status.STALLED, Status.MAX_STEPS).astype(jnp.int32)
+    status = jnp.where(stalled, Status.STALLED.value, Status.MAX_STEPS.value).astype(jnp.int32)
     retreat = best._replace(step=step, status=status)
     return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, retreat)
 

@@ -1,103 +1,179 @@
 """One bounded loop over any optax transformation, and its implicit derivative."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxcr.core.numerics import as_floats
+from jaxcr.core.numerics import Tree, as_floats
 from jaxcr.core.optimizers import SearchState, Status, newton
+from jaxcr.core.resampling import failures_are_nan
 
 SEARCH_STEPS = 200
 FIRST_ORDER_STEPS = 20_000
+_LARGEST_DENSE = 500  # parameters: beyond it, the implicit derivative forms no matrix
 
 
 class Solution(NamedTuple):
-    params: Any
-    value: Array
-    status: Array  # a `Status`
-    steps: Array
+    """Where `minimize` ended. `status` holds a `Status`."""
+
+    params: Tree
+    value: Float[Array, ""]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
 
     @property
-    def converged(self) -> Array:
+    def converged(self) -> Bool[Array, ""]:
         return self.status == Status.CONVERGED
 
 
 def minimize(
-    loss: Callable[..., Array],
-    params: Any,
-    *args: Any,
+    loss: Callable[..., Float[Array, ""]],
+    params: Tree,
+    *args: Tree,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
     tolerance: float | None = None,
 ) -> Solution:
-    """Minimise `loss(params, *args)` over a pytree of parameters. Failure is a status.
+    """Minimise a loss over a pytree of parameters. Failure is a status.
 
     The result is differentiable in `args`, and in whatever `loss` closes over, by the implicit
-    function theorem: dθ = −H⁻¹·∂g. No step of the search is stored or differentiated.
+    function theorem: dθ = −H⁻¹·∂g. No step of the search is stored or differentiated. Past 500
+    parameters, conjugate gradients solve that without forming H.
 
-    `newton()`, the default, and `bfgs()` judge convergence themselves, within 200 steps. Any other
-    optimizer has 20,000 steps to bring the gradient below `tolerance`·(1 + |loss|); the default
-    tolerance is 1.5e-8 in float64. CONVERGED means a stationary point. Only Newton's method tells
-    that from the slow approach to an infinite optimum, whatever the parameters' units.
+    CONVERGED means a stationary point. Only Newton's method tells that from the slow approach to
+    an infinite optimum, or from a parameter on which the data say nothing. Inside `jaxcr.estimate`
+    and `core.bootstrap`, a search that fails gives NaN parameters, so that it cannot pass for a
+    replicate. Running out of the `max_steps` that you set is no failure.
 
-    >>> mean = lambda w: minimize(lambda m: w @ (m - jnp.array([0.0, 4.0])) ** 2, 0.0).params
-    >>> float(mean(jnp.ones(2))), jax.grad(mean)(jnp.ones(2)).round(4).tolist()
-    (2.0, [-1.0, 1.0])
+    Args:
+        loss: Called as `loss(params, *args)`.
+        params: Where to start.
+        *args: More arguments for `loss`.
+        optimizer: Any optax transformation. Default: `newton()`.
+        max_steps: Default: 200 for `newton` and `bfgs`, and 20,000 for any other.
+        tolerance: Other optimizers stop once the gradient is below this times (1 + |loss|).
+            Default: 1.5e-8 in float64.
+
+    Returns:
+        `params`, `value`, `status`, `steps` and `converged`.
+
+    Examples:
+        >>> mean = lambda w: minimize(lambda m: w @ (m - jnp.array([0.0, 4.0])) ** 2, 0.0).params
+        >>> float(mean(jnp.ones(2))), jax.grad(mean)(jnp.ones(2)).round(4).tolist()
+        (2.0, [-1.0, 1.0])
     """
-    optimizer = newton() if optimizer is None else optimizer
+    is_newton = optimizer is None or getattr(optimizer.update, "keeps_hessian", False)
+    transformation = newton() if optimizer is None else as_transformation(optimizer)
     start, unravel = ravel_pytree(jax.tree.map(lambda leaf: as_floats(leaf)[0], params))
+    marks_failure = failures_are_nan.value
 
-    def objective(params: Any) -> Array:
+    def objective(params: Tree) -> Array:
         return loss(params, *args)
 
-    def solve(_: Any, flat: Array) -> tuple[Array, Array]:
-        found, _ = iterate(objective, unravel(flat), optimizer, max_steps, tolerance)
+    def solve(_: object, flat: Array) -> tuple[Array, Array]:
+        found, state = iterate(objective, unravel(flat), transformation, max_steps, tolerance)
+        flat, status = ravel_pytree(found.params)[0], found.status
+        if marks_failure:
+            if is_newton:
+                is_flat = found.converged & _is_singular(state.curvature)
+                status = jnp.where(is_flat, jnp.int32(Status.FLAT), status)
+            is_spent = (status == Status.MAX_STEPS) & (max_steps is not None)
+            flat = jnp.where((status == Status.CONVERGED) | is_spent, flat, jnp.nan)
         # `custom_root` passes on floats only.
-        return ravel_pytree(found.params)[0], jnp.stack([found.status, found.steps]).astype(float)
-
-    def solve_linear(product: Callable[[Array], Array], right: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(product)(jnp.zeros_like(right)), right)
+        return flat, jnp.stack([status, found.steps]).astype(float)
 
     gradient = jax.grad(lambda flat: objective(unravel(flat)))
-    flat, ending = lax.custom_root(gradient, start, solve, solve_linear, has_aux=True)
+    flat, ending = lax.custom_root(gradient, start, solve, _solve_linear, has_aux=True)
     status, steps = ending.astype(jnp.int32)
     return Solution(unravel(flat), objective(unravel(flat)), status, steps)
 
 
+def _is_singular(hessian: Float[Array, "size size"]) -> Bool[Array, ""]:
+    epsilon, diagonal = float(jnp.finfo(hessian.dtype).eps), jnp.abs(jnp.diagonal(hessian))
+    scale = jnp.where(diagonal > epsilon * diagonal.max(), diagonal**-0.5, 0)
+    values = jnp.linalg.eigvalsh(hessian * jnp.outer(scale, scale))
+    return jnp.abs(values).min() < epsilon**0.7
+
+
+def _solve_linear(product: Callable[[Array], Array], right: Float[Array, "size"]) -> Array:
+    if len(right) <= _LARGEST_DENSE:
+        return jnp.linalg.solve(jax.jacfwd(product)(jnp.zeros_like(right)), right)
+    epsilon = float(jnp.finfo(right.dtype).eps)
+
+    def solve(product: Callable[[Array], Array], right: Array) -> Array:
+        found, _ = jax.scipy.sparse.linalg.cg(product, right, tol=epsilon**0.7, maxiter=10_000)
+        error = jnp.linalg.norm(product(found) - right)
+        return jnp.where(error <= epsilon**0.4 * jnp.linalg.norm(right), found, jnp.nan)
+
+    return lax.custom_linear_solve(product, right, solve, symmetric=True)
+
+
+def as_transformation(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
+    """Also from optax's wrappers, which are classes or keep two sets of parameters."""
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+        raise TypeError("optimizer must be an optax transformation, such as optax.adam(0.05).")
+    if isinstance(optimizer, optax.MultiSteps):
+        return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
+    if not getattr(optimizer.init, "__qualname__", "").startswith("lookahead."):
+        return optimizer
+
+    def init(params: Tree) -> Tree:
+        return params, optimizer.init(optax.LookaheadParams.init_synced(params))
+
+    def update(gradient: Tree, state: Tree, params: Tree = None) -> Tree:
+        slow, inner = state
+        both, inner = optimizer.update(gradient, inner, optax.LookaheadParams(params, slow))
+        return both.fast, (optax.apply_updates(slow, both.slow), inner)
+
+    return optax.GradientTransformation(init, update)
+
+
 def iterate(
-    loss: Callable[[Any], Array],
-    params: Any,
+    loss: Callable[[Tree], Float[Array, ""]],
+    params: Tree,
     optimizer: optax.GradientTransformation,
     max_steps: Array | int | None = None,
     tolerance: float | None = None,
-) -> tuple[Solution, Any]:
-    """The loop itself, which also returns the optimizer's last state."""
+    *,
+    give_up: Callable[[Array], Bool[Array, ""]] | None = None,
+) -> tuple[Solution, Tree]:
+    """The loop itself, which also returns the optimizer's last state.
+
+    `give_up(best point)` ends a search by `newton` or `bfgs` as FLAT.
+    """
     optimizer = optax.with_extra_args_support(optimizer)
     state = optimizer.init(params)
     judges_itself = isinstance(state, SearchState)
+    # Sophia's name for the loss, which optax's line searches would refuse.
+    more = {"obj_fn": loss} if "HutchinsonState" in str(jax.tree.structure(state)) else {}
     if max_steps is None:
         max_steps = SEARCH_STEPS if judges_itself else FIRST_ORDER_STEPS
     flat, unravel = ravel_pytree(params)
     if tolerance is None:
         tolerance = float(jnp.finfo(flat.dtype).eps) ** 0.5
 
-    def unfinished(carry: tuple[Solution, Any]) -> Array:
+    def unfinished(carry: tuple[Solution, Tree]) -> Array:
         return (carry[0].status == Status.MAX_STEPS) & (carry[0].steps < max_steps)
 
-    def advance(carry: tuple[Solution, Any]) -> tuple[Solution, Any]:
+    def advance(carry: tuple[Solution, Tree]) -> tuple[Solution, Tree]:
         (params, _, _, steps), state = carry
         value, gradient = jax.value_and_grad(loss)(params)
-        updates, state = optimizer.update(
-            gradient, state, params, value=value, grad=gradient, value_fn=loss
-        )
+        extras = {"value": value, "grad": gradient, "value_fn": loss} | more
+        # optax's own optimizers multiply their integer counters by floats.
+        with jax.numpy_dtype_promotion("standard"):
+            updates, state = optimizer.update(gradient, state, params, **extras)
         moved = optax.apply_updates(params, updates)
         if judges_itself:
-            return Solution(moved, state.value, state.status, steps + 1), state
+            status = state.status
+            if give_up is not None:
+                status = jnp.where(give_up(state.point), jnp.int32(Status.FLAT), status)
+            return Solution(moved, state.value, status, steps + 1), state
         status = _status_by_gradient(value, gradient, tolerance)
         moved = optax.tree.where(status == Status.MAX_STEPS, moved, params)
         return Solution(moved, value.astype(flat.dtype), status, steps + 1), state
@@ -112,8 +188,9 @@ def iterate(
     return solution, state
 
 
-def _status_by_gradient(value: Array, gradient: Any, tolerance: float) -> Array:
+def _status_by_gradient(value: Array, gradient: Tree, tolerance: float) -> Int[Array, ""]:
     steepest = jnp.abs(ravel_pytree(gradient)[0]).max()
     small = steepest <= tolerance * (1 + jnp.abs(value))
-    status = jnp.where(small, Status.CONVERGED, Status.MAX_STEPS)
-    return jnp.where(jnp.isfinite(value + steepest), status, Status.NOT_FINITE).astype(jnp.int32)
+    status = jnp.where(small, Status.CONVERGED.value, Status.MAX_STEPS.value)
+    is_finite = jnp.isfinite(value + steepest)
+    return jnp.where(is_finite, status, Status.NOT_FINITE.value).astype(jnp.int32)

@@ -2,9 +2,13 @@
 
 from collections.abc import Generator
 from concurrent.futures import CancelledError
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
+from jax.sharding import Mesh
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _TASKS_A_THREAD = 8
 _ATTEMPTS = 3
@@ -12,12 +16,14 @@ _WORKER_WAIT = 120  # seconds
 
 
 class Work(Protocol):
-    def chunk(self, start: int, size: int, mesh: Any = None) -> np.ndarray: ...
+    def chunk(self, start: int, size: int, mesh: Mesh | None = None) -> np.ndarray: ...
 
-    def local_plan(self) -> tuple[int, Any, int]: ...
+    def local_plan(self) -> tuple[int, Mesh | None, int]: ...
 
 
-def cluster_chunks(job: Work, n: int, client: Any) -> Generator[tuple[int, np.ndarray], None, None]:
+def cluster_chunks(
+    job: Work, n: int, client: "Client"
+) -> Generator[tuple[int, np.ndarray], None, None]:
     """The job goes to each worker once, and each task names only a range of replicates.
 
     Dask reruns the tasks of a worker that dies. Only if every copy of the job dies too is it sent

@@ -1,86 +1,238 @@
-"""The few jitted programs through which every stage runs, always in float64.
+"""The compiled programs through which every stage runs, always in float64.
 
-`function(data, *inputs)` is hashable and static, and all arrays are arguments, so one compiled
-program serves every data set of the same padded shape.
+`function(data, *inputs)` is hashable and static, and all arrays are arguments, so one program
+serves every data set of the same padded shape.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxcr.engine import program_store
+from jaxcr.engine.types import Function, Stacked, Tree
+
 AXIS = "replicates"
-Function = Callable[..., Any]
+MOST_PROGRAMS = 96  # each holds a few megabytes and some hundred memory maps
 _LITTLE_WORK = 2**16
-_HASTY_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_HASTY_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+Place: TypeAlias = Mesh | jax.Device
+
+
+def chosen_device() -> jax.Device | None:
+    """The one that the caller set with `jax.default_device`."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+def place_of(mesh: Mesh | None) -> Place:
+    _process.check()
+    return mesh if mesh is not None else chosen_device() or jax.local_devices()[0]
+
+
+def upload(arrays: Tree, place: Place, *axes: str) -> Tree:
+    """Every copy to a device goes through here. A mesh divides the arrays along `axes`."""
+    target = NamedSharding(place, PartitionSpec(*axes)) if isinstance(place, Mesh) else place
+    with jax.enable_x64(True):
+        return jax.device_put(arrays, target, may_alias=True)
+
+
+def download(arrays: Tree) -> Tree:
+    return jax.tree.map(np.asarray, arrays)
 
 
 class Resident:
     """Host arrays that are copied to the devices once. Only the host's are pickled.
 
-    `work` is about how many numbers a pass over them handles, if more than their largest holds.
+    `host` may hold other residents, which keep their own copies. `work` is about how many numbers
+    a pass over the arrays handles, if more than their largest holds.
     """
 
-    def __init__(self, host: Any, work: int = 0) -> None:
+    def __init__(self, host: Tree, work: int = 0) -> None:
         self.host = host
-        self.work = max([work, *map(np.size, jax.tree.leaves(host))])
-        self._copies: dict[Mesh | None, Any] = {}
+        sizes = (x.work if isinstance(x, Resident) else np.size(x) for x in jax.tree.leaves(host))
+        self.work: int = max([work, *sizes])
+        self._copies: dict[tuple[Place, int], Tree] = {}
 
-    def on(self, mesh: Mesh | None = None) -> Any:
-        if mesh not in self._copies:
-            place = None if mesh is None else NamedSharding(mesh, PartitionSpec())
-            with jax.enable_x64(True):
-                self._copies[mesh] = jax.device_put(self.host, place, may_alias=True)
-        return self._copies[mesh]
+    def on(self, mesh: Mesh | None = None) -> Tree:
+        place = place_of(mesh)
+        if (place, 0) not in self._copies:
+            self._copies[place, 0] = jax.tree.map(
+                lambda x: x.on(mesh) if isinstance(x, Resident) else upload(x, place), self.host
+            )
+        return self._copies[place, 0]
 
-    def __reduce__(self) -> tuple[type, tuple[Any, int]]:
+    def for_each(self, size: int, mesh: Mesh | None) -> Tree:
+        """The same arrays as inputs to each of a batch."""
+        place = place_of(mesh)
+        if (place, size) not in self._copies:
+            tiled = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], size, 0), self.host)
+            self._copies[place, size] = upload(tiled, place, AXIS)
+        return self._copies[place, size]
+
+    def __reduce__(self) -> tuple[type, tuple[Tree, int]]:
         return Resident, (self.host, self.work)
 
 
-def evaluate(function: Function, data: Resident, *inputs: Any) -> Any:
+def evaluate(function: Function, data: Resident, *inputs: Tree) -> Tree:
     """`function(data, *inputs)`, as NumPy arrays."""
-    program = _program(data.work <= _LITTLE_WORK and jax.default_backend() == "cpu")
     with jax.enable_x64(True):
-        return jax.tree.map(np.asarray, program(function, data.on(), *inputs))
+        return download(_run(function, None, data.work <= _LITTLE_WORK, data.on(), *inputs))
 
 
-def over_batch(function: Function, mesh: Mesh | None, data: Resident, *inputs: Any) -> Any:
-    """The same over the inputs' first axis, which a mesh divides among its devices."""
+def over_batch(function: Function, mesh: Mesh | None, data: Resident, *inputs: Tree) -> Tree:
+    """The same over the inputs' first axis, which a mesh divides. The result stays on devices."""
     with jax.enable_x64(True):
         if mesh is not None:
-            inputs = jax.device_put(inputs, NamedSharding(mesh, PartitionSpec(AXIS)))
+            inputs = upload(inputs, mesh, AXIS)
         return batched(function, mesh, data.on(mesh), *inputs)
 
 
-@functools.cache
-def _program(hasty: bool) -> Function:
+class _Batched:
+    """Like a `jit` of `_OverBatch` whose programs are kept here."""
+
+    def __call__(self, function: Function, mesh: Mesh | None, *arguments: Tree) -> Tree:
+        return _run(_OverBatch(function, mesh), mesh, False, *arguments)
+
+    def eval_shape(self, function: Function, mesh: Mesh | None, *arguments: Tree) -> Tree:
+        return jax.eval_shape(_OverBatch(function, mesh), *arguments)
+
+
+batched = _Batched()
+
+
+@dataclass(frozen=True)
+class _OverBatch:
+    function: Function
+    mesh: Mesh | None
+
+    def __call__(self, data: Tree, *inputs: jax.Array) -> Tree:
+        if self.mesh is None:
+            return self._mapped(data, *inputs)
+        # Each device loops on its own, so that no solver step waits for another device.
+        split = PartitionSpec(AXIS)
+        specs = (PartitionSpec(), *[split] * len(inputs))
+        return jax.shard_map(
+            self._mapped, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False
+        )(data, *inputs)
+
+    def _mapped(self, data: Tree, *inputs: jax.Array) -> Tree:
+        each = functools.partial(self.function, data)
+        # Under vmap all searches last as long as the longest, which only an accelerator can afford.
+        if (
+            getattr(self.function, "one_at_a_time", False)
+            and _devices(self.mesh)[0].platform == "cpu"
+        ):
+            return jax.lax.map(lambda own: each(*own), inputs)
+        return jax.vmap(each)(*inputs)
+
+    def __reduce__(self) -> tuple[type, tuple[Function, None]]:
+        """For the key on disk, which names the devices apart from this."""
+        return _OverBatch, (self.function, None)
+
+
+class _Programs:
+    """The programs that were used last. JAX's own caches would keep every one for good."""
+
+    def __init__(self) -> None:
+        self.kept: OrderedDict[Hashable, jax.stages.Compiled] = OrderedDict()
+        self.lock, self.building = threading.Lock(), threading.RLock()
+
+    def get(self, key: Hashable) -> jax.stages.Compiled | None:
+        with self.lock:
+            if (program := self.kept.get(key)) is not None:
+                self.kept.move_to_end(key)
+            return program
+
+    def put(self, key: Hashable, program: jax.stages.Compiled) -> None:
+        with self.lock:
+            self.kept[key] = program
+            while len(self.kept) > MOST_PROGRAMS:
+                self.kept.popitem(last=False)
+
+
+_programs = _Programs()
+
+
+def _run(function: Function, mesh: Mesh | None, hasty: bool, *arguments: Tree) -> Tree:
+    leaves, structure = jax.tree.flatten(arguments)
+    if any(isinstance(x, jax.core.Tracer) for x in leaves):
+        return function(*arguments)
+    leaves = [x if isinstance(x, np.ndarray | jax.Array) else np.asarray(x) for x in leaves]
+    shapes = tuple((x.shape, x.dtype) for x in leaves)
+    key = (function, place_of(mesh), hasty, structure, shapes)
+    if (program := _programs.get(key)) is None:
+        with _programs.building:
+            program = _programs.get(key) or _build(function, mesh, hasty, structure, leaves)
+            _programs.put(key, program)
+    return program(*leaves)
+
+
+def _build(
+    function: Function, mesh: Mesh | None, hasty: bool, structure: Tree, leaves: list[Stacked]
+) -> jax.stages.Compiled:
     """Hasty code compiles two to four times sooner and runs that much slower: for small data."""
+    devices = _devices(mesh)
+    shapes = [(x.shape, x.dtype.str) for x in leaves]
+    entry = program_store.entry_for((function, hasty, str(structure), shapes), devices)
+    if entry is not None and (program := program_store.load(entry, devices)) is not None:
+        return program
 
-    def evaluate(function: Function, data: Any, *inputs: Any) -> Any:
-        return function(data, *inputs)
+    def flat(*leaves: jax.Array) -> Tree:
+        return function(*structure.unflatten(leaves))
 
-    options = {name: x for name, x in _HASTY_OPTIONS.items() if hasty and _is_known(name, x)}
-    return jax.jit(evaluate, static_argnums=0, compiler_options=options or None)
+    # A plain placement for each argument, so that the program does not depend on its first caller.
+    home = jax.sharding.SingleDeviceSharding(devices[0])
+    blanks = [
+        jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=home if mesh is None else x.sharding)  # type: ignore[union-attr]
+        for x in leaves
+    ]
+    hasty = hasty and devices[0].platform == "cpu"
+    options = {name: x for name, x in _HASTY_OPTIONS.items() if hasty and _is_known(name)}
+    program = jax.jit(flat).lower(*blanks).compile(options or None)
+    if entry is not None:
+        program_store.save(entry, program)
+    return program
 
 
-def _is_known(name: str, value: Any) -> bool:
+def _devices(mesh: Mesh | None) -> list[jax.Device]:
+    return [place_of(None)] if mesh is None else list(mesh.devices.flat)
+
+
+@functools.cache
+def _is_known(name: str) -> bool:
     """XLA's options come and go between releases."""
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(lambda: None).lower().compile({name: _HASTY_OPTIONS[name]})
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def batched(function: Function, mesh: Mesh | None, data: Any, *inputs: Any) -> Any:
-    mapped = jax.vmap(function, in_axes=(None, *[0] * len(inputs)))
-    if mesh is not None:
-        # Each device loops on its own, so that no solver step waits for another device.
-        split = PartitionSpec(AXIS)
-        specs = (PartitionSpec(), *[split] * len(inputs))
-        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return mapped(data, *inputs)
+class _Process:
+    """JAX's threads do not survive a fork, so a child that used them would wait for ever."""
+
+    def __init__(self) -> None:
+        self.owner: int | None = None
+
+    def check(self) -> None:
+        self.owner = self.owner or os.getpid()
+        if self.owner != os.getpid():
+            raise RuntimeError(
+                "This process was forked from one that had run JAX, and would hang. Start workers "
+                'with multiprocessing.get_context("spawn").'
+            )
+
+
+_process = _Process()

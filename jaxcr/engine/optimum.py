@@ -1,120 +1,169 @@
 """The stage that minimises a loss: its replicates and its implicit derivative."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxcr.core.optimizers import Status
-from jaxcr.engine.kernels import Resident, evaluate, over_batch
-from jaxcr.engine.problem import Ending, Objective, Problem
+from jaxcr.engine.descent import Neighbourhood, Objective, Refit, probes_along
+from jaxcr.engine.kernels import Resident, download, evaluate, over_batch
+from jaxcr.engine.newton import Ending
+from jaxcr.engine.problem import Problem
 from jaxcr.engine.shapes import cpu_batch
-from jaxcr.engine.stages import Batch, PullBack, Stage, with_derivatives
+from jaxcr.engine.stages import Batch, Finding, PullBack, Stage, with_derivatives
+from jaxcr.engine.types import Cotangents, Matrix, Stacked, Tree, Vector
 
 _MANY_ROWS = 20_000  # below it, compiling the influence values costs more than they save
+_UNMOVED = 1e-6  # a quantity that moves less along a diverging direction has a finite limit
 
 
 class Optimum(Stage):
-    """The fitted parameters. `rivals` are other local optima, which a replicate may prefer."""
+    """The fitted parameters. `name` and `remedy` word the message about replicates that fail."""
 
-    def __init__(self, problem: Problem, ending: Ending, rivals: Sequence[Ending] = ()) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        ending: Ending,
+        *,
+        name: str = "the model",
+        remedy: str = 'Merge rare levels, or pass scheme="bayesian", which leaves out no row.',
+    ) -> None:
         self.problem, self.parents, self.ending = problem, problem.parents, ending
         self.value, self.converged = ending.params, ending.converged
-        self._fragility: dict[int, bool] = {}
-        self._starts = [
-            (x.params, np.linalg.inv(x.hessian)) for x in (ending, *rivals) if x.converged
-        ]
+        text = f"{name} did not converge. {remedy}"
+        if not self.converged:
+            text = f"{name} did not converge on the data themselves. Mend that fit first."
+        self.findings = (Finding(text=text, is_failure=True),)
+        self._fragile_directions: np.ndarray | None = None
+
+    @cached_property
+    def inverse_hessian(self) -> Matrix:
+        """Where some parameters diverge, that of the others at their limit."""
+        if self.converged:
+            return np.linalg.inv(self.ending.hessian)
+        flat = self._diverging @ self._diverging.T
+        return np.linalg.inv(self.ending.hessian + flat) - flat if self._has_limit else 0 * flat
 
     @property
-    def inverse_hessian(self) -> np.ndarray:
-        return self._starts[0][1] if self.converged else np.full_like(self.ending.hessian, np.nan)
+    def _has_limit(self) -> bool:
+        """Under separation a convex loss levels off, and all else settles."""
+        has_settled = self.ending.status in (Status.FLAT, Status.CONVERGED)
+        return self.problem.objective.convex and has_settled and self.ending.is_singular
 
-    def pull_back(self, cotangents: np.ndarray) -> Sequence[np.ndarray | None]:
-        if not self.converged:
-            spoiled = np.where(cotangents.any(1, keepdims=True), np.nan, 0)
+    @cached_property
+    def _diverging(self) -> Float[np.ndarray, "size diverging"]:
+        return self.ending.flat_directions if self._has_limit else np.eye(len(self.value))
+
+    def is_undetermined(self, cotangents: Cotangents) -> Bool[np.ndarray, "outputs"]:
+        """Which of these combinations of the parameters have no finite estimate."""
+        if self.converged:
+            return np.zeros(len(cotangents), bool)
+        moved = np.linalg.norm(cotangents @ self._diverging, axis=1)
+        return moved > _UNMOVED * np.linalg.norm(cotangents, axis=1)
+
+    def covariance_of(self, cotangents: Cotangents) -> Float[np.ndarray, "outputs outputs"]:
+        """By the inverse Hessian of the loss, with NaN for what is undetermined."""
+        known = np.where(self.is_undetermined(cotangents), np.nan, 1)
+        return cotangents @ self.inverse_hessian @ cotangents.T * known * known[:, None]
+
+    def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
+        spoiled = np.where(self.is_undetermined(cotangents), np.nan, 0)[:, None]
+        if not (self.converged or self._has_limit):
             return [spoiled * np.ones_like(value) for value in self.inputs]
-        implicit = -cotangents @ self.inverse_hessian
+        implicit = spoiled - cotangents @ self.inverse_hessian
         if self._by_weight is not None:
             return [implicit @ self._by_weight.T, *[None] * (len(self.parents) - 1)]
         pull = PullBack(_Gradient(self.problem.objective), (False, *with_derivatives(self.parents)))
         return evaluate(pull, self.problem.data, implicit, self.value, *self.inputs)[1:]
 
     @cached_property
-    def _by_weight(self) -> np.ndarray | None:
-        if self.problem.closed_form is None:
-            return None
+    def _by_weight(self) -> Float[np.ndarray, "rows size"] | None:
+        """From the closed form, if that gave the last derivatives."""
         with np.errstate(all="ignore"):
-            found = self.ending.derivatives or self.problem.closed_form(self.value, self.inputs[0])
-            # JAX's route holds a wider range of risks.
-            return found.by_weight if np.isfinite(found.by_weight.sum()) else None
+            found = getattr(self.ending.derivatives, "by_weight", None)
+            return found if found is not None and np.isfinite(found.sum()) else None
 
-    def replicate(self, batch: Batch, *inputs: Any) -> np.ndarray:
-        size = len(batch.mass)
-        if not self.converged:
-            return np.full((size, len(self.value)), np.nan)
-        first: Any = self._starts[0]
-        if self._slopes is not None:
-            first = (over_batch(_linear_guess, batch.mesh, self._slopes, inputs[0]), first[1])
-        params, loss, settled = self._search(batch.mesh, first, size, inputs)
-        for start in self._starts[1:]:
-            other, other_loss, other_settled = self._search(batch.mesh, start, size, inputs)
-            better = other_settled & ~(other_loss > loss - 1e-10)
-            params[better], loss[better], settled[better] = other[better], other_loss[better], True
-        for b in np.flatnonzero(~settled | (self in batch.fragile)):
-            warm = settled[b] or not self.problem.objective.convex
-            own = [np.asarray(x)[b] for x in inputs]
-            if np.isnan(own[0]).any():
-                params[b] = np.nan
-                continue
-            ending = self.problem.newton(params[b] if warm else self.value, inputs=own)
-            params[b] = ending.params if ending.converged else np.nan
+    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
+        if self.converged:
+            return self.refit(batch, *inputs)
+        batch.found[self] = (np.ones(batch.size, bool),)
+        return np.full((batch.size, len(self.value)), np.nan)
+
+    def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
+        objective, _ = self.problem.for_replicates()
+        data = self._with_probes if self in batch.fragile else self._without_probes
+        params, doubts = over_batch(Refit(objective), batch.mesh, data, *inputs)
+        if batch.on_device:
+            batch.doubts.append(doubts)
+            return params
+        params, failed = settle(
+            lambda _, own: self.problem.minimise(self.value, inputs=own), params, doubts, inputs
+        )
+        batch.found[self] = (failed,)
         return params
 
     @cached_property
-    def _slopes(self) -> Resident | None:
-        """The influence values, which take a replicate's first step for one matrix product."""
-        weight, size = self.inputs[0], len(self.value)
-        if len(weight) < _MANY_ROWS and self.problem.closed_form is None:
-            return None
-        slopes, batch = np.empty((len(weight), size)), cpu_batch(len(weight))
-        for first in range(0, size, batch):
-            pulled = self.pull_back(np.eye(batch, size, first))[0]
-            assert pulled is not None
-            slopes[:, first : first + batch] = np.where(weight > 0, pulled, 0)[: size - first].T
-        return Resident((self.value - weight @ slopes, slopes))
+    def _without_probes(self) -> Resident:
+        weight, size, slopes = self.inputs[0], len(self.value), None
+        if len(weight) >= _MANY_ROWS or self._by_weight is not None:
+            slopes, batch = np.empty((len(weight), size)), cpu_batch(len(weight))
+            for first in range(0, size, batch):
+                pulled = self.pull_back(np.eye(batch, size, first))[0]
+                assert pulled is not None
+                slopes[:, first : first + batch] = np.where(weight > 0, pulled, 0)[: size - first].T
+        near = Neighbourhood(
+            start=self.value if slopes is None else self.value - weight @ slopes,
+            slopes=slopes,
+            inverse=self.inverse_hessian,
+            probes=None,
+            readings=None,
+        )
+        return Resident((self.problem.for_replicates()[1], near))
 
-    def _search(self, mesh: Any, start: Any, size: int, inputs: Any) -> tuple[np.ndarray, ...]:
-        width = len(self.value)
-        starts = np.broadcast_to(start[0], (size, width))
-        inverses = np.broadcast_to(start[1], (size, width, width))
-        params, loss, status, _ = self.problem.quasi_newton(mesh, starts, inverses, inputs)
-        return params, loss, status == Status.CONVERGED
+    @cached_property
+    def _with_probes(self) -> Resident:
+        assert self._fragile_directions is not None
+        probes, readings = probes_along(self._fragile_directions, self.ending.hessian)
+        data, near = self._without_probes.host
+        return Resident((data, near._replace(probes=probes, readings=readings)))
 
-    def is_fragile(self, parts: np.ndarray) -> bool:
-        """Whether a replicate could lack all information on some parameter.
+    def is_fragile(self, parts: Bool[np.ndarray, "parts rows"]) -> bool:
+        """Whether a replicate could lack all information in some direction.
 
-        BFGS would then find no gradient, and pass off its start as the answer. That cannot happen
-        in practice if each of several disjoint parts of the data identifies the model by itself.
-        Otherwise every replicate has its Hessian checked.
+        That cannot happen in practice where each of several disjoint parts of the data has some.
         """
-        key = hash(parts.tobytes())
-        if key not in self._fragility:
+        if self.converged and self._fragile_directions is None:
             weight, *rest = self.inputs
-            endings = (self.problem.newton(self.value, 1, [weight * x, *rest]) for x in parts)
-            self._fragility[key] = any(ending.is_singular for ending in endings)
-        return self._fragility[key]
+            endings = [self.problem.inspect(self.value, [weight * x, *rest]) for x in parts]
+            flat = np.hstack([ending.flat_directions for ending in endings])
+            values, vectors = np.linalg.eigh(flat @ flat.T)
+            self._fragile_directions = vectors[:, values > _UNMOVED]
+        return self._fragile_directions is not None and self._fragile_directions.size > 0
 
 
-def _linear_guess(data: tuple[jax.Array, jax.Array], weight: jax.Array) -> jax.Array:
-    return data[0] + weight @ data[1]
+def settle(
+    minimise: Callable[[int, list[Vector]], Ending],
+    params: Stacked,
+    doubts: Stacked,
+    inputs: Sequence[Stacked],
+) -> tuple[np.ndarray, Bool[np.ndarray, "replicates"]]:
+    """Judge the replicates in doubt by `minimise(number, inputs)`, and say which failed there."""
+    settled, failed = np.array(download(params)), np.zeros(len(params), bool)
+    for b in np.flatnonzero(download(doubts)):
+        own, settled[b] = [download(x)[b] for x in inputs], np.nan
+        if not np.isnan(own[0]).any():  # or else a parent has failed, and says so
+            ending = minimise(int(b), own)
+            settled[b], failed[b] = (ending.params, False) if ending.converged else (np.nan, True)
+    return settled, failed
 
 
 @dataclass(frozen=True)
 class _Gradient:
     objective: Objective
 
-    def __call__(self, data: Any, params: Any, *inputs: Any) -> Any:
+    def __call__(self, data: Tree, params: Float[Array, "size"], *inputs: Array) -> Array:
         return jax.grad(self.objective(data, *inputs))(params)

@@ -1,23 +1,28 @@
 """The bootstrap driver: chunks of replicates, over this machine's cores and devices."""
 
-import os
+import sys
 import time
 from collections import deque
 from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxcr.engine.kernels import AXIS
+from jaxcr.engine.kernels import AXIS, chosen_device, download
 from jaxcr.engine.sample import Sample
-from jaxcr.engine.shapes import cpu_batch
-from jaxcr.engine.stages import Batch, Stage, lineage, replicate_graph
-from jaxcr.memory import check_fits, host_bytes
+from jaxcr.engine.shapes import cpu_batch, pad
+from jaxcr.engine.stages import Batch, Finding, Stage, lineage, replicate_graph
+from jaxcr.engine.types import Stacked
+from jaxcr.memory import check_fits, host_bytes, host_cores
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from tqdm import tqdm
 
 Chunks = Generator[tuple[int, np.ndarray], None, None]
 """The number of a chunk's first replicate, and the chunk."""
@@ -28,7 +33,20 @@ _MOST_THREADS = 16
 _PROGRESS_DELAY = 3.0  # seconds
 
 
-@dataclass(frozen=True, eq=False)
+class Replicates(NamedTuple):
+    values: np.ndarray  # a row for each replicate
+    findings: dict[Finding, int]  # how many replicates each applies to
+
+
+class Sent(NamedTuple):
+    """A chunk that the devices may still be working on."""
+
+    start: int
+    batch: Batch
+    values: Stacked
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Job:
     """All that a thread or another machine needs to compute any replicate."""
 
@@ -40,12 +58,54 @@ class Job:
     bytes_each: int
 
     def chunk(self, start: int, size: int, mesh: Mesh | None = None) -> np.ndarray:
+        """A row for each replicate: its values, and then a column for each finding."""
+        if stays_on_device(_devices()[0]):
+            return self.receive(self.send(start, size, mesh))
         mass, repeats = self.sample.draw(self.seed, range(start, start + size), self.scheme)
-        return replicate_graph(self.stage, Batch(mass, repeats, mesh, self.fragile))
+        return self._with_the_host(mass, repeats, mesh)
+
+    def send(self, start: int, size: int, mesh: Mesh | None) -> Sent:
+        """Start a chunk on the devices, without waiting for any of it."""
+        numbers, drawn = range(start, start + size), None
+        if self.scheme == "multinomial":
+            drawn = self.sample.draw_on_device(self.seed, numbers, mesh)
+        mass, repeats = (
+            (drawn[0],) * 2 if drawn else self.sample.draw(self.seed, numbers, self.scheme)
+        )
+        batch = Batch(mass=mass, repeats=repeats, mesh=mesh, fragile=self.fragile, on_device=True)
+        batch.doubts.extend(drawn[1:] if drawn else ())
+        return Sent(start=start, batch=batch, values=replicate_graph(self.stage, batch))
+
+    def receive(self, sent: Sent) -> np.ndarray:
+        """Read a chunk, and redo with the host's help the few replicates that did not settle."""
+        table, size = self._table(sent.values, sent.batch), cpu_batch(self.sample.capacity)
+        doubtful = np.flatnonzero(np.any(download(sent.batch.doubts), axis=0))
+        for first in range(0, len(doubtful), size):
+            rows = doubtful[first : first + size]
+            numbers = (range(b, b + 1) for b in sent.start + rows)
+            draws = zip(
+                *(self.sample.draw(self.seed, b, self.scheme) for b in numbers), strict=True
+            )
+            mass, repeats = (pad(np.concatenate(x), size) for x in draws)
+            table[rows] = self._with_the_host(mass, repeats, None)[: len(rows)]
+        return table
+
+    def _with_the_host(
+        self, mass: np.ndarray, repeats: np.ndarray, mesh: Mesh | None
+    ) -> np.ndarray:
+        batch = Batch(mass=mass, repeats=repeats, mesh=mesh, fragile=self.fragile)
+        return self._table(replicate_graph(self.stage, batch), batch)
+
+    def _table(self, values: Stacked, batch: Batch) -> np.ndarray:
+        columns = [download(values)]
+        for each in lineage(self.stage):
+            found = download(batch.found.get(each, ()))
+            columns += [*found, *[np.zeros(batch.size)] * (len(each.findings) - len(found))]
+        return np.column_stack(columns)
 
     def local_plan(self) -> tuple[int, Mesh | None, int]:
         """The size of a chunk, the mesh to shard it over, and how many chunks to run at once."""
-        devices = jax.local_devices()
+        devices = _devices()
         size = chunk_size(devices[0], self.sample.capacity, self.bytes_each)
         if len(devices) > 1:
             return size * len(devices), Mesh(np.array(devices), (AXIS,)), 1
@@ -54,10 +114,20 @@ class Job:
         # XLA hardly spreads these programs over cores, so each core takes a chunk of its own.
         # One more is drawn meanwhile.
         room = host_bytes() // 2 // (size * self.bytes_each)
-        return size, None, max(1, min(_cores() + 1, _MOST_THREADS, room))
+        return size, None, max(1, min(host_cores() + 1, _MOST_THREADS, room))
 
 
-def chunk_size(device: Any, padded_rows: int, bytes_each: int) -> int:
+def stays_on_device(device: jax.Device) -> bool:
+    """A CPU shares its memory with NumPy, which draws sooner and has nothing to compile."""
+    return device.platform != "cpu"
+
+
+def _devices() -> list[jax.Device]:
+    chosen = chosen_device()
+    return jax.local_devices() if chosen is None else [chosen]
+
+
+def chunk_size(device: jax.Device, padded_rows: int, bytes_each: int) -> int:
     """It never depends on the number of replicates, so that any number shares one program."""
     if device.platform == "cpu":
         memory, wanted = host_bytes(), cpu_batch(padded_rows)
@@ -68,9 +138,14 @@ def chunk_size(device: Any, padded_rows: int, bytes_each: int) -> int:
 
 
 def replicate(
-    stage: Stage, sample: Sample, n: int, seed: int, scheme: str, progress: bool | None, client: Any
-) -> np.ndarray:
-    """A row for each replicate."""
+    stage: Stage,
+    sample: Sample,
+    n: int,
+    seed: int,
+    scheme: str,
+    progress: bool | None,
+    client: "Client | None",
+) -> Replicates:
     width = len(stage.value)
     check_fits(
         24 * n * width,
@@ -80,30 +155,50 @@ def replicate(
     stages, parts = lineage(stage), sample.parts()
     fragile = frozenset(each for each in stages if each.is_fragile(parts))
     bytes_each = 8 * (_ARRAYS_A_ROW * sample.capacity + 4 * sum(len(x.value) for x in stages))
-    job = Job(stage, sample, seed, scheme, fragile, bytes_each)
+    job = Job(
+        stage=stage, sample=sample, seed=seed, scheme=scheme, fragile=fragile, bytes_each=bytes_each
+    )
     if client is None:
-        chunks = _local_chunks(job, n)
+        chunks = (_device_chunks if stays_on_device(_devices()[0]) else _local_chunks)(job, n)
     else:
         from jaxcr.engine.cluster import cluster_chunks
 
         chunks = cluster_chunks(job, n, client)
 
-    replicates = np.empty((n, width))
+    findings = [finding for each in stages for finding in each.findings]
+    replicates = np.empty((n, width + len(findings)))
     with closing(chunks), closing(_Progress(n, progress)) as bar:
         for start, values in chunks:
             replicates[start : start + len(values)] = values[: n - start]
             bar.advance(min(len(values), n - start))
-    return replicates
+    masks = {x: replicates[:, width:][:, [x == y for y in findings]].any(1) for x in findings}
+    return Replicates(replicates[:, :width], {x: int(mask.sum()) for x, mask in masks.items()})
+
+
+def _device_chunks(job: Job, n: int) -> Chunks:
+    """The next chunk is sent before the last is read, so that the devices never wait."""
+    size, mesh, _ = job.local_plan()
+    last = job.send(0, size, mesh)
+    for start in range(size, n, size):
+        ready, last = last, job.send(start, size, mesh)
+        yield ready.start, job.receive(ready)
+    yield last.start, job.receive(last)
 
 
 def _local_chunks(job: Job, n: int) -> Chunks:
     size, mesh, threads = job.local_plan()
+    device = chosen_device()
+
+    def chunk(start: int) -> np.ndarray:
+        with jax.default_device(device):  # which each thread has for itself
+            return job.chunk(start, size, mesh)
+
     # Even one thread works apart from the main one, which stays free to notice Ctrl-C.
     pool = ThreadPoolExecutor(threads, "jaxcr")
     running: deque[tuple[int, Future[np.ndarray]]] = deque()
     try:
         for start in range(0, n, size):
-            running.append((start, pool.submit(job.chunk, start, size, mesh)))
+            running.append((start, pool.submit(chunk, start)))
             # The first chunk runs alone, or every thread would compile the same programs.
             if start == 0 or len(running) > 4 * threads:
                 first, future = running.popleft()
@@ -114,17 +209,16 @@ def _local_chunks(job: Job, n: int) -> Chunks:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class _Progress:
     """A bar that, by default, appears only once the run proves long. Compiling does not count."""
 
     def __init__(self, total: int, wanted: bool | None) -> None:
-        self.total, self.wanted, self.done = total, wanted, 0
+        is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        # A log would fill with the bar's redraws.
+        self.wanted = False if wanted is None and not is_watched else wanted
+        self.total, self.done = total, 0
         self.began: float | None = None
-        self.bar: Any = None
+        self.bar: tqdm | None = None
 
     def advance(self, count: int) -> None:
         self.began = self.began or time.monotonic()

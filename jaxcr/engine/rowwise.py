@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,10 @@ import numpy as np
 
 from jaxcr.core.numerics import map_blocks
 from jaxcr.data.conditioning import distinct_rows
-from jaxcr.engine.kernels import Function, Resident, evaluate
+from jaxcr.engine.kernels import Resident, download, evaluate
 from jaxcr.engine.shapes import pad, power_of_two, row_capacity
 from jaxcr.engine.stages import Batch, Computed, Linear, Stage, selection
+from jaxcr.engine.types import Function, Stacked, Tree
 
 _CELLS_AT_ONCE = 2**17
 
@@ -22,8 +23,8 @@ class RowFunction(NamedTuple):
     """`function(shared, row, parent)`, and the rows to apply it to."""
 
     function: Function
-    shared: Any
-    rows: Any
+    shared: Tree
+    rows: Tree
     parent: Stage
     width: int  # about how many numbers the function holds for one row
 
@@ -53,8 +54,10 @@ class Rowwise(_OverRows):
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
         return self._unpadded(super().compute(*inputs))
 
-    def replicate(self, batch: Batch, *inputs: Any) -> Any:
-        return self._unpadded(np.asarray(super().replicate(batch, *inputs)))
+    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
+        values = super().replicate(batch, *inputs)
+        with jax.enable_x64(True):
+            return self._unpadded(values if batch.on_device else download(values))
 
     def pull_back(self, cotangents: np.ndarray) -> Sequence[np.ndarray | None]:
         size = len(self.value) // self.n_rows * self.capacity
@@ -66,7 +69,7 @@ class Rowwise(_OverRows):
         gradients = evaluate(_Gradients(self.row_function), self.data, row, column, *self.inputs)
         return [np.where(outputs[:, None] >= 0, gradients, 0)]
 
-    def _unpadded(self, values: np.ndarray) -> np.ndarray:
+    def _unpadded(self, values: Tree) -> Tree:
         return values[..., : values.shape[-1] // self.capacity * self.n_rows]
 
 
@@ -101,7 +104,7 @@ class _EachRow:
     function: Function
     block: int
 
-    def __call__(self, data: Any, parent: jax.Array) -> jax.Array:
+    def __call__(self, data: Tree, parent: jax.Array) -> jax.Array:
         shared, rows = data
         return map_blocks(lambda row: self.function(shared, row, parent), rows, self.block).ravel()
 
@@ -111,7 +114,7 @@ class _Gradients:
     function: Function
 
     def __call__(
-        self, data: Any, row: jax.Array, column: jax.Array, parent: jax.Array
+        self, data: Tree, row: jax.Array, column: jax.Array, parent: jax.Array
     ) -> jax.Array:
         shared, rows = data
 
@@ -127,7 +130,7 @@ class _MeanOfRows:
     function: Function
     block: int
 
-    def __call__(self, data: Any, parent: jax.Array, weight: jax.Array) -> jax.Array:
+    def __call__(self, data: Tree, parent: jax.Array, weight: jax.Array) -> jax.Array:
         shared, rows = data
         block = int(np.gcd(self.block, len(weight)))
         blocks = jax.tree.map(
@@ -135,7 +138,7 @@ class _MeanOfRows:
         )
 
         @jax.checkpoint
-        def total(block: Any) -> jax.Array:
+        def total(block: Tree) -> jax.Array:
             values = jax.vmap(lambda row: self.function(shared, row, parent).ravel())(block[0])
             return block[1] @ jnp.where(block[1][:, None] > 0, values, 0)
 

@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxcr.data.source import Source
-from jaxcr.engine.shapes import aligned, row_capacity
+from jaxcr.engine.device_draws import DrawTables, StreamDraws, jump_tables, split
+from jaxcr.engine.kernels import AXIS, Resident, over_batch, place_of, upload
+from jaxcr.engine.shapes import aligned, pad, row_capacity
 
 _BLOCK, _FEW_DRAWS = 16, 2500
 _MOST_DRAWS = 5_000_000
@@ -67,8 +71,7 @@ class Sample:
         n_rows = len(self.positions)
         mass = aligned((len(numbers), self.capacity))
         mass[:, n_rows:] = 0
-        # Small samples share a stream among a few replicates, or setting it would cost most.
-        block = _BLOCK if self._total <= _FEW_DRAWS else 1
+        block = self._block
         for stream in range(numbers.start // block, -(-numbers.stop // block)):
             generator = np.random.Generator(np.random.PCG64([seed, stream]))
             drawn = (self._dirichlet if scheme == "bayesian" else self._multinomial)(
@@ -86,6 +89,49 @@ class Sample:
         repeats = np.zeros_like(mass)
         repeats[:, :n_rows] = 1 if self.counts is None else self.counts
         return mass, repeats
+
+    def draw_on_device(
+        self, seed: int, numbers: range, mesh: Mesh | None
+    ) -> tuple[jax.Array, jax.Array] | None:
+        """The same multinomial mass, and which replicates to draw again. None if it cannot be."""
+        block = self._block
+        lanes = block * (1 if mesh is None else mesh.size)
+        if numbers.start % block or len(numbers) % lanes or not 1 < self._total <= _MOST_DRAWS:
+            return None
+        streams = range(numbers.start // block, numbers.stop // block)
+        states = [np.random.PCG64([seed, stream]).state["state"] for stream in streams]
+        seeds = [
+            np.stack([split(x["state"]) for x in states]),
+            np.stack([split(x["inc"]) for x in states]),
+        ]
+        seeds = upload(seeds, place_of(mesh), AXIS)
+        mass, is_short = over_batch(StreamDraws(block), mesh, self._draw_tables, *seeds)
+        with jax.enable_x64(True):
+            return mass.reshape(len(numbers), -1), is_short.reshape(-1)
+
+    @cached_property
+    def _draw_tables(self) -> Resident:
+        scales = self.counts is not None and self.unit_counts is None
+        factors = self.counts if scales else np.ones(len(self.positions))
+        assert factors is not None
+        powers, sums = jump_tables(self._total, self._block)
+        return Resident(
+            DrawTables(
+                powers=powers,
+                sums=sums,
+                total=np.array(self._total, np.uint64),
+                copies=None if self.unit_counts is None else self._copies.astype(np.int32),
+                units=None
+                if self.units is None
+                else pad(self.units.astype(np.int32), self.capacity),
+                factors=pad(factors.astype(float), self.capacity, 0),
+            )
+        )
+
+    @property
+    def _block(self) -> int:
+        """Small samples share a stream among a few replicates, or setting it would cost most."""
+        return _BLOCK if self._total <= _FEW_DRAWS else 1
 
     def _multinomial(self, generator: np.random.Generator, count: int) -> np.ndarray:
         if self.unit_counts is not None and self._total > _MOST_DRAWS:

@@ -1,9 +1,9 @@
 """Padding to a few sizes, so that similar data reuse compiled programs, and sizes of batches."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 # The small sizes lie between round numbers, so data of about 1,000 rows all share one.
 _SMALL_ROWS = (320, 640, 1280, 2560)
@@ -41,7 +41,7 @@ def power_of_two(size: int, least: int = 8) -> int:
     return max(least, 1 << (int(size) - 1).bit_length())
 
 
-def aligned(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
     """Like `np.empty`, at an address that JAX on a CPU uses without copying."""
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = np.empty(n_bytes + _ALIGNMENT, np.uint8)
@@ -49,7 +49,7 @@ def aligned(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
     return buffer[start : start + n_bytes].view(dtype).reshape(shape)
 
 
-def pad(values: np.ndarray, size: int, fill: Any = None) -> np.ndarray:
+def pad(values: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
     """Lengthen the first axis with `fill`, or with copies of the first row."""
     padded = aligned((size, *values.shape[1:]), values.dtype)
     padded[: len(values)] = values

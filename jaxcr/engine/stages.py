@@ -7,30 +7,49 @@ programs of the fit beneath it.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Array, Float
 from scipy import sparse
 
-from jaxcr.engine.kernels import Function, Resident, evaluate, over_batch
+from jaxcr.engine.kernels import Resident, download, evaluate, over_batch
+from jaxcr.engine.types import Cotangents, Function, Stacked, Tree, Vector
 
 
-class Batch(NamedTuple):
-    """The draws of some replicates, a row each."""
+class Finding(NamedTuple):
+    """Something that can happen to a replicate. `text` completes "In 12 replicates, …"."""
 
-    mass: np.ndarray
-    repeats: np.ndarray
+    text: str
+    is_failure: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Batch:
+    """The draws of some replicates, a row each, and what the stages find out about them."""
+
+    mass: Stacked
+    repeats: Stacked
     mesh: Mesh | None
     fragile: frozenset["Stage"]
+    # On a device no stage waits for a value. It adds to `doubts`, which the host redoes later.
+    on_device: bool = False
+    doubts: list[Stacked] = field(default_factory=list)
+    found: dict["Stage", tuple[Stacked, ...]] = field(default_factory=dict)  # masks, by finding
+
+    @property
+    def size(self) -> int:
+        return len(self.mass)
 
 
 class Stage:
     parents: tuple["Stage", ...] = ()
+    findings: tuple[Finding, ...] = ()
 
     @cached_property
     def value(self) -> np.ndarray:
@@ -43,11 +62,11 @@ class Stage:
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def replicate(self, batch: Batch, *inputs: Any) -> Any:
+    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
         """A row for each replicate, with NaN where it failed."""
         raise NotImplementedError
 
-    def pull_back(self, cotangents: np.ndarray) -> Sequence[np.ndarray | None]:
+    def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
         """For each parent, `cotangents` times the Jacobian."""
         raise NotImplementedError
 
@@ -66,7 +85,7 @@ class Mass(Stage):
     def __init__(self, counts: np.ndarray) -> None:
         self.value = counts
 
-    def replicate(self, batch: Batch, *inputs: Any) -> Any:
+    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
         return batch.mass
 
 
@@ -76,21 +95,31 @@ class Repeats(Stage):
     def __init__(self, counts: np.ndarray) -> None:
         self.value = counts
 
-    def replicate(self, batch: Batch, *inputs: Any) -> Any:
+    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
         return batch.repeats
+
+
+class Constant(Stage):
+    """The same vector in every replicate."""
+
+    def __init__(self, value: Vector) -> None:
+        self.value, self._resident = value, Resident(value)
+
+    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
+        return self._resident.for_each(batch.size, batch.mesh)
 
 
 class Computed(Stage):
     """A JAX function `function(data, *parents)` that returns a vector."""
 
-    def __init__(self, function: Function, data: Any, *parents: Stage) -> None:
+    def __init__(self, function: Function, data: Tree, *parents: Stage) -> None:
         self.function, self.parents = function, parents
         self.data = data if isinstance(data, Resident) else Resident(data)
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
         return evaluate(self.function, self.data, *inputs)
 
-    def replicate(self, batch: Batch, *inputs: Any) -> Any:
+    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
         function = _Spoilable(self.function, self._tolerated_gaps)
         return over_batch(function, batch.mesh, self.data, *inputs)
 
@@ -99,7 +128,7 @@ class Computed(Stage):
         """How many NaN each parent may hold in a replicate that has not failed."""
         return tuple(int(np.isnan(value).sum()) for value in self.inputs)
 
-    def pull_back(self, cotangents: np.ndarray) -> Sequence[np.ndarray | None]:
+    def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
         pull = PullBack(self.function, with_derivatives(self.parents))
         return evaluate(pull, self.data, cotangents, *self.inputs)
 
@@ -115,7 +144,11 @@ class _Spoilable:
     function: Function
     tolerated: tuple[int, ...]
 
-    def __call__(self, data: Any, *inputs: Any) -> Any:
+    @property
+    def one_at_a_time(self) -> bool:
+        return getattr(self.function, "one_at_a_time", False)
+
+    def __call__(self, data: Tree, *inputs: Array) -> Tree:
         gaps = [jnp.isnan(x).sum() > most for x, most in zip(inputs, self.tolerated, strict=True)]
         return jnp.where(jnp.array(gaps).any(), jnp.nan, self.function(data, *inputs))
 
@@ -125,8 +158,8 @@ class PullBack:
     function: Function
     wanted: tuple[bool, ...]
 
-    def __call__(self, data: Any, cotangents: Any, *inputs: Any) -> Any:
-        def of_wanted(varied: list[Any]) -> Any:
+    def __call__(self, data: Tree, cotangents: Array, *inputs: Array) -> Tree:
+        def of_wanted(varied: list[Array | None]) -> Tree:
             merged = (old if new is None else new for new, old in zip(varied, inputs, strict=True))
             return self.function(data, *merged)
 
@@ -138,23 +171,33 @@ class PullBack:
 class _PushForward:
     function: Function
 
-    def __call__(self, data: Any, tangent: Any, first: Any, *rest: Any) -> Any:
+    def __call__(self, data: Tree, tangent: Array, first: Array, *rest: Array) -> Tree:
         return jax.jvp(lambda x: self.function(data, x, *rest), (first,), (tangent,))[1]
 
 
 class Linear(Stage):
-    """matrix @ (the parents, end to end) + offset. It runs on the host, and compiles nothing."""
+    """matrix @ (the parents, end to end) + offset. On a CPU it compiles nothing."""
 
-    def __init__(self, matrix: Any, *parents: Stage, offset: np.ndarray | float = 0.0) -> None:
+    def __init__(
+        self, matrix: np.ndarray | sparse.sparray, *parents: Stage, offset: np.ndarray | float = 0.0
+    ) -> None:
         self.matrix, self.offset, self.parents = sparse.csr_array(matrix), offset, parents
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
         return (self.matrix @ np.concatenate(inputs, axis=-1).T).T + self.offset
 
-    def replicate(self, batch: Batch, *inputs: Any) -> Any:
-        return self.compute(*inputs)
+    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
+        if batch.on_device:
+            return over_batch(_sparse_product, batch.mesh, self._entries, *inputs)
+        return self.compute(*download(inputs))
 
-    def pull_back(self, cotangents: np.ndarray) -> Sequence[np.ndarray | None]:
+    @cached_property
+    def _entries(self) -> Resident:
+        entries = self.matrix.tocoo()
+        offset = np.zeros(self.matrix.shape[0]) + self.offset
+        return Resident((entries.row, entries.col, entries.data.astype(float), offset))
+
+    def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
         return self._by_parent(cotangents @ self.matrix)
 
     def jacobian_rows(self, outputs: np.ndarray) -> Sequence[np.ndarray | None]:
@@ -162,6 +205,15 @@ class Linear(Stage):
 
     def _by_parent(self, joined: np.ndarray) -> list[np.ndarray]:
         return np.split(joined, np.cumsum([len(value) for value in self.inputs[:-1]], dtype=int), 1)
+
+
+def _sparse_product(data: tuple[Array, ...], *parents: Array) -> Float[Array, "size"]:
+    rows, columns, entries, offset = data
+    return offset.at[rows].add(entries * jnp.concatenate(parents)[columns], indices_are_sorted=True)
+
+
+def _quotient(rounding: Array, numerator: Array, denominator: Array) -> Array:
+    return numerator / jnp.where(jnp.abs(denominator) <= rounding, 0, denominator)
 
 
 class Quotient(Stage):
@@ -172,16 +224,19 @@ class Quotient(Stage):
 
     def __init__(self, numerator: Stage, denominator: Stage, rounding: float = 0) -> None:
         self.parents, self.rounding = (numerator, denominator), rounding
+        self._data = Resident(np.float64(rounding))
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
-        numerator, denominator = map(np.asarray, inputs)
+        numerator, denominator = inputs
         with np.errstate(all="ignore"):
             return numerator / np.where(np.abs(denominator) <= self.rounding, 0, denominator)
 
-    def replicate(self, batch: Batch, *inputs: Any) -> Any:
-        return self.compute(*inputs)
+    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
+        if batch.on_device:
+            return over_batch(_quotient, batch.mesh, self._data, *inputs)
+        return self.compute(*download(inputs))
 
-    def pull_back(self, cotangents: np.ndarray) -> Sequence[np.ndarray | None]:
+    def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
         with np.errstate(all="ignore"):
             slopes = (1 / self.inputs[1], -self.value / self.inputs[1])
             return [np.where(cotangents == 0, 0, cotangents * slope) for slope in slopes]
@@ -226,8 +281,8 @@ def lineage(stage: Stage) -> list[Stage]:
     return list(ordered)
 
 
-def replicate_graph(stage: Stage, batch: Batch) -> np.ndarray:
-    values: dict[Stage, Any] = {}
+def replicate_graph(stage: Stage, batch: Batch) -> Stacked:
+    values: dict[Stage, Stacked] = {}
     for each in lineage(stage):
         values[each] = each.replicate(batch, *(values[parent] for parent in each.parents))
-    return np.asarray(values[stage])
+    return values[stage]

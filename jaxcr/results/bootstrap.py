@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.display.tables import Display, rows_to_show
+from jaxcr.engine.replication import Replicates
 from jaxcr.engine.variance import accelerations
 from jaxcr.messages import check_choice, check_whole
 from jaxcr.results import intervals
@@ -22,7 +23,7 @@ class Bootstrap:
     """Replicates of some `Estimates`. Replicate b depends on the seed, b and the data alone."""
 
     _definition: Definition
-    _values: np.ndarray  # the estimates' columns, then their working quantity's if it differs
+    _replicates: Replicates
     _seed: int
     _scheme: str
 
@@ -111,7 +112,43 @@ class Bootstrap:
             f"{self.failed:,} failed. 95% percentile intervals."
         )
         title = f"Bootstrap: {self._definition.quantity.name}"
-        return Display(title, table.iloc[rows_to_show(len(table))], (note,), len(table))
+        return Display(
+            title, table.iloc[rows_to_show(len(table))], (note, *self._findings()), len(table)
+        )
+
+    def _findings(self, *, only_failures: bool = False) -> list[str]:
+        return [
+            f"In {count:,} of them {finding.text}"
+            for finding, count in self._replicates.findings.items()
+            if count and (finding.is_failure or not only_failures)
+        ]
+
+    def _troubles(self) -> list[str]:
+        size, messages = len(self._values), []
+        if self.failed:
+            causes = self._findings(only_failures=True) or [
+                "They lacked the rows that an estimate needs, such as a whole group or stratum. "
+                'Merge rare levels, or pass scheme="bayesian", which leaves out no row.'
+            ]
+            messages.append(
+                f"{self.failed:,} of {size:,} bootstrap replicates failed. {' '.join(causes)} "
+                "Those that failed are NaN in .replicates and left out of the intervals, which may "
+                "then be too narrow."
+            )
+        is_finite = np.isfinite(self._definition.working.value)
+        if infinite := (np.isinf(self._working) & is_finite).any(1).sum():
+            messages.append(
+                f"{infinite:,} of {size:,} replicates are infinite, as a ratio is when its "
+                "reference has no event yet. Percentile and BCa intervals count them. Errors, "
+                "tests and other intervals are NaN there: ask for a later time, or for the "
+                "difference."
+            )
+        return messages
+
+    @property
+    def _values(self) -> np.ndarray:
+        """The estimates' columns, then their working quantity's if it differs."""
+        return self._replicates.values
 
     @property
     def _natural(self) -> np.ndarray:
@@ -125,6 +162,6 @@ class Bootstrap:
     def _accelerations(self) -> np.ndarray:
         return accelerations(self._definition.working, self._definition.sample)
 
-    def _table(self, limits: dict[str, Any], exponentiate: bool) -> pd.DataFrame:
+    def _table(self, limits: dict[str, np.ndarray], exponentiate: bool) -> pd.DataFrame:
         rows = self._definition.every_row
         return self._definition.table(rows, intervals.spread(self._natural), limits, exponentiate)

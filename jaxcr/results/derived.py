@@ -1,61 +1,95 @@
 """New estimates from a function of others."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxcr.core.resampling import failures_are_nan
+from jaxcr.data.types import Label
 from jaxcr.engine.sample import Sample
-from jaxcr.engine.stages import Computed
+from jaxcr.engine.stages import Computed, Stage
+from jaxcr.engine.traced import trace
+from jaxcr.engine.types import Tree
 from jaxcr.messages import listing
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates
 
+ROBUST_NOTE = "Standard errors are robust, from influence values"
 
-def derive(fn: Callable[..., Any], *estimates: Estimates) -> Estimates:
-    """Estimates of `fn(*values)`, with errors by the delta method and a bootstrap of their own.
 
-    `fn` is a JAX function. It gets one vector for each of `estimates`, in the order of its `tidy`,
-    and returns a number, an array, or a dict of them whose keys become the `term` column. The
-    estimates must come from the same rows, and their correlation is allowed for.
+def derive(fn: Callable[..., Tree], *estimates: Estimates) -> Estimates:
+    """Estimates of a function of others, with errors by the delta method and their own bootstrap.
+
+    The errors come from influence values, even where those of a fit itself are model-based.
+
+    Args:
+        fn: A JAX function. It gets one vector for each of `estimates`, in the order of its `tidy`,
+            and returns a number, an array, or a dict of them whose keys become the `term` column.
+            It is read once, now: what it closes over may change afterwards.
+        *estimates: Fits or other estimates from the same rows. Their correlation is allowed for.
+
+    Returns:
+        Estimates by `term`.
+
+    Examples:
+        >>> import jaxcr
+        >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2(), cause="death")
+        >>> jaxcr.derive(lambda b: {"ten years": 10 * b[0]}, fit).estimate.round(3).to_dict()
+        {'ten years': 0.648}
     """
     if not callable(fn):
         raise TypeError("The first argument of derive must be a function: derive(fn, *estimates).")
     sample = shared_sample(estimates)
-    _check_indices(fn, estimates)
-    terms: list[Any] = []
-
-    # Traced once, now: later calls cannot see changes in what `fn` closes over.
-    @jax.jit
-    def flattened(_: None, *values: jax.Array) -> jax.Array:
-        result = fn(*values)
-        named = result.items() if isinstance(result, Mapping) else [(None, result)]
-        parts = {name: jnp.ravel(jnp.asarray(part, float)) for name, part in named}
-        terms[:] = [term for name, part in parts.items() for term in _terms(name, len(part))]
-        return jnp.concatenate(list(parts.values()))
-
-    stage = Computed(flattened, None, *(each.definition.stage for each in estimates))
-    try:
-        _ = stage.value
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "JAX cannot trace this function. Write it with jax.numpy, not numpy or math, and index "
-            "its arguments by position."
-        ) from error
-    quantity = Quantity("Derived estimate", logarithmic=True)
+    parents = [each.definition.stage for each in estimates]
+    _check_indices(fn, [np.array(parent.value) for parent in parents])
+    stage, terms = users_stage(fn, parents)
+    is_model_based = any(
+        getattr(each.definition, "model_covariance", None) is not None for each in estimates
+    )
     return Estimates(
         Definition(
-            labels=pd.DataFrame({"term": terms}), stage=stage, sample=sample, quantity=quantity
+            labels=pd.DataFrame({"term": terms}),
+            stage=stage,
+            sample=sample,
+            quantity=Quantity("Derived estimate", logarithmic=True),
+            notes=(ROBUST_NOTE + (", unlike the fit's own." if is_model_based else "."),),
         )
     )
 
 
-def _check_indices(fn: Callable[..., Any], estimates: tuple[Estimates, ...]) -> None:
+def users_stage(
+    function: Callable[..., Tree], parents: Sequence[Stage]
+) -> tuple[Stage, list[Label]]:
+    """A user's function of the parents' values, read once, and a name for each of its results."""
+    terms: list[Label] = []
+
+    def flattened(*values: jax.Array) -> jax.Array:
+        result = function(*values)
+        named = result.items() if isinstance(result, Mapping) else [(None, result)]
+        parts = {name: jnp.ravel(jnp.asarray(part, float)) for name, part in named}
+        terms[:] = [term for name, part in parts.items() for term in _terms(name, len(part))]
+        if not terms:
+            raise ValueError("The function returns nothing. Return a number, an array or a dict.")
+        return jnp.concatenate(list(parts.values()))
+
+    try:
+        with failures_are_nan(True):
+            program, constants = trace(flattened, *(x.value for x in parents), differentiable=True)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            "JAX cannot trace this function. Write it with jax.numpy, not numpy, pandas or math, "
+            "use jnp.where in place of `if` or a mask, and index its arguments by position."
+        ) from error
+    stage = Computed(program, constants, *parents)
+    _ = stage.value
+    return stage, terms
+
+
+def _check_indices(fn: Callable[..., Tree], values: list[np.ndarray]) -> None:
     """JAX reads past the end of an array in silence, so `fn` first meets NumPy's."""
-    values = [np.array(each.definition.stage.value) for each in estimates]
     try:
         with jax.enable_x64(True), np.errstate(all="ignore"):
             jax.make_jaxpr(lambda: jax.tree.leaves(fn(*values)))()
@@ -64,11 +98,11 @@ def _check_indices(fn: Callable[..., Any], estimates: tuple[Estimates, ...]) -> 
             f"The function indexes its arguments wrongly. They are vectors of "
             f"{listing(map(len, values))} values: index them by position, from 0."
         ) from None
-    except (AttributeError, TypeError):
+    except (AttributeError, TypeError, ValueError):
         pass  # it uses what only JAX's arrays have, or tracing it will say what is wrong
 
 
-def shared_sample(estimates: tuple[Estimates, ...]) -> Sample:
+def shared_sample(estimates: Sequence[Estimates]) -> Sample:
     if not estimates or not all(isinstance(each, Estimates) for each in estimates):
         raise TypeError("Pass fits or other Estimates themselves, not their tables or bootstraps.")
     for other in estimates[1:]:
@@ -76,7 +110,7 @@ def shared_sample(estimates: tuple[Estimates, ...]) -> Sample:
     return estimates[0].definition.sample
 
 
-def _terms(name: Any, size: int) -> list[Any]:
+def _terms(name: Label, size: int) -> list[Label]:
     if name is None:
         return list(range(size))
     return [name] if size == 1 else [f"{name}[{k}]" for k in range(size)]

@@ -1,7 +1,7 @@
 """`Estimates`: labelled numbers that know how they depend on the rows' weights."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from jaxcr.results.bootstrap import Bootstrap
 from jaxcr.results.definition import Definition
 
 if TYPE_CHECKING:
+    from distributed import Client
     from matplotlib.axes import Axes
 
 
@@ -45,7 +46,7 @@ class Estimates:
         seed: int = 0,
         scheme: str = "multinomial",
         progress: bool | None = None,
-        client: Any = None,
+        client: "Client | None" = None,
     ) -> Bootstrap:
         """Refit every stage on `n` resamples of the rows, or of the clusters or subjects.
 
@@ -57,21 +58,10 @@ class Estimates:
         check_scheme(scheme)
         working = self.definition.working
         stage = self._stage if working is self._stage else join(self._stage, working)
-        values = replicate(stage, self._sample, int(n), int(seed), scheme, progress, client)
-        result = Bootstrap(self.definition, values, int(seed), scheme)
-        if result.failed:
-            warn(
-                f"{result.failed:,} of {n:,} bootstrap replicates failed: their fit did not "
-                "converge, or they lacked the rows that an estimate needs. They are NaN in "
-                ".replicates and left out of the intervals, which may then be too narrow. Rare "
-                'levels are the usual cause: merge them, or try scheme="bayesian".'
-            )
-        if infinite := (np.isinf(result._working) & np.isfinite(working.value)).any(1).sum():
-            warn(
-                f"{infinite:,} of {n:,} replicates are infinite, as a ratio is when its reference "
-                "has no event yet. Percentile and BCa intervals count them. Errors, tests and "
-                "other intervals are NaN there: ask for a later time, or for the difference."
-            )
+        replicates = replicate(stage, self._sample, int(n), int(seed), scheme, progress, client)
+        result = Bootstrap(self.definition, replicates, int(seed), scheme)
+        for message in result._troubles():
+            warn(message)
         return result
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":

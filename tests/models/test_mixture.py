@@ -174,7 +174,7 @@ def test_a_users_distribution_and_optimizer(clustered):
 def test_too_few_events_give_a_flagged_fit():
     data = {"time": [0.1, 0.2, 0.15, 0.3, *np.linspace(5, 9, 36)], "event": [1, 1, 2, 2, *[0] * 36]}
     with pytest.warns(UserWarning, match="no covariance: the information matrix is singular"):
-        fit = jaxcr.mixture("Surv(time, event) ~ 1", data)
+        fit = jaxcr.mixture("Surv(time, event) ~ 1", data, prior=None)
     assert not fit.converged
     assert fit.se.isna().all()
 
@@ -223,7 +223,7 @@ def test_a_summary_that_extrapolates_says_so(cohort):
     cohort["time"] /= np.where(cohort["event"] == 1, 10, 1)
     fit = jaxcr.mixture("Surv(time, event) ~ a + a:x", cohort, dists="weibull")
     with pytest.warns(UserWarning, match="cause 1 rests on extrapolation"):
-        fit.hazard_ratio("a")
+        fit.hazard_ratio("a", method="mean")
 
 
 def test_a_contrast_that_the_model_cannot_see_is_refused(cohort):

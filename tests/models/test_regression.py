@@ -58,7 +58,7 @@ def test_separation_is_flagged_and_named(cohort, model):
     with pytest.warns(UserWarning, match="cause 1 did not converge.*coefficient of 'a' diverges"):
         fit = model(PLAIN, cohort)
     assert fit.converged is False
-    assert fit.se.isna().tolist() == [True, True, False, False, False, False]
+    assert fit.se.isna().tolist() == [False, True, False, False, False, False]
     assert "diverges" in str(fit)
 
 

@@ -16,7 +16,9 @@ from jaxcr.core.numerics import ROUNDING_POWER
 class FineGrayDerivatives:
     """Of minus the log-likelihood for each event, with no strata, entry or censoring groups."""
 
-    def __init__(self, design: np.ndarray, sets: Any, params: np.ndarray, weight: np.ndarray):
+    def __init__(
+        self, design: np.ndarray, sets: Any, params: np.ndarray, weight: np.ndarray, *_: np.ndarray
+    ):
         self._design, self._sets, self._weight = design, sets, weight
         censoring, n_slots = sets.censoring, len(sets.times)
         self._is_event = sets.event == 1

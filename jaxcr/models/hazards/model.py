@@ -44,7 +44,7 @@ class CauseFit:
     @property
     def covariance(self) -> np.ndarray:
         """Model-based: the inverse information."""
-        return self.transform @ self.optimum.inverse_hessian @ self.transform.T / self.events
+        return self.optimum.covariance_of(self.transform) / self.events
 
     @cached_property
     def increments(self) -> Stage:
@@ -120,13 +120,14 @@ def fit_hazards(
         problem = likelihood.problem_for(method, data, weight, study.repeats, study.line.exit)
         start = np.zeros(len(schedule.effects))
         is_large = design.size > _LARGE_DESIGN and schedule.constant
-        if optimizer is None and (is_large or problem.closed_form is not None):
-            precision = len(study.places) / np.einsum("ij,ij->j", design, design)
-            ending = problem.solve_quickly(start, np.diag(precision), is_large)
-        else:
-            ending = problem.solve(start, optimizer)
+        guess = (
+            np.diag(len(study.places) / np.einsum("ij,ij->j", design, design)) if is_large else None
+        )
+        ending = problem.minimise(start, optimizer=optimizer, inverse_hessian=guess)
+        title = "Fine–Gray" if method == "fine_gray" else "Cox"
+        optimum = Optimum(problem, ending, name=f"the {title} model of cause {label!r}")
         total = float(weight.value[events == code].sum())
-        fit = CauseFit(label, code, objective, Optimum(problem, ending), own_transform, grid, total)
+        fit = CauseFit(label, code, objective, optimum, own_transform, grid, total)
         if not ending.converged:
             spans = np.ptp(encoder.encode_own(study.rows.table), axis=0)[schedule.columns]
             failures.append(_explain(fit, schedule.names, spans, optimizer is not None))
@@ -186,14 +187,14 @@ def _explain(fit: CauseFit, names: list[str], spans: np.ndarray, own_optimizer: 
         return listing(np.array(names)[reach > 0.01 * reach.max()])
 
     problem, ending = fit.optimum.problem, fit.optimum.ending
-    null = problem.newton(np.zeros(len(names)), 1)
+    null = problem.inspect(np.zeros(len(names)))
     if null.is_singular:
         raise ValueError(
             f"The effect of {involved(null.flattest)} on cause {fit.cause!r} cannot be estimated: "
             "it is constant, or collinear, among the rows at risk at that cause's events. Remove "
             "it, or merge its levels."
         )
-    reference = problem.newton(np.zeros(len(names))) if own_optimizer else ending
+    reference = problem.minimise(np.zeros(len(names))) if own_optimizer else ending
     start = f"The fit for cause {fit.cause!r} did not converge, and has no standard errors"
     if reference.converged:
         return f"{start}: the optimizer stopped short. Tune it, or leave optimizer= at its default."

@@ -1,4 +1,4 @@
-"""The mixture's parameters: which regression each belongs to, and its likelihood."""
+"""The mixture's parameters: which regression each belongs to, and its loss."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcr.core.families import Family
-from jaxcr.core.mixture import Component, components, log_survival
+from jaxcr.core.mixture import Component, components, event_terms, log_survival
 from jaxcr.core.numerics import take
+from jaxcr.models.mixture import prior
 
 PARAMETERS = ("probability", "location", "log_scale", "shape")
 
@@ -25,44 +27,94 @@ class Block(NamedTuple):
     stop: int
 
 
+class Terms(NamedTuple):
+    """The rows that add one kind of term to the likelihood. Padding has the sign 0."""
+
+    rows: np.ndarray
+    signs: np.ndarray
+    time: np.ndarray
+    event: np.ndarray | None = None
+    right: np.ndarray | None = None
+
+
 class MixtureData(NamedTuple):
-    designs: tuple[Array, ...]
-    origin: Array  # the mean log time, which locations are measured from
-    time: Array
-    event: Array
-    # The terms in log S: censored rows, and with the opposite sign late entries.
-    pending_rows: Array
-    pending_times: Array
-    pending_signs: Array
+    designs: tuple[np.ndarray, ...]
+    origin: np.ndarray  # the mean log time of events, which locations are measured from
+    log_time: np.ndarray  # less the origin
+    is_event: np.ndarray
+    exact_time: np.ndarray
+    exact_event: np.ndarray  # 0 but for events at known times
+    pending: Terms  # in log S: censored rows, and with the opposite sign late entries
+    intervals: Terms | None
+
+
+class Settings(NamedTuple):
+    """What differs between the searches that share one program. They travel as a vector."""
+
+    prior_strength: float = 0.0
+    largest_shape: float = np.inf  # a search that takes |Q| past it has run away
+    switches: tuple[int, ...] = ()  # for each cause, where some families are still to be chosen
+
+    def vector(self) -> np.ndarray:
+        return np.array([self.prior_strength, self.largest_shape, *self.switches], float)
 
 
 @dataclass(frozen=True)
 class Layout:
     families: tuple[Family, ...]
     blocks: tuple[Block, ...]
+    has_unknown: bool = False  # whether some events are of unknown cause
     convex = False
 
-    def __call__(self, data: MixtureData, weight: Array) -> Callable[[Array], Array]:
-        """Minus the mean log-likelihood: `core.mixture_loglik`, with log S only where needed."""
-        share = weight / jax.lax.stop_gradient(weight.sum())
-        pending_share = take(share, data.pending_rows) * data.pending_signs
+    def __call__(
+        self, data: MixtureData, weight: Array, repeats: Array, settings: Array
+    ) -> Callable[[Array], Array]:
+        """Minus the mean of `core.mixture_loglik`, with log S only where needed, and the prior."""
+        share = weight / weight.sum()
+        penalty = prior.penalty(self.blocks, data.designs, data.log_time, data.is_event, share)
+        strength = settings[0] / jnp.where(weight > 0, repeats, 0).sum()
+        rest = (len(self.families) + 1 if self.has_unknown else None, jnp.exp(data.origin))
+        pending_share = take(share, data.pending.rows) * data.pending.signs
 
         def loss(params: Array) -> Array:
-            model = self.components(params, data.designs, data.origin)
-            densities = jnp.zeros_like(share)
-            for code, component in enumerate(model, start=1):
-                own = data.event == code
-                density = component.log_density(jnp.where(own, data.time, jnp.exp(data.origin)))
-                densities = jnp.where(own, density, densities)
-            pending = [_at_rows(component, data.pending_rows) for component in model]
-            return (
-                -(share * densities).sum()
-                - (pending_share * log_survival(pending, data.pending_times)).sum()
-            )
+            model = self.components(params, data.designs, data.origin, settings[2:])
+            total = share @ event_terms(model, data.exact_event, data.exact_time, None, *rest)
+            total += pending_share @ log_survival(_at(model, data.pending), data.pending.time)
+            if (part := data.intervals) is not None:
+                assert part.event is not None
+                terms = event_terms(_at(model, part), part.event, part.time, part.right, *rest)
+                total += (take(share, part.rows) * part.signs) @ terms
+            return strength * penalty(params) - total
 
         return loss
 
-    def components(self, params: Array, designs: Sequence[Array], origin: Array) -> list[Component]:
+    def runs_away(
+        self, data: MixtureData, params: Array, weight: Array, repeats: Array, settings: Array
+    ) -> Array:
+        return self.largest_shape(data, params, weight) > settings[1]
+
+    def largest_shape(
+        self, data: MixtureData, params: Array | np.ndarray, weight: Array | np.ndarray
+    ) -> Array:
+        """The greatest |Q| of any cause in any row. NumPy's arrays compile nothing."""
+        xp = params.__array_namespace__()
+        sizes = [xp.zeros(())]
+        for _, parameter, design, start, stop in self.blocks:
+            if parameter == "shape":
+                shape = params[start]
+                if stop > start + 1:
+                    shape = shape + data.designs[design] @ params[start + 1 : stop]
+                    shape = xp.where(weight > 0, shape, 0)
+                sizes.append(xp.abs(shape).max())
+        return xp.stack(sizes).max()
+
+    def components(
+        self,
+        params: Array,
+        designs: Sequence[Array | np.ndarray],
+        origin: Array | np.ndarray,
+        switches: Array | Sequence[Array] = (),
+    ) -> list[Component]:
         """`designs` are matrices, or one row of each. A regression on nothing stays a scalar."""
         values: dict[tuple[int, str], Array] = {}
         for index, design in enumerate(designs):
@@ -79,18 +131,15 @@ class Layout:
                 origin + values[j, "location"],
                 jnp.exp(values.get((j, "log_scale"), zero)),
                 values.get((j, "shape"), zero),
+                *switches[j : j + 1],
             )
             for j in causes
         ]
         return components(self.families, logits, parameters)
 
 
-def _at_rows(component: Component, rows: Array) -> Component:
+def _at(model: list[Component], terms: Terms) -> list[Component]:
     def select(values: Array) -> Array:
-        return take(values, rows) if values.ndim else values
+        return take(values, terms.rows) if values.ndim else values
 
-    return Component(
-        component.family,
-        select(component.log_probability),
-        tuple(map(select, component.parameters)),
-    )
+    return jax.tree.map(select, model)

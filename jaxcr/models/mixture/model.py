@@ -1,8 +1,9 @@
 """From the user's choices to the mixture's designs and parameters."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +11,38 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from jaxcr.core.families import Family, family, is_function_pair
+from jaxcr.core.families import SWITCHED, Distribution, Family, family, is_function_pair
 from jaxcr.data.conditioning import whiten
 from jaxcr.data.design import Encoder, build
 from jaxcr.data.outcome import Outcome, choose
 from jaxcr.data.table import refuse_rows
+from jaxcr.data.types import Label
+from jaxcr.engine.kernels import Resident
+from jaxcr.engine.problem import Problem
 from jaxcr.engine.shapes import pad, slot_capacity
-from jaxcr.models.mixture.layout import PARAMETERS, Block, Layout, MixtureData
+from jaxcr.engine.stages import Constant
+from jaxcr.engine.traced import Elementwise
+from jaxcr.models.mixture.layout import PARAMETERS, Block, Layout, MixtureData, Settings, Terms
 from jaxcr.models.study.study import Study
+
+Choice = TypeVar("Choice")
+ByCause: TypeAlias = Choice | Mapping[Label, Choice] | Sequence[Choice]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sides:
+    """The right sides other than the locations', as the user gave them."""
+
+    probability: str | None
+    scale: ByCause[str]
+    shape: ByCause[str]
+
+    def every(self) -> list[str]:
+        sides = [] if self.probability is None else [self.probability]
+        for x in (self.scale, self.shape):
+            is_list = isinstance(x, list | tuple)
+            sides += x.values() if isinstance(x, Mapping) else x if is_list else [cast("str", x)]
+        return sides
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +73,19 @@ class MixtureModel:
     def variables(self) -> list[str]:
         return list(dict.fromkeys(x for each in self.regressions for x in each.encoder.variables))
 
+    @property
+    def shapes(self) -> list[int]:
+        """Where the intercepts of Q stand among the parameters."""
+        return [block.start for block in self.layout.blocks if block.parameter == "shape"]
+
+    @cached_property
+    def resident(self) -> Resident:
+        return Resident(self.data)
+
+    def problem(self, settings: Settings) -> Problem:
+        parents = (self.study.weight, self.study.repeats, Constant(settings.vector()))
+        return Problem(self.layout, self.resident, *parents)
+
     def labels(self) -> pd.DataFrame:
         rows = [
             (self.study.outcome.causes[block.cause], block.parameter, term)
@@ -76,18 +114,22 @@ def regression_on(
     return Regression(encoder, centre, transform), matrix
 
 
-def right_sides(*choices: Any) -> list[str]:
-    """Every right side among keywords that give one, or one for each cause."""
-    nested = [
-        x.values() if isinstance(x, Mapping) else x if isinstance(x, list | tuple) else [x]
-        for x in choices
-    ]
-    return [side for sides in nested for side in sides]
+def read_families(study: Study, dists: ByCause[Distribution]) -> list[Family]:
+    """A family for each cause, and `SWITCHED` for one that is still to be chosen."""
+
+    def read(choice: Distribution) -> Family:
+        if isinstance(choice, str):
+            return SWITCHED if choice == "auto" else family(choice)
+        own = family(choice)
+        density, survival = (Elementwise(x, own.n_parameters + 1) for x in choice)
+        return replace(own, density=density, survival=survival)
+
+    choices: list[Distribution] = by_cause(dists, "dists", study.outcome.causes, "gengamma")
+    return list(map(read, choices))
 
 
-def specify(
-    study: Study, dists: Any, probability: str | None, scale: Any, shape: Any
-) -> MixtureModel:
+def specify(study: Study, families: list[Family], given: Sides) -> MixtureModel:
+    probability, scale, shape = given.probability, given.scale, given.shape
     outcome = study.outcome
     if not outcome.event.any():
         raise ValueError("No row has an event, so there is nothing to fit.")
@@ -99,8 +141,7 @@ def specify(
     )
     if probability is not None and len(outcome.causes) == 1:
         raise ValueError("probability= needs at least two causes. Leave it out.")
-    families = [family(x) for x in _by_cause(dists, "dists", outcome.causes, "gengamma")]
-    sides: dict[str, list[Any]] = {
+    sides: dict[str, list[str | None]] = {
         "probability": [None, *[probability or study.right] * (len(families) - 1)],
         "location": [study.right] * len(families),
         "log_scale": _free_sides(scale, "scale", 1, families, outcome),
@@ -117,11 +158,13 @@ def specify(
                 stop = start + 1 + designs[right][1].shape[1]
                 blocks.append(Block(cause, parameter, list(designs).index(right), start, stop))
     data = _arrays(study, [matrix for _, matrix in designs.values()])
-    layout = Layout(tuple(families), tuple(blocks))
+    layout = Layout(tuple(families), tuple(blocks), bool(outcome.event.max() > len(families)))
     return MixtureModel(study, layout, [regression for regression, _ in designs.values()], data)
 
 
-def _by_cause(choice: Any, name: str, causes: list[Any], default: Any) -> list[Any]:
+def by_cause(
+    choice: ByCause[Choice], name: str, causes: list[Label], default: Choice
+) -> list[Choice]:
     if isinstance(choice, Mapping):
         for label in choice:
             choose(causes, label, f"cause, for {name}=, called")
@@ -132,15 +175,15 @@ def _by_cause(choice: Any, name: str, causes: list[Any], default: Any) -> list[A
                 f"{name} lists {len(choice)} choices, but there are {len(causes)} causes."
             )
         return list(choice)
-    return [choice] * len(causes)
+    return [cast("Choice", choice)] * len(causes)
 
 
 def _free_sides(
-    choice: Any, name: str, position: int, families: list[Family], outcome: Outcome
-) -> list[Any]:
+    choice: ByCause[str], name: str, position: int, families: list[Family], outcome: Outcome
+) -> list[str | None]:
     """Each cause's right side for its scale or shape, and None where its family has none."""
     causes, times = outcome.causes, outcome.time[outcome.event > 0]
-    sides = _by_cause(choice, name, causes, "1")
+    sides = by_cause(choice, name, causes, "1")
     is_free = [_depends_on(each, position, times) for each in families]
     shared = isinstance(choice, str) and any(is_free)
     for cause, each, side, free in zip(causes, families, sides, is_free, strict=True):
@@ -165,20 +208,38 @@ def _depends_on(each: Family, position: int, event_times: np.ndarray) -> bool:
 
 def _arrays(study: Study, designs: list[np.ndarray]) -> MixtureData:
     outcome = study.outcome
-    entry = np.zeros_like(outcome.time) if outcome.entry is None else outcome.entry
-    censored, late = (
-        np.flatnonzero((outcome.event == 0) & (outcome.time > 0)),
-        np.flatnonzero(entry > 0),
+    is_event = outcome.event > 0
+    origin = np.log(outcome.time[is_event]).mean()
+    left, right = outcome.interval or (outcome.time, outcome.time)
+
+    def terms(rows: np.ndarray, signs: np.ndarray, time: np.ndarray) -> Terms:
+        size = slot_capacity(len(rows), study.sample.capacity, (1 / 8, 1 / 2, 1, 2))
+        return Terms(
+            rows=pad(study.places[rows].astype(np.int32), size, study.places[0]),
+            signs=pad(signs, size, 0),
+            time=pad(time, size, np.exp(origin)),
+        )
+
+    entry = np.zeros_like(left) if outcome.entry is None else outcome.entry
+    censored, late = np.flatnonzero(~is_event & (left > 0)), np.flatnonzero(entry > 0)
+    inexact, intervals = np.flatnonzero(is_event & (left < right)), None
+    if len(inexact):
+        intervals = terms(inexact, np.ones(len(inexact)), left[inexact])
+        intervals = intervals._replace(
+            event=pad(outcome.event[inexact].astype(np.int32), len(intervals.rows), 0),
+            right=pad(right[inexact], len(intervals.rows), 2 * np.exp(origin)),
+        )
+    return MixtureData(
+        designs=tuple(study.pad(matrix, 0) for matrix in designs),
+        origin=origin,
+        log_time=study.pad(np.log(np.where(is_event, outcome.time, 1)) - origin, 0),
+        is_event=study.pad(is_event.astype(float), 0),
+        exact_time=study.pad(left),
+        exact_event=study.pad(np.where(left < right, 0, outcome.event).astype(np.int32), 0),
+        pending=terms(
+            np.concatenate([censored, late]),
+            np.repeat([1.0, -1.0], [len(censored), len(late)]),
+            np.concatenate([left[censored], entry[late]]),
+        ),
+        intervals=intervals,
     )
-    origin = np.log(outcome.time[outcome.event > 0]).mean()
-    size = slot_capacity(len(censored) + len(late), study.sample.capacity, (1 / 8, 1 / 2, 1, 2))
-    arrays: Any = (
-        tuple(study.pad(matrix, 0) for matrix in designs),
-        origin,
-        study.pad(outcome.time),
-        study.event.astype(np.int32),
-        pad(study.places[np.concatenate([censored, late])].astype(np.int32), size, study.places[0]),
-        pad(np.concatenate([outcome.time[censored], entry[late]]), size, np.exp(origin)),
-        pad(np.repeat([1.0, -1.0], [len(censored), len(late)]), size, 0),
-    )
-    return MixtureData(*arrays)

@@ -1,21 +1,30 @@
 """The two sets of covariates that a hazard ratio compares."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.data.formula import columns_read, factors, factors_by_term
 from jaxcr.data.table import is_label, levels
+from jaxcr.data.types import Label
 from jaxcr.messages import listing, unknown
 from jaxcr.models.mixture.model import MixtureModel
 
+Profile: TypeAlias = Mapping[str, Label] | pd.Series
 
-def contrasted_rows(
-    model: MixtureModel, term: str, at: Any
-) -> tuple[pd.DataFrame, pd.DataFrame, str]:
-    """The data with `term` at its reference and at its other value, and words for the contrast."""
+
+class Contrast(NamedTuple):
+    tables: tuple[pd.DataFrame, pd.DataFrame]  # the data at the reference, and at the other value
+    words: str
+    exposure: np.ndarray  # (2, rows) how far each row really is on either side
+
+
+def contrast_of(
+    model: MixtureModel, term: str, at: Profile | None, *, row_by_row: bool
+) -> Contrast:
+    """`row_by_row` lets a transformed number start from each row's own value, not its mean."""
     at = {} if at is None else dict(at) if isinstance(at, Mapping | pd.Series) else None
     if at is None or any(np.ndim(value) for value in at.values()):
         raise ValueError('at must give one value for each column, such as {"age": 40}.')
@@ -26,7 +35,7 @@ def contrasted_rows(
             raise unknown("column in the model called", name, variables)
     name, level = _find(model, term)
     values = levels(table[name])[1]
-    table = table.assign(**at)
+    own, table = table[name], table.assign(**at)
 
     if level is not None or set(values) == {0, 1}:
         compared = [values[1]] if level is None else list(_contrasts(model, name).values())
@@ -36,18 +45,19 @@ def contrasted_rows(
             raise ValueError(
                 f"at= sets {name!r} to {other!r}, the level that is to be compared with it."
             )
-        return (
-            table.assign(**{name: reference}),
-            table.assign(**{name: other}),
-            f"{name} {other} against {reference}",
+        exposure = np.array([own == reference, own == other], float)
+        return Contrast(
+            tables=(table.assign(**{name: reference}), table.assign(**{name: other})),
+            words=f"{name} {other} against {reference}",
+            exposure=exposure if exposure.any(1).all() else np.ones_like(exposure),
         )
-    if name not in at and _is_transformed(model, name):
+    if name not in at and not row_by_row and _is_transformed(model, name):
         table[name] = np.average(table[name], weights=model.study.weight.value[model.study.places])
-    start = at.get(name, "its mean")
-    return (
-        table,
-        table.assign(**{name: table[name] + 1.0}),
-        f"one more unit of {name}, from {start}",
+    start = at.get(name, "each row's value" if row_by_row else "its mean")
+    return Contrast(
+        tables=(table, table.assign(**{name: table[name] + 1.0})),
+        words=f"one more unit of {name}, from {start}",
+        exposure=np.ones((2, len(table))),
     )
 
 
@@ -76,7 +86,7 @@ def _stands_alone(model: MixtureModel, name: str) -> bool:
     return True
 
 
-def _find(model: MixtureModel, term: str) -> tuple[str, Any]:
+def _find(model: MixtureModel, term: str) -> tuple[str, Label]:
     """The column that a term reads, and its level if it is categorical."""
     contrasts = {name: _contrasts(model, name) for name in model.variables}
     for name, named in contrasts.items():
@@ -89,7 +99,7 @@ def _find(model: MixtureModel, term: str) -> tuple[str, Any]:
     raise unknown("term", term, [term for named in contrasts.values() for term in named])
 
 
-def _contrasts(model: MixtureModel, name: str) -> dict[str, Any]:
+def _contrasts(model: MixtureModel, name: str) -> dict[str, Label]:
     """Each level but the reference by its coefficient's name, or None for a number."""
     values = model.study.rows.table[name]
     columns = [x for regression in model.regressions for x in regression.encoder.columns]

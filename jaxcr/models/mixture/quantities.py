@@ -1,13 +1,14 @@
 """What a fitted mixture predicts, as JAX functions of its parameters."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcr.core.mixture import cumulative_hazard, log_hazards, log_survival
+from jaxcr.engine.types import Tree
 from jaxcr.models.mixture.layout import Layout
 
 
@@ -41,7 +42,7 @@ class HazardRatio:
 
     layout: Layout
 
-    def __call__(self, data: Any, params: Array, weight: Array) -> Array:
+    def __call__(self, data: Tree, params: Array, weight: Array) -> Array:
         origin, (reference, changed), times, is_event = data
 
         def hazards(*profile: Array) -> Array:
@@ -55,3 +56,9 @@ class HazardRatio:
         if is_event is not None:
             log_ratio = log_ratio @ (weight * is_event) / (weight @ is_event)
         return jnp.exp(log_ratio).ravel()
+
+
+def positive(times: np.ndarray) -> np.ndarray:
+    if not times.all():
+        raise ValueError("Hazards are not defined at time 0. Ask for times above it.")
+    return times

@@ -1,147 +1,164 @@
-"""Search the mixture's likelihood from several starts, and explain what was found."""
+"""Search the mixture's likelihood from several starts, with the prior if it needs one."""
 
-import itertools
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
-from jaxcr.core.optimizers import Status
-from jaxcr.engine.kernels import Resident
-from jaxcr.engine.optimum import Optimum
-from jaxcr.engine.problem import Ending, Problem
-from jaxcr.messages import listing
+from jaxcr.engine.descent import Reached, from_starts
+from jaxcr.engine.newton import Ending
+from jaxcr.engine.problem import Problem
+from jaxcr.models.mixture.layout import Settings
 from jaxcr.models.mixture.model import MixtureModel
+from jaxcr.models.mixture.prior import PROPER_SHAPE, RUNAWAY_SHAPE
+from jaxcr.models.mixture.starts import Starts
 
-_MOST_STARTS = 32
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+SAME_HEIGHT = 1e-3  # log-likelihood units
 _STEPS = 400
 _MOST_POLISHED = 4
-_SAME = 1e-3  # log-likelihood units
-_WITHIN_REACH = 50  # a maximum this far below the best may still win in a replicate
+# Where starts × causes × rows pass this, the slower half of the searches is dropped in each round.
+_MUCH_WORK, _ROUND, _FINALISTS = 300_000, 15, 4
 
 
-class Search(NamedTuple):
-    optimum: Optimum
-    warning: str | None
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Survey:
+    """What the searches of one loss found."""
+
+    problem: Problem
+    reached: Reached | None  # where BFGS ended, best first and without repeats
+    endings: list[Ending]  # the best of those, as Newton's method judges them
+    size: int  # of the sample, which turns a loss into a log-likelihood
+
+    @property
+    def maxima(self) -> list[Ending]:
+        found: list[Ending] = []
+        for ending in self.endings:
+            is_new = all(abs(ending.loss - x.loss) * self.size >= SAME_HEIGHT for x in found)
+            found += [ending] if ending.converged and is_new else []
+        return found
+
+    @property
+    def best(self) -> Ending:
+        return (self.maxima or self.endings)[0]
+
+    @property
+    def is_outclimbed(self) -> bool:
+        """Whether a search rose above the best maximum without reaching another."""
+        return (self.best.loss - self.endings[0].loss) * self.size > SAME_HEIGHT
 
 
-def search(model: MixtureModel, optimizer: Any) -> Search:
-    study = model.study
-    problem = Problem(model.layout, Resident(model.data), study.weight)
-    starts, inverses = _starts(model)
-    if optimizer is None:
-        params, losses, *_ = problem.explore(starts, inverses, steps=_STEPS)
-        reached = np.nan_to_num(losses, nan=np.inf) * study.rows.size
-        order = np.argsort(reached)
-        distinct = order[np.append(True, ~(np.diff(reached[order]) < _SAME))]
-        endings = [problem.newton(params[k]) for k in distinct[:_MOST_POLISHED]]
-    else:
-        endings = [problem.solve(start, optimizer) for start in starts]
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Search:
+    likelihood: Survey | None
+    posterior: Survey | None  # where the prior was needed
 
-    endings.sort(key=lambda ending: np.nan_to_num(ending.loss, nan=np.inf))
-    maxima: list[Ending] = []
-    for ending in endings:
-        if ending.converged and not any(
-            abs(ending.loss - x.loss) * study.rows.size < _SAME for x in maxima
-        ):
-            maxima.append(ending)
-    if not maxima:
-        return Search(
-            Optimum(problem, endings[0]), _explain(model, endings[0], optimizer is not None)
-        )
-    best = maxima[0]
-    rivals = [x for x in maxima[1:] if (x.loss - best.loss) * study.rows.size < _WITHIN_REACH]
-    return Search(
-        Optimum(problem, best, rivals), _disagreement(maxima, endings[0], study.weight.value.sum())
-    )
+    @property
+    def chosen(self) -> Survey:
+        survey = self.posterior or self.likelihood
+        assert survey is not None
+        return survey
 
 
-def _disagreement(maxima: list[Ending], highest: Ending, total: float) -> str | None:
-    best = maxima[0].loss
-    if highest.loss < best - 1e-6:
-        return (
-            f"The starts disagree: one climbed to a log-likelihood of {-highest.loss * total:.2f} "
-            f"without reaching a maximum, above the {-best * total:.2f} of the maximum that is "
-            "reported. The likelihood may be unbounded or flat. Try simpler dists=."
-        )
-    if len(maxima) > 1:
-        values = ", ".join(f"{-x.loss * total:.2f}" for x in maxima)
-        return (
-            f"The starts disagree: they reached maxima with log-likelihoods {values}. The highest "
-            "is reported. Check that its curves fit the data, and try simpler dists=."
-        )
-    return None
-
-
-def _explain(model: MixtureModel, ending: Ending, own_optimizer: bool) -> str:
-    start = "The mixture did not converge, and has no covariance"
-    if not np.isfinite(ending.loss) or not np.isfinite(ending.hessian).all():
-        return (
-            f"{start}: its likelihood or a derivative is not finite. Check dists= and extreme rows."
-        )
-    if own_optimizer and ending.status == Status.MAX_STEPS:
-        return f"{start}: the optimizer stopped short. Tune it, or leave optimizer= at its default."
-    spreads = np.concatenate(
-        [
-            np.append(1, 1 / np.diag(model.regressions[x.design].transform))
-            for x in model.layout.blocks
-        ]
-    )
-    reach = np.abs(model.to_coefficients()[0] @ ending.flattest) * spreads
-    names = model.labels().astype(str).agg(" ".join, axis=1)[reach > 0.3 * reach.max()]
+def settings_for(prior: str | None, switches: tuple[int, ...] = ()) -> tuple[Settings, Settings]:
+    """Those of the likelihood, and those of the posterior."""
     return (
-        f"{start}: the information matrix is singular, because the likelihood is flat or rises "
-        f"without end along {listing(names, 6)}. Too few events or separation do this. Use simpler "
-        "dists= or fewer terms."
+        Settings(largest_shape=np.inf if prior is None else RUNAWAY_SHAPE, switches=switches),
+        Settings(prior_strength=1.0, switches=switches),
     )
 
 
-def _starts(model: MixtureModel) -> tuple[np.ndarray, np.ndarray]:
-    """Shapes of both signs, with the censored rows leaning to each cause in turn."""
-    blocks, n_causes = model.layout.blocks, len(model.layout.families)
-    shapes = [block.start for block in blocks if block.parameter == "shape"]
-    if n_causes * 2 ** len(shapes) <= _MOST_STARTS:
-        choices = list(
-            itertools.product(range(n_causes), itertools.product((1, -1), repeat=len(shapes)))
-        )
-    else:
-        signs = np.random.default_rng(0).choice((1, -1), (_MOST_STARTS, len(shapes)))
-        signs[:2] = [[1], [-1]]
-        choices = [(k // 2 % n_causes, tuple(row)) for k, row in enumerate(signs)]
-    starts, inverses = [], []
-    for leaning, sign in choices:
-        start, variances = _moments(model, leaning)
-        start[shapes] = 0.5 * np.array(sign)
-        starts.append(start)
-        inverses.append(np.diag(variances))
-    return np.array(starts), np.array(inverses)
+def search(
+    model: MixtureModel,
+    starts: Starts,
+    prior: str | None,
+    optimizer: "GradientTransformation | None",
+) -> Search:
+    plain, weak = map(model.problem, settings_for(prior))
+    likelihood = posterior = None
+    if prior == "auto":
+        reached = explore(model, plain, starts, may_prune=True)
+        likelihood = _judge(model, plain, reached, only_proper=True)
+    if prior == "weak" or (likelihood is not None and not _has_proper_maximum(model, likelihood)):
+        posterior = _survey(model, weak, starts, optimizer, may_prune=True)
+    elif prior is None or optimizer is not None:
+        likelihood = _survey(model, plain, starts, optimizer, may_prune=False)
+    return Search(likelihood=likelihood, posterior=posterior)
 
 
-def _moments(model: MixtureModel, leaning: int) -> tuple[np.ndarray, np.ndarray]:
-    """Intercepts and rough variances, if most censored rows had that cause at twice their time."""
-    data, n_causes = model.data, len(model.layout.families)
-    time, event = np.asarray(data.time), np.asarray(data.event)
-    weight = model.study.weight.value * (time > 0)
-    log_time = np.log(np.where(time > 0, time, 1) * np.where(event == 0, 2, 1)) - data.origin.item()
-    shares, locations, scales = np.empty((3, n_causes))
-    for j in range(n_causes):
-        own = weight * ((event == j + 1) + (event == 0) * (0.8 * (j == leaning) + 0.2 / n_causes))
-        shares[j], locations[j] = own.sum() / weight.sum(), np.average(log_time, weights=own)
-        scales[j] = max(np.average((log_time - locations[j]) ** 2, weights=own) ** 0.5, 0.05)
+def explore(model: MixtureModel, problem: Problem, starts: Starts, *, may_prune: bool) -> Reached:
+    """Where BFGS leads from each start, best first and without repeats."""
 
-    intercepts = {
-        "probability": np.log(shares / shares[0]),
-        "location": locations,
-        "log_scale": np.log(scales),
-    }
-    variances = {
-        "probability": 1 + shares / shares[0],
-        "location": scales**2,
-        "log_scale": 0.5,
-        "shape": 4.0,
-    }
-    start, spread = np.zeros((2, model.layout.blocks[-1].stop))
-    for cause, parameter, design, first, stop in model.layout.blocks:
-        start[first] = intercepts.get(parameter, np.zeros(n_causes))[cause]
-        squares = np.append(1, weight @ np.asarray(data.designs[design]) ** 2 / weight.sum())
-        spread[first:stop] = (variances[parameter] / shares)[cause] / squares
-    return start, spread
+    def climb(starts: Starts, steps: int) -> Reached:
+        reached = from_starts(problem.objective, problem.data, *starts, steps, problem.inputs)
+        return _take(reached, np.argsort(np.nan_to_num(reached.loss, nan=np.inf), kind="stable"))
+
+    while may_prune and len(starts.params) > _FINALISTS and is_costly(model, len(starts.params)):
+        leaders = _take(climb(starts, _ROUND), np.arange(len(starts.params) // 2))
+        starts = Starts(leaders.params, leaders.inverse)
+    reached = climb(starts, _STEPS)
+    gaps = np.diff(np.nan_to_num(reached.loss, nan=np.inf, posinf=1e300)) * model.study.rows.size
+    return _take(reached, np.flatnonzero(np.append(True, ~(gaps < SAME_HEIGHT))))
+
+
+def is_costly(model: MixtureModel, n_starts: int) -> bool:
+    return n_starts * len(model.layout.families) * len(model.study.places) > _MUCH_WORK
+
+
+def has_proper_shapes(model: MixtureModel, params: np.ndarray) -> bool:
+    return bool(
+        model.layout.largest_shape(model.data, params, model.study.weight.value) <= PROPER_SHAPE
+    )
+
+
+def loglik(model: MixtureModel, params: np.ndarray, switches: tuple[int, ...] = ()) -> float:
+    """Without the prior."""
+    problem = model.problem(Settings(switches=switches))
+    at = (params[None], np.eye(len(params))[None])
+    loss = from_starts(problem.objective, problem.data, *at, 1, problem.inputs).loss[0]
+    return float(-loss * model.study.weight.value.sum())
+
+
+def _has_proper_maximum(model: MixtureModel, survey: Survey) -> bool:
+    return (
+        bool(survey.maxima)
+        and not survey.is_outclimbed
+        and has_proper_shapes(model, survey.best.params)
+    )
+
+
+def _survey(
+    model: MixtureModel,
+    problem: Problem,
+    starts: Starts,
+    optimizer: "GradientTransformation | None",
+    *,
+    may_prune: bool,
+) -> Survey:
+    if optimizer is None:
+        return _judge(model, problem, explore(model, problem, starts, may_prune=may_prune))
+    endings = [problem.minimise(start, optimizer=optimizer) for start in starts.params]
+    return Survey(
+        problem=problem, reached=None, endings=_best_first(endings), size=model.study.rows.size
+    )
+
+
+def _judge(
+    model: MixtureModel, problem: Problem, reached: Reached, *, only_proper: bool = False
+) -> Survey:
+    points = reached.params[:_MOST_POLISHED]
+    if only_proper and not has_proper_shapes(model, points[0]):
+        points = points[:0]
+    endings = _best_first([problem.minimise(x) for x in points])
+    return Survey(problem=problem, reached=reached, endings=endings, size=model.study.rows.size)
+
+
+def _best_first(endings: list[Ending]) -> list[Ending]:
+    return sorted(endings, key=lambda ending: np.nan_to_num(ending.loss, nan=np.inf))
+
+
+def _take(reached: Reached, rows: np.ndarray) -> Reached:
+    return jax.tree.map(lambda x: x[rows], reached)

@@ -1,0 +1,172 @@
+"""Compiled programs on disk, so that a later process neither traces nor compiles them.
+
+Loading an entry runs its code, so it must lie where the user alone can write. Whatever goes wrong
+here, the caller compiles instead.
+"""
+
+import contextlib
+import functools
+import hashlib
+import importlib.metadata
+import io
+import os
+import pickle
+import platform
+import re
+import stat
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from types import NotImplementedType
+
+import jax
+import numpy as np
+import platformdirs
+
+MOST_BYTES = 500 * 10**6
+_OFF = ("", "0", "off", "no", "false", "none")
+_SUFFIX = ".jaxcr-program"
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+_IDLE_SETTINGS = re.compile("cache|_log|traceback")
+
+
+def _hash_source() -> str:
+    digest, package = hashlib.sha256(), Path(__file__).parent.parent
+    sources = sorted(package.rglob("*.py"))
+    for path in sources:
+        digest.update(path.read_bytes())
+    return digest.hexdigest() if sources else ""
+
+
+# Read now: an upgrade under a running process must not lend its key to the old code.
+_SOURCE = _hash_source()
+
+
+def entry_for(recipe: object, devices: Sequence[jax.Device]) -> Path | None:
+    """Where a program belongs, or None if it must not be kept, as when it holds a user's code."""
+    folder = _private_folder()
+    if folder is None or not _SOURCE:
+        return None
+    settings = sorted((k, repr(x)) for k, x in jax.config.values.items() if _matters(k))
+    hardware = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
+    buffer = io.BytesIO()
+    try:
+        _OwnCodePickler(buffer).dump(recipe)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+    context = (_environment(), os.environ.get("XLA_FLAGS"), settings, hardware)
+    return folder / (
+        hashlib.sha256(repr(context).encode() + buffer.getvalue()).hexdigest() + _SUFFIX
+    )
+
+
+def load(entry: Path, devices: Sequence[jax.Device]) -> jax.stages.Compiled | None:
+    try:
+        with entry.open("rb") as file:
+            if not _is_private(os.fstat(file.fileno())):
+                return None
+            checksum, payload = file.read(_CHECKSUM_BYTES), file.read()
+        if checksum != _checksum(entry, payload):
+            return None
+        from jax.experimental.serialize_executable import deserialize_and_load
+
+        if b"lapack_" in payload:
+            prepare_lapack()
+        code, takes, gives = pickle.loads(payload)
+        program = deserialize_and_load(code, takes, gives, devices[0].client, devices)
+    except Exception:  # an absent file, or an interface that JAX calls experimental
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(entry)
+    return program
+
+
+def save(entry: Path, program: jax.stages.Compiled) -> None:
+    with contextlib.suppress(Exception):
+        from jax.experimental.serialize_executable import serialize
+
+        payload = pickle.dumps(serialize(program))
+        # Another process sees the whole entry or none of it.
+        handle, draft = tempfile.mkstemp(_SUFFIX, "draft", entry.parent)
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(_checksum(entry, payload) + payload)
+            os.replace(draft, entry)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        _trim(entry.parent)
+
+
+@functools.cache
+def prepare_lapack() -> None:
+    """Lowering links jaxlib to LAPACK. A program that was loaded would crash without that."""
+    jax.jit(jax.lax.linalg.lu).trace(np.eye(2, dtype=np.float32)).lower(lowering_platforms=("cpu",))
+
+
+def _private_folder() -> Path | None:
+    chosen = os.environ.get("JAXCR_CACHE")
+    if chosen is not None and chosen.strip().lower() in _OFF:
+        return None
+    try:
+        folder = Path(chosen or platformdirs.user_cache_dir("jaxcr", False)).expanduser()
+        # Windows has no owner bits to check, but keeps a user's home private.
+        if not hasattr(os, "getuid") and not folder.resolve().is_relative_to(Path.home()):
+            return None
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        return folder if _is_private(folder.stat()) else None
+    except (OSError, RuntimeError):
+        return None
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if not hasattr(os, "getuid"):
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _checksum(entry: Path, payload: bytes) -> bytes:
+    return hashlib.sha256(entry.name.encode() + payload).digest()
+
+
+def _trim(folder: Path) -> None:
+    """Delete the entries that were used longest ago."""
+    entries = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")]
+    total = 0
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        total += status.st_size
+        if total > MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def _matters(setting: str) -> bool:
+    return not _IDLE_SETTINGS.search(setting)
+
+
+@functools.cache
+def _environment() -> tuple[str, ...]:
+    try:
+        with open("/proc/cpuinfo") as file:
+            processor = re.findall(r"(?m)^(?:flags|Features|model name).*", file.read(8192))[:2]
+    except OSError:
+        processor = []
+    versions = []
+    for name in ("jax", "jaxlib", "optax", "numpy"):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions.append(importlib.metadata.version(name))
+    # Where the processor's features are unknown, an entry serves this machine alone.
+    machine = processor or [platform.processor(), platform.node()]
+    return _SOURCE, platform.python_version(), platform.machine(), *versions, *machine
+
+
+class _OwnCodePickler(pickle.Pickler):
+    """Names a program by jaxcr's own functions and plain values, and refuses all else."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.fast = True  # no memo, so that equal recipes give equal bytes
+
+    def reducer_override(self, value: object) -> NotImplementedType:
+        module = getattr(value, "__module__", None) or type(value).__module__
+        if module.partition(".")[0] not in ("jaxcr", "copyreg") or hasattr(value, "users_code"):
+            raise pickle.PicklingError(f"{type(value).__name__} is not jaxcr's own.")
+        return NotImplemented

@@ -1,0 +1,223 @@
+"""A user's function, read once: the operations that it ran, and the constants that it saw.
+
+What it closes over may change afterwards, to no effect. Programs are equal when their content is,
+so a function that is written afresh finds what was compiled for its like.
+"""
+
+import contextlib
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core as jaxprs
+
+from jaxcr.engine import program_store
+from jaxcr.engine.types import Tree
+
+Shapes = tuple[jax.ShapeDtypeStruct, ...]
+
+
+class Program:
+    """`program(constants, *arguments)`, which gives one array."""
+
+    users_code = True  # so it never goes to the store on disk
+
+    def __init__(
+        self, run: Callable[..., Array], digest: str, constants: Shapes, arguments: Shapes
+    ) -> None:
+        self._run, self._digest, self._constants, self._arguments = (
+            run,
+            digest,
+            constants,
+            arguments,
+        )
+
+    def __call__(self, constants: Sequence[Array | np.ndarray], *arguments: Array) -> Array:
+        return self._run(tuple(constants), *arguments)
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._digest == other._digest
+
+    def __reduce__(self) -> tuple[Callable[..., "Program"], tuple[str, bytes, bytes | None]]:
+        """As StableHLO, so that neither the function nor the tables that it could see travel."""
+        if isinstance(self._run, _Restored):
+            return _restore, self._run.recipe
+        with _reading():
+            result = jax.eval_shape(self._run, self._constants, *self._arguments)
+            value, gradient = _export(self._run, self._constants, self._arguments), None
+            with contextlib.suppress(*_NO_DERIVATIVE):
+                pull = partial(_pull_back, self._run)
+                gradient = _export(pull, self._constants, (result, *self._arguments))
+        return _restore, (f"restored {self._digest}", value, gradient)
+
+
+_NO_DERIVATIVE = (ValueError, TypeError, NotImplementedError)
+
+
+def trace(
+    function: Callable[..., Array], *examples: np.ndarray, differentiable: bool = False
+) -> tuple[Program, tuple[np.ndarray, ...]]:
+    """The program, and copies of its constants. `differentiable` reads its own rules too."""
+    arguments = tuple(map(_shape_of, examples))
+    with _reading():
+        # A new wrapper, or JAX would hand back an earlier trace of the same function.
+        closed = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
+        run, digest = partial(_evaluate, closed.jaxpr), hashlib.sha256()
+        constants = tuple(_host_copy(x) for x in closed.consts)
+        shapes = tuple(map(_shape_of, constants))
+        _describe(closed.jaxpr, digest)
+        if differentiable and "custom_" in str(closed.jaxpr):
+            with contextlib.suppress(*_NO_DERIVATIVE):
+                result = _shape_of(closed.out_avals[0])
+                _describe(
+                    jax.make_jaxpr(partial(_pull_back, run))(shapes, result, *arguments), digest
+                )
+    return Program(run, digest.hexdigest(), shapes, arguments), constants
+
+
+class Elementwise:
+    """A user's function of a few numbers, read once, and applied to arrays that broadcast."""
+
+    users_code = True
+
+    def __init__(self, function: Callable[..., Array], n_arguments: int) -> None:
+        examples = [np.ones(1)] * n_arguments
+        self.program, self.constants = trace(
+            lambda *x: jnp.reshape(function(*x), ()), *examples, differentiable=True
+        )
+        self._key = (self.program, *(x.tobytes() for x in self.constants))
+
+    def __call__(self, *arguments: Array | float) -> Array:
+        arrays = jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in arguments))
+        each = partial(self.program, self.constants)
+        return jax.vmap(each)(*(x.reshape(-1, 1) for x in arrays)).reshape(arrays[0].shape)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Elementwise) and self._key == other._key
+
+
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def _shape_of(value: Tree) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(value.shape, value.dtype)
+
+
+def _is_key(value: Tree) -> bool:
+    return jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _host_copy(constant: Tree) -> np.ndarray:
+    return np.array(jax.random.key_data(constant) if _is_key(constant) else constant)
+
+
+def _evaluate(jaxpr: jaxprs.Jaxpr, constants: Sequence[Array], *arguments: Array) -> Array:
+    typed = [
+        jax.random.wrap_key_data(x) if _is_key(variable.aval) else x
+        for x, variable in zip(constants, jaxpr.constvars, strict=True)
+    ]
+    with jax.numpy_dtype_promotion("standard"):
+        return jax.core.eval_jaxpr(jaxpr, typed, *arguments)[0]
+
+
+def _pull_back(
+    run: Callable[..., Array], constants: Sequence[Array], cotangent: Array, *arguments: Array
+) -> tuple[Array, ...]:
+    return jax.vjp(partial(run, constants), *arguments)[1](cotangent)
+
+
+def _describe(part: object, digest: "hashlib._Hash", is_inner: bool = False) -> None:
+    """A printed program cuts its numbers short, so they are added in full."""
+    if isinstance(part, jaxprs.ClosedJaxpr | jaxprs.Jaxpr):
+        digest.update(b"" if is_inner else str(part).encode())
+        jaxpr = getattr(part, "jaxpr", part)
+        atoms = [*(x for equation in jaxpr.eqns for x in equation.invars), *jaxpr.outvars]
+        literals = [x.val for x in atoms if isinstance(x, jaxprs.Literal)]
+        for value in (*literals, *(getattr(part, "consts", ()) if is_inner else ())):
+            digest.update(
+                _host_copy(value if hasattr(value, "dtype") else np.array(value)).tobytes()
+            )
+        for equation in jaxpr.eqns:
+            if "callback" in equation.primitive.name:  # Python that cannot be read
+                digest.update(np.random.default_rng().bytes(16))
+            _describe(tuple(equation.params.values()), digest, True)
+    elif isinstance(part, tuple | list):
+        for each in part:
+            _describe(each, digest, True)
+
+
+def _export(function: Callable[..., Tree], constants: Shapes, arguments: Shapes) -> bytes:
+    """With a leading axis of any length, since a restored program has no rule for `vmap`."""
+    (lanes,) = jax.export.symbolic_shape("lanes")
+    stacked = [jax.ShapeDtypeStruct((lanes, *x.shape), x.dtype) for x in arguments]
+    mapped = jax.jit(jax.vmap(function, (None, *[0] * len(arguments))))
+    platforms = tuple(dict.fromkeys(["cpu", jax.export.default_export_platform()]))
+    return bytes(jax.export.export(mapped, platforms=platforms)(constants, *stacked).serialize())
+
+
+def _restore(digest: str, value: bytes, gradient: bytes | None) -> Program:
+    return Program(_Restored(digest, value, gradient), digest, (), ())
+
+
+class _Restored:
+    """A program that came through a pickle. It has first derivatives only."""
+
+    def __init__(self, digest: str, value: bytes, gradient: bytes | None) -> None:
+        self.recipe = digest, value, gradient
+
+    def __call__(self, constants: Sequence[Array], *arguments: Array) -> Array:
+        program_store.prepare_lapack()
+        _, value, gradient = self.recipe
+        run = partial(_call_exported, value)
+
+        def pull(constants: Sequence[Array], cotangent: Array, *arguments: Array) -> Tree:
+            if gradient is None:
+                raise ValueError("This function has no derivative. Use .bootstrap() for errors.")
+            return _call_exported(gradient, constants, cotangent, *arguments)
+
+        if jax.eval_shape(run, constants, *arguments).shape:
+            backward = jax.custom_vjp(run)
+            backward.defvjp(
+                lambda *x: (run(*x), x), lambda x, cotangent: (None, *pull(x[0], cotangent, *x[1:]))
+            )
+            return backward(constants, *arguments)
+
+        # One number's gradient serves forward differentiation too, which quantiles need.
+        def push(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+            fixed = jax.lax.stop_gradient(primals)
+            pairs = zip(pull(fixed[0], jnp.ones(()), *fixed[1:]), tangents[1:], strict=True)
+            return either(*primals), sum((jnp.vdot(x, y) for x, y in pairs), jnp.zeros(()))
+
+        either = jax.custom_jvp(run)
+        either.defjvp(push)
+        return either(constants, *arguments)
+
+
+def _call_exported(serialized: bytes, constants: Sequence[Array], *arguments: Array) -> Tree:
+    stacked = jax.custom_batching.custom_vmap(jax.export.deserialize(bytearray(serialized)).call)
+
+    @stacked.def_vmap
+    def merge_axes(size: int, is_batched: Tree, constants: Tree, *arrays: Array) -> Tree:
+        whole = [
+            x if batched else jnp.broadcast_to(x, (size, *x.shape))
+            for x, batched in zip(arrays, is_batched[1:], strict=True)
+        ]
+        lanes = whole[0].shape[1]
+        flat = stacked(constants, *(x.reshape(size * lanes, *x.shape[2:]) for x in whole))
+        result = jax.tree.map(lambda x: x.reshape(size, lanes, *x.shape[1:]), flat)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return jax.tree.map(lambda x: x[0], stacked(tuple(constants), *(x[None] for x in arguments)))

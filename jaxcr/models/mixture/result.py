@@ -1,0 +1,201 @@
+"""The result of `mixture`."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxcr.data.table import as_frame
+from jaxcr.data.types import PerRow, Table
+from jaxcr.engine.rowwise import RowFunction, Rowwise
+from jaxcr.engine.stages import Stage
+from jaxcr.models.fit import Fit
+from jaxcr.models.mixture.checking import observed_and_fitted
+from jaxcr.models.mixture.model import MixtureModel
+from jaxcr.models.mixture.profiles import Profile
+from jaxcr.models.mixture.quantities import Prediction, positive
+from jaxcr.models.mixture.ratios import default_method, hazard_ratios
+from jaxcr.models.study.requests import check_result_size
+from jaxcr.results.definition import Definition, Quantity
+from jaxcr.results.estimates import Estimates
+from jaxcr.results.intervals import LOG, LOG_LOG
+from jaxcr.results.labels import label_array, label_grid
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NODES_A_SURVIVAL = 25
+_NODES_AN_INTEGRAL = 400
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MixtureFit(Fit):
+    """A fitted mixture, by cause, parameter and term.
+
+    Attributes:
+        prior: `"weak"` if the prior was used, and `None` for maximum likelihood.
+    """
+
+    prior: str | None
+    model: MixtureModel
+    _optimum: Stage
+    _candidates: pd.DataFrame | None
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, without the prior. With `weights` it depends on their scale."""
+        return 2 * len(self.definition.labels) - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the number of rows as the sample's size."""
+        return float(np.log(self.n)) * len(self.definition.labels) - 2 * self.loglik
+
+    @property
+    def candidates(self) -> pd.DataFrame | None:
+        """After `dists="auto"`: each cause under each family, with the others as chosen.
+
+        The columns are `cause, dist, parameters, loglik, aic, prior, chosen`.
+        """
+        return None if self._candidates is None else self._candidates.copy()
+
+    def hazard_ratio(
+        self,
+        term: str,
+        times: ArrayLike | None = None,
+        at: Profile | None = None,
+        method: str | None = None,
+    ) -> Estimates:
+        """Cause-specific and subdistribution hazard ratios, over time or summarised.
+
+        Args:
+            term: A column or a coefficient's name. A level is compared with its reference, and a
+                number with one unit more.
+            times: Where to give the ratios, with the design's other columns at their means. Leave
+                it out for a summary.
+            at: Values at which to hold other columns, such as `{"age": 40}`.
+            method: The summary. `"mean"` is the geometric mean of the ratio over the event times of
+                every cause, which explodes where a fitted density has an edge. `"proportional"` is
+                the ratio that Cox or Fine–Gray would find in data from this mixture. `None` is the
+                mean, unless that rests on extrapolation or the prior was used.
+
+        Returns:
+            Estimates by `kind` and `cause`, and by `time` if given. The printout names the method.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.mixture("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> ratios = fit.hazard_ratio("sex", method="proportional")
+            >>> ratios.estimate["subdistribution"].round(2).to_dict()
+            {'death': 1.4, 'progression': 0.74}
+        """
+        if times is not None and method is not None:
+            raise ValueError("method= summarises over time. Leave out either it or times=.")
+        if times is None and method is None:
+            method = default_method(self.study, self.prior)
+        return Estimates(
+            hazard_ratios(self.model, self._optimum, term, times=times, at=at, method=method)
+        )
+
+    def plot_fit(
+        self, by: PerRow = None, ax: "Axes | None" = None, *, level: float | None = 0.95
+    ) -> "Axes":
+        """Draw the mean fitted incidence, dashed, over the Aalen–Johansen curves.
+
+        Args:
+            by: Groups to draw apart: a column of the model, or any other as `data["centre"]`.
+            ax: Axes to draw on, in place of a new figure.
+            level: That of the intervals round the observed curves, or `None` for none.
+
+        Returns:
+            The first of the axes.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.mixture("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> ax = fit.plot_fit("sex")
+        """
+        observed, fitted = observed_and_fitted(self.study, self._predictor, by)
+        return observed.plot(ax, level=level, overlay=fitted)
+
+    def probabilities(self, newdata: Table) -> Estimates:
+        """The probability π of ever having each cause. It extrapolates beyond follow-up.
+
+        Args:
+            newdata: Rows of covariates.
+
+        Returns:
+            Estimates by `row` and `cause`.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.mixture("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> round(float(fit.probabilities({"age": 70, "sex": "F"}).estimate.sum()), 6)
+            1.0
+        """
+        quantity = Quantity("Probability of each cause", LOG_LOG)
+        return self._by_row(newdata, "probability", quantity)
+
+    def quantiles(self, newdata: Table, q: ArrayLike) -> Estimates:
+        """Quantiles of the time to each cause, among those who have it.
+
+        Args:
+            newdata: Rows of covariates.
+            q: One or more probabilities, such as 0.5 for the median.
+
+        Returns:
+            Estimates by `row`, `cause` and `q`.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.mixture("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> medians = fit.quantiles({"age": 70, "sex": "F"}, 0.5)
+        """
+        levels = np.atleast_1d(np.asarray(q))
+        if levels.dtype.kind != "f" or levels.ndim != 1 or not ((levels > 0) & (levels < 1)).all():
+            raise ValueError(f"q must lie strictly between 0 and 1, such as 0.5, not {q!r}.")
+        return self._by_row(
+            newdata,
+            "quantile",
+            Quantity("Quantile of time given cause", LOG),
+            q=levels.astype(float),
+        )
+
+    def _by_row(
+        self, newdata: Table, kind: str, quantity: Quantity, **points: np.ndarray
+    ) -> Estimates:
+        frame, values = as_frame(newdata, "newdata"), points.get("q", np.ones(1))
+        check_result_size(rows=len(frame), causes=len(self.causes), values=len(values))
+        labels = label_grid(row=label_array(frame.index), cause=self.causes, **points)
+        stage = Rowwise(self._predictor(frame, values, kind))
+        return Estimates(
+            Definition(labels=labels, stage=stage, sample=self.definition.sample, quantity=quantity)
+        )
+
+    @property
+    def _variables(self) -> list[str]:
+        return self.model.variables
+
+    def _predictor(self, frame: pd.DataFrame, times: np.ndarray, kind: str) -> RowFunction:
+        model = self.model
+        if kind in ("hazard", "subhazard"):
+            positive(times)
+        integrates = kind in ("conditional", "cumulative_hazard")
+        width = (
+            len(times)
+            * len(self.causes)
+            * _NODES_A_SURVIVAL
+            * (_NODES_AN_INTEGRAL if integrates else 1)
+        )
+        shared = (model.data.origin, times)
+        return RowFunction(
+            Prediction(model.layout, kind), shared, model.encode(frame), self._optimum, width
+        )
+
+    def _quadrature(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+        """Gauss–Legendre in the cube root of time, since curves can rise steeply from 0."""
+        nodes, weights = np.polynomial.legendre.leggauss(64)
+        root = (nodes + 1) / 2
+        return horizon * root**3, 1.5 * horizon * root**2 * weights
