@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -100,6 +101,11 @@ def from_date_numbers(values: pd.Series, name: str, order: str | None = None) ->
     numbers = _whole_numbers(values)
     if numbers is None:
         raise ValueError(f"{name!r} holds neither dates nor digits such as 20200131.")
+    if values.dtype == np.float32 and values.max() > 2**24:
+        raise ValueError(
+            f"{name!r} is stored in single precision, which has rounded dates such as 20200131 by "
+            "a day. Export it again from its source, as a date, a long or a double."
+        )
     if order is None:
         forms = [form for each in ORDERS for form in _NUMBER_FORMATS[each] if "%Y" in form]
     else:
@@ -273,7 +279,7 @@ def _checked(dates: pd.Series, name: str) -> pd.Series:
     return dates
 
 
-def _refuse_strays(strays: list, name: str, order: str | None = None) -> None:
+def _refuse_strays(strays: Sequence[object], name: str, order: str | None = None) -> None:
     if strays:
         raise ValueError(
             f"In {name!r}, {listing(strays, 3)} cannot be read as a date"

@@ -105,6 +105,7 @@ def test_dates_as_numbers(form):
     [
         ([202001, 201912], "not whole dates"),
         ([200131, 191230, 180115, 170620, 160704], "not whole dates"),
+        (np.float32([20200115, 20190301]), "single precision"),
         ([1022020, 3042020], "cannot be told apart"),
         ([20200131, 20200130, 20200129, 99999999], "99999999 cannot be read"),
     ],

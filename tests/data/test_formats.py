@@ -8,6 +8,8 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow
+import pyarrow.parquet
 import pyreadstat
 import pytest
 
@@ -163,6 +165,18 @@ def test_old_stata_files_declare_no_encoding(tmp_path):
     assert jaxcr.read(path, encoding="cp1250").iloc[0].tolist() == ["Łódź", "Łódź"]
     with pytest.warns(UserWarning, match="read as cp1252"):
         jaxcr.read(path)
+
+
+def test_utf_8_in_an_old_stata_file(tmp_path):
+    stored = pd.Categorical(["città".encode().decode("latin-1")])
+    pd.DataFrame({"label": stored}).to_stata(tmp_path / "a.dta", write_index=False, version=114)
+    assert jaxcr.read(tmp_path / "a.dta")["label"].tolist() == ["città"]
+
+
+def test_long_ids_in_parquet_keep_their_digits(tmp_path):
+    ids = [10**17 + 1, None, 10**17 + 2]
+    pyarrow.parquet.write_table(pyarrow.table({"id": ids}), tmp_path / "a.parquet")
+    assert cells(jaxcr.read(tmp_path / "a.parquet")["id"]) == ids
 
 
 def pack(path, content):

@@ -54,4 +54,11 @@ def parquet(path: Path) -> pd.DataFrame:
     )
     with engine(path, "parquet"):
         table = pd.read_parquet(path)
+        # A missing value turns integers into floats, in which long ids lose their last digits.
+        if long := [
+            name for name, x in table.items() if x.dtype == float and x.abs().max() >= 2**53
+        ]:
+            exact = pd.read_parquet(path, columns=long, dtype_backend="numpy_nullable")
+            for name in exact.select_dtypes("integer"):
+                table[name] = exact[name].array
     return typed.trimmed(table.reset_index(drop=table.index.names == [None]))

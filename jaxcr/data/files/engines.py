@@ -1,5 +1,6 @@
 """What the readers of binary files share: other libraries' failures, and a choice of table."""
 
+import codecs
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +9,10 @@ import pandas as pd
 
 from jaxcr.data.files.limits import check_size, check_width
 from jaxcr.messages import listing, unknown
+
+
+class UnreadableError(ValueError):
+    """An engine could not make sense of the file."""
 
 
 @contextmanager
@@ -21,7 +26,7 @@ def engine(path: Path, extra: str = "") -> Iterator[None]:
         raise
     except Exception as error:
         reason = str(error).strip().partition("\n")[0][:200]
-        raise ValueError(
+        raise UnreadableError(
             f"{path.name!r} cannot be read. It may be damaged, or no {path.suffix} file: {reason}"
         ) from None
 
@@ -42,7 +47,8 @@ def readstat(
     function: str, path: Path, encoding: str | None
 ) -> tuple[pd.DataFrame, dict[str, str], dict[str, dict[float | str, str]]]:
     """The table with its codes and its dates as numbers, the columns' formats, and the labels."""
-    options = {"encoding": encoding} if encoding else {}
+    # iconv lacks some of Python's spellings, such as latin-1.
+    options = {"encoding": codecs.lookup(encoding).name} if encoding else {}
     with engine(path, "stats"):
         import pyreadstat
 

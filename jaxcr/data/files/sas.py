@@ -7,7 +7,14 @@ from pathlib import Path
 import pandas as pd
 
 from jaxcr.data.files import typed
-from jaxcr.data.files.engines import choose, engine, has_readstat, needs_extra, readstat
+from jaxcr.data.files.engines import (
+    UnreadableError,
+    choose,
+    engine,
+    has_readstat,
+    needs_extra,
+    readstat,
+)
 from jaxcr.messages import warn
 
 _CARD = 80  # a transport file is made of records of this length
@@ -25,8 +32,13 @@ _SECONDS = re.compile(
 
 def read_data_set(path: Path, encoding: str | None) -> pd.DataFrame:
     if has_readstat():
-        table, formats, _ = readstat("read_sas7bdat", path, encoding)
-        return typed.trimmed(_dated(table, formats, path))
+        try:
+            table, formats, _ = readstat("read_sas7bdat", path, encoding)
+        except UnreadableError:  # as for an encoding that only pandas knows
+            if _may_have_deleted_rows(path):
+                raise
+        else:
+            return typed.trimmed(_dated(table, formats, path))
     with engine(path):
         table = pd.read_sas(path, format="sas7bdat", encoding=encoding or "infer")
     if _may_have_deleted_rows(path):

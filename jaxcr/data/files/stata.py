@@ -15,6 +15,8 @@ def read(path: Path, encoding: str | None, labels: bool) -> pd.DataFrame:
     with path.open("rb") as file:
         head = file.read(40)
     is_unicode = any(release in head for release in _UNICODE)
+    if is_unicode and encoding is not None:
+        raise ValueError("This Stata file is Unicode, and has no use for 'encoding'. Leave it out.")
     with engine(path), pd.read_stata(path, convert_categoricals=False, iterator=True) as reader:
         table, has_labels = reader.read(), bool(reader.value_labels())
     if labels and has_labels:

@@ -37,7 +37,8 @@ def since(origin: str, counts: pd.Series, seconds_each: int = 1) -> pd.Series:
 def labelled(name: str, codes: pd.Series, labels: Mapping[float | str, str]) -> pd.Series:
     """The labels, in the order of their codes, if every code in the column has one."""
     present = sorted(codes.dropna().unique().tolist())
-    used = {code: labels[code].strip() for code in present if labels.get(code, "").strip()}
+    # Until text is recoded, a byte of a UTF-8 letter can pass for another kind of space.
+    used = {code: label for code in present if (label := labels.get(code, "").strip(" "))}
     if not used:
         return codes
     if len(used) < len(present):
