@@ -88,6 +88,8 @@ def looks_like_date_numbers(values: pd.Series) -> bool:
     if numbers is None or not len(numbers) or numbers.max() < 100_000:
         return False
     sample = numbers[:: max(1, len(numbers) // 500)]
+    if values.dtype == np.float32:  # which rounds the first of a month to its day 00
+        sample = sample + (sample % 100 == 0)
     return any(
         _number_dates(sample, form).notna().mean() >= 0.75
         for forms in _NUMBER_FORMATS.values()
