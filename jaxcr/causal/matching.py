@@ -1,7 +1,6 @@
 """`match`: propensity-score matching (Austin and Fine 2019)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +9,14 @@ from jaxcr.causal.balance import balance
 from jaxcr.causal.nearest import greedy_nearest
 from jaxcr.causal.propensity import Propensity, fit_propensity
 from jaxcr.data.table import as_frame
+from jaxcr.data.types import Table
 from jaxcr.display.tables import Display
 from jaxcr.messages import check_choice, check_whole, warn
 
 
 def match(
     formula: str,
-    data: Any,
+    data: Table,
     *,
     caliper: float | None = None,
     order: str = "largest",
@@ -26,10 +26,28 @@ def match(
 ) -> "Matches":
     """Match each treated row to `ratio` controls, on the logit of "treatment ~ confounders".
 
-    Matching is greedy, nearest first and without replacement, and equal distances go to the
-    earlier row. `caliper` is in standard deviations of the logit. The treated, who are the second
-    level, choose in `order`: "largest" propensity first, "random", or as in the "data". Analyse
-    the result's `.data` with `cluster="pair"`.
+    Matching is greedy, nearest first and without replacement (Austin and Fine 2019), and equal
+    distances go to the earlier row. Analyse the result's `.data` with `cluster="pair"`.
+
+    Args:
+        formula: `"treatment ~ confounders"`. The treated are the second of two levels.
+        data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays.
+        caliper: The greatest distance within a pair, in standard deviations of the logit.
+        order: Which treated row chooses first: `"largest"` propensity, `"random"`, or the first
+            in the `"data"`.
+        ratio: The number of controls for each treated row.
+        seed: For `order="random"`.
+        missing: `"raise"`, or `"drop"` to leave out incomplete rows with a warning.
+
+    Returns:
+        The matched sets. Their `.data` has every column of the matched rows, so a pickle of them
+        does too.
+
+    Examples:
+        >>> import jaxcr
+        >>> matches = jaxcr.match("sex == 'F' ~ age", jaxcr.datasets.mgus2(), caliper=0.2)
+        >>> bool(matches.balance()["after"].abs().max() < 0.1)
+        True
     """
     check_choice("order", order, ("largest", "random", "data"))
     check_whole("ratio", ratio, 1)
@@ -74,7 +92,7 @@ def match(
     if "pair" in frame:
         warn("The data already have a column 'pair'. In the matched data it is replaced.")
     rows = frame.iloc[model.rows.positions[pair >= 0]].assign(pair=pair[pair >= 0])
-    return Matches(width, rows, model, weight)
+    return Matches(caliper_width=width, _data=rows, _model=model, _weight=weight)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,7 +126,15 @@ class Matches:
         return pd.Series(left_out, pd.Index(self._model.levels, name="group"), name="unmatched")
 
     def balance(self) -> pd.DataFrame:
-        """Standardized differences before and after matching. Its `.plot()` is a Love plot."""
+        """Standardized differences before and after matching.
+
+        Each is a difference in means over the pooled standard deviation before matching. A factor
+        with three levels or more has a row for each.
+
+        Returns:
+            `term, before, after`. Its `.plot()`
+            is a Love plot.
+        """
         return balance(self._model, self._weight)
 
     def __repr__(self) -> str:

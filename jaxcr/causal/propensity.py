@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +11,12 @@ from jax import Array
 
 from jaxcr.data import formula as formulas
 from jaxcr.data.conditioning import whiten
-from jaxcr.data.design import build, warn_of_odd_labels
+from jaxcr.data.covariates import warn_of_odd_labels
+from jaxcr.data.design import Encoder, build
 from jaxcr.data.rows import Rows, select_rows
 from jaxcr.data.source import Source
 from jaxcr.data.table import levels
+from jaxcr.data.types import Label, PerRow
 from jaxcr.engine.kernels import Resident
 from jaxcr.engine.optimum import Optimum
 from jaxcr.engine.problem import Problem
@@ -32,11 +33,11 @@ _PLAINLY_TREATED = ("treated", "treatment", "exposed", "yes", "y", "true", "1")
 @dataclass(frozen=True, eq=False)
 class Propensity:
     treatment: str
-    levels: list[Any]
+    levels: list[Label]
     codes: np.ndarray
     rows: Rows
     sample: Sample
-    columns: list[str]
+    encoder: Encoder
     covariates: np.ndarray
     optimum: Optimum
     logits: np.ndarray  # (levels, n) against the first level
@@ -67,11 +68,12 @@ class Propensity:
 
 
 def fit_propensity(
-    formula: str, frame: pd.DataFrame, missing: str, counts: Any = None
+    formula: str, frame: pd.DataFrame, missing: str, counts: PerRow = None
 ) -> Propensity:
     left, right = formulas.sides(formula, "treatment ~ age + sex")
-    used = formulas.columns_read([left, *formulas.factors(right)], frame.columns)
-    rows = select_rows(frame, used, missing, counts=counts)
+    rows = select_rows(
+        frame, [], missing, counts=counts, expressions=[left, *formulas.factors(right)]
+    )
     name = left.strip("`")
     codes, labels = levels(formulas.evaluate(left, rows.table))
     if not 2 <= len(labels) <= _MAX_LEVELS:
@@ -83,7 +85,8 @@ def fit_propensity(
     encoder, covariates = build(right, rows.table, rows.counts)
     matrix, centre, transform = whiten(covariates, encoder.columns)
 
-    sample = Sample(Source.of(frame), rows.positions, rows.counts, None, rows.counts)
+    source = Source.of(frame, rows.table.columns)
+    sample = Sample(source, rows.positions, rows.counts, None, rows.counts)
     design = pad(np.column_stack([np.ones(len(matrix)), matrix]), sample.capacity, 0)
     received = np.ascontiguousarray(pad(np.eye(len(labels))[codes], sample.capacity).T)
     problem = Problem(_Logistic(), Resident((design, received)), Mass(unit_mass(sample)))
@@ -103,7 +106,16 @@ def fit_propensity(
         logits[1:] += slope[:, None] * (column - middle)
     is_text = name in frame and isinstance(labels[0], str) and frame[name].dtype != "category"
     return Propensity(
-        name, labels, codes, rows, sample, encoder.columns, covariates, optimum, logits, is_text
+        treatment=name,
+        levels=labels,
+        codes=codes,
+        rows=rows,
+        sample=sample,
+        encoder=encoder,
+        covariates=covariates,
+        optimum=optimum,
+        logits=logits,
+        levels_are_sorted_text=is_text,
     )
 
 

@@ -1,7 +1,6 @@
 """`iptw`: inverse probability of treatment weights."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array
 from jaxcr.causal.balance import balance
 from jaxcr.causal.propensity import Propensity, fit_propensity, log_probabilities
 from jaxcr.data.table import as_frame
+from jaxcr.data.types import PerRow, Table
 from jaxcr.display.tables import Display
 from jaxcr.engine.stages import Computed, Linear, Quotient, join
 from jaxcr.messages import check_choice, plural, warn
@@ -21,19 +21,39 @@ _NEARLY_ZERO = 0.02  # of a level's share of the rows: 0.01 when two are equally
 
 def iptw(
     formula: str,
-    data: Any,
+    data: Table,
     *,
     estimand: str = "ate",
     stabilize: bool = True,
     trim: float | tuple[float, float] | None = None,
-    counts: Any = None,
+    counts: PerRow = None,
     missing: str = "raise",
 ) -> "TreatmentWeights":
     """Weights from a logistic model of "treatment ~ confounders". Pass the result as `weights=`.
 
-    `estimand` is "ate", "att" (the second level is the treated) or "overlap". `stabilize`
-    multiplies the "ate" weights by each treatment's share; the others need none. `trim=0.01` holds
-    the propensities within 0.01 to 0.99, and a pair gives both bounds. No row is dropped.
+    A row whose own treatment has the propensity e weighs 1/e for the whole cohort (`"ate"`), e₁/e
+    for the treated (`"att"`), or e₀e₁/e for the `"overlap"`. With more than two treatments the
+    model is multinomial.
+
+    Args:
+        formula: `"treatment ~ confounders"`. The treated are the second level.
+        data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays. Analyse the same
+            rows, in the same order.
+        estimand: `"ate"`, `"att"` or `"overlap"`.
+        stabilize: Multiply the `"ate"` weights by each treatment's share. The others need none.
+        trim: `0.01` holds the propensities within 0.01 to 0.99, and a pair gives both bounds. No
+            row is dropped.
+        counts: Whole frequency weights. Give the analysis the same.
+        missing: `"raise"`, or `"drop"` to leave out incomplete rows with a warning.
+
+    Returns:
+        Weights whose model is allowed for in errors, and refitted in each bootstrap replicate.
+
+    Examples:
+        >>> import jaxcr
+        >>> weights = jaxcr.iptw("sex ~ age", jaxcr.datasets.mgus2())
+        >>> bool(weights.balance()["after"].abs().max() < 0.1)
+        True
     """
     check_choice("estimand", estimand, ("ate", "att", "overlap"))
     model = fit_propensity(formula, as_frame(data), missing, counts)
@@ -84,7 +104,15 @@ class TreatmentWeights(EstimatedWeights):
         return pd.Series(sizes, pd.Index(self._model.levels, name="group"), name="effective_size")
 
     def balance(self) -> pd.DataFrame:
-        """Standardized differences before and after weighting. Its `.plot()` is a Love plot."""
+        """Standardized differences before and after weighting.
+
+        Each is a difference in means over the pooled standard deviation before weighting. A factor
+        with three levels or more has a row for each.
+
+        Returns:
+            `term, before, after`, and `group` if there are more than two treatments. Its `.plot()`
+            is a Love plot.
+        """
         return balance(self._model, self.by_row())
 
     def __repr__(self) -> str:
@@ -107,7 +135,7 @@ class TreatmentWeights(EstimatedWeights):
         )
 
 
-def _floors(trim: Any, n_levels: int) -> np.ndarray | None:
+def _floors(trim: float | tuple[float, float] | None, n_levels: int) -> np.ndarray | None:
     """The least propensity allowed for each level."""
     if trim is None:
         return None
@@ -143,7 +171,9 @@ class _Weights:
     estimand: str
     stabilize: bool
 
-    def __call__(self, data: Any, parameters: Array, mass: Array) -> Array:
+    def __call__(
+        self, data: tuple[Array, Array, Array | None], parameters: Array, mass: Array
+    ) -> Array:
         design, received, floors = data
         coefficients, shares = jnp.split(parameters, [len(parameters) - len(received)])
         probability = jnp.exp(log_probabilities(design, coefficients))

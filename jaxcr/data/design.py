@@ -1,39 +1,99 @@
 """A formula's right side as a checked matrix, which new data can be encoded to match."""
 
-import re
-import warnings
+from collections import Counter
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from jaxcr.data import formula
-from jaxcr.data.table import is_blank, is_label, lookalikes, numbers, refuse_rows, select
+from jaxcr.data import coding, formula
+from jaxcr.data.coding import Evaluated, Factor, Numbers, Piece
+from jaxcr.data.covariates import check_covariates
+from jaxcr.data.kinds import ColumnType
+from jaxcr.data.scope import Scope, bare_column, columns_read
+from jaxcr.data.table import column, refuse_rows
+from jaxcr.data.transforms import State
+from jaxcr.data.types import Label
 from jaxcr.memory import check_fits
 from jaxcr.messages import listing, warn
 
-MAX_COLUMNS = 2000
-_FEW_LEVELS = 10
+
+class CategoricalTerm(NamedTuple):
+    """A term that is one factor, with an indicator for each level but the reference."""
+
+    variable: str  # the column of the data, or the expression if the levels are computed
+    levels: list[Label]  # all of them, in order
+    reference: Label
+    columns: dict[Label, int]  # the position in the matrix for each other level
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Encoder:
     """How columns of data become columns of the matrix. The intercept is left out."""
 
     right: str
-    spec: Any
-    variables: list[str]
-    categories: dict[str, list[Any]]  # of the variables that hold labels
     columns: list[str]
     terms: list[str]  # the formula's term for each column
-    extremes: tuple[pd.DataFrame, np.ndarray]  # a few rows of the fit, and of its matrix
+    types: dict[str, ColumnType]  # of the columns that are read, those of offsets included
+    scope: Scope
+    factors: dict[str, Factor]  # by expression
+    pieces: list[tuple[formula.Term, list[Piece]]]
+    offsets: dict[str, State]  # by the expression within offset()
+    own: pd.DataFrame | None = None  # the fit's rows, if anything is computed from them
+    checksums: np.ndarray | None = None  # of their encoding, if a user's function has a part in it
+
+    @property
+    def variables(self) -> list[str]:
+        return list(self.types)
+
+    @property
+    def categories(self) -> dict[str, list[Label]]:
+        """The labels of each variable that holds labels, unused ones included."""
+        return {
+            name: each.dtype.categories.tolist()
+            for name, each in self.types.items()
+            if isinstance(each.dtype, pd.CategoricalDtype)
+        }
+
+    @cached_property
+    def reads(self) -> dict[str, list[str]]:
+        """The variables that each term reads."""
+        return {term.name: columns_read(term.expressions, self.types) for term, _ in self.pieces}
+
+    @cached_property
+    def categorical_terms(self) -> dict[str, CategoricalTerm]:
+        found = {}
+        for term, _ in self.pieces:
+            factor, *others = (self.factors[x] for x in term.expressions)
+            if others or not factor.levels or not factor.reduced or factor.reduced.kept.ndim > 1:
+                continue
+            coded = [factor.levels[k] for k in factor.reduced.kept]
+            positions = [k for k, name in enumerate(self.terms) if name == term.name]
+            found[term.name] = CategoricalTerm(
+                variable=formula.categorized(factor.name) or factor.name,
+                levels=factor.levels,
+                reference=next(x for x in factor.levels if x not in coded),
+                columns=dict(zip(coded, positions, strict=True)),
+            )
+        return found
+
+    def find(self, term: str) -> list[int]:
+        """The columns of a term, or the one column of that name."""
+        names = zip(self.columns, self.terms, strict=True)
+        return [position for position, pair in enumerate(names) if term in pair]
 
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
-        """New rows, with the fit's categories and spline knots."""
+        """New rows, with the fit's types, levels and spline knots."""
+        if self.checksums is not None and self.own is not None:
+            now = _checksums(self._with_offset(self.own))
+            if changed := self._terms_where(~np.isclose(now, self.checksums, 1e-11, 0)):
+                raise ValueError(
+                    f"{listing(changed)} no longer gives the values that it gave in the fit: "
+                    "something that your function reads has changed. Restore it, or fit again."
+                )
         if self._read_other_rows:
             raise ValueError(
                 f"{listing(self._read_other_rows)} depends on other rows, as through a mean or a "
@@ -42,185 +102,191 @@ class Encoder:
             )
         return self.encode_own(frame)
 
+    def encode_own(self, frame: pd.DataFrame) -> np.ndarray:
+        """The rows of the fit itself."""
+        columns = self._typed(frame)
+        evaluated = {
+            expression: _evaluate(self.scope, expression, columns, frame.index, x.state, False)
+            for expression, x in self.factors.items()
+        }
+        return self._assemble(evaluated, frame.index)
+
+    def offset(self, frame: pd.DataFrame) -> np.ndarray:
+        """The sum of the offsets in each row, which is 0 if there are none."""
+        total, columns = np.zeros(len(frame)), self._typed(frame) if self.offsets else {}
+        for expression, state in self.offsets.items():
+            values = _evaluate(self.scope, expression, columns, frame.index, state, False)
+            if not isinstance(values, Numbers) or len(values.columns) != 1:
+                raise ValueError(f"offset({expression}) must give one number a row.")
+            total += next(iter(values.columns.values()))
+            refuse_rows(~np.isfinite(total), frame.index, f"'offset({expression})' is not finite")
+        return total
+
+    def level_codes(self, expression: str, frame: pd.DataFrame) -> np.ndarray:
+        """For one of the categorical `factors`, each row's position among its levels."""
+        factor, columns = self.factors[expression], self._typed(frame)
+        values = _evaluate(self.scope, expression, columns, frame.index, factor.state, False)
+        return np.asarray(factor.read(values))
+
+    def _typed(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
+        return {name: each.impose(column(frame, name)) for name, each in self.types.items()}
+
+    def _assemble(self, evaluated: Mapping[str, Evaluated], index: pd.Index) -> np.ndarray:
+        read = {x: factor.read(evaluated[x]) for x, factor in self.factors.items()}
+        matrix = np.empty((len(index), len(self.columns)), order="F")
+        targets = iter(matrix.T)
+        with np.errstate(all="ignore"):
+            for term, pieces in self.pieces:
+                for piece in pieces:
+                    parts = [
+                        coding.columns_of(read[x], self.factors[x].coding(k)) for x, k in piece
+                    ]
+                    for chosen in coding.products(parts):
+                        next(targets)[:] = term.scale * reduce(np.multiply, chosen)
+            is_finite = np.isfinite(matrix.sum())
+        if not is_finite:
+            for name, values in zip(self.columns, matrix.T, strict=True):
+                refuse_rows(~np.isfinite(values), index, f"{name!r} is not finite")
+        return matrix
+
+    def _with_offset(self, frame: pd.DataFrame) -> np.ndarray:
+        return np.column_stack([self.encode_own(frame), self.offset(frame)])
+
+    def _terms_where(self, chosen: np.ndarray) -> list[str]:
+        """For the columns of `_with_offset`."""
+        return list(dict.fromkeys(np.array([*self.terms, "offset"])[chosen].tolist()))
+
     @cached_property
     def _read_other_rows(self) -> list[str]:
         """The terms whose value changes when a row is encoded alone."""
-        rows, fitted = self.extremes
-        changed = np.zeros(len(self.columns), bool)
-        for k, expected in enumerate(fitted):
+        if self.own is None:
+            return []
+        fitted = self._with_offset(self.own)
+        # A least or a greatest value is far from any summary of its column.
+        ranks = [pd.factorize(values, sort=True)[0] for _, values in self.own.items()]
+        rows = {int(pick(x)) for x in ranks for pick in (np.argmin, np.argmax)}
+        changed = np.zeros(fitted.shape[1], bool)
+        margin = 1e-9 * np.abs(fitted).max(0)
+        for row in sorted(rows):
             try:
-                alone = self.encode_own(rows.iloc[[k]])[0]
+                alone = self._with_offset(self.own.iloc[[row]])[0]
             except ValueError:
                 return [self.right]
-            changed |= ~np.isclose(alone, expected, 1e-9, 1e-9 * np.abs(fitted).max(0))
-        return list(dict.fromkeys(np.array(self.terms)[changed]))
-
-    def encode_own(self, frame: pd.DataFrame) -> np.ndarray:
-        """The rows of the fit itself."""
-        table = select(frame, self.variables)
-        for name in self.variables:
-            values = table[name]
-            refuse_rows(values.isna().to_numpy(), table.index, f"{name!r} is missing")
-            if name in self.categories:
-                check_known(values, self.categories[name], name)
-                table[name] = pd.Categorical(values.astype(object), self.categories[name])
-            elif is_label(values) or values.dtype.kind not in "biuf":
-                table[name] = numbers(values, name)
-        # formulaic would encode a level that it has not seen as the reference.
-        for expression, (_, state) in self.spec.encoder_state.items():
-            if (inner := formula.categorized(expression)) and inner in table:
-                check_known(table[inner], list(state["categories"]), inner)
-        return _materialize(self.spec, table, self.right, self.columns)[0]
-
-    def find(self, term: str) -> list[int]:
-        """The columns of a term, or the one column of that name."""
-        names = zip(self.columns, self.terms, strict=True)
-        return [position for position, pair in enumerate(names) if term in pair]
+            changed |= ~np.isclose(alone, fitted[row], 1e-9, margin)
+        return self._terms_where(changed)
 
 
-def check_known(values: pd.Series, known: list[Any], name: str) -> None:
-    unseen = values[~values.isin(known)].unique()
-    if len(unseen):
-        raise ValueError(
-            f"{name!r} has the level {listing(unseen)}, which the fit has not seen. "
-            f"Its levels are {listing(known, 20)}."
-        )
+def build(
+    right: str,
+    table: pd.DataFrame,
+    counts: np.ndarray | None,
+    *,
+    strata: Collection[str] = (),
+    takes_offsets: bool = False,
+) -> tuple[Encoder, np.ndarray]:
+    """The encoder and the matrix, from plain columns with no missing values.
 
-
-def build(right: str, table: pd.DataFrame, counts: np.ndarray | None) -> tuple[Encoder, np.ndarray]:
-    """The encoder and the matrix, from plain columns with no missing values."""
-    terms = formula.parse(right)
-    if not any(str(term) == "1" for term in terms):
+    `strata` names the columns whose own effects the baselines absorb, so that interactions with
+    them leave those out. A caller that `takes_offsets` must add `Encoder.offset` to its predictor.
+    """
+    side = formula.parse(right)
+    if not side.has_intercept:
         raise ValueError(
             f"Remove the '0' or '- 1' from {right!r}: every model here has an intercept, or a "
             "baseline hazard that stands for one."
         )
+    if not takes_offsets:
+        formula.refuse_offsets(right)
+    for written, meant in formula.lost_powers(right):
+        warn(f"In a formula, {written} is no power, and adds nothing. Write {meant}.")
     expressions = formula.factors(right)
-    variables = formula.columns_read(expressions, table.columns)
-    table = table[variables].copy(deep=False)
-    for name in variables:
-        if is_label(table[name]):
-            table[name] = table[name].cat.remove_unused_categories()
-    _check_widths(terms, table)
-    computed = [x for x in expressions if x.strip("`") not in table]
-    for expression in computed:
-        formula.check_arithmetic(expression, table)
-    for name in variables:
-        _check_covariate(table[name], name, bare=f"`{name}`" in expressions)
-
-    blank = ModelSpec(formula=terms, output="pandas", na_action="ignore")
-    matrix, spec = _materialize(blank, table, right)
-    names = [
-        (spec.column_names[position], str(term).replace("`", ""))
-        for term, positions in spec.term_indices.items()
-        for position in positions
-    ][1:]
-    if empty := [str(term) for term, positions in spec.term_indices.items() if not positions]:
-        raise ValueError(f"{listing(empty)} is constant: it has one level. Remove it.")
-    categories = {name: x.cat.categories.tolist() for name, x in table.items() if is_label(x)}
-    rows = _extreme_rows(table[formula.columns_read(computed, table.columns)])
-    columns, owners = [x for x, _ in names], [x for _, x in names]
-    extremes = (table.iloc[rows], matrix[rows])
-    encoder = Encoder(right, spec, variables, categories, columns, owners, extremes)
-    if counts is not None and spec.transform_state:
+    scope = Scope.of(expressions, table)
+    columns = {name: table[name] for name in columns_read(expressions, table.columns)}
+    states: dict[str, State] = {x: {} for x in expressions}
+    evaluated = {x: _evaluate(scope, x, columns, table.index, states[x]) for x in expressions}
+    check_covariates(side.terms, evaluated, columns, len(table))
+    if counts is not None and (learning := [x for x in expressions if any(states[x].values())]):
         # Knots and centres must be those of the repeated rows.
-        check_fits(
-            int(counts.sum()) * 32 * len(names), f"Placing the knots of {right!r}", "Give knots=."
-        )
-        repeated = table.iloc[np.repeat(np.arange(len(table)), counts.astype(int))]
-        blank = ModelSpec(formula=terms, output="pandas", na_action="ignore")
-        encoder = replace(encoder, spec=_materialize(blank, repeated, right)[1])
-        matrix = encoder.encode_own(table)
-        encoder = replace(encoder, extremes=(extremes[0], matrix[rows]))
+        n_bytes = int(counts.sum()) * 32 * sum(_width(evaluated[x]) for x in learning)
+        check_fits(n_bytes, f"Placing the knots of {right!r}", "Give knots=.")
+        copies = np.repeat(np.arange(len(table)), counts.astype(int))
+        repeated = {name: values.iloc[copies] for name, values in columns.items()}
+        for x in learning:
+            states[x] = {}
+            scope.evaluate(x, repeated, states[x])
+            evaluated[x] = _evaluate(scope, x, columns, table.index, states[x])
+
+    factors = {
+        x: coding.learn(bare_column(x, columns) or x, evaluated[x], states[x])
+        for x in dict.fromkeys(x for term in side.terms for x in term.expressions)
+    }
+    absorbed = [x for x in factors if strata and set(columns_read([x], columns)) <= set(strata)]
+    pieces = list(
+        zip(side.terms, coding.pieces_by_term(side.terms, factors, absorbed), strict=True)
+    )
+    names, owners = _column_names(pieces, factors)
+    computed = [x for x in expressions if _is_computed(x, columns)]
+    encoder = Encoder(
+        right=right,
+        columns=names,
+        terms=owners,
+        types={name: ColumnType(name, values.dtype) for name, values in columns.items()},
+        scope=scope,
+        factors=factors,
+        pieces=pieces,
+        offsets={x: states[x] for x in side.offsets},
+        own=table[list(columns)] if computed else None,
+    )
+    matrix, offset = encoder._assemble(evaluated, table.index), encoder.offset(table)
+    if scope.may_change:
+        encoder = replace(encoder, checksums=_checksums(np.column_stack([matrix, offset])))
     return encoder, matrix
 
 
-def _extreme_rows(table: pd.DataFrame) -> list[int]:
-    """Each column's least and greatest: alone, one of them is far from any summary of it."""
-    columns = [(x.cat.codes if is_label(x) else x).to_numpy() for _, x in table.items()]
-    return sorted({int(pick(x)) for x in columns for pick in (np.argmin, np.argmax)})
+def _evaluate(
+    scope: Scope,
+    expression: str,
+    columns: Mapping[str, pd.Series],
+    index: pd.Index,
+    state: State,
+    is_fit: bool = True,
+) -> Evaluated:
+    values = scope.evaluate(expression, columns, state, is_fit)
+    return coding.classify(values, expression, index, bare_column(expression, columns))
 
 
-def _materialize(
-    spec: Any, table: pd.DataFrame, right: str, columns: list[str] | None = None
-) -> tuple[np.ndarray, Any]:
-    operands = pd.DataFrame(
-        {name: formula.as_operand(values).array for name, values in table.items()},
-        index=pd.RangeIndex(len(table)),
-        copy=False,
-    )
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
-            result = spec.get_model_matrix(operands)
-    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-        raise ValueError(f"Cannot evaluate {right!r} on these data: {error}") from None
-    matrix = np.asarray(result, float)[:, 1:]
-    if not np.isfinite(matrix.sum()):
-        names = result.model_spec.column_names[1:] if columns is None else columns
-        for name, column in zip(names, matrix.T, strict=True):
-            refuse_rows(~np.isfinite(column), table.index, f"{name!r} is not finite")
-    return matrix, result.model_spec
+def _width(values: Evaluated) -> int:
+    return len(values.columns) if isinstance(values, Numbers) else 1
 
 
-def _check_widths(terms: Any, table: pd.DataFrame) -> None:
-    """Bound the number of dummy columns before any is made."""
-    total = 0
-    for term in terms:
-        width = 1
-        for factor in term.factors:
-            inner = formula.categorized(factor.expr)
-            name = inner or factor.expr
-            if name in table and (inner or is_label(table[name])):
-                width *= _count_levels(table[name], name, wrapped=bool(inner))
-        total += width
-        if total > MAX_COLUMNS + 1:
-            raise ValueError(
-                f"With {str(term)!r} the model has over {MAX_COLUMNS:,} columns, which is the "
-                "limit. Merge levels, drop terms, or pass a grouping column as strata=."
-            )
-    check_fits(32 * total * len(table), f"A model of {total:,} columns", "Use fewer terms or rows.")
+def _is_computed(expression: str, known: Collection[str]) -> bool:
+    is_wrapped = expression == f"C({formula.categorized(expression)})"
+    return bare_column(expression, known) is None and not is_wrapped
 
 
-def _count_levels(values: pd.Series, name: str, wrapped: bool) -> int:
-    count = values.nunique()
-    if is_label(values) and not wrapped and values.cat.categories.dtype.kind not in "biuf":
-        labels = pd.Series(values.cat.categories.astype(str))
-        is_number = pd.to_numeric(labels.str.replace(",", "."), errors="coerce").notna()
-        if is_number.all() or (count > _FEW_LEVELS and is_number.mean() > 0.8):
-            others = "" if is_number.all() else f", beside {listing(labels[~is_number], 3)}"
-            message = (
-                f"{name!r} holds numbers as text{others}, so each of its {count:,} values would be "
-                f"a category. Convert it with pandas.to_numeric, or write C({name}) if that is "
-                "meant."
-            )
-            if count > _FEW_LEVELS:
-                raise ValueError(message)
-            warn(message)
-    if count > max(2 * _FEW_LEVELS, len(values) / 3):
+def _column_names(
+    pieces: list[tuple[formula.Term, list[Piece]]], factors: Mapping[str, Factor]
+) -> tuple[list[str], list[str]]:
+    """Each column's name, and its term's."""
+    names, owners = [], []
+    for term, own in pieces:
+        for piece in own:
+            parts = [
+                [factors[x].name + end for end in factors[x].coding(k).suffixes] for x, k in piece
+            ]
+            for chosen in coding.products(parts):
+                names.append(":".join(chosen))
+                owners.append(term.name)
+    if empty := [term.name for term, _ in pieces if term.name not in owners]:
+        raise ValueError(f"{listing(empty)} is constant: it has one level. Remove it.")
+    if same := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(
-            f"{name!r} has {count:,} levels in {len(values):,} rows, and looks like an identifier. "
-            "Remove it from the formula, or pass it as cluster= or strata=."
+            f"Several terms would be called {listing(same)}. Rename a column or level."
         )
-    return count
+    return names, owners
 
 
-def _check_covariate(values: pd.Series, name: str, bare: bool) -> None:
-    if is_label(values):
-        warn_of_odd_labels(values.cat.categories, name)
-    elif bare and values.dtype.kind not in "biuf":
-        numbers(values, name)
-    elif bare and values.dtype.kind in "iu" and len(values) >= 50:
-        dense = int(values.max()) - int(values.min()) < 2 * len(values)
-        if (dense or re.search(r"(\b|_)id$", name.lower())) and values.is_unique:
-            warn(f"{name!r} numbers the rows, and looks like an identifier, not a covariate.")
-
-
-def warn_of_odd_labels(labels: Any, name: str) -> None:
-    if any(map(is_blank, labels)):
-        warn(f"{name!r} has empty text, which counts as a level. If it is missing, make it None.")
-    if same := lookalikes(labels):
-        warn(
-            f"The levels {listing(same)} of {name!r} differ only by case or spacing, and are "
-            "treated as different. If they are one, clean them with .str.strip().str.lower()."
-        )
+def _checksums(matrix: np.ndarray) -> np.ndarray:
+    """Sums of positive numbers, in which rounding stays small, that still tell x from -x."""
+    weights = np.random.default_rng(0).uniform(1, 2, len(matrix))
+    return weights @ np.abs(matrix) + weights @ np.maximum(matrix, 0)

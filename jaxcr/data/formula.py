@@ -1,30 +1,36 @@
-"""Take a formula apart, and find the columns that it reads."""
+"""Take a formula apart, and evaluate its pieces."""
 
-import ast
-import builtins
+import math
 import re
-from collections.abc import Collection
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
-from formulaic.errors import FormulaicError
-from formulaic.transforms import TRANSFORMS
 
-from jaxcr.data.habits import refuse_habits
+from jaxcr.data.habits import spelling_hint
+from jaxcr.data.operators import Value
+from jaxcr.data.scope import Scope, bare_column, columns_read
+from jaxcr.data.syntax import QUOTED
 from jaxcr.data.table import plain
-from jaxcr.messages import unknown
+from jaxcr.data.transforms import Categories
 
-_QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
-_UNREADABLE = {
-    r"\bas\.factor\(": "Write C(column).",
-    r"\(\s*1\s*\|": "There are no random effects. Pass the column as cluster= or strata=.",
-    r"(^|[\s+(])\.($|[\s+)-])": "Name each column: a full stop cannot stand for all of them.",
+_NAME = r"[A-Za-z_][A-Za-z0-9_]*"
+_SUM_OF_NAMES = re.compile(rf"\s*{_NAME}(\s*\+\s*{_NAME})*\s*")
+_KEYWORD = re.compile(r"(\w+)\s*=(?!=)(.*)", re.DOTALL)
+_ATOM = r"(?:`[^`]*`|[^\W\d][\w.]*(?:\(_*\))?|\{_*\})"
+_POWER = re.compile(
+    rf"(?<![\w.`])(?:({_ATOM})|\(\s*({_ATOM})\s*\))\s*(?:\*\*|\^)\s*(\d+)"
+    rf"|(?<![\w.`])({_ATOM})\s*[*:]\s*(?=({_ATOM}))"
+)
+_SLOTS = {
+    "Surv": {2: ("time", "event"), 3: ("entry", "time", "event")},
+    "Interval": {3: ("left", "right", "event"), 4: ("entry", "left", "right", "event")},
 }
 
 
-def sides(formula: Any, example: str) -> tuple[str, str]:
+def sides(formula: object, example: str) -> tuple[str, str]:
     parts = _split(formula, "~") if isinstance(formula, str) else []
     if len(parts) != 2 or not all(parts):
         raise ValueError(f"The formula must look like {example!r}, not {formula!r}.")
@@ -42,24 +48,30 @@ class OutcomeArguments(NamedTuple):
 
 def outcome_arguments(left: str) -> OutcomeArguments:
     call = re.fullmatch(r"(Surv|Interval)\s*\((.*)\)", left, re.DOTALL)
+    function = call[1] if call else "Surv"
     arguments = _split(call[2], ",") if call else []
-    is_interval = bool(call and call[1] == "Interval")
-    if len(arguments) - is_interval not in (2, 3) or not all(arguments):
-        forms = (
-            "Interval(left, right, event) or Interval(entry, left, right, event)"
-            if is_interval
-            else "Surv(time, event) or Surv(entry, time, event)"
-        )
-        raise ValueError(f"The outcome must be {forms}, not {left!r}.")
-    event = arguments.pop()
-    right = arguments.pop() if is_interval else None
-    entry = arguments[0] if len(arguments) == 2 else None
-    return OutcomeArguments(entry=entry, time=arguments[-1], right=right, event=event)
+    slots = _SLOTS[function].get(len(arguments), ())
+    pairs = [x.groups() for x in map(_KEYWORD.fullmatch, arguments) if x]
+    if function == "Surv" and any(name == "time2" for name, _ in pairs):  # R's names
+        pairs = [({"time": "entry", "time2": "time"}.get(name, name), x) for name, x in pairs]
+    given = {name: value.strip() for name, value in pairs}
+    unnamed = [x for x in arguments if not _KEYWORD.fullmatch(x)]
+    given |= zip((x for x in slots if x not in given), unnamed, strict=False)
+    if not slots or set(given) != set(slots) or not all(given.values()):
+        forms = " or ".join(f"{function}({', '.join(x)})" for x in _SLOTS[function].values())
+        hint = " For intervals, write Interval(left, right, event)." * ("type" in given)
+        raise ValueError(f"The outcome must be {forms}, not {left!r}.{hint}")
+    return OutcomeArguments(
+        entry=given.get("entry"),
+        time=given.get("time") or given["left"],
+        right=given.get("right"),
+        event=given["event"],
+    )
 
 
 def _split(text: str, separator: str) -> list[str]:
     """At the separators outside quotes and brackets."""
-    masked = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text)
+    masked = QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text)
     parts, depth, start = [], 0, 0
     for position, character in enumerate(masked):
         depth += (character in "([{") - (character in ")]}")
@@ -69,35 +81,135 @@ def _split(text: str, separator: str) -> list[str]:
     return [*parts, text[start:].strip()]
 
 
-def parse(right: Any) -> Any:
-    """A right side as formulaic's terms."""
-    if not isinstance(right, str) or len(_split(right, "~")) > 1 or len(_split(right, "|")) > 1:
-        raise ValueError(
-            f"Expected the right side of a formula, such as 'age + sex', not {right!r}."
-        )
+def _code_spans(right: str) -> Iterator[tuple[int, int]]:
+    """Where a right side is Python: within a call's brackets, or within braces."""
+    masked = QUOTED.sub(lambda quoted: "`" * len(quoted[0]), right)
+    depth = start = 0
+    for position, character in enumerate(masked):
+        if depth:
+            depth += (character in "([{") - (character in ")]}")
+            if not depth:
+                yield start, position
+        elif character == "{" or (
+            character in "([" and re.fullmatch(r"[\w)\]]", masked[position - 1 : position])
+        ):
+            depth, start = 1, position + 1
+
+
+class Term(NamedTuple):
+    name: str
+    expressions: tuple[str, ...]  # with bare column names in backticks
+    scale: float = 1  # as in 2:x
+
+
+class RightSide(NamedTuple):
+    terms: tuple[Term, ...]
+    offsets: tuple[str, ...]  # the expressions within offset()
+    has_intercept: bool
+
+
+def parse(right: object) -> RightSide:
+    if not isinstance(right, str):
+        raise _not_a_right_side(right)
+    return _parse(right)
+
+
+def _not_a_right_side(right: object) -> ValueError:
+    return ValueError(f"Expected the right side of a formula, such as 'age + sex', not {right!r}.")
+
+
+@lru_cache(maxsize=256)
+def _parse(right: str) -> RightSide:
+    # The commonest formulas do without formulaic, which is slow to import.
+    if right.strip() == "1" or _SUM_OF_NAMES.fullmatch(right):
+        names = dict.fromkeys(re.findall(_NAME, right))
+        return RightSide(tuple(Term(x, (f"`{x}`",)) for x in names), (), has_intercept=True)
+    if len(_split(right, "~")) > 1 or len(_split(right, "|")) > 1:
+        raise _not_a_right_side(right)
+    terms, offsets, has_intercept = [], [], False
+    for term in _formulaic_terms(right):
+        calls = [re.fullmatch(r"offset\((.+)\)", x, re.DOTALL) for x in term.expressions]
+        if len(calls) == 1 and calls[0] and term.scale == 1:
+            offsets.append(calls[0][1])
+        elif calls:
+            terms.append(term)
+        else:
+            has_intercept = True
+    return RightSide(tuple(terms), tuple(offsets), has_intercept)
+
+
+def _formulaic_terms(right: str) -> list[Term]:
+    from formulaic import Formula
+
+    # Within code, formulaic confuses quoted names that differ in punctuation or contain another.
+    spans, aliases = list(_code_spans(right)), dict[str, str]()
+
+    def hide(quoted: re.Match[str]) -> str:
+        if quoted[0][0] != "`" or not any(a <= quoted.start() < b for a, b in spans):
+            return quoted[0]
+        return f" {aliases.setdefault(quoted[0], f'__quoted_{len(aliases)}__')} "
+
+    def restore(text: str) -> str:
+        return re.sub(r"__quoted_(\d+)__", lambda alias: list(aliases)[int(alias[1])], text)
+
     try:
-        return Formula(right)
-    except (FormulaicError, SyntaxError) as error:
-        hints = (hint for form, hint in _UNREADABLE.items() if re.search(form, right))
-        usual = f"{str(error).splitlines()[0]} Put backticks round odd column names."
-        raise ValueError(f"Cannot read the formula {right!r}. {next(hints, usual)}") from None
+        terms = []
+        for term in Formula(QUOTED.sub(hide, right)):
+            kinds = [(x.eval_method.value, restore(x.expr)) for x in term.factors]
+            terms.append(
+                Term(
+                    name=restore(str(term)).replace("`", ""),
+                    expressions=tuple(
+                        f"`{x}`" if kind == "lookup" else x
+                        for kind, x in kinds
+                        if kind != "literal"
+                    ),
+                    scale=math.prod(float(x) for kind, x in kinds if kind == "literal"),
+                )
+            )
+    except Exception as error:  # formulaic lets many kinds through
+        hint = spelling_hint(right)
+        cause = f"{str(error).partition(chr(10))[0]} " * hint.startswith("Put backticks")
+        raise ValueError(f"Cannot read the formula {right!r}. {cause}{hint}") from None
+    return terms
+
+
+@lru_cache(maxsize=256)
+def lost_powers(right: str) -> tuple[tuple[str, str], ...]:
+    """Each piece such as age**2 or age:age, which is just age, and the power that it looks like."""
+    masked = right
+    for start, end in _code_spans(right):
+        masked = masked[:start] + "_" * (end - start) + masked[end:]
+    names = [x.span() for x in QUOTED.finditer(masked)]
+    found = []
+    for piece in _POWER.finditer(masked):
+        base, second = (right[slice(*piece.span(k))] for k in (1 if piece[1] else 2, 5))
+        if any(start < piece.start() < end for start, end in names):
+            continue
+        if piece[3] and int(piece[3]) > 1:
+            found.append((right[slice(*piece.span())], f"I({base}**{piece[3]})"))
+        elif piece[4] and right[slice(*piece.span(4))] == second:
+            found.append((right[piece.start() : piece.end(5)], f"I({second}**2)"))
+    return tuple(found)
 
 
 def factors_by_term(right: str) -> list[list[str]]:
     """The expressions of each term of a right side, with bare column names in backticks."""
-    return [
-        [
-            f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
-            for factor in term.factors
-            if factor.eval_method.value != "literal"
-        ]
-        for term in parse(right)
-    ]
+    return [list(term.expressions) for term in parse(right).terms]
 
 
 def factors(right: str) -> list[str]:
-    """The distinct expressions of a right side."""
-    return list(dict.fromkeys(x for term in factors_by_term(right) for x in term))
+    """The distinct expressions of a right side, and then those of its offsets."""
+    found = [x for term in factors_by_term(right) for x in term]
+    return list(dict.fromkeys([*found, *parse(right).offsets]))
+
+
+def refuse_offsets(right: str) -> None:
+    if offsets := parse(right).offsets:
+        raise ValueError(
+            f"offset({offsets[0]}) cannot stand here: only the hazards of cox and fine_gray take "
+            "a term whose coefficient is fixed at 1. Remove it, or make it an ordinary term."
+        )
 
 
 def categorized(expression: str) -> str | None:
@@ -106,79 +218,34 @@ def categorized(expression: str) -> str | None:
     return inner[1].strip("`") if inner else None
 
 
-def columns_read(expressions: Collection[str], known: Collection[Any]) -> list[str]:
-    """formulaic's own list misses the arguments of splines and other stateful transforms."""
-    found: list[str] = []
-    for expression in expressions:
-        if (name := expression.strip("`")) in known:
-            found.append(name)
-            continue
-        tree, aliases = _syntax(expression)
-        refuse_habits(expression, tree)
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Attribute) and (name := ast.unparse(node)) in known:
-                raise ValueError(f"Within {expression}, put backticks round the column: `{name}`.")
-        calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-        for call in calls:
-            if ast.unparse(call.func) == "Q" and call.args:
-                found.append(ast.literal_eval(call.args[0]))
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Name) and not any(node is call.func for call in calls):
-                name = aliases.get(node.id, node.id)
-                is_tool = node.id in TRANSFORMS or hasattr(builtins, node.id)
-                if name in known or not is_tool or node is tree.body:
-                    found.append(name)
-    for name in found:
-        if name not in known:
-            raise unknown("column", name, known)
-    return list(dict.fromkeys(found))
-
-
 def evaluate(expression: str, table: pd.DataFrame, *, may_lack: bool = False) -> pd.Series:
     """A column, or a Python expression in columns, such as `time / 12` or `age > 60`."""
-    if expression.strip("`") in table.columns:
-        return table[expression.strip("`")]
-    check_arithmetic(expression, table)
-    tree, aliases = _syntax(expression)
-    columns = {name: as_operand(values) for name, values in table.items()}
-    scope = {**TRANSFORMS, "C": lambda values: values, "Q": columns.get, **columns}
-    scope |= {alias: columns[name] for alias, name in aliases.items()}
-    try:
-        values = eval(compile(tree, "<formula>", "eval"), scope)
-        result = plain(pd.Series(values if np.ndim(values) == 1 else [values], table.index))
-    except Exception as error:
-        raise ValueError(f"Cannot evaluate {expression!r} in the formula: {error}") from None
+    if (name := bare_column(expression, table.columns)) is not None:
+        return table[name]
+    columns = {name: table[name] for name in columns_read([expression], table.columns)}
+    values = Scope.of([expression], table).evaluate(expression, columns, {})
+    if isinstance(values, Categories):
+        values = values.as_column()
+    elif not columns and np.isscalar(values):
+        values = [values] * len(table)
+    result = as_column(values, expression, table.index)
     if not may_lack and result.isna().any():
         raise ValueError(f"{expression!r} gives missing values. Make it a column, and mend it.")
     return result
 
 
-def check_arithmetic(expression: str, table: pd.DataFrame) -> None:
-    """Refuse what R would compute otherwise, given the columns' types."""
-    tree, aliases = _syntax(expression)
-    booleans = {name for name, values in table.items() if values.dtype == bool}
-    refuse_habits(expression, tree, booleans | {x for x in aliases if aliases[x] in booleans})
-
-
-def as_operand(values: pd.Series) -> pd.Series:
-    """Small integer types would wrap round in a square or a product."""
-    return values.astype(np.int64) if values.dtype.kind in "iu" else values
-
-
-def _syntax(expression: str) -> tuple[ast.Expression, dict[str, str]]:
-    """The expression's tree, and the columns that its backticked names stand for."""
-    aliases: dict[str, str] = {}
-
-    def rename(quoted: re.Match[str]) -> str:
-        if not quoted[0].startswith("`"):
-            return quoted[0]
-        alias = f"_column_{len(aliases)}"
-        aliases[alias] = quoted[0][1:-1]
-        return alias
-
+def as_column(values: Value, expression: str, index: pd.Index) -> pd.Series:
+    """A computed expression's values as a plain column."""
+    values = getattr(values, "__wrapped__", values)
+    if isinstance(values, pd.Series):
+        # Operands are numbered from 0, so this undoes any sorting or grouping.
+        values = (values if values.index.is_monotonic_increasing else values.sort_index()).array
     try:
-        return ast.parse(_QUOTED.sub(rename, expression), mode="eval"), aliases
-    except SyntaxError:
-        raise ValueError(
-            f"Cannot read {expression!r} in the formula. Put backticks round odd column names."
-        ) from None
+        if np.shape(values) == (len(index),):
+            is_array = isinstance(values, pd.api.extensions.ExtensionArray | list)
+            return plain(pd.Series(values if is_array else np.asarray(values), index))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"Cannot evaluate {expression!r} in the formula: {error}") from None
+    raise ValueError(
+        f"Cannot evaluate {expression!r} in the formula: it must give one value a row."
+    )

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.design import warn_of_odd_labels
-from jaxcr.data.formula import evaluate, factors
+from jaxcr.data.covariates import warn_of_odd_labels
+from jaxcr.data.formula import evaluate, factors, refuse_offsets
 from jaxcr.data.table import combinations, is_label, levels
 
 MAX_GROUPS = 1000
@@ -13,6 +13,7 @@ _MAX_FRACTIONAL_VALUES = 20
 
 def read_groups(right: str, table: pd.DataFrame) -> tuple[np.ndarray, list[object]]:
     """A code from 0 for each row, and each group's label."""
+    refuse_offsets(right)
     columns = {name.strip("`"): evaluate(name, table).array for name in factors(right)}
     if not columns:
         return np.zeros(len(table), np.int64), ["all"]

@@ -1,54 +1,58 @@
 """R's ways of writing a formula that mean something else, or nothing, in Python."""
 
 import ast
-from collections.abc import Collection
+import re
 
-_FUNCTIONS = {
+_SPLINE = "Write ns(column, df=3), a natural cubic spline."
+FUNCTIONS = {
     "strata": 'Pass strata="column" as a keyword.',
     "cluster": 'Pass cluster="column" as a keyword.',
+    "frailty": 'There are no random effects. Pass cluster="column" as a keyword.',
     "factor": "Write C(column).",
+    "ordered": "Write C(column, Poly).",
+    "relevel": "Write C(column, ref='level').",
     "tt": "Pass time_varying= as a keyword.",
-    "ns": "Write cr(column, df=3, constraints='center') or bs(column, df=4).",
-    "offset": "Offsets are not supported; jaxcr.core takes any predictor.",
+    "pspline": f"There are no penalized splines. {_SPLINE}",
+    "rcs": f"{_SPLINE} With k knots, df is k - 1.",
+    "s": _SPLINE,
+    "c": "Write a list, such as [1, 2].",
+    "cut": "Write pd.cut(column, [0, 60, 120]).",
+    "ifelse": "Write np.where(condition, a, b).",
+    "pmin": "Write np.minimum(a, b).",
+    "pmax": "Write np.maximum(a, b).",
 }
-_LOGICAL = (ast.BitAnd, ast.BitOr)
-_PREDICATES = ("isin", "between", "isna", "notna", "startswith", "endswith", "contains")
+"""Functions, and what to write in their place."""
+
+_SPELLINGS = {
+    r"\bas\.factor\(": FUNCTIONS["factor"],
+    r"\bas\.numeric\(": "Leave out as.numeric: a difference of dates is in days already.",
+    r"\(\s*1\s*\|": "There are no random effects. Pass the column as cluster= or strata=.",
+    r"(^|[\s+(])\.($|[\s+)-])": "Name each column: a full stop cannot stand for all of them.",
+    r"\bBoundary\.knots\b": "Write boundary_knots=[low, high].",
+    r"%in%": "Write column.isin([1, 2]).",
+    r"!(?!=)": "Write ~ for not.",
+}
 
 
-def refuse_habits(expression: str, tree: ast.AST, booleans: Collection[str] = ()) -> None:
-    """`booleans` are the names in the tree that hold True and False."""
+def spelling_hint(text: str) -> str:
+    """For text that cannot be parsed."""
+    hints = (hint for form, hint in _SPELLINGS.items() if re.search(form, text))
+    return next(hints, "Put backticks round odd column names.")
+
+
+def refuse_operators(expression: str, tree: ast.AST) -> None:
     for node in ast.walk(tree):
-        if remedy := _remedy(node, booleans):
+        if remedy := _remedy(node):
             raise ValueError(f"{expression} cannot stand in a formula. {remedy}")
 
 
-def _remedy(node: ast.AST, booleans: Collection[str]) -> str | None:
+def _remedy(node: ast.AST) -> str | None:
     match node:
-        case ast.Call(func=ast.Name(id=name)):
-            return _FUNCTIONS.get(name)
         case ast.BinOp(op=ast.BitXor()):
             return "In Python ^ is not a power. Write **."
         case ast.Compare(left=left, comparators=others) if any(
-            isinstance(x, ast.BinOp) and isinstance(x.op, _LOGICAL) for x in (left, *others)
+            isinstance(x, ast.BinOp) and isinstance(x.op, ast.BitAnd | ast.BitOr)
+            for x in (left, *others)
         ):
             return "& and | bind before comparisons. Put brackets round each: (a > 1) & (b == 2)."
-        case ast.BinOp(left=left, op=ast.Add(), right=right) if all(
-            _is_boolean(x, booleans) for x in (left, right)
-        ):
-            return "True + True is True, not 2. Write 1*a + 1*b to count, or a | b for either."
-        case ast.UnaryOp(op=ast.USub(), operand=operand) if _is_boolean(operand, booleans):
-            return "Minus True is False, not -1. Write -1*a."
     return None
-
-
-def _is_boolean(node: ast.AST, booleans: Collection[str]) -> bool:
-    match node:
-        case ast.Name(id=name):
-            return name in booleans
-        case ast.BinOp(left=left, op=ast.BitAnd() | ast.BitOr() | ast.Mult(), right=right):
-            return _is_boolean(left, booleans) and _is_boolean(right, booleans)
-        case ast.UnaryOp(op=ast.Invert(), operand=operand):
-            return _is_boolean(operand, booleans)
-        case ast.Call(func=ast.Attribute(attr=method)):
-            return method in _PREDICATES
-    return isinstance(node, ast.Compare)

@@ -1,14 +1,22 @@
 """The outcome: checked times, and events coded 0 for censored and 1, 2, … for the causes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.data.formula import OutcomeArguments, evaluate
-from jaxcr.data.table import is_blank, is_label, levels, lookalikes, non_negative, refuse_rows
+from jaxcr.data.table import (
+    in_days,
+    is_blank,
+    is_label,
+    levels,
+    lookalikes,
+    non_negative,
+    refuse_rows,
+)
 from jaxcr.data.types import Censored, Combine, Label
 from jaxcr.messages import listing, unknown, warn
 
@@ -21,11 +29,11 @@ class Outcome:
     entry: np.ndarray | None
     time: np.ndarray  # the middle of an interval stands for it
     event: np.ndarray  # an event of unknown cause has the code after the last cause's
-    causes: list[Any]  # the user's label for each code from 1
+    causes: list[Label]  # the user's label for each code from 1
     time_name: str
     interval: tuple[np.ndarray, np.ndarray] | None = None  # equal ends for an exact time
 
-    def codes(self, cause: Any) -> list[int]:
+    def codes(self, cause: Label) -> list[int]:
         """The code of one cause, or of all of them for None."""
         return [position + 1 for position in choose(self.causes, cause, "cause")]
 
@@ -47,7 +55,7 @@ def read_outcome(
     unknown_cause: Censored = None,
 ) -> Outcome:
     time_name, event_name = arguments.time.strip("`"), arguments.event.strip("`")
-    time = non_negative(evaluate(arguments.time, table), time_name)
+    time = non_negative(in_days(evaluate(arguments.time, table)), time_name)
     values = evaluate(arguments.event, table)
     event, causes = _code_events(values, event_name, censored, combine, unknown_cause)
     entry, interval = None, None
@@ -57,7 +65,7 @@ def read_outcome(
         time = np.where(np.isinf(right), time, (time + right) / 2)
     if arguments.entry is not None:
         entry_name = arguments.entry.strip("`")
-        entry = non_negative(evaluate(arguments.entry, table), entry_name)
+        entry = non_negative(in_days(evaluate(arguments.entry, table)), entry_name)
         # The margin is that within which times count as one.
         is_late = entry >= time * (1 - 1.5e-8)
         if interval is not None:
@@ -72,7 +80,7 @@ def _right_ends(
     expression: str, table: pd.DataFrame, left: np.ndarray, event: np.ndarray
 ) -> np.ndarray:
     """Equal to `left` for an exact time, and infinite for a censored row."""
-    name, values = expression.strip("`"), evaluate(expression, table, may_lack=True)
+    name, values = expression.strip("`"), in_days(evaluate(expression, table, may_lack=True))
     is_missing = values.isna().to_numpy()
     refuse_rows(
         is_missing & (event > 0),
@@ -80,7 +88,10 @@ def _right_ends(
         f"An event has no {name!r}",
         "Give the end of its interval, repeat the left end if the time is exact, or drop the rows.",
     )
-    right, is_finite = np.full(len(left), np.inf), ~is_missing & (values != np.inf).to_numpy()
+    right, is_finite = (
+        np.full(len(left), np.inf),
+        ~is_missing & (values != np.inf).to_numpy(bool, na_value=False),
+    )
     if is_finite.any():
         right[is_finite] = non_negative(values[is_finite], name)
     right = np.where(np.abs(right - left) <= 1.5e-8 * left, left, right)
@@ -96,7 +107,7 @@ def _right_ends(
 
 def _code_events(
     values: pd.Series, name: str, censored: Censored, combine: Combine, unknown_cause: Censored
-) -> tuple[np.ndarray, list[Any]]:
+) -> tuple[np.ndarray, list[Label]]:
     if not is_label(values) and values.dtype.kind not in "biuf":
         raise ValueError(f"{name!r} holds dates. The event must say which cause occurred.")
     codes, labels = levels(values)
@@ -133,7 +144,7 @@ def _code_events(
     return table[codes], causes
 
 
-def _warn_of_doubtful(causes: list[Any], name: str) -> None:
+def _warn_of_doubtful(causes: list[Label], name: str) -> None:
     """A sole cause 0 is not doubtful: some standards flag the censored with 1."""
     doubtful = [x for x in causes if x == "censored" or is_blank(x) or (x == 0 and len(causes) > 1)]
     if doubtful:
@@ -151,8 +162,8 @@ def _too_many(name: str, count: int) -> ValueError:
 
 
 def _censoring_labels(
-    labels: list[Any], declared: list[Any], name: str, censored: Any
-) -> list[Any]:
+    labels: list[Label], declared: list[Label], name: str, censored: Censored
+) -> list[Label]:
     has_text = any(isinstance(x, str) for x in labels)
     if censored is None:
         if has_text and not any(x in _DEFAULT_CENSORED for x in declared):
@@ -186,8 +197,8 @@ def _unknown_labels(
 
 
 def _merged_labels(
-    combine: Any, declared: list[Any], censoring: list[Any], name: str
-) -> dict[Any, Any]:
+    combine: Combine, declared: list[Label], censoring: list[Label], name: str
+) -> dict[Label, Label]:
     if combine is None:
         return {}
     if not isinstance(combine, Mapping):
@@ -205,5 +216,5 @@ def _merged_labels(
     return merged
 
 
-def _as_list(labels: Any) -> list[Any]:
-    return list(labels) if pd.api.types.is_list_like(labels) else [labels]
+def _as_list(labels: Censored) -> list[Label]:
+    return list(cast(Iterable[Label], labels if pd.api.types.is_list_like(labels) else [labels]))

@@ -1,13 +1,15 @@
 """Which rows an analysis uses, and what each of them weighs."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.table import non_negative, plain, refuse_rows, select
+from jaxcr.data.kinds import date_columns
+from jaxcr.data.scope import Scope, columns_read
+from jaxcr.data.table import LONG, column, non_negative, plain, refuse_rows, table_of
+from jaxcr.data.types import Label, PerRow
 from jaxcr.messages import check_choice, plural, warn
 
 
@@ -27,32 +29,50 @@ class Rows:
 
 def select_rows(
     frame: pd.DataFrame,
-    columns: Iterable[Any],
+    columns: Iterable[Label],
     missing: str,
-    weights: Any = None,
-    counts: Any = None,
+    weights: PerRow = None,
+    counts: PerRow = None,
     *,
-    optional: Iterable[str] = (),
+    expressions: Collection[str] = (),
+    optional: Collection[str] = (),
+    times: Collection[str] = (),
 ) -> Rows:
     """The complete rows. A row whose weight or count is 0 is absent, and is left out too.
 
-    The `optional` columns are kept as well, and may have gaps.
+    The table has the `columns` and those that the `expressions` read, and carries the caller's
+    names that they use. Columns that only the `optional` expressions read may have gaps. `times`
+    are those of the expressions that give follow-up.
     """
     check_choice("missing", missing, ("raise", "drop"))
-    required = dict.fromkeys(columns)
-    table = select(frame, required | dict.fromkeys(optional))
+    columns, everything = list(columns), [*expressions, *optional]
+    scope = Scope.of(everything, frame)
+    required = dict.fromkeys([*columns_read(expressions, frame.columns), *columns])
+    dates = date_columns(frame, everything, times)
+    used = {
+        name: dates[name] if name in dates else column(frame, name)
+        for name in required | dict.fromkeys(columns_read(optional, frame.columns))
+    }
+    for name in columns:
+        if used[name].dtype.kind == "f" and (np.abs(used[name].to_numpy()) >= LONG).any():
+            warn(
+                f"{name!r} holds long ids as floats, which keep 15 digits, so different ids may "
+                "have become one. Read the column as text, or as pandas' Int64."
+            )
     given = {"weights": weights, "counts": counts}
     extras = {role: _per_row(x, role, frame) for role, x in given.items() if x is not None}
     present = np.ones(len(frame), bool)
     for values in extras.values():
-        present &= (values != 0).to_numpy()
+        present &= (values != 0).to_numpy(bool, na_value=True)
 
     named = [
-        *((x, table[x]) for x in required),
+        *((x, used[x]) for x in required),
         *((values.name, values) for values in extras.values()),
     ]
     gaps = {
-        name: gap for name, values in named if (gap := values.isna().to_numpy() & present).any()
+        name: gap
+        for name, values in named
+        if (gap := np.asarray(values.array.isna()) & present).any()
     }
     incomplete = np.any([np.zeros(len(frame), bool), *gaps.values()], axis=0)
     if gaps:
@@ -68,17 +88,21 @@ def select_rows(
     if not len(positions):
         raise ValueError("No row is left: each has a missing value, or a weight or count of 0.")
     kept = {role: non_negative(x.iloc[positions], str(x.name)) for role, x in extras.items()}
-    table = table.iloc[positions] if len(positions) < len(frame) else table
+    index = frame.index
+    if len(positions) < len(frame):
+        used, index = {name: plain(x.iloc[positions]) for name, x in used.items()}, index[positions]
+    table = table_of(used, index)
+    scope.attach(table)
     if "counts" in kept:
         problem = f"{extras['counts'].name!r} is not a whole number"
         refuse_rows(kept["counts"] % 1 != 0, table.index, problem, "Pass fractions as weights=.")
     return Rows(table, positions, kept.get("weights"), kept.get("counts"), int(incomplete.sum()))
 
 
-def _per_row(given: Any, role: str, frame: pd.DataFrame) -> pd.Series:
+def _per_row(given: PerRow, role: str, frame: pd.DataFrame) -> pd.Series:
     """From a column's name, an array in row order, or a Series that is matched by its index."""
     if isinstance(given, str):
-        return select(frame, [given])[given]
+        return column(frame, given).rename(given)
     if isinstance(given, pd.Series):
         if not given.index.equals(frame.index):
             if not (
@@ -92,15 +116,15 @@ def _per_row(given: Any, role: str, frame: pd.DataFrame) -> pd.Series:
                 )
             given = given.reindex(frame.index)
         return plain(given).rename(role)
-    if np.shape(given) != (len(frame),):
+    if (shape := np.shape(np.asarray(given))) != (len(frame),):
         raise ValueError(
             f"{role} must be a column's name or have one value for each of the {len(frame):,} "
-            f"rows, but has the shape {np.shape(given)}."
+            f"rows, but has the shape {shape}."
         )
     return plain(pd.Series(np.asarray(given), frame.index)).rename(role)
 
 
-def column_names(given: Any, role: str) -> list[str]:
+def column_names(given: object, role: str) -> list[str]:
     """A keyword that names a column or several."""
     names = [] if given is None else [given] if isinstance(given, str) else given
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):

@@ -1,28 +1,106 @@
-"""How a table is recognised again."""
+"""How a table is recognised again, from a few numbers that hold none of its rows."""
 
+import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-_COMPARED_ROWS = 200
+from jaxcr.data.types import Label
+from jaxcr.messages import warn
+
+# Two analyses may use no column in common, so the table's first columns are witnesses too.
+_MOST_WITNESSES, _FEWEST_WITNESSES, _WITNESS_CELLS = 24, 4, 4_000_000
 
 
-@dataclass(frozen=True, eq=False)
+class _Fingerprint(NamedTuple):
+    name: bytes  # a digest
+    values: int  # of all rows, in any order
+    order: int  # of all rows, in theirs
+
+
+@dataclass(frozen=True)
 class Source:
-    """Enough of the user's table to tell whether another holds the same rows."""
+    """Enough of the user's table to tell whether another holds the same rows, in the same order."""
 
-    index: pd.Index
-    excerpt: pd.DataFrame
+    size: int
+    index: int
+    columns: tuple[_Fingerprint, ...]  # of those that vary: a constant says nothing about rows
 
     @classmethod
-    def of(cls, frame: pd.DataFrame) -> "Source":
-        rows = np.linspace(0, len(frame) - 1, min(len(frame), _COMPARED_ROWS)).astype(int)
-        return cls(frame.index, frame.iloc[rows].loc[:, ~frame.columns.duplicated()])
+    def of(cls, frame: pd.DataFrame, used: Iterable[Label] = ()) -> "Source":
+        places = pd.util.hash_array(np.arange(1, len(frame) + 1)) | np.uint64(1)
+        wanted = set(used)
+        n_left = min(max(_WITNESS_CELLS // len(frame), _FEWEST_WITNESSES), _MOST_WITNESSES)
+        columns = []
+        for position, name in enumerate(frame.columns):
+            if n_left <= 0 and name not in wanted:
+                continue
+            values = frame[name] if frame.columns.is_unique else frame.iloc[:, position]
+            hashes = _hashes(values)
+            if hashes is not None and (hashes != hashes[0]).any():
+                digest = hashlib.blake2b(ascii(name).encode(), digest_size=8).digest()
+                columns.append(_Fingerprint(digest, int(hashes.sum()), int(hashes @ places)))
+                n_left -= 1
+        index = _hashes(frame.index)
+        return cls(len(frame), 0 if index is None else int(index @ places), tuple(columns))
 
     def matches(self, other: "Source") -> bool:
-        """Outcomes may be redefined between two analyses, so one equal column is enough."""
-        if not self.index.equals(other.index):
+        """Columns may be added, renamed or redefined between two analyses, but rows not moved."""
+        if self.size != other.size or self.index != other.index:
             return False
-        shared = self.excerpt.columns.intersection(other.excerpt.columns)
-        return shared.empty or any(self.excerpt[x].equals(other.excerpt[x]) for x in shared)
+        if self.columns == other.columns:
+            return True
+        kept = {x.order for x in self.columns} & {x.order for x in other.columns}
+        moved = max(self._moved(other), other._moved(self))
+        # One column may be a shuffle of its old self, as 1 - arm is in a trial with equal arms.
+        if moved > 1 or (moved and len(kept) < 2):
+            return False
+        if not kept:
+            if {x.name for x in self.columns} & {x.name for x in other.columns}:
+                return False
+            warn(
+                "The two tables share no column that varies, so only their index shows that they "
+                "hold the same rows. Use one table for both analyses."
+            )
+        return True
+
+    def _moved(self, other: "Source") -> int:
+        """How many columns have their values in `other`, but in another order."""
+        values, orders = {x.values for x in other.columns}, {x.order for x in other.columns}
+        return len({x.order for x in self.columns if x.values in values} - orders)
+
+
+def _hashes(values: pd.Series | pd.Index) -> np.ndarray | None:
+    """A number for each row, the same for 1, 1.0 and True, and for text and its category."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        return _of_numbers(values.to_numpy())
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes, distinct = values.array.codes, values.dtype.categories.array
+    else:
+        try:
+            codes, distinct = values.array.factorize()
+        except (TypeError, NotImplementedError):  # cells such as lists
+            return None
+    labels = np.asarray(distinct)
+    if labels.dtype.kind in "mM":
+        labels = labels.astype(f"{labels.dtype.kind}8[us]").view(np.int64)
+    elif labels.dtype.kind == "O" and len(labels) and not isinstance(labels[0], str):
+        labels = pd.Series(labels).infer_objects().to_numpy()
+    if labels.dtype.kind in "biuf":
+        hashes = _of_numbers(labels)
+    else:
+        text = np.array([ascii(str(x)) for x in labels.tolist()], object)
+        hashes = pd.util.hash_array(text, categorize=False)
+    return np.append(hashes, _of_numbers(np.array([np.nan])))[codes]
+
+
+def _of_numbers(values: np.ndarray) -> np.ndarray:
+    floats = values.astype(float) + 0.0  # -0.0 becomes 0.0
+    if values.dtype.kind == "f":
+        floats[np.isnan(floats)] = np.nan
+    elif len(values) and np.abs(floats).max() >= 2**53:
+        return pd.util.hash_array(values)
+    return pd.util.hash_array(floats)

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.design import check_known
-from jaxcr.data.table import refuse_rows, select
+from jaxcr.data.kinds import ColumnType, positions_among
+from jaxcr.data.table import column, levels, refuse_rows
 from jaxcr.models.study.study import Study
 
 
@@ -14,11 +14,12 @@ def strata_of(study: Study, names: list[str], frame: pd.DataFrame) -> np.ndarray
     if codes is None:
         return np.zeros(len(frame), int)
     known = study.rows.table[names].iloc[np.unique(codes, return_index=True)[1]]
-    table = select(frame, names)
-    for name, values in table.items():
-        check_known(values, known[name].unique().tolist(), str(name))
-    found = pd.MultiIndex.from_frame(known.astype(object)).get_indexer(
-        pd.MultiIndex.from_frame(table.astype(object))
-    )
+    own, new = [], []
+    for name in names:
+        positions, labels = levels(known[name])
+        own.append(positions)
+        values = ColumnType(name, known[name].dtype).impose(column(frame, name))
+        new.append(positions_among(values, labels, name))
+    found = pd.MultiIndex.from_arrays(own).get_indexer(pd.MultiIndex.from_arrays(new))
     refuse_rows(found < 0, frame.index, "The fit has no such stratum", "Use its own combinations.")
     return found

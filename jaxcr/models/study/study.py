@@ -49,7 +49,7 @@ class Study:
             return np.arange(len(self.rows.positions))
         return np.searchsorted(self.sample.positions, self.rows.positions)
 
-    def pad(self, values: np.ndarray, fill: Any = None) -> Any:
+    def pad(self, values: np.ndarray, fill: float | None = None) -> Any:
         """One value for each row as one for each place. Padding has no weight."""
         if len(values) == len(self.sample.positions):
             return pad(values, self.sample.capacity, fill)
@@ -140,14 +140,27 @@ def prepare(
     expressions = [x for x in (arguments.entry, arguments.time, arguments.event) if x is not None]
     expressions += [x for side in (right, *right_sides) for x in formulas.factors(side)]
     clusters, subjects = column_names(options.cluster, "cluster"), column_names(options.id, "id")
-    used = [*formulas.columns_read(expressions, frame.columns), *columns, *clusters, *subjects]
-
-    source = Source.of(frame)
     # A censored row has no right end.
-    optional = formulas.columns_read([arguments.right] if arguments.right else [], frame.columns)
-    estimated = options.weights if isinstance(options.weights, EstimatedWeights) else None
-    weights = options.weights if estimated is None else _by_position(estimated, source)
-    rows = select_rows(frame, used, options.missing, weights, options.counts, optional=optional)
+    optional = [arguments.right] if arguments.right else []
+    columns = [*columns, *clusters, *subjects]
+
+    read = formulas.columns_read([*expressions, *optional], frame.columns)
+    named = [x for x in (options.weights, options.counts) if isinstance(x, str)]
+    source = Source.of(frame, [*read, *columns, *named])
+    weights = options.weights
+    estimated = weights if isinstance(weights, EstimatedWeights) else None
+    if isinstance(weights, EstimatedWeights):
+        weights = _by_position(weights, source)
+    rows = select_rows(
+        frame,
+        columns,
+        options.missing,
+        weights,
+        options.counts,
+        expressions=expressions,
+        optional=optional,
+        times=[x for x in (arguments.entry, arguments.time, arguments.right) if x is not None],
+    )
     outcome = read_outcome(
         arguments, rows.table, options.censored, options.combine, options.unknown
     )
@@ -160,16 +173,19 @@ def prepare(
         if not same_values(shared, rows.counts):
             raise ValueError("Pass the same counts= to iptw and to this function.")
     sample = units.sample_of(frame, source, positions, frequencies, clusters, subjects)
+    mass, weight, repeats = _weight_stages(sample, rows, estimated)
     return Study(
-        formula,
-        right,
-        rows,
-        outcome,
-        sample,
-        *_weight_stages(sample, rows, estimated),
-        estimated,
-        bool(clusters) or recurrent,
-        bool(subjects) and rows.table.duplicated(subjects).any(),
+        formula=formula,
+        right=right,
+        rows=rows,
+        outcome=outcome,
+        sample=sample,
+        mass=mass,
+        weight=weight,
+        repeats=repeats,
+        estimated=estimated,
+        clustered=bool(clusters) or recurrent,
+        episodes=bool(subjects) and rows.table.duplicated(subjects).any(),
     )
 
 
@@ -182,10 +198,10 @@ def _by_position(estimated: EstimatedWeights, source: Source) -> np.ndarray:
     sample = estimated.sample
     if not sample.source.matches(source):
         raise ValueError(
-            "These weights were estimated on other rows. Call iptw on this same table, or pass "
-            "their .values to treat them as fixed."
+            "These weights were estimated on other rows, or on these in another order. Call iptw "
+            "on this same table, or pass their .values to treat them as fixed."
         )
-    values = np.full(len(source.index), np.nan)
+    values = np.full(source.size, np.nan)
     values[sample.positions] = estimated.by_row()
     return values
 
