@@ -2,6 +2,7 @@ import json
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxcr
@@ -128,3 +129,25 @@ def test_no_labels_keeps_the_codes(cohort, file, tmp_path, capsys):
 def test_errors_name_flags(name, flags, message, capsys):
     assert main(["report", str(REFERENCE / "files" / name), FORMULA, *flags]) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%d%b%Y", "%Y%m%d"])
+def test_follow_up_as_two_dates(form, cohort, tmp_path, capsys):
+    start = pd.Series(pd.date_range("2015-01-01", periods=len(cohort)))
+    end = start + pd.to_timedelta(cohort["months"], "D")
+    dated = cohort.assign(start=start.dt.strftime(form), end=end.dt.strftime(form))
+    dated.to_csv(tmp_path / "a.csv", index=False)
+    found = reported(capsys, tmp_path / "a.csv", "Surv(end - start, event) ~ a + x")
+    assert found | {"formula": FORMULA} == reported(capsys, tmp_path / "a.csv", FORMULA)
+
+
+def test_ambiguous_dates_need_the_flag(cohort, tmp_path, capsys):
+    cohort["months"] = cohort["months"].clip(upper=11)
+    ends = [f"{1 + days:02}/03/2020" for days in cohort["months"]]
+    cohort.assign(start="01/03/2020", end=ends).to_csv(file := tmp_path / "a.csv", index=False)
+    formula = "Surv(end - start, event) ~ a + x"
+    assert main(["report", str(file), formula]) == 2
+    assert re.search(r"told apart.* with --dates \w+=dmy\.", capsys.readouterr().err)
+    expected = reported(capsys, file, FORMULA) | {"formula": formula}
+    for dates in (["dmy"], ["start,end=dmy"], ["%d/%m/%Y"], ["start=dmy", "end=%d/%m/%Y"]):
+        assert reported(capsys, file, formula, *(f"--dates={x}" for x in dates)) == expected
