@@ -13,8 +13,7 @@ from jaxcr.data import formula as formulas
 from jaxcr.data.conditioning import whiten
 from jaxcr.data.covariates import warn_of_odd_labels
 from jaxcr.data.design import Encoder, build
-from jaxcr.data.rows import Rows, select_rows
-from jaxcr.data.source import Source
+from jaxcr.data.rows import Rows
 from jaxcr.data.table import levels
 from jaxcr.data.types import Label, PerRow
 from jaxcr.engine.kernels import Resident
@@ -22,9 +21,8 @@ from jaxcr.engine.optimum import Optimum
 from jaxcr.engine.problem import Problem
 from jaxcr.engine.sample import Sample
 from jaxcr.engine.shapes import pad
-from jaxcr.engine.stages import Mass
 from jaxcr.messages import listing, warn
-from jaxcr.models.study.study import unit_mass
+from jaxcr.results.population import read_population
 
 _MAX_LEVELS = 20
 _PLAINLY_TREATED = ("treated", "treatment", "exposed", "yes", "y", "true", "1")
@@ -71,11 +69,11 @@ def fit_propensity(
     formula: str, frame: pd.DataFrame, missing: str, counts: PerRow = None
 ) -> Propensity:
     left, right = formulas.sides(formula, "treatment ~ age + sex")
-    rows = select_rows(
-        frame, [], missing, counts=counts, expressions=[left, *formulas.factors(right)]
-    )
+    expressions = [left, *formulas.factors(right)]
+    population = read_population(frame, counts=counts, missing=missing, expressions=expressions)
+    rows, sample = population.rows, population.sample
     name = left.strip("`")
-    codes, labels = levels(formulas.evaluate(left, rows.table))
+    codes, labels = levels(formulas.evaluate(left, rows.table, counts=rows.counts))
     if not 2 <= len(labels) <= _MAX_LEVELS:
         raise ValueError(
             f"The treatment {name!r} must have 2 to {_MAX_LEVELS} levels, but has "
@@ -85,13 +83,20 @@ def fit_propensity(
     encoder, covariates = build(right, rows.table, rows.counts)
     matrix, centre, transform = whiten(covariates, encoder.columns)
 
-    source = Source.of(frame, rows.table.columns)
-    sample = Sample(source, rows.positions, rows.counts, None, rows.counts)
-    design = pad(np.column_stack([np.ones(len(matrix)), matrix]), sample.capacity, 0)
+    # With two levels, columns of zeros come last among the parameters, and share programs.
+    width = 1 + matrix.shape[1]
+    padding = -width % 4 if len(labels) == 2 else 0
+    blank = np.zeros((len(matrix), padding))
+    design = pad(np.column_stack([np.ones(len(matrix)), matrix, blank]), sample.capacity, 0)
     received = np.ascontiguousarray(pad(np.eye(len(labels))[codes], sample.capacity).T)
-    problem = Problem(_Logistic(), Resident((design, received)), Mass(unit_mass(sample)))
-    optimum = Optimum(problem, problem.newton(np.zeros((len(labels) - 1) * design.shape[1])))
-    params = optimum.value.reshape(len(labels) - 1, -1)
+    problem = Problem(_Logistic(), Resident((design, received)), population.mass, padding=padding)
+    optimum = Optimum(
+        problem,
+        problem.minimise(np.zeros((len(labels) - 1) * design.shape[1])),
+        name="the propensity model",
+        remedy='Merge rare levels of the confounders, or pass scheme="bayesian".',
+    )
+    params = optimum.value.reshape(len(labels) - 1, -1)[:, :width]
     slopes = params[:, 1:] @ transform.T
     if not optimum.converged:
         reach = np.abs(slopes).max(0) * np.ptp(covariates, axis=0)

@@ -14,7 +14,7 @@ from jaxcr.data.types import PerRow, Table
 from jaxcr.display.tables import Display
 from jaxcr.engine.stages import Computed, Linear, Quotient, join
 from jaxcr.messages import check_choice, plural, warn
-from jaxcr.models.study.options import EstimatedWeights
+from jaxcr.results.population import EstimatedWeights
 
 _NEARLY_ZERO = 0.02  # of a level's share of the rows: 0.01 when two are equally common
 

@@ -240,6 +240,11 @@ def build(
     matrix, offset = encoder._assemble(evaluated, table.index), encoder.offset(table)
     if scope.may_change:
         encoder = replace(encoder, checksums=_checksums(np.column_stack([matrix, offset])))
+    if counts is not None and np.ptp(counts) and encoder._read_other_rows:
+        warn(
+            f"{listing(encoder._read_other_rows)} depends on other rows, as through a mean or a "
+            "median, which ignores counts=. Write that number in the formula."
+        )
     return encoder, matrix
 
 

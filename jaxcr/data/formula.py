@@ -12,10 +12,11 @@ import pandas as pd
 from jaxcr.data.habits import spelling_hint
 from jaxcr.data.operators import Value
 from jaxcr.data.scope import Scope, bare_column, columns_read
-from jaxcr.data.syntax import QUOTED
+from jaxcr.data.syntax import QUOTED, read_expression
 from jaxcr.data.table import plain
 from jaxcr.data.transforms import Categories
 
+_MOST_REPEATED_ROWS = 20_000_000
 _NAME = r"[A-Za-z_][A-Za-z0-9_]*"
 _SUM_OF_NAMES = re.compile(rf"\s*{_NAME}(\s*\+\s*{_NAME})*\s*")
 _KEYWORD = re.compile(r"(\w+)\s*=(?!=)(.*)", re.DOTALL)
@@ -218,10 +219,26 @@ def categorized(expression: str) -> str | None:
     return inner[1].strip("`") if inner else None
 
 
-def evaluate(expression: str, table: pd.DataFrame, *, may_lack: bool = False) -> pd.Series:
-    """A column, or a Python expression in columns, such as `time / 12` or `age > 60`."""
+def evaluate(
+    expression: str,
+    table: pd.DataFrame,
+    *,
+    may_lack: bool = False,
+    counts: np.ndarray | None = None,
+) -> pd.Series:
+    """A column, or a Python expression in columns, such as `time / 12` or `age > 60`.
+
+    With `counts`, a median or a quantile in it is that of the repeated rows.
+    """
     if (name := bare_column(expression, table.columns)) is not None:
         return table[name]
+    if counts is not None and any(x.is_called for x in read_expression(expression).references):
+        whole = counts.astype(int)
+        if whole.sum() <= _MOST_REPEATED_ROWS:
+            repeated = table[columns_read([expression], table.columns)].iloc[
+                np.repeat(np.arange(len(table)), whole)
+            ]
+            return evaluate(expression, repeated, may_lack=may_lack).iloc[whole.cumsum() - 1]
     columns = {name: table[name] for name in columns_read([expression], table.columns)}
     values = Scope.of([expression], table).evaluate(expression, columns, {})
     if isinstance(values, Categories):

@@ -11,10 +11,14 @@ MAX_GROUPS = 1000
 _MAX_FRACTIONAL_VALUES = 20
 
 
-def read_groups(right: str, table: pd.DataFrame) -> tuple[np.ndarray, list[object]]:
+def read_groups(
+    right: str, table: pd.DataFrame, counts: np.ndarray | None = None
+) -> tuple[np.ndarray, list[object]]:
     """A code from 0 for each row, and each group's label."""
     refuse_offsets(right)
-    columns = {name.strip("`"): evaluate(name, table).array for name in factors(right)}
+    columns = {
+        name.strip("`"): evaluate(name, table, counts=counts).array for name in factors(right)
+    }
     if not columns:
         return np.zeros(len(table), np.int64), ["all"]
     grouping = pd.DataFrame(columns)

@@ -2,14 +2,10 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TypeAlias
-
-import numpy as np
 
 from jaxcr.data.types import Censored, Columns, Combine, PerRow
-from jaxcr.engine.sample import Sample
-from jaxcr.engine.stages import Computed
 from jaxcr.messages import unknown
+from jaxcr.results.population import Weights
 
 _WHY_NOT = {
     "cause": "it covers all causes together",
@@ -28,21 +24,6 @@ _WHY_NOT = {
         ("dists", "probability", "scale", "shape", "prior"), "only the mixture is parametric"
     ),
 }
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class EstimatedWeights:
-    """Weights whose model is part of the estimator."""
-
-    sample: Sample
-    stage: Computed  # of the model's parameters and of the mass, which it multiplies
-
-    def by_row(self) -> np.ndarray:
-        size = len(self.sample.positions)
-        return self.stage.value[:size] / self.stage.inputs[1][:size]
-
-
-Weights: TypeAlias = PerRow | EstimatedWeights
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -5,22 +5,21 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcr.core.timeline import Timeline, timeline
 from jaxcr.data import formula as formulas
 from jaxcr.data.outcome import Outcome, read_outcome
-from jaxcr.data.rows import Rows, column_names, select_rows
-from jaxcr.data.source import Source
+from jaxcr.data.rows import Rows, column_names
 from jaxcr.data.table import as_frame, combinations
 from jaxcr.data.types import Table
-from jaxcr.engine.sample import Sample, same_values
+from jaxcr.engine.sample import Sample
 from jaxcr.engine.shapes import pad
-from jaxcr.engine.stages import Computed, Mass, Repeats, Stage
+from jaxcr.engine.stages import Stage
 from jaxcr.messages import plural, warn
 from jaxcr.models.study import units
-from jaxcr.models.study.options import EstimatedWeights, Options
+from jaxcr.models.study.options import Options
+from jaxcr.results.population import EstimatedWeights, read_population
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,41 +138,23 @@ def prepare(
         )
     expressions = [x for x in (arguments.entry, arguments.time, arguments.event) if x is not None]
     expressions += [x for side in (right, *right_sides) for x in formulas.factors(side)]
-    clusters, subjects = column_names(options.cluster, "cluster"), column_names(options.id, "id")
-    # A censored row has no right end.
-    optional = [arguments.right] if arguments.right else []
-    columns = [*columns, *clusters, *subjects]
-
-    read = formulas.columns_read([*expressions, *optional], frame.columns)
-    named = [x for x in (options.weights, options.counts) if isinstance(x, str)]
-    source = Source.of(frame, [*read, *columns, *named])
-    weights = options.weights
-    estimated = weights if isinstance(weights, EstimatedWeights) else None
-    if isinstance(weights, EstimatedWeights):
-        weights = _by_position(weights, source)
-    rows = select_rows(
+    rows, sample, mass, weight, repeats, estimated = read_population(
         frame,
         columns,
-        options.missing,
-        weights,
-        options.counts,
+        weights=options.weights,
+        counts=options.counts,
+        cluster=options.cluster,
+        id=options.id,
+        missing=options.missing,
         expressions=expressions,
-        optional=optional,
+        optional=[arguments.right] if arguments.right else [],  # a censored row has no right end
         times=[x for x in (arguments.entry, arguments.time, arguments.right) if x is not None],
     )
     outcome = read_outcome(
         arguments, rows.table, options.censored, options.combine, options.unknown
     )
+    clusters, subjects = column_names(options.cluster, "cluster"), column_names(options.id, "id")
     recurrent = bool(subjects) and units.check_subjects(rows, outcome, subjects, clusters)
-
-    positions, frequencies = rows.positions, rows.counts
-    if estimated is not None:
-        positions, frequencies = estimated.sample.positions, estimated.sample.counts
-        shared = None if frequencies is None else frequencies[np.isin(positions, rows.positions)]
-        if not same_values(shared, rows.counts):
-            raise ValueError("Pass the same counts= to iptw and to this function.")
-    sample = units.sample_of(frame, source, positions, frequencies, clusters, subjects)
-    mass, weight, repeats = _weight_stages(sample, rows, estimated)
     return Study(
         formula=formula,
         right=right,
@@ -187,40 +168,3 @@ def prepare(
         clustered=bool(clusters) or recurrent,
         episodes=bool(subjects) and rows.table.duplicated(subjects).any(),
     )
-
-
-def unit_mass(sample: Sample) -> np.ndarray:
-    counts = np.ones(len(sample.positions)) if sample.counts is None else sample.counts
-    return pad(counts, sample.capacity, 0)
-
-
-def _by_position(estimated: EstimatedWeights, source: Source) -> np.ndarray:
-    sample = estimated.sample
-    if not sample.source.matches(source):
-        raise ValueError(
-            "These weights were estimated on other rows, or on these in another order. Call iptw "
-            "on this same table, or pass their .values to treat them as fixed."
-        )
-    values = np.full(source.size, np.nan)
-    values[sample.positions] = estimated.by_row()
-    return values
-
-
-def _weight_stages(
-    sample: Sample, rows: Rows, estimated: EstimatedWeights | None
-) -> tuple[Stage, Stage, Stage]:
-    """Mass, weight and repeats."""
-    mass: Stage = Mass(unit_mass(sample))
-    repeats = Repeats(mass.value)
-    if estimated is None:
-        if rows.weights is None:
-            return mass, mass, repeats
-        return mass, Computed(_scaled, pad(rows.weights, sample.capacity, 0), mass), repeats
-    if len(rows.positions) == len(sample.positions):
-        return mass, estimated.stage, repeats
-    used = pad(np.isin(sample.positions, rows.positions).astype(float), sample.capacity, 0)
-    return Computed(_scaled, used, mass), Computed(_scaled, used, estimated.stage), repeats
-
-
-def _scaled(factors: jax.Array, values: jax.Array) -> jax.Array:
-    return factors * values

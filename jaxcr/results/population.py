@@ -1,0 +1,147 @@
+"""Whom an estimate is about: the rows, what each weighs, and the units that are redrawn."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.rows import Rows, column_names, select_rows
+from jaxcr.data.scope import columns_read
+from jaxcr.data.source import Source
+from jaxcr.data.table import combinations, refuse_rows, select
+from jaxcr.data.types import Columns, PerRow
+from jaxcr.engine.sample import Sample, same_values
+from jaxcr.engine.shapes import pad
+from jaxcr.engine.stages import Computed, Mass, Repeats, Stage
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class EstimatedWeights:
+    """Weights whose model is part of the estimator."""
+
+    sample: Sample
+    stage: Computed  # of the model's parameters and of the mass, which it multiplies
+
+    def by_row(self) -> np.ndarray:
+        size = len(self.sample.positions)
+        return self.stage.value[:size] / self.stage.inputs[1][:size]
+
+
+Weights: TypeAlias = PerRow | EstimatedWeights
+
+
+class Population(NamedTuple):
+    rows: Rows
+    sample: Sample  # it has more rows than `rows` if only the weights' model uses some
+    mass: Stage  # counts and draws
+    weight: Stage  # those times any weights
+    repeats: Stage
+    estimated: EstimatedWeights | None
+
+
+def read_population(
+    frame: pd.DataFrame,
+    columns: Iterable[str] = (),
+    *,
+    weights: Weights = None,
+    counts: PerRow = None,
+    cluster: Columns = None,
+    id: Columns = None,
+    missing: str = "raise",
+    expressions: Collection[str] = (),
+    optional: Collection[str] = (),
+    times: Collection[str] = (),
+) -> Population:
+    """`columns`, `expressions`, `optional` and `times` are what is read, as for `select_rows`."""
+    clusters, subjects = column_names(cluster, "cluster"), column_names(id, "id")
+    columns = [*columns, *clusters, *subjects]
+    read = columns_read([*expressions, *optional], frame.columns)
+    source = Source.of(
+        frame, [*read, *columns, *(x for x in (weights, counts) if isinstance(x, str))]
+    )
+    estimated = weights if isinstance(weights, EstimatedWeights) else None
+    if isinstance(weights, EstimatedWeights):
+        weights = _by_position(weights, source)
+    rows = select_rows(
+        frame,
+        columns,
+        missing,
+        weights,
+        counts,
+        expressions=expressions,
+        optional=optional,
+        times=times,
+    )
+    positions, frequencies = rows.positions, rows.counts
+    if estimated is not None:
+        positions, frequencies = estimated.sample.positions, estimated.sample.counts
+        shared = None if frequencies is None else frequencies[np.isin(positions, rows.positions)]
+        if not same_values(shared, rows.counts):
+            raise ValueError("Pass the same counts= to iptw and to this function.")
+    sample = _sample_of(frame, source, positions, frequencies, clusters, subjects)
+    mass, weight, repeats = _weight_stages(sample, rows, estimated)
+    return Population(
+        rows=rows, sample=sample, mass=mass, weight=weight, repeats=repeats, estimated=estimated
+    )
+
+
+def _sample_of(
+    frame: pd.DataFrame,
+    source: Source,
+    positions: np.ndarray,
+    counts: np.ndarray | None,
+    clusters: list[str],
+    subjects: list[str],
+) -> Sample:
+    if not clusters and not subjects:
+        return Sample(source, positions, counts, None, counts)
+    labels = select(frame, clusters or subjects).iloc[positions]
+    refuse_rows(labels.isna().any(axis=1).to_numpy(), labels.index, "The cluster is missing")
+    units = combinations(labels)
+    if not units.any():
+        raise ValueError("There is only one cluster, so no error can be estimated. Drop cluster=.")
+    unit_counts = None
+    if counts is not None and not clusters:
+        unit_counts = counts[np.unique(units, return_index=True)[1]]
+        refuse_rows(unit_counts[units] != counts, labels.index, "counts changes within an id")
+    return Sample(source, positions, counts, units, unit_counts)
+
+
+def _unit_mass(sample: Sample) -> np.ndarray:
+    counts = np.ones(len(sample.positions)) if sample.counts is None else sample.counts
+    return pad(counts, sample.capacity, 0)
+
+
+def _by_position(estimated: EstimatedWeights, source: Source) -> np.ndarray:
+    sample = estimated.sample
+    if not sample.source.matches(source):
+        raise ValueError(
+            "These weights were estimated on other rows, or on these in another order. Call iptw "
+            "on this same table, or pass their .values to treat them as fixed."
+        )
+    values = np.full(source.size, np.nan)
+    values[sample.positions] = estimated.by_row()
+    return values
+
+
+def _weight_stages(
+    sample: Sample, rows: Rows, estimated: EstimatedWeights | None
+) -> tuple[Stage, Stage, Stage]:
+    """Mass, weight and repeats."""
+    mass: Stage = Mass(_unit_mass(sample))
+    repeats = Repeats(mass.value)
+    if estimated is None:
+        if rows.weights is None:
+            return mass, mass, repeats
+        return mass, Computed(_scaled, pad(rows.weights, sample.capacity, 0), mass), repeats
+    if len(rows.positions) == len(sample.positions):
+        return mass, estimated.stage, repeats
+    used = pad(np.isin(sample.positions, rows.positions).astype(float), sample.capacity, 0)
+    return Computed(_scaled, used, mass), Computed(_scaled, used, estimated.stage), repeats
+
+
+def _scaled(factors: jax.Array, values: jax.Array) -> jax.Array:
+    return factors * values
