@@ -79,7 +79,11 @@ def _standardize(t: Array, mu: Array, sigma: Array) -> Array:
 
 
 def _log_density(w: Array, q: Array) -> Array:
-    return -_excess(w, q) - _stirling_error(q**2) - 0.5 * math.log(2 * math.pi)
+    return _log_constant(q) - _excess(w, q)
+
+
+def _log_constant(q: Array) -> Array:
+    return -_stirling_error(q**2) - 0.5 * math.log(2 * math.pi)
 
 
 def _excess(w: Array, q: Array) -> Array:
@@ -104,13 +108,14 @@ def _stirling_error(inverse: Array) -> Array:
 def _log_survival(w: Array, q: Array) -> Array:
     """Reflecting w and q together swaps the tails, so only a right tail is ever integrated."""
     right = w >= 0
-    tail = _log_right_tail(jnp.where(right, w, -w), jnp.where(right, q, -q))
+    tail = _log_constant(q) + _log_right_tail(jnp.where(right, w, -w), jnp.where(right, q, -q))
     return jnp.where(right, tail, jnp.log1p(-jnp.exp(tail)))
 
 
 @jax.custom_jvp
 def _log_right_tail(w: Array, q: Array) -> Array:
-    return _log_density(w, q) + _log_mills_ratio(w, q)
+    """Without the constant, which reflection leaves alone, so that a single Q needs it once."""
+    return _log_mills_ratio(w, q) - _excess(w, q)
 
 
 @_log_right_tail.defjvp
@@ -120,7 +125,7 @@ def _log_right_tail_jvp(
     # Two slopes an element keep the quadrature's nodes out of the reverse pass.
     w, q = primals
     (density, mills), slopes = jax.jvp(
-        lambda q: (_log_density(w, q), _log_mills_ratio(w, q)), (q,), (jnp.ones_like(q),)
+        lambda q: (-_excess(w, q), _log_mills_ratio(w, q)), (q,), (jnp.ones_like(q),)
     )
     hazard = jnp.exp(jnp.minimum(-mills, 0.9 * _log_max(w)))
     return density + mills, (slopes[0] + slopes[1]) * tangents[1] - hazard * tangents[0]

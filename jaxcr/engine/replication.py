@@ -153,6 +153,8 @@ def replicate(
         "Ask for fewer replicates, or bootstrap fewer estimates, as with .at(times).",
     )
     stages, parts = lineage(stage), sample.parts()
+    for each in stages:
+        each.prepare()
     fragile = frozenset(each for each in stages if each.is_fragile(parts))
     bytes_each = 8 * (_ARRAYS_A_ROW * sample.capacity + 4 * sum(len(x.value) for x in stages))
     job = Job(

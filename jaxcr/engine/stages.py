@@ -74,6 +74,9 @@ class Stage:
         """For each parent, the derivatives of these outputs. An output of -1 is padding."""
         return self.pull_back((outputs[:, None] == np.arange(len(self.value))).astype(float))
 
+    def prepare(self) -> None:
+        """Do once, before the stage goes to any worker, what all its replicates share."""
+
     def is_fragile(self, parts: np.ndarray) -> bool:
         """Whether its replicates need extra checks, judged on masks that split the data."""
         return False

@@ -213,7 +213,9 @@ def _arrays(study: Study, designs: list[np.ndarray]) -> MixtureData:
     left, right = outcome.interval or (outcome.time, outcome.time)
 
     def terms(rows: np.ndarray, signs: np.ndarray, time: np.ndarray) -> Terms:
-        size = slot_capacity(len(rows), study.sample.capacity, (1 / 8, 1 / 2, 1, 2))
+        size = slot_capacity(
+            len(rows), study.sample.capacity, (1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1, 2)
+        )
         return Terms(
             rows=pad(study.places[rows].astype(np.int32), size, study.places[0]),
             signs=pad(signs, size, 0),

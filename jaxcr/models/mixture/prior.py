@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 PROPER_SHAPE = 5.0  # a maximum of the likelihood with a larger |Q| is not kept
-RUNAWAY_SHAPE = 8.0  # a search may pass the first limit on its way back, but ends at this one
+RUNAWAY_SHAPE = 6.0  # a search may pass the first limit on its way back, but ends at this one
 _DEVIATIONS = {"probability": 2.5, "location": 2.5, "log_scale": 2.5, "shape": 1.0}
 
 

@@ -1,5 +1,9 @@
-"""Replicates of a mixture, each of which follows the fit's rule for the prior."""
+"""Replicates of a mixture, each of which follows the fit's rule for the prior.
 
+A fit searches from up to 32 starts. A replicate starts only where the fit found it worthwhile.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,20 +13,29 @@ import numpy as np
 from jax import Array
 
 from jaxcr.core.optimizers import Status
-from jaxcr.engine.descent import Descent, Reached
+from jaxcr.engine.descent import Descent, Reached, from_starts
 from jaxcr.engine.kernels import Resident, download, over_batch
 from jaxcr.engine.newton import Ending
 from jaxcr.engine.optimum import Optimum, settle
+from jaxcr.engine.problem import Problem
 from jaxcr.engine.stages import Batch, Finding
 from jaxcr.engine.types import Stacked
 from jaxcr.models.mixture.layout import Layout, MixtureData
 from jaxcr.models.mixture.model import MixtureModel
 from jaxcr.models.mixture.prior import PROPER_SHAPE
-from jaxcr.models.mixture.search import SAME_HEIGHT, Search, Survey, settings_for
+from jaxcr.models.mixture.search import SAME_HEIGHT, Search, is_costly, settings_for
+from jaxcr.models.mixture.starts import MOST_STARTS, spread_out
 
 _STEPS = 200
-_WITHIN_REACH = 50  # a maximum this far below the best may still win in a replicate
-USED_PRIOR = Finding(text="the mixture used the weak prior.", is_failure=False)
+_WITHIN_REACH = 50  # log-likelihood units: a maximum this far below the best may win in a replicate
+_USED_PRIOR = Finding(text="the mixture used the weak prior.", is_failure=False)
+
+
+class Plan(NamedTuple):
+    """Where replicates start: each a point, and the inverse Hessian there."""
+
+    maxima: list[Resident]  # of the likelihood
+    modes: list[Resident]  # of the posterior
 
 
 class MixtureOptimum(Optimum):
@@ -31,71 +44,110 @@ class MixtureOptimum(Optimum):
         if prior is None:
             remedy = 'Its likelihood can rise without end: leave prior= at "auto".'
         super().__init__(found.chosen.problem, found.chosen.best, name="the mixture", remedy=remedy)
-        self.findings = (*self.findings, USED_PRIOR)
-        self._prior = prior
+        self.findings = (*self.findings, _USED_PRIOR)
+        self._prior, self._layout, self._fresh = prior, model.layout, _fresh_starts(model, prior)
         self._plain, self._weak = map(model.problem, settings_for(prior))
-        self._starts = _maxima_within_reach(found.chosen)
-        self._steps = Resident(np.int32(_STEPS))
+        self._found, self._steps = found, Resident(np.int32(_STEPS))
+        self._plan: Plan | None = None
+
+    def is_fragile(self, parts: np.ndarray) -> bool:
+        """The prior informs every parameter, unless a replicate's design is collinear."""
+        if self._prior is None:
+            return super().is_fragile(parts)
+        is_used = self.inputs[0] > 0
+        for design in self.problem.data.host.designs:
+            columns = np.column_stack([np.ones(len(design)), design])
+            grams = np.stack([x.T @ x for x in (columns[part & is_used] for part in parts)])
+            if (np.linalg.matrix_rank(grams, rtol=1e-10, hermitian=True) < columns.shape[1]).any():
+                return True
+        return False
+
+    def prepare(self) -> None:
+        if self._plan is not None or not self.converged:
+            return
+        size = self._found.chosen.size
+        maxima, modes = (
+            x.maxima if x else [] for x in (self._found.likelihood, self._found.posterior)
+        )
+        if self._prior == "auto":
+            modes = modes or self._climb(self._weak, maxima) or maxima
+            maxima = maxima or self._climb(self._plain, modes)
+        self._plan = Plan(
+            maxima=_within_reach(maxima or modes, size) + self._fresh,
+            modes=_within_reach(modes, size) + self._fresh,
+        )
+
+    def _climb(self, problem: Problem, starts: Sequence[Ending]) -> list[Ending]:
+        points = np.stack([x.params for x in starts])
+        inverses = np.linalg.inv([x.hessian for x in starts])
+        reached = from_starts(
+            problem.objective, problem.data, points, inverses, _STEPS, problem.inputs
+        )
+        endings = map(problem.minimise, reached.params[reached.status == Status.CONVERGED])
+        return sorted((x for x in endings if x.converged), key=lambda ending: ending.loss)
 
     def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
-        data, layout = self.problem.data, self.problem.objective
-        assert isinstance(layout, Layout)
-
-        def best_of(problem_settings: Stacked, steps: Stacked, proper_only: bool) -> _Choice:
-            own = (*inputs[:2], problem_settings)
-            ends = [
-                over_batch(
-                    Descent(layout),
-                    batch.mesh,
-                    data,
-                    *x.for_each(batch.size, batch.mesh),
-                    steps,
-                    *own,
-                )
-                for x in self._starts
-            ]
-            return over_batch(_Best(layout, proper_only), batch.mesh, data, ends, *inputs[:2])
-
-        plain, weak = (x.parents[2].replicate(batch) for x in (self._plain, self._weak))
+        assert self._plan is not None
+        data, rows = self.problem.data, inputs[:2]
         steps = self._steps.for_each(batch.size, batch.mesh)
-        first = best_of(weak if self._prior == "weak" else plain, steps, self._prior == "auto")
-        params: Stacked
-        params, doubts, used = (
-            first.params,
-            first.is_unsettled,
-            np.full(batch.size, self._prior == "weak"),
-        )
-        if self._prior == "auto" and (batch.on_device or download(doubts).any()):
-            second = best_of(weak, first.steps_left, False)
-            params, doubts, used = over_batch(_either, batch.mesh, data, first, second)
+
+        def descend(problem: Problem, start: Resident, steps: Stacked) -> Reached:
+            settings = problem.parents[2].replicate(batch)
+            begin = start.for_each(batch.size, batch.mesh)
+            return over_batch(
+                Descent(self._layout), batch.mesh, data, *begin, steps, *rows, settings
+            )
+
+        def best(ends: list[Reached], *, proper_only: bool) -> _Choice:
+            return over_batch(_Best(self._layout, proper_only), batch.mesh, data, ends, *rows)
+
+        is_weak, is_auto = self._prior == "weak", self._prior == "auto"
+        first = self._plan.modes if is_weak else self._plan.maxima
+        ends = [descend(self.problem if not is_auto else self._plain, x, steps) for x in first]
+        choice = best(ends, proper_only=is_auto)
+        params: Stacked = choice.params
+        doubts, used = choice.is_unsettled, np.full(batch.size, is_weak)
+        if is_auto and (batch.on_device or download(doubts).any()):
+            ends = [descend(self._weak, x, choice.steps) for x in self._plan.modes]
+            weak = best(ends, proper_only=False)
+            params, doubts, used = over_batch(_either, batch.mesh, data, choice, weak)
+
         is_fragile = self in batch.fragile
         if batch.on_device:
             batch.doubts.append(np.ones(batch.size, bool) if is_fragile else doubts)
             batch.found[self] = (np.zeros(batch.size, bool), used)
             return params
-        ends, used = download((params, used))
+        reached, used = download((params, used))
 
         def polish(b: int, own: list[np.ndarray]) -> Ending:
             problem = self._weak if used[b] else self._plain
-            return problem.minimise(ends[b], inputs=[*own[:2], problem.inputs[2]])
+            return problem.minimise(reached[b], inputs=[*own[:2], problem.inputs[2]])
 
-        params, failed = settle(polish, ends, download(doubts) | is_fragile, inputs)
+        params, failed = settle(polish, reached, download(doubts) | is_fragile, inputs)
         batch.found[self] = (failed, used & ~np.isnan(params[:, 0]))
         return params
 
 
-def _maxima_within_reach(survey: Survey) -> list[Resident]:
+def _fresh_starts(model: MixtureModel, prior: str | None) -> list[Resident]:
+    """With three causes or more, a resample often gives the long survivors to another cause."""
+    if prior is None or len(model.layout.families) < 3 or is_costly(model, MOST_STARTS):
+        return []
+    starts = spread_out(model, model.shapes)
+    return [Resident((starts.params[k], starts.inverses[k])) for k in (0, -1)]
+
+
+def _within_reach(maxima: list[Ending], size: int) -> list[Resident]:
     return [
         Resident((x.params, np.linalg.inv(x.hessian)))
-        for x in survey.maxima
-        if (x.loss - survey.best.loss) * survey.size < _WITHIN_REACH
+        for x in maxima
+        if (x.loss - maxima[0].loss) * size < _WITHIN_REACH
     ]
 
 
 class _Choice(NamedTuple):
     params: Array
     is_unsettled: Array
-    steps_left: Array  # for a search with the prior: none if this one will do
+    steps: Array  # for a search with the prior: none, if this one will do
 
 
 @dataclass(frozen=True)
@@ -109,20 +161,19 @@ class _Best:
         self, data: MixtureData, ends: list[Reached], weight: Array, repeats: Array
     ) -> _Choice:
         reached = jax.tree.map(lambda *x: jnp.stack(x), *ends)
-        losses = jnp.nan_to_num(reached.loss, nan=jnp.inf)
+        losses = jnp.where(jnp.isnan(reached.loss), jnp.inf, reached.loss)
         of_maxima = jnp.where(reached.status == Status.CONVERGED, losses, jnp.inf)
         is_settled = jnp.isfinite(of_maxima.min())
         params = reached.params[jnp.where(is_settled, of_maxima, losses).argmin()]
         if self.proper_only:
             is_settled &= (of_maxima.min() - losses.min()) * repeats.sum() <= SAME_HEIGHT
             is_settled &= self.layout.largest_shape(data, params, weight) <= PROPER_SHAPE
-        return _Choice(params, ~is_settled, jnp.where(is_settled, 0, jnp.int32(_STEPS)))
+        steps = jnp.where(is_settled, 0, jnp.int32(_STEPS))
+        return _Choice(params=params, is_unsettled=~is_settled, steps=steps)
 
 
 def _either(_: MixtureData, plain: _Choice, weak: _Choice) -> tuple[Array, Array, Array]:
+    """The parameters, whether they are in doubt, and whether they rest on the prior."""
     needs_prior = plain.is_unsettled
-    return (
-        jnp.where(needs_prior, weak.params, plain.params),
-        needs_prior & weak.is_unsettled,
-        needs_prior,
-    )
+    params = jnp.where(needs_prior, weak.params, plain.params)
+    return params, needs_prior & weak.is_unsettled, needs_prior

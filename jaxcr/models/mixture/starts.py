@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcr.models.mixture.model import MixtureModel
 
-_MOST_STARTS = 32
+MOST_STARTS = 32
 
 
 class Starts(NamedTuple):
@@ -18,7 +18,7 @@ class Starts(NamedTuple):
         return Starts(*map(np.concatenate, zip(self, other, strict=True)))
 
 
-def spread_out(model: MixtureModel, shapes: list[int], most: int = _MOST_STARTS) -> Starts:
+def spread_out(model: MixtureModel, shapes: list[int], most: int = MOST_STARTS) -> Starts:
     """The parameters `shapes` of both signs, with the censored rows leaning to each cause."""
     n_causes = len(model.layout.families)
     if n_causes * 2 ** len(shapes) <= most:
