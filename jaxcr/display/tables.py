@@ -1,12 +1,16 @@
 """Plain tables as text and as HTML."""
 
 import html
+import re
 import textwrap
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_ROWS = 60
 _ROWS_AT_EACH_END = 10
@@ -34,10 +38,12 @@ class Display(NamedTuple):
             columns = zip(cells, widths, right, strict=True)
             return "  ".join(x.rjust(w) if r else x.ljust(w) for x, w, r in columns).rstrip()
 
-        notes = [textwrap.fill(note, _WIDTH) for note in self._all_notes()]
-        return "\n".join(
-            [self.title, "", *map(line, [header, *body]), *([""] if notes else []), *notes]
-        )
+        notes = self.note_lines(self._all_notes())
+        return "\n".join([self.title, "", *map(line, [header, *body]), *notes])
+
+    @staticmethod
+    def note_lines(notes: Sequence[str]) -> list[str]:
+        return ["", *(textwrap.fill(printable(x), _WIDTH) for x in notes)] if notes else []
 
     def html(self) -> str:
         header, body, right = self._cells()
@@ -50,7 +56,7 @@ class Display(NamedTuple):
             )
             return f"<tr>{''.join(parts)}</tr>"
 
-        notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self._all_notes())
+        notes = html_notes(self._all_notes())
         return (
             f"<div><p><strong>{html.escape(self.title)}</strong></p>"
             f"<table><thead>{row(header, 'th')}</thead>"
@@ -104,7 +110,17 @@ def ratio_with_limits(estimate: float, low: float, high: float) -> str:
     return f"{first} ({', '.join(limits)})"
 
 
-def _cell(value: Any, column: str) -> str:
+def with_limits(estimate: float, low: float, high: float) -> str:
+    """The same for a value on any scale, to two figures of the interval's width."""
+    width = next((x for x in (high - low, abs(estimate)) if 0 < x < np.inf), 1.0)
+    decimals = int(np.clip(1 - np.floor(np.log10(width)), 0, 8))
+    first, *limits = (
+        f"{x:.{decimals}f}" if not abs(x) >= 1e7 else f"{x:.1e}" for x in (estimate, low, high)
+    )
+    return f"{first} ({', '.join(limits)})".replace("-", "−")
+
+
+def _cell(value: object, column: str) -> str:
     if not isinstance(value, float | np.floating):
         return printable(value)
     if column in _LABELS:
@@ -114,9 +130,15 @@ def _cell(value: Any, column: str) -> str:
     return p_value(float(value)) if column == "p_value" else number(float(value))
 
 
-def printable(value: Any) -> str:
+def printable(value: object) -> str:
     """Control characters in a label would break the table, or drive the terminal."""
     return "".join(x if x.isprintable() else " " for x in str(value))
+
+
+def readable_term(name: str) -> str:
+    """A coefficient's name for a figure: `C(stage)[T.II]:age` is "stage: II × age"."""
+    name = re.sub(r"\bC\(([^,()]+)(,[^()]*)?\)(?=\[)", r"\1", name)
+    return printable(re.sub(r"\[T\.(.*?)\](:|$)", lambda x: f": {x[1]}{x[2] and ' × '}", name))
 
 
 def with_ratios(table: pd.DataFrame) -> pd.DataFrame:
@@ -130,32 +152,50 @@ def with_ratios(table: pd.DataFrame) -> pd.DataFrame:
     return shown
 
 
-def side_by_side(ratios: pd.DataFrame) -> pd.DataFrame:
+def side_by_side(ratios: pd.DataFrame, p_values: bool = False) -> pd.DataFrame:
     """From a row for each model, cause and term to a column of text for each model."""
-    cells: dict[tuple[Any, Any], dict[str, str]] = {}
+    cells: dict[tuple[Hashable, str], dict[str, str]] = {}
     for row in ratios.itertuples():
         text = ratio_with_limits(row.estimate, row.conf_low, row.conf_high)
         cells.setdefault((row.cause, row.term), {})[row.model] = text
+        if p_values:
+            cells[row.cause, row.term][f"{row.model}, p"] = p_value(row.p_value)
     causes = list(dict.fromkeys(cause for cause, _ in cells))
     keys = sorted(cells, key=lambda key: causes.index(key[0]))
     return pd.DataFrame([{"cause": x[0], "term": x[1], **cells[x]} for x in keys]).fillna("")
 
 
 class PlottableTable(pd.DataFrame):
-    """A DataFrame whose `.plot(ax=None)` draws the figure that belongs with it."""
+    """A DataFrame with footnotes, whose `.plot(ax=None)` draws the figure that belongs with it."""
 
-    _metadata: ClassVar[list[str]] = ["_draw"]
+    _metadata: ClassVar[list[str]] = ["_draw", "_notes"]
 
     @classmethod
-    def of(cls, table: pd.DataFrame, draw: Callable[..., Any]) -> "PlottableTable":
+    def of(
+        cls, table: pd.DataFrame, draw: Callable[..., "Axes"] | None, notes: Sequence[str] = ()
+    ) -> Self:
+        """`draw` must pickle: a module's function, or a `partial` of one."""
         result = cls(table)
-        result._draw = draw
+        result._draw, result._notes = draw, tuple(notes)
         return result
 
     @property
-    def plot(self) -> Callable[..., Any]:
-        return self._draw
+    def plot(self) -> Callable[..., "Axes"]:
+        return self._draw or super().plot
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._notes
 
     def __repr__(self) -> str:
         """Whole, since pandas would hide the middle columns of a wide table."""
-        return self.to_string() if len(self) <= _MOST_ROWS else super().__repr__()
+        table = self.to_string() if len(self) <= _MOST_ROWS else super().__repr__()
+        return "\n".join([table, *Display.note_lines(self.notes)])
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and table + html_notes(self.notes)
+
+
+def html_notes(notes: Sequence[str]) -> str:
+    return "".join(f"<p><small>{html.escape(note)}</small></p>" for note in notes)

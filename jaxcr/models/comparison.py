@@ -1,45 +1,112 @@
 """`compare`: hazard ratios of several fits, side by side."""
 
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from jaxcr.display.tables import PlottableTable, side_by_side
+from jaxcr.data.types import Label
+from jaxcr.display.paper import PaperTable
+from jaxcr.display.tables import PlottableTable, p_value, ratio_with_limits, side_by_side
 from jaxcr.engine.stages import join
+from jaxcr.messages import check_choice
+from jaxcr.models import terms
 from jaxcr.models.fit import Fit
 from jaxcr.models.hazards.result import HazardFit
-from jaxcr.models.mixture.fit import MixtureFit
 from jaxcr.models.mixture.profiles import comparable_terms
+from jaxcr.models.mixture.result import MixtureFit
 from jaxcr.results.definition import Definition
 from jaxcr.results.estimates import Estimates
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def compare(*fits: Fit, level: float = 0.95, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
-    """A row for each cause and term, and a column of "ratio (low, high)" for each model.
+_COLUMNS = ["model", "cause", "term", "estimate", "conf_low", "conf_high", "p_value"]
+
+
+class _Ratios(NamedTuple):
+    fit: Fit
+    table: pd.DataFrame
+    notes: tuple[str, ...]
+
+
+def compare(
+    *fits: Fit,
+    level: float = 0.95,
+    bootstrap: int = 0,
+    seed: int = 0,
+    labels: terms.Labels = None,
+    p_values: bool = False,
+    layout: str = "terms",
+) -> pd.DataFrame:
+    """Hazard ratios side by side, with a column of "ratio (low, high)" for each model.
 
     A mixture gives two columns: its summary cause-specific and subdistribution hazard ratios.
-    `bootstrap=1000` gives percentile intervals from that many replicates. The table's `.plot()` is
-    a forest plot.
+
+    Args:
+        *fits: Results of `cox`, `fine_gray` and `mixture`.
+        level: The intervals' coverage.
+        bootstrap: A number of replicates, for percentile intervals. 0 gives Wald's.
+        seed: Fixes the replicates.
+        labels: Readable words for columns, levels, coefficients and causes, such as
+            `{"age": "Age, years", "F": "Female", "sex[T.M]": "Male"}`. Other keys are ignored.
+        p_values: Whether to add a column of Wald p-values after each model's.
+        layout: `"terms"` has a row for each cause and coefficient. `"paper"` sets levels under
+            their variable, with reference rows and the numbers of people and events.
+
+    Returns:
+        A DataFrame of text. Its `.plot(ax=None)` is a forest plot, and `.notes` are its footnotes.
+        With `layout="paper"`, `.to_html()` and `.to_latex()` give the table as it prints.
+
+    Examples:
+        >>> import jaxcr
+        >>> data = jaxcr.datasets.mgus2()
+        >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", data, cause="death")
+        >>> table = jaxcr.compare(fit, layout="paper", labels={"F": "Female", "M": "Male"})
+        >>> table[["level", "events", "Cox"]].to_numpy().tolist()[1:]
+        [['Female', '370', 'Reference'], ['Male', '490', '1.48 (1.29, 1.70)']]
     """
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise TypeError(
             "compare takes results of cox, fine_gray and mixture: compare(first, second)."
         )
-    ratios = hazard_ratios(fits, level, bootstrap, seed)
-    return PlottableTable.of(side_by_side(ratios), partial(forest, ratios))
+    check_choice("layout", layout, ("terms", "paper"))
+    terms.read_labels(labels)
+    parts = list(_each_fit(fits, level, bootstrap, seed))
+    lines = pd.concat([_outlined(x, labels) for x in parts], ignore_index=True)
+    lines["cause"] = terms.relabelled(lines["cause"], labels)
+    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    draw = partial(forest, lines, level=level)
+    if layout == "paper":
+        source = f"percentile intervals from {bootstrap:,} replicates" if bootstrap else "intervals"
+        notes.insert(0, f"Hazard ratios with {100 * level:g}% {source}. {_kinds(fits)}".strip())
+        if any(fit.study.rows.weights is not None for fit in fits):
+            notes.append("The numbers of people and events are not weighted.")
+        return PaperTable.of(_paper(lines, p_values), draw, notes)
+    ratios = lines[~lines["is_reference"]]
+    notes += terms.references([x for fit in fits for x in fit._encoders(None)])
+    if labels:
+        ratios = ratios.assign(term=[_in_words(x, labels) for x in ratios.itertuples()])
+        if ratios.duplicated(["model", "cause", "term"]).any():
+            raise ValueError("labels gives two terms, or two causes, one name. Make them differ.")
+    return PlottableTable.of(side_by_side(ratios, p_values), draw, notes)
 
 
-def forest(ratios: pd.DataFrame, ax: Any = None) -> Any:
-    from jaxcr.display.plots import estimates as draw
+def forest(ratios: pd.DataFrame, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    from jaxcr.display.plots import forest as draw
 
-    return draw.forest(ratios, draw.Axis("Hazard ratio", 1.0, True), ax)
+    return draw.forest(ratios, draw.Axis("Hazard ratio", 1.0, True), ax, level=level)
 
 
-def hazard_ratios(fits: tuple[Fit, ...], level: float, bootstrap: int, seed: int) -> pd.DataFrame:
+def hazard_ratios(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> pd.DataFrame:
     """The same numbers in long form: model, cause, term, estimate, conf_low, conf_high, p_value."""
-    tables = []
-    seen: list[tuple[str, Any]] = []
+    return pd.concat([x.table for x in _each_fit(fits, level, bootstrap, seed)], ignore_index=True)
+
+
+def _each_fit(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> Iterator[_Ratios]:
+    seen: list[tuple[str, Label]] = []
     for fit in fits:
         if isinstance(fit, MixtureFit):
             name, ratios = "Mixture", _summaries(fit)
@@ -55,10 +122,10 @@ def hazard_ratios(fits: tuple[Fit, ...], level: float, bootstrap: int, seed: int
         )
         kinds = table["kind"].str.replace("_", "-") if "kind" in table else None
         table["model"] = name if kinds is None else name + ", " + kinds
-        tables.append(
-            table[["model", "cause", "term", "estimate", "conf_low", "conf_high", "p_value"]]
-        )
-    return pd.concat(tables, ignore_index=True)
+        notes = [] if ratios is fit else [f"{name}: {x}" for x in ratios.definition.notes]
+        if not fit.converged:
+            notes.append(f"{name} did not converge for every cause, and lacks some intervals.")
+        yield _Ratios(fit, table[_COLUMNS], tuple(notes))
 
 
 def _summaries(fit: MixtureFit) -> Estimates:
@@ -66,6 +133,8 @@ def _summaries(fit: MixtureFit) -> Estimates:
     each = {label: fit.hazard_ratio(term) for term, label in comparable_terms(fit.model).items()}
     if not each:
         raise ValueError("This mixture has no plain term to give a hazard ratio for.")
+    # The first note of each says which contrast it is, as the table's rows do.
+    notes = dict.fromkeys(note for x in each.values() for note in x.definition.notes[1:])
     return Estimates(
         Definition(
             labels=pd.concat(
@@ -75,5 +144,67 @@ def _summaries(fit: MixtureFit) -> Estimates:
             stage=join(*(x.definition.stage for x in each.values())),
             sample=fit.definition.sample,
             quantity=next(iter(each.values())).definition.quantity,
+            notes=tuple(notes),
         )
     )
+
+
+def _outlined(part: _Ratios, labels: terms.Labels) -> pd.DataFrame:
+    """With reference rows, and the people and events at each level."""
+    study, tables = part.fit.study, []
+    counts = np.ones(len(study.rows.table)) if study.rows.counts is None else study.rows.counts
+    for (_, cause), table in part.table.groupby(["model", "cause"], sort=False):
+        encoders = part.fit._encoders(cause)
+        lines = terms.outlined(table, encoders, labels)
+        events = counts * (study.outcome.event == study.outcome.codes(cause)[0])
+        members = {}
+        for encoder in encoders:
+            matrix = encoder.encode_own(study.rows.table) != 0
+            for term, named in terms.factor_levels(encoder).items():
+                reference = ~matrix[:, encoder.find(term)].any(1)
+                for column in named:
+                    own = encoder.find(column)
+                    members[column] = matrix[:, own[0]] if own else reference
+        whole = np.ones(len(counts), bool)
+        masks = [whole if not x.level else members.get(x.term) for x in lines.itertuples()]
+        # With several rows a subject, a count of rows is not one of people.
+        lines["n"] = ["" if x is None or study.episodes else f"{counts @ x:,.0f}" for x in masks]
+        lines["events"] = ["" if x is None else f"{events @ x:,.0f}" for x in masks]
+        tables.append(lines)
+    return pd.concat(tables, ignore_index=True)
+
+
+def _paper(lines: pd.DataFrame, p_values: bool) -> pd.DataFrame:
+    keys = ["cause", "variable", "level"]
+    if lines.duplicated(["model", *keys]).any():
+        raise ValueError("labels gives two terms, or two causes, one name. Make them differ.")
+    # Fits of different rows each need their own numbers.
+    is_shared = lines.groupby(keys, sort=False)[["n", "events"]].nunique().max().max() == 1
+    cells: dict[tuple[Label, ...], dict[str, str]] = {}
+    for row in lines.itertuples():
+        own = cells.setdefault((row.cause, row.variable, row.level), {})
+        prefix = "" if is_shared else f"{row.model}, "
+        own |= {f"{prefix}n": row.n, f"{prefix}events": row.events, row.model: "Reference"}
+        if not row.is_reference:
+            own[row.model] = ratio_with_limits(row.estimate, row.conf_low, row.conf_high)
+        if p_values:
+            own[f"{row.model}, p"] = "" if row.is_reference else p_value(row.p_value)
+    order: dict[tuple[Label, ...], int] = {}
+    for key in cells:
+        for part in (key[:1], key[:2]):
+            order.setdefault(part, len(order))
+    ordered = sorted(cells, key=lambda key: (order[key[:1]], order[key[:2]]))
+    table = pd.DataFrame([dict(zip(keys, x, strict=True)) | cells[x] for x in ordered]).fillna("")
+    return table.drop(columns=[x for x in table.columns[len(keys) :] if (table[x] == "").all()])
+
+
+def _in_words(line: terms.Line, labels: terms.Labels) -> str:
+    if line.term in (labels or {}):
+        return terms.read_labels(labels)[line.term]
+    return ": ".join(filter(None, [line.variable, line.level]))
+
+
+def _kinds(fits: Sequence[Fit]) -> str:
+    is_fine_gray = {fit.model.is_fine_gray for fit in fits if isinstance(fit, HazardFit)}
+    parts = {False: "Cox: cause-specific.", True: "Fine–Gray: subdistribution."}
+    return " ".join(parts[x] for x in sorted(is_fine_gray))

@@ -1,15 +1,19 @@
 """What all three regression models offer."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxcr.data.design import Encoder
 from jaxcr.data.table import as_frame
 from jaxcr.data.types import Label, Table
+from jaxcr.display.tables import Display, p_value
 from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.messages import check_choice, unknown
+from jaxcr.models import terms
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import risks_at
 from jaxcr.models.curves.standardized import Standardized
@@ -18,6 +22,7 @@ from jaxcr.models.study.study import Study
 from jaxcr.results.definition import Coefficients, Definition, Quantity
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.intervals import COMPLEMENT_LOG_LOG, LOG, LOG_LOG
+from jaxcr.results.joint import quadratic_test
 from jaxcr.results.labels import label_array, label_grid
 
 _KINDS = {
@@ -47,25 +52,40 @@ class Fit(Estimates):
 
     @property
     def coef(self) -> pd.Series:
+        """The coefficients, by cause and term, or by term if `cause=` was given."""
         return self.estimate.rename("coef")
 
     @property
     def se(self) -> pd.Series:
+        """Their standard errors."""
         return pd.Series(
             np.sqrt(np.diag(self.definition.covariance)), self.definition.index, name="se"
         )
 
     @property
     def vcov(self) -> pd.DataFrame:
+        """Their covariance matrix."""
         return pd.DataFrame(
             self.definition.covariance, self.definition.index, self.definition.index, copy=True
         )
 
     def predict(self, newdata: Table, times: ArrayLike, kind: str = "cif") -> Estimates:
-        """Estimates by row, cause and time. `row` is the label in the index of `newdata`.
+        """Predictions for new rows, with errors that allow for every part of the fit.
 
-        `kind` is "cif", "survival", "conditional" or "cumulative_hazard", and for the mixture also
-        "hazard" or "subhazard".
+        Args:
+            newdata: The model's columns, and any strata, for each row to predict for.
+            times: A time or a list of times.
+            kind: `"cif"`, `"survival"`, `"conditional"` or `"cumulative_hazard"`, and for the
+                mixture also `"hazard"` or `"subhazard"`.
+
+        Returns:
+            Estimates by row, cause and time. `row` is the label in the index of `newdata`.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> fit.predict({"age": 70, "sex": "F"}, 120).estimate.round(3).tolist()
+            [0.426, 0.074]
         """
         check_choice("kind", kind, _KINDS)
         self._check_kind(kind)
@@ -81,11 +101,26 @@ class Fit(Estimates):
                 stage=stage,
                 sample=self.definition.sample,
                 quantity=Quantity(*_KINDS[kind]),
+                patterns=self._patterns(frame),
             )
         )
 
     def standardize(self, treatment: str, times: ArrayLike) -> Curves:
-        """The g-formula: the mean predicted risk had everyone had each level of `treatment`."""
+        """The g-formula: the mean predicted risk had everyone had each level of a column.
+
+        Args:
+            treatment: A column of the model, with up to 20 values.
+            times: A time or a list of times.
+
+        Returns:
+            Curves with a group for each level, which `contrast` compares.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> fit.standardize("sex", 120).estimate.round(3).tolist()
+            [0.466, 0.069, 0.581, 0.059]
+        """
         self._check_kind("cif")
         if treatment not in self._variables:
             raise unknown("column in the model called", treatment, self._variables)
@@ -98,9 +133,72 @@ class Fit(Estimates):
         )
         return curves
 
+    def test_terms(self) -> pd.DataFrame:
+        """Joint Wald tests that all of a term's coefficients are zero: βᵀ·V⁻¹·β against χ².
+
+        V is the fit's own covariance, so the tests are robust where its errors are. `GLOBAL` covers
+        every term of a cause. A term's time-varying coefficients are tested with it. In a mixture,
+        a term is tested in all of the cause's parameters at once, and the first cause has no
+        probability of its own. Beside an interaction, a main effect is that at the other
+        variable's reference level, or at 0.
+
+        Returns:
+            A DataFrame of `cause, term, statistic, df, p_value`.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> fit.test_terms()["statistic"].round(1).tolist()[:3]
+            [320.6, 31.8, 331.7]
+        """
+        definition, rows = self.definition, []
+        for cause in self.causes:
+            encoders, places = self._encoders(cause), defaultdict(list)
+            for place, name in enumerate(definition.labels["term"]):
+                if definition.labels["cause"].iloc[place] == cause and (
+                    found := terms.term_of(name, encoders)
+                ):
+                    places[found[0]].append(place)
+            every = [place for own in places.values() for place in own]
+            for term, own in [*places.items(), ("GLOBAL", every)] if every else []:
+                variance = definition.covariance[np.ix_(own, own)]
+                test = quadratic_test(definition.stage.value[own], variance)
+                rows.append({"cause": cause, "term": term, **test})
+        return pd.DataFrame(rows, columns=["cause", "term", "statistic", "df", "p_value"])
+
+    def _display(self) -> Display:
+        shown = super()._display()
+        return shown._replace(notes=self._notes())
+
+    def _notes(self) -> tuple[str, ...]:
+        """The definition's, then the reference levels and the global tests."""
+        tests = self.test_terms().dropna()
+        results = [
+            f"Global Wald test for {x.cause}: χ² = {x.statistic:.2f} on {x.df} df, p "
+            + f"= {p_value(x.p_value)}.".replace("= <", "< ")
+            for x in tests[tests["term"] == "GLOBAL"].itertuples()
+        ]
+        return (*self.definition.notes, *terms.references(self._encoders(None)), *results)
+
+    def _check_likelihood(self, what: str) -> None:
+        """Refuse what needs the log-likelihood to be a true one."""
+        if self.definition.model_covariance is None:
+            raise ValueError(
+                f"{what} needs a true likelihood, which a fit with robust errors lacks: one with "
+                "weights or clusters, or of Fine–Gray. Use test_terms(), whose tests are robust."
+            )
+
+    def _encoders(self, cause: Label) -> list[Encoder]:
+        """The right sides that act on one cause, or on any for None."""
+        return []
+
     @property
     def _variables(self) -> list[str]:
         raise NotImplementedError
+
+    def _patterns(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """What a plot of predictions names its lines by."""
+        return frame[[name for name in dict.fromkeys(self._variables) if name in frame]].copy()
 
     def _check_kind(self, kind: str) -> None:
         """Refuse a kind of prediction that the model cannot give."""

@@ -41,6 +41,8 @@ class Definition:
     quantity: Quantity
     notes: tuple[str, ...] = ()
     quick_variances: Variances | None = None  # where the general engine is not needed
+    against: str = ""  # what a contrast's reference is, for its plot
+    patterns: pd.DataFrame | None = None  # the covariates behind the label `row`, in its order
 
     @cached_property
     def index(self) -> pd.Index:

@@ -4,26 +4,32 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxcr.display.plots import style
+from jaxcr.display.plots.rows import Row, RowText, middles
+from jaxcr.display.plots.sheet import Sheet
 
 _BALANCED = 0.1
 
 
-@style.styled
 def love(table: pd.DataFrame, ax: Axes | None) -> Axes:
-    table = table.sort_values("before", key=abs)
-    names = style.describe(table, [name for name in ("group", "term") if name in table])
-    (ax,) = style.panels(ax, 1, (6.2, 1.5 + 0.3 * len(table)))
-    rows = range(len(table))
-    ax.hlines(rows, table["before"], table["after"], color="0.8", linewidth=1, zorder=1)
-    ax.plot(
-        table["before"], rows, "o", color=style.colour(1), markerfacecolor="white", label="Before"
-    )
-    ax.plot(table["after"], rows, "o", color=style.colour(0), label="After")
-    ax.axvline(0, color="black", linewidth=0.8, zorder=0)
-    for limit in (-_BALANCED, _BALANCED):
-        ax.axvline(limit, **style.GUIDE)
-    ax.set_yticks(rows, names, parse_math=False)
-    ax.set_ylim(-0.5, len(table) - 0.5)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
-    style.label(ax, x="Standardized difference")
-    return ax
+    """A panel for each group that is compared with the first. The worst balance is on top."""
+    worst = table["before"].abs().groupby(table["term"], sort=False).max()
+    terms = worst.sort_values(ascending=False, kind="stable").index
+    rows = [Row(style.named("term", term)) for term in terms]
+    groups = style.describe(table, ["group"] if "group" in table else [])
+    size = (4.0 if groups.nunique() == 1 else 2.0, max(1.2, 0.22 * len(rows)))
+    sheet = Sheet(ax, groups.nunique(), size, share_x=True)
+    for number, (each, group) in enumerate(zip(sheet.axes, groups.unique(), strict=True)):
+        own = table[groups == group]
+        heights = middles(rows)[terms.get_indexer(own["term"])]
+        each.hlines(heights, own["before"], own["after"], color="0.8", linewidth=1, zorder=1)
+        handles = [
+            *each.plot(own["before"], heights, "o", color=style.colour(1), mfc="white", ms=5),
+            *each.plot(own["after"], heights, "o", color=style.colour(0), ms=5),
+        ]
+        each.axvline(0, color="black", linewidth=0.8, zorder=0)
+        for limit in (-_BALANCED, _BALANCED):
+            each.axvline(limit, **style.GUIDE)
+        style.label(each, x="Standardized difference", title=group)
+        sheet.attach(number, RowText(each, rows))
+    sheet.legend(handles, ["Before", "After"])
+    return sheet.finish()

@@ -1,6 +1,8 @@
 """Risk curves: with intervals and numbers at risk, stacked, or on the log(−log) scale."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -8,11 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from jaxcr.display.plots import style
-from jaxcr.display.plots.estimates import band
+from jaxcr.display.plots.at_risk import MOST_ROWS, AtRisk
+from jaxcr.display.plots.sheet import Sheet
+from jaxcr.display.plots.ticks import log_axis
 
-_LINE_POINTS = 13
-_TABLE_OFFSET = 40
-_MOST_TABLE_ROWS = 12
+RiskTable: TypeAlias = Callable[[np.ndarray], pd.DataFrame]
+"""From some times to `at_risk`, by group and time."""
 
 
 class Lines(NamedTuple):
@@ -29,12 +32,11 @@ class Words(NamedTuple):
     groups: str
 
 
-@style.styled
 def incidence(
     curves: Lines,
     intervals: pd.DataFrame | None,
     overlay: Lines | None,
-    at_risk: pd.DataFrame | None,
+    at_risk: RiskTable | None,
     words: Words,
     ax: Axes | None,
 ) -> Axes:
@@ -43,44 +45,43 @@ def incidence(
     several = table["group"].nunique() > 1
     by_colour, by_panel = ("group", "cause") if several else ("cause", "group")
     keys, titles = table[by_colour].unique().tolist(), table[by_panel].unique().tolist()
-    axes = style.panels(ax, len(titles), _size(at_risk))
-    for each, title in zip(axes, titles, strict=True):
+    names = [style.words(key) for key in keys]
+    sheet = Sheet(ax, len(titles), share_x=True)
+    _span_time(sheet.axes[0], table)
+    for panel, (each, title) in enumerate(zip(sheet.axes, titles, strict=True)):
         handles = []
         for number, key in enumerate(keys):
-            chosen, colour = {by_panel: title, by_colour: key}, style.colour(number)
-            handles.append(_line(each, curves, chosen, colour, "-"))
+            chosen, look = {by_panel: title, by_colour: key}, style.stroke(number)
+            handles.append(_line(each, curves, chosen, look))
             if intervals is not None:
-                band(each, _rows(intervals, chosen), colour, curves.steps)
+                style.band(each, _rows(intervals, chosen), look["color"], curves.steps, len(keys))
             if overlay is not None:
-                _line(each, overlay, chosen, colour, "--")
-        names = [_text(key) for key in keys]
-        if each is axes[0]:
-            heading = words.groups if several else "Cause"
-            legend = each.legend(handles, names, title=heading, alignment="left")
-        if overlay is not None and each is axes[-1]:
-            if len(axes) == 1:
-                each.add_artist(legend)
-            dashes = [Line2D([], [], color="0.3", linestyle=x) for x in ("-", "--")]
-            each.legend(
-                dashes, [curves.name, overlay.name], loc="lower right", bbox_to_anchor=(1, 1)
-            )
-        style.label(each, words.time, words.risk, _heading("Cause", title) if several else "")
-        each.set_ylim(0, min(1.02, each.get_ylim()[1]))
-        each.set_xlim(0, table["time"].max() or 1)
-        if at_risk is not None:
-            _at_risk(each, at_risk, coloured=several)
-    return axes[0]
+                _line(each, overlay, chosen, {**look, "linestyle": "--", "linewidth": 1.1})
+        style.label(each, words.time, words.risk, style.named("Cause", title) if several else "")
+        if each.get_autoscaley_on():
+            each.set_ylim(0, min(1.02, each.get_ylim()[1]))
+        if at_risk is not None and not several:
+            sheet.attach(panel, AtRisk(each, partial(_counts, at_risk, slice(None))))
+        elif at_risk is not None and len(keys) <= MOST_ROWS:
+            colours = [style.colour(k) for k in range(len(keys))]
+            count = partial(_counts, at_risk, slice(None))
+            sheet.attach(panel, AtRisk(each, count, names, colours))
+    if names != [""]:
+        sheet.legend(handles, names, words.groups if several else "Cause")
+    if overlay is not None:
+        dashes = [Line2D([], [], color="0.3", linestyle=x) for x in ("-", "--")]
+        sheet.legend(dashes, [curves.name, overlay.name])
+    return sheet.finish()
 
 
-@style.styled
-def stacked(curves: Lines, at_risk: pd.DataFrame | None, words: Words, ax: Axes | None) -> Axes:
+def stacked(curves: Lines, at_risk: RiskTable | None, words: Words, ax: Axes | None) -> Axes:
     """A panel for each group, in which the white above the causes is event-free survival."""
     table = curves.table
     groups, causes = table["group"].unique().tolist(), table["cause"].unique().tolist()
-    axes = style.panels(
-        ax, len(groups), _size(None if at_risk is None else at_risk.head(1)), share_y=True
-    )
-    for each, group in zip(axes, groups, strict=True):
+    size = (2.3, 1.6) if len(groups) > 4 else None
+    sheet = Sheet(ax, len(groups), size, share_x=True, share_y=True)
+    _span_time(sheet.axes[0], table)
+    for panel, (each, group) in enumerate(zip(sheet.axes, groups, strict=True)):
         layers = [_rows(table, {"group": group, "cause": cause}) for cause in causes]
         areas = each.stackplot(
             layers[0]["time"],
@@ -90,27 +91,16 @@ def stacked(curves: Lines, at_risk: pd.DataFrame | None, words: Words, ax: Axes 
             alpha=0.85,
             linewidth=0,
         )
-        if each is axes[0]:
-            each.legend(
-                areas[::-1],
-                [_text(x) for x in causes[::-1]],
-                title="Cause",
-                loc="upper left",
-                alignment="left",
-            )
-        style.label(
-            each,
-            words.time,
-            words.risk,
-            f"{words.groups}: {_text(group)}" if len(groups) > 1 else "",
-        )
-        each.set(xlim=(0, table["time"].max() or 1), ylim=(0, 1))
+        is_clear = isinstance(group, str) and len(group) > 3
+        title = style.words(group) if is_clear else f"{words.groups}: {style.words(group)}"
+        style.label(each, words.time, words.risk, title if len(groups) > 1 else "")
+        each.set_ylim(0, 1)
         if at_risk is not None:
-            _at_risk(each, _rows(at_risk, {"group": group}), coloured=False)
-    return axes[0]
+            sheet.attach(panel, AtRisk(each, partial(_counts, at_risk, slice(panel, panel + 1))))
+    sheet.legend(areas, [style.words(x) for x in causes], "Cause")
+    return sheet.finish()
 
 
-@style.styled
 def log_log(curves: Lines, words: Words, ax: Axes | None) -> Axes:
     """Parallel lines mean proportional hazards."""
     table = curves.table
@@ -119,75 +109,36 @@ def log_log(curves: Lines, words: Words, ax: Axes | None) -> Axes:
     transformed = curves._replace(
         table=inside.assign(estimate=np.log(-np.log1p(-inside["estimate"])))
     )
-    axes = style.panels(ax, len(causes))
-    for each, cause in zip(axes, causes, strict=True):
+    sheet = Sheet(ax, len(causes))
+    for each, cause in zip(sheet.axes, causes, strict=True):
         handles = [
-            _line(each, transformed, {"group": group, "cause": cause}, style.colour(number), "-")
+            _line(each, transformed, {"group": group, "cause": cause}, style.stroke(number))
             for number, group in enumerate(groups)
         ]
         if (inside["cause"] == cause).any():
-            style.log_axis(each, "x")
-        style.label(
-            each, words.time, "log(−log(1 − risk))", f"{_heading('Cause', cause)}\n{words.risk}"
-        )
+            log_axis(each, "x")
+        name = f"{words.risk},\nas log(−log(1 − risk))"
+        style.label(each, words.time, name, style.named("Cause", cause))
     if len(groups) > 1:
-        axes[0].legend(handles, [_text(x) for x in groups], title=words.groups, alignment="left")
-    return axes[0]
+        sheet.legend(handles, [style.words(x) for x in groups], words.groups)
+    return sheet.finish()
 
 
-def _line(ax: Axes, lines: Lines, chosen: dict[str, Any], colour: str, dashes: str) -> Line2D:
+def _span_time(ax: Axes, table: pd.DataFrame) -> None:
+    """Limits that the caller has set stay."""
+    if ax.get_autoscalex_on():
+        ax.set_xlim(0, table["time"].max() or 1)
+
+
+def _counts(at_risk: RiskTable, groups: slice, times: np.ndarray) -> np.ndarray:
+    return at_risk(times)["at_risk"].to_numpy().reshape(-1, len(times))[groups]
+
+
+def _line(ax: Axes, lines: Lines, chosen: dict[str, Hashable], look: style.Stroke) -> Line2D:
     rows, drawing = _rows(lines.table, chosen), "steps-post" if lines.steps else "default"
-    return ax.plot(
-        rows["time"], rows["estimate"], color=colour, linestyle=dashes, drawstyle=drawing
-    )[0]
+    return ax.plot(rows["time"], rows["estimate"], drawstyle=drawing, **look)[0]
 
 
-def _rows(table: pd.DataFrame, chosen: dict[str, Any]) -> pd.DataFrame:
+def _rows(table: pd.DataFrame, chosen: dict[str, Hashable]) -> pd.DataFrame:
     rows = table[np.all([table[name] == value for name, value in chosen.items()], axis=0)]
     return rows.sort_values("time", kind="stable")
-
-
-def _at_risk(ax: Axes, table: pd.DataFrame, coloured: bool) -> None:
-    """Each number stands under the tick of its time."""
-    if table["group"].nunique() > _MOST_TABLE_ROWS:
-        return
-    ax.set_xticks(table["time"].unique())
-
-    def write(text: str, time: float, line: int, shift: float = 0, **look: Any) -> None:
-        offset = (shift, -_TABLE_OFFSET - line * _LINE_POINTS)
-        where: dict[str, Any] = {
-            "xycoords": ax.get_xaxis_transform(),
-            "textcoords": "offset points",
-        }
-        ax.annotate(
-            text, (time, 0), offset, va="top", fontsize=9, annotation_clip=False, **where, **look
-        )
-
-    margin = -8 - 3 * len(f"{table['at_risk'].max():,}")
-    write("At risk", 0, 0 if coloured else 1, margin, ha="right", weight="bold")
-    for number, (group, rows) in enumerate(table.groupby("group", sort=False)):
-        if coloured:
-            write(
-                _text(group),
-                0,
-                number + 1,
-                margin,
-                ha="right",
-                color=style.colour(number),
-                weight="bold",
-            )
-        for time, count in zip(rows["time"], rows["at_risk"], strict=True):
-            write(f"{count:,}", time, number + 1, ha="center")
-
-
-def _size(at_risk: pd.DataFrame | None) -> tuple[float, float]:
-    lines = 0 if at_risk is None else 1 + min(at_risk["group"].nunique(), _MOST_TABLE_ROWS)
-    return 5.2, 3.8 + lines * _LINE_POINTS / 72
-
-
-def _heading(kind: str, value: Any) -> str:
-    return value if isinstance(value, str) else f"{kind} {_text(value)}"
-
-
-def _text(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)

@@ -5,23 +5,30 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxcr.display.plots import estimates, style
+from jaxcr.display.plots.forest import forest
+from jaxcr.display.plots.sheet import MOST_PANELS, Sheet
 
 _MOST_HISTOGRAMS_OVER_TIME = 12
 
 
-@style.styled
 def distribution(
-    table: pd.DataFrame, replicates: np.ndarray, name: str, ax: Axes | None, *, steps: bool
+    table: pd.DataFrame,
+    replicates: np.ndarray,
+    name: str,
+    ax: Axes | None,
+    *,
+    steps: bool,
+    level: float | None,
 ) -> Axes:
     """A histogram for each row of the table. Curves, or very many rows, get their intervals."""
     if "time" in table and table["time"].nunique() > 1 and len(table) > _MOST_HISTOGRAMS_OVER_TIME:
         return estimates.over_time(table, estimates.Axis(name), ax, steps=steps)
-    if len(table) > style.MOST_PANELS:
-        return estimates.forest(table, estimates.Axis(name), ax)
-    axes = style.panels(ax, len(table), (3.6, 2.7))
+    if len(table) > MOST_PANELS:
+        return forest(table, estimates.Axis(name), ax, level=level)
+    sheet = Sheet(ax, len(table), None if len(table) == 1 else (2.3, 1.4))
     titles = style.describe(table, style.label_columns(table))
     for each, title, row, values in zip(
-        axes, titles, table.itertuples(), replicates.T, strict=True
+        sheet.axes, titles, table.itertuples(), replicates.T, strict=True
     ):
         values = values[np.isfinite(values)]
         each.hist(
@@ -38,15 +45,8 @@ def distribution(
             "Replicates",
             title,
         )
-        each.locator_params(axis="x", nbins=5)
-        each.margins(y=0.25)
-    axes[0].legend(
+    sheet.legend(
         [middle, limits[0]],
-        ["Estimate", "Interval"],
-        loc="upper center",
-        ncols=2,
-        frameon=True,
-        framealpha=1,
-        edgecolor="white",
+        ["Estimate", "Interval" if level is None else f"{100 * level:g}% interval"],
     )
-    return axes[0]
+    return sheet.finish()

@@ -1,11 +1,15 @@
 """Residuals, with a smooth line through them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxcr.display.plots import style
+from jaxcr.display.plots.rows import Row, RowText, middles
+from jaxcr.display.plots.sheet import Sheet
 
 _MOST_POINTS = 5000
 _SMOOTHING_POINTS = 60
@@ -19,23 +23,48 @@ class Panel(NamedTuple):
     reference: float  # the level that the residuals should follow
 
 
-@style.styled
-def scatter(panels: list[Panel], x_name: str, y_name: str, ax: Axes | None) -> Axes:
-    axes = style.panels(ax, len(panels), (4.2, 3.1))
-    for each, panel in zip(axes, panels, strict=True):
-        every = -(-len(panel.x) // _MOST_POINTS)
-        each.plot(panel.x[::every], panel.y[::every], ".", color="0.5", alpha=0.35, markersize=4)
-        each.axhline(panel.reference, **{**style.GUIDE, "color": "black", "zorder": 3})
-        grid = np.unique(
-            np.quantile(panel.x, np.linspace(0.01, 0.99, _SMOOTHING_POINTS), method="nearest")
-        )
-        level, error = np.array([_local_line(panel.x, panel.y, x) for x in grid]).T
-        each.fill_between(
-            grid, level - 2 * error, level + 2 * error, color=style.colour(0), **style.BAND
-        )
-        each.plot(grid, level, color=style.colour(0))
-        style.label(each, x_name, y_name, panel.title)
-    return axes[0]
+def scatter(
+    panels: list[Panel], x_name: str, y_name: str, ax: Axes | None, levels: Sequence[str] = ()
+) -> Axes:
+    """With `levels`, x holds their positions, and each gets its mean in place of a smooth line."""
+    sheet = Sheet(ax, len(panels), (2.3, 1.5) if len(panels) > 4 else None)
+    for number, (each, panel) in enumerate(zip(sheet.axes, panels, strict=True)):
+        if levels:
+            rows = [Row(x) for x in levels]
+            _by_level(each, panel, middles(rows))
+            style.label(each, y_name, "", f"{panel.title}, by {x_name}")
+            sheet.attach(number, RowText(each, rows))
+        else:
+            _smoothed(each, panel)
+            style.label(each, x_name, y_name, panel.title)
+    return sheet.finish()
+
+
+def _dots(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    every = -(-len(x) // _MOST_POINTS)
+    ax.plot(x[::every], y[::every], ".", color="0.5", alpha=0.35, markersize=4, markeredgewidth=0)
+
+
+def _smoothed(ax: Axes, panel: Panel) -> None:
+    _dots(ax, panel.x, panel.y)
+    ax.axhline(panel.reference, **style.GUIDE, zorder=3)
+    grid = np.unique(
+        np.quantile(panel.x, np.linspace(0.01, 0.99, _SMOOTHING_POINTS), method="nearest")
+    )
+    level, error = np.array([_local_line(panel.x, panel.y, x) for x in grid]).T
+    limits = {"time": grid, "conf_low": level - 2 * error, "conf_high": level + 2 * error}
+    style.band(ax, pd.DataFrame(limits), style.colour(0), steps=False)
+    ax.plot(grid, level, **style.stroke(0))
+
+
+def _by_level(ax: Axes, panel: Panel, heights: np.ndarray) -> None:
+    jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(panel.x))
+    _dots(ax, panel.y, heights[panel.x] + jitter)
+    ax.axvline(panel.reference, **style.GUIDE, zorder=3)
+    summary = pd.Series(panel.y).groupby(panel.x).agg(["mean", "sem"])
+    ax.errorbar(
+        summary["mean"], heights, xerr=2 * summary["sem"], fmt="o", color=style.colour(0), ms=4
+    )
 
 
 def _local_line(x: np.ndarray, y: np.ndarray, at: float) -> tuple[float, float]:

@@ -1,16 +1,17 @@
 """The plain tables behind `Curves.plot`."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxcr.data.outcome import choose
+from jaxcr.data.types import Label
 from jaxcr.display.plots import curves as draw
 from jaxcr.messages import check_choice
 from jaxcr.models.curves.risks import CurveDefinition
-from jaxcr.models.study.requests import round_times
+from jaxcr.results.definition import Definition, Quantity
+from jaxcr.results.intervals import LOG_LOG
+from jaxcr.results.labels import label_grid
 
 # More points than a page can show. Errors that cost O(n) each are drawn at fewer.
 _LINE_POINTS, _QUICK_BAND_POINTS, _SLOW_BAND_POINTS = 4000, 1000, 150
@@ -21,12 +22,16 @@ def draw_curves(
     ax: Axes | None,
     level: float | None,
     kind: str,
-    cause: Any,
+    cause: Label,
     at_risk: bool,
     overlay: CurveDefinition | None,
 ) -> Axes:
-    check_choice("kind", kind, ("curves", "stacked", "loglog"))
+    check_choice("kind", kind, ("curves", "stacked", "loglog", "survival"))
     risks = curves.risks
+    if kind == "survival":
+        if cause is not None:
+            raise ValueError("Event-free survival is free of every cause. Leave out cause=.")
+        return _draw_survival(curves, ax, level, at_risk)
     causes = [risks.causes[position] for position in choose(risks.causes, cause, "cause")]
     if overlay is not None and not set(risks.groups) <= set(overlay.risks.groups):
         raise ValueError("overlay must have the same groups as the curves beneath it.")
@@ -35,25 +40,47 @@ def draw_curves(
         risks.study.outcome.time_name, "Risk" if mixed else curves.quantity.name, risks.group_name
     )
     lines = _lines(curves, causes)
-    table = risks.risk_table(round_times(curves.labels["time"].max(), 6)) if at_risk else None
+    table = risks.risk_table if at_risk else None
     if kind == "loglog":
         return draw.log_log(lines, words, ax)
     if kind == "stacked":
         if risks.conditional:
             raise ValueError("Conditional risks do not add up, so they cannot be stacked.")
         return draw.stacked(lines, table, words, ax)
-    intervals = None
-    if level is not None:
-        rows = _thinned(
-            curves, causes, _QUICK_BAND_POINTS if curves.quick_variances else _SLOW_BAND_POINTS
-        )
-        intervals = curves.tidy(rows, level)
+    above = None if overlay is None else _lines(overlay, causes)
+    return draw.incidence(lines, _intervals(curves, causes, level), above, table, words, ax)
+
+
+def _draw_survival(
+    curves: CurveDefinition, ax: Axes | None, level: float | None, at_risk: bool
+) -> Axes:
+    risks, labels = curves.risks, curves.labels
+    times = np.union1d(0, labels["time"].iloc[_thinned(curves, risks.causes[:1], _LINE_POINTS)])
+    stage, variances = risks.survival(times)
+    survival = Definition(
+        labels=label_grid(group=risks.groups, cause=[""], time=times),
+        stage=stage,
+        quick_variances=variances,
+        sample=curves.sample,
+        quantity=Quantity("Event-free survival", LOG_LOG),
+    )
+    name, table = survival.quantity.name, survival.labels.assign(estimate=stage.value)
     return draw.incidence(
-        lines, intervals, None if overlay is None else _lines(overlay, causes), table, words, ax
+        draw.Lines(table, name, risks.stepwise),
+        _intervals(survival, [""], level),
+        None,
+        risks.risk_table if at_risk else None,
+        draw.Words(risks.study.outcome.time_name, name, risks.group_name),
+        ax,
     )
 
 
-def _lines(curves: CurveDefinition, causes: list[Any]) -> draw.Lines:
+def _intervals(curves: Definition, causes: list[Label], level: float | None) -> pd.DataFrame | None:
+    most = _QUICK_BAND_POINTS if curves.quick_variances else _SLOW_BAND_POINTS
+    return None if level is None else curves.tidy(_thinned(curves, causes, most), level)
+
+
+def _lines(curves: CurveDefinition, causes: list[Label]) -> draw.Lines:
     rows = _thinned(curves, causes, _LINE_POINTS)
     table = curves.labels.iloc[rows].assign(estimate=curves.stage.value[rows])
     origins = table.drop_duplicates(["group", "cause"]).assign(time=0.0, estimate=0.0)
@@ -62,7 +89,7 @@ def _lines(curves: CurveDefinition, causes: list[Any]) -> draw.Lines:
     return draw.Lines(pd.concat([origins, table], ignore_index=True), name, steps)
 
 
-def _thinned(curves: CurveDefinition, causes: list[Any], most: int) -> np.ndarray:
+def _thinned(curves: Definition, causes: list[Label], most: int) -> np.ndarray:
     """Rows spread evenly over each curve's steps and its time, and the same for every cause."""
     chosen, time = [], curves.labels["time"].to_numpy()
     for (_, cause), rows in curves.labels.groupby(["group", "cause"], sort=False).indices.items():

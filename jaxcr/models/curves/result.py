@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcr.data.outcome import choose
+from jaxcr.data.types import Label
 from jaxcr.display.tables import Display
-from jaxcr.engine.stages import Linear, Quotient, Stage, pick, selection
+from jaxcr.engine.stages import Linear, Quotient, Stage, join, pick, selection
 from jaxcr.messages import check_choice
+from jaxcr.models.curves.quantiles import quantiles_of
 from jaxcr.models.curves.risks import CurveDefinition, Values, risks_at
 from jaxcr.models.study.requests import check_result_size, read_times, round_times
 from jaxcr.results.definition import Definition, Quantity
@@ -29,12 +32,38 @@ class Curves(Estimates):
 
     definition: CurveDefinition
 
-    def at(self, times: Any) -> Estimates:
-        """The curves at those times, by group, then cause, then time."""
+    def at(self, times: ArrayLike) -> Estimates:
+        """The curves at some times.
+
+        Args:
+            times: A time or a list of times, in the unit of follow-up.
+
+        Returns:
+            Estimates by group, then cause, then time.
+
+        Examples:
+            >>> import jaxcr
+            >>> curves = jaxcr.cuminc("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
+            >>> curves.at(120).estimate.round(3).tolist()
+            [0.48, 0.074, 0.575, 0.055]
+        """
         return Estimates(risks_at(self.definition.risks, read_times(times), self.definition.notes))
 
-    def survival(self, times: Any) -> Estimates:
-        """Event-free survival, by group and time."""
+    def survival(self, times: ArrayLike) -> Estimates:
+        """The chance of being free of every cause. `plot(kind="survival")` draws the whole curve.
+
+        Args:
+            times: A time or a list of times, in the unit of follow-up.
+
+        Returns:
+            Estimates by group and time.
+
+        Examples:
+            >>> import jaxcr
+            >>> curves = jaxcr.cuminc("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
+            >>> curves.survival(120).estimate.round(3).tolist()
+            [0.446, 0.37]
+        """
         risks, times = self.definition.risks, read_times(times)
         check_result_size(groups=len(risks.groups), times=len(times))
         quantity = Quantity("Event-free survival", LOG_LOG, stepwise=risks.stepwise)
@@ -43,7 +72,20 @@ class Curves(Estimates):
         )
 
     def time_lost(self, horizon: float) -> Estimates:
-        """The restricted mean time lost to each cause: the area under its curve up to `horizon`."""
+        """The restricted mean time lost to each cause: the area under its curve (Andersen 2013).
+
+        Args:
+            horizon: The time up to which the area is taken.
+
+        Returns:
+            Estimates by group and cause, in the unit of follow-up.
+
+        Examples:
+            >>> import jaxcr
+            >>> curves = jaxcr.cuminc("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
+            >>> curves.time_lost(120).estimate.round(1).tolist()
+            [32.2, 4.8, 41.7, 3.5]
+        """
         risks, horizons = self.definition.risks, read_times(horizon, "horizon")
         if len(horizons) > 1:
             raise ValueError("horizon must be one number. Call time_lost once for each.")
@@ -52,21 +94,38 @@ class Curves(Estimates):
         return self._derived(labels, Values(risks.time_lost(horizons[0])), quantity)
 
     def contrast(
-        self, times: Any, measure: str = "difference", cause: Any = None, reference: Any = None
+        self,
+        times: ArrayLike,
+        measure: str = "difference",
+        cause: Label = None,
+        reference: Label = None,
     ) -> Estimates:
-        """Each group's risk against the reference's (default: the first group).
+        """Each group against a reference group.
 
-        `measure` is "difference", "ratio" or "nnt". The number needed to treat is one over the
-        difference, and keeps its sign.
+        Args:
+            times: A time or a list of times. For time lost, these are the horizons.
+            measure: The `"difference"` or `"ratio"` of risks; `"nnt"`, one over the difference,
+                with its sign; or `"time_lost"`, the difference in restricted mean time lost.
+            cause: One cause. By default, each.
+            reference: The group to compare with. By default, the first.
+
+        Returns:
+            Estimates by group, cause and time.
+
+        Examples:
+            >>> import jaxcr
+            >>> curves = jaxcr.cuminc("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
+            >>> curves.contrast(120, "time_lost", cause="death").estimate.round(1).tolist()
+            [9.5]
         """
-        check_choice("measure", measure, ("difference", "ratio", "nnt"))
+        check_choice("measure", measure, ("difference", "ratio", "nnt", "time_lost"))
         risks, times = self.definition.risks, read_times(times)
         if len(risks.groups) < 2:
             raise ValueError("A contrast needs two groups. Put one on the formula's right side.")
         base = choose(risks.groups, reference, "group")[0]
         others = [k for k in range(len(risks.groups)) if k != base]
         causes = choose(risks.causes, cause, "cause")
-        at = risks_at(risks, times, ())
+        at = self._times_lost(times) if measure == "time_lost" else risks_at(risks, times, ())
         place = np.arange(len(at.labels)).reshape(len(risks.groups), len(risks.causes), -1)[
             :, causes
         ]
@@ -84,11 +143,14 @@ class Curves(Estimates):
             )
             slopes = np.ones((2, len(own)))
             quantity = Quantity(risks.named("risk difference"), null=0.0, stepwise=risks.stepwise)
+        if measure == "time_lost":
+            quantity = Quantity(risks.named("difference in restricted mean time lost"), null=0.0)
 
         summed = partial(_summed_variances, at, np.array([own, theirs]), slopes)
         labels = at.labels.iloc[own].reset_index(drop=True)
         values = Values(stage, summed if risks.independent_groups else None)
-        result = self._derived(labels, values, quantity, f"Reference: {risks.groups[base]}.")
+        against = str(risks.groups[base])
+        result = self._derived(labels, values, quantity, against)
         if measure != "nnt":
             return result
         return Estimates(
@@ -98,15 +160,49 @@ class Curves(Estimates):
                 sample=self.definition.sample,
                 quantity=Quantity(risks.named("number needed to treat"), stepwise=risks.stepwise),
                 notes=result.definition.notes,
+                against=against,
                 difference=result.definition,
             )
         )
 
-    def risk_table(self, times: Any) -> pd.DataFrame:
-        """By group and time: the number at risk, and the events and censorings up to that time.
+    def quantiles(self, q: ArrayLike) -> Estimates:
+        """The first event time at which each curve reaches the risk `q`, or NaN if it never does.
+
+        The limits are the times at which the curve's own limits reach `q` (Brookmeyer and Crowley
+        1982), and are NaN where they never do. `std_error` is the width of the 95% interval over
+        3.92 (Woodruff 1952). A bootstrap replicate that never reaches `q` is infinite.
+
+        Args:
+            q: A risk or a list of risks, between 0 and 1.
+
+        Returns:
+            Estimates by group, cause and q.
+
+        Examples:
+            >>> import jaxcr
+            >>> curves = jaxcr.cuminc("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
+            >>> curves.quantiles(0.25).estimate.tolist()
+            [54.0, nan, 36.0, nan]
+        """
+        return Estimates(quantiles_of(self.definition, q))
+
+    def risk_table(self, times: ArrayLike) -> pd.DataFrame:
+        """The number at risk at some times, and the events and censorings up to them.
 
         These are numbers of people, whatever their weights. Someone who leaves exactly at a time
         is still at risk at it.
+
+        Args:
+            times: A time or a list of times, in the unit of follow-up.
+
+        Returns:
+            A DataFrame by group and time.
+
+        Examples:
+            >>> import jaxcr
+            >>> curves = jaxcr.cuminc("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
+            >>> curves.risk_table(0)["at_risk"].tolist()
+            [631, 753]
         """
         return self.definition.risks.risk_table(read_times(times))
 
@@ -116,14 +212,28 @@ class Curves(Estimates):
         *,
         level: float | None = 0.95,
         kind: str = "curves",
-        cause: Any = None,
+        cause: Label = None,
         at_risk: bool = True,
         overlay: "Curves | None" = None,
     ) -> "Axes":
-        """Draw the curves, a panel for each cause if there are several groups.
+        """Draw the curves, in a panel for each cause if there are several groups.
 
-        `kind` is "curves", "stacked" or "loglog". `level=None` leaves out the intervals. `overlay`
-        adds other curves, dashed: conditional risks, or a model's from `standardize`.
+        Args:
+            ax: The axes to draw in, or to divide into panels. By default, a new figure.
+            level: The coverage of the pointwise intervals. `None` leaves them out.
+            kind: `"curves"`, `"stacked"`, `"loglog"`, or `"survival"` for event-free survival.
+            cause: One cause. By default, each.
+            at_risk: Whether to write the numbers at risk under the ticks, for up to 20 groups.
+            overlay: Other curves to add, dashed: conditional risks, or those of `standardize`.
+
+        Returns:
+            The first panel's axes.
+
+        Examples:
+            >>> import jaxcr
+            >>> curves = jaxcr.cuminc("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
+            >>> ax = curves.plot(cause="progression")
+            >>> _ = ax.set(xlim=(0, 240), xticks=range(0, 241, 60), xlabel="Months")
         """
         from jaxcr.models.curves.figures import draw_curves
 
@@ -141,9 +251,18 @@ class Curves(Estimates):
         shown = display_of(self.at(round_times(times.max(), 5)[1:]).definition)
         return shown._replace(notes=(*shown.notes, ".at(times) and .tidy() give other times."))
 
+    def _times_lost(self, horizons: np.ndarray) -> Definition:
+        """By group, cause and horizon, as risks are by time."""
+        risks = self.definition.risks
+        labels = label_grid(group=risks.groups, cause=risks.causes, time=horizons)
+        order = np.arange(len(labels)).reshape(len(horizons), -1).T
+        stage = pick(join(*map(risks.time_lost, horizons)), order)
+        return self._derived(labels, Values(stage), Quantity("Time lost")).definition
+
     def _derived(
-        self, labels: pd.DataFrame, values: Values, quantity: Quantity, *notes: str
+        self, labels: pd.DataFrame, values: Values, quantity: Quantity, against: str = ""
     ) -> Estimates:
+        notes = [f"Reference: {against}."] if against else []
         return Estimates(
             Definition(
                 labels=labels,
@@ -152,6 +271,7 @@ class Curves(Estimates):
                 sample=self.definition.sample,
                 quantity=quantity,
                 notes=(*notes, *self.definition.notes),
+                against=against,
             )
         )
 

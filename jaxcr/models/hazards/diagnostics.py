@@ -1,13 +1,10 @@
 """Residuals and the proportionality test, each as a derivative of the partial likelihood."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy.special import chdtrc
 
 from jaxcr.core.numerics import take
 from jaxcr.core.optimizers import hessian_by_columns
@@ -16,6 +13,7 @@ from jaxcr.engine.stages import Linear
 from jaxcr.engine.variance import covariance
 from jaxcr.models.hazards.likelihood import HazardData, risk_sums
 from jaxcr.models.hazards.model import CauseFit, HazardModel
+from jaxcr.results.joint import quadratic_test
 
 
 def martingale(model: HazardModel, fit: CauseFit) -> pd.Series:
@@ -34,6 +32,15 @@ def score(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
     return pd.DataFrame(
         by_weight.T[model.study.places], model.study.rows.table.index, model.schedule.names
     )
+
+
+def dfbeta(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
+    """Unlike the others it is weighted, as in R, so that its cross-product is the sandwich."""
+    study = model.study
+    weight = study.weight.value[study.places] / study.mass.value[study.places]
+    scores = score(model, fit)
+    changes = weight[:, None] * scores.to_numpy() @ fit.covariance
+    return pd.DataFrame(changes, scores.index, scores.columns)
 
 
 def schoenfeld(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
@@ -74,17 +81,6 @@ def drift_tests(model: HazardModel, fit: CauseFit, robust: bool) -> pd.DataFrame
         }
         for term, own in terms.items()
     )
-
-
-def quadratic_test(values: np.ndarray, variance: np.ndarray) -> dict[str, Any]:
-    """valuesᵀ·variance⁻¹·values against χ². A singular variance gives NaN."""
-    statistic = np.nan
-    if (np.diag(variance) > 0).all():
-        scale = np.diag(variance) ** -0.5
-        correlation = variance * scale * scale[:, None]
-        if np.linalg.eigvalsh(correlation)[0] > 1e-10:
-            statistic = float((values * scale) @ np.linalg.solve(correlation, values * scale))
-    return {"statistic": statistic, "df": len(values), "p_value": chdtrc(len(values), statistic)}
 
 
 def _time_scale(model: HazardModel, fit: CauseFit) -> np.ndarray:

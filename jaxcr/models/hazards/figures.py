@@ -2,34 +2,96 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from jaxcr.data.outcome import choose
-from jaxcr.data.types import Label
+from jaxcr.data.table import as_frame, is_label, levels, numbers, plain, select
+from jaxcr.data.types import Label, PerRow, Table
+from jaxcr.display.tables import printable, readable_term
+from jaxcr.messages import unknown
+from jaxcr.models import terms
 from jaxcr.models.hazards import diagnostics
 from jaxcr.models.hazards.model import HazardModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_LEVELS = 40
 
-def forest(model: HazardModel, ratios: pd.DataFrame, ax: "Axes | None") -> "Axes":
-    from jaxcr.display.plots import estimates as draw
 
+def forest(
+    model: HazardModel, ratios: pd.DataFrame, ax: "Axes | None", level: float, labels: terms.Labels
+) -> "Axes":
+    from jaxcr.display.plots import forest as draw
+
+    if ratios.empty:
+        raise ValueError("This fit has no covariates, so there is no ratio to draw.")
+    parts = [
+        terms.outlined(ratios[ratios["cause"] == fit.cause], [model.encoder], labels)
+        for fit in model.causes
+    ]
+    table = pd.concat(parts, ignore_index=True)
+    table["cause"] = terms.relabelled(table["cause"], labels)
     name = f"{'Subdistribution' if model.is_fine_gray else 'Cause-specific'} hazard ratio"
-    return draw.forest(ratios, draw.Axis(name, 1.0, True), ax)
+    return draw.forest(table, draw.Axis(name, 1.0, True), ax, level=level)
 
 
-def martingale_figure(model: HazardModel, against: str, ax: "Axes | None", cause: Label) -> "Axes":
+def martingale_figure(
+    model: HazardModel, against: PerRow, ax: "Axes | None", cause: Label, data: Table | None
+) -> "Axes":
     from jaxcr.display.plots import residuals as draw
 
-    (column,) = choose(model.encoder.columns, against, "column of the model called")
-    values = model.encoder.encode_own(model.study.rows.table)[:, column]
+    values = _for_each_row(model, against, data)
+    name, known = printable(values.name), values.notna().to_numpy()
+    if not known.any():
+        raise ValueError(f"{name!r} is missing in every row of the fit.")
+    x, names = levels(values[known]) if is_label(values) else (numbers(values[known], name), [])
+    if len(names) > _MOST_LEVELS:
+        raise ValueError(f"{name!r} has {len(names):,} levels, too many to draw. Merge them.")
     panels = [
-        draw.Panel(f"Cause: {fit.cause}", values, diagnostics.martingale(model, fit).to_numpy(), 0)
+        draw.Panel(_title(fit.cause), x, diagnostics.martingale(model, fit).to_numpy()[known], 0)
         for fit in model.converged_fits(cause)
     ]
-    return draw.scatter(panels, against, "Martingale residual", ax)
+    return draw.scatter(panels, name, "Martingale residual", ax, [printable(x) for x in names])
+
+
+def _for_each_row(model: HazardModel, against: PerRow, data: Table | None) -> pd.Series:
+    rows = model.study.rows
+    if isinstance(against, str) and data is None:
+        if against in rows.table:
+            return rows.table[against]
+        if against in model.encoder.columns:
+            matrix = model.encoder.encode_own(rows.table)
+            return pd.Series(matrix[:, model.encoder.columns.index(against)], name=against)
+        known = dict.fromkeys([*model.encoder.variables, *model.encoder.columns])
+        raise ValueError(
+            f"{unknown('column of the model called', against, known)} A fit keeps no other column "
+            f"of the data, so pass the table too: plot_residuals({against!r}, data=data)."
+        )
+    if isinstance(against, str):
+        frame = as_frame(data)
+        against = select(frame, [against])[against]
+    if np.asarray(against).ndim != 1:
+        raise ValueError("against must be a column's name, or have one value for each row.")
+    values = plain(against if isinstance(against, pd.Series) else pd.Series(np.asarray(against)))
+    values = values.rename("Value" if values.name is None else values.name)
+    index, positions = rows.table.index, rows.positions
+    if not isinstance(against, pd.Series):
+        if len(values) == len(index):
+            return values
+        if len(values) == model.study.sample.source.size:
+            return values.iloc[positions]
+    elif values.index.equals(index):
+        return values
+    elif len(values) > positions.max() and values.index[positions].equals(index):
+        return values.iloc[positions]
+    elif values.index.is_unique and index.is_unique and index.isin(values.index).all():
+        return values.reindex(index)
+    raise ValueError(
+        f"These {len(values):,} values do not match the {len(index):,} rows of the fit. Take them "
+        "from the table that it was fitted to."
+    )
 
 
 def schoenfeld_figure(
@@ -39,10 +101,17 @@ def schoenfeld_figure(
 
     names, panels = model.schedule.names, []
     chosen = None if term is None else model.schedule.terms().get(term)
-    for fit in model.converged_fits(cause):
+    fits = model.converged_fits(cause)
+    for fit in fits:
+        heading = f"{_title(fit.cause)}\n" * (len(fits) > 1)
         times, scaled, coefficients = diagnostics.scaled_schoenfeld(model, fit)
         panels += [
-            draw.Panel(f"{names[j]}, cause: {fit.cause}", times, scaled[:, j], coefficients[j])
+            draw.Panel(heading + readable_term(names[j]), times, scaled[:, j], coefficients[j])
             for j in (choose(names, term, "term") if chosen is None else chosen)
         ]
-    return draw.scatter(panels, model.study.outcome.time_name, "Log hazard ratio", ax)
+    name = "Log hazard ratio" + f"\n({_title(fits[0].cause)})" * (len(fits) == 1)
+    return draw.scatter(panels, model.study.outcome.time_name, name, ax)
+
+
+def _title(cause: Label) -> str:
+    return printable(cause) if isinstance(cause, str) else f"Cause {cause}"

@@ -1,18 +1,27 @@
 """The result of `cox` and `fine_gray`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxcr.data.design import Encoder
+from jaxcr.data.table import as_frame
+from jaxcr.data.types import Label, PerRow, Table
 from jaxcr.display.tables import Display, PlottableTable, with_ratios
 from jaxcr.engine.rowwise import RowFunction
 from jaxcr.messages import check_choice, warn
 from jaxcr.models.fit import Fit
-from jaxcr.models.hazards import baseline, diagnostics, figures
+from jaxcr.models.hazards import baseline, contrasts, diagnostics, figures
 from jaxcr.models.hazards.model import HazardModel
+from jaxcr.models.study.requests import read_times
+from jaxcr.models.terms import Labels
+from jaxcr.results.estimates import Estimates
+from jaxcr.results.joint import quadratic_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +30,7 @@ _RESIDUALS = {
     "schoenfeld": diagnostics.schoenfeld,
     "score": diagnostics.score,
     "martingale": diagnostics.martingale,
+    "dfbeta": diagnostics.dfbeta,
 }
 
 
@@ -31,22 +41,103 @@ class HazardFit(Fit):
     model: HazardModel
 
     def residuals(self, kind: str = "martingale") -> pd.DataFrame | pd.Series:
-        """Unweighted residuals, as in R. Without `cause=`, the index starts with the cause.
+        """Residuals, as in R. Without `cause=` in the fit, the index starts with the cause.
 
-        "martingale" is a Series and "score" a DataFrame of terms, both by row. "schoenfeld" has a
-        row for each event, indexed and sorted by time.
+        Args:
+            kind: `"martingale"`; `"score"`; `"schoenfeld"`; or `"dfbeta"`, about how much each
+                coefficient would fall without the row. Only dfbeta is weighted.
+
+        Returns:
+            A Series by row for martingale residuals, and otherwise a DataFrame of terms: by row,
+            or for Schoenfeld's by event, indexed and sorted by time.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> fit.residuals("dfbeta").loc["death"].abs().max().round(4).to_dict()
+            {'age': 0.0006, 'sex[T.M]': 0.0064}
         """
         check_choice("kind", kind, _RESIDUALS)
         parts = [_RESIDUALS[kind](self.model, fit) for fit in self.model.converged_fits()]
-        is_single = self.definition.keys is not None
-        return parts[0] if is_single else pd.concat(parts, keys=self.causes, names=["cause"])
+        return self._by_cause(parts)
+
+    def linear_predictor(self, newdata: Table | None = None) -> pd.Series:
+        """(x − centre)ᵀβ plus any offset, as R's `predict(fit, type="lp")` has it.
+
+        The centre is the mean of each column, or 0 for an indicator. With strata, it is the mean
+        of every column in the row's stratum. For ratios with errors, use `contrast`.
+
+        Args:
+            newdata: The rows to give it for. By default, those of the fit.
+
+        Returns:
+            A Series by row. Without `cause=` in the fit, the index starts with the cause.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> fit.linear_predictor({"age": 80, "sex": "M"}).round(3).tolist()
+            [1.014, 0.1]
+        """
+        frame = None if newdata is None else as_frame(newdata, "newdata")
+        model = self.model
+        return self._by_cause([contrasts.linear_predictor(model, x, frame) for x in model.causes])
+
+    def contrast(
+        self,
+        newdata: Table,
+        reference: Table | Mapping[str, Label] | pd.Series,
+        *,
+        times: ArrayLike | None = None,
+    ) -> Estimates:
+        """Log hazard ratios of each row against one pattern: (x − x₀)ᵀβ, with the fit's covariance.
+
+        A column that one side leaves out has the other side's value. One that both leave out is
+        the same in both, and must not interact with a column that differs.
+
+        Args:
+            newdata: The rows to compare.
+            reference: One row, such as `{"age": 60}`.
+            times: The times at which to give the ratio, if an effect in it varies with time.
+
+        Returns:
+            Estimates by row and cause, with tests. `.tidy(exponentiate=True)` gives the ratios,
+            and `.plot()` the effect curve.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> effect = fit.contrast({"age": [70, 80]}, {"age": 60})
+            >>> effect.tidy(exponentiate=True)["estimate"].round(2).tolist()
+            [1.91, 1.14, 3.66, 1.3]
+        """
+        asked = None if times is None else read_times(times)
+        return contrasts.contrast(self.model, self.definition, newdata, reference, asked)
+
+    @property
+    def aic(self) -> float:
+        """2·(coefficients − partial log-likelihood), over all causes. Not for robust errors."""
+        self._check_likelihood("AIC")
+        return 2 * len(self.definition.labels) - 2 * self.loglik
 
     def check_proportional(self, *, robust: bool | None = None) -> pd.DataFrame:
         """Score tests, by term and GLOBAL, that no effect drifts with 1 − Kaplan–Meier.
 
-        For Cox this is R's `cox.zph`. `robust=True`, the default for Fine–Gray, takes the variance
-        from influence values instead, as weights and clusters require. The table's `.plot()` draws
-        the scaled Schoenfeld residuals.
+        For Cox this is R's `cox.zph` (Grambsch and Therneau 1994).
+
+        Args:
+            robust: Whether to take the variance from influence values, as weights and clusters
+                require. It is the default for Fine–Gray.
+
+        Returns:
+            A DataFrame of `cause, term, statistic, df, p_value`. Its `.plot(ax, cause=, term=)`
+            draws the scaled Schoenfeld residuals.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> fit.check_proportional()["p_value"].round(3).tolist()
+            [0.0, 0.299, 0.0, 0.055, 0.679, 0.149]
         """
         model = self.model
         if robust is None and self.study.robust and not model.is_fine_gray:
@@ -62,7 +153,19 @@ class HazardFit(Fit):
         )
 
     def compare_causes(self) -> pd.DataFrame:
-        """For each term, the Lunn–McNeil Wald test that its effect is the same on every cause."""
+        """For each term, the Wald test that its effect is the same on every cause.
+
+        It is that of Lunn and McNeil (1995), and needs a Cox fit of several causes.
+
+        Returns:
+            A DataFrame of `term, statistic, df, p_value`.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> fit.compare_causes()["p_value"].round(3).tolist()
+            [0.0, 0.037]
+        """
         if self.model.is_fine_gray:
             raise ValueError(
                 "Subdistribution hazards cannot share an effect. Compare causes with cox."
@@ -78,25 +181,67 @@ class HazardFit(Fit):
             rows.append(
                 {
                     "term": term,
-                    **diagnostics.quadratic_test(contrast @ self.definition.stage.value, variance),
+                    **quadratic_test(contrast @ self.definition.stage.value, variance),
                 }
             )
         return pd.DataFrame(rows)
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-        """A forest plot of the hazard ratios."""
-        return figures.forest(self.model, self.tidy(level, exponentiate=True), ax)
+    def plot(
+        self, ax: "Axes | None" = None, *, level: float = 0.95, labels: Labels = None
+    ) -> "Axes":
+        """A forest plot of the hazard ratios, with reference rows and the figures beside it.
+
+        Args:
+            ax: The axes to draw in. By default, a new figure.
+            level: The intervals' coverage.
+            labels: Readable words for columns, levels, coefficients and causes, as in `compare`.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> ax = fit.plot(labels={"age": "Age, years", "F": "Female", "M": "Male"})
+        """
+        return figures.forest(self.model, self.tidy(level, exponentiate=True), ax, level, labels)
 
     def plot_residuals(
-        self, against: str, ax: "Axes | None" = None, *, cause: Any = None
+        self,
+        against: PerRow,
+        ax: "Axes | None" = None,
+        *,
+        cause: Label = None,
+        data: Table | None = None,
     ) -> "Axes":
-        """Martingale residuals against a column of the model, to check its functional form."""
-        return figures.martingale_figure(self.model, against, ax, cause)
+        """Martingale residuals against a covariate, to see what form it should take.
+
+        Args:
+            against: A column of the data, even one inside a spline; a coefficient's name; or a
+                value for each row, as a Series or an array. Rows that lack one are not drawn.
+            ax: The axes to draw in, or to divide into panels. By default, a new figure.
+            cause: One cause. By default, each.
+            data: The table, for a column that the model leaves out. A fit keeps none of those.
+
+        Returns:
+            The first panel's axes.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> ax = fit.plot_residuals("hgb", data=jaxcr.datasets.mgus2())
+        """
+        return figures.martingale_figure(self.model, against, ax, cause, data)
 
     def _display(self) -> Display:
-        return Display(
-            self.definition.quantity.name, with_ratios(self.tidy()), self.definition.notes
-        )
+        return Display(self.definition.quantity.name, with_ratios(self.tidy()), self._notes())
+
+    def _by_cause(self, parts: list[pd.Series] | list[pd.DataFrame]) -> pd.Series | pd.DataFrame:
+        is_single = self.definition.keys is not None
+        return parts[0] if is_single else pd.concat(parts, keys=self.causes, names=["cause"])
+
+    def _encoders(self, cause: Label) -> list[Encoder]:
+        return [self.model.encoder]
 
     @property
     def _variables(self) -> list[str]:

@@ -1,0 +1,124 @@
+"""The forest plot: estimates and their intervals, with the figures beside them."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from jaxcr.display.plots import style
+from jaxcr.display.plots.estimates import Axis
+from jaxcr.display.plots.rows import Row, RowText, edges, middles
+from jaxcr.display.plots.sheet import Sheet
+from jaxcr.display.plots.ticks import log_axis
+from jaxcr.display.tables import ratio_with_limits, with_limits
+
+_MOST_LINES = 400
+_WIDEST_RATIO = 1e3  # a limit beyond it runs off the axis, which then still shows the others
+
+
+def forest(
+    table: pd.DataFrame, axis: Axis, ax: Axes | None = None, *, level: float | None = 0.95
+) -> Axes:
+    """Where several labels vary, the first gives the colours and the others the rows.
+
+    A table of terms may have `variable`, `level` and `is_reference` after its estimates, to set
+    levels under their variable. Its causes get a panel each if something else gives the colours.
+    """
+    labels = style.label_columns(table)
+    varying = [name for name in labels if table[name].nunique() > 1]
+    panels = pd.Series("", table.index)
+    if "term" in labels and "cause" in labels and set(labels) <= {"model", "cause", "term"}:
+        series = [x for x in varying if x != "term"][:1]
+        names = table["term"].map(style.words)
+        if "cause" not in series:
+            panels = style.describe(table, ["cause"])
+    else:
+        series = varying[:1] if len(varying) > 1 else []
+        names = style.describe(table, [x for x in labels if x not in series])
+    kinds, kind_names = pd.factorize(style.describe(table, series))
+    if "variable" not in table or "variable" in labels:
+        table = table.assign(variable=names, level="", is_reference=False)
+    rows, table = _lay_out(table.assign(series=kinds, panel=panels))
+    if sum(row.lines for row in rows) > _MOST_LINES:
+        raise ValueError(f"{len(table):,} estimates are too many for a forest plot. Ask for fewer.")
+
+    count = panels.nunique()
+    sheet = Sheet(ax, count, (3.2 if count == 1 else 2.2, 0.9), share_x=True, columns=2)
+    _scale(sheet.axes, table, axis)
+    write = ratio_with_limits if axis.logarithmic else with_limits
+    interval = "CI" if level is None else f"{100 * level:g}% CI"
+    heading = f"{'Ratio' if axis.logarithmic else 'Estimate'} ({interval})"
+    for number, (each, title) in enumerate(zip(sheet.axes, panels.unique(), strict=True)):
+        own = table[(table["panel"] == title) & ~table["is_reference"]]
+        handles = [_series(each, own[own["series"] == k], k) for k in range(len(kind_names))]
+        figures = [(x.height, write(x.estimate, x.conf_low, x.conf_high)) for x in own.itertuples()]
+        figures = [(y, x.replace("nan", "–").replace("inf", "∞")) for y, x in figures]
+        if axis.null is not None:
+            each.axvline(axis.null, **style.GUIDE, zorder=1)
+        references = table["height"][(table["panel"] == title) & table["is_reference"]].unique()
+        if len(references):
+            each.plot(np.ones(len(references)), references, "o", c="0.35", mfc="white", ms=4)
+            figures += [(height, "Reference") for height in references]
+        bounds = edges(rows)
+        for k in [k for k, row in enumerate(rows) if row.lines > 1]:
+            each.axhspan(bounds[k] + 0.1, bounds[k + 1] - 0.1, color="0.96", lw=0, zorder=0)
+        style.label(each, x=axis.name, title=title)
+        sheet.attach(number, RowText(each, rows, figures, heading))
+    if series:
+        sheet.legend(handles, list(kind_names))
+    return sheet.finish()
+
+
+def _lay_out(table: pd.DataFrame) -> tuple[list[Row], pd.DataFrame]:
+    """The rows, and the table with each estimate's height. Each has a line to itself."""
+    rows, row_of, offset = [], np.zeros(len(table), int), np.zeros(len(table))
+    table = table.reset_index(drop=True)
+    for variable, block in table.groupby("variable", sort=False):
+        is_plain = (block["level"] == "").all()
+        if not is_plain:
+            rows.append(Row(variable, heading=True))
+        for name, own in block.groupby("level", sort=False):
+            lines = pd.factorize(own["series"], sort=True)[0] * (not own["is_reference"].all())
+            row_of[own.index], offset[own.index] = len(rows), lines - lines.max() / 2
+            is_bold = is_plain and (table["level"] != "").any()
+            rows.append(Row(name or variable, lines.max() + 1, is_bold, not is_plain))
+    return rows, table.assign(height=middles(rows)[row_of] + offset)
+
+
+def _scale(axes: list[Axes], table: pd.DataFrame, axis: Axis) -> None:
+    """Fix the limits first, so that an interval that passes them can end in an arrow."""
+    ax, is_free = axes[0], axes[0].get_autoscalex_on()
+    values = table[["estimate", "conf_low", "conf_high"]].to_numpy(float)
+    shown = np.isfinite(values)
+    if axis.logarithmic:
+        for each in axes:
+            log_axis(each, "x")
+        shown &= values > 0
+        # A coefficient that diverged has no limits, and should not flatten the others.
+        is_sound = shown.all(1, keepdims=True) & [True, False, False]
+        shown &= is_sound | ((values < _WIDEST_RATIO) & (values > 1 / _WIDEST_RATIO))
+    points = np.append(values[shown], [] if axis.null is None else axis.null)
+    if is_free and len(points):
+        scale = ax.xaxis.get_transform()
+        low, high = scale.transform(np.array([points.min(), points.max()]))
+        margin = 0.05 * (high - low) or 0.1 * max(abs(high), 1)
+        ax.set_xlim(*scale.inverted().transform(np.array([low - margin, high + margin])))
+
+
+def _series(ax: Axes, table: pd.DataFrame, number: int) -> Line2D:
+    colour, marker = style.colour(number), style.MARKERS[number % len(style.MARKERS)]
+    heights, ends = table["height"].to_numpy(), sorted(ax.get_xlim())
+    (points,) = ax.plot(table["estimate"], heights, marker, color=colour, markersize=4.5)
+    limits = table[["conf_low", "conf_high"]].to_numpy(float)
+    # A limit that is not reached, beside one that is, lies off the axis.
+    is_open = (
+        np.isnan(limits) & np.isfinite(limits[:, ::-1]) & table[["estimate"]].notna().to_numpy()
+    )
+    limits = np.where(is_open, [-np.inf, np.inf], limits)
+    low, high = np.clip(limits, ends[0], ends[1]).T
+    ax.hlines(heights, low, high, colors=colour, linewidth=1.3)
+    for side, beyond in enumerate((limits[:, 0] < ends[0], limits[:, 1] > ends[1])):
+        if beyond.any():
+            tips = [ends[side]] * beyond.sum()
+            ax.plot(tips, heights[beyond], "<>"[side], color=colour, markersize=4, clip_on=False)
+    return points

@@ -1,0 +1,107 @@
+"""The time at which a curve reaches a risk, with limits from inverting the curve's own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxcr.engine.kernels import download
+from jaxcr.engine.stages import Batch, Stage, selection
+from jaxcr.engine.types import Stacked
+from jaxcr.models.curves.risks import CurveDefinition, risks_at
+from jaxcr.results import intervals
+from jaxcr.results.definition import Definition, Quantity
+from jaxcr.results.labels import label_grid
+
+_ROUNDING = 1e-10
+_NEAR = 3  # times the interval's reach: farther from q, a curve's errors are not worth their cost
+
+
+class Crossing(Stage):
+    """For each curve and each q, the first of `times` at which the curve is q or more."""
+
+    def __init__(self, curves: Definition, times: np.ndarray, q: np.ndarray) -> None:
+        self.curves, self.times, self.q, self.parents = curves, times, q, (curves.stage,)
+
+    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        return self._first_times(inputs[0], np.nan)
+
+    def replicate(self, batch: Batch, *inputs: Stacked) -> np.ndarray:
+        """A curve that never gets there has not failed: its time is later than all others."""
+        return self._first_times(download(inputs)[0], np.inf)
+
+    def pull_back(self, cotangents: np.ndarray) -> Sequence[np.ndarray | None]:
+        """A step has no slope, so the curve's is taken across the quantile's interval."""
+        rows = self._rows_at_crossing
+        with np.errstate(all="ignore"):
+            slopes = -self.errors / np.sqrt(self.curves.variance(rows))
+            scaled = np.where(cotangents == 0, 0, cotangents * slopes)
+        return [scaled @ selection(rows, len(self.curves.labels))]
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """Woodruff's (1952): the width of the 95% interval, in standard errors."""
+        z = intervals.critical_value(0.95)
+        low, high = self.limits(z)
+        # Within one step of coarse times, the width says nothing of the error.
+        return np.where(high > low, (high - low) / (2 * z), np.nan)
+
+    def limits(self, z: float) -> intervals.Limits:
+        """When the curve's upper limit, and then its lower one, first reaches q."""
+        curves, size = self.curves, len(self.times)
+        risk = curves.stage.value
+        rows = curves.every_row
+        if curves.quick_variances is None:
+            reach = _NEAR * max(z, 2) * np.sqrt(curves.variance(self._rows_at_crossing))
+            distance = np.abs(risk.reshape(-1, 1, size) - self.q[:, None])
+            is_far = distance > np.where(reach > 0, reach, np.inf).reshape(-1, len(self.q), 1)
+            rows = rows[~is_far.all(1).ravel()]
+        error = np.zeros(len(risk))
+        error[rows] = np.sqrt(curves.variance(rows))
+        low, high = intervals.wald(risk, error, z, curves.quantity.scale)
+        # A curve that ends at 1 has no error there, which does not make it certain.
+        low, high = np.where(risk > 1 - _ROUNDING, 0, [low, high])
+        return self._first_times(high, np.nan), self._first_times(low, np.nan)
+
+    @cached_property
+    def _rows_at_crossing(self) -> np.ndarray:
+        """Or, for a curve that falls short, at its highest."""
+        risk = np.nan_to_num(self.curves.stage.value).reshape(-1, 1, len(self.times))
+        step = np.minimum(risk, self.q[:, None] - _ROUNDING).argmax(-1)
+        return (step + len(self.times) * np.arange(len(risk))[:, None]).ravel()
+
+    def _first_times(self, risks: np.ndarray, never: float) -> np.ndarray:
+        curves = risks.reshape(*risks.shape[:-1], -1, 1, len(self.times))
+        reached = curves >= self.q[:, None] - _ROUNDING
+        times = np.where(reached.any(-1), self.times[reached.argmax(-1)], never)
+        return np.where(np.isnan(curves[..., 0]), np.nan, times).reshape(*risks.shape[:-1], -1)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Quantiles(Definition):
+    stage: Crossing
+
+    def variance(self, rows: np.ndarray) -> np.ndarray:
+        return self.stage.errors[rows] ** 2
+
+    def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
+        low, high = self.stage.limits(z)
+        return {"conf_low": low[rows], "conf_high": high[rows]}
+
+
+def quantiles_of(curves: CurveDefinition, q: ArrayLike) -> Quantiles:
+    levels = np.atleast_1d(np.asarray(q))
+    is_list = levels.dtype.kind == "f" and levels.ndim == 1 and len(levels) > 0
+    if not (is_list and ((levels > 0) & (levels < 1)).all()):
+        raise ValueError(f"q must lie strictly between 0 and 1, such as 0.25, not {q!r}.")
+    risks, study = curves.risks, curves.risks.study
+    times = np.union1d(0, study.line.times[study.line.exit[study.event > 0]])
+    return Quantiles(
+        labels=label_grid(group=risks.groups, cause=risks.causes, q=levels.astype(float)),
+        stage=Crossing(risks_at(risks, times, ()), times, levels.astype(float)),
+        sample=curves.sample,
+        quantity=Quantity(risks.named("time to reach the risk q"), intervals.LOG),
+        notes=("NaN means not reached within follow-up.", *curves.notes),
+    )

@@ -1,0 +1,295 @@
+"""`describe`: a Table 1, with the events and the follow-up."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data import formula as formulas
+from jaxcr.data.rows import column_names
+from jaxcr.data.table import as_frame, combinations, is_label, levels, numbers, select
+from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
+from jaxcr.display.paper import Description
+from jaxcr.display.tables import printable
+from jaxcr.models.study.options import Options, Weights, refuse_keywords
+from jaxcr.models.study.study import Study, prepare
+from jaxcr.models.terms import Labels, read_labels
+
+_MOST_GROUPS, _MOST_LEVELS = 20, 50
+_OVERALL = "Overall"
+
+Cell = tuple[str, str, str, dict[str, float]]
+"""A variable, a level, their text, and the numbers in it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _People:
+    """One entry for each subject, beside the rows that hold their follow-up."""
+
+    subject: np.ndarray  # of each row
+    first: np.ndarray  # each subject's earliest row
+    last: np.ndarray
+
+
+def describe(
+    formula: str,
+    data: Table,
+    *,
+    by: Columns = None,
+    labels: Labels = None,
+    id: str | None = None,
+    censored: Censored = None,
+    combine: Combine = None,
+    weights: Weights = None,
+    counts: PerRow = None,
+    cluster: Columns = None,
+    missing: str = "raise",
+    **refused: object,
+) -> Description:
+    """A Table 1: the covariates, then events, person-time, rates and median follow-up.
+
+    A number gets its median, quartiles, mean and standard deviation, as in R. Labels, 0/1 columns
+    and anything in `C()` get counts and percentages of those with a value. Median follow-up is the
+    reverse Kaplan–Meier estimate, in which censoring is the event (Schemper and Smith 1996).
+
+    Args:
+        formula: `"Surv(time, event) ~ age + sex"`. The columns that the right side reads are
+            described as they are, so a model's formula serves.
+        data: The table.
+        by: A column, or a list of them. Each group gets a column beside the overall one.
+        labels: Readable words for columns, levels and causes, as in `compare`.
+        id: The subject of (start, stop] rows. Covariates and groups are those of the first row.
+        censored: The label or labels that mean censored.
+        combine: Labels to merge into one cause.
+        weights: Sampling weights or an `iptw` result. All but the number of people is weighted.
+        counts: How many people each row stands for.
+        cluster: Accepted as elsewhere. No figure here depends on it.
+        missing: `"raise"` or `"drop"`, for gaps in the outcome or the groups. With `"raise"`, gaps
+            in a covariate are counted in a row of their own. `"drop"` leaves those rows out too,
+            as a fit does.
+
+    Returns:
+        A DataFrame of text, with `.to_html()`, `.to_latex()`, and `.tidy()` for the numbers.
+
+    Examples:
+        >>> import jaxcr
+        >>> table = describe("Surv(time, event) ~ age", jaxcr.datasets.mgus2(), by="sex")
+        >>> table.iloc[1].tolist()
+        ['age', 'median (quartiles)', '72 (63, 79)', '73 (64, 80)', '71 (62, 78)']
+    """
+    refuse_keywords(describe, refused)
+    words, frame, by = read_labels(labels), as_frame(data), column_names(by, "by")
+    left, right = formulas.sides(formula, "Surv(time, event) ~ age + sex")
+    options = Options(
+        censored=censored,
+        combine=combine,
+        weights=weights,
+        counts=counts,
+        cluster=cluster,
+        missing=missing,
+        id=id,
+    )
+    study = prepare(formula if missing == "drop" else f"{left} ~ 1", frame, options, columns=by)
+    expressions = formulas.factors(right)
+    names = [x for x in formulas.columns_read(expressions, frame.columns) if x not in by]
+    covariates = select(frame, names).iloc[study.rows.positions]
+    wrapped = {formulas.categorized(x) for x in expressions}
+    people = _people(study, id)
+
+    texts: dict[str, dict[tuple[str, str], str]] = {}
+    records = []
+    for group, member in _groups(study, by, people, words).items():
+        size = member * (1.0 if study.rows.counts is None else study.rows.counts)
+        weight = size * (1.0 if study.rows.weights is None else study.rows.weights)
+        total = size[people.first].sum()
+        cells: list[Cell] = [("n", "", f"{total:,.0f}", {"n": total})]
+        for name in names:
+            values = covariates[name].iloc[people.first]
+            masses = (weight[people.first], size[people.first])
+            cells += _covariate(values, name, *masses, name in wrapped, words)
+        cells += _follow_up(study, people, weight, words)
+        texts[group] = {(variable, level): text for variable, level, text, _ in cells}
+        if len(texts[group]) < len(cells):
+            raise ValueError("Two rows of the table would have one name. Change one with labels=.")
+        records += [(group, *cell[:2], *pair) for cell in cells for pair in cell[3].items()]
+    table = pd.DataFrame(list(texts[_OVERALL]), columns=["variable", "level"])
+    for group, column in texts.items():
+        table.insert(table.shape[1], group, list(column.values()), allow_duplicates=True)
+    tidy = pd.DataFrame(records, columns=["group", "variable", "level", "statistic", "value"])
+    return Description.of(table, None, _notes(study, by, words)).with_numbers(tidy)
+
+
+def _people(study: Study, id: str | None) -> _People:
+    subject = study.codes(column_names(id, "id"))
+    subject = np.arange(len(study.rows.table)) if subject is None else subject
+    order = np.lexsort([study.outcome.time, subject])
+    starts = np.flatnonzero(np.diff(subject[order], prepend=-1))
+    return _People(subject=subject, first=order[starts], last=order[np.roll(starts, -1) - 1])
+
+
+def _groups(
+    study: Study, by: list[str], people: _People, words: Mapping[Label, str]
+) -> dict[str, np.ndarray]:
+    """Which rows belong to each column of the table."""
+    groups = {_OVERALL: np.ones(len(people.subject), bool)}
+    if by:
+        table = study.rows.table[by].iloc[people.first]
+        codes = combinations(table)
+        if codes.max() >= _MOST_GROUPS:
+            raise ValueError(
+                f"by= makes {codes.max() + 1:,} groups, and a table holds {_MOST_GROUPS}. Cut the "
+                "column up with pandas.cut."
+            )
+        for code, row in enumerate(np.unique(codes, return_index=True)[1]):
+            name = ", ".join(_level(x, table[x].iloc[row], words) for x in by)
+            groups[f"{name} " if name in groups else name] = codes[people.subject] == code
+    return groups
+
+
+def _level(name: str, level: Label, words: Mapping[Label, str]) -> str:
+    shown = f"{level:.10g}" if isinstance(level, float) else printable(level)
+    return words.get(f"{name}[T.{level}]") or (
+        words.get(level, shown) if isinstance(level, str) else shown
+    )
+
+
+def _covariate(
+    values: pd.Series,
+    name: str,
+    weight: np.ndarray,
+    size: np.ndarray,
+    is_factor: bool,
+    words: Mapping[Label, str],
+) -> Iterator[Cell]:
+    variable, known = words.get(name, name), values.notna().to_numpy()
+    if is_factor or is_label(values) or values[known].isin([0, 1]).all():
+        codes, found = levels(values[known])
+        if len(found) > _MOST_LEVELS:
+            raise ValueError(f"{name!r} has {len(found):,} levels, too many to list. Merge them.")
+        sums = np.bincount(codes, weight[known], len(found))
+        for level, count in zip(found, sums, strict=True):
+            yield variable, _level(name, level, words), *_share(count, sums.sum())
+    else:
+        x = numbers(values[known], name)
+        yield from _spread(variable, x, weight[known], size[known])
+    if not known.all():
+        gaps = weight[~known].sum()
+        yield variable, "(missing)", _count(gaps), {"n": gaps}
+
+
+def _spread(variable: str, x: np.ndarray, weight: np.ndarray, size: np.ndarray) -> Iterator[Cell]:
+    # Every group is rounded alike, by the spread of the whole column.
+    scale = x.std() or abs(x[0]) or 1.0
+    decimals = int(np.clip(2 - np.floor(np.log10(scale)), 0, 8))
+    is_whole = not (x % 1).any()
+    x, weight, size = x[weight > 0], weight[weight > 0], size[weight > 0]
+    low = median = high = mean = deviation = np.nan
+    if len(x):
+        low, median, high = _quartiles(x, weight, size)
+        mean, total = np.average(x, weights=weight), size.sum()
+        if total > 1:
+            deviation = np.sqrt(np.average((x - mean) ** 2, weights=weight) * total / (total - 1))
+    shown = [f"{each:,.{decimals}f}" for each in (median, low, high, mean, deviation)]
+    if is_whole and decimals:
+        shown[:3] = [each.rstrip("0").rstrip(".") for each in shown[:3]]
+    quartiles = {"median": median, "lower_quartile": low, "upper_quartile": high}
+    texts = ("{} ({}, {})".format(*shown), "{} ({})".format(*shown[3:])) if len(x) else ("", "")
+    yield variable, "median (quartiles)", texts[0], quartiles
+    yield variable, "mean (SD)", texts[1], {"mean": mean, "sd": deviation}
+
+
+def _quartiles(x: np.ndarray, weight: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """R's default for the repeated rows, with weights scaled to sum to the number of people."""
+    order, total = np.argsort(x, kind="stable"), size.sum()
+    reached = np.cumsum(weight[order]) * total / weight.sum()
+    position = 1 + (total - 1) * np.array([0.25, 0.5, 0.75])
+    below, above = (
+        x[order][np.minimum(np.searchsorted(reached, rank - 1e-7), len(x) - 1)]
+        for rank in (np.floor(position), np.ceil(position))
+    )
+    return below + position % 1 * (above - below)
+
+
+def _follow_up(
+    study: Study, people: _People, weight: np.ndarray, words: Mapping[Label, str]
+) -> Iterator[Cell]:
+    outcome, line = study.outcome, study.line
+    causes = [printable(words.get(x, x)) for x in outcome.causes]
+    events = np.bincount(outcome.event, weight, len(causes) + 1)[1:]
+    ends_censored, total = outcome.event[people.last] == 0, weight[people.first].sum()
+    for cause, count in zip(causes, events, strict=True):
+        yield "Events", cause, *_share(count, total)
+    yield "Events", "(censored)", *_share(weight[people.last] @ ends_censored, total)
+
+    spans = outcome.time - (0 if outcome.entry is None else outcome.entry)
+    time = weight @ spans
+    yield "Follow-up", "person-time", _figure(time), {"person_time": time}
+    entry = None if line.entry is None else line.entry[study.places[people.first]]
+    exit = line.exit[study.places[people.last]]
+    median = _median_follow_up(line.times, entry, exit, ends_censored, weight[people.last])
+    text = "not reached" if np.isnan(median) else _figure(median)
+    yield "Follow-up", "median", text, {"median": median}
+
+    per = _rate_unit(np.average(spans, weights=study.rows.counts))
+    for cause, count in zip(causes, events, strict=True):
+        rate = count / time if time else np.nan
+        yield f"Rate per {per:,} person-time", cause, _figure(rate * per), {"rate": rate}
+
+
+def _median_follow_up(
+    times: np.ndarray,
+    entry: np.ndarray | None,
+    exit: np.ndarray,
+    is_censored: np.ndarray,
+    weight: np.ndarray,
+) -> float:
+    """From ranks in `times`. Where the curve is level at a half, the middle of that stretch."""
+    flow = np.bincount(exit, weight, len(times))
+    if entry is not None:
+        flow -= np.bincount(entry, weight, len(times))
+    at_risk = np.cumsum(flow[::-1])[::-1]
+    lost = np.bincount(exit, weight * is_censored, len(times))
+    followed = np.cumprod(1 - lost / np.where(lost > 0, at_risk, 1))
+    reached, passed = (np.flatnonzero(followed <= 0.5 + x) for x in (1e-9, -1e-9))
+    if not len(reached):
+        return np.nan
+    end = passed[0] if len(passed) else exit[weight > 0].max()
+    return float(times[reached[0]] + times[end]) / 2
+
+
+def _rate_unit(mean_follow_up: float) -> int:
+    """1,000, unless time is in so small a unit that rates would be mostly zeros."""
+    return 1000 if mean_follow_up < 300 else 100_000
+
+
+def _share(count: float, total: float) -> tuple[str, dict[str, float]]:
+    percent = 100 * count / total if total else np.nan
+    text = f"{_count(count)} ({percent:.1f}%)" if total else "0"
+    return text, {"n": count, "percent": percent}
+
+
+def _count(value: float) -> str:
+    return f"{value:,.1f}".removesuffix(".0")
+
+
+def _figure(value: float) -> str:
+    """Three significant figures, and all of the whole part."""
+    decimals = max(0, 2 - int(np.floor(np.log10(value)))) if 0 < value < np.inf else 0
+    return f"{value:,.{decimals}f}"
+
+
+def _notes(study: Study, by: list[str], words: Mapping[Label, str]) -> list[str]:
+    time = study.outcome.time_name
+    notes = [f"Columns are by {', '.join(words.get(x, x) for x in by)}."] if by else []
+    notes.append(
+        f"Follow-up is in the unit of {words.get(time, time)}, and its median is by reverse "
+        "Kaplan–Meier."
+    )
+    if study.episodes:
+        notes.append("Covariates and groups are those of each subject's first row.")
+    if study.rows.weights is not None:
+        notes.append("All but n is weighted.")
+    if study.rows.n_missing:
+        notes.append(f"Rows left out for missing values: {study.rows.n_missing:,}.")
+    return notes

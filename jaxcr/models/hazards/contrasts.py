@@ -1,0 +1,178 @@
+"""Linear functions of a Cox or Fine–Gray fit's coefficients, for rows of covariates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jaxcr.data.design import Encoder
+from jaxcr.data.formula import columns_read
+from jaxcr.data.table import as_frame
+from jaxcr.data.types import Label, Table
+from jaxcr.display.tables import Display, with_ratios
+from jaxcr.engine.stages import Linear
+from jaxcr.messages import listing, unknown
+from jaxcr.models.hazards.model import CauseFit, HazardModel
+from jaxcr.models.study.requests import check_result_size
+from jaxcr.models.study.strata import strata_of
+from jaxcr.results.definition import Coefficients, Definition, Quantity
+from jaxcr.results.estimates import Estimates, display_of
+from jaxcr.results.labels import label_array, label_grid
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Contrasts(Estimates):
+    """Log hazard ratios of some rows against one pattern of covariates."""
+
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+        """The effect curve over the number that the rows vary, or else a forest plot.
+
+        Args:
+            ax: The axes to draw in, or to divide into panels. By default, a new figure.
+            level: The coverage of the pointwise intervals.
+
+        Returns:
+            The first panel's axes, with hazard ratios on a logarithmic scale.
+        """
+        from jaxcr.results.figures import draw_effects
+
+        name = self.definition.quantity.name.removeprefix("Log ").capitalize()
+        return draw_effects(self.definition, name, level, ax)
+
+    def _display(self) -> Display:
+        shown = display_of(self.definition)
+        return shown._replace(table=with_ratios(shown.table))
+
+
+def contrast(
+    model: HazardModel,
+    coefficients: Coefficients,
+    newdata: Table,
+    reference: Table | Mapping[str, Label] | pd.Series,
+    times: np.ndarray | None,
+) -> Contrasts:
+    frame = as_frame(newdata, "newdata")
+    base = as_frame(dict(reference) if isinstance(reference, pd.Series) else reference, "reference")
+    if len(base) != 1:
+        raise ValueError(f'reference must be one row, such as {{"age": 60}}, not {len(base):,}.')
+    labels = {"row": label_array(frame.index), "cause": [fit.cause for fit in model.causes]}
+    labels |= {} if times is None else {"time": times}
+    check_result_size(**{f"{name}s": len(x) for name, x in labels.items()})
+    stated = [x for x in base if x in model.encoder.variables]
+    rows, base, left_out = _completed(model, frame, base)
+    differing = [x for x in rows if (rows[x].to_numpy(object) != base[x].to_numpy(object)).any()]
+
+    blocks, offsets = [], []
+    for _ in model.causes:
+        encoder, schedule = model.encoder, model.schedule
+        difference = (encoder.encode(rows) - encoder.encode(base))[:, schedule.columns]
+        _check_left_out(encoder, differing, left_out)
+        if times is not None:
+            multipliers = schedule.multipliers(times)
+        else:
+            multipliers = np.ones((1, len(schedule.effects)))
+            used = (x for x, own in zip(schedule.effects, difference.T, strict=True) if own.any())
+            if varying := [x.term for x in used if x.name not in encoder.columns]:
+                raise ValueError(
+                    f"The effect of {listing(dict.fromkeys(varying))} changes with time, and so "
+                    "does this ratio. Pass times=."
+                )
+        blocks.append((difference[:, None] * multipliers).reshape(len(rows) * len(multipliers), -1))
+        offsets.append(np.repeat(encoder.offset(rows) - encoder.offset(base), len(multipliers)))
+    by_cause = np.arange(len(blocks) * len(blocks[0])).reshape(len(blocks), len(rows), -1)
+    order = by_cause.transpose(1, 0, 2).ravel()
+    matrix = sparse.csr_array(sparse.block_diag(blocks))[order]
+    matrix.eliminate_zeros()
+    words = {x: f"{x} = {base[x].iloc[0]}" for x in stated}
+    kind = "subdistribution" if model.is_fine_gray else "cause-specific"
+    return Contrasts(
+        Definition(
+            labels=label_grid(**labels),
+            stage=Linear(matrix, coefficients.stage, offset=np.concatenate(offsets)[order]),
+            sample=coefficients.sample,
+            quantity=Quantity(f"Log {kind} hazard ratio", null=0.0, logarithmic=True),
+            notes=(f"Against {', '.join(words.values())}.", *coefficients.notes),
+            quick_variances=partial(_variances, matrix, coefficients),
+            against=", ".join(words[x] for x in differing),
+            patterns=rows.drop(columns=left_out),
+        )
+    )
+
+
+def _completed(
+    model: HazardModel, frame: pd.DataFrame, base: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+    """Both sides with every row and column, and the names of those that neither gave."""
+    variables, table = model.encoder.variables, model.study.rows.table
+    for name in model.strata_names:
+        if name in frame and name in base and (frame[name] != base[name].iloc[0]).any():
+            raise ValueError(
+                f"Each stratum of {name!r} has its own baseline hazard, so the model has no ratio "
+                "between them. Compare rows within one stratum."
+            )
+    if not (shared := [x for x in variables if x in frame and x in base]):
+        raise ValueError(
+            "newdata and reference must both give a column of the model, for the rows to differ "
+            f"in. Its columns are {listing(variables)}."
+        )
+    # A whole row of the data may serve as a pattern. In anything less, a strange name is a slip.
+    for side in (frame, base):
+        strange = [x for x in side if x not in (*variables, *table.columns)]
+        if strange and not all(x in side for x in variables):
+            raise unknown("column in the model called", strange[0], variables)
+    left_out = [x for x in variables if x not in frame and x not in base]
+    fill = {x: (base if x in base else table)[x].iloc[0] for x in variables if x not in frame}
+    rows = frame.assign(**fill)[variables]
+    return rows, rows.assign(**{x: base[x].iloc[0] for x in shared}), left_out
+
+
+def _check_left_out(encoder: Encoder, differing: list[str], left_out: list[str]) -> None:
+    """A column may be left out only if the ratio is the same whatever its value."""
+    offsets = {f"offset({x})": columns_read([x], encoder.variables) for x in encoder.offsets}
+    for term, read in (encoder.reads | offsets).items():
+        if set(differing) & set(read) and (needed := [x for x in left_out if x in read]):
+            raise ValueError(
+                f"Through {term}, this ratio depends on {listing(needed)}. Give a value for it in "
+                "reference."
+            )
+
+
+def _variances(
+    matrix: sparse.csr_array, coefficients: Coefficients, rows: np.ndarray
+) -> np.ndarray:
+    """A cause that did not converge spoils no other's."""
+    covariance, own = coefficients.covariance, matrix[rows].toarray()
+    variance = np.maximum((own @ np.nan_to_num(covariance) * own).sum(1), 0)
+    return np.where(own[:, np.isnan(np.diag(covariance))].any(1), np.nan, variance)
+
+
+def linear_predictor(model: HazardModel, fit: CauseFit, frame: pd.DataFrame | None) -> pd.Series:
+    """Centred as by R's predict.coxph."""
+    study, encoder = model.study, model.encoder
+    if not model.schedule.constant:
+        raise ValueError(
+            "With time_varying=, the linear predictor changes with time. Use "
+            "contrast(newdata, reference, times=...)."
+        )
+    own, weight = encoder.encode_own(study.rows.table), study.weight.value[study.places]
+    strata = np.zeros(len(own), int) if model.strata is None else model.strata
+    members = sparse.csr_array((weight, (strata, np.arange(len(own)))))
+    centre = members @ own / members.sum(1)[:, None]
+    if model.strata is None:
+        centre[:, np.isin(own, (-1, 0, 1)).all(0)] = 0
+    if frame is not None:
+        own, strata = encoder.encode(frame), strata_of(study, model.strata_names, frame)
+    values = (own - centre[strata]) @ (fit.transform @ fit.optimum.value)
+    rows = study.rows.table if frame is None else frame
+    if encoder.offsets:
+        values += encoder.offset(rows) - np.average(
+            encoder.offset(study.rows.table), weights=study.rows.counts
+        )
+    return pd.Series(values, rows.index, name="linear_predictor")

@@ -1,0 +1,73 @@
+"""The tables of `compare`, as they print, export and pickle."""
+
+import pickle
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxcr
+
+FORMULA = "Surv(months, event) ~ x + arm"
+
+
+@pytest.fixture
+def trial(cohort):
+    return cohort.assign(arm=np.where(cohort["a"], "new_drug", "<5% & old"))
+
+
+def test_the_paper_layout_has_references_events_and_p_values(trial):
+    fits = [fit(FORMULA, trial, cause=1) for fit in (jaxcr.cox, jaxcr.fine_gray)]
+    labels = {"x": "Marker", "arm": "Treatment", "new_drug": "New", 1: "Relapse"}
+    table = jaxcr.compare(*fits, layout="paper", p_values=True, labels=labels)
+    assert table.iloc[:, :3].to_numpy().tolist() == [
+        ["Relapse", "Marker", ""],
+        ["Relapse", "Treatment", "<5% & old"],
+        ["Relapse", "Treatment", "New"],
+    ]
+    events = (trial["event"] == 1).groupby(trial["a"])
+    assert table["n"].astype(int).tolist() == [len(trial), *events.size()]
+    assert table["events"].astype(int).tolist() == [events.sum().sum(), *events.sum()]
+    plain = jaxcr.compare(*fits)
+    assert plain.columns.tolist() == ["cause", "term", "Cox", "Fine–Gray"]
+    assert table["Cox"].tolist() == [plain["Cox"][0], "Reference", plain["Cox"][1]]
+    assert table["Fine–Gray, p"][2] == f"{fits[1].tidy()['p_value'][1]:.4f}"
+    assert jaxcr.compare(*fits, labels=labels)["term"].tolist() == ["Marker", "Treatment: New"]
+    assert "Reference level: arm = <5% & old." in repr(plain)
+
+
+def test_fits_with_other_rows_or_references_keep_their_own(trial):
+    other = jaxcr.cox("Surv(months, event) ~ x + C(arm, ref='new_drug')", trial[1:], cause=1)
+    table = jaxcr.compare(jaxcr.cox(FORMULA, trial, cause=1), other, layout="paper")
+    assert (table["Cox"][1], table["Cox 2"][2]) == ("Reference", "Reference")
+    assert (table["Cox, n"][0], table["Cox 2, n"][0]) == ("300", "299")
+    assert sum(x.get_text() == "Reference" for x in table.plot(Figure().subplots()).texts) == 2
+
+
+def test_exports_escape_their_text(trial, tmp_path):
+    table = jaxcr.compare(jaxcr.cox(FORMULA, trial, cause=1), layout="paper")
+    rows = ElementTree.fromstring(f"<div>{table.to_html()}</div>").iter("tr")
+    assert [x[0].text for x in rows] == [None, "Cause 1", "x", "arm", "<5% & old", "new_drug"]
+    table.to_latex(tmp_path / "table.tex", caption="95% limits")
+    latex = (tmp_path / "table.tex").read_text()
+    assert rf"\quad $<$5\% \& old & {table['n'][1]} & {table['events'][1]} & Reference \\" in latex
+    assert r"\caption{95\% limits}" in latex
+    assert r"\quad new\_drug" in latex
+
+
+def test_tables_pickle_with_their_plots(trial):
+    fit = jaxcr.cox(FORMULA, trial, cause=1)
+    for table in (jaxcr.compare(fit), jaxcr.compare(fit, layout="paper"), fit.check_proportional()):
+        copy = pickle.loads(pickle.dumps(table))
+        assert repr(copy) == repr(table)
+        assert copy.plot(Figure().subplots()).lines
+
+
+def test_labels_that_would_merge_rows_are_refused(trial):
+    fit = jaxcr.cox(FORMULA, trial)
+    for layout in ("terms", "paper"):
+        with pytest.raises(ValueError, match="one name"):
+            jaxcr.compare(fit, labels={1: "Death", 2: "Death"}, layout=layout)
+    with pytest.raises(ValueError, match="labels must be a dict"):
+        jaxcr.compare(fit, labels=["x"])
