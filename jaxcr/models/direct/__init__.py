@@ -1,0 +1,1 @@
+"""Risks at a horizon, modelled directly: censoring weights, regression and pseudo-values."""
