@@ -12,7 +12,7 @@ import pandas as pd
 from jaxcr.data.formula import Term, as_column, categorized
 from jaxcr.data.kinds import positions_among
 from jaxcr.data.operators import Value
-from jaxcr.data.table import in_days, is_label, numbers
+from jaxcr.data.table import in_days, is_label, numbers, refuse_rows
 from jaxcr.data.transforms import Categories, State
 from jaxcr.data.types import Label
 
@@ -56,8 +56,7 @@ def classify(values: Value, expression: str, index: pd.Index, bare: str | None) 
     """What an expression gave, as categories or as columns of floats. `bare` is its column."""
     name = bare or expression
     if isinstance(values, Categories):
-        column = as_column(values.values, name, index)
-        return replace(values, values=column)
+        return replace(values, values=_complete(as_column(values.values, name, index), name))
     notes = getattr(values, "__formulaic_metadata__", None)
     values = values if notes is None else values.__wrapped__
     if isinstance(values, dict | pd.DataFrame):
@@ -69,11 +68,17 @@ def classify(values: Value, expression: str, index: pd.Index, bare: str | None) 
     else:
         column = values if bare else as_column(values, name, index)
         if is_label(column) or (isinstance(values, pd.Series) and _is_mixed(values, column)):
-            return Categories(values=column)
+            return Categories(values=column if bare else _complete(column, name))
         return Numbers({"": _floats(column, name)})
     columns = {f"[{k}]": _floats(as_column(x, name, index), name) for k, x in fields.items()}
     is_full = notes is not None and notes.spans_intercept
     return Numbers(columns, f"[{notes.drop_field}]" if notes and is_full else None)
+
+
+def _complete(column: pd.Series, name: str) -> pd.Series:
+    remedy = "Give every value a level, as with wider bins."
+    refuse_rows(column.isna().to_numpy(), column.index, f"{name!r} is missing", remedy)
+    return column
 
 
 def _is_mixed(given: pd.Series, column: pd.Series) -> bool:

@@ -20,6 +20,7 @@ _MOST_REPEATED_ROWS = 20_000_000
 _NAME = r"[A-Za-z_][A-Za-z0-9_]*"
 _SUM_OF_NAMES = re.compile(rf"\s*{_NAME}(\s*\+\s*{_NAME})*\s*")
 _KEYWORD = re.compile(r"(\w+)\s*=(?!=)(.*)", re.DOTALL)
+_IMPLIED_TYPE = re.compile(r"""type\s*=\s*["'](right|counting|mstate)["']""")
 _ATOM = r"(?:`[^`]*`|[^\W\d][\w.]*(?:\(_*\))?|\{_*\})"
 _POWER = re.compile(
     rf"(?<![\w.`])(?:({_ATOM})|\(\s*({_ATOM})\s*\))\s*(?:\*\*|\^)\s*(\d+)"
@@ -51,6 +52,8 @@ def outcome_arguments(left: str) -> OutcomeArguments:
     call = re.fullmatch(r"(Surv|Interval)\s*\((.*)\)", left, re.DOTALL)
     function = call[1] if call else "Surv"
     arguments = _split(call[2], ",") if call else []
+    if function == "Surv":  # R's types that the arguments imply anyway
+        arguments = [x for x in arguments if not _IMPLIED_TYPE.fullmatch(x)]
     slots = _SLOTS[function].get(len(arguments), ())
     pairs = [x.groups() for x in map(_KEYWORD.fullmatch, arguments) if x]
     if function == "Surv" and any(name == "time2" for name, _ in pairs):  # R's names
@@ -142,11 +145,13 @@ def _parse(right: str) -> RightSide:
 def _formulaic_terms(right: str) -> list[Term]:
     from formulaic import Formula
 
-    # Within code, formulaic confuses quoted names that differ in punctuation or contain another.
+    # formulaic takes `1` for the intercept, and within code it confuses quoted names that differ
+    # in punctuation or contain one another.
     spans, aliases = list(_code_spans(right)), dict[str, str]()
 
     def hide(quoted: re.Match[str]) -> str:
-        if quoted[0][0] != "`" or not any(a <= quoted.start() < b for a, b in spans):
+        is_code = any(start <= quoted.start() < end for start, end in spans)
+        if quoted[0][0] != "`" or (not is_code and re.fullmatch(r"`[^\W\d][\w.]*`", quoted[0])):
             return quoted[0]
         return f" {aliases.setdefault(quoted[0], f'__quoted_{len(aliases)}__')} "
 
@@ -161,7 +166,7 @@ def _formulaic_terms(right: str) -> list[Term]:
                 Term(
                     name=restore(str(term)).replace("`", ""),
                     expressions=tuple(
-                        f"`{x}`" if kind == "lookup" else x
+                        f"`{x.strip('`')}`" if kind == "lookup" else x
                         for kind, x in kinds
                         if kind != "literal"
                     ),

@@ -49,9 +49,11 @@ class ColumnType:
 
 
 def positions_among(values: pd.Series, known: list[Label], name: str) -> np.ndarray:
-    """Where each value stands among the fit's levels. 1, 1.0 and True are one level."""
+    """Where each value, none of them missing, stands among the fit's levels.
+
+    1, 1.0 and True are one level.
+    """
     codes, found = levels(values)
-    refuse_rows(codes < 0, values.index, f"{name!r} is missing")
     position = {level: k for k, level in enumerate(known)}
     if unseen := [x for x in found if x not in position]:
         raise ValueError(

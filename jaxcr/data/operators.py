@@ -72,7 +72,7 @@ class Operators:
         return function(*args, **keywords)
 
     def unary(self, name: str, operand: Value) -> Value:
-        operand = _as_numbers(operand)
+        operand = _as_numbers(plain(operand) if isinstance(operand, pd.Series) else operand)
         if name == "USub":
             if _dtype_kind(operand) == "b":
                 raise ValueError("Minus True is False, not -1. Write -1*a.")

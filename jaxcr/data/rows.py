@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcr.data.kinds import date_columns
 from jaxcr.data.scope import Scope, columns_read
-from jaxcr.data.table import LONG, column, non_negative, plain, refuse_rows, table_of
+from jaxcr.data.table import column, non_negative, plain, refuse_rows, table_of
 from jaxcr.data.types import Label, PerRow
 from jaxcr.messages import check_choice, plural, warn
 
@@ -54,11 +54,7 @@ def select_rows(
         for name in required | dict.fromkeys(columns_read(optional, frame.columns))
     }
     for name in columns:
-        if used[name].dtype.kind == "f" and (np.abs(used[name].to_numpy()) >= LONG).any():
-            warn(
-                f"{name!r} holds long ids as floats, which keep 15 digits, so different ids may "
-                "have become one. Read the column as text, or as pandas' Int64."
-            )
+        _warn_of_rounded_ids(used[name], name)
     given = {"weights": weights, "counts": counts}
     extras = {role: _per_row(x, role, frame) for role, x in given.items() if x is not None}
     present = np.ones(len(frame), bool)
@@ -97,6 +93,16 @@ def select_rows(
         problem = f"{extras['counts'].name!r} is not a whole number"
         refuse_rows(kept["counts"] % 1 != 0, table.index, problem, "Pass fractions as weights=.")
     return Rows(table, positions, kept.get("weights"), kept.get("counts"), int(incomplete.sum()))
+
+
+def _warn_of_rounded_ids(values: pd.Series, name: Label) -> None:
+    if values.dtype.kind == "f":
+        precision = np.finfo(values.dtype)
+        if (np.abs(values.to_numpy()) >= 2.0 ** (precision.nmant + 1)).any():
+            warn(
+                f"{name!r} holds long ids as floats, which keep {precision.precision} digits, so "
+                "different ids may have become one. Read the column as text, or as pandas' Int64."
+            )
 
 
 def _per_row(given: PerRow, role: str, frame: pd.DataFrame) -> pd.Series:

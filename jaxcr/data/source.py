@@ -13,6 +13,7 @@ from jaxcr.messages import warn
 
 # Two analyses may use no column in common, so the table's first columns are witnesses too.
 _MOST_WITNESSES, _FEWEST_WITNESSES, _WITNESS_CELLS = 24, 4, 4_000_000
+_MOST_TEXT_ROWS = 50_000  # text is slow to hash, so in longer tables it is no witness
 
 
 class _Fingerprint(NamedTuple):
@@ -39,6 +40,8 @@ class Source:
             if n_left <= 0 and name not in wanted:
                 continue
             values = frame[name] if frame.columns.is_unique else frame.iloc[:, position]
+            if name not in wanted and len(frame) > _MOST_TEXT_ROWS and _is_text(values):
+                continue
             hashes = _hashes(values)
             if hashes is not None and (hashes != hashes[0]).any():
                 digest = hashlib.blake2b(ascii(name).encode(), digest_size=8).digest()
@@ -73,16 +76,22 @@ class Source:
         return len({x.order for x in self.columns if x.values in values} - orders)
 
 
+def _is_text(values: pd.Series) -> bool:
+    return values.dtype.kind in "OU" and not isinstance(values.dtype, pd.CategoricalDtype)
+
+
 def _hashes(values: pd.Series | pd.Index) -> np.ndarray | None:
     """A number for each row, the same for 1, 1.0 and True, and for text and its category."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return _of_numbers(values.to_numpy())
-    if isinstance(values.dtype, pd.CategoricalDtype):
+    if isinstance(values, pd.MultiIndex):
+        codes, distinct = values.to_flat_index().factorize()
+    elif isinstance(values.dtype, pd.CategoricalDtype):
         codes, distinct = values.array.codes, values.dtype.categories.array
     else:
         try:
             codes, distinct = values.array.factorize()
-        except (TypeError, NotImplementedError):  # cells such as lists
+        except (TypeError, ValueError, NotImplementedError):  # cells such as lists
             return None
     labels = np.asarray(distinct)
     if labels.dtype.kind in "mM":

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcr.messages import check_whole
+from jaxcr.messages import check_whole, warn
 
 
 def ns(
@@ -52,10 +52,11 @@ def _place_knots(
         if not len(between) or (df or 1) > len(values):
             raise ValueError("ns has too few values between its boundary knots. Lower df.")
         inner = np.quantile(between, np.linspace(0, 1, (df or 1) + 1)[1:-1])
-        # Ties can put a quantile on the boundary. As in R, it moves an eighth of the way in.
+        # Ties can put a quantile on the boundary. It moves an eighth of the way to the next.
         for end in ends:
-            if len(others := inner[inner != end]):
+            if end in inner and len(others := inner[inner != end]):
                 inner[inner == end] += (others[np.abs(others - end).argmin()] - end) / 8
+                warn(f"Ties put a knot of ns on its boundary, {end:g}, so it was moved inside.")
     if not ((inner > low) & (inner < high)).all():
         raise ValueError(
             f"The knots of ns must lie strictly between {low:g} and {high:g}, but are at "

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import polars
     import pyarrow
 
-LONG = 2**53  # from here on, floats skip whole numbers
+_LONG = 2**53  # from here on, floats skip whole numbers
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 _DATE_KINDS = ("date", "datetime", "datetime64", "period", "time")
 
@@ -56,7 +56,7 @@ def _from_mapping(data: Mapping[Label, ArrayLike], name: str) -> pd.DataFrame:
         for key, values in data.items()
     }
     for key, values in data.items():
-        if isinstance(values, list) and any(type(x) is int and abs(x) >= LONG for x in values):
+        if isinstance(values, list) and any(type(x) is int and abs(x) >= _LONG for x in values):
             columns[key] = np.array(values, object)
     return pd.DataFrame(columns, index=None if lengths else [0])
 
@@ -65,7 +65,7 @@ def _from_polars(values: "polars.Series") -> ArrayLike:
     """Polars' own `to_pandas` would need Arrow."""
     if type(values.dtype).__name__ == "Enum":
         return pd.Categorical(values.to_list(), values.dtype.categories.to_list())  # type: ignore[attr-defined]
-    if values.dtype.is_integer() and (values.cast(float).abs() >= LONG).any():
+    if values.dtype.is_integer() and (values.cast(float).abs() >= _LONG).any():
         return pd.Series(values.to_list(), dtype=object).pipe(plain).array
     array = values.to_numpy()
     return array if array.ndim == 1 else list(array)
@@ -75,7 +75,7 @@ def _from_arrow(table: "pyarrow.Table") -> pd.DataFrame:
     frame = table.to_pandas()
     for name, values in zip(table.column_names, table.columns, strict=True):
         is_whole = str(values.type) in ("int64", "uint64") and values.null_count
-        if is_whole and name in frame and (frame[name].abs() >= LONG).any(axis=None):
+        if is_whole and name in frame and (frame[name].abs() >= _LONG).any(axis=None):
             frame[name] = pd.array(values.to_pylist())
     return frame
 
@@ -136,7 +136,7 @@ def _plain_numbers(values: pd.Series, present: np.ndarray, kind: str) -> ArrayLi
     floats[present] = values[present].to_numpy(float)
     if kind == "boolean":
         return floats == 1 if present.all() else pd.arrays.BooleanArray(floats == 1, ~present)
-    if values.dtype.kind == "f" or not (np.abs(floats) >= LONG).any():
+    if values.dtype.kind == "f" or not (np.abs(floats) >= _LONG).any():
         return floats.astype(np.int64) if kind == "integer" and present.all() else floats
     given = values[present].tolist()
     if not np.isfinite(floats[present]).all() or any(x != int(x) for x in given):

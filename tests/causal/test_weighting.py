@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxcr
@@ -130,3 +131,16 @@ def test_weights_from_other_rows_are_refused(cohort):
             jaxcr.cuminc(BY_ARM, other, weights=weights)
     with pytest.raises(ValueError, match="same counts"):
         jaxcr.cuminc(BY_ARM, cohort, weights=weights, counts="k")
+
+
+@pytest.mark.parametrize("term", ["g", "C(g, ref='q')", "C(g, Sum)"])
+def test_balance_has_a_row_for_every_level(cohort, term):
+    weights = jaxcr.iptw(f"a ~ x + {term}", cohort)
+    table = weights.balance().set_index("term").filter(regex=r"\[(T\.)?[pqr]\]", axis=0)
+    dummies = pd.get_dummies(cohort["g"], dtype=float)
+    shares = dummies.groupby(cohort["a"]).mean()
+    deviation = np.sqrt((shares * (1 - shares)).mean())
+    close(table["before"], shares.diff().iloc[1] / deviation, 1e-12)
+    weighted = dummies.mul(weights.values, axis=0).groupby(cohort["a"]).sum()
+    after = weighted.div(weighted.sum(axis=1), axis=0).diff().iloc[1] / deviation
+    close(table["after"], after, 1e-12)
