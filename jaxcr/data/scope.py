@@ -154,7 +154,8 @@ def _from_caller(
             raise ValueError(f"In {expression}, offset must be a term of its own: x + offset(y).")
         if root in habits.FUNCTIONS:
             raise ValueError(f"{expression} cannot stand in a formula. {habits.FUNCTIONS[root]}")
-        raise unknown("function", root, sorted(transforms.NAMES | {"offset"}))
+        error = unknown("function", root, sorted(transforms.NAMES | {"offset"}))
+        raise ValueError(f"Cannot evaluate {expression!r} in the formula. {error}")
     value = names[root]
     for attribute in (*attributes, None):
         if _has_rows(value, len(table)):
