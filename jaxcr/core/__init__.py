@@ -5,6 +5,7 @@ precision and row order. Events are integers, with 0 for censored.
 """
 
 from jaxcr.core import gengamma
+from jaxcr.core.baselines import cumulative_hazard, incidence
 from jaxcr.core.curves import aalen_johansen
 from jaxcr.core.indexing import risk_sets
 from jaxcr.core.mixture import mixture_loglik
@@ -20,9 +21,11 @@ __all__ = [
     "bfgs",
     "bootstrap",
     "cox_loglik",
+    "cumulative_hazard",
     "fine_gray_loglik",
     "gengamma",
     "gray_test",
+    "incidence",
     "influence",
     "logrank_test",
     "minimize",

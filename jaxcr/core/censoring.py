@@ -2,32 +2,44 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float
 
-from jaxcr.core.numerics import bin_sum, ratio, remainder, running_sum, take, with_derivative_of
-from jaxcr.core.sets import Censoring, at_exit, at_risk
+from jaxcr.core.numerics import (
+    bin_sum,
+    only,
+    ratio,
+    remainder,
+    running_sum,
+    take,
+    with_derivative_of,
+)
+from jaxcr.core.sets import ByRow, Censoring, at_exit, at_risk
 
 
 def observation_weights(
-    censoring: Censoring, weights: Array, *, crr_derivative: bool = False
-) -> tuple[Array, Array]:
+    censoring: Censoring, weights: ByRow, *, crr_derivative: bool = False
+) -> tuple[ByRow, Float[Array, "layers slots"]]:
     """1/G(T−) for each row, and G(t−) for each layer and event time.
 
     G is the Kaplan–Meier curve of censoring. With delayed entry it is multiplied by the
-    product-limit distribution of entry times (Geskus 2011).
+    product-limit distribution of entry times (Geskus 2011). Entries and censorings at one time
+    cancel, and only the rest take a step, so that splitting a row changes no weight.
 
     `crr_derivative` leaves the values as they are, but differentiates log G(t−) as
     −Σ_{u≤t} c(u)/Y(u). That turns the sandwich into Fine and Gray's variance, ties included.
     """
     sets = censoring.sets
     size = at_risk(weights, sets)
-    censored = at_exit(jnp.where(sets.event > 0, weights, 0), sets)
-    steps = _log_factor(remainder(size, censored), size)
-    entry_steps = jnp.zeros_like(steps)
+    censored = at_exit(only(sets.event > 0, weights), sets)
+    entry_steps = jnp.zeros_like(size)
     if sets.first is not None:
-        leaving = at_exit(jnp.where(sets.last != censoring.row_before, weights, 0), sets)
-        staying = remainder(size, leaving)
-        entry_steps = -_log_factor(staying, staying + bin_sum(weights, sets.first, len(size)))
+        entering = bin_sum(weights, sets.first, len(size))
+        failing = only((sets.event == 0) & (sets.last != censoring.row_before), weights)
+        staying = remainder(size, at_exit(failing, sets))
+        grows, gain = remainder(entering, censored) > 0, entering - censored
+        entry_steps = -_log_factor(staying, staying + only(grows, gain))
+        censored = only(~grows, -gain)
+    steps = _log_factor(remainder(size, censored), size)
 
     log_curve = running_sum(steps + entry_steps, sets.strata)
     at_rows, at_times = take(log_curve, censoring.row_before), take(log_curve, censoring.before)
@@ -48,7 +60,7 @@ def _log_factor(part: Array, whole: Array) -> Array:
     return jnp.log(jnp.where(part > 0, ratio(part, whole), 1))
 
 
-def _still_followed(censoring: Censoring, weights: Array) -> Array | bool:
+def _still_followed(censoring: Censoring, weights: ByRow) -> Bool[Array, "layers slots"] | bool:
     """G is 0 after its group's last time, as in cmprsk."""
     groups = censoring.sets.row_strata
     if groups is None or censoring.group is None:
@@ -56,4 +68,4 @@ def _still_followed(censoring: Censoring, weights: Array) -> Array | bool:
     assert censoring.rank is not None and censoring.row_rank is not None
     ranks = jnp.where(weights > 0, censoring.row_rank, -1)
     last_rank = jax.ops.segment_max(ranks, groups, len(weights))
-    return take(last_rank, censoring.group) >= censoring.rank
+    return take(last_rank, censoring.group) >= censoring.rank[None]

@@ -1,28 +1,39 @@
 """The Aalen–Johansen estimator and its two variances, each in O(n) a cause."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
 
-from jaxcr.core.numerics import ordered_running_sum, previous, ratio, remainder, running_sum, take
-from jaxcr.core.sets import RiskSets, at_exit, at_risk, row_weights
+from jaxcr.core.numerics import (
+    AnyArray,
+    only,
+    ordered_running_sum,
+    previous,
+    ratio,
+    remainder,
+    running_sum,
+    take,
+)
+from jaxcr.core.sets import ByRow, BySlot, RiskSets, at_exit, at_risk, has_cause, row_weights
+
+ByCause: TypeAlias = Float[Array, "causes slots"]
 
 
 class Incidence(NamedTuple):
     """Curves on the slots of the risk sets."""
 
-    times: Array  # (slots,)
-    survival: Array  # (slots,)
-    incidence: Array  # (causes, slots)
+    times: BySlot
+    survival: BySlot
+    incidence: ByCause
 
 
 class Counts(NamedTuple):
-    at_risk: Array  # (slots,)
-    events: Array  # (causes, slots)
+    at_risk: BySlot
+    events: ByCause
 
 
 def aalen_johansen(
@@ -32,32 +43,39 @@ def aalen_johansen(
 
         S(t) = Π_{u≤t} (1 − d(u)/Y(u))        F_j(t) = Σ_{u≤t} S(u−)·d_j(u)/Y(u)
 
-    The curves are given at `sets.times`, where each stratum has a curve of its own.
+    Args:
+        sets: From `risk_sets`.
+        n_causes: How many causes to report. Later ones still compete.
+        weights: One for each row.
 
-    >>> from jaxcr.core import risk_sets
-    >>> curves = aalen_johansen(risk_sets([1.0, 1.0, 2.0, 3.0], [1, 2, 1, 0]))
-    >>> curves.incidence[0, 1:3].round(4).tolist()
-    [0.25, 0.5]
+    Returns:
+        `times`, `survival` and `incidence` (causes, slots), at `sets.times`, where each stratum
+        has a curve of its own.
+
+    Examples:
+        >>> from jaxcr.core import risk_sets
+        >>> curves = aalen_johansen(risk_sets([1.0, 1.0, 2.0, 3.0], [1, 2, 1, 0]))
+        >>> curves.incidence[0, 1:3].round(4).tolist()
+        [0.25, 0.5]
     """
     weight = row_weights(weights, sets)
     counts = count(sets, n_causes, weight)
-    # Causes past `n_causes` still compete.
     others = at_exit(jnp.where(sets.event > n_causes, weight, 0), sets)
     counts = counts._replace(events=jnp.vstack([counts.events, others]))
     survival, incidence = product_limit(counts, sets.strata)
-    return Incidence(jnp.asarray(sets.times), survival, incidence[:-1])
+    return Incidence(times=jnp.asarray(sets.times), survival=survival, incidence=incidence[:-1])
 
 
-def count(sets: RiskSets, n_causes: int, weight: Array) -> Counts:
-    return Counts(at_risk(weight, sets), count_events(sets, n_causes, weight))
+def count(sets: RiskSets, n_causes: int, weight: ByRow) -> Counts:
+    return Counts(at_risk=at_risk(weight, sets), events=count_events(sets, n_causes, weight))
 
 
-def count_events(sets: RiskSets, n_causes: int, weight: Array) -> Array:
+def count_events(sets: RiskSets, n_causes: int, weight: ByRow) -> ByCause:
     causes = jnp.arange(1, n_causes + 1)
-    return jax.vmap(lambda cause: at_exit(jnp.where(sets.event == cause, weight, 0), sets))(causes)
+    return jax.vmap(lambda cause: at_exit(only(has_cause(sets, cause), weight), sets))(causes)
 
 
-def product_limit(counts: Counts, strata: Array | None) -> tuple[Array, Array]:
+def product_limit(counts: Counts, strata: Int[AnyArray, "slots"] | None) -> tuple[BySlot, ByCause]:
     """Survival and incidence from the numbers at risk and of events."""
     events = counts.events.sum(0)
     surviving = ratio(remainder(counts.at_risk, events), counts.at_risk)
@@ -65,13 +83,13 @@ def product_limit(counts: Counts, strata: Array | None) -> tuple[Array, Array]:
     log_steps = jnp.log(jnp.where(surviving > 0, surviving, 1))
     ended = running_sum(ends.astype(events.dtype), strata) > 0
     survival = jnp.where(ended, 0, jnp.exp(ordered_running_sum(log_steps, strata, 16)))
-    steps = previous(survival, strata, 1) * ratio(counts.events, counts.at_risk)
+    steps = previous(survival, strata, 1)[None] * ratio(counts.events, counts.at_risk[None])
     incidence = jax.vmap(lambda row: ordered_running_sum(row, strata, 1))(steps)
     # Once nobody is left a sole cause has an incidence of exactly 1, not 1 give or take rounding.
-    return survival, jnp.where(ended & (incidence == incidence.sum(0)), 1, incidence)
+    return survival, jnp.where(ended[None] & (incidence == incidence.sum(0)[None]), 1, incidence)
 
 
-def influence_variance(sets: RiskSets, n_causes: int, weight: Array, squares: Array) -> Array:
+def influence_variance(sets: RiskSets, n_causes: int, weight: ByRow, squares: ByRow) -> ByCause:
     """Σ squaresᵢ·(∂F(t)/∂weightᵢ)² for every cause and slot, as `survival::survfit` has it.
 
     Row i's derivative is Aᵢ(t) − F(t)·Bᵢ(t). Both parts follow curves that all rows at risk share,
@@ -93,10 +111,10 @@ def influence_variance(sets: RiskSets, n_causes: int, weight: Array, squares: Ar
         a = -running_sum(
             ratio(own_jump * own_events + curve * any_jump * events, size), sets.strata
         )
-        jumps = failed * take(curve * any_jump, sets.last)
-        jumps += (sets.event == cause) * take(own_jump, sets.last)
+        jumps = only(failed, take(curve * any_jump, sets.last))
+        jumps += only(has_cause(sets, cause), take(own_jump, sets.last))
         final_a = take(a, sets.last) - at_entry(a) + jumps
-        final_b = take(b, sets.last) - at_entry(b) + failed * take(any_jump, sets.last)
+        final_b = take(b, sets.last) - at_entry(b) + only(failed, take(any_jump, sets.last))
 
         def exited(values: Array) -> Array:
             return running_sum(at_exit(squares * values, sets), sets.strata)
@@ -121,7 +139,7 @@ def influence_variance(sets: RiskSets, n_causes: int, weight: Array, squares: Ar
     return jax.lax.map(lambda x: one_cause(*x), (causes, counts.events, incidence))
 
 
-def aalen_variance(sets: RiskSets, n_causes: int, weight: Array) -> Array:
+def aalen_variance(sets: RiskSets, n_causes: int, weight: ByRow) -> ByCause:
     """Aalen's (1978) martingale variance for every cause and slot, as `cmprsk::cuminc` has it."""
     counts = count(sets, n_causes, weight)
     survival, incidence = product_limit(counts, sets.strata)

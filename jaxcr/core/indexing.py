@@ -1,7 +1,5 @@
 """`risk_sets`: from arrays of one data set, or of thousands, to their indices."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,8 +22,19 @@ def risk_sets(
     Shapes depend on the number of rows alone. Arguments of shape (data sets, rows) give risk sets
     stacked for `vmap`.
 
-    >>> risk_sets([1.0, 2.0, 3.0], [1, 0, 2]).times.tolist()
-    [-inf, 1.0, 3.0, inf, inf]
+    Args:
+        time: When each row left follow-up. It may not be negative.
+        event: 0 for censored, and 1, 2, … for the causes.
+        entry: When each row came under observation.
+        strata: A label for each row. Each stratum has risk sets of its own.
+        censoring_groups: A label for each row. Fine–Gray estimates a censoring curve in each.
+
+    Returns:
+        A pytree of indices. Its `event` and its `times`, the slots, may be read.
+
+    Examples:
+        >>> risk_sets([1.0, 2.0, 3.0], [1, 0, 2]).times.tolist()
+        [-inf, 1.0, 3.0, inf, inf]
     """
     time, event = np.asarray(time, float), np.asarray(event)
     optional = [None if x is None else np.asarray(x) for x in (entry, strata, censoring_groups)]
@@ -35,10 +44,13 @@ def risk_sets(
         raise ValueError("time, event, entry, strata and censoring_groups must have one shape.")
     if not all(x is None or np.isfinite(x).all() for x in (time, optional[0])):
         raise ValueError("time and entry must be finite. Drop or mend the rows where they are not.")
+    if any(x is not None and (x < 0).any() for x in (time, optional[0])):
+        raise ValueError("time and entry may not be negative. Count them from an earlier origin.")
     if event.dtype.kind not in "biuf" or not ((event >= 0) & (event % 1 == 0)).all():
         raise ValueError("event must hold whole numbers: 0 for censored, and 1, 2, … for causes.")
 
-    def build_one(time: Any, event: Any, entry: Any, *labels: Any) -> RiskSets:
+    def build_one(time: np.ndarray, event: np.ndarray, *optional: np.ndarray | None) -> RiskSets:
+        entry, *labels = optional
         line = timeline(time, entry)
         stratum, group = (x if x is None else np.unique(x, return_inverse=True)[1] for x in labels)
         slots = len(time) + 2
@@ -58,7 +70,7 @@ def risk_sets(
     return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
 
-def _plain_stack(time: np.ndarray, event: Any) -> RiskSets:
+def _plain_stack(time: np.ndarray, event: np.ndarray) -> RiskSets:
     """All data sets at once, where there are no options. A loop would cost more than their fits."""
     n_sets, n_rows = time.shape
     order = np.argsort(time)
@@ -74,19 +86,20 @@ def _plain_stack(time: np.ndarray, event: Any) -> RiskSets:
         is_marked[np.nonzero(codes)[0], rank[codes > 0] + 1] = True
         before = np.cumsum(is_marked, 1, dtype=np.int32)
         owner, own_rank = np.nonzero(is_marked[:, 1:])
-        times: Any = np.full((n_sets, n_rows + 2), np.inf)
+        times = np.full((n_sets, n_rows + 2), np.inf)
         slot_rank, slot = np.zeros(times.shape, int), before[is_marked]
         times[:, 0], times[owner, slot] = -np.inf, ordered[owner, own_rank]
         slot_rank[owner, slot] = own_rank
-        arrays: Any = (codes, times, np.take_along_axis(before, rank + 1, 1), *[None] * 5)
-        return RiskSets(*arrays), before, slot_rank
+        last = np.take_along_axis(before, rank + 1, 1)
+        return RiskSets(event=codes, times=times, last=last), before, slot_rank
 
     sets, events_before, slot_rank = index(event)
     steps, before, _ = index((event == 0).astype(np.int32))
-    arrays: Any = (
-        np.take_along_axis(before, rank, 1),
-        *(np.take_along_axis(before, x, 1)[:, None] for x in (slot_rank, slot_rank + 1)),
-        np.where(sets.last < events_before[:, -1:], sets.last + 1, n_rows + 1),
-        *[None] * 3,
+    censoring = Censoring(
+        sets=steps,
+        row_before=np.take_along_axis(before, rank, 1),
+        before=np.take_along_axis(before, slot_rank, 1)[:, None],
+        through=np.take_along_axis(before, slot_rank + 1, 1)[:, None],
+        tail=np.where(sets.last < events_before[:, -1:], sets.last + 1, n_rows + 1),
     )
-    return sets._replace(censoring=Censoring(steps, *arrays))
+    return sets._replace(censoring=censoring)

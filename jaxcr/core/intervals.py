@@ -6,19 +6,19 @@ two, its level. Its left part then ends, and its right part starts, on the edge 
 level, so a running sum within the block covers it. A slot adds one running sum a level.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Int
 
-from jaxcr.core.numerics import running_sum, take
+from jaxcr.core.numerics import AnyArray, running_sum, take
 
 
 class Intervals(NamedTuple):
-    rows: Array  # (2n,) the row of each part, in the order of summation
-    blocks: Array  # (2n,) the block of each part
-    taps: Array  # (levels, slots) where to read the running sum, counted from 1; 0 reads nothing
+    rows: Int[AnyArray, "parts"]  # the row of each part, in the order of summation
+    blocks: Int[AnyArray, "parts"]
+    taps: Int[AnyArray, "levels slots"]  # where to read the running sum, from 1; 0 reads nothing
 
 
 def index_intervals(start: np.ndarray, stop: np.ndarray, n_slots: int) -> Intervals:
@@ -26,7 +26,7 @@ def index_intervals(start: np.ndarray, stop: np.ndarray, n_slots: int) -> Interv
     n_levels = int(n_slots - 1).bit_length() + 1
     start, stop = start.astype(np.int64), stop.astype(np.int64)
 
-    def place(level: Any, slot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def place(level: np.ndarray | int, slot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A sort key that runs towards the cut from both sides, and the key of its block."""
         half = 1 << np.maximum(level - 1, 0)
         key = (level << n_levels) + np.where(slot & half, slot ^ (half - 1), slot)
@@ -39,17 +39,19 @@ def index_intervals(start: np.ndarray, stop: np.ndarray, n_slots: int) -> Interv
     keys, blocks = place(levels, np.concatenate([start, stop]))
     order = np.argsort(keys)
     keys, blocks = keys[order], blocks[order]
-    taps: Any = np.zeros((n_levels, n_slots), np.int32)
+    taps = np.zeros((n_levels, n_slots), np.int32)
     for each in range(n_levels):
         key, block = place(each, np.arange(n_slots))
         count = np.searchsorted(keys, key, "right")
         taps[each] = np.where((count > 0) & (blocks[count - 1] == block), count, 0)
-    rows: Any = (order % len(start)).astype(np.int32)
-    labels: Any = np.cumsum(np.diff(blocks, prepend=-1) > 0, dtype=np.int32)
-    return Intervals(rows, labels, taps)
+    return Intervals(
+        rows=(order % len(start)).astype(np.int32),
+        blocks=np.cumsum(np.diff(blocks, prepend=-1) > 0, dtype=np.int32),
+        taps=taps,
+    )
 
 
-def covering_sum(values: Array, intervals: Intervals) -> Array:
+def covering_sum(values: Float[Array, "rows"], intervals: Intervals) -> Float[Array, "slots"]:
     """For each slot, the sum of `values` over the rows whose interval covers it."""
     sums = running_sum(take(values, intervals.rows), intervals.blocks)
     return take(jnp.pad(sums, (1, 0)), intervals.taps).sum(0)

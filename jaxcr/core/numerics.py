@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int, Shaped
 
 Tree: TypeAlias = Any
 """Any pytree of arrays, whose structure only the function that receives it knows."""
@@ -20,7 +21,12 @@ _BLOCK = 16
 _LONGEST_UNBLOCKED = 64
 
 
-def running_sum(values: Array, segments: Array | None = None, *, reverse: bool = False) -> Array:
+def running_sum(
+    values: Float[Array, "size"],
+    segments: Int[AnyArray, "size"] | None = None,
+    *,
+    reverse: bool = False,
+) -> Float[Array, "size"]:
     """Cumulative sum of a vector that restarts wherever `segments` changes.
 
     Blocks are summed by a triangular matrix and their totals carried by recursion. That is
@@ -42,16 +48,18 @@ def running_sum(values: Array, segments: Array | None = None, *, reverse: bool =
     return (within + carried).reshape(-1)[:size]
 
 
-def _sum_within_blocks(blocks: Array, labels: Array | None, reverse: bool) -> Array:
+def _sum_within_blocks(blocks: Array, labels: AnyArray | None, reverse: bool) -> Array:
     included = np.tri(blocks.shape[-1], dtype=bool)
     included = included.T if reverse else included
     if labels is None:
         return jnp.matmul(blocks, included.T.astype(blocks.dtype), precision="highest")
     same_segment = labels[..., :, None] == labels[..., None, :]
-    return jnp.where(same_segment & included, blocks[..., None, :], 0).sum(-1)
+    return jnp.where(
+        same_segment & lax.broadcast(included, blocks.shape[:-1]), blocks[..., None, :], 0
+    ).sum(-1)
 
 
-def ordered_running_sum(steps: Array, segments: Array | None, bound: float) -> Array:
+def ordered_running_sum(steps: Array, segments: AnyArray | None, bound: float) -> Array:
     """For steps of one sign: a running sum that rounding never moves the other way.
 
     Steps are rounded to a grid on which all sums up to `bound` are exact. Single precision has no
@@ -73,13 +81,13 @@ def unfused(values: Array) -> Array:
     return jnp.matmul(blocks, identity, precision="highest").ravel()[: len(values)]
 
 
-def shift(values: Array, reverse: bool = False) -> Array:
+def shift(values: AnyArray, reverse: bool = False) -> Array:
     """Each element's predecessor (its successor, in reverse), and 0 at the open end."""
     return jnp.pad(values[1:], (0, 1)) if reverse else jnp.pad(values[:-1], (1, 0))
 
 
 def previous(
-    values: Array, segments: Array | None, initial: float = 0, *, reverse: bool = False
+    values: Array, segments: AnyArray | None, initial: float = 0, *, reverse: bool = False
 ) -> Array:
     """Each element's predecessor within its segment, and `initial` where there is none."""
     has_one = shift(jnp.ones(values.shape, bool), reverse)
@@ -93,7 +101,9 @@ def take(values: ArrayLike, index: ArrayLike) -> Array:
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def bin_sum(values: Array, index: AnyArray, size: int) -> Array:
+def bin_sum(
+    values: Float[Array, "rows"], index: Int[AnyArray, "rows"], size: int
+) -> Float[Array, "size"]:
     """Sums of `values` by `index`, which must lie in `range(size)`."""
     bins = jnp.zeros(size, values.dtype).at[index]
     return bins.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
@@ -109,6 +119,11 @@ def remainder(total: Array, part: Array) -> Array:
     """`total - part`, and exactly 0 where the two differ only by rounding."""
     left = total - part
     return jnp.where(left > float(jnp.finfo(left.dtype).eps) ** ROUNDING_POWER * total, left, 0)
+
+
+def only(mask: Shaped[ArrayLike, "..."], values: ArrayLike) -> Array:
+    """The values where the mask holds, and 0 elsewhere."""
+    return jnp.where(mask, values, 0)
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:

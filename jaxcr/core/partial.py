@@ -1,37 +1,48 @@
 """Partial likelihoods of the cause-specific Cox and Fine–Gray models."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
 from jaxcr.core.censoring import observation_weights
 from jaxcr.core.efron import efron_sum
 from jaxcr.core.numerics import as_floats, bin_sum, running_sum, take, unfused
-from jaxcr.core.sets import RiskSets, at_exit, at_risk, one_per_row, row_weights
+from jaxcr.core.sets import (
+    ByRow,
+    BySlot,
+    RiskSets,
+    at_exit,
+    at_risk,
+    has_cause,
+    one_per_row,
+    row_weights,
+    spoil_unless_cause,
+)
 
 
 class Tally(NamedTuple):
     """The part of a partial likelihood that depends on the weights alone."""
 
-    weight: Array  # (n,)
-    event_weight: Array  # (n,) 0 but for events of the cause
-    events: Array  # (slots,) their total weight
-    ties: Array | None = None  # (slots,) their number, for Efron's method
-    tail_weight: Array | None = None  # (n,) weight/G(T−) after a competing event, for Fine–Gray
-    tail_factor: Array | None = None  # (layers, slots) G(t−)
+    weight: ByRow
+    event_weight: ByRow  # 0 but for events of the cause
+    events: BySlot  # their total weight
+    ties: BySlot | None = None  # their number, for Efron's method
+    tail_weight: ByRow | None = None  # weight/G(T−) after a competing event, for Fine–Gray
+    tail_factor: Float[Array, "layers slots"] | None = None  # G(t−)
 
 
 class RiskSums(NamedTuple):
     """The part that depends on the predictor. Risks are exp(predictor − shift)."""
 
-    predictor: Array  # (n,) at the row's own time, shifted
-    total: Array  # (slots,) risk in the risk set
-    tied: Array  # (slots,) risk of the events themselves
-    shift: Array  # (slots,) or a scalar
+    predictor: ByRow  # at the row's own time, shifted
+    total: BySlot  # risk in the risk set
+    tied: BySlot  # risk of the events themselves
+    shift: Float[Array, "*slots"]
 
 
 def cox_loglik(
@@ -48,21 +59,28 @@ def cox_loglik(
         Σ_k [ Σ_{i∈D_k} w_i·η_i − (W_k/d_k)·Σ_{l<d_k} log(S_k − (l/d_k)·S_{D_k}) ]
 
     D_k holds the d_k events at time k, of total weight W_k, and S sums w·exp(η). Breslow's method
-    leaves out S_D. `weights` follow `survival::coxph`, where a row is one tied event whatever its
-    weight. `counts` are whole numbers that repeat rows: pass bootstrap counts there.
+    leaves out S_D.
 
-    >>> from jaxcr.core import risk_sets
-    >>> sets = risk_sets([1.0, 2.0, 3.0], [1, 2, 1])
-    >>> round(float(jnp.exp(cox_loglik(jnp.zeros(3), sets))), 4)
-    0.3333
+    Args:
+        eta: The log relative hazard of each row.
+        sets: From `risk_sets`.
+        cause: The event to model, from 1. Other causes censor it.
+        weights: As in `survival::coxph`, where a row is one tied event whatever its weight.
+        ties: `"efron"` or `"breslow"`.
+        counts: Whole numbers that repeat rows. Pass bootstrap counts here.
+
+    Returns:
+        One number, in the precision of the arguments.
+
+    Examples:
+        >>> from jaxcr.core import risk_sets
+        >>> sets = risk_sets([1.0, 2.0, 3.0], [1, 2, 1])
+        >>> round(float(jnp.exp(cox_loglik(jnp.zeros(3), sets))), 4)
+        0.3333
     """
     if ties not in ("efron", "breslow"):
         raise ValueError(f'ties must be "efron" or "breslow", not {ties!r}.')
-    (predictor,) = as_floats(one_per_row(eta, "eta", sets))
-    repeats = row_weights(counts, sets, predictor.dtype)
-    weight = row_weights(weights, sets, predictor.dtype) * repeats
-    tally = cox_tally(sets, cause, weight, repeats if ties == "efron" else None)
-    return loglik(risk_sums(predictor, sets, tally), tally)
+    return spoil_unless_cause(cause, loglik(*sums_of(eta, sets, cause, weights, counts, ties)))
 
 
 def fine_gray_loglik(
@@ -71,38 +89,70 @@ def fine_gray_loglik(
     """The Fine–Gray (1999) log pseudo-likelihood of any predictor `eta`, in O(n).
 
     It is Breslow's partial likelihood, in which a row stays at risk after a competing event with
-    the weight G(t−)/G(T−). The censoring curve G is estimated with the same `weights`.
+    the weight G(t−)/G(T−).
 
-    >>> from jaxcr.core import risk_sets
-    >>> sets = risk_sets([1.0, 2.0, 3.0], [1, 2, 1])
-    >>> round(float(jnp.exp(fine_gray_loglik(jnp.zeros(3), sets))), 4)
-    0.1667
+    Args:
+        eta: The log relative subdistribution hazard of each row.
+        sets: From `risk_sets`.
+        cause: The event to model, from 1.
+        weights: One for each row. The censoring curve G is estimated with them too.
+
+    Returns:
+        One number, in the precision of the arguments.
+
+    Examples:
+        >>> from jaxcr.core import risk_sets
+        >>> sets = risk_sets([1.0, 2.0, 3.0], [1, 2, 1])
+        >>> round(float(jnp.exp(fine_gray_loglik(jnp.zeros(3), sets))), 4)
+        0.1667
     """
-    (predictor,) = as_floats(one_per_row(eta, "eta", sets))
-    tally = fine_gray_tally(sets, cause, row_weights(weights, sets, predictor.dtype))
-    return loglik(risk_sums(predictor, sets, tally), tally)
+    return spoil_unless_cause(cause, loglik(*sums_of(eta, sets, cause, weights, None, "fine_gray")))
 
 
-def cox_tally(sets: RiskSets, cause: Any, weight: Array, counts: Array | None = None) -> Tally:
+def sums_of(
+    eta: ArrayLike,
+    sets: RiskSets,
+    cause: ArrayLike,
+    weights: ArrayLike | None,
+    counts: ArrayLike | None,
+    method: str,
+) -> tuple[RiskSums, Tally]:
+    """From a user's arrays, of any types."""
+    given = [one_per_row(eta, "eta", sets), *(x for x in (weights, counts) if x is not None)]
+    predictor = as_floats(*given)[0]
+    repeats = row_weights(counts, sets, predictor.dtype, "counts")
+    weight = row_weights(weights, sets, predictor.dtype) * repeats
+    if method == "fine_gray":
+        tally = fine_gray_tally(sets, cause, weight)
+    else:
+        tally = cox_tally(sets, cause, weight, repeats if method == "efron" else None)
+    return risk_sums(predictor, sets, tally), tally
+
+
+def cox_tally(
+    sets: RiskSets, cause: ArrayLike, weight: ByRow, counts: ByRow | None = None
+) -> Tally:
     """`weight` includes any counts. `counts` asks for Efron's method."""
-    event_weight = jnp.where(sets.event == cause, weight, 0)
+    event_weight = jnp.where(has_cause(sets, cause), weight, 0)
     ties = None
     if counts is not None:
         ties = lax.stop_gradient(at_exit(jnp.where(event_weight > 0, counts, 0), sets))
-    return Tally(weight, event_weight, at_exit(event_weight, sets), ties)
+    return Tally(
+        weight=weight, event_weight=event_weight, events=at_exit(event_weight, sets), ties=ties
+    )
 
 
 def fine_gray_tally(
-    sets: RiskSets, cause: Any, weight: Array, *, crr_derivative: bool = False
+    sets: RiskSets, cause: ArrayLike, weight: ByRow, *, crr_derivative: bool = False
 ) -> Tally:
     assert sets.censoring is not None
     inverse, factor = observation_weights(sets.censoring, weight, crr_derivative=crr_derivative)
-    competing = (sets.event > 0) & (sets.event != cause)
+    competing = (sets.event > 0) & ~has_cause(sets, cause)
     tail_weight = jnp.where(competing, weight * inverse, 0)
     return cox_tally(sets, cause, weight)._replace(tail_weight=tail_weight, tail_factor=factor)
 
 
-def risk_sums(eta: Array, sets: RiskSets, tally: Tally) -> RiskSums:
+def risk_sums(eta: ByRow, sets: RiskSets, tally: Tally) -> RiskSums:
     # Risks may grow this large, which leaves most of the range of a float for the small ones.
     headroom = 0.8 * math.log(jnp.finfo(eta.dtype).max)
     row_shift, slot_shift = (
@@ -121,10 +171,10 @@ def risk_sums(eta: Array, sets: RiskSets, tally: Tally) -> RiskSums:
         )
         total += (factor * tails).sum(0)
     tied = unfused(at_exit(tally.event_weight * risk, sets))
-    return RiskSums(predictor, total, tied, slot_shift)
+    return RiskSums(predictor=predictor, total=total, tied=tied, shift=slot_shift)
 
 
-def _largest(eta: Array, sets: RiskSets, weight: Array) -> tuple[Array, Array]:
+def _largest(eta: ByRow, sets: RiskSets, weight: Array) -> tuple[Array, Array]:
     """The largest predictor of each stratum, by row and by slot."""
     present = jnp.where(weight > 0, lax.stop_gradient(eta), -jnp.inf)
     if sets.row_strata is None or sets.strata is None:
@@ -134,10 +184,10 @@ def _largest(eta: Array, sets: RiskSets, weight: Array) -> tuple[Array, Array]:
     return take(largest, sets.row_strata), take(largest, jnp.maximum(sets.strata, 0))
 
 
-def log_denominators(sums: RiskSums, tally: Tally) -> Array:
+def log_denominators(sums: RiskSums, tally: Tally) -> BySlot:
     """log of each risk set's total, averaged over Efron's steps. An empty one gives 0."""
     # Slots without events keep their value, which is the slope in the weight of an absent event.
-    is_empty = (tally.events == 0) & (sums.total < jnp.finfo(sums.total.dtype).tiny ** 0.5)
+    is_empty = (tally.events == 0) & (sums.total < math.sqrt(jnp.finfo(sums.total.dtype).tiny))
     total = jnp.where(is_empty, 1, sums.total)
     # A second derivative squares its denominator, which must therefore be near 1.
     known = lax.stop_gradient(total)
@@ -156,10 +206,10 @@ def loglik(sums: RiskSums, tally: Tally) -> Array:
     ).sum()
 
 
-def hazard_increments(sums: RiskSums, tally: Tally) -> Array:
-    """Steps of the baseline cumulative hazard, at a predictor of 0: Breslow's or Efron's."""
+def hazard_increments(sums: RiskSums, tally: Tally) -> BySlot:
+    """Steps of the cumulative hazard, at a predictor of `sums.shift`: Breslow's or Efron's."""
 
     def penalty(total: Array) -> Array:
         return (tally.events * log_denominators(sums._replace(total=total), tally)).sum()
 
-    return jax.grad(penalty)(sums.total) * jnp.exp(-sums.shift)
+    return jax.grad(penalty)(sums.total)

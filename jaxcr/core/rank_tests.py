@@ -1,16 +1,18 @@
 """The K-sample log-rank test and Gray's test."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import gammaincc
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
 from jaxcr.core.curves import Counts, count, product_limit, tie_correction
-from jaxcr.core.numerics import previous, ratio, running_sum
-from jaxcr.core.sets import RiskSets, one_per_row, row_weights
+from jaxcr.core.numerics import AnyArray, only, previous, ratio, running_sum
+from jaxcr.core.sets import RiskSets, has_cause, one_per_row, row_weights, spoil_unless_cause
+
+Score: TypeAlias = tuple[Float[Array, "groups"], Float[Array, "groups groups"]]
 
 
 class ChiSquare(NamedTuple):
@@ -30,9 +32,21 @@ def logrank_test(
 ) -> ChiSquare:
     """Test that groups 0 … n_groups − 1 share a cause-specific hazard, as `survival::survdiff`.
 
-    >>> from jaxcr.core import risk_sets
-    >>> round(float(logrank_test(risk_sets([1.0, 2.0], [1, 1]), jnp.array([0, 1])).statistic), 4)
-    1.0
+    Args:
+        sets: From `risk_sets`. Its strata stratify the test.
+        group: Each row's group, from 0.
+        n_groups: How many there are.
+        cause: The event to test, from 1.
+        counts: Whole numbers that repeat rows.
+
+    Returns:
+        `statistic`, `df` and `p_value`.
+
+    Examples:
+        >>> from jaxcr.core import risk_sets
+        >>> sets = risk_sets([1.0, 2.0], [1, 1])
+        >>> round(float(logrank_test(sets, jnp.array([0, 1])).statistic), 4)
+        1.0
     """
     by_group = group_counts(sets, group, n_groups, cause, counts)
     return chi_square(*logrank_score(by_group), by_group.events[:, 0].sum())
@@ -48,11 +62,24 @@ def gray_test(
 ) -> ChiSquare:
     """Gray's (1988) test that the groups share a cumulative incidence, as `cmprsk::cuminc`.
 
-    Times are weighted by (1 − F(t−))^rho. The variance does not allow for delayed entry.
+    The variance does not allow for delayed entry.
 
-    >>> from jaxcr.core import risk_sets
-    >>> round(float(gray_test(risk_sets([1.0, 2.0], [1, 1]), jnp.array([0, 1])).statistic), 4)
-    1.0
+    Args:
+        sets: From `risk_sets`. Its strata stratify the test.
+        group: Each row's group, from 0.
+        n_groups: How many there are.
+        cause: The event to test, from 1.
+        counts: Whole numbers that repeat rows.
+        rho: Times are weighted by (1 − F(t−))^rho.
+
+    Returns:
+        `statistic`, `df` and `p_value`.
+
+    Examples:
+        >>> from jaxcr.core import risk_sets
+        >>> sets = risk_sets([1.0, 2.0], [1, 1])
+        >>> round(float(gray_test(sets, jnp.array([0, 1])).statistic), 4)
+        1.0
     """
     if sets.first is not None:
         raise ValueError("Gray's variance does not hold with delayed entry. Use jaxcr.gray_test.")
@@ -60,30 +87,34 @@ def gray_test(
     return chi_square(*gray_score(by_group, sets.strata, rho), by_group.events[:, 0].sum())
 
 
-def group_counts(sets: RiskSets, group: Any, n_groups: int, cause: Any, weights: Any) -> Counts:
+def group_counts(
+    sets: RiskSets, group: ArrayLike, n_groups: int, cause: ArrayLike, weights: ArrayLike | None
+) -> Counts:
     """Counts with a leading axis of groups, and the events as (this cause, any other)."""
-    weight, group = row_weights(weights, sets), one_per_row(group, "group", sets)
+    weight = spoil_unless_cause(cause, row_weights(weights, sets, name="counts"))
+    code = one_per_row(group, "group", sets).astype(weight.dtype)
     # A group outside the range must spoil the test, not drop out of it.
-    weight = jnp.where((group >= 0) & (group < n_groups), weight, jnp.nan)
-    two_causes = sets._replace(event=jnp.where(sets.event == cause, 1, 2 * (sets.event > 0)))
-    return jax.vmap(lambda k: count(two_causes, 2, weight * (group == k)))(jnp.arange(n_groups))
+    weight = jnp.where((code >= 0) & (code < n_groups) & (code % 1 == 0), weight, jnp.nan)
+    two_causes = sets._replace(event=jnp.where(has_cause(sets, cause), 1, only(sets.event > 0, 2)))
+    members = code[None] == jnp.arange(n_groups, dtype=code.dtype)[:, None]
+    return jax.vmap(lambda own: count(two_causes, 2, weight * own.astype(weight.dtype)))(members)
 
 
-def logrank_score(counts: Counts) -> tuple[Array, Array]:
+def logrank_score(counts: Counts) -> Score:
     """Observed less expected events by group, and their hypergeometric variance."""
-    events, size = counts.events[:, 0].sum(0), counts.at_risk.sum(0)
+    events, size = counts.events[:, 0].sum(0)[None], counts.at_risk.sum(0)[None]
     share = ratio(counts.at_risk, size)
     spread = share * events * tie_correction(events, size)
     return (counts.events[:, 0] - events * share).sum(1), jnp.diag(spread.sum(1)) - spread @ share.T
 
 
-def gray_score(counts: Counts, strata: Array | None, rho: Any) -> tuple[Array, Array]:
+def gray_score(counts: Counts, strata: AnyArray | None, rho: ArrayLike) -> Score:
     """Gray's score by group and its variance. `docs/methods.md` has the formulas."""
     survival, incidence = jax.vmap(lambda group: product_limit(group, strata))(counts)
     survival_before = jax.vmap(lambda curve: previous(curve, strata, 1))(survival)
     incidence_before = jax.vmap(lambda curve: previous(curve, strata))(incidence[:, 0])
     own, competing = counts.events[:, 0], counts.events[:, 1]
-    events = own.sum(0)
+    events, rho = own.sum(0), jnp.asarray(rho).astype(own.dtype)
 
     cohort = ratio(counts.at_risk, survival_before)
     total = cohort.sum(0)
@@ -94,30 +125,32 @@ def gray_score(counts: Counts, strata: Array | None, rho: Any) -> tuple[Array, A
     base = jnp.where(rho % 1 == 0, left_before, jnp.maximum(left_before, 0))
     emphasis = jnp.where(events > 0, base, 1) ** rho
     subdistribution = cohort * (1 - incidence_before)
-    score = (emphasis * (own - events * ratio(subdistribution, subdistribution.sum(0)))).sum(1)
+    score = (own - events[None] * ratio(subdistribution, subdistribution.sum(0)[None])) @ emphasis
 
     def later_sum(values: Array) -> Array:
         return previous(running_sum(values, strata, reverse=True), strata, reverse=True)
 
     def group_variance(k: Array) -> Array:
-        is_own = (jnp.arange(len(cohort)) == k)[:, None]
-        direct = emphasis * cohort * (is_own - ratio(cohort[k], total))
+        is_own = (jnp.arange(len(cohort)) == k).astype(cohort.dtype)[:, None]
+        direct = emphasis[None] * cohort * (is_own - ratio(cohort[k], total)[None])
         later = jax.vmap(later_sum)(
-            direct * pooled_step / jnp.where(left_before == 0, 1, left_before)
+            direct * (pooled_step / jnp.where(left_before == 0, 1, left_before))[None]
         )
-        left_ratio = ratio(pooled_left, survival[k])
+        left_ratio = ratio(pooled_left, survival[k])[None]
         own_mass = ratio(pooled_step, cohort[k]) * tie_correction(
             events, total * survival_before[k]
         )
         competing_mass = ratio(competing[k], cohort[k] ** 2)
         competing_mass *= tie_correction(competing[k], counts.at_risk[k])
         u, v = direct + (1 - left_ratio) * later, left_ratio * later
-        return (own_mass * u) @ u.T + (competing_mass * v) @ v.T
+        return (own_mass[None] * u) @ u.T + (competing_mass[None] * v) @ v.T
 
     return score, jax.lax.map(group_variance, jnp.arange(len(cohort))).sum(0)
 
 
-def chi_square(score: Array, variance: Array, scale: Array) -> ChiSquare:
+def chi_square(
+    score: Float[Array, "groups"], variance: Float[Array, "groups groups"], scale: Array
+) -> ChiSquare:
     """scoreᵀ·variance⁻·score, with as many degrees of freedom as the variance has rank.
 
     `scale` is the events' squared weight, against which a variance that is all rounding shows.
@@ -126,13 +159,14 @@ def chi_square(score: Array, variance: Array, scale: Array) -> ChiSquare:
     groups = jnp.arange(len(diagonal))
     # The scores sum to 0, so one group is left out. The rest count alike, however small.
     kept = ~(diagonal <= epsilon**0.85 * scale) & (groups != diagonal.argmax())
-    unit = kept * jnp.where(kept, diagonal, 1) ** -0.5
+    unit = only(kept, jnp.where(kept, diagonal, 1) ** -0.5)
     # Those left out get distinct eigenvalues, since equal ones have no derivative.
-    spare = jnp.where(kept, 0, len(groups) + groups)
-    values, vectors = jnp.linalg.eigh(variance * unit * unit[:, None] + jnp.diag(spare))
+    spare = jnp.where(kept, 0, len(groups) + groups).astype(variance.dtype)
+    values, vectors = jnp.linalg.eigh(variance * unit[None] * unit[:, None] + jnp.diag(spare))
     informative = values > epsilon**0.6
     df = informative.sum() - (~kept).sum()
     statistic = ratio((score * unit @ vectors) ** 2, jnp.where(informative, values, 0)).sum()
     is_variance = (values.min() >= -(epsilon**0.6)) & (diagonal.min() >= -(epsilon**0.6) * scale)
     statistic = jnp.where((df > 0) & is_variance, statistic, jnp.nan)
-    return ChiSquare(statistic, jnp.maximum(df, 0), gammaincc(df / 2, statistic / 2))
+    p_value = gammaincc(df.astype(statistic.dtype) / 2, statistic / 2)
+    return ChiSquare(statistic=statistic, df=jnp.maximum(df, 0), p_value=p_value)

@@ -97,7 +97,7 @@ def score_function(
             exposure -= jnp.where(rows.is_event, take(spared, rows.last), 0)
         if tails is not None and rows.tail is not None:
             exposure += tails[0] * take(running_sum(hazard * tails[1], reverse=True), rows.tail)
-        return (rows.is_event * weight - exposure * risk) @ rows.design / events.sum()
+        return (jnp.where(rows.is_event, weight, 0) - exposure * risk) @ rows.design / events.sum()
 
     return score
 
@@ -115,5 +115,5 @@ def _tail_weights(rows: SortedRows, weight: Array, size: Array) -> tuple[Array, 
     left = remainder(at_risk, _own_sum(size, rows.censorings))
     curve = jnp.exp(running_sum(jnp.log(jnp.where(left > 0, ratio(left, at_risk), 1))))
     anyone_beyond = rows.events.through + 1 < len(weight)
-    by_row = rows.is_competing / take(curve, rows.rows_before)
-    return by_row, anyone_beyond * take(curve, rows.slots_before)
+    by_row = jnp.where(rows.is_competing, 1 / take(curve, rows.rows_before), 0)
+    return by_row, jnp.where(anyone_beyond, take(curve, rows.slots_before), 0)

@@ -1,18 +1,19 @@
 """Times as integer ranks, and grids of (stratum, time) slots. All of it runs on the host."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 TIME_TOLERANCE = 1.5e-8
 """Times closer than this, relative to their size, differ only by rounding and are one time."""
 
 
 class Timeline(NamedTuple):
-    times: np.ndarray  # distinct, ascending
-    exit: np.ndarray  # each row's position in `times`
-    entry: np.ndarray | None
+    times: Float[np.ndarray, "times"]  # distinct, ascending
+    exit: Int[np.ndarray, "rows"]  # each row's position in `times`
+    entry: Int[np.ndarray, "rows"] | None
 
 
 def timeline(time: np.ndarray, entry: np.ndarray | None = None) -> Timeline:
@@ -24,12 +25,12 @@ def timeline(time: np.ndarray, entry: np.ndarray | None = None) -> Timeline:
     ranks = np.empty(len(values), np.int64)
     ranks[order] = np.cumsum(is_new) - 1
     if entry is None:
-        return Timeline(ordered[is_new], ranks, None)
+        return Timeline(times=ordered[is_new], exit=ranks, entry=None)
     exits, entries = np.split(ranks, 2)
     if (entries >= exits).any():
         rows = np.flatnonzero(entries >= exits)[:5].tolist()
         raise ValueError(f"entry must come before time, but does not at positions {rows}.")
-    return Timeline(ordered[is_new], exits, entries)
+    return Timeline(times=ordered[is_new], exit=exits, entry=entries)
 
 
 def starts_a_time(ordered: np.ndarray) -> np.ndarray:
@@ -62,19 +63,19 @@ class Grid:
         self._keys = keys[np.diff(keys, prepend=-1) > 0]
         self.n_used = len(self._keys)
         self.size = capacity(self.n_used + 2)
-        self.stratum: Any = np.full(self.size, -2, np.int32)
-        self.rank: Any = np.zeros(self.size, np.int32)
+        self.stratum = np.full(self.size, -2, np.int32)
+        self.rank = np.zeros(self.size, np.int32)
         self.used = slice(1, self.n_used + 1)
         self.stratum[0] = -1
         self.stratum[self.used] = self._keys // self._stride
         self.rank[self.used] = self._keys % self._stride - 1
 
-    def through(self, stratum: np.ndarray, rank: np.ndarray) -> Any:
+    def through(self, stratum: np.ndarray, rank: np.ndarray) -> np.ndarray:
         """The stratum's last slot at or before each rank, or slot 0."""
         slot = self._count_through(stratum, rank)
         return np.where(self.stratum[slot] == stratum, slot, 0).astype(np.int32)
 
-    def after(self, stratum: np.ndarray, rank: np.ndarray) -> Any:
+    def after(self, stratum: np.ndarray, rank: np.ndarray) -> np.ndarray:
         """The stratum's first slot after each rank, or the last slot."""
         slot = self._count_through(stratum, rank) + 1
         return np.where(self.stratum[slot] == stratum, slot, self.size - 1).astype(np.int32)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcr.core.numerics import map_blocks, take
+from jaxcr.core.numerics import AnyArray, map_blocks, take
 from jaxcr.core.partial import RiskSums, Tally, risk_sums
 from jaxcr.core.sets import RiskSets, at_exit
 
@@ -19,7 +19,7 @@ def piecewise_sums(
         sums = risk_sums(design @ beta, sets, tally)
         return sums._replace(shift=jnp.broadcast_to(sums.shift, sums.total.shape))
 
-    def select(by_period: Array, index: Array) -> Array:
+    def select(by_period: Array, index: AnyArray) -> Array:
         return jnp.take_along_axis(by_period, index[None], axis=0)[0]
 
     each = map_blocks(in_period, coefficients, 1)

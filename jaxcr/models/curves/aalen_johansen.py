@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -103,7 +102,7 @@ class _AalenJohansen(Risks):
         super().__init__(
             study,
             study.right.replace("`", ""),
-            *read_groups(study.right, study.rows.table),
+            *read_groups(study.right, study.rows.table, study.rows.counts),
             study.outcome.causes,
         )
         study.warn_of_gaps(self.codes)
@@ -218,7 +217,7 @@ class _AalenJohansen(Risks):
         return estimated_weight_terms(self.stage, self.study.estimated.stage, self.study.sample)
 
     def _variance_of(self, event: np.ndarray, n_causes: int) -> np.ndarray:
-        sets = Resident(self.sets._replace(event=event.astype(np.int32)))  # type: ignore[arg-type]
+        sets = Resident(self.sets._replace(event=event.astype(np.int32)))
         function = _Variance(self.variance, n_causes)
         return evaluate(function, sets, self.study.weight.value, self.study.repeats.value).ravel()
 
@@ -228,7 +227,12 @@ class _Curves:
     n_causes: int
     conditional: bool
 
-    def __call__(self, data: Any, weight: Array, *censoring_model: Array) -> Array:
+    def __call__(
+        self,
+        data: tuple[risk.RiskSets, censoring_weights.CensoringData | None],
+        weight: Array,
+        *censoring_model: Array,
+    ) -> Array:
         sets, censoring = data
         if censoring is None:
             counts = core.count(sets, self.n_causes, weight)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxcr.core.curves import Counts, count_events
-from jaxcr.core.numerics import running_sum, take
+from jaxcr.core.numerics import AnyArray, running_sum, take
 from jaxcr.core.sets import RiskSets
 from jaxcr.core.timeline import Grid
 from jaxcr.core.varying import is_at_risk, map_slots
@@ -23,7 +23,7 @@ _LARGE_WEIGHT = 50
 class CensoringData(NamedTuple):
     design: Array
     before: Array  # (slots,) the censoring model's last slot before each event time
-    entered: Array | None  # (n,) its last slot at or before each entry
+    entered: AnyArray | None  # (n,) its last slot at or before each entry
 
 
 def fit(study: Study, right: str, grid: Grid) -> tuple[CensoringData, tuple[Stage, Stage]] | None:
@@ -66,7 +66,7 @@ def count(
     at_slots = take(cumulative, data.before)
     at_entry = 0 if data.entered is None else take(cumulative, data.entered)
 
-    def weighted(included: Array, hazard: Array) -> Array:
+    def weighted(included: AnyArray, hazard: Array) -> Array:
         included &= weight > 0
         return jnp.where(included, weight, 0) * jnp.exp(
             jnp.where(included, (hazard - at_entry) * risk, 0)

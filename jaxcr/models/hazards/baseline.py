@@ -10,7 +10,8 @@ import pandas as pd
 from jax import Array
 from scipy import sparse
 
-from jaxcr.core.numerics import ratio, running_sum, shift
+from jaxcr.core.baselines import incidence_steps
+from jaxcr.core.numerics import running_sum, shift
 from jaxcr.core.timeline import Grid, rank_through
 from jaxcr.engine.rowwise import RowFunction, padded_rows
 from jaxcr.engine.shapes import pad, power_of_two
@@ -115,38 +116,36 @@ class _Curve:
         coefficients, increments = jnp.split(
             summary.reshape(self.n_causes, -1), [len(steps.columns)], 1
         )
-        effects = coefficients * covariates[steps.columns]
+        effects = coefficients * covariates[None, steps.columns]
         if steps.multipliers is None:
             eta = effects.sum(1, keepdims=True)
         else:
             eta = effects @ steps.multipliers[stratum].T
         if self.kind == "cif":
-            eta -= jnp.maximum(eta.max(0) - _LARGEST_PREDICTOR, 0)
+            eta -= jnp.maximum(eta.max(0)[None] - _LARGEST_PREDICTOR, 0)
         risk = jnp.exp(jnp.minimum(eta, _LARGEST_PREDICTOR))
         baseline = increments.reshape(self.n_causes, -1, self.n_cells)[:, stratum]
         hazard = baseline * risk
 
         if self.kind == "cif":
-            total = hazard.sum(0)
             if steps.multipliers is None:
                 # All rows of a stratum share this running sum.
                 spent = (jax.vmap(lambda x: shift(running_sum(x)))(baseline) * risk).sum(0)
             else:
-                spent = shift(running_sum(total))
-            failing = jnp.exp(-spent) * -jnp.expm1(-total)
-            hazard = hazard * ratio(failing, jnp.where(total > 1e-100, total, 0))
+                spent = shift(running_sum(hazard.sum(0)))
+            hazard = incidence_steps(hazard, spent)
         summed = _sums_through(hazard, steps.reads[stratum])
         if self.kind == "survival":
             summed = jnp.exp(-summed.sum(0, keepdims=True))
         elif self.kind == "conditional":
             summed = -jnp.expm1(-summed)
         elif self.kind == "cif":
-            summed /= jnp.maximum(summed.sum(0), 1)  # rounding
-        return summed + steps.blank[stratum]
+            summed /= jnp.maximum(summed.sum(0), 1)[None]  # rounding
+        return summed + steps.blank[stratum][None]
 
 
 def _sums_through(steps: Array, reads: Array) -> Array:
     """For each cause, the sums of that many steps."""
     if len(reads) <= _FEW_TIMES:
-        return steps @ (jnp.arange(steps.shape[1])[:, None] < reads)
+        return steps @ (jnp.arange(steps.shape[1])[:, None] < reads[None]).astype(steps.dtype)
     return jnp.pad(jax.vmap(running_sum)(steps), ((0, 0), (1, 0)))[:, reads]

@@ -101,12 +101,13 @@ def risk_sums(data: HazardData, params: Array, tally: partial.Tally) -> partial.
     design, sets, plan = data
     if plan is None:
         return partial.risk_sums(design @ params, sets, tally)
-    coefficients = (plan.multipliers * (plan.transform @ params)) @ plan.loadings
+    coefficients = (plan.multipliers * (plan.transform @ params)[None]) @ plan.loadings
     if plan.period is None:
         return varying.smooth_sums(design, coefficients, sets, tally)
     return varying.piecewise_sums(design, coefficients, plan.period, sets, tally)
 
 
 def hazard_increments(data: HazardData, params: Array, tally: partial.Tally) -> Array:
-    increments = partial.hazard_increments(risk_sums(data, params, tally), tally)
+    sums = risk_sums(data, params, tally)
+    increments = partial.hazard_increments(sums, tally) * jax.numpy.exp(-sums.shift)
     return blank_empty_strata(increments, tally.weight, data.sets)
