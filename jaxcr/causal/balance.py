@@ -16,8 +16,7 @@ if TYPE_CHECKING:
 
 def balance(model: Propensity, weights: np.ndarray) -> pd.DataFrame:
     """Both differences are divided by the same pooled deviation: that before adjustment."""
-    counts = np.ones(len(weights)) if model.rows.counts is None else model.rows.counts
-    members = counts * (model.codes == np.arange(len(model.levels))[:, None])
+    members = model.people * (model.codes == np.arange(len(model.levels))[:, None])
     names, covariates = _with_every_level(model)
 
     def means(by_level: np.ndarray) -> np.ndarray:

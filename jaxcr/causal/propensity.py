@@ -14,15 +14,16 @@ from jaxcr.data.conditioning import whiten
 from jaxcr.data.covariates import warn_of_odd_labels
 from jaxcr.data.design import Encoder, build
 from jaxcr.data.rows import Rows
-from jaxcr.data.table import levels
-from jaxcr.data.types import Label, PerRow
+from jaxcr.data.table import levels, refuse_rows
+from jaxcr.data.types import Columns, Label, PerRow
 from jaxcr.engine.kernels import Resident
 from jaxcr.engine.optimum import Optimum
 from jaxcr.engine.problem import Problem
 from jaxcr.engine.sample import Sample
 from jaxcr.engine.shapes import pad
+from jaxcr.engine.stages import Stage
 from jaxcr.messages import listing, warn
-from jaxcr.results.population import read_population
+from jaxcr.results.population import read_population, restricted
 
 _MAX_LEVELS = 20
 _PLAINLY_TREATED = ("treated", "treatment", "exposed", "yes", "y", "true", "1")
@@ -35,6 +36,8 @@ class Propensity:
     codes: np.ndarray
     rows: Rows
     sample: Sample
+    mass: Stage  # of all rows, though the model reads only a subject's first
+    people: np.ndarray  # how many each row stands for in the model
     encoder: Encoder
     covariates: np.ndarray
     optimum: Optimum
@@ -66,12 +69,24 @@ class Propensity:
 
 
 def fit_propensity(
-    formula: str, frame: pd.DataFrame, missing: str, counts: PerRow = None
+    formula: str, frame: pd.DataFrame, missing: str, counts: PerRow = None, id: Columns = None
 ) -> Propensity:
     left, right = formulas.sides(formula, "treatment ~ age + sex")
     expressions = [left, *formulas.factors(right)]
-    population = read_population(frame, counts=counts, missing=missing, expressions=expressions)
+    population = read_population(
+        frame, counts=counts, id=id, missing=missing, expressions=expressions
+    )
     rows, sample = population.rows, population.sample
+    people, mass = rows.counts, population.mass
+    if sample.units is not None:
+        firsts = np.unique(sample.units, return_index=True)[1]
+        for column in formulas.columns_read(expressions, rows.table.columns):
+            own = levels(rows.table[column])[0]
+            remedy = "The weights are for a treatment that is given once: use its baseline value."
+            changes = own != own[firsts][sample.units]
+            refuse_rows(changes, rows.table.index, f"{column!r} changes within an id", remedy)
+        is_first = np.isin(np.arange(len(sample.units)), firsts)
+        people, mass = is_first * (1.0 if people is None else people), restricted(is_first, mass)
     name = left.strip("`")
     codes, labels = levels(formulas.evaluate(left, rows.table, counts=rows.counts))
     if not 2 <= len(labels) <= _MAX_LEVELS:
@@ -80,7 +95,7 @@ def fit_propensity(
             f"{listing(labels, 3)}."
         )
     warn_of_odd_labels(labels, name)
-    encoder, covariates = build(right, rows.table, rows.counts)
+    encoder, covariates = build(right, rows.table, people)
     matrix, centre, transform = whiten(covariates, encoder.columns)
 
     # With two levels, columns of zeros come last among the parameters, and share programs.
@@ -89,7 +104,7 @@ def fit_propensity(
     blank = np.zeros((len(matrix), padding))
     design = pad(np.column_stack([np.ones(len(matrix)), matrix, blank]), sample.capacity, 0)
     received = np.ascontiguousarray(pad(np.eye(len(labels))[codes], sample.capacity).T)
-    problem = Problem(_Logistic(), Resident((design, received)), population.mass, padding=padding)
+    problem = Problem(_Logistic(), Resident((design, received)), mass, padding=padding)
     optimum = Optimum(
         problem,
         problem.minimise(np.zeros((len(labels) - 1) * design.shape[1])),
@@ -116,6 +131,8 @@ def fit_propensity(
         codes=codes,
         rows=rows,
         sample=sample,
+        mass=population.mass,
+        people=np.ones(len(codes)) if people is None else people,
         encoder=encoder,
         covariates=covariates,
         optimum=optimum,

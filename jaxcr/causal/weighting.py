@@ -10,7 +10,7 @@ from jax import Array
 from jaxcr.causal.balance import balance
 from jaxcr.causal.propensity import Propensity, fit_propensity, log_probabilities
 from jaxcr.data.table import as_frame
-from jaxcr.data.types import PerRow, Table
+from jaxcr.data.types import Columns, PerRow, Table
 from jaxcr.display.tables import Display
 from jaxcr.engine.stages import Computed, Linear, Quotient, join
 from jaxcr.messages import check_choice, plural, warn
@@ -27,6 +27,7 @@ def iptw(
     stabilize: bool = True,
     trim: float | tuple[float, float] | None = None,
     counts: PerRow = None,
+    id: Columns = None,
     missing: str = "raise",
 ) -> "TreatmentWeights":
     """Weights from a logistic model of "treatment ~ confounders". Pass the result as `weights=`.
@@ -44,6 +45,8 @@ def iptw(
         trim: `0.01` holds the propensities within 0.01 to 0.99, and a pair gives both bounds. No
             row is dropped.
         counts: Whole frequency weights. Give the analysis the same.
+        id: The subject of (start, stop] rows. Each subject then counts once, and neither the
+            treatment nor a confounder may change within one. Give the analysis the same.
         missing: `"raise"`, or `"drop"` to leave out incomplete rows with a warning.
 
     Returns:
@@ -56,7 +59,7 @@ def iptw(
         True
     """
     check_choice("estimand", estimand, ("ate", "att", "overlap"))
-    model = fit_propensity(formula, as_frame(data), missing, counts)
+    model = fit_propensity(formula, as_frame(data), missing, counts, id)
     if estimand == "att" or (estimand == "overlap" and len(model.levels) > 2):
         model.require_treated(f"estimand={estimand!r}")
     (mass,) = model.optimum.parents
@@ -67,7 +70,7 @@ def iptw(
         function,
         (design, received, _floors(trim, len(model.levels))),
         join(model.optimum, shares),
-        mass,
+        model.mass,
     )
     description = f"{estimand.upper()} weights from {formula}" + (
         "" if trim is None else f", trimmed at {trim}"
@@ -129,10 +132,7 @@ class TreatmentWeights(EstimatedWeights):
         return Display(self._description, table)
 
     def _sums(self, power: int) -> np.ndarray:
-        counts = self._model.rows.counts
-        return np.bincount(
-            self._model.codes, self.by_row() ** power * (1 if counts is None else counts)
-        )
+        return np.bincount(self._model.codes, self.by_row() ** power * self._model.people)
 
 
 def _floors(trim: float | tuple[float, float] | None, n_levels: int) -> np.ndarray | None:

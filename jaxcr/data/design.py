@@ -243,7 +243,7 @@ def build(
     if counts is not None and np.ptp(counts) and encoder._read_other_rows:
         warn(
             f"{listing(encoder._read_other_rows)} depends on other rows, as through a mean or a "
-            "median, which ignores counts=. Write that number in the formula."
+            "median, which ignores counts= and id=. Write that number in the formula."
         )
     return encoder, matrix
 

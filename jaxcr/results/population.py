@@ -16,6 +16,7 @@ from jaxcr.data.types import Columns, PerRow
 from jaxcr.engine.sample import Sample, same_values
 from jaxcr.engine.shapes import pad
 from jaxcr.engine.stages import Computed, Mass, Repeats, Stage
+from jaxcr.messages import warn
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -82,10 +83,31 @@ def read_population(
         if not same_values(shared, rows.counts):
             raise ValueError("Pass the same counts= to iptw and to this function.")
     sample = _sample_of(frame, source, positions, frequencies, clusters, subjects)
+    if estimated is not None and _splits(sample, estimated.sample):
+        raise ValueError("These weights are by subject. Pass their id= here too, or a cluster=.")
+    is_by_row = estimated is not None and estimated.sample.units is None
+    if is_by_row and subjects and rows.table.duplicated(subjects).any():
+        warn(
+            "The weights' model counts each row of a subject as a person. If the treatment is "
+            "given once, pass the same id= to iptw."
+        )
     mass, weight, repeats = _weight_stages(sample, rows, estimated)
     return Population(
         rows=rows, sample=sample, mass=mass, weight=weight, repeats=repeats, estimated=estimated
     )
+
+
+def _splits(sample: Sample, by_subject: Sample) -> bool:
+    """Whether some subject's rows would be drawn apart."""
+    if by_subject.units is None:
+        return False
+    units = np.arange(len(sample.positions)) if sample.units is None else sample.units
+    return np.unique(np.stack([by_subject.units, units]), axis=1).shape[1] > by_subject.n_units
+
+
+def restricted(chosen: np.ndarray, stage: Stage) -> Stage:
+    """A mass or a weight, made 0 in all but the chosen rows."""
+    return Computed(_scaled, pad(chosen.astype(float), len(stage.value), 0), stage)
 
 
 def _sample_of(
@@ -139,8 +161,8 @@ def _weight_stages(
         return mass, Computed(_scaled, pad(rows.weights, sample.capacity, 0), mass), repeats
     if len(rows.positions) == len(sample.positions):
         return mass, estimated.stage, repeats
-    used = pad(np.isin(sample.positions, rows.positions).astype(float), sample.capacity, 0)
-    return Computed(_scaled, used, mass), Computed(_scaled, used, estimated.stage), repeats
+    used = np.isin(sample.positions, rows.positions)
+    return restricted(used, mass), restricted(used, estimated.stage), repeats
 
 
 def _scaled(factors: jax.Array, values: jax.Array) -> jax.Array:

@@ -144,3 +144,23 @@ def test_balance_has_a_row_for_every_level(cohort, term):
     weighted = dummies.mul(weights.values, axis=0).groupby(cohort["a"]).sum()
     after = weighted.div(weighted.sum(axis=1), axis=0).diff().iloc[1] / deviation
     close(table["after"], after, 1e-12)
+
+
+def test_split_rows_count_once_with_id(cohort):
+    whole = cohort[:150].assign(person=range(150), start=0.0)
+    long = whole[whole["months"] > 4]
+    split = pd.concat([long.assign(months=4, event=0), whole], ignore_index=True)
+    split.loc[len(long) :, "start"] = np.where(whole["months"] > 4, 4.0, 0)
+    formula, results = "Surv(start, months, event) ~ x + a", []
+    for data in (whole, split):
+        weights = jaxcr.iptw("a ~ ns(x, 2)", data, id="person")
+        fit = jaxcr.cox(formula, data, weights=weights, id="person", cause=1, ties="breslow")
+        results.append([fit.tidy(), weights.balance(), weights.effective_size.to_frame()])
+    for first, second in zip(*results, strict=True):
+        pd.testing.assert_frame_equal(first, second, rtol=1e-7)
+    with pytest.raises(ValueError, match="Pass their id= here too"):
+        jaxcr.cox(formula, split, weights=weights)
+    with pytest.raises(ValueError, match="'start' changes within an id"):
+        jaxcr.iptw("a ~ x + start", split, id="person")
+    with pytest.warns(UserWarning, match="pass the same id= to iptw"):
+        jaxcr.cox(formula, split, weights=jaxcr.iptw("a ~ x + z", split), id="person")
