@@ -28,6 +28,17 @@ def simulated(n_rows: int, n_covariates: int = 10, tied: bool = False) -> pd.Dat
     return pd.DataFrame({name: data[name] for name in names})
 
 
+def registry(n_rows: int = 9000) -> pd.DataFrame:
+    """Six causes on time scales of their own, one of them rare, and nearly two thirds censored."""
+    rng = np.random.default_rng(2)
+    x = np.column_stack([rng.random((n_rows, 2)) < [0.3, 0.5], rng.normal(size=n_rows)])
+    rates = [0.06, 0.07, 0.012, 0.01, 0.004, 0.05] * np.exp(x @ rng.normal(0, 0.3, (3, 6)))
+    shapes = [0.7, 0.35, 0.4, 0.3, 0.5, 0.6]
+    data = jaxcr.simulate.cause_specific(rates, shape=shapes, censoring=0.15, end=18)
+    data["time"] = np.ceil(data["time"] * 365)
+    return pd.DataFrame(data | {f"x{j + 1}": x[:, j] for j in range(3)})
+
+
 def terms_of(data: pd.DataFrame) -> list[str]:
     return WIHS_TERMS if "idu" in data else [name for name in data if name.startswith("x")]
 

@@ -228,7 +228,7 @@ def log_hazards(model: Sequence[Component], t: Array) -> tuple[Array, Array]:
     survival = _log_sum_exp(pending)
     # So far into the tail, the difference of the two logarithms is mostly rounding.
     survival = jnp.where(survival * jnp.finfo(survival.dtype).eps > -1e-4, survival, jnp.nan)
-    return densities - survival, densities - jnp.stack(not_yet)
+    return densities - survival[None], densities - jnp.stack(not_yet)
 
 
 def cumulative_hazard(model: Sequence[Component], cause: int, t: Array) -> Array:
