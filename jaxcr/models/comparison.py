@@ -82,6 +82,11 @@ def compare(
     if layout == "paper":
         source = f"percentile intervals from {bootstrap:,} replicates" if bootstrap else "intervals"
         notes.insert(0, f"Hazard ratios with {100 * level:g}% {source}. {_kinds(fits)}".strip())
+        if lines["variable"].str.contains(" × ").any():
+            notes.append(
+                "A variable's own ratios hold where those it interacts with are at their reference "
+                "level, or 0."
+            )
         if any(fit.study.rows.weights is not None for fit in fits):
             notes.append("The numbers of people and events are not weighted.")
         return PaperTable.of(_paper(lines, p_values), draw, notes)
@@ -201,7 +206,8 @@ def _paper(lines: pd.DataFrame, p_values: bool) -> pd.DataFrame:
 def _in_words(line: terms.Line, labels: terms.Labels) -> str:
     if line.term in (labels or {}):
         return terms.read_labels(labels)[line.term]
-    return ": ".join(filter(None, [line.variable, line.level]))
+    joint = " " if line.level.startswith("×") else ": "
+    return joint.join(filter(None, [line.variable, line.level]))
 
 
 def _kinds(fits: Sequence[Fit]) -> str:

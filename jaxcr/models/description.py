@@ -1,5 +1,6 @@
 """`describe`: a Table 1, with the events and the follow-up."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -182,7 +183,7 @@ def _spread(variable: str, x: np.ndarray, weight: np.ndarray, size: np.ndarray) 
     # Every group is rounded alike, by the spread of the whole column.
     scale = x.std() or abs(x[0]) or 1.0
     decimals = int(np.clip(2 - np.floor(np.log10(scale)), 0, 8))
-    is_whole = not (x % 1).any()
+    recorded = next((k for k in range(decimals) if np.allclose(x, x.round(k), 1e-12, 0)), decimals)
     x, weight, size = x[weight > 0], weight[weight > 0], size[weight > 0]
     low = median = high = mean = deviation = np.nan
     if len(x):
@@ -190,9 +191,10 @@ def _spread(variable: str, x: np.ndarray, weight: np.ndarray, size: np.ndarray) 
         mean, total = np.average(x, weights=weight), size.sum()
         if total > 1:
             deviation = np.sqrt(np.average((x - mean) ** 2, weights=weight) * total / (total - 1))
-    shown = [f"{each:,.{decimals}f}" for each in (median, low, high, mean, deviation)]
-    if is_whole and decimals:
-        shown[:3] = [each.rstrip("0").rstrip(".") for each in shown[:3]]
+    shown = [f"{each:.{decimals}f}" for each in (median, low, high, mean, deviation)]
+    # Quartiles are values of the data, or lie between two: zeros past its decimals say nothing.
+    spare = re.compile(rf"0{{0,{decimals - recorded}}}$")
+    shown[:3] = [spare.sub("", each).removesuffix(".") for each in shown[:3]]
     quartiles = {"median": median, "lower_quartile": low, "upper_quartile": high}
     texts = ("{} ({}, {})".format(*shown), "{} ({})".format(*shown[3:])) if len(x) else ("", "")
     yield variable, "median (quartiles)", texts[0], quartiles

@@ -121,10 +121,7 @@ class Fit(Estimates):
             >>> fit.standardize("sex", 120).estimate.round(3).tolist()
             [0.466, 0.069, 0.581, 0.059]
         """
-        self._check_kind("cif")
-        if treatment not in self._variables:
-            raise unknown("column in the model called", treatment, self._variables)
-        risks = Standardized(self.study, treatment, self.causes, self._predictor, self._quadrature)
+        risks = self.standardized(treatment)
         model = self.definition.quantity.name
         note = f"Standardized over the rows' covariates, by {treatment}. Model: {model}."
         curves = Curves(risks_at(risks, read_times(times), (note, *self.study.notes())))
@@ -132,6 +129,13 @@ class Fit(Estimates):
             curves.definition.stage.value.reshape(len(risks.groups), len(self.causes), -1)
         )
         return curves
+
+    def standardized(self, treatment: str) -> Standardized:
+        """The source of `standardize`'s curves, for jaxcr's other rooms."""
+        self._check_kind("cif")
+        if treatment not in self._variables:
+            raise unknown("column in the model called", treatment, self._variables)
+        return Standardized(self.study, treatment, self.causes, self._predictor, self._quadrature)
 
     def test_terms(self) -> pd.DataFrame:
         """Joint Wald tests that all of a term's coefficients are zero: βᵀ·V⁻¹·β against χ².

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from jaxcr.display.plots import estimates, replicates, style
 from jaxcr.display.plots.forest import forest
-from jaxcr.results.definition import Definition
+from jaxcr.results.definition import Coefficients, Definition
 from jaxcr.results.intervals import LOG
 
 _FEWEST_ON_A_CURVE = 4
@@ -16,6 +16,8 @@ def draw_estimates(definition: Definition, level: float, ax: Axes | None) -> Axe
     quantity = definition.quantity
     table = _name_rows(definition, definition.tidy(definition.every_row, level))
     name = _against(quantity.name, definition)
+    if isinstance(definition, Coefficients):
+        name = f"Coefficient ({name})"
     axis = estimates.Axis(name, quantity.null, quantity.scale is LOG and quantity.null == 1)
     if "time" in table and table["time"].nunique() > 1:
         return estimates.over_time(table, axis, ax, steps=quantity.stepwise)
@@ -29,9 +31,10 @@ def draw_effects(definition: Definition, name: str, level: float, ax: Axes | Non
     assert definition.patterns is not None
     patterns, axis = definition.patterns, estimates.Axis(_against(name, definition), 1.0, True)
     table = definition.tidy(definition.every_row, level, exponentiate=True)
+    steps = definition.quantity.stepwise
     numbers = patterns.select_dtypes("number").nunique()
     if "time" in table and table["time"].nunique() > len(patterns):
-        return estimates.over_time(_name_rows(definition, table), axis, ax)
+        return estimates.over_time(_name_rows(definition, table), axis, ax, steps=steps)
     if not (numbers >= _FEWEST_ON_A_CURVE).any():
         return forest(_name_rows(definition, table), axis, ax, level=level)
     along, repeats = numbers.idxmax(), len(table) // len(patterns)

@@ -117,6 +117,21 @@ def test_the_numbers_at_risk_follow_the_ticks_and_limits(trial):
     check(trial.curves.plot(ax, cause=RELAPSE), [0, 30, 60])
 
 
+def test_axes_can_be_shared_cleared_and_renamed(trial):
+    first, second = pyplot.subplots(1, 2, figsize=(13, 6), sharey=True)[1]
+    trial.curves.plot(first, cause="Second primary malignancy", level=None)
+    trial.curves.plot(second, cause=RELAPSE, level=None)
+    assert not faults(first.figure)
+    assert first.get_ylim()[0] == 0
+    assert first.get_ylim()[1] > trial.curves.estimate.max()
+
+    ax = trial.curves.plot(cause=RELAPSE)
+    ax.clear()
+    trial.fit.plot(ax)
+    ax.set_yticklabels([f"The user's own name for row {k}" for k in range(len(ax.get_yticks()))])
+    assert not faults(ax.figure)
+
+
 def test_twenty_groups_stay_distinct(trial):
     ax = PLOTS["20 groups"](trial, None)
     assert len({line.get_color() for line in ax.lines}) == len(ax.get_legend().get_texts()) == 20

@@ -47,7 +47,6 @@ def incidence(
     keys, titles = table[by_colour].unique().tolist(), table[by_panel].unique().tolist()
     names = [style.words(key) for key in keys]
     sheet = Sheet(ax, len(titles), share_x=True)
-    _span_time(sheet.axes[0], table)
     for panel, (each, title) in enumerate(zip(sheet.axes, titles, strict=True)):
         handles = []
         for number, key in enumerate(keys):
@@ -58,8 +57,7 @@ def incidence(
             if overlay is not None:
                 _line(each, overlay, chosen, {**look, "linestyle": "--", "linewidth": 1.1})
         style.label(each, words.time, words.risk, style.named("Cause", title) if several else "")
-        if each.get_autoscaley_on():
-            each.set_ylim(0, min(1.02, each.get_ylim()[1]))
+        _from_zero(each)
         if at_risk is not None and not several:
             sheet.attach(panel, AtRisk(each, partial(_counts, at_risk, slice(None))))
         elif at_risk is not None and len(keys) <= MOST_ROWS:
@@ -80,7 +78,6 @@ def stacked(curves: Lines, at_risk: RiskTable | None, words: Words, ax: Axes | N
     groups, causes = table["group"].unique().tolist(), table["cause"].unique().tolist()
     size = (2.3, 1.6) if len(groups) > 4 else None
     sheet = Sheet(ax, len(groups), size, share_x=True, share_y=True)
-    _span_time(sheet.axes[0], table)
     for panel, (each, group) in enumerate(zip(sheet.axes, groups, strict=True)):
         layers = [_rows(table, {"group": group, "cause": cause}) for cause in causes]
         areas = each.stackplot(
@@ -95,6 +92,7 @@ def stacked(curves: Lines, at_risk: RiskTable | None, words: Words, ax: Axes | N
         title = style.words(group) if is_clear else f"{words.groups}: {style.words(group)}"
         style.label(each, words.time, words.risk, title if len(groups) > 1 else "")
         each.set_ylim(0, 1)
+        _from_zero(each)
         if at_risk is not None:
             sheet.attach(panel, AtRisk(each, partial(_counts, at_risk, slice(panel, panel + 1))))
     sheet.legend(areas, [style.words(x) for x in causes], "Cause")
@@ -124,10 +122,15 @@ def log_log(curves: Lines, words: Words, ax: Axes | None) -> Axes:
     return sheet.finish()
 
 
-def _span_time(ax: Axes, table: pd.DataFrame) -> None:
-    """Limits that the caller has set stay."""
+def _from_zero(ax: Axes) -> None:
+    """Limits that the caller has set stay, and ours still widen for what is drawn later."""
+    for line in ax.lines[:1]:
+        line.sticky_edges.x[:] = line.sticky_edges.y[:] = [0]
     if ax.get_autoscalex_on():
-        ax.set_xlim(0, table["time"].max() or 1)
+        last = max(x.dataLim.x1 for x in ax.get_shared_x_axes().get_siblings(ax))
+        ax.set_xlim(0, last if last > 0 else 1, auto=None)
+    if ax.get_autoscaley_on():
+        ax.set_ylim(0, min(1.02, ax.get_ylim()[1]), auto=None)
 
 
 def _counts(at_risk: RiskTable, groups: slice, times: np.ndarray) -> np.ndarray:

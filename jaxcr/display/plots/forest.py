@@ -44,7 +44,8 @@ def forest(
 
     count = panels.nunique()
     sheet = Sheet(ax, count, (3.2 if count == 1 else 2.2, 0.9), share_x=True, columns=2)
-    _scale(sheet.axes, table, axis)
+    is_free = sheet.axes[0].get_autoscalex_on()
+    _scale(sheet.axes, table, axis, is_free)
     write = ratio_with_limits if axis.logarithmic else with_limits
     interval = "CI" if level is None else f"{100 * level:g}% CI"
     heading = f"{'Ratio' if axis.logarithmic else 'Estimate'} ({interval})"
@@ -66,6 +67,9 @@ def forest(
         sheet.attach(number, RowText(each, rows, figures, heading))
     if series:
         sheet.legend(handles, list(kind_names))
+    # The limits stay as they are, until another plot shares this axis.
+    for each in sheet.axes:
+        each.set_xlim(each.get_xlim(), auto=is_free)
     return sheet.finish()
 
 
@@ -85,9 +89,11 @@ def _lay_out(table: pd.DataFrame) -> tuple[list[Row], pd.DataFrame]:
     return rows, table.assign(height=middles(rows)[row_of] + offset)
 
 
-def _scale(axes: list[Axes], table: pd.DataFrame, axis: Axis) -> None:
+def _scale(axes: list[Axes], table: pd.DataFrame, axis: Axis, is_free: bool) -> None:
     """Fix the limits first, so that an interval that passes them can end in an arrow."""
-    ax, is_free = axes[0], axes[0].get_autoscalex_on()
+    ax = axes[0]
+    is_in_use = any(x.has_data() for x in ax.get_shared_x_axes().get_siblings(ax))
+    earlier = ax.get_xlim() if is_in_use else ()
     values = table[["estimate", "conf_low", "conf_high"]].to_numpy(float)
     shown = np.isfinite(values)
     if axis.logarithmic:
@@ -97,7 +103,7 @@ def _scale(axes: list[Axes], table: pd.DataFrame, axis: Axis) -> None:
         # A coefficient that diverged has no limits, and should not flatten the others.
         is_sound = shown.all(1, keepdims=True) & [True, False, False]
         shown &= is_sound | ((values < _WIDEST_RATIO) & (values > 1 / _WIDEST_RATIO))
-    points = np.append(values[shown], [] if axis.null is None else axis.null)
+    points = np.append(values[shown], [*earlier, *([] if axis.null is None else [axis.null])])
     if is_free and len(points):
         scale = ax.xaxis.get_transform()
         low, high = scale.transform(np.array([points.min(), points.max()]))

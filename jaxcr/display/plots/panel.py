@@ -57,6 +57,11 @@ class Panel:
             axis.labelpad = LABEL_GAP
             ticks.use_round_ticks(axis)
 
+    @property
+    def is_gone(self) -> bool:
+        """Whether the caller has removed the axes, or cleared them, which renews their titles."""
+        return self.ax.figure is None or self.ax.title is not self.titles[1].artist
+
     def set_font(self, size: float) -> None:
         self.ax.tick_params(labelsize=size)
         for label in (self.x_label, self.y_label):

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 
 from jaxcr.display.plots import text
-from jaxcr.display.plots.panel import Place, Room
+from jaxcr.display.plots.panel import LABEL_GAP, Place, Room
 
 _NAMES_SHARE = 0.4  # of the sheet's width
 _LETTERS_A_LINE = 44
@@ -46,7 +46,7 @@ class RowText:
         figures: Sequence[tuple[float, str]] = (),
         heading: str = "",
     ) -> None:
-        self.ax, self.rows, self.edges = ax, rows, edges(rows)
+        self.ax, self.rows, self.edges, self.middles = ax, rows, edges(rows), middles(rows)
         self.shown: tuple[object, ...] = ()
         ax.set_ylim(self.edges[-1], self.edges[0])
         ax.set_yticks(middles(rows), [""] * len(rows))
@@ -59,13 +59,14 @@ class RowText:
 
     def fit(self, place: Place, room: Room) -> Room:
         size = place.size
+        if self.ax.yaxis.get_major_formatter() is not self.formatter:
+            self._adopt_names()
         names = [self._wrapped(row, _NAMES_SHARE * place.sheet_width, size) for row in self.rows]
         lines = np.array([x.count("\n") + 1 for x in names]) / np.diff(self.edges)
         # Large type gets air between its lines, and small type is there to save room.
         line = size * max(max(lines.max(), 1) * text.LINE, min(size / 6, 1.5))
         room = room._replace(height=line * (self.edges[-1] - self.edges[0]))
-        if self.ax.yaxis.get_major_formatter() is self.formatter:  # or the caller has named them
-            room = room._replace(left=self._name(names, place) + size)
+        room = room._replace(left=self._name(names, place) + size + self._label_room())
         if not self.figures:
             return room
         for each in self.figures:
@@ -83,6 +84,16 @@ class RowText:
         for each in self.figures:
             each.remove()
 
+    def _label_room(self) -> float:
+        label = self.ax.yaxis.label
+        return text.height(label.get_text(), text.size_of(label) + LABEL_GAP)
+
+    def _adopt_names(self) -> None:
+        """The caller has renamed the rows."""
+        names = self.ax.yaxis.get_major_formatter().format_ticks(self.middles.tolist())
+        self.rows = [x._replace(name=name) for x, name in zip(self.rows, names, strict=True)]
+        self.shown = ()
+
     def _name(self, names: list[str], place: Place) -> float:
         """Label the ticks, flush left, and give the labels' width."""
         pairs = list(zip(names, self.rows, strict=True))
@@ -91,7 +102,7 @@ class RowText:
             self.shown = (names, width)
             self.ax.tick_params(axis="y", length=0, pad=width + place.size)
             self.ax.tick_params(axis="y", labelleft=place.starts_row)
-            self.ax.set_yticklabels(names)
+            self.ax.set_yticks(self.middles, names)
             self.formatter = self.ax.yaxis.get_major_formatter()
             for tick, row in zip(self.ax.yaxis.get_major_ticks(), self.rows, strict=False):
                 weight = "bold" if row.heading else "normal"

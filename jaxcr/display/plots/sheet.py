@@ -115,7 +115,10 @@ class Sheet:
 
     def box(self, number: int) -> Bbox:
         """The data area of a panel, in fractions of the figure."""
-        if not self._busy and self._state != self._current_state():
+        if self._panels[number].is_gone:
+            return self.axes[number].get_position(original=True)
+        is_whole = not any(panel.is_gone for panel in self._panels)
+        if is_whole and not self._busy and self._state != self._current_state():
             self._busy = True
             try:
                 space = self._region()
@@ -265,7 +268,7 @@ class Sheet:
     def _retire(self) -> _Locator | None:
         """Make way for another plot on the same axes. The lines stay."""
         for part in (*self._keys, self._panels[0].margin):
-            if part is not None:
+            if part is not None and not self._panels[0].is_gone:
                 part.remove()
         self._panels[0].margin = None
         self.axes[0].set_axes_locator(self._inset)  # type: ignore[arg-type]

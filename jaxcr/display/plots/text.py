@@ -8,13 +8,17 @@ from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
 
 LINE = 1.25  # the height of a line, in font sizes
-_HINTING = 1.07  # on a coarse grid of pixels, letters come out this much wider
+_HINTING = 1.1  # on a coarse grid of pixels, letters come out this much wider
 
 
 def literal(artist: Text) -> Text:
     """A label from the data may hold dollar signs, and is never mathematics."""
     artist.set(parse_math=False, usetex=False, linespacing=1.1)
     return artist
+
+
+def size_of(artist: Text) -> float:
+    return artist.get_fontproperties().get_size_in_points()
 
 
 def width(text: str, size: float, bold: bool = False) -> float:
@@ -70,7 +74,7 @@ class Wrapped:
         """Wrap it, and give its height."""
         if self.was_edited:
             self.source = self.artist.get_text()
-        size = self.artist.get_fontproperties().get_size_in_points()
+        size = size_of(self.artist)
         is_mathematics = "$" in self.source and self.artist.get_parse_math()
         is_bold = self.artist.get_fontweight() == "bold"
         self.shown = self.source if is_mathematics else wrap(self.source, room, size, is_bold)

@@ -93,7 +93,7 @@ def log_axis(ax: Axes, which: str) -> None:
 
 
 def label_size(axis: Axis) -> float:
-    return axis.majorTicks[0].label1.get_fontproperties().get_size_in_points()
+    return text.size_of(axis.majorTicks[0].label1)
 
 
 def in_view(axis: Axis) -> list[tuple[float, str]]:

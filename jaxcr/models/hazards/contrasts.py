@@ -13,7 +13,7 @@ from jaxcr.data.design import Encoder
 from jaxcr.data.formula import columns_read
 from jaxcr.data.table import as_frame
 from jaxcr.data.types import Label, Table
-from jaxcr.display.tables import Display, with_ratios
+from jaxcr.display.tables import Display, rows_to_show, with_ratios
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import listing, unknown
 from jaxcr.models.hazards.model import CauseFit, HazardModel
@@ -47,8 +47,14 @@ class Contrasts(Estimates):
         return draw_effects(self.definition, name, level, ax)
 
     def _display(self) -> Display:
-        shown = display_of(self.definition)
-        return shown._replace(table=with_ratios(shown.table))
+        shown, patterns = display_of(self.definition), self.definition.patterns
+        assert patterns is not None
+        table = with_ratios(shown.table)
+        rows = rows_to_show(shown.n_rows) // (shown.n_rows // len(patterns))
+        varying = [x for x in patterns if x not in table and patterns[x].nunique() > 1]
+        for place, name in enumerate(varying, start=1):
+            table.insert(place, name, patterns[name].to_numpy()[rows])
+        return shown._replace(table=table)
 
 
 def contrast(
@@ -91,13 +97,16 @@ def contrast(
     matrix = sparse.csr_array(sparse.block_diag(blocks))[order]
     matrix.eliminate_zeros()
     words = {x: f"{x} = {base[x].iloc[0]}" for x in stated}
+    steps = not model.schedule.smooth
     kind = "subdistribution" if model.is_fine_gray else "cause-specific"
     return Contrasts(
         Definition(
             labels=label_grid(**labels),
             stage=Linear(matrix, coefficients.stage, offset=np.concatenate(offsets)[order]),
             sample=coefficients.sample,
-            quantity=Quantity(f"Log {kind} hazard ratio", null=0.0, logarithmic=True),
+            quantity=Quantity(
+                f"Log {kind} hazard ratio", null=0.0, logarithmic=True, stepwise=steps
+            ),
             notes=(f"Against {', '.join(words.values())}.", *coefficients.notes),
             quick_variances=partial(_variances, matrix, coefficients),
             against=", ".join(words[x] for x in differing),
