@@ -46,3 +46,12 @@ def test_the_planned_end_of_a_study_is_a_horizon(cohort):
     close(weights_at(ended, [6]).mean(), 1, 1e-12)
     with pytest.raises(ValueError, match="past the end of follow-up, 6,"):
         weights_at(ended, [3, 7])
+
+
+def test_weights_before_and_after_the_censorings_at_an_event(cohort):
+    curve = CensoringCurve(prepare(FORMULA, cohort, Options()))
+    time, failed = cohort["months"].to_numpy(), cohort["event"].to_numpy() > 0
+    steps = np.unique(time)[:-1]
+    kept = np.array([(time > u).sum() / ((time > u) | (time == u) & ~failed).sum() for u in steps])
+    close(curve.at_events.value[:300], failed / [kept[steps < t].prod() for t in time], 1e-10)
+    close(curve.after_events.value[:300], failed / [kept[steps <= t].prod() for t in time], 1e-10)

@@ -92,6 +92,15 @@ class CensoringCurve:
         """For each place of the sample: 1/G(T−) if the row had an event, and 0 if censored."""
         return Computed(_at_events, self._data, self.study.weight, *self._model)
 
+    @cached_property
+    def after_events(self) -> Stage:
+        """The same with 1/G(T), which is 1/G(T−) if nobody is followed past T."""
+        group = (
+            np.zeros_like(self.study.event) if self.groups is None else self.study.pad(self.groups)
+        )
+        last = self._slots_through(group, self.study.line.exit)
+        return Computed(_after_events, (self._data, last), self.study.weight, *self._model)
+
     def at_horizons(self, horizons: np.ndarray) -> Stage:
         """(horizons, places): 1/G(T−) after any event by h, 1/G(h) if followed past h, or else 0.
 
@@ -100,27 +109,14 @@ class CensoringCurve:
         follow-up is refused, and is NaN in a replicate.
         """
         study = self.study
-        self.check_followed(horizons)
+        check_followed(study, horizons, self.groups)
         group = np.zeros(len(study.places), int) if self.groups is None else self.groups
         ranks = np.stack([x(study.line.times, horizons) for x in (rank_before, rank_through)])
-        own_ranks = np.searchsorted(self._times, 2.0 * ranks + 2, "right") - 1
-        slots = self._grid.through(np.arange(group.max() + 1), own_ranks[..., None])
+        slots = self._slots_through(np.arange(group.max() + 1), ranks[..., None])
         asked = _Horizons(rank=study.line.exit, group=study.pad(group), ranks=ranks, slots=slots)
         stage = Computed(_at_horizons, (self._data, asked), study.weight, *self._model)
         self.warn_of_large(stage.value.reshape(len(horizons), -1)[:, study.places])
         return stage
-
-    def check_followed(self, horizons: np.ndarray) -> None:
-        """Refuse a horizon at which nothing is known of those who were censored last."""
-        ends, anyone_left = self.study.follow_up_ends(self.groups)
-        past = is_past(horizons, ends) & anyone_left[:, None]
-        if past.any():
-            whose = "" if self.groups is None else " in one of the groups"
-            raise ValueError(
-                f"Time {horizons[past.any(0)][0]:g} is past the end of follow-up{whose}, "
-                f"{ends[past.any(1)].min():g}, so nobody is known to be event-free then. Choose an "
-                "earlier time, in the unit of follow-up."
-            )
 
     def warn_of_large(self, weights: np.ndarray) -> None:
         """A model can give one row the weight of many."""
@@ -129,6 +125,23 @@ class CensoringCurve:
                 f"A row has a censoring weight of {largest:,.0f}, so the results rest on few rows. "
                 "Choose an earlier time, or a smaller model for censoring=."
             )
+
+    def _slots_through(self, group: np.ndarray, rank: np.ndarray) -> np.ndarray:
+        """The last slot through each rank of the study's times, its censorings included."""
+        return self._grid.through(group, np.searchsorted(self._times, 2.0 * rank + 2, "right") - 1)
+
+
+def check_followed(study: Study, horizons: np.ndarray, groups: np.ndarray | None) -> None:
+    """Refuse a horizon at which nothing is known of those who were censored last."""
+    ends, anyone_left = study.follow_up_ends(groups)
+    past = is_past(horizons, ends) & anyone_left[:, None]
+    if past.any():
+        whose = " in one of the groups" * (len(ends) > 1)
+        raise ValueError(
+            f"Time {horizons[past.any(0)][0]:g} is past the end of follow-up{whose}, "
+            f"{ends[past.any(1)].min():g}, so nobody is known to be event-free then. Choose an "
+            "earlier time, in the unit of follow-up."
+        )
 
 
 def _counts(sets: risk.RiskSets, weight: Array) -> tuple[Array, Array]:
@@ -154,6 +167,12 @@ def _inverse(known: Array, spent: Array) -> Array:
 def _at_events(data: _Followed, weight: Array, *model: Array) -> Array:
     cumulative, relative = _hazard(data, weight, *model)
     return _inverse(data.sets.event != 1, take(cumulative, data.sets.last) * relative)
+
+
+def _after_events(both: tuple[_Followed, Array], weight: Array, *model: Array) -> Array:
+    data, through = both
+    cumulative, relative = _hazard(data, weight, *model)
+    return _inverse(data.sets.event != 1, take(cumulative, through) * relative)
 
 
 def _at_horizons(both: tuple[_Followed, _Horizons], weight: Array, *model: Array) -> Array:
