@@ -22,8 +22,11 @@ from jaxcr.models.curves.aalen_johansen import cuminc
 from jaxcr.models.curves.benefit import benefit_risk
 from jaxcr.models.curves.group_tests import gray_test, logrank_test
 from jaxcr.models.curves.result import Curves
+from jaxcr.models.description import describe
 from jaxcr.models.hazards.regression import cox, fine_gray
 from jaxcr.models.mixture.fit import mixture
+from jaxcr.models.nesting import likelihood_ratio
+from jaxcr.results.custom import estimate
 from jaxcr.results.derived import derive
 from jaxcr.results.estimates import Estimates
 
@@ -38,9 +41,12 @@ __all__ = [
     "cuminc",
     "datasets",
     "derive",
+    "describe",
+    "estimate",
     "fine_gray",
     "gray_test",
     "iptw",
+    "likelihood_ratio",
     "logrank_test",
     "match",
     "mixture",

@@ -8,6 +8,8 @@ import pytest
 from tests.support import REFERENCE, study_file
 
 matplotlib.use("agg")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -200,8 +200,9 @@ def _build(
     ]
     hasty = hasty and devices[0].platform == "cpu"
     options = {name: x for name, x in _HASTY_OPTIONS.items() if hasty and _is_known(name)}
-    program = jax.jit(flat).lower(*blanks).compile(options or None)
-    if entry is not None:
+    with program_store.jax_cache_hits() as hits:
+        program = jax.jit(flat).lower(*blanks).compile(options or None)
+    if entry is not None and not hits:
         program_store.save(entry, program)
     return program
 

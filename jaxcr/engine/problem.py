@@ -85,8 +85,6 @@ class Problem:
             start, inputs, _NEWTON_STEPS if self.objective.convex else _POLISHING_STEPS
         )
 
-    newton = minimise
-
     def inspect(self, params: Vector, inputs: Sequence[Vector] | None = None) -> Ending:
         """What Newton's method sees at one point."""
         return self._newton(params, self.inputs if inputs is None else inputs, 1)

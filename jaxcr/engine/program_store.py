@@ -15,7 +15,7 @@ import platform
 import re
 import stat
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import NotImplementedType
 
@@ -95,6 +95,21 @@ def save(entry: Path, program: jax.stages.Compiled) -> None:
         finally:
             Path(draft).unlink(missing_ok=True)
         _trim(entry.parent)
+
+
+@contextlib.contextmanager
+def jax_cache_hits() -> Iterator[list[str]]:
+    """A program that came from JAX's own cache must not be saved: it would lose its code."""
+    hits: list[str] = []
+
+    def listen(event: str, **_: object) -> None:
+        hits.extend([event] if event.endswith("cache_hits") else [])
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        yield hits
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
 
 
 @functools.cache

@@ -108,7 +108,12 @@ class Elementwise:
 
 @contextlib.contextmanager
 def _reading() -> Iterator[None]:
-    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+    """By JAX's usual rules, for which optax and other libraries that it may call are written."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
         yield
 
 
@@ -129,7 +134,7 @@ def _evaluate(jaxpr: jaxprs.Jaxpr, constants: Sequence[Array], *arguments: Array
         jax.random.wrap_key_data(x) if _is_key(variable.aval) else x
         for x, variable in zip(constants, jaxpr.constvars, strict=True)
     ]
-    with jax.numpy_dtype_promotion("standard"):
+    with _reading():
         return jax.core.eval_jaxpr(jaxpr, typed, *arguments)[0]
 
 

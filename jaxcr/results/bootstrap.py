@@ -43,7 +43,19 @@ class Bootstrap:
     ) -> pd.DataFrame:
         """The estimates, with the replicates' standard deviation and their interval.
 
-        `method` is "percentile", "basic", "normal" or "bca". Any test is Wald's, with that error.
+        Args:
+            level: Of the intervals.
+            exponentiate: Turn coefficients and their limits into ratios.
+            method: `"percentile"`, `"basic"`, `"normal"` or `"bca"`.
+
+        Returns:
+            The columns of `Estimates.tidy`. Any test is Wald's, with the bootstrap's error.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> fit.bootstrap(100).tidy(exponentiate=True, method="bca").shape
+            (4, 8)
         """
         check_choice("method", method, intervals.METHODS)
         definition = self._definition
@@ -58,6 +70,18 @@ class Bootstrap:
 
         The sup-t band: the normal interval, widened until it holds `level` of the replicate curves
         whole. It is formed on the quantity's own scale, which for risks is log-log.
+
+        Args:
+            level: The share of replicate curves that a band holds.
+
+        Returns:
+            The columns of `tidy`.
+
+        Examples:
+            >>> import jaxcr
+            >>> curves = jaxcr.cuminc("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
+            >>> len(curves.at([60, 120]).bootstrap(100).bands())
+            8
         """
         intervals.critical_value(level)
         definition = self._definition
@@ -79,6 +103,18 @@ class Bootstrap:
         """The positions in the data that replicate `b` drew, in order and with repeats.
 
         Counts are written out as repeats too, so refit `data.iloc[indices]` without them.
+
+        Args:
+            b: The replicate's number, from 0.
+
+        Returns:
+            Positions for `iloc`.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> len(fit.bootstrap(5).indices(0))
+            1384
         """
         if self._scheme != "multinomial":
             raise ValueError(
@@ -94,10 +130,26 @@ class Bootstrap:
     def plot(
         self, ax: "Axes | None" = None, *, level: float = 0.95, method: str = "percentile"
     ) -> "Axes":
-        """The replicates' distribution, with the estimate and its interval."""
+        """The replicates' distribution, with the estimate and its interval.
+
+        Args:
+            ax: Axes to draw on, in place of a new figure.
+            level: Of the intervals.
+            method: As for `tidy`.
+
+        Returns:
+            The first of the axes.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> ax = fit.bootstrap(100).plot()
+        """
         from jaxcr.results.figures import draw_replicates
 
-        return draw_replicates(self._definition, self.tidy(level, method=method), self._natural, ax)
+        return draw_replicates(
+            self._definition, self.tidy(level, method=method), self._natural, ax, level
+        )
 
     def __repr__(self) -> str:
         return self._display().text()
@@ -139,9 +191,9 @@ class Bootstrap:
         if infinite := (np.isinf(self._working) & is_finite).any(1).sum():
             messages.append(
                 f"{infinite:,} of {size:,} replicates are infinite, as a ratio is when its "
-                "reference has no event yet. Percentile and BCa intervals count them. Errors, "
-                "tests and other intervals are NaN there: ask for a later time, or for the "
-                "difference."
+                "reference has no event yet, or a quantile that is not reached. Percentile and BCa "
+                "intervals count them. Errors, tests and other intervals are NaN there: ask for a "
+                "later time, a difference or a lower quantile."
             )
         return messages
 

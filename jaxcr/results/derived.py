@@ -1,6 +1,7 @@
 """New estimates from a function of others."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,11 @@ import pandas as pd
 
 from jaxcr.core.resampling import failures_are_nan
 from jaxcr.data.types import Label
+from jaxcr.engine.kernels import Resident, over_batch
 from jaxcr.engine.sample import Sample
-from jaxcr.engine.stages import Computed, Stage
+from jaxcr.engine.stages import Batch, Computed, Finding, Stage
 from jaxcr.engine.traced import trace
-from jaxcr.engine.types import Tree
+from jaxcr.engine.types import Cotangents, Stacked, Tree
 from jaxcr.messages import listing
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates
@@ -83,9 +85,45 @@ def users_stage(
             "JAX cannot trace this function. Write it with jax.numpy, not numpy, pandas or math, "
             "use jnp.where in place of `if` or a mask, and index its arguments by position."
         ) from error
-    stage = Computed(program, constants, *parents)
+    stage = _UsersStage(program, constants, *parents)
     _ = stage.value
     return stage, terms
+
+
+class _UsersStage(Computed):
+    findings = (
+        Finding(
+            text="your function gave NaN, as it does when a core.minimize within it fails. "
+            'If it rests on a few rows, pass scheme="bayesian", which leaves out none.',
+            is_failure=True,
+        ),
+    )
+
+    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
+        values = super().replicate(batch, *inputs)
+        batch.found[self] = (over_batch(_fails_here, batch.mesh, self._known, values, *inputs),)
+        return values
+
+    @cached_property
+    def _known(self) -> Resident:
+        return Resident([np.isfinite(x) for x in (self.value, *self.inputs)])
+
+    def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
+        try:
+            return super().pull_back(cotangents)
+        except (ValueError, NotImplementedError) as error:
+            raise ValueError(
+                "JAX cannot differentiate this function, so it has no standard errors of its own. "
+                "Use .bootstrap().tidy(), or solve with core.minimize in place of a loop."
+            ) from error
+
+
+def _fails_here(known: list[jax.Array], *values: jax.Array) -> jax.Array:
+    """Whether the first of the values has a new NaN, which the others do not explain."""
+    own, *given = (
+        (jnp.isnan(x) & was_known).any() for x, was_known in zip(values, known, strict=True)
+    )
+    return own & ~jnp.stack(given).any()
 
 
 def _check_indices(fn: Callable[..., Tree], values: list[np.ndarray]) -> None:

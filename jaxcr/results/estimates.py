@@ -32,10 +32,22 @@ class Estimates:
         return pd.Series(np.array(self._stage.value), self.definition.index, name="estimate")
 
     def tidy(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
-        """The labels, then estimate, std_error, conf_low, conf_high and, given a null, its test.
+        """The estimates as a table.
 
-        `exponentiate` turns coefficients and their limits into ratios. `std_error` stays on the log
-        scale, as in R's broom.
+        Args:
+            level: Of the confidence intervals.
+            exponentiate: Turn coefficients and their limits into ratios. `std_error` stays on the
+                log scale, as in R's broom.
+
+        Returns:
+            The labels, then `estimate, std_error, conf_low, conf_high`, and `statistic, p_value`
+            where there is a null value to test.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> fit.tidy(exponentiate=True)["estimate"].round(2).tolist()
+            [1.07, 1.48, 1.01, 0.98]
         """
         return self.definition.tidy(self.definition.every_row, level, exponentiate)
 
@@ -50,8 +62,23 @@ class Estimates:
     ) -> Bootstrap:
         """Refit every stage on `n` resamples of the rows, or of the clusters or subjects.
 
-        `scheme="bayesian"` draws Dirichlet weights instead of counts. `progress=None` shows a bar
-        once a run proves long. `client` is a `dask.distributed.Client` to spread the work over.
+        Args:
+            n: How many replicates.
+            seed: Replicate b depends on it, on b and on the data alone.
+            scheme: `"multinomial"` draws rows. `"bayesian"` draws Dirichlet weights, and so leaves
+                out no row.
+            progress: Whether to show a bar. `None` shows one in a terminal or a notebook, once the
+                run proves long.
+            client: A `dask.distributed.Client` to spread the work over.
+
+        Returns:
+            The replicates. Those that fail are NaN, and a warning says how many did, and why.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> fit.bootstrap(100, seed=1).replicates.shape
+            (100, 4)
         """
         check_whole("n", n, 1)
         check_whole("seed", seed, 0)
@@ -65,7 +92,20 @@ class Estimates:
         return result
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-        """Lines with intervals for a quantity over time, and otherwise a forest plot."""
+        """Lines with intervals for a quantity over time, and otherwise a forest plot.
+
+        Args:
+            ax: Axes to draw on, in place of a new figure. Several panels divide them.
+            level: Of the confidence intervals.
+
+        Returns:
+            The first of the axes.
+
+        Examples:
+            >>> import jaxcr
+            >>> curves = jaxcr.cuminc("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
+            >>> ax = curves.contrast([60, 120]).plot()
+        """
         from jaxcr.results.figures import draw_estimates
 
         return draw_estimates(self.definition, level, ax)

@@ -69,6 +69,16 @@ def test_a_home_that_cannot_be_written_and_a_full_disk(tmp_path):
     assert not list((tmp_path / "full").iterdir())
 
 
+def test_it_works_beside_the_cache_of_jax(tmp_path):
+    own = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    assert compiles(start("off", **own))
+    for _ in range(2):
+        compiles(start(tmp_path / "ours", **own))
+
+
 @pytest.fixture
 def store(tmp_path, monkeypatch):
     """Whether a new program is written, by a process that has none in memory."""

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxcr.data.design import Encoder
 from jaxcr.data.table import as_frame
-from jaxcr.data.types import PerRow, Table
+from jaxcr.data.types import Label, PerRow, Table
 from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.engine.stages import Stage
 from jaxcr.models.fit import Fit
@@ -171,8 +172,17 @@ class MixtureFit(Fit):
         labels = label_grid(row=label_array(frame.index), cause=self.causes, **points)
         stage = Rowwise(self._predictor(frame, values, kind))
         return Estimates(
-            Definition(labels=labels, stage=stage, sample=self.definition.sample, quantity=quantity)
+            Definition(
+                labels=labels,
+                stage=stage,
+                sample=self.definition.sample,
+                quantity=quantity,
+                patterns=self._patterns(frame),
+            )
         )
+
+    def _encoders(self, cause: Label) -> list[Encoder]:
+        return [x.encoder for x in self.model.regressions]
 
     @property
     def _variables(self) -> list[str]:
