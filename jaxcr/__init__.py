@@ -29,6 +29,7 @@ from jaxcr.models.nesting import likelihood_ratio
 from jaxcr.results.custom import estimate
 from jaxcr.results.derived import derive
 from jaxcr.results.estimates import Estimates
+from jaxcr.scoring.score import score
 
 __version__ = "0.1.0"
 __all__ = [
@@ -51,5 +52,6 @@ __all__ = [
     "match",
     "mixture",
     "read",
+    "score",
     "simulate",
 ]

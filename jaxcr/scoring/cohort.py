@@ -1,0 +1,179 @@
+"""The rows to score. What the user leaves unsaid is taken from the fits."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.formula import evaluate, outcome_arguments, sides
+from jaxcr.data.types import Label
+from jaxcr.engine.sample import same_values
+from jaxcr.messages import listing, unknown
+from jaxcr.models.fit import Fit
+from jaxcr.models.risk_model import columns_read
+from jaxcr.models.study.options import Options
+from jaxcr.models.study.study import Study, prepare
+from jaxcr.scoring.overlap import is_own_table
+
+_CLUSTER = "(the fit's cluster)"
+_CENSORED, _OF_CAUSE, _COMPETING = range(3)
+
+
+class Cohort(NamedTuple):
+    study: Study
+    has_cause: np.ndarray  # for the padded rows
+    own: list[Label]  # the models that were fitted to this very table
+
+
+def read_cohort(
+    frame: pd.DataFrame,
+    fits: Mapping[Label, Fit],
+    gaps: Mapping[str, np.ndarray],
+    *,
+    outcome: str | None,
+    cause: Label,
+    censoring: str | None,
+    options: Options,
+) -> Cohort:
+    """`gaps` are columns, by name, that are NaN where an array of risks is."""
+    own = {name: fit.study for name, fit in fits.items() if is_own_table(fit.study, frame)}
+    left = _left_side(outcome, [fit.study for fit in fits.values()])
+    for each in own.values():
+        _refuse_incomplete(each)
+    is_inherited = any(sides(fit.study.formula, "")[0] == left for fit in fits.values())
+    roles = _roles(fits, cause) if is_inherited else {}
+    censored = [label for label, role in roles.items() if role == _CENSORED]
+    infers_censored = (
+        is_inherited
+        and options.censored is None
+        and not (censored and set(censored) <= {0, "censored"})
+        and bool(censored or own)
+    )
+    if infers_censored:
+        options = replace(options, censored=censored)
+    if own:
+        frame, options = _as_fitted(frame, list(own.values()), options)
+    study = prepare(
+        f"{left} ~ 1",
+        frame.assign(**gaps) if gaps else frame,
+        options,
+        columns=[*(x for fit in fits.values() for x in columns_read(fit)), *gaps],
+        right_sides=[] if censoring is None else [censoring],
+    )
+    causes, labels = study.outcome.causes, [cause]
+    if options.combine is None:
+        labels += [label for label, role in roles.items() if role == _OF_CAUSE]
+        if infers_censored and (new := [x for x in causes if x not in roles]):
+            raise ValueError(
+                f"The fit never saw the outcome {listing(new)}, which may be a cause or a "
+                "censoring. Pass censored= with every label that means censored."
+            )
+    codes = [k + 1 for k, label in enumerate(causes) if label in labels]
+    if not codes:
+        raise unknown("event in these rows of the cause", cause, causes)
+    study = replace(study, formula=left)
+    return Cohort(study=study, has_cause=np.isin(study.event, codes), own=list(own))
+
+
+def _left_side(outcome: str | None, studies: list[Study]) -> str:
+    if outcome is None:
+        lefts = [sides(study.formula, "")[0] for study in studies]
+        if not lefts:
+            raise ValueError('Arrays of risks need the outcome: pass outcome="Surv(time, event)".')
+        if len(set(map(outcome_arguments, lefts))) > 1:
+            raise ValueError(
+                f"The fits have different outcomes: {listing(dict.fromkeys(lefts))}. Name the one "
+                "to score with outcome=."
+            )
+        outcome = lefts[0]
+    if not isinstance(outcome, str):
+        raise ValueError('outcome must be text such as "Surv(time, event)", which names columns.')
+    left = outcome.strip().removesuffix("1").rstrip().removesuffix("~").rstrip()
+    arguments = outcome_arguments(left)
+    if arguments.right is not None or arguments.entry is not None:
+        raise _needs_exact_times(
+            "intervals" if arguments.right else "delayed entry or (start, stop] rows"
+        )
+    return left
+
+
+def _refuse_incomplete(study: Study) -> None:
+    """Another `outcome=` would not make these rows fit to score."""
+    outcome = study.outcome
+    if outcome.entry is not None and outcome.entry.any():
+        raise _needs_exact_times("delayed entry or (start, stop] rows")
+    if outcome.event.max() > len(outcome.causes):
+        raise _needs_exact_times("events of unknown cause")
+
+
+def _needs_exact_times(what: str) -> ValueError:
+    return ValueError(
+        f"Scores cannot take {what}: their censoring weights need one row a subject, followed from "
+        "time 0 to an exact time and a known cause. Score the model on such rows, and name their "
+        'columns with outcome="Surv(time, event)".'
+    )
+
+
+def _roles(fits: Mapping[Label, Fit], cause: Label) -> dict[Label, int]:
+    """What the fits made of each label of the event, under their `censored=` and `combine=`."""
+    roles: dict[Label, int] = {}
+    for fit in fits.values():
+        study = fit.study
+        (code,) = study.outcome.codes(cause)
+        event = outcome_arguments(sides(study.formula, "")[0]).event
+        labels = evaluate(event, study.rows.table).reset_index(drop=True).drop_duplicates()
+        for label, own in zip(labels.tolist(), study.outcome.event[labels.index], strict=True):
+            if own > len(study.outcome.causes):
+                continue
+            role = _CENSORED if own == 0 else _OF_CAUSE if own == code else _COMPETING
+            if roles.setdefault(label, role) != role:
+                raise ValueError(
+                    f"The fits differ in what the outcome {label!r} means. Give them the same "
+                    "censored= and combine=."
+                )
+    return roles
+
+
+def _as_fitted(
+    frame: pd.DataFrame, studies: list[Study], options: Options
+) -> tuple[pd.DataFrame, Options]:
+    """The weights, counts, clusters and missing rows of fits to this table, unless overruled."""
+
+    def agreed(keyword: str, columns: list[np.ndarray | None]) -> np.ndarray | None:
+        """A column that is NaN in the rows that some fit left out."""
+        if all(x is None for x in columns):
+            return None
+        is_shared = ~np.isnan([x for x in columns if x is not None]).any(0)
+        shared = [None if x is None else x[is_shared] for x in columns]
+        if keyword == "cluster":
+            shared = [None if x is None else pd.factorize(x)[0] for x in shared]
+        if columns[0] is None or not all(same_values(x, shared[0]) for x in shared):
+            raise ValueError(f"The fits differ in {keyword}=. Give score the {keyword}= to use.")
+        return np.where(is_shared, columns[0], np.nan)
+
+    def spread(values: np.ndarray | None, positions: np.ndarray) -> np.ndarray | None:
+        if values is None:
+            return None
+        column = np.full(len(frame), np.nan)
+        column[positions] = values
+        return column
+
+    if options.weights is None:
+        weights = agreed("weights", [spread(x.rows.weights, x.rows.positions) for x in studies])
+        if weights is not None:
+            options = replace(options, weights=studies[0].estimated or np.nan_to_num(weights))
+    if options.counts is None:
+        counts = agreed("counts", [spread(x.sample.counts, x.sample.positions) for x in studies])
+        if counts is not None:
+            options = replace(options, counts=np.nan_to_num(counts))
+    if options.cluster is None:
+        units = [
+            spread(x.sample.units if x.clustered else None, x.sample.positions) for x in studies
+        ]
+        if (cluster := agreed("cluster", units)) is not None:
+            frame, options = frame.assign(**{_CLUSTER: cluster}), replace(options, cluster=_CLUSTER)
+    if any(study.rows.n_missing for study in studies):
+        options = replace(options, missing="drop")
+    return frame, options

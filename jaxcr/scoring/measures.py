@@ -1,0 +1,98 @@
+"""The five measures at one horizon, as stages of the rows' weights. The risks are held fixed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcr.core.numerics import AnyArray, only, ratio
+from jaxcr.core.timeline import rank_through
+from jaxcr.engine.stages import Computed, Stage
+from jaxcr.models.direct.horizon_weights import CensoringCurve
+from jaxcr.models.study.study import Study
+from jaxcr.scoring.pairs import Ranking, share_in_order
+
+MEASURES = ("brier", "ipa", "auc", "concordance", "observed_expected")
+AS_COMPUTED = ("brier", "ipa", "observed_expected", "auc", "concordance")
+
+
+class _Rows(NamedTuple):
+    risk: AnyArray
+    is_case: AnyArray
+    is_scored: AnyArray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Horizon:
+    """What had become of the padded rows by some time."""
+
+    study: Study
+    time: float
+    has_cause: np.ndarray  # at any time
+    inverse: Stage  # the censoring weights
+    marginal: Stage  # those of Kaplan–Meier, which give the Aalen–Johansen estimate
+
+    @classmethod
+    def each(
+        cls, study: Study, has_cause: np.ndarray, times: np.ndarray, censoring: str | None
+    ) -> list["Horizon"]:
+        """A stage for each time, so that a score's derivative passes through its own alone."""
+        curves = [CensoringCurve(study, right) for right in dict.fromkeys([censoring, None])]
+        weights = ([curve.at_horizons(time[None]) for curve in curves] for time in times)
+        return [
+            cls(study=study, time=time, has_cause=has_cause, inverse=own[0], marginal=own[-1])
+            for time, own in zip(times, weights, strict=True)
+        ]
+
+    @cached_property
+    def is_case(self) -> np.ndarray:
+        line = self.study.line
+        return self.has_cause & (line.exit <= rank_through(line.times, np.array(self.time)))
+
+    @cached_property
+    def _turns(self) -> np.ndarray:
+        """The order of the cases' times as odd numbers, with all other rows between them.
+
+        At one time, competing events come first and censorings last.
+        """
+        rank = self.study.line.exit
+        has_case = np.zeros(len(self.study.line.times), np.int32)
+        has_case[rank[self.is_case]] = 1
+        through = 2 * np.cumsum(has_case, dtype=np.int32)[rank]
+        return through - self.is_case - 2 * has_case[rank] * self._is_competing
+
+    @cached_property
+    def _is_competing(self) -> np.ndarray:
+        return (self.study.event > 0) & ~self.has_cause
+
+    def measures(self, risk: np.ndarray, fold: np.ndarray) -> list[Computed]:
+        """Stages that hold `AS_COMPUTED`, end to end. A row whose fold is -1 is not scored."""
+        study, parents = self.study, (self.study.weight, self.inverse)
+        risk, fold = study.pad(np.where(fold < 0, 0, risk), 0), study.pad(fold, -1)
+        rows = _Rows(risk=risk, is_case=self.is_case, is_scored=fold >= 0)
+        ranking = Ranking(risk, fold, self.is_case)
+        # Under a model, Wolbers's G(Tᵢ | zⱼ) differs for each pair, which would cost rows². A
+        # partner then has its weight at the horizon, which estimates the same quantity.
+        over_time = ranking.over_time(
+            self._turns, self._is_competing, self.inverse is self.marginal
+        )
+        return [
+            Computed(_means, rows, *parents, self.marginal),
+            Computed(share_in_order, ranking.against(~self.is_case), *parents),
+            Computed(share_in_order, over_time, *parents),
+        ]
+
+
+def _means(rows: _Rows, weight: Array, inverse: Array, marginal: Array) -> Array:
+    """The Brier score, the IPA, and observed over expected."""
+    weight, outcome = only(rows.is_scored, weight), jnp.asarray(rows.is_case, float)
+    share = weight * inverse / weight.sum()
+    overall = (weight * marginal) @ outcome / (weight @ marginal)
+    brier, of_overall = (share @ (outcome - x) ** 2 for x in (rows.risk, overall))
+    expected = weight @ rows.risk / weight.sum()
+    values = jnp.stack([brier, 1 - ratio(brier, of_overall), ratio(share @ outcome, expected)])
+    is_mixed = (share @ outcome > 0) & (share @ (1 - outcome) > 0)
+    return jnp.where(jnp.stack([True, is_mixed, expected > 0]), values, jnp.nan)

@@ -1,0 +1,273 @@
+"""`score`."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxcr.data.table import as_frame
+from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
+from jaxcr.engine.stages import Linear, Stage, selection
+from jaxcr.messages import check_whole, listing, warn
+from jaxcr.models.fit import Fit
+from jaxcr.models.risk_model import RiskModel
+from jaxcr.models.study.options import Options, Weights, refuse_keywords
+from jaxcr.models.study.requests import is_past, read_times
+from jaxcr.models.study.study import Study
+from jaxcr.results.definition import Quantity
+from jaxcr.results.labels import label_grid
+from jaxcr.scoring import validation
+from jaxcr.scoring.arrays import read_risks
+from jaxcr.scoring.cohort import Cohort, read_cohort
+from jaxcr.scoring.measures import AS_COMPUTED, MEASURES, Horizon
+from jaxcr.scoring.overlap import share_seen
+from jaxcr.scoring.result import Scored, Scores
+
+Model: TypeAlias = Fit | ArrayLike
+
+
+def score(
+    models: Model | Mapping[Label, Model],
+    data: Table,
+    times: ArrayLike,
+    *,
+    cause: Label,
+    outcome: str | None = None,
+    censoring: str | None = None,
+    folds: int | str | None = None,
+    optimism: int | None = None,
+    seed: int = 0,
+    censored: Censored = None,
+    combine: Combine = None,
+    weights: Weights = None,
+    counts: PerRow = None,
+    cluster: Columns = None,
+    missing: str = "raise",
+    **refused: object,
+) -> Scores:
+    """How well models predict the risk of one cause by some times.
+
+    At a horizon h, Y is 1 for the cause by h. A row has the weight w = 1/G(T−) after any event by
+    h, 1/G(h) if still followed, and otherwise 0, where G is the chance of being uncensored.
+
+    - `brier` is the mean of w·(Y − risk)² (Gerds and Schumacher 2006).
+    - `ipa` is 1 − Brier over the Brier score of the Aalen–Johansen estimate.
+    - `auc` is the chance that a case has a higher risk than a control, with competing events as
+      controls (Blanche et al. 2013).
+    - `concordance` is the chance that a case has a higher risk than a row that has the cause later
+      or never (Wolbers et al. 2014).
+    - `observed_expected` is the mean of w·Y over the mean risk.
+
+    Errors and replicates allow for the sampling of the scored rows and for the estimation of G.
+    They hold the predicted risks fixed. A fit that is scored on its own table lends its weights,
+    counts, clusters and dropped rows, and any fit its outcome's labels, unless they are given here.
+
+    Args:
+        models: A fit, or a dict of names to fits or to arrays of risks. An array has a row for each
+            row of `data` and a column for each time. A pandas object is matched by its index.
+        data: The rows to score: new ones, or the fits' own.
+        times: A horizon or several, within follow-up.
+        cause: The cause whose risk is predicted.
+        outcome: `"Surv(time, event)"`. Default: that of the fits. Delayed entry, (start, stop] rows
+            and intervals are refused.
+        censoring: A right side, such as `"age + sex"`, for a Cox model of G. Default: Kaplan–Meier.
+        folds: Cross-validate the fits, in that many random folds or by the values of a column.
+            Clusters stay whole.
+        optimism: Correct the apparent scores by Harrell's bootstrap, with that many refits.
+        seed: For the random folds or the refits' resamples.
+        censored: The label or labels that mean censored.
+        combine: `{"any": [1, 2]}` merges labels into one cause.
+        weights: Sampling or inverse-probability weights: a column, an array or an `iptw` result.
+        counts: Frequency weights: every result equals that of the repeated rows.
+        cluster: A column or several. Errors are robust, and the bootstrap draws whole clusters.
+        missing: `"raise"`, or `"drop"` to leave out the rows that any model cannot predict.
+        **refused: Keywords of other functions, which are refused with the reason.
+
+    Returns:
+        Estimates by `model`, `measure` and `time`.
+
+    Examples:
+        >>> import jaxcr
+        >>> data = jaxcr.datasets.mgus2()
+        >>> fit = jaxcr.fine_gray("Surv(time, event) ~ age + sex", data, cause="death")
+        >>> scores = jaxcr.score(fit, data, 120, cause="death", folds=10)
+        >>> round(float(scores.estimate["model", "auc", 120]), 2)
+        0.76
+    """
+    refuse_keywords(score, refused)
+    frame, times = as_frame(data), read_times(times)
+    _check_request(times, cause, censoring, folds, optimism, seed)
+    named = dict(models) if isinstance(models, Mapping) else {"model": models}
+    if not named:
+        raise ValueError("models is empty. Pass a fit, or a dict of names to fits or risks.")
+    fits = {name: x for name, x in named.items() if isinstance(x, Fit)}
+    arrays = {k: read_risks(k, x, frame, len(times)) for k, x in named.items() if k not in fits}
+    options = Options(
+        censored=censored,
+        combine=combine,
+        weights=weights,
+        counts=counts,
+        cluster=cluster,
+        missing=missing,
+    )
+    gaps = {f"the risks of {k}": x.sum(1) for k, x in arrays.items() if np.isnan(x).any()}
+    cohort = read_cohort(
+        frame, fits, gaps, outcome=outcome, cause=cause, censoring=censoring, options=options
+    )
+    study = cohort.study
+    _check_followed(study, times)
+    horizons = Horizon.each(study, cohort.has_cause, times, censoring)
+    rules = {
+        name: RiskModel(fit=fit, frame=study.rows.table, times=times, cause=cause)
+        for name, fit in fits.items()
+    }
+
+    risks = {name: x[study.rows.positions] for name, x in arrays.items()}
+    fold, excess = np.zeros(len(study.places), int), dict[Label, np.ndarray]()
+    if folds is not None:
+        validation.check_refittable(rules, cohort, "folds")
+        held_out, fold, notes = validation.out_of_fold(rules, study, frame, folds, seed)
+        risks |= held_out
+        kind = curves_kind = "Cross-validated"
+    else:
+        risks |= {name: _predicted(name, rule) for name, rule in rules.items()}
+        kind, notes = _provenance(fits, cohort, len(named))
+        curves_kind = "Apparent" if notes else ""
+    if optimism is not None:
+        validation.check_refittable(rules, cohort, "optimism")
+        kind, (excess, notes) = (
+            "Optimism-corrected",
+            validation.optimism_of(rules, horizons, optimism, seed),
+        )
+    if arrays and (folds or optimism):
+        notes.append(f"The risks of {listing(arrays)} are scored as given, with no refit.")
+    notes += [f"The fit of {k!r} did not converge." for k, x in fits.items() if not x.converged]
+
+    risks = {name: risks[name] for name in named}
+    labels = label_grid(model=list(named), measure=MEASURES, time=times)
+    stage = _every_score(horizons, risks, fold, excess)
+    notes += _undefined(labels, stage.value)
+    title = f"the risk of cause {listing([cause])}"
+    return Scores(
+        Scored(
+            labels=labels,
+            stage=stage,
+            sample=study.sample,
+            quantity=Quantity(f"{kind} scores for {title}" if kind else f"Scores for {title}"),
+            notes=(*study.notes(), *notes, _errors_note(censoring, folds, optimism)),
+            horizons=horizons,
+            risks=risks,
+            is_scored=fold >= 0,
+            cause=cause,
+            censoring=censoring,
+            kind=curves_kind,
+        )
+    )
+
+
+def _check_request(
+    times: np.ndarray,
+    cause: Label,
+    censoring: str | None,
+    folds: int | str | None,
+    optimism: int | None,
+    seed: int,
+) -> None:
+    if cause is None or not pd.api.types.is_scalar(cause):
+        raise ValueError(f"cause must be the label of one cause, not {cause!r}.")
+    if len(np.unique(times)) < len(times):
+        raise ValueError("times holds a time twice. Give each horizon once.")
+    if censoring is not None and not isinstance(censoring, str):
+        raise ValueError(
+            'censoring must be a right side such as "age + sex". censored= names the label.'
+        )
+    if folds is not None and optimism is not None:
+        raise ValueError("folds= and optimism= are two cures for one bias. Choose one of them.")
+    if optimism is not None:
+        check_whole("optimism, the number of refits such as 200,", optimism, 1)
+    check_whole("seed", seed, 0)
+
+
+def _check_followed(study: Study, times: np.ndarray) -> None:
+    (end,), _ = study.follow_up_ends(None)
+    if (past := is_past(times, np.array(end))).any():
+        raise ValueError(
+            f"Time {times[past][0]:g} is past the end of follow-up, {end:g}, so these rows cannot "
+            "judge a risk by then. Choose an earlier time, in the unit of follow-up."
+        )
+
+
+def _predicted(name: Label, rule: RiskModel) -> np.ndarray:
+    if (lacking := np.isnan(rule.risks)).any():
+        raise ValueError(
+            f"{name!r} gives no risk at time {rule.times[lacking.any(0)][0]:g} to "
+            f"{lacking.any(1).sum():,} of the rows: that is past the follow-up of the data it was "
+            "fitted to, or of their stratum. Choose an earlier time."
+        )
+    return rule.risks
+
+
+def _provenance(fits: Mapping[Label, Fit], cohort: Cohort, n_models: int) -> tuple[str, list[str]]:
+    """A word for the title, and notes, where fits have seen the rows that score them."""
+    seen = {
+        name: 1.0 if name in cohort.own else share_seen(fit.study, cohort.study)
+        for name, fit in fits.items()
+    }
+    notes = [
+        f"Partly apparent: {share:.0%} of these rows are among those that {name!r} was fitted to."
+        for name, share in seen.items()
+        if 0 < share < 1
+    ]
+    if apparent := [name for name, share in seen.items() if share == 1]:
+        notes.append(
+            f"Apparent for {listing(apparent)}: the same rows fitted the model and judge it, which "
+            "flatters it. Use folds=, optimism= or new data."
+        )
+    return "Apparent" if len(apparent) == n_models else "Partly apparent" if notes else "", notes
+
+
+def _every_score(
+    horizons: Sequence[Horizon],
+    risks: Mapping[Label, np.ndarray],
+    fold: np.ndarray,
+    excess: Mapping[Label, np.ndarray],
+) -> Stage:
+    """By model, measure and time, less any optimism."""
+    stages = [
+        stage
+        for own in risks.values()
+        for k, horizon in enumerate(horizons)
+        for stage in horizon.measures(own[:, k], fold)
+    ]
+    shape = (len(risks), len(horizons), len(MEASURES))
+    places = np.arange(np.prod(shape)).reshape(shape)
+    order = places[:, :, [AS_COMPUTED.index(x) for x in MEASURES]].transpose(0, 2, 1).ravel()
+    offset = -np.ravel([excess.get(name, np.zeros(shape[1:])) for name in risks])
+    return Linear(selection(order, len(order)), *stages, offset=offset[order])
+
+
+def _undefined(labels: pd.DataFrame, values: np.ndarray) -> list[str]:
+    if not np.isnan(values).any():
+        return []
+    lacking = labels[np.isnan(values)]
+    warn(
+        message := f"{listing(lacking['measure'].unique())} cannot be computed at time "
+        f"{listing(lacking['time'].unique())}, for want of a case, of a row to compare it with in "
+        "its fold, or of a risk above 0. Choose another time, or fewer folds."
+    )
+    return [message]
+
+
+def _errors_note(censoring: str | None, folds: int | str | None, optimism: int | None) -> str:
+    curve = "Kaplan–Meier curve" if censoring is None else f"Cox model ({censoring})"
+    lacking = "the fitting of the models"
+    if folds is not None:
+        lacking += " or the choice of folds"
+    if optimism is not None:
+        lacking += " or the correction, which only shifts the apparent interval"
+    return (
+        f"Errors and bootstrap replicates allow for the sampling of these rows and for the {curve} "
+        f"of censoring. They hold the predicted risks fixed, so they do not allow for {lacking}."
+    )

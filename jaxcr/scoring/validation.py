@@ -1,0 +1,193 @@
+"""Internal validation: risks from the other folds, and the optimism of apparent scores."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.table import column, levels, refuse_rows
+from jaxcr.data.types import Label
+from jaxcr.engine.refits import random_folds, refit, training_mass
+from jaxcr.engine.replication import Replicates
+from jaxcr.engine.sample import Sample, same_values
+from jaxcr.engine.stages import Stage, join
+from jaxcr.memory import check_fits
+from jaxcr.messages import check_whole, listing, warn
+from jaxcr.models.risk_model import RiskModel
+from jaxcr.models.study.study import Study
+from jaxcr.scoring.cohort import Cohort
+from jaxcr.scoring.measures import AS_COMPUTED, Horizon
+
+_RESAMPLES_AT_ONCE = 32
+_REMEDY = "Merge rare levels or drop rare terms, which a part of the rows cannot estimate."
+
+
+class OutOfFold(NamedTuple):
+    risks: dict[Label, np.ndarray]
+    fold: np.ndarray  # -1 in a fold for which some model failed
+    notes: list[str]
+
+
+def check_refittable(models: Mapping[Label, RiskModel], cohort: Cohort, keyword: str) -> None:
+    """One vector of weights must mean the same to the scores and to every fit."""
+    if not models:
+        raise ValueError(
+            f"{keyword}= refits the models, and an array of risks cannot be refitted. Pass a fit, "
+            "or make the array from held-out predictions."
+        )
+    sample = cohort.study.sample
+    for name, model in models.items():
+        own = model.fit.study.sample
+        if name not in cohort.own:
+            raise ValueError(
+                f"{keyword}= refits {name!r} to parts of its own data, but this table is another. "
+                f"Pass the table that it was fitted to, or leave out {keyword}= for new data."
+            )
+        if not model.fit.converged:
+            raise ValueError(f"{name!r} did not converge, so nor would its refits. Mend it first.")
+        if not (
+            same_values(own.positions, sample.positions) and same_values(own.counts, sample.counts)
+        ):
+            raise ValueError(
+                f"{keyword}= needs the models and the scores to have the same rows and counts, but "
+                f"{name!r} has others. Drop incomplete rows from the table, and then fit them all."
+            )
+        if _splits(own, np.arange(sample.n_units) if sample.units is None else sample.units):
+            raise ValueError(
+                f"cluster= splits the clusters of {name!r}, which {keyword}= must keep whole. "
+                "Leave it out, to use those of the fit."
+            )
+
+
+def _splits(sample: Sample, parts: np.ndarray) -> bool:
+    """Whether some unit has rows in several parts."""
+    if sample.units is None:
+        return False
+    of_unit = np.zeros(sample.n_units, int)
+    of_unit[sample.units] = parts
+    return bool((of_unit[sample.units] != parts).any())
+
+
+def out_of_fold(
+    models: Mapping[Label, RiskModel],
+    study: Study,
+    frame: pd.DataFrame,
+    folds: int | str,
+    seed: int,
+) -> OutOfFold:
+    fold, names, how = _read_folds(study.sample, frame, folds, seed)
+    check_fits(
+        32 * len(names) * study.sample.capacity, f"{len(names):,} folds", "Ask for fewer folds."
+    )
+    mass, fold = training_mass(study.sample, fold), fold[study.places]
+    members = [np.flatnonzero(fold == k) for k in range(len(names))]
+    risks, troubles, is_lost = {}, [], np.zeros(len(names), bool)
+    for name, model in models.items():
+        refits = model.refit(mass)
+        risks[name] = np.empty((len(fold), len(model.times)))
+        for state, rows in zip(refits.values, members, strict=True):
+            if len(rows):
+                risks[name][rows] = model.risks_from(state, rows)
+        failed = np.array([np.isnan(risks[name][rows]).any() for rows in members])
+        if failed.any():
+            which = listing(x for x, lost in zip(names, failed, strict=True) if lost)
+            troubles.append(
+                f"{name!r} failed in {failed.sum()} of {len(names)} folds ({which}): {_why(refits)}"
+            )
+        is_lost |= failed
+    notes = [f"Cross-validated in {how}. Pairs are compared within their fold."]
+    if troubles:
+        consequence = (
+            f"The {is_lost[fold].sum():,} rows of those folds are left out of every model's "
+            "scores, which may flatter them."
+        )
+        notes.append(_report(troubles, is_lost.mean(), consequence))
+    return OutOfFold(risks=risks, fold=np.where(is_lost[fold], -1, fold), notes=notes)
+
+
+def _read_folds(
+    sample: Sample, frame: pd.DataFrame, folds: int | str, seed: int
+) -> tuple[np.ndarray, list[Label], str]:
+    """Each row's fold, the folds' names, and how they were made."""
+    if isinstance(folds, str):
+        values = column(frame, folds).iloc[sample.positions]
+        refuse_rows(values.isna().to_numpy(), values.index, f"The fold {folds!r} is missing")
+        fold, names = levels(values)
+        if len(names) < 2:
+            raise ValueError(f"{folds!r} has one value, so it makes no folds. Pass folds=10.")
+        if _splits(sample, fold):
+            raise ValueError(
+                f"{folds!r} puts rows of one cluster in different folds, so each would help to "
+                "predict the others. Pass a number as folds=, which keeps clusters whole."
+            )
+        return fold, names, f"{len(names)} folds by {folds}"
+    check_whole("folds", folds, 2)
+    if sample.unit_counts is not None and (sample.unit_counts > 1).any():
+        raise ValueError(
+            "Random folds cannot part the subjects that one row counts. Write the rows out, with "
+            "data.loc[data.index.repeat(counts)], and fit those."
+        )
+    units = "rows" if sample.units is None else "clusters"
+    if folds > sample.n_units:
+        raise ValueError(f"folds={folds} is more than the {sample.n_units:,} {units}. Use fewer.")
+    how = f"{folds} random folds of {units}, seed {seed}"
+    return random_folds(sample, folds, seed), list(range(1, folds + 1)), how
+
+
+def optimism_of(
+    models: Mapping[Label, RiskModel], horizons: list[Horizon], count: int, seed: int
+) -> tuple[dict[Label, np.ndarray], list[str]]:
+    """Harrell's: the mean of a refit's scores on its resample less those on the data.
+
+    Each model's is (times, measures), with the measures as computed.
+    """
+    study = horizons[0].study
+    stages = (x for each in horizons for x in (each.inverse, each.marginal))
+    weights = list(dict.fromkeys([study.weight, *stages]))
+    gaps = {name: np.full((count, len(horizons), len(AS_COMPUTED)), np.nan) for name in models}
+    reasons: dict[Label, str] = {}
+    for first in range(0, count, _RESAMPLES_AT_ONCE):
+        numbers = range(first, min(first + _RESAMPLES_AT_ONCE, count))
+        mass, _ = study.sample.draw(seed, numbers, "multinomial")
+        drawn = refit(join(*weights), mass).values.reshape(len(mass), len(weights), -1)
+        for name, model in models.items():
+            refits = model.refit(mass)
+            for b, state, own in zip(numbers, refits.values, drawn, strict=True):
+                if np.isnan(risks := model.risks_from(state)).any():
+                    reasons.setdefault(name, _why(refits))
+                    continue
+                inputs = dict(zip(weights, own, strict=True))
+                gaps[name][b] = [_gap(x, risks[:, k], inputs) for k, x in enumerate(horizons)]
+    notes = [f"Corrected for optimism, from {count:,} bootstrap refits, seed {seed}."]
+    lost = {name: np.isnan(x[:, :, 0]).any(1) for name, x in gaps.items()}
+    otherwise = "they drew nobody who was followed to the horizon, or censoring= failed."
+    if troubles := [
+        f"{name!r} failed in {x.sum():,} of {count:,} refits: {reasons.get(name, otherwise)}"
+        for name, x in lost.items()
+        if x.any()
+    ]:
+        consequence = "They are left out, so the correction may be too small."
+        notes.append(_report(troubles, max(x.mean() for x in lost.values()), consequence))
+    return {name: np.ma.masked_invalid(x).mean(0).filled(np.nan) for name, x in gaps.items()}, notes
+
+
+def _gap(horizon: Horizon, risk: np.ndarray, drawn: Mapping[Stage, np.ndarray]) -> np.ndarray:
+    if np.isnan(drawn[horizon.inverse]).any():
+        return np.full(len(AS_COMPUTED), np.nan)
+    stages = horizon.measures(risk, np.zeros(len(risk), int))
+    return np.concatenate([x.compute(*(drawn[y] for y in x.parents)) - x.value for x in stages])
+
+
+def _why(refits: Replicates) -> str:
+    """The first sentence of each failure, since its remedy is for the bootstrap."""
+    failures = [x.text for x, count in refits.findings.items() if count and x.is_failure]
+    reasons = "; ".join(text.split(". ")[0].removesuffix(".") for text in failures)
+    return f"{reasons or 'the other rows lack a whole stratum'}. {_REMEDY}"
+
+
+def _report(troubles: list[str], share_lost: float, consequence: str) -> str:
+    if share_lost > 0.5:
+        raise ValueError(f"Too few refits are left to validate with. {' '.join(troubles)}")
+    warn(message := " ".join([*troubles, consequence]))
+    return message

@@ -1,0 +1,152 @@
+"""Scores of fixed risks, against riskRegression and against sums over all pairs."""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import jaxcr
+from tests.scoring.direct import direct_scores
+from tests.support import REFERENCE, close, errors_by_differences, repeated, same_tables
+
+SCORES = json.loads((REFERENCE / "scores.json").read_text())
+TIMES = np.array([0.3, 1, 2])
+OUTCOME = "Surv(time, event)"
+
+
+def two_models(data):
+    rising = 1 - np.exp(-TIMES)
+    return {
+        "full": np.outer(expit(-0.5 + 0.6 * data["x"] - 0.5 * data["a"]), rising),
+        "coarse": np.outer(0.4 + 0.2 * (data["x"] > 0), rising),
+    }
+
+
+def of_tied(data, horizon=12, **keywords):
+    risk = expit(data["x"]).round(1)
+    return jaxcr.score(risk, data, horizon, cause=1, outcome="Surv(months, event)", **keywords)
+
+
+@pytest.mark.parametrize(("name", "censoring"), [("km", None), ("cox", "x + a")])
+def test_against_riskregression(cohort, name, censoring):
+    models, expected = two_models(cohort), SCORES[name]
+    scores = jaxcr.score(models, cohort, TIMES, cause=1, outcome=OUTCOME, censoring=censoring)
+    table, gains = (x.tidy().set_index("measure") for x in (scores, scores.contrast("full")))
+    close(table.loc["ipa", "estimate"], expected["brier"]["IPA"])
+    for measure, column in (("brier", "Brier"), ("auc", "AUC")):
+        paired = expected[f"{measure}_contrast"]
+        close(table.loc[measure, "estimate"], expected[measure][column])
+        close(gains.loc[measure, "estimate"], paired[f"delta.{column}"])
+        # R's variances divide by n - 1.
+        for ours, theirs in ((table, expected[measure]), (gains, paired)):
+            close(ours.loc[measure, "std_error"] / theirs["se"], [1] * len(theirs["se"]), 0.004)
+
+
+@pytest.mark.parametrize(("time", "horizon"), [("time", 1.5), ("months", 1), ("months", 12)])
+def test_against_all_pairs(cohort, time, horizon):
+    for risk in (expit(cohort["x"]), expit(cohort["x"]).round(1), 0 * cohort["x"] + 0.3):
+        outcome = f"Surv({time}, event)"
+        scores = jaxcr.score(risk, cohort, horizon, cause=2, outcome=outcome, weights="w")
+        direct = direct_scores(risk, cohort[time], cohort["event"], horizon, cohort["w"], cause=2)
+        close(scores.estimate, direct, 1e-12)
+
+
+def test_errors_are_derivatives_by_cluster(cohort):
+    risk, cohort["site"] = expit(cohort["x"]).round(1), cohort["pair"] % 12
+    errors = errors_by_differences(
+        lambda w: direct_scores(risk, cohort["months"], cohort["event"], 12, w),
+        cohort["w"],
+        cohort["site"],
+    )
+    close(of_tied(cohort, weights="w", cluster="site").tidy()["std_error"], errors, 1e-8)
+
+
+def test_counts_and_replicates_are_repeated_rows(cohort):
+    few = cohort[:120]
+    same_tables(of_tied(few, counts="k").tidy(), of_tied(repeated(few)).tidy())
+    boot = pickle.loads(pickle.dumps(of_tied(cohort))).bootstrap(4)
+    again = of_tied(cohort.iloc[boot.indices(3)].reset_index(drop=True))
+    close(boot.replicates.iloc[3], again.estimate, 1e-10)
+
+
+def test_without_censoring_a_model_of_it_changes_nothing(cohort):
+    complete = cohort[cohort["event"] > 0]
+    same_tables(of_tied(complete, censoring="x + a").tidy(), of_tied(complete).tidy())
+
+
+def test_the_planned_end_of_a_study_is_a_horizon(cohort):
+    ended = cohort.assign(
+        months=cohort["months"].clip(upper=12), event=cohort["event"] * (cohort["months"] <= 12)
+    )
+    close(of_tied(ended).estimate.iloc[3], of_tied(cohort).estimate.iloc[3], 1e-12)
+    observed = of_tied(ended).estimate.iloc[4] * expit(cohort["x"]).round(1).mean()
+    close(observed, jaxcr.cuminc("Surv(months, event) ~ 1", cohort).at(12).estimate.iloc[0], 1e-12)
+
+
+def test_a_fit_is_scored_as_its_risks_and_labelled(cohort):
+    train, test = cohort[:200], cohort[200:]
+    fit = jaxcr.cox("Surv(time, event) ~ x + a", train)
+    risks = fit.predict(test, TIMES).estimate.xs(2, level="cause").unstack()
+    scores = jaxcr.score({"fit": fit, "array": risks[::-1]}, test, TIMES, cause=2)
+    close(scores.estimate["fit"], scores.estimate["array"], 1e-12)
+    assert "pparent" not in repr(scores)
+    for seen in (train, train[::-1].reset_index(drop=True), train[:150]):
+        assert repr(jaxcr.score(fit, seen, TIMES, cause=2)).startswith("Apparent scores")
+    assert "Partly apparent: 67%" in repr(jaxcr.score(fit, cohort, TIMES, cause=2))
+
+
+def test_a_fit_lends_its_keywords(cohort):
+    cohort["event"] = cohort["event"].map({0: "alive", 1: "p", 2: "q", 3: "r"})
+    cohort.loc[:9, "x"] = np.nan
+    shared = {"censored": "alive", "combine": {"any": ["p", "r"]}}
+    own = {"weights": "w", "cluster": "pair", "missing": "drop"}
+    with pytest.warns(UserWarning, match="Dropped 10"):
+        fit = jaxcr.fine_gray("Surv(time, event) ~ x + a", cohort, cause="any", **shared, **own)
+        lent = jaxcr.score(fit, cohort, 1, cause="any")
+    rest = cohort[10:]
+    risks = fit.predict(rest, 1).estimate.to_numpy()
+    given = jaxcr.score(risks, rest, 1, cause="any", outcome=OUTCOME, **shared, **own)
+    same_tables(lent.tidy(), given.tidy())
+    with pytest.raises(ValueError, match="never saw the outcome 'lost'"):
+        jaxcr.score(fit, rest.replace({"q": "lost"}), 1, cause="any")
+
+
+def test_a_horizon_before_any_case_says_what_it_lacks(cohort):
+    risks = two_models(cohort)["full"]
+    with pytest.warns(UserWarning, match="'ipa', 'auc', 'concordance' cannot be computed"):
+        table = jaxcr.score(risks, cohort, [1e-9, 1, 2], cause=1, outcome=OUTCOME).tidy()
+    assert table["std_error"].isna().sum() == table["estimate"].isna().sum() == 3
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"times": 1000}, "past the end of follow-up"),
+        ({"times": [1, 2]}, "a column for each time"),
+        ({"outcome": None}, "need the outcome"),
+        ({"outcome": "Surv(entry, time, event)"}, "delayed entry"),
+        ({"outcome": "Interval(time, time, event)"}, "intervals"),
+        ({"cause": 7}, "of the cause 7"),
+        ({"models": np.full(300, 30.0)}, "not between 0 and 1"),
+        ({"models": np.r_[np.nan, np.zeros(299)]}, "missing values, in 'the risks of model'"),
+        ({"models": pd.Series(0.5, range(1, 301))}, "index does not match"),
+        ({"models": ["cox", "fine_gray"]}, "as a dict"),
+        ({"folds": 5}, "cannot be refitted"),
+        ({"folds": 5, "optimism": 5}, "Choose one"),
+    ],
+)
+def test_refusals(cohort, change, message):
+    usual = {"models": np.full(300, 0.3), "times": 1, "cause": 1, "outcome": OUTCOME}
+    with pytest.raises(ValueError, match=message):
+        jaxcr.score(data=cohort, **usual | change)
+
+
+def test_a_fit_has_no_risk_past_its_own_follow_up(cohort):
+    early = cohort.assign(
+        time=cohort["time"].clip(upper=1), event=cohort.eval("event * (time < 1)")
+    )
+    with pytest.raises(ValueError, match="past the follow-up of the data it was fitted to"):
+        jaxcr.score(jaxcr.cox("Surv(time, event) ~ x + a", early), cohort, TIMES, cause=1)
