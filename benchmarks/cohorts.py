@@ -16,6 +16,10 @@ def wihs_path() -> Path | None:
     return path if path.exists() else None
 
 
+def wihs() -> pd.DataFrame:
+    return pd.read_csv(wihs_path())
+
+
 def simulated(n_rows: int, n_covariates: int = 10, tied: bool = False) -> pd.DataFrame:
     """Two causes, a confounded treatment and about 28% censoring. Tied times are in days."""
     x = np.random.default_rng(1).normal(size=(n_rows, n_covariates))

@@ -1,6 +1,5 @@
-"""Whole scripts, for `run.py` to time in a new process: python first_call.py NAME WIHS_CSV."""
+"""Whole scripts, for `processes.py` to time: python first_call.py NAME WIHS_CSV."""
 
-import json
 import sys
 
 TERMS = ["idu", "age", "black", "cd4"]
@@ -47,4 +46,4 @@ def table_4(path: str) -> list[float]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(globals()[sys.argv[1]](sys.argv[2])))
+    print(*globals()[sys.argv[1]](sys.argv[2]))

@@ -16,6 +16,20 @@ at <- as.numeric(arguments[5])
 
 task <- switch(arguments[1],
   cox = function(i) coxph.fit(x[i, ], y[i, ], NULL, NULL, NULL, control, NULL, "efron", NULL, resid = FALSE)$coefficients,
+  formula = local({
+    d <- data.frame(time = data[, 1], event = data[, 2], x)
+    f <- reformulate(names(d)[-(1:2)], "Surv(time, event == 1)")
+    function(i) coef(coxph(f, d))
+  }),
+  ate = local({
+    suppressMessages({ library(riskRegression); library(prodlim) })
+    d <- data.frame(time = data[, 1], event = data[, 2], a = factor(data[, 3]), x)
+    function(i) {
+      fit <- do.call(CSC, list(reformulate(names(d)[-(1:2)], "Hist(time, event)"), data = d))
+      risks <- ate(fit, treatment = "a", data = d, times = at, cause = 1, verbose = FALSE)$diffRisk
+      c(risks$estimate, risks$se)
+    }
+  }),
   iptw = function(i) {
     a <- data[i, 3]
     p <- glm.fit(cbind(1, x[i, ]), a, family = binomial())$fitted.values

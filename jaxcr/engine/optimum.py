@@ -100,9 +100,16 @@ class Optimum(Stage):
         if batch.on_device:
             batch.doubts.append(doubts)
             return params
-        params, failed = settle(
-            lambda _, own: self.problem.minimise(self.value, inputs=own), params, doubts, inputs
-        )
+        reached = download(params)
+
+        def judge(b: int, own: list[Vector]) -> Ending:
+            # A replicate that diverges is most of the way there, but one that strayed must go back.
+            ending = self.problem.minimise(reached[b], inputs=own)
+            if ending.converged or ending.status == Status.FLAT:
+                return ending
+            return self.problem.minimise(self.value, inputs=own)
+
+        params, failed = settle(judge, reached, doubts, inputs)
         batch.found[self] = (failed,)
         return params
 

@@ -1,0 +1,128 @@
+"""How work is timed beside its peer, and how the table is printed."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from cohorts import wihs_path
+
+ROUNDS = 3
+EQUAL = 1e-5
+
+
+class Result(NamedTuple):
+    cold: float  # the first run whole, with its compiling
+    warm: float  # for one fit or replicate
+    peer: float | None
+    difference: float | None
+    note: str = ""
+    tolerance: float = EQUAL
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = work()
+    return time.perf_counter() - began, result
+
+
+def race(
+    work: Callable[[], Any], count: int, peer: Callable[[Any], Any], answers: Callable[[Any], Any]
+) -> Result:
+    """Alternate the two, and keep each one's best round."""
+    cold, result = timed(work)
+    ours, theirs = [], []
+    for _ in range(ROUNDS):
+        ours.append(timed(work)[0] / count)
+        theirs.append(peer(result))
+    if theirs[0] is None:
+        return Result(cold, min(ours), None, None)
+    difference = np.abs(
+        np.asarray(answers(result))[: len(theirs[0].answers)] - theirs[0].answers
+    ).max()
+    return Result(cold, min(ours), min(x.seconds for x in theirs), difference)
+
+
+def replicates(
+    estimate: Callable[[], Any], n: int, peer: Callable[[list], Any], n_peer: int
+) -> Result:
+    cold, estimates = timed(estimate)
+    result = race(
+        lambda: estimates.bootstrap(n, progress=False),
+        n,
+        lambda boot: peer([boot.indices(b) for b in range(n_peer)]),
+        lambda boot: boot.replicates,
+    )
+    return result._replace(cold=cold + result.cold)
+
+
+class AtMost(float):
+    """A target for jaxcr's time over the peer's. Any other is for the peer's over jaxcr's."""
+
+
+Row = tuple[str, str, float | None, Callable[[], Result]]
+"""The work, its peer, its target and its measurement."""
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds * 1000:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+
+
+def print_table(rows: Sequence[Row], words: list[str]) -> int:
+    """The rows whose name holds every word. Returns 1 if any answers differ."""
+    # Cold times include compiling. The rows that are about the store choose their own.
+    os.environ["JAXCR_CACHE"] = "off"
+    print(
+        f"JAX {jax.__version__}, Python {platform.python_version()}, {jax.local_devices()}, "
+        f"{os.cpu_count()} cores\n"
+    )
+    print("| work | cold | warm | peer | ratio | target | answers differ by |\n" + "|---" * 7 + "|")
+    unequal = False
+    for name, peer, target, measure in rows:
+        if not all(word in name for word in words):
+            continue
+        if "WIHS" in name + peer and wihs_path() is None:
+            print(f"| {name} | skipped: set JAXCR_STUDY_DATA to the folder of wihs.csv ||||||")
+            continue
+        result = measure()
+        cells = [
+            f"{name} ({result.note})" if result.note else name,
+            duration(result.cold),
+            duration(result.warm),
+        ]
+        if result.peer is None:
+            cells += [f"{peer} is not installed" if peer else "", "", "", ""]
+        else:
+            equal = result.difference < result.tolerance
+            cells += [
+                f"{peer} {duration(result.peer)}",
+                *verdict(result.peer / result.warm, target),
+            ]
+            cells += [f"{result.difference:.0e}{'' if equal else ' UNEQUAL'}"]
+            unequal |= not equal
+        print(f"| {' | '.join(cells)} |", flush=True)
+    return int(unequal)
+
+
+def verdict(speed: float, target: float | None) -> list[str]:
+    if isinstance(target, AtMost):
+        return [
+            f"{1 / speed:.3g} of its time",
+            f"≤ {target:g} {'met' if speed * target >= 1 else 'MISSED'}",
+        ]
+    return [
+        f"{speed:.3g}×",
+        "" if target is None else f"{target:g}× {'met' if speed >= target else 'MISSED'}",
+    ]
+
+
+def against_itself(
+    work: Callable[[], Any], plain: Callable[[], Any], count: int = 1
+) -> tuple[Result, Any]:
+    """Where the peer is jaxcr on a simpler task. The caller checks the answer that is returned."""
+    (cold, answer), _ = timed(work), plain()
+    rounds = np.array([[timed(work)[0], timed(plain)[0]] for _ in range(ROUNDS)])
+    return Result(cold, *rounds.min(0) / count, None), answer
