@@ -20,5 +20,4 @@ def demo(_: argparse.Namespace) -> None:
     )
     table = jaxcr.compare(*fits, bootstrap=_REPLICATES, seed=1)
     title = f"Hazard ratios, with 95% intervals from {_REPLICATES} bootstrap replicates"
-    note = "The mixture is generalized gamma for death and Weibull for progression."
-    print(Display(title, table, [note]).text())
+    print(Display(title, table, table.notes).text())
