@@ -5,7 +5,6 @@ import inspect
 import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def listing(values: Iterable[Any], most: int = 10) -> str:
+def listing(values: Iterable[object], most: int = 10) -> str:
     items = list(values)
     shown = ", ".join(repr(x.item() if isinstance(x, np.generic) else x) for x in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
@@ -30,7 +29,7 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def unknown(what: str, name: Any, known: Iterable[Any]) -> ValueError:
+def unknown(what: str, name: object, known: Iterable[object]) -> ValueError:
     """The error for a name that is not among the known ones, with the nearest of them."""
     known = list(known)
     by_text = {str(each).casefold(): each for each in known}
@@ -39,11 +38,11 @@ def unknown(what: str, name: Any, known: Iterable[Any]) -> ValueError:
     return ValueError(f"There is no {what} {listing([name])}.{hint} Known: {listing(known, 20)}.")
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {listing(choices)}, not {value!r}.")
 
 
-def check_whole(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+def check_whole(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")

@@ -3,24 +3,22 @@
 Each function returns a dict of NumPy arrays. One data set goes straight into `cox` and the other
 functions. Arguments with a leading axis of data sets give thousands at once, which
 `core.risk_sets` stacks for `vmap`.
-
-`censoring` is the rate of an exponential censoring time: a number, or an array by row for
-censoring that depends on covariates. `end` is the time at which follow-up stops for everyone.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from jaxcr.core.families import families_for
+from jaxcr.core.families import Distribution, Family, families_for
 from jaxcr.core.mixture import Component
 
 __all__ = ["cause_specific", "fine_gray", "mixture"]
 
 Data = dict[str, np.ndarray]
+Seed = int | Sequence[int] | None
 
 
 def cause_specific(
@@ -29,14 +27,23 @@ def cause_specific(
     shape: ArrayLike = 1.0,
     censoring: ArrayLike = 0.0,
     end: ArrayLike = np.inf,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> Data:
-    """`time` and `event` from the cumulative cause-specific hazards rates·t^shape.
+    """Data from the cumulative cause-specific hazards rates·t^shape.
 
-    `rates` has the shape (..., rows, causes), and `shape` is one number or one for each cause.
+    Args:
+        rates: Of shape (..., rows, causes).
+        shape: One number, or one for each cause.
+        censoring: The rate of an exponential censoring time: a number, or an array by row.
+        end: The time at which follow-up stops for everyone.
+        seed: Fixes the draws.
 
-    >>> cause_specific(np.tile([1.0, 0.5], (1000, 200, 1)))["event"].shape
-    (1000, 200)
+    Returns:
+        `time` and `event`.
+
+    Examples:
+        >>> cause_specific(np.tile([1.0, 0.5], (1000, 200, 1)))["event"].shape
+        (1000, 200)
     """
     generator = _generator(seed)
     rates = _by_row_and_cause(rates, "rates")
@@ -58,17 +65,31 @@ def fine_gray(
     effect: float = 0.0,
     censoring: ArrayLike = 0.0,
     end: ArrayLike = np.inf,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> Data:
     """Fine and Gray's (1999) indirect design, with a confounded treatment (Austin and Fine 2019).
 
         F₁(t) = 1 − (1 − p·(1 − e⁻ᵗ))^exp(x·coef + effect·treatment)
 
-    Cause 2 comes otherwise, at the rate exp(x·competing_coef). `x` has the shape (..., rows,
-    covariates), and logit P(treatment) = treatment_intercept + x·treatment_coef.
+    Args:
+        x: Covariates, of shape (..., rows, covariates).
+        coef: Their log subdistribution hazard ratios for cause 1.
+        competing_coef: Cause 2 comes otherwise, at the rate exp(x·competing_coef).
+        p: The chance of ever having cause 1, at a predictor of 0.
+        treatment_coef: logit P(treatment) = treatment_intercept + x·treatment_coef.
+        treatment_intercept: See `treatment_coef`.
+        effect: The treatment's log subdistribution hazard ratio.
+        censoring: The rate of an exponential censoring time: a number, or an array by row.
+        end: The time at which follow-up stops for everyone.
+        seed: Fixes the draws.
 
-    The result has `x1`, `x2`, …, `treatment`, `time` and `event`, and the uncensored potential
-    outcomes `time0`, `event0`, `time1` and `event1`, which share their random numbers.
+    Returns:
+        `x1`, `x2`, …, `treatment`, `time` and `event`, and the uncensored potential outcomes
+        `time0`, `event0`, `time1` and `event1`, which share their random numbers.
+
+    Examples:
+        >>> fine_gray(np.zeros((200, 2)), [0.5, -0.5], censoring=0.3)["time"].shape
+        (200,)
     """
     generator, x = _generator(seed), np.asarray(x, float)
     if x.ndim < 2 or not np.isfinite(x).all():
@@ -109,14 +130,29 @@ def mixture(
     sigma: ArrayLike = 1.0,
     q: ArrayLike = 0.0,
     *,
-    dists: Any = "gengamma",
+    dists: Distribution | Sequence[Distribution] = "gengamma",
     censoring: ArrayLike = 0.0,
     end: ArrayLike = np.inf,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> Data:
-    """A cause from `probabilities`, of shape (..., rows, causes), then a time given that cause.
+    """Data from a mixture: a cause, and then a time given that cause.
 
-    `mu`, `sigma` and `q` broadcast to that shape, and `dists` is as in `core.mixture_loglik`.
+    Args:
+        probabilities: Of each cause, with the shape (..., rows, causes).
+        mu: Locations of log time, which broadcast to that shape.
+        sigma: Scales, likewise.
+        q: Shapes, likewise.
+        dists: As in `core.mixture_loglik`.
+        censoring: The rate of an exponential censoring time: a number, or an array by row.
+        end: The time at which follow-up stops for everyone.
+        seed: Fixes the draws.
+
+    Returns:
+        `time` and `event`.
+
+    Examples:
+        >>> mixture(np.tile([0.7, 0.3], (200, 1)), [0.0, 1.0], dists="weibull")["time"].shape
+        (200,)
     """
     generator = _generator(seed)
     probabilities = _by_row_and_cause(probabilities, "probabilities")
@@ -138,11 +174,11 @@ def mixture(
 
 
 @jax.jit(static_argnums=0)
-def _quantile(family: Any, level: jax.Array, *parameters: jax.Array) -> jax.Array:
+def _quantile(family: Family, level: jax.Array, *parameters: jax.Array) -> jax.Array:
     return Component(family, level, parameters).quantile(level)
 
 
-def _generator(seed: Any) -> np.random.Generator:
+def _generator(seed: Seed) -> np.random.Generator:
     """Not the stream of `default_rng(seed)`, from which the caller may well draw the covariates."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2009,)))
 
@@ -157,7 +193,11 @@ def _by_row_and_cause(values: ArrayLike, name: str) -> np.ndarray:
 
 
 def _observe(
-    time: np.ndarray, event: np.ndarray, censoring: ArrayLike, end: ArrayLike, generator: Any
+    time: np.ndarray,
+    event: np.ndarray,
+    censoring: ArrayLike,
+    end: ArrayLike,
+    generator: np.random.Generator,
 ) -> Data:
     if not ((np.asarray(censoring) >= 0).all() and (np.asarray(end) > 0).all()):
         raise ValueError("censoring is a rate, which cannot be negative, and end must be positive.")

@@ -7,9 +7,6 @@ With w = (log t − μ)/σ,
 is smooth through Q = 0, the log-normal. The tail away from the mode is integrated by
 Gauss–Legendre, because the incomplete gamma function has no second derivative in JAX and its
 shape 1/Q² explodes at that limit. Every function broadcasts its arguments.
-
->>> round(float(logsf(10.0, 0.0, 1.0, 1.0)), 3)
--10.0
 """
 
 import math
@@ -35,14 +32,42 @@ _STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 3603
 
 @jax.jit
 def logpdf(t: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Float[Array, "*shape"]:
-    """The log density at t > 0."""
+    """The log density at t > 0.
+
+    Args:
+        t: Times.
+        mu: The location of log time.
+        sigma: Its scale.
+        q: The shape. 0 is the log-normal, 1 the Weibull, and `sigma` the gamma.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+
+    Examples:
+        >>> round(float(logpdf(1.0, 0.0, 1.0, 1.0)), 3)
+        -1.0
+    """
     t, mu, sigma, q = _operands(t, mu, sigma, q)
     return _log_density((jnp.log(t) - mu) / sigma, q) - jnp.log(sigma) - jnp.log(t)
 
 
 @jax.jit
 def logsf(t: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Float[Array, "*shape"]:
-    """log P(T > t)."""
+    """log P(T > t).
+
+    Args:
+        t: Times.
+        mu: The location of log time.
+        sigma: Its scale.
+        q: The shape. 0 is the log-normal, 1 the Weibull, and `sigma` the gamma.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+
+    Examples:
+        >>> round(float(logsf(10.0, 0.0, 1.0, 1.0)), 3)
+        -10.0
+    """
     t, mu, sigma, q = _operands(t, mu, sigma, q)
     inside = _log_survival(_standardize(t, mu, sigma), q)
     return jnp.where(t <= 0, 0, jnp.where(t == jnp.inf, -jnp.inf, inside))
@@ -50,7 +75,21 @@ def logsf(t: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Float[
 
 @jax.jit
 def logcdf(t: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Float[Array, "*shape"]:
-    """log P(T ≤ t)."""
+    """log P(T ≤ t).
+
+    Args:
+        t: Times.
+        mu: The location of log time.
+        sigma: Its scale.
+        q: The shape. 0 is the log-normal, 1 the Weibull, and `sigma` the gamma.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+
+    Examples:
+        >>> round(float(logcdf(1.0, 0.0, 1.0, 0.0)), 3)
+        -0.693
+    """
     t, mu, sigma, q = _operands(t, mu, sigma, q)
     inside = _log_survival(-_standardize(t, mu, sigma), -q)
     return jnp.where(t <= 0, -jnp.inf, jnp.where(t == jnp.inf, 0, inside))
@@ -58,7 +97,21 @@ def logcdf(t: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Float
 
 @jax.jit
 def quantile(p: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Float[Array, "*shape"]:
-    """The time t at which P(T ≤ t) = p."""
+    """The time t at which P(T ≤ t) = p.
+
+    Args:
+        p: Probabilities.
+        mu: The location of log time.
+        sigma: Its scale.
+        q: The shape. 0 is the log-normal, 1 the Weibull, and `sigma` the gamma.
+
+    Returns:
+        An array of the arguments' broadcast shape.
+
+    Examples:
+        >>> round(float(quantile(0.5, 0.0, 1.0, 1.0)), 3)
+        0.693
+    """
     p, mu, sigma, q = _operands(p, mu, sigma, q)
     inner = jnp.where((p == 0) | (p == 1), 0.5, p)
     side = jnp.where(inner > 0.5, jnp.ones_like(inner), -1)

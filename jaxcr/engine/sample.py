@@ -6,6 +6,7 @@ from functools import cached_property
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Bool, Float, Int
 
 from jaxcr.data.source import Source
 from jaxcr.engine.device_draws import DrawTables, StreamDraws, jump_tables, split
@@ -20,10 +21,10 @@ _PARTS = 8
 @dataclass(frozen=True, eq=False)
 class Sample:
     source: Source
-    positions: np.ndarray  # of the rows in the user's table
-    counts: np.ndarray | None = None
-    units: np.ndarray | None = None  # each row's cluster or subject; None when rows are the units
-    unit_counts: np.ndarray | None = None  # how many times each unit is repeated
+    positions: Int[np.ndarray, "rows"]  # of the rows in the user's table
+    counts: Float[np.ndarray, "rows"] | None = None
+    units: Int[np.ndarray, "rows"] | None = None  # clusters or subjects; None if rows are the units
+    unit_counts: Float[np.ndarray, "units"] | None = None  # how many times each unit is repeated
 
     @property
     def capacity(self) -> int:
@@ -46,7 +47,9 @@ class Sample:
                 "These estimates differ in cluster=, id= or counts=. Give all the same."
             )
 
-    def by_unit(self, influence: np.ndarray) -> np.ndarray:
+    def by_unit(
+        self, influence: Float[np.ndarray, "outputs padded"]
+    ) -> Float[np.ndarray, "outputs units"]:
         """Sum the rows' influence values, on the last axis, into those of one copy of each unit."""
         summed = influence[:, : len(self.positions)]
         if self.units is not None:
@@ -57,7 +60,7 @@ class Sample:
         powers = values**power
         return powers.sum(1) if self.unit_counts is None else powers @ self.unit_counts
 
-    def parts(self) -> np.ndarray:
+    def parts(self) -> Bool[np.ndarray, "parts padded"]:
         """Masks that split the units at random into a few parts."""
         part = np.random.default_rng(0).permutation(self.n_units) % _PARTS
         masks = np.zeros((_PARTS, self.capacity), bool)
@@ -66,7 +69,9 @@ class Sample:
         )
         return masks
 
-    def draw(self, seed: int, numbers: range, scheme: str) -> tuple[np.ndarray, np.ndarray]:
+    def draw(
+        self, seed: int, numbers: range, scheme: str
+    ) -> tuple[Float[np.ndarray, "replicates padded"], Float[np.ndarray, "replicates padded"]]:
         """Mass and repeats of these replicates. NumPy draws fast, and compiles nothing."""
         n_rows = len(self.positions)
         mass = aligned((len(numbers), self.capacity))

@@ -4,19 +4,25 @@ Outputs are differentiated a few at a time, so memory stays O(n) however many th
 """
 
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxcr.engine.sample import Sample
 from jaxcr.engine.shapes import cpu_batch, pad
 from jaxcr.engine.stages import Computed, Mass, Stage, lineage, with_derivatives
+from jaxcr.engine.types import Matrix
 from jaxcr.memory import host_bytes
+
+Outputs: TypeAlias = Int[np.ndarray, "outputs"]  # positions in a stage's value
+ByOutput: TypeAlias = Float[np.ndarray, "outputs"]
 
 _OUTPUTS_AT_ONCE = 8
 _SUMMARY_CELLS_AT_ONCE = 2**16
 
 
-def variances(stage: Stage, sample: Sample, outputs: np.ndarray) -> np.ndarray:
+def variances(stage: Stage, sample: Sample, outputs: Outputs) -> ByOutput:
     summary = stage.parents[0]
     size = len(summary.value)
     if (
@@ -28,7 +34,7 @@ def variances(stage: Stage, sample: Sample, outputs: np.ndarray) -> np.ndarray:
     return np.concatenate([sample.moment(x, 2) for x in _by_unit(stage, sample, outputs)])
 
 
-def covariance(stage: Stage, sample: Sample) -> np.ndarray:
+def covariance(stage: Stage, sample: Sample) -> Matrix:
     values = np.empty((len(stage.value), sample.n_units))
     done = 0
     for some in _by_unit(stage, sample, np.arange(len(values))):
@@ -39,14 +45,16 @@ def covariance(stage: Stage, sample: Sample) -> np.ndarray:
     return values @ values.T
 
 
-def accelerations(stage: Stage, sample: Sample) -> np.ndarray:
+def accelerations(stage: Stage, sample: Sample) -> ByOutput:
     """The BCa interval's acceleration: a sixth of the influence values' skewness."""
     chunks = _by_unit(stage, sample, np.arange(len(stage.value)))
     second, third = np.concatenate([[sample.moment(x, 2), sample.moment(x, 3)] for x in chunks], 1)
     return third / (6 * np.where(second > 0, second, 1) ** 1.5)
 
 
-def influence(stage: Stage, outputs: np.ndarray, capacity: int) -> Iterator[np.ndarray]:
+def influence(
+    stage: Stage, outputs: Outputs, capacity: int
+) -> Iterator[Float[np.ndarray, "chunk rows"]]:
     """massᵢ·∂output/∂massᵢ, with a row for each output, in chunks."""
     for chunk, n_real in _chunks(outputs, min(cpu_batch(capacity), _OUTPUTS_AT_ONCE)):
         total = None
@@ -73,11 +81,13 @@ def influence(stage: Stage, outputs: np.ndarray, capacity: int) -> Iterator[np.n
         yield np.zeros((n_real, capacity)) if total is None else total
 
 
-def _by_unit(stage: Stage, sample: Sample, outputs: np.ndarray) -> Iterator[np.ndarray]:
+def _by_unit(
+    stage: Stage, sample: Sample, outputs: Outputs
+) -> Iterator[Float[np.ndarray, "chunk units"]]:
     return map(sample.by_unit, influence(stage, outputs, sample.capacity))
 
 
-def _delta_method(stage: Stage, parent_covariance: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+def _delta_method(stage: Stage, parent_covariance: Matrix, outputs: Outputs) -> ByOutput:
     """The same variances, at no cost in rows, for many functions of a few numbers."""
     size = max(16, min(256, _SUMMARY_CELLS_AT_ONCE // len(parent_covariance)))
     unknown = np.isnan(np.diag(parent_covariance))
@@ -91,13 +101,13 @@ def _delta_method(stage: Stage, parent_covariance: np.ndarray, outputs: np.ndarr
     return np.concatenate(parts)
 
 
-def _chunks(outputs: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, int]]:
+def _chunks(outputs: Outputs, size: int) -> Iterator[tuple[np.ndarray, int]]:
     for start in range(0, len(outputs), size):
         chunk = outputs[start : start + size]
         yield pad(chunk, size, -1), len(chunk)
 
 
-def estimated_weight_terms(stage: Computed, weights: Computed, sample: Sample) -> np.ndarray:
+def estimated_weight_terms(stage: Computed, weights: Computed, sample: Sample) -> ByOutput:
     """What estimating the weights adds to the variance of every output, in O(n) a parameter.
 
     Row i's influence is its influence aᵢ under fixed weights plus bᵀφᵢ, where φ is the influence on
