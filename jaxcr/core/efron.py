@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxcr.core.numerics import polynomial
 
@@ -11,7 +11,7 @@ _EULER_MACLAURIN = (1 / 24, -7 / 2880, 31 / 40320, -127 / 215040)
 
 
 @jax.custom_jvp
-def efron_sum(share: Array, ties: Array) -> Array:
+def efron_sum(share: Float[Array, "slots"], ties: Float[Array, "slots"]) -> Float[Array, "slots"]:
     """Σ log(1 − l·share) over l = 0 … ties − 1, for whole `ties` and share ≤ 1/ties.
 
     The last terms are direct, and the slowly varying rest follow the midpoint Euler–Maclaurin rule.
@@ -41,7 +41,7 @@ def _efron_sum_jvp(
     return efron_sum(*primals), efron_slope(*primals) * tangents[0]
 
 
-def efron_slope(share: Array, ties: Array) -> Array:
+def efron_slope(share: Float[Array, "slots"], ties: Float[Array, "slots"]) -> Float[Array, "slots"]:
     """The derivative, −Σ l/(1 − l·share), by the same rule. It needs one logarithm, not four."""
     numerator, denominator = jnp.zeros_like(share), jnp.ones_like(share)
     for back in range(1, _DIRECT_TERMS + 1):

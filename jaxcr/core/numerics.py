@@ -17,7 +17,7 @@ AnyArray: TypeAlias = Array | np.ndarray
 """Built on the host by NumPy, and read by a compiled program."""
 
 ROUNDING_POWER = 0.75  # of the machine epsilon: a relative difference below that is rounding
-_BLOCK = 16
+BLOCK = 16
 _LONGEST_UNBLOCKED = 64
 
 
@@ -36,8 +36,8 @@ def running_sum(
     size = values.shape[0]
     if size <= _LONGEST_UNBLOCKED:
         return _sum_within_blocks(values, segments, reverse)
-    padding = (0, -size % _BLOCK)
-    blocks = jnp.pad(values, padding).reshape(-1, _BLOCK)
+    padding = (0, -size % BLOCK)
+    blocks = jnp.pad(values, padding).reshape(-1, BLOCK)
     labels = None if segments is None else jnp.pad(segments, padding, "edge").reshape(blocks.shape)
     within = _sum_within_blocks(blocks, labels, reverse)
     edge = 0 if reverse else -1
@@ -46,6 +46,17 @@ def running_sum(
     if labels is not None:
         carried = jnp.where(labels == shift(labels[:, edge], reverse)[:, None], carried, 0)
     return (within + carried).reshape(-1)[:size]
+
+
+def blockwise_running_sum(
+    values: Float[Array, "size"], labels: Int[AnyArray, "blocks"] | None, *, reverse: bool = False
+) -> Float[Array, "size"]:
+    """The same for segments of whole blocks, at about the cost of having none."""
+    if labels is None:
+        return running_sum(values, reverse=reverse)
+    within = _sum_within_blocks(values.reshape(-1, BLOCK), None, reverse)
+    totals = running_sum(within[:, 0 if reverse else -1], labels, reverse=reverse)
+    return (within + previous(totals, labels, reverse=reverse)[:, None]).ravel()
 
 
 def _sum_within_blocks(blocks: Array, labels: AnyArray | None, reverse: bool) -> Array:
@@ -76,8 +87,8 @@ def unfused(values: Array) -> Array:
 
     Otherwise costly work for each slot is fused into a gather, and redone for every row.
     """
-    blocks = jnp.pad(values, (0, -len(values) % _BLOCK)).reshape(-1, _BLOCK)
-    identity = np.eye(_BLOCK, dtype=values.dtype)
+    blocks = jnp.pad(values, (0, -len(values) % BLOCK)).reshape(-1, BLOCK)
+    identity = np.eye(BLOCK, dtype=values.dtype)
     return jnp.matmul(blocks, identity, precision="highest").ravel()[: len(values)]
 
 

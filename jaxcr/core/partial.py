@@ -161,6 +161,13 @@ def risk_sums(eta: ByRow, sets: RiskSets, tally: Tally) -> RiskSums:
     predictor = eta - row_shift
     # Only rows of no weight can lie above that, and they must not overflow.
     risk = jnp.exp(jnp.where(predictor > headroom + 1, 0, predictor))
+    total = risk_totals(risk, sets, tally)
+    tied = unfused(at_exit(tally.event_weight * risk, sets))
+    return RiskSums(predictor=predictor, total=total, tied=tied, shift=slot_shift)
+
+
+def risk_totals(risk: ByRow, sets: RiskSets, tally: Tally) -> BySlot:
+    """The weighted sum over each risk set, with Fine and Gray's tails if the tally has them."""
     total = at_risk(tally.weight * risk, sets)
     if tally.tail_weight is not None and tally.tail_factor is not None:
         assert sets.censoring is not None
@@ -170,8 +177,7 @@ def risk_sums(eta: ByRow, sets: RiskSets, tally: Tally) -> RiskSums:
             starts.reshape(factor.shape)
         )
         total += (factor * tails).sum(0)
-    tied = unfused(at_exit(tally.event_weight * risk, sets))
-    return RiskSums(predictor=predictor, total=total, tied=tied, shift=slot_shift)
+    return total
 
 
 def _largest(eta: ByRow, sets: RiskSets, weight: Array) -> tuple[Array, Array]:

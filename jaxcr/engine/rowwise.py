@@ -1,6 +1,6 @@
 """Stages that apply one function to many rows of covariates: each row's result, or their mean."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,9 +8,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from jaxcr.core.numerics import map_blocks
 from jaxcr.data.conditioning import distinct_rows
+from jaxcr.engine.fallback import quick_or_direct
 from jaxcr.engine.kernels import Resident, download, evaluate
 from jaxcr.engine.shapes import pad, power_of_two, row_capacity
 from jaxcr.engine.stages import Batch, Computed, Linear, Stage, selection
@@ -20,13 +22,18 @@ _CELLS_AT_ONCE = 2**17
 
 
 class RowFunction(NamedTuple):
-    """`function(shared, row, parent)`, and the rows to apply it to."""
+    """`function(shared, row, parent)`, and the rows to apply it to.
+
+    A function with a method `prepare(shared, parent)` gets that result in place of the parent.
+    `shortcut` may turn the request into a cheaper one, which gives an infinity where it fails.
+    """
 
     function: Function
     shared: Tree
     rows: Tree
     parent: Stage
     width: int  # about how many numbers the function holds for one row
+    shortcut: Callable[["RowFunction"], "RowFunction | None"] | None = None
 
 
 class _OverRows(Computed):
@@ -36,20 +43,41 @@ class _OverRows(Computed):
         return tuple(len(value) - 1 for value in self.inputs)
 
 
-class Rowwise(_OverRows):
+class Rowwise(Stage):
     """Each row's result, end to end."""
 
     def __init__(self, request: RowFunction) -> None:
-        function, shared, rows, parent, width = request
-        self.n_rows = len(jax.tree.leaves(rows)[0])
-        self.capacity = padded_rows(self.n_rows)
-        rows = jax.tree.map(lambda leaf: pad(leaf, self.capacity), rows)
-        super().__init__(
-            _EachRow(function, _block(width)),
-            Resident((shared, rows), self.capacity * width),
-            parent,
+        self._direct, self.parents = _Rows(request), (request.parent,)
+        self._route: Stage = self._direct
+        if request.shortcut and (quick := request.shortcut(request)):
+            self._route = quick_or_direct(_Rows(quick), self._direct)
+            self.value = self._route.value
+
+    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        return self._route.compute(*inputs)
+
+    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
+        return self._route.replicate(batch, *inputs)
+
+    def pull_back(self, cotangents: np.ndarray) -> Sequence[np.ndarray | None]:
+        return self._route.pull_back(cotangents)
+
+    def jacobian_rows(self, outputs: np.ndarray) -> Sequence[np.ndarray | None]:
+        # Each output differentiates its own row alone, or errors would cost rows².
+        direct = self._direct
+        row, column = np.divmod(np.maximum(outputs, 0), len(self.value) // direct.n_rows)
+        gradients = evaluate(
+            _Gradients(direct.row_function), direct.data, row, column, *self.inputs
         )
-        self.row_function = function
+        return [np.where(outputs[:, None] >= 0, gradients, 0)]
+
+
+class _Rows(_OverRows):
+    def __init__(self, request: RowFunction) -> None:
+        self.n_rows, self.row_function = len(jax.tree.leaves(request.rows)[0]), request.function
+        self.capacity = padded_rows(self.n_rows)
+        function = _EachRow(request.function, _block(request.width))
+        super().__init__(function, _resident(request, self.capacity), request.parent)
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
         return self._unpadded(super().compute(*inputs))
@@ -63,32 +91,36 @@ class Rowwise(_OverRows):
         size = len(self.value) // self.n_rows * self.capacity
         return super().pull_back(pad(cotangents.T, size, 0).T)
 
-    def jacobian_rows(self, outputs: np.ndarray) -> Sequence[np.ndarray | None]:
-        # Each output differentiates its own row alone, or errors would cost rows².
-        row, column = np.divmod(np.maximum(outputs, 0), len(self.value) // self.n_rows)
-        gradients = evaluate(_Gradients(self.row_function), self.data, row, column, *self.inputs)
-        return [np.where(outputs[:, None] >= 0, gradients, 0)]
-
     def _unpadded(self, values: Tree) -> Tree:
         return values[..., : values.shape[-1] // self.capacity * self.n_rows]
 
 
 def weighted_mean(request: RowFunction, weight: Stage, places: np.ndarray) -> Stage:
     """The mean of the rows' results. Row i has the weight at `places[i]`."""
-    function, shared, rows, parent, width = request
     # Equal rows are computed once, with their total weight.
-    first, pattern = distinct_rows(np.column_stack(jax.tree.leaves(rows)))
+    first, pattern = distinct_rows(np.column_stack(jax.tree.leaves(request.rows)))
     capacity = padded_rows(len(first))
     pattern_at = np.full(len(weight.value), -1)
     pattern_at[places] = pattern
     totals = Linear(selection(pattern_at, capacity).T, weight)
-    rows = jax.tree.map(lambda leaf: pad(leaf[first], capacity), rows)
-    return _OverRows(
-        _MeanOfRows(function, _block(width)),
-        Resident((shared, rows), capacity * width),
-        parent,
-        totals,
-    )
+    request = request._replace(rows=jax.tree.map(lambda leaf: leaf[first], request.rows))
+
+    def mean(own: RowFunction) -> Stage:
+        function = _MeanOfRows(own.function, _block(own.width))
+        return _OverRows(function, _resident(own, capacity), own.parent, totals)
+
+    if request.shortcut and (quick := request.shortcut(request)):
+        return quick_or_direct(mean(quick), mean(request))
+    return mean(request)
+
+
+def _resident(request: RowFunction, capacity: int) -> Resident:
+    rows = jax.tree.map(lambda leaf: pad(leaf, capacity), request.rows)
+    return Resident((request.shared, rows), capacity * request.width)
+
+
+def _prepared(function: Function, shared: Tree, parent: Float[Array, "size"]) -> Tree:
+    return function.prepare(shared, parent) if hasattr(function, "prepare") else parent
 
 
 def padded_rows(n_rows: int) -> int:
@@ -104,9 +136,10 @@ class _EachRow:
     function: Function
     block: int
 
-    def __call__(self, data: Tree, parent: jax.Array) -> jax.Array:
+    def __call__(self, data: Tree, parent: Float[Array, "size"]) -> Array:
         shared, rows = data
-        return map_blocks(lambda row: self.function(shared, row, parent), rows, self.block).ravel()
+        known = _prepared(self.function, shared, parent)
+        return map_blocks(lambda row: self.function(shared, row, known), rows, self.block).ravel()
 
 
 @dataclass(frozen=True)
@@ -114,11 +147,15 @@ class _Gradients:
     function: Function
 
     def __call__(
-        self, data: Tree, row: jax.Array, column: jax.Array, parent: jax.Array
-    ) -> jax.Array:
+        self,
+        data: Tree,
+        row: Int[Array, "outputs"],
+        column: Int[Array, "outputs"],
+        parent: Float[Array, "size"],
+    ) -> Array:
         shared, rows = data
 
-        def gradient(row: jax.Array, column: jax.Array) -> jax.Array:
+        def gradient(row: Array, column: Array) -> Array:
             own = jax.tree.map(lambda leaf: leaf[row], rows)
             return jax.grad(lambda x: self.function(shared, own, x).ravel()[column])(parent)
 
@@ -130,16 +167,19 @@ class _MeanOfRows:
     function: Function
     block: int
 
-    def __call__(self, data: Tree, parent: jax.Array, weight: jax.Array) -> jax.Array:
+    def __call__(
+        self, data: Tree, parent: Float[Array, "size"], weight: Float[Array, "rows"]
+    ) -> Array:
         shared, rows = data
+        known = _prepared(self.function, shared, parent)
         block = int(np.gcd(self.block, len(weight)))
         blocks = jax.tree.map(
             lambda leaf: leaf.reshape(len(leaf) // block, block, *leaf.shape[1:]), (rows, weight)
         )
 
         @jax.checkpoint
-        def total(block: Tree) -> jax.Array:
-            values = jax.vmap(lambda row: self.function(shared, row, parent).ravel())(block[0])
+        def total(block: Tree) -> Array:
+            values = jax.vmap(lambda row: self.function(shared, row, known).ravel())(block[0])
             return block[1] @ jnp.where(block[1][:, None] > 0, values, 0)
 
         shape = jax.eval_shape(total, jax.tree.map(lambda leaf: leaf[0], blocks)).shape

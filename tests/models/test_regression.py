@@ -75,7 +75,6 @@ def test_columns_without_information_are_named(cohort, model):
         ("x + a", {"time_varying": {"a": [6, 2]}}, "increasing order"),
         ("x + a", {"time_varying": {"aa": [6]}}, "Did you mean 'a'"),
         ("x + a", {"time_varying": {"a": lambda t: np.log(t - 1)}}, "not finite"),
-        ("1", {}, "no covariates"),
     ]:
         with pytest.raises(ValueError, match=message):
             model(f"Surv(months, event) ~ {right}", cohort, **options)

@@ -13,6 +13,7 @@ from scipy import sparse
 from jaxcr.core import curves as core
 from jaxcr.core import sets as risk
 from jaxcr.core.timeline import Grid, rank_through
+from jaxcr.data.formula import columns_read, factors
 from jaxcr.data.groups import read_groups
 from jaxcr.data.types import Censored, Columns, Combine, PerRow, Table
 from jaxcr.engine.kernels import Resident, evaluate
@@ -28,6 +29,11 @@ from jaxcr.models.study.requests import check_result_size, is_past
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.results.labels import label_array
 
+_VARIANCES = {
+    "influence": 'Analytic errors come from influence values (variance="influence").',
+    "aalen": 'Analytic errors are Aalen\'s (variance="aalen"), except for time lost.',
+}
+
 
 def cuminc(
     formula: str,
@@ -36,6 +42,7 @@ def cuminc(
     conditional: bool = False,
     variance: str = "influence",
     censoring: str | None = None,
+    id: str | None = None,
     censored: Censored = None,
     combine: Combine = None,
     weights: Weights = None,
@@ -46,17 +53,37 @@ def cuminc(
 ) -> Curves:
     """Aalen–Johansen cumulative incidence of each cause, in each group on the formula's right side.
 
-    `conditional=True` gives 1 − Kaplan–Meier, with competing events censored. `variance` is
-    "influence", as in R's survfit, or "aalen", as in cmprsk. `censoring="age + cd4"` weights each
-    row by the inverse of its chance of being uncensored, from a Cox model.
+    With Y at risk, dⱼ events of cause j and event-free survival S, Fⱼ(t) = Σ_{u≤t} S(u−)·dⱼ(u)/Y(u)
+    (Aalen and Johansen 1978).
 
-    >>> import jaxcr
-    >>> curves = jaxcr.cuminc("Surv(t, e) ~ 1", {"t": [1, 1, 2, 3], "e": [1, 2, 1, 0]})
-    >>> curves.at(2).estimate.round(4).tolist()
-    [0.5, 0.25]
+    Args:
+        formula: `"Surv(time, event) ~ groups"` or `"Surv(entry, time, event) ~ groups"`, with `1`
+            for a single group.
+        data: A DataFrame, a Polars or Arrow table, or a dict of columns.
+        conditional: Whether to give 1 − Kaplan–Meier, with competing events censored.
+        variance: `"influence"`, as in R's survfit, or `"aalen"`, as in cmprsk.
+        censoring: A right side such as `"age + cd4"`. Each row is then weighted by the inverse of
+            its chance of being uncensored, from a Cox model. With `id`, these columns may change.
+        id: The column that names the subject, where follow-up is split into several rows.
+        censored: The event's label or labels that mean censored, if not the usual ones.
+        combine: Causes to merge, such as `{"any": [1, 2]}`.
+        weights: A column, an array, or a result of `iptw`.
+        counts: Whole numbers that repeat rows.
+        cluster: The column or columns within which rows are dependent.
+        missing: `"raise"`, or `"drop"` to leave out incomplete rows.
+        **refused: A keyword of another function is an error that says why.
+
+    Returns:
+        Curves by group, cause and time.
+
+    Examples:
+        >>> import jaxcr
+        >>> curves = jaxcr.cuminc("Surv(t, e) ~ 1", {"t": [1, 1, 2, 3], "e": [1, 2, 1, 0]})
+        >>> curves.at(2).estimate.round(4).tolist()
+        [0.5, 0.25]
     """
     refuse_keywords(cuminc, refused)
-    check_choice("variance", variance, ("influence", "aalen"))
+    check_choice("variance", variance, _VARIANCES)
     if not isinstance(conditional, bool | np.bool_):
         raise ValueError(f"conditional must be True or False, not {conditional!r}.")
     sides = [] if censoring is None else [censoring]
@@ -67,6 +94,7 @@ def cuminc(
         counts=counts,
         cluster=cluster,
         missing=missing,
+        id=id,
     )
     study = prepare(formula, data, options, right_sides=sides)
     if variance == "aalen" and (study.robust or sides):
@@ -74,10 +102,13 @@ def cuminc(
             'variance="aalen" assumes independent, unweighted rows. With weights, cluster or '
             'censoring, use variance="influence".'
         )
+    if id is not None:
+        study.check_one_history("cuminc", columns_read(factors(study.right), study.covariates))
     risks = _AalenJohansen(study, bool(conditional), variance, censoring)
     labels, cells = risks.every_step()
     stage, variances = risks.values(cells)
-    notes = (*study.notes(), *(f"Censoring weights from a Cox model of {x}." for x in sides))
+    weighting = (f"Censoring weights from a Cox model of {x}." for x in sides)
+    notes = (*study.notes(), *weighting, _VARIANCES[variance])
     return Curves(
         CurveDefinition(
             labels=labels,
@@ -119,11 +150,15 @@ class _AalenJohansen(Risks):
         self.ends, self.anyone_left = study.follow_up_ends(self.codes)
 
         model = None if censoring is None else censoring_weights.fit(study, censoring, self.grid)
-        data, parents = (None, ()) if model is None else model
         function = _Curves(len(self.causes), conditional)
-        work = 0 if model is None else study.sample.capacity * self.grid.size
-        self.stage = Computed(function, Resident((self.sets, data), work), study.weight, *parents)
-        self.has_quick_variance = model is None and not study.clustered
+        self.stage: Stage
+        if model is None:
+            self.stage = Computed(function, (self.sets, None), study.weight)
+        else:
+            self.stage = model.stage(function, self.sets, study.weight)
+        # Aalen's variance reads only the numbers at risk, which splitting rows leaves alone.
+        rows_are_units = not study.clustered and (variance == "aalen" or study.histories is None)
+        self.has_quick_variance = model is None and rows_are_units
         self.independent_groups = self.has_quick_variance and study.estimated is None
 
     def every_step(self) -> tuple[pd.DataFrame, np.ndarray]:
@@ -213,7 +248,7 @@ class _AalenJohansen(Risks):
 
     @cached_property
     def _weight_terms(self) -> np.ndarray:
-        assert self.study.estimated is not None
+        assert self.study.estimated is not None and isinstance(self.stage, Computed)
         return estimated_weight_terms(self.stage, self.study.estimated.stage, self.study.sample)
 
     def _variance_of(self, event: np.ndarray, n_causes: int) -> np.ndarray:
@@ -234,10 +269,11 @@ class _Curves:
         *censoring_model: Array,
     ) -> Array:
         sets, censoring = data
+        holds: Array | bool = True
         if censoring is None:
             counts = core.count(sets, self.n_causes, weight)
         else:
-            counts = censoring_weights.count(
+            counts, holds = censoring_weights.count(
                 sets, self.n_causes, weight, censoring, *censoring_model
             )
         survival, incidence = core.product_limit(counts, sets.strata)
@@ -247,7 +283,8 @@ class _Curves:
                 return 1 - core.product_limit(counts._replace(events=events[None]), sets.strata)[0]
 
             incidence = jax.vmap(alone)(counts.events)
-        return risk.blank_empty_strata(jnp.vstack([incidence, survival]), weight, sets).ravel()
+        curves = risk.blank_empty_strata(jnp.vstack([incidence, survival]), weight, sets)
+        return jnp.where(holds, curves.ravel(), jnp.inf)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from jax import Array
 
 from jaxcr.core import rank_tests
 from jaxcr.core import sets as risk
+from jaxcr.core.numerics import Tree
 from jaxcr.data.groups import read_groups
 from jaxcr.data.rows import column_names
 from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
@@ -32,6 +32,7 @@ def gray_test(
     cause: Label = None,
     strata: Columns = None,
     rho: float = 0,
+    id: str | None = None,
     censored: Censored = None,
     combine: Combine = None,
     weights: Weights = None,
@@ -42,8 +43,32 @@ def gray_test(
 ) -> pd.DataFrame:
     """Gray's test, for each cause, that the groups share a cumulative incidence curve.
 
-    Times are weighted by (1 − F(t−))^rho. With weights, clusters or delayed entry, which Gray's
-    variance does not cover, the variance comes from influence values.
+    With weights, clusters or delayed entry, which the variance of Gray (1988) does not cover, the
+    variance comes from influence values.
+
+    Args:
+        formula: `"Surv(time, event) ~ groups"` or `"Surv(entry, time, event) ~ groups"`.
+        data: A DataFrame, a Polars or Arrow table, or a dict of columns.
+        cause: The one cause to test.
+        strata: The column or columns within whose levels the groups are compared.
+        rho: Times are weighted by (1 − F(t−))^rho.
+        id: The column that names the subject, where follow-up is split into several rows.
+        censored: The event's label or labels that mean censored, if not the usual ones.
+        combine: Causes to merge, such as `{"any": [1, 2]}`.
+        weights: A column, an array, or a result of `iptw`. Errors are then robust.
+        counts: Whole numbers that repeat rows.
+        cluster: The column or columns within which rows are dependent. Errors are then robust.
+        missing: `"raise"`, or `"drop"` to leave out incomplete rows.
+        **refused: A keyword of another function is an error that says why.
+
+    Returns:
+        A DataFrame of `cause, statistic, df, p_value`.
+
+    Examples:
+        >>> import jaxcr
+        >>> table = jaxcr.gray_test("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
+        >>> table["p_value"].round(3).tolist()
+        [0.001, 0.274]
     """
     refuse_keywords(gray_test, refused)
     if not isinstance(rho, int | float | np.number) or not np.isfinite(rho):
@@ -56,8 +81,11 @@ def gray_test(
         counts=counts,
         cluster=cluster,
         missing=missing,
+        id=id,
     )
     study = prepare(formula, data, options, columns=strata)
+    if id is not None:
+        study.check_one_history("gray_test")
     return _test(study, cause, strata, float(rho))
 
 
@@ -67,6 +95,7 @@ def logrank_test(
     *,
     cause: Label = None,
     strata: Columns = None,
+    id: str | None = None,
     censored: Censored = None,
     combine: Combine = None,
     weights: Weights = None,
@@ -79,6 +108,29 @@ def logrank_test(
 
     `combine={"any": [1, 2]}` tests event-free survival. With weights or clusters it is the robust
     score test.
+
+    Args:
+        formula: `"Surv(time, event) ~ groups"` or `"Surv(entry, time, event) ~ groups"`.
+        data: A DataFrame, a Polars or Arrow table, or a dict of columns.
+        cause: The one cause to test.
+        strata: The column or columns within whose levels the groups are compared.
+        id: The column that names the subject, where follow-up is split into several rows.
+        censored: The event's label or labels that mean censored, if not the usual ones.
+        combine: Causes to merge, such as `{"any": [1, 2]}`.
+        weights: A column, an array, or a result of `iptw`. Errors are then robust.
+        counts: Whole numbers that repeat rows.
+        cluster: The column or columns within which rows are dependent. Errors are then robust.
+        missing: `"raise"`, or `"drop"` to leave out incomplete rows.
+        **refused: A keyword of another function is an error that says why.
+
+    Returns:
+        A DataFrame of `cause, statistic, df, p_value`.
+
+    Examples:
+        >>> import jaxcr
+        >>> table = jaxcr.logrank_test("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
+        >>> table["p_value"].round(3).tolist()
+        [0.002, 0.751]
     """
     refuse_keywords(logrank_test, refused)
     strata = column_names(strata, "strata")
@@ -89,13 +141,14 @@ def logrank_test(
         counts=counts,
         cluster=cluster,
         missing=missing,
+        id=id,
     )
     study = prepare(formula, data, options, columns=strata)
     return _test(study, cause, strata, None)
 
 
 def _test(study: Study, cause: Label, strata_names: list[str], rho: float | None) -> pd.DataFrame:
-    codes, groups = read_groups(study.right, study.rows.table)
+    codes, groups = read_groups(study.right, study.rows.table, study.rows.counts)
     if len(groups) < 2:
         raise ValueError("A test needs at least two groups on the formula's right side.")
     strata = study.codes(strata_names)
@@ -108,24 +161,30 @@ def _test(study: Study, cause: Label, strata_names: list[str], rho: float | None
     )
     grid = risk.event_grid(study.line, study.event > 0, strata, capacity)
     sets = risk.index_rows(study.line, study.event, strata, grid)
-    enters_late = sets.first is not None and bool(sets.first.any())
-    robust = study.robust or (rho is not None and enters_late)
+    robust = study.robust or (rho is not None and _grows(sets, study.pad(codes), study.mass.value))
     weight, repeats = study.weight.value, study.repeats.value
 
     rows = []
     for code in study.outcome.codes(cause):
         label, data = study.outcome.causes[code - 1], Resident((sets, study.pad(codes), code, rho))
-        score, variance = evaluate(_Score(len(groups)), data, weight)
+        variance = None
         if robust:
-            variance = covariance(
-                Computed(_Score(len(groups), False), data, study.weight), study.sample
-            )
+            variance = covariance(Computed(_Score(len(groups)), data, study.weight), study.sample)
         scale = (study.event == code) @ (weight**2 / np.maximum(repeats, 1))
-        statistic, df, p_value = evaluate(_chi_square, Resident(None), score, variance, scale)
+        statistic, df, p_value = evaluate(_Test(len(groups)), data, weight, scale, variance)
         events = np.bincount(codes, (study.outcome.event == code) * repeats[study.places])
         _warn_if_weak(label, statistic, df, events, robust)
         rows.append((label, float(statistic), int(df), float(p_value)))
     return pd.DataFrame(rows, columns=["cause", "statistic", "df", "p_value"])
+
+
+def _grows(sets: risk.RiskSets, group: np.ndarray, mass: np.ndarray) -> bool:
+    """Whether more of a group enter than are censored between two events. Split rows never do."""
+    if sets.first is None:
+        return False
+    cells = np.concatenate([sets.first, sets.last]) + len(sets.times) * np.tile(group, 2)
+    flows = np.concatenate([mass * (sets.first > 0), -mass * (sets.event == 0)])
+    return bool((np.bincount(cells, flows) > 0).any())
 
 
 def _warn_if_weak(
@@ -148,21 +207,29 @@ def _warn_if_weak(
         )
 
 
+def _score(data: Tree, weight: Array, n_groups: int) -> rank_tests.Score:
+    sets, group, cause, rho = data
+    counts = rank_tests.group_counts(sets, group, n_groups, cause, weight)
+    if rho is None:
+        return rank_tests.logrank_score(counts)
+    return rank_tests.gray_score(counts, sets.strata, rho)
+
+
 @dataclass(frozen=True)
 class _Score:
     n_groups: int
-    with_variance: bool = True
 
-    def __call__(self, data: Any, weight: Array) -> Any:
-        sets, group, cause, rho = data
-        counts = rank_tests.group_counts(sets, group, self.n_groups, cause, weight)
-        both = (
-            rank_tests.logrank_score(counts)
-            if rho is None
-            else rank_tests.gray_score(counts, sets.strata, rho)
-        )
-        return both if self.with_variance else both[0]
+    def __call__(self, data: Tree, weight: Array) -> Array:
+        return _score(data, weight, self.n_groups)[0]
 
 
-def _chi_square(_: None, *arguments: Array) -> rank_tests.ChiSquare:
-    return rank_tests.chi_square(*arguments)
+@dataclass(frozen=True)
+class _Test:
+    n_groups: int
+
+    def __call__(
+        self, data: Tree, weight: Array, scale: Array, robust_variance: Array | None
+    ) -> rank_tests.ChiSquare:
+        score, variance = _score(data, weight, self.n_groups)
+        variance = variance if robust_variance is None else robust_variance
+        return rank_tests.chi_square(score, variance, scale)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.core.timeline import rank_before, rank_through
+from jaxcr.data.types import Label
 from jaxcr.engine.stages import Stage
 from jaxcr.models.study.requests import check_result_size
 from jaxcr.models.study.study import Study
@@ -31,7 +32,12 @@ class Risks:
     independent_groups = False
 
     def __init__(
-        self, study: Study, group_name: str, codes: np.ndarray, groups: list[Any], causes: list[Any]
+        self,
+        study: Study,
+        group_name: str,
+        codes: np.ndarray,
+        groups: list[Label],
+        causes: list[Label],
     ) -> None:
         self.study, self.codes, self.groups, self.causes = study, codes, groups, causes
         self.group_name = group_name
@@ -64,7 +70,7 @@ class Risks:
             groups=len(self.groups), causes=len(study.outcome.causes), times=len(times)
         )
 
-        def total(ranks: np.ndarray, included: Any, limits: np.ndarray) -> np.ndarray:
+        def total(ranks: np.ndarray, included: np.ndarray | bool, limits: np.ndarray) -> np.ndarray:
             edges, column = np.unique(limits, return_inverse=True)
             cell = self.codes * (len(edges) + 1) + np.searchsorted(edges, ranks[study.places])
             sums = np.bincount(cell, counts * included, len(self.groups) * (len(edges) + 1))
@@ -72,11 +78,19 @@ class Risks:
 
         before, through = rank_before(line.times, times), rank_through(line.times, times)
         entries = np.full_like(line.exit, -1) if line.entry is None else line.entry
+        # Those who enter first are at risk from that very time, as all are at 0 without entry.
+        begun = np.where(through >= 0, np.maximum(before, 0), before)
         table = label_grid(group=self.groups, time=times)
-        table["at_risk"] = total(entries, True, before) - total(line.exit, True, before)
+        table["at_risk"] = total(entries, True, begun) - total(line.exit, True, before)
         for code, cause in enumerate(study.outcome.causes, start=1):
             table[f"events_{cause}"] = total(line.exit, study.outcome.event == code, through)
-        table["censored"] = total(line.exit, study.outcome.event == 0, through)
+        is_censored = study.outcome.event == 0
+        if study.histories is not None:
+            is_censored &= ~study.histories.is_continued
+        table["censored"] = total(line.exit, is_censored, through)
+        if study.late_entries_are_splits:
+            continued = total(entries, entries[study.places] > 0, through)
+            table["censored"] = np.maximum(table["censored"] - continued, 0)
         return table
 
 

@@ -27,11 +27,7 @@ class Standardized(Risks):
         predictor: Callable[[pd.DataFrame, np.ndarray, str], RowFunction],
         quadrature: Callable[[float], tuple[np.ndarray, np.ndarray]],
     ) -> None:
-        if study.episodes:
-            raise ValueError(
-                "standardize needs one row a subject, since covariates that change with time have "
-                "no single value to predict from. Fit a model of baseline covariates."
-            )
+        self.rows = study.subject_rows("standardize")
         codes, groups = levels(study.rows.table[treatment])
         if len(groups) > _MAX_TREATMENTS:
             raise ValueError(f"{treatment!r} has {len(groups):,} values. Cut it into a few levels.")
@@ -53,8 +49,10 @@ class Standardized(Risks):
     def _mean(self, times: np.ndarray, kind: str) -> Stage:
         study, means = self.study, []
         for level in self.groups:
-            frame = study.rows.table.assign(**{self.group_name: level})
+            frame = study.rows.table.iloc[self.rows].assign(**{self.group_name: level})
             means.append(
-                weighted_mean(self.predictor(frame, times, kind), study.weight, study.places)
+                weighted_mean(
+                    self.predictor(frame, times, kind), study.weight, study.places[self.rows]
+                )
             )
         return join(*means)

@@ -1,119 +1,185 @@
-"""Derivatives of a plain Fine–Gray model by hand, in NumPy.
+"""Derivatives of a plain Cox or Fine–Gray model by hand, in NumPy.
 
 They equal those that JAX takes of the likelihood, but need no compiling, and on large data they
 pass over the rows once for all columns.
 """
 
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from jaxcr.core.numerics import ROUNDING_POWER
+from jaxcr.core.sets import RiskSets
+from jaxcr.models.hazards.likelihood import HazardData
+
+_SMALLEST_TOTAL = 1e-140  # below it a risk set is left to JAX's route, which has the range
 
 
-class FineGrayDerivatives:
-    """Of minus the log-likelihood for each event, with no strata, entry or censoring groups."""
+class _Ties(NamedTuple):
+    """Efron's steps. With f = l/d and q = 1/(1 − f·D/S), the means over l at each tied slot."""
+
+    slots: np.ndarray
+    means: np.ndarray  # (slots, columns) the events' moments over S
+    log: np.ndarray  # of −log q
+    first: np.ndarray  # of q and f·q
+    second: np.ndarray  # of q², f·q² and f²·q²
+
+
+class PlainDerivatives:
+    """Of minus the log-likelihood for each event, with no strata, entry or censoring groups.
+
+    Sets with censoring give Fine and Gray's model, and `repeats` with `efron` Efron's method.
+    """
 
     def __init__(
-        self, design: np.ndarray, sets: Any, params: np.ndarray, weight: np.ndarray, *_: np.ndarray
-    ):
-        self._design, self._sets, self._weight = design, sets, weight
-        censoring, n_slots = sets.censoring, len(sets.times)
-        self._is_event = sets.event == 1
-        curve = self._censoring_curve()
-        self._curve_at_slots = curve[censoring.before[0]]
-
+        self,
+        data: HazardData,
+        efron: bool,
+        params: np.ndarray,
+        weight: np.ndarray,
+        repeats: np.ndarray | None = None,
+    ) -> None:
+        design, sets = np.asarray(data.design)[:, : len(params)], data.sets
+        last, n_slots = np.asarray(sets.last), len(sets.times)
+        self._design, self._last, self._is_event = design, last, np.asarray(sets.event) == 1
         predictor = design @ params
+        if data.offset is not None:
+            predictor += data.offset
         predictor -= predictor.max()
         self._risk = np.exp(predictor)
-        self._tail_risk = self._risk * (sets.event == 2) / curve[censoring.row_before]
-        at_exit = _by_slot(weight * self._risk, sets.last, n_slots)
-        at_tail = _by_slot(weight * self._tail_risk, censoring.tail, n_slots)
-        total = _from_end(at_exit.sum(1)) + self._curve_at_slots * np.cumsum(at_tail.sum(1))
-        moments = _from_end(at_exit @ design)
-        moments += self._curve_at_slots[:, None] * np.cumsum(at_tail @ design, 0)
         event_weight = weight * self._is_event
-        events = np.bincount(sets.last, event_weight, n_slots)
-        total[events == 0] = 1
-        moments /= total[:, None]
-        self._means, self._hazard = moments, events / total
-        self._n_events = events.sum()
-        self._expected = self._risk * np.cumsum(self._hazard)[sets.last]
-        self._expected += self._tail_risk * self._tail_hazard[censoring.tail]
+        self._events = events = np.bincount(last, event_weight, n_slots)
+        total, moments = map(_from_end, _sums(weight * self._risk, design, last, n_slots))
+        self._tails = tails = None if sets.censoring is None else _Tails(sets, weight, self._risk)
+        if tails is not None:
+            extra = _sums(weight * tails.risk, design, tails.start, n_slots)
+            total += tails.curve * np.cumsum(extra[0])
+            moments += tails.curve[:, None] * np.cumsum(extra[1], 0)
+        total = np.where(events == 0, 1, np.where(total < _SMALLEST_TOTAL, np.nan, total))
+        self._means, self._hazard = moments / total[:, None], events / total
 
-        self.loss = (events @ np.log(total) - event_weight @ predictor) / self._n_events
-        self.gradient = (weight * self._expected - event_weight) @ design / self._n_events
-        spread = _gram(design, weight * self._expected) - _gram(self._means, events)
-        self.hessian = spread / self._n_events
+        loss = events @ np.log(total) - event_weight @ predictor
+        self._ties = ties = self._efron(event_weight, repeats, total) if efron else None
+        steps, squared = self._hazard.copy(), events.copy()
+        if ties is not None:
+            loss += events[ties.slots] @ ties.log
+            steps[ties.slots] *= ties.first[0]
+            squared[ties.slots] *= ties.second[0]
+        spread, exposure = -_gram(self._means, squared), np.cumsum(steps)[last]
+        if ties is not None:
+            tied, spared = events[ties.slots], np.zeros(n_slots)
+            spared[ties.slots] = self._hazard[ties.slots] * ties.first[1]
+            exposure -= self._is_event * spared[last]
+            crossed = self._means[ties.slots].T * (tied * ties.second[1]) @ ties.means
+            spread += crossed + crossed.T - _gram(ties.means, tied * ties.second[2])
+        self._expected = self._risk * exposure
+        if tails is not None:
+            self._expected += tails.risk * _from_end(self._hazard * tails.curve)[tails.start]
+
+        self.loss = loss / events.sum()
+        self.gradient = (weight * self._expected - event_weight) @ design / events.sum()
+        self.hessian = (_gram(design, weight * self._expected) + spread) / events.sum()
+
+    def _efron(
+        self, event_weight: np.ndarray, repeats: np.ndarray | None, total: np.ndarray
+    ) -> _Ties | None:
+        assert repeats is not None
+        counts = np.bincount(self._last, repeats * (event_weight > 0), len(total))
+        if not len(slots := np.flatnonzero(counts > 1)):
+            return None
+        risk, moments = _sums(event_weight * self._risk, self._design, self._last, len(total))
+        counts = counts[slots].astype(int)
+        starts = np.cumsum(counts) - counts
+        f = (np.arange(counts.sum()) - starts.repeat(counts)) / counts.repeat(counts)
+        q = 1 / (1 - f * (risk / total)[slots].repeat(counts))
+        terms = [-np.log(q), q, f * q, q * q, f * q * q, (f * q) ** 2]
+        means = np.add.reduceat(terms, starts, 1) / counts
+        return _Ties(
+            slots=slots,
+            means=moments[slots] / total[slots, None],
+            log=means[0],
+            first=means[1:3],
+            second=means[3:],
+        )
 
     @cached_property
     def by_weight(self) -> np.ndarray:
-        """The gradient's derivative in each row's weight: Fine and Gray's −(η + ψ), scaled."""
-        sets, censoring = self._sets, self._sets.censoring
-        steps, n_slots = censoring.sets, len(sets.times)
-        starts = np.cumsum([0, n_slots, n_slots, n_slots, len(steps.times), len(steps.times)])
-        table = np.empty((starts[-1], self._design.shape[1]))
-        spent, own_mean, tail, own_censoring, censorings = np.split(table, starts[1:-1])
-        own_mean[:] = self._means
-        np.cumsum(self._hazard[:, None] * self._means, 0, out=spent)
-        tail[:] = _from_end((self._hazard * self._curve_at_slots)[:, None] * self._means)
-        self._through_censoring(tail, own_censoring, censorings)
+        """The gradient's derivative in each row's weight: minus its score residual, scaled."""
+        own_mean, steps, reads = self._means.copy(), self._hazard[:, None] * self._means, []
+        if self._tails is not None:
+            reads += self._tails.reads(self._design, self._hazard, steps)
+        if (ties := self._ties) is not None:
 
-        # Each row reads two lines of the table that all rows have, and one for its kind of exit.
-        by_kind = [starts[3] + steps.last, starts[1] + sets.last, starts[2] + censoring.tail]
-        lines = np.column_stack([sets.last, starts[4] + steps.last, np.choose(sets.event, by_kind)])
-        own_factor = np.choose(sets.event, [-1, 1, -self._tail_risk])
-        factors = np.column_stack([-self._risk, np.ones(len(lines)), own_factor]) / self._n_events
-        reads = (factors.ravel(), lines.ravel(), np.arange(0, lines.size + 1, 3))
-        result = sparse.csr_array(reads, (len(lines), len(table))) @ table
-        residual = (self._expected - self._is_event) / self._n_events
+            def mix(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+                return first[:, None] * self._means[ties.slots] - second[:, None] * ties.means
+
+            hazard, spared = self._hazard[ties.slots, None], np.zeros_like(steps)
+            own_mean[ties.slots] = mix(*ties.first)
+            steps[ties.slots] = hazard * mix(*ties.second[:2])
+            spared[ties.slots] = hazard * mix(*ties.second[1:])
+            reads.append((self._is_event * self._risk, spared, self._last))
+        reads.append((self._is_event, own_mean, self._last))
+        reads.append((-self._risk, np.cumsum(steps, 0), self._last))
+
+        result = np.empty(self._design.shape)
+        residual = self._expected - self._is_event
         for rows in _blocks(len(result)):
-            result[rows] += residual[rows, None] * self._design[rows]
+            part = residual[rows, None] * self._design[rows]
+            for factor, table, line in reads:
+                part += factor[rows, None] * table.take(line[rows], 0)
+            np.divide(part, self._events.sum(), out=result[rows])
         return result
 
-    def _through_censoring(self, tail: np.ndarray, own: np.ndarray, summed: np.ndarray) -> None:
-        """Fill `own` with q(u)/Y(u), and `summed` with its integral in the hazard of censoring.
 
-        q(u), the score's slope in that hazard, pairs competing rows before u with events from u on.
-        """
-        censoring, (size, censored) = self._sets.censoring, self._censoring_counts
-        before = _by_slot(self._weight * self._tail_risk, censoring.sets.last + 1, len(size))
-        through = np.where(self._sets.times < np.inf, censoring.through[0], len(size))
-        onward = np.searchsorted(through, np.arange(len(size)))
-        np.cumsum(before @ self._design, 0, out=own)
-        own *= self._tail_hazard[onward, None]
-        own -= np.cumsum(before.sum(1))[:, None] * tail[onward]
-        size = np.where(size > 0, size, np.inf)
-        own /= size[:, None]
-        np.cumsum(own * (censored / size)[:, None], 0, out=summed)
+class _Tails:
+    """What a row adds to the Fine–Gray risk sets after a competing event."""
 
-    @cached_property
-    def _tail_hazard(self) -> np.ndarray:
-        return _from_end(self._hazard * self._curve_at_slots)
-
-    @cached_property
-    def _censoring_counts(self) -> tuple[np.ndarray, np.ndarray]:
-        """The weight at risk of censoring, and the weight censored, at each censoring time."""
-        steps = self._sets.censoring.sets
-        leaving, censored = (
-            np.bincount(steps.last, x, len(steps.times))
-            for x in (self._weight, self._weight * steps.event)
+    def __init__(self, sets: RiskSets, weight: np.ndarray, risk: np.ndarray) -> None:
+        assert sets.censoring is not None
+        self._sets, self._censoring, self._weight = sets, sets.censoring, weight
+        steps = sets.censoring.sets
+        leaving, self._censored = (
+            np.bincount(steps.last, x, len(steps.times)) for x in (weight, weight * steps.event)
         )
-        return _from_end(leaving), censored
+        self._size = size = _from_end(leaving)
+        # A step that empties the risk set is skipped: no weight can span it.
+        spanned = size - self._censored > np.finfo(float).eps ** ROUNDING_POWER * size
+        curve = np.cumprod(1 - self._censored / np.where(spanned, size, np.inf))
+        self.curve, self.start = curve[sets.censoring.before[0]], np.asarray(sets.censoring.tail)
+        self.risk = risk * (sets.event == 2) / curve[sets.censoring.row_before]
 
-    def _censoring_curve(self) -> np.ndarray:
-        """A step that empties the risk set is skipped: no weight can span it."""
-        size, censored = self._censoring_counts
-        spanned = size - censored > np.finfo(float).eps ** ROUNDING_POWER * size
-        return np.cumprod(1 - censored / np.where(spanned, size, np.inf))
+    def reads(
+        self, design: np.ndarray, hazard: np.ndarray, steps: np.ndarray
+    ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Terms of `by_weight`, each a factor, a table and every row's line in it.
+
+        They are the tail's own, and Fine and Gray's ψ. Its q(u), the score's slope in the hazard of
+        censoring, pairs competing rows before u with events from u on.
+        """
+        censoring, n_steps = self._censoring, len(self._size)
+        last, tail = np.asarray(censoring.sets.last), _from_end(self.curve[:, None] * steps)
+        risk, moments = _sums(self._weight * self.risk, design, last + 1, n_steps)
+        through = np.where(self._sets.times < np.inf, censoring.through[0], n_steps)
+        onward = np.searchsorted(through, np.arange(n_steps))
+        size = np.where(self._size > 0, self._size, np.inf)
+        own = np.cumsum(moments, 0)
+        own *= (_from_end(hazard * self.curve)[onward] / size)[:, None]
+        own -= (np.cumsum(risk) / size)[:, None] * tail[onward]
+        summed = np.cumsum(own * (self._censored / size)[:, None], 0)
+        lines = last + n_steps * np.asarray(censoring.sets.event)
+        censorings = np.vstack([summed, summed - own])
+        return [(-self.risk, tail, self.start), (np.ones(len(last)), censorings, lines)]
 
 
-def _by_slot(values: np.ndarray, slot: np.ndarray, n_slots: int) -> sparse.csc_array:
-    """The matrix that multiplies rows by these values and sums them by slot."""
+def _sums(
+    values: np.ndarray, design: np.ndarray, slot: np.ndarray, n_slots: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """By slot, the sums of the values, and of their products with the design."""
     starts = np.arange(len(slot) + 1, dtype=np.int32)
-    return sparse.csc_array((values, slot, starts), (n_slots, len(slot)))
+    moments = sparse.csc_array((values, slot, starts), (n_slots, len(slot))) @ design
+    return np.bincount(slot, values, n_slots), moments
 
 
 def _from_end(values: np.ndarray) -> np.ndarray:

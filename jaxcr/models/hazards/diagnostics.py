@@ -26,7 +26,7 @@ def martingale(model: HazardModel, fit: CauseFit) -> pd.Series:
 
 def score(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
     """The score's derivative in each row's weight. For Fine–Gray that includes its effect on G."""
-    to_score = np.linalg.solve(fit.transform.T, fit.optimum.ending.hessian) * fit.events
+    to_score = fit.inverse.T @ fit.optimum.ending.hessian * fit.events
     by_weight = fit.optimum.pull_back(to_score)[0]
     assert by_weight is not None
     return pd.DataFrame(
@@ -51,7 +51,7 @@ def schoenfeld(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
         rows = np.repeat(rows, study.rows.counts[rows].astype(int))
     residuals = fit.stage(_distance_from_mean).value[study.places[rows]]
     index = pd.Index(study.outcome.time[rows], name="time")
-    return pd.DataFrame(residuals @ np.linalg.inv(fit.transform), index, model.schedule.names)
+    return pd.DataFrame(residuals @ fit.inverse, index, model.schedule.names)
 
 
 def scaled_schoenfeld(model: HazardModel, fit: CauseFit) -> tuple[np.ndarray, ...]:
@@ -64,7 +64,7 @@ def scaled_schoenfeld(model: HazardModel, fit: CauseFit) -> tuple[np.ndarray, ..
 def drift_tests(model: HazardModel, fit: CauseFit, robust: bool) -> pd.DataFrame:
     """The score test for adding x·g(t) to the model (Grambsch and Therneau 1994)."""
     drift = _time_scale(model, fit)
-    to_terms = np.linalg.inv(fit.transform).T
+    to_terms = fit.inverse.T
     scores = Linear(to_terms, fit.stage(_weighted_score, drift))
     if robust:
         variance = covariance(scores, model.study.sample)

@@ -1,36 +1,35 @@
 """The partial likelihood of one cause, as the objective of a fit."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcr.core import partial, varying
+from jaxcr.core.numerics import AnyArray, Tree, only
 from jaxcr.core.sets import RiskSets, blank_empty_strata
-from jaxcr.core.sorted_score import SortedRows, score_function, sort_rows
-from jaxcr.engine.kernels import Resident
-from jaxcr.engine.problem import Problem
-from jaxcr.engine.stages import Stage
-from jaxcr.models.hazards.closed_form import FineGrayDerivatives
+from jaxcr.core.skeleton import Skeleton
 
 
 class Varying(NamedTuple):
     """From parameters to each column's coefficient in each period, or at each slot."""
 
-    transform: Array  # (effects, effects) parameters to coefficients
-    multipliers: Array  # (periods or slots, effects)
-    loadings: Array  # (effects, columns of the design)
-    period: Array | None  # (slots,)
+    transform: AnyArray  # (effects, parameters)
+    multipliers: AnyArray  # (periods or slots, effects)
+    loadings: AnyArray  # (effects, columns of the design)
+    period: AnyArray | None = None  # (slots,) where there are only cut points
+    functions: AnyArray | None = None  # (effects, functions of time) 1 where it has that one
+    skeleton: Skeleton | None = None
 
 
 class HazardData(NamedTuple):
-    design: Array
+    design: AnyArray  # it may end in columns of zeros, whose parameters can be left out
     sets: RiskSets  # the cause is event 1, and every other cause is event 2
-    varying: Varying | None
+    offset: AnyArray | None = None
+    varying: Varying | None = None
 
 
 @dataclass(frozen=True)
@@ -51,46 +50,13 @@ class PartialLikelihood:
 
 
 @dataclass(frozen=True)
-class _SortedScore:
-    """Only its gradient is the likelihood's, which is all that BFGS reads of a convex loss."""
-
-    efron: bool
-    convex = True
-
-    def __call__(self, rows: SortedRows, weight: Array, repeats: Array) -> Callable[[Array], Array]:
-        score = score_function(rows, weight, repeats if self.efron else None)
-        return lambda params: -(params * score(jax.lax.stop_gradient(params))).sum()
-
-
-def problem_for(
-    method: str, data: Resident, weight: Stage, repeats: Stage, rank: np.ndarray
-) -> Problem:
-    """A plain model also gets its hand-derived routes. Rows are sorted on first use."""
-    design, sets, plan = data.host
-    groups = None if sets.censoring is None else sets.censoring.group
-    shortcut, closed_form = None, None
-    if all(x is None for x in (plan, sets.strata, sets.first, groups)):
-        shortcut = functools.partial(_sorted, method, data.host, rank)
-        if method == "fine_gray":
-            closed_form = functools.partial(FineGrayDerivatives, design, sets)
-    objective = PartialLikelihood(method)
-    return Problem(objective, data, weight, repeats, shortcut=shortcut, closed_form=closed_form)
-
-
-def _sorted(method: str, data: HazardData, rank: np.ndarray) -> tuple[_SortedScore, Resident]:
-    return _SortedScore(method == "efron"), Resident(
-        sort_rows(np.asarray(data.design), data.sets, rank)
-    )
-
-
-@dataclass(frozen=True)
 class AtOptimum:
     """`function(data, params, tally, *more)` as a function of the fit's stages."""
 
     likelihood: PartialLikelihood
     function: Callable[..., Array]
 
-    def __call__(self, data: tuple, params: Array, weight: Array, repeats: Array) -> Array:
+    def __call__(self, data: Tree, params: Array, weight: Array, repeats: Array) -> Array:
         hazard_data, *more = data
         return self.function(
             hazard_data, params, self.likelihood.tally(hazard_data, weight, repeats), *more
@@ -98,16 +64,32 @@ class AtOptimum:
 
 
 def risk_sums(data: HazardData, params: Array, tally: partial.Tally) -> partial.RiskSums:
-    design, sets, plan = data
+    design, sets, plan = data.design, data.sets, data.varying
+    offset = 0.0 if data.offset is None else jnp.asarray(data.offset)
     if plan is None:
-        return partial.risk_sums(design @ params, sets, tally)
-    coefficients = (plan.multipliers * (plan.transform @ params)[None]) @ plan.loadings
-    if plan.period is None:
-        return varying.smooth_sums(design, coefficients, sets, tally)
-    return varying.piecewise_sums(design, coefficients, plan.period, sets, tally)
+        return partial.risk_sums(jnp.dot(design[:, : len(params)], params) + offset, sets, tally)
+    effects = jnp.dot(plan.transform, params)
+    coefficients = (effects[None] * plan.multipliers) @ plan.loadings
+    if plan.period is not None:
+        return varying.piecewise_sums(design, offset, coefficients, plan.period, sets, tally)
+    if plan.skeleton is None:
+        return varying.smooth_sums(design, offset, coefficients, sets, tally)
+    sums = varying.interpolated_sums(design, offset, coefficients, plan.skeleton, sets, tally)
+    slopes = only(tally.weight[:, None] > 0, jnp.abs(slopes_in_time(data, effects)))
+    holds = (slopes.max(0) <= plan.skeleton.limits).all()
+    return sums._replace(total=sums.total * jnp.where(holds, 1.0, jnp.nan))
+
+
+def slopes_in_time(data: HazardData, effects: AnyArray) -> AnyArray:
+    """(rows, functions): what multiplies each function of time in each row's predictor."""
+    assert data.varying is not None and data.varying.functions is not None
+    return data.design @ (data.varying.loadings.T @ (effects[:, None] * data.varying.functions))
 
 
 def hazard_increments(data: HazardData, params: Array, tally: partial.Tally) -> Array:
+    """At a predictor of 0. They are infinite if the skeleton cannot give them."""
     sums = risk_sums(data, params, tally)
-    increments = partial.hazard_increments(sums, tally) * jax.numpy.exp(-sums.shift)
+    increments = partial.hazard_increments(sums, tally) * jnp.exp(-sums.shift)
+    if data.varying is not None and data.varying.skeleton is not None:
+        increments = jnp.where(jnp.isfinite(sums.total).all(), increments, jnp.inf)
     return blank_empty_strata(increments, tally.weight, data.sets)

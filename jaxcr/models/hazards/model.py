@@ -1,45 +1,64 @@
 """Fit a proportional-hazards model to each cause, and explain any fit that fails."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxcr.core import sets as risk
+from jaxcr.core.numerics import Tree
 from jaxcr.core.optimizers import Status
-from jaxcr.core.timeline import TIME_TOLERANCE, Grid
-from jaxcr.data import conditioning
-from jaxcr.data.design import Encoder, build
+from jaxcr.core.timeline import Grid
+from jaxcr.data.design import Encoder
 from jaxcr.data.outcome import choose
 from jaxcr.data.types import Label
+from jaxcr.engine.fallback import quick_or_direct
 from jaxcr.engine.kernels import Resident
 from jaxcr.engine.optimum import Optimum
 from jaxcr.engine.shapes import once_capacity, slot_capacity
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.messages import listing
 from jaxcr.models.hazards import likelihood
-from jaxcr.models.hazards.likelihood import AtOptimum, HazardData, PartialLikelihood, Varying
-from jaxcr.models.hazards.schedule import Schedule, read_schedule
+from jaxcr.models.hazards.coordinates import over_time, read_side
+from jaxcr.models.hazards.likelihood import AtOptimum, HazardData, PartialLikelihood
+from jaxcr.models.hazards.routes import Routes
+from jaxcr.models.hazards.schedule import Schedule, TimeVarying, read_forms, schedule_of
 from jaxcr.models.study.study import Study
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 _LARGE_DESIGN = 4_000_000  # cells: beyond it, Hessians cost more than compiling BFGS does
 _RUNAWAY = 25  # a span of the linear predictor, across the data, that no real effect has
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class CauseFit:
-    cause: Any
+    cause: Label
     code: int
+    encoder: Encoder
+    schedule: Schedule
+    centre: np.ndarray  # (strata, columns) at which `increments` holds
+    offset_centre: np.ndarray  # (strata,)
     likelihood: PartialLikelihood
     optimum: Optimum
-    transform: np.ndarray  # parameters to coefficients
+    direct: Resident  # the data, with no shortcut that could fail
+    transform: np.ndarray  # (coefficients, parameters), where the last parameters may be padding
     grid: Grid
     events: float  # their total weight, by which the loss is divided
 
     @property
     def data(self) -> HazardData:
         return self.optimum.problem.data.host
+
+    @property
+    def inverse(self) -> np.ndarray:
+        """(parameters, coefficients): the way back from `transform`."""
+        size, padded = self.transform.shape
+        return np.pad(np.linalg.inv(self.transform[:, :size]), ((0, padded - size), (0, 0)))
 
     @property
     def covariance(self) -> np.ndarray:
@@ -49,25 +68,50 @@ class CauseFit:
     @cached_property
     def increments(self) -> Stage:
         """Steps of the cumulative hazard, with the covariates at their centre."""
-        return self.stage(likelihood.hazard_increments)
+        quick = self.stage(likelihood.hazard_increments)
+        if self.optimum.problem.data is self.direct:
+            return quick
+        return quick_or_direct(quick, Computed(quick.function, (self.direct,), *quick.parents))
 
-    def stage(self, function: Any, *more: Any) -> Computed:
+    def stage(self, function: Callable[..., Tree], *more: Tree) -> Computed:
         """`function(data, params, tally, *more)` at the optimum."""
+        data = (self.optimum.problem.data, *more)
         at_optimum = AtOptimum(self.likelihood, function)
-        data = Resident((self.data, *more), self.optimum.problem.data.work)
         return Computed(at_optimum, data, self.optimum, *self.optimum.parents)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class HazardModel:
     study: Study
-    encoder: Encoder
-    schedule: Schedule
-    centre: np.ndarray  # (strata, columns)
     strata_names: list[str]
     strata: np.ndarray | None
     causes: list[CauseFit]
     failures: tuple[str, ...]
+
+    @property
+    def encoder(self) -> Encoder:
+        return self.causes[0].encoder
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.causes[0].schedule
+
+    @property
+    def encoders(self) -> list[Encoder]:
+        """One for each distinct right side."""
+        return list(dict.fromkeys(fit.encoder for fit in self.causes))
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that a prediction reads."""
+        read = (name for encoder in self.encoders for name in encoder.variables)
+        return list(dict.fromkeys([*read, *self.strata_names]))
+
+    @property
+    def slices(self) -> list[slice]:
+        """Where each cause's coefficients are among those of all."""
+        ends = accumulate((len(fit.transform) for fit in self.causes), initial=0)
+        return [slice(*pair) for pair in pairwise(ends)]
 
     @property
     def is_fine_gray(self) -> bool:
@@ -85,60 +129,84 @@ def fit_hazards(
     study: Study,
     right: str,
     events: np.ndarray,
-    causes: dict[int, Any],
+    causes: Mapping[int, Label],
     weight: Stage,
     method: str,
     *,
-    strata_names: list[str] | None = None,
+    by_cause: Mapping[Label, str] | None = None,
+    takes_offsets: bool = False,
+    strata_names: Sequence[str] = (),
     censoring_groups: np.ndarray | None = None,
-    time_varying: Any = None,
-    optimizer: Any = None,
+    time_varying: TimeVarying = None,
+    optimizer: "GradientTransformation | None" = None,
 ) -> HazardModel:
     """`events` are padded codes, and `causes` gives the label of each code to fit."""
     for code, label in causes.items():
         if not (events == code).any():
             raise ValueError(f"No row has an event of cause {label!r}, so there is nothing to fit.")
-    encoder, matrix = build(right, study.rows.table, study.rows.counts)
-    if not encoder.columns:
-        raise ValueError(f"{right!r} has no covariates. For curves alone, use cuminc.")
-    schedule = read_schedule(time_varying, encoder)
-    strata = study.codes(strata_names or [])
-    matrix, centre, transform = conditioning.whiten(matrix, encoder.columns, strata, typical=True)
-    design = study.pad(matrix, 0)
-    del matrix
+    rights = [(by_cause or {}).get(label, right) for label in causes.values()]
+    strata = study.codes(list(strata_names))
+    sides = {
+        x: read_side(study, x, strata_names, strata, takes_offsets) for x in dict.fromkeys(rights)
+    }
+    indexed = _index_causes(study, events, list(causes), strata, censoring_groups, method)
+    times = event_times(study, [grid for grid, _ in indexed]) if time_varying else np.empty(0)
+    forms = read_forms(time_varying, [side.encoder for side in sides.values()], times)
 
     fits, failures = [], []
-    objective = PartialLikelihood(method)
-    indexed = _index_causes(study, events, list(causes), strata, censoring_groups, method)
-    for (code, label), (grid, sets) in zip(causes.items(), indexed, strict=True):
-        own_transform, varying = transform, None
-        if not schedule.constant:
-            own_transform, varying = _vary(schedule, transform, np.asarray(sets.times), label)
-        data = Resident(
-            HazardData(design, sets, varying), len(design) * grid.size * schedule.smooth
+    title = "Fine–Gray" if method == "fine_gray" else "Cox"
+    for (code, label), own, (grid, sets) in zip(causes.items(), rights, indexed, strict=True):
+        side = sides[own]
+        schedule = schedule_of(forms, side.encoder)
+        transform, varying = over_time(side, schedule, np.asarray(sets.times), label)
+        data = HazardData(design=side.design, sets=sets, offset=side.offset, varying=varying)
+        size, padded = transform.shape
+        routes = Routes(method, data, schedule, weight, study, padding=padded - size)
+        guess = None
+        if side.design.size > _LARGE_DESIGN and schedule.constant and size:
+            squares = np.einsum("ij,ij->j", side.design, side.design)
+            guess = np.diag(len(study.places) / np.where(squares > 0, squares, 1))
+        ending = routes.problem().minimise(
+            np.zeros(padded), optimizer=optimizer, inverse_hessian=guess
         )
-        problem = likelihood.problem_for(method, data, weight, study.repeats, study.line.exit)
-        start = np.zeros(len(schedule.effects))
-        is_large = design.size > _LARGE_DESIGN and schedule.constant
-        guess = (
-            np.diag(len(study.places) / np.einsum("ij,ij->j", design, design)) if is_large else None
+        name = f"the {title} model of cause {label!r}"
+        fit = CauseFit(
+            cause=label,
+            code=code,
+            encoder=side.encoder,
+            schedule=schedule,
+            centre=side.centre,
+            offset_centre=side.offset_centre,
+            likelihood=routes.objective,
+            optimum=Optimum(routes.problem(ending), ending, name=name),
+            direct=routes.direct,
+            transform=transform,
+            grid=grid,
+            events=float(weight.value[events == code].sum()),
         )
-        ending = problem.minimise(start, optimizer=optimizer, inverse_hessian=guess)
-        title = "Fine–Gray" if method == "fine_gray" else "Cox"
-        optimum = Optimum(problem, ending, name=f"the {title} model of cause {label!r}")
-        total = float(weight.value[events == code].sum())
-        fit = CauseFit(label, code, objective, optimum, own_transform, grid, total)
         if not ending.converged:
-            spans = np.ptp(encoder.encode_own(study.rows.table), axis=0)[schedule.columns]
-            failures.append(_explain(fit, schedule.names, spans, optimizer is not None))
+            failures.append(_explain(fit, study, optimizer is not None))
         fits.append(fit)
     return HazardModel(
-        study, encoder, schedule, centre, strata_names or [], strata, fits, tuple(failures)
+        study=study,
+        strata_names=list(strata_names),
+        strata=strata,
+        causes=fits,
+        failures=tuple(failures),
     )
 
 
+def event_times(study: Study, grids: Sequence[Grid]) -> np.ndarray:
+    return study.line.times[np.unique(np.concatenate([x.rank[x.used] for x in grids]))]
+
+
 def _index_causes(
-    study: Study, events: np.ndarray, codes: list[int], strata: Any, groups: Any, method: str
+    study: Study,
+    events: np.ndarray,
+    codes: list[int],
+    strata: risk.Codes,
+    groups: risk.Codes,
+    method: str,
 ) -> list[tuple[Grid, risk.RiskSets]]:
     """Risk sets of one shape for every cause, so that all share their compiled programs."""
     line = study.line
@@ -158,52 +226,39 @@ def _index_causes(
     return indexed
 
 
-def _vary(
-    schedule: Schedule, whitening: np.ndarray, times: np.ndarray, cause: Any
-) -> tuple[np.ndarray, Any]:
-    """Parameters that are well conditioned over both the rows and the event times."""
-    multipliers = schedule.multipliers(times)
-    if idle := [name for name, x in zip(schedule.names, multipliers.T, strict=True) if not x.any()]:
-        raise ValueError(
-            f"Cause {cause!r} has no events that inform {listing(idle)}. Move the cut points."
-        )
-    # The design is whitened, so an effect of one raw column is a mix of the design's columns.
-    loadings = np.linalg.inv(whitening)[:, schedule.columns]
-    overlap = multipliers.T @ multipliers / np.isfinite(times).sum()
-    transform = conditioning.whitening(loadings.T @ loadings * overlap, schedule.names)
-    period: Any = None
-    if not schedule.smooth:
-        multipliers = schedule.multipliers(np.append(schedule.cuts, 2 * schedule.cuts[-1]))
-        period = np.searchsorted(schedule.cuts, times * (1 - TIME_TOLERANCE)).astype(np.int32)
-    arrays: Any = (transform, multipliers, loadings.T, period)
-    return transform, Varying(*arrays)
-
-
-def _explain(fit: CauseFit, names: list[str], spans: np.ndarray, own_optimizer: bool) -> str:
+def _explain(fit: CauseFit, study: Study, own_optimizer: bool) -> str:
     """Why the fit did not converge. A model that the data cannot identify is an error."""
+    names, zeros = fit.schedule.names, np.zeros_like(fit.optimum.value)
+    spans = np.ptp(fit.encoder.encode_own(study.rows.table), axis=0)[fit.schedule.columns]
 
     def involved(direction: np.ndarray) -> str:
         reach = np.abs(fit.transform @ direction) * spans
         return listing(np.array(names)[reach > 0.01 * reach.max()])
 
     problem, ending = fit.optimum.problem, fit.optimum.ending
-    null = problem.inspect(np.zeros(len(names)))
+    null = problem.inspect(zeros)
     if null.is_singular:
         raise ValueError(
             f"The effect of {involved(null.flattest)} on cause {fit.cause!r} cannot be estimated: "
             "it is constant, or collinear, among the rows at risk at that cause's events. Remove "
             "it, or merge its levels."
         )
-    reference = problem.minimise(np.zeros(len(names))) if own_optimizer else ending
-    start = f"The fit for cause {fit.cause!r} did not converge, and has no standard errors"
+    reference = problem.minimise(zeros) if own_optimizer else ending
+    start = f"The fit for cause {fit.cause!r} did not converge"
+    has_errors = ~fit.optimum.is_undetermined(fit.transform)
+    if not has_errors.any():
+        start += ", and has no standard errors"
     if reference.converged:
         return f"{start}: the optimizer stopped short. Tune it, or leave optimizer= at its default."
-    runaway = (np.abs(fit.transform @ reference.params) * spans).max() > _RUNAWAY
+    runaway = (np.abs(fit.transform @ reference.params) * spans).max(initial=0) > _RUNAWAY
     if reference.status in (Status.FLAT, Status.CONVERGED) or runaway:
         direction = reference.params if reference.status == Status.MAX_STEPS else reference.step
+        diverging = listing(np.array(names)[~has_errors]) if has_errors.any() else None
+        rest = " The other terms keep their estimates and errors." if diverging else ""
         return (
-            f"{start}: the coefficient of {involved(direction)} diverges to infinity (separation), "
-            "as when all events of the cause fall in one group. Remove the term or merge its "
-            "levels. A wild value, such as a code of -999999 for missing, can do this too."
+            f"{start}: the coefficient of {diverging or involved(direction)} diverges to infinity "
+            f"(separation), as when a level, or the reference, has no events of the cause.{rest} "
+            "Remove the term or merge its levels. A wild value, such as a code of -999999 for "
+            "missing, can do this too."
         )
     return f"{start}: the solver ended with {reference.status.name}. Check for extreme covariates."

@@ -1,21 +1,27 @@
 """`cox` and `fine_gray`."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
-import optax
+import pandas as pd
 from scipy.linalg import block_diag
 
+from jaxcr.data.formula import factors
 from jaxcr.data.rows import column_names
 from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
 from jaxcr.engine.stages import Linear
-from jaxcr.messages import check_choice, warn
-from jaxcr.models.hazards.model import fit_hazards
+from jaxcr.messages import check_choice, unknown, warn
+from jaxcr.models.hazards.model import HazardModel, fit_hazards
 from jaxcr.models.hazards.result import HazardFit
+from jaxcr.models.hazards.schedule import TimeVarying
 from jaxcr.models.study.options import Options, Weights, refuse_keywords
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.results.definition import Coefficients, Quantity
-from jaxcr.results.labels import label_grid
+from jaxcr.results.labels import label_array
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 
 def cox(
@@ -23,11 +29,12 @@ def cox(
     data: Table,
     *,
     cause: Label = None,
+    by_cause: Mapping[Label, str] | None = None,
     ties: str = "efron",
     strata: Columns = None,
     id: str | None = None,
-    time_varying: dict[str, Any] | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    time_varying: TimeVarying = None,
+    optimizer: "GradientTransformation | None" = None,
     censored: Censored = None,
     combine: Combine = None,
     weights: Weights = None,
@@ -38,15 +45,39 @@ def cox(
 ) -> HazardFit:
     """Cause-specific Cox regression, for one cause or, by default, for each.
 
-    `formula` is "Surv(time, event) ~ terms" or "Surv(entry, time, event) ~ terms". `id` names the
-    subject of (start, stop] rows. `time_varying` gives a term cut points, {"idu": [2, 5]}, or a
-    function of time, {"idu": jnp.log}. Errors are model-based, and robust with `weights` or
-    `cluster`. `help(jaxcr)` describes the keywords that all functions share.
+    The hazard of cause j is λ₀ⱼ(t)·exp(xᵀβⱼ), fitted by partial likelihood (Cox 1972) with the
+    other causes as censoring. Errors are model-based, and robust with `weights` or `cluster`.
 
-    >>> import jaxcr
-    >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2(), cause="death")
-    >>> fit.coef.round(4).to_dict()
-    {'age': 0.0648, 'sex[T.M]': 0.3932}
+    Args:
+        formula: `"Surv(time, event) ~ terms"` or `"Surv(entry, time, event) ~ terms"`. The right
+            side may have `offset(x)`, or be `1`.
+        data: A DataFrame, a Polars or Arrow table, or a dict of columns.
+        cause: The one cause to fit.
+        by_cause: Another right side for some causes, such as `{"relapse": "age + stage"}`. All
+            causes use the same rows.
+        ties: `"efron"` or `"breslow"`.
+        strata: The column or columns whose levels each have their own baseline.
+        id: The column that names the subject of (start, stop] rows, whose covariates may change.
+        time_varying: For a term, cut points such as `{"idu": [2, 5]}`, which give it an effect in
+            each period, or a function such as `{"idu": jnp.log}`, which adds its product with that
+            function of time. The function is read now, and not kept.
+        optimizer: An optax transformation to use in place of Newton's method.
+        censored: The event's label or labels that mean censored, if not the usual ones.
+        combine: Causes to merge, such as `{"any": [1, 2]}`.
+        weights: A column, an array, or a result of `iptw`. Errors are then robust.
+        counts: Whole numbers that repeat rows.
+        cluster: The column or columns within which rows are dependent. Errors are then robust.
+        missing: `"raise"`, or `"drop"` to leave out incomplete rows.
+        **refused: A keyword of another function is an error that says why.
+
+    Returns:
+        A fit, whose estimates are log hazard ratios by cause and term.
+
+    Examples:
+        >>> import jaxcr
+        >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2(), cause="death")
+        >>> fit.coef.round(4).to_dict()
+        {'age': 0.0648, 'sex[T.M]': 0.3932}
     """
     refuse_keywords(cox, refused)
     check_choice("ties", ties, ("efron", "breslow"))
@@ -60,9 +91,30 @@ def cox(
         missing=missing,
         id=id,
     )
-    study = prepare(formula, data, options, columns=strata)
-    title = f"Cause-specific Cox model ({ties.capitalize()} ties)"
-    return _fit(study, title, ties, cause, strata, [], time_varying, optimizer)
+    by_cause = {} if by_cause is None else by_cause
+    if not isinstance(by_cause, Mapping) or not all(isinstance(x, str) for x in by_cause.values()):
+        raise ValueError(
+            'by_cause must be a dict of right sides, such as {"relapse": "age + sex"}.'
+        )
+    by_cause = {label: x.strip().removeprefix("~").strip() for label, x in by_cause.items()}
+    study = prepare(formula, data, options, columns=strata, right_sides=by_cause.values())
+    for label in by_cause:
+        if label not in study.outcome.causes:
+            raise unknown("cause", label, study.outcome.causes)
+    model = fit_hazards(
+        study,
+        study.right,
+        study.event,
+        _causes(study, cause),
+        study.weight,
+        ties,
+        by_cause=by_cause,
+        takes_offsets=True,
+        strata_names=strata,
+        time_varying=time_varying,
+        optimizer=optimizer,
+    )
+    return _result(model, f"Cause-specific Cox model ({ties.capitalize()} ties)", cause)
 
 
 def fine_gray(
@@ -72,8 +124,9 @@ def fine_gray(
     cause: Label = None,
     strata: Columns = None,
     censoring_groups: Columns = None,
-    time_varying: dict[str, Any] | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    id: str | None = None,
+    time_varying: TimeVarying = None,
+    optimizer: "GradientTransformation | None" = None,
     censored: Censored = None,
     combine: Combine = None,
     weights: Weights = None,
@@ -84,14 +137,39 @@ def fine_gray(
 ) -> HazardFit:
     """Fine–Gray regression of the subdistribution hazard, for one cause or, by default, for each.
 
-    The censoring curve is estimated within `censoring_groups`, and the errors allow for its
-    estimation, as in R's cmprsk. The other keywords are those of `cox`.
+    The incidence is 1 − exp(−Λ₀(t)·exp(xᵀβ)) (Fine and Gray 1999). The errors are robust, and allow
+    for the estimation of the censoring curve, as in R's cmprsk.
 
-    >>> import jaxcr
-    >>> data = jaxcr.datasets.mgus2()
-    >>> fit = jaxcr.fine_gray("Surv(time, event) ~ age + sex", data, cause="progression")
-    >>> fit.coef.round(4).to_dict()
-    {'age': -0.0173, 'sex[T.M]': -0.26}
+    Args:
+        formula: `"Surv(time, event) ~ terms"` or `"Surv(entry, time, event) ~ terms"`. The right
+            side may have `offset(x)`.
+        data: A DataFrame, a Polars or Arrow table, or a dict of columns.
+        cause: The one cause to fit.
+        strata: The column or columns whose levels each have their own baseline.
+        censoring_groups: The column or columns whose levels each have their own censoring curve.
+        id: The column that names the subject, where follow-up is split into several rows.
+            Covariates may not change within a subject.
+        time_varying: For a term, cut points such as `{"idu": [2, 5]}`, which give it an effect in
+            each period, or a function such as `{"idu": jnp.log}`, which adds its product with that
+            function of time. The function is read now, and not kept.
+        optimizer: An optax transformation to use in place of Newton's method.
+        censored: The event's label or labels that mean censored, if not the usual ones.
+        combine: Causes to merge, such as `{"any": [1, 2]}`.
+        weights: A column, an array, or a result of `iptw`.
+        counts: Whole numbers that repeat rows.
+        cluster: The column or columns within which rows are dependent.
+        missing: `"raise"`, or `"drop"` to leave out incomplete rows.
+        **refused: A keyword of another function is an error that says why.
+
+    Returns:
+        A fit, whose estimates are log subdistribution hazard ratios by cause and term.
+
+    Examples:
+        >>> import jaxcr
+        >>> data = jaxcr.datasets.mgus2()
+        >>> fit = jaxcr.fine_gray("Surv(time, event) ~ age + sex", data, cause="progression")
+        >>> fit.coef.round(4).to_dict()
+        {'age': -0.0173, 'sex[T.M]': -0.26}
     """
     refuse_keywords(fine_gray, refused)
     strata, groups = (
@@ -105,48 +183,49 @@ def fine_gray(
         counts=counts,
         cluster=cluster,
         missing=missing,
+        id=id,
     )
     study = prepare(formula, data, options, columns=strata + groups)
+    if not factors(study.right):
+        raise ValueError(f"{study.right!r} has no covariates. For curves alone, use cuminc.")
+    study.check_one_history("fine_gray")
     study.warn_of_gaps(study.codes(groups))
-    return _fit(
-        study, "Fine–Gray model", "fine_gray", cause, strata, groups, time_varying, optimizer
-    )
-
-
-def _fit(
-    study: Study,
-    title: str,
-    method: str,
-    cause: Label,
-    strata: list[str],
-    censoring_groups: list[str],
-    time_varying: Any,
-    optimizer: Any,
-) -> HazardFit:
-    causes = {code: study.outcome.causes[code - 1] for code in study.outcome.codes(cause)}
     model = fit_hazards(
         study,
         study.right,
         study.event,
-        causes,
+        _causes(study, cause),
         study.weight,
-        method,
+        "fine_gray",
+        takes_offsets=True,
         strata_names=strata,
-        censoring_groups=study.codes(censoring_groups),
+        censoring_groups=study.codes(groups),
         time_varying=time_varying,
         optimizer=optimizer,
     )
+    return _result(model, "Fine–Gray model", cause)
+
+
+def _causes(study: Study, cause: Label) -> dict[int, Label]:
+    return {code: study.outcome.causes[code - 1] for code in study.outcome.codes(cause)}
+
+
+def _result(model: HazardModel, title: str, cause: Label) -> HazardFit:
     for failure in model.failures:
         warn(failure)
-    fits, robust = model.causes, study.robust or model.is_fine_gray
+    study, fits, strata = model.study, model.causes, model.strata_names
+    robust, causes = study.robust or model.is_fine_gray, [fit.cause for fit in fits]
     notes = [*study.notes(), f"Standard errors are {'robust' if robust else 'model-based'}."]
+    notes += [f"For {x.cause}: ~ {x.encoder.right}" for x in fits if x.encoder.right != study.right]
     if strata:
         notes.append(f"Stratified by {', '.join(strata)}.")
+    owners = np.repeat(np.arange(len(fits)), [len(fit.transform) for fit in fits])
+    terms = label_array([name for fit in fits for name in fit.schedule.names])
     return HazardFit(
         converged=not model.failures,
         loglik=float(np.sum([-fit.optimum.ending.loss * fit.events for fit in fits])),
         definition=Coefficients(
-            labels=label_grid(cause=list(causes.values()), term=model.schedule.names),
+            labels=pd.DataFrame({"cause": label_array(causes).take(owners), "term": terms}),
             stage=Linear(block_diag(*(fit.transform for fit in fits)), *(x.optimum for x in fits)),
             sample=study.sample,
             quantity=Quantity(title, null=0.0, logarithmic=True),
@@ -155,6 +234,6 @@ def _fit(
             keys=None if cause is None else ("term",),
         ),
         study=study,
-        causes=list(causes.values()),
+        causes=causes,
         model=model,
     )

@@ -17,7 +17,7 @@ from jaxcr.engine.rowwise import RowFunction
 from jaxcr.messages import check_choice, warn
 from jaxcr.models.fit import Fit
 from jaxcr.models.hazards import baseline, contrasts, diagnostics, figures
-from jaxcr.models.hazards.model import HazardModel
+from jaxcr.models.hazards.model import HazardModel, event_times
 from jaxcr.models.study.requests import read_times
 from jaxcr.models.terms import Labels
 from jaxcr.results.estimates import Estimates
@@ -279,6 +279,6 @@ class HazardFit(Fit):
         return baseline.step_predictor(self.model, frame, times, kind)
 
     def _quadrature(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-        times = baseline.event_times(self.model)
+        times = event_times(self.study, [fit.grid for fit in self.model.causes])
         times = np.append(times[times < horizon], horizon)
         return times, np.diff(times, append=horizon)

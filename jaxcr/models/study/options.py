@@ -10,7 +10,8 @@ from jaxcr.results.population import Weights
 _WHY_NOT = {
     "cause": "it covers all causes together",
     "ties": "only the Cox model has a choice of methods for ties",
-    "id": "covariates that change within a subject are valid only in cox; cluster= links rows",
+    "id": "it needs one row a subject; cluster= links rows",
+    "by_cause": "only cox has it; fit each cause with cause= and its own formula",
     "strata": "it has no baseline to stratify; put that column on the formula's right side",
     "censoring_groups": "only fine_gray estimates a censoring curve by group",
     "censoring": "only cuminc takes censoring weights; censored= names the censoring label",

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from jaxcr.core.timeline import Timeline, timeline
 from jaxcr.data import formula as formulas
 from jaxcr.data.outcome import Outcome, read_outcome
 from jaxcr.data.rows import Rows, column_names
-from jaxcr.data.table import as_frame, combinations
+from jaxcr.data.table import as_frame, combinations, refuse_rows
 from jaxcr.data.types import Table
 from jaxcr.engine.sample import Sample
 from jaxcr.engine.shapes import pad
@@ -22,7 +21,7 @@ from jaxcr.models.study.options import Options
 from jaxcr.results.population import EstimatedWeights, read_population
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
     formula: str
     right: str
@@ -34,12 +33,18 @@ class Study:
     repeats: Stage
     estimated: EstimatedWeights | None
     clustered: bool
-    episodes: bool  # whether some subject has several rows
+    covariates: list[str]  # the columns that the right sides read, and any strata
+    histories: units.Histories | None  # where some subject has several rows
 
     @property
     def robust(self) -> bool:
         """Whether a model-based variance would be invalid."""
         return self.clustered or self.rows.weights is not None
+
+    @property
+    def episodes(self) -> bool:
+        """Whether some subject has several rows."""
+        return self.histories is not None
 
     @cached_property
     def places(self) -> np.ndarray:
@@ -48,7 +53,7 @@ class Study:
             return np.arange(len(self.rows.positions))
         return np.searchsorted(self.sample.positions, self.rows.positions)
 
-    def pad(self, values: np.ndarray, fill: float | None = None) -> Any:
+    def pad(self, values: np.ndarray, fill: float | None = None) -> np.ndarray:
         """One value for each row as one for each place. Padding has no weight."""
         if len(values) == len(self.sample.positions):
             return pad(values, self.sample.capacity, fill)
@@ -59,7 +64,9 @@ class Study:
     @cached_property
     def line(self) -> Timeline:
         times, exits, entries = timeline(self.outcome.time, self.outcome.entry)
-        return Timeline(times, self.pad(exits), None if entries is None else self.pad(entries))
+        return Timeline(
+            times=times, exit=self.pad(exits), entry=None if entries is None else self.pad(entries)
+        )
 
     @cached_property
     def event(self) -> np.ndarray:
@@ -82,16 +89,81 @@ class Study:
         if self.line.entry is None:
             return
         offset = 0 if groups is None else groups * len(self.line.times)
-        entries, exits = (
-            np.sort(x[self.places] + offset) for x in (self.line.entry, self.line.exit)
-        )
-        group, rank = np.divmod(exits[:-1], len(self.line.times))
-        gaps = (entries[1:] >= exits[:-1]) & (entries[1:] // len(self.line.times) == group)
+        entries, exits = (x[self.places] + offset for x in (self.line.entry, self.line.exit))
+        censorings = exits[self.outcome.event == 0]
+        entries, exits = np.sort(entries)[1:], np.sort(exits)[:-1]
+        group, rank = np.divmod(exits, len(self.line.times))
+        # Rows that enter as the last are censored take over from them, as split rows do.
+        gaps = (entries > exits) | ((entries == exits) & ~np.isin(exits, censorings))
+        gaps &= entries // len(self.line.times) == group
         if gaps.any():
             warn(
                 f"Nobody is left at risk at time {self.line.times[rank[gaps][0]]:g}, before others "
                 "enter, so risks after it are not identified. Start follow-up at a later time."
             )
+
+    @cached_property
+    def late_entries_are_splits(self) -> bool:
+        """Whether, with no id to say so, the times alone show follow-up from one origin."""
+        return self.histories is None and units.late_entries_are_splits(
+            self._own_line, self.outcome
+        )
+
+    @property
+    def _own_line(self) -> Timeline:
+        times, exits, entries = self.line
+        entries = None if entries is None else entries[self.places]
+        return Timeline(times=times, exit=exits[self.places], entry=entries)
+
+    def refuse_unlinked_rows(self, what: str) -> None:
+        """For `what` must tell a subject who leaves from one whose next row begins."""
+        if (
+            self.histories is None
+            and self.line.entry is not None
+            and (
+                self.late_entries_are_splits
+                or units.patterns_are_subjects(
+                    self._own_line, combinations(self.rows.table[self.covariates])
+                )
+            )
+        ):
+            raise ValueError(
+                "Late rows start just where censored ones end, as when follow-up is split, and "
+                f"{what} needs to know whose they are. Pass id=, the column that names each "
+                "subject, even if each has one row."
+            )
+
+    def check_one_history(self, what: str, columns: Iterable[str] | None = None) -> None:
+        """Refuse a subject whose rows differ in these columns or in weight, or pass its event."""
+        if (histories := self.histories) is None:
+            return
+        table, weights = self.rows.table, self.rows.weights
+        remedy = (
+            f"{what} needs one value a subject, since a risk is for those who start alike. Use "
+            "the values at entry, or the hazard ratios of cox."
+        )
+        for name in self.covariates if columns is None else columns:
+            changes = histories.changes(combinations(table[[name]]))
+            refuse_rows(changes, table.index, f"{name!r} changes within a subject", remedy)
+        if weights is not None:
+            changes = (histories.previous >= 0) & ~np.isclose(
+                weights, weights[histories.previous], 1e-9, 0
+            )
+            refuse_rows(changes, table.index, "The weight changes within a subject", remedy)
+        refuse_rows(
+            histories.follows_event(self.outcome),
+            table.index,
+            "Follow-up goes on after a subject's event",
+            f"{what} is about the first event: drop the later rows.",
+        )
+
+    def subject_rows(self, what: str) -> np.ndarray:
+        """One row for each subject, for `what` to average over."""
+        self.refuse_unlinked_rows(what)
+        self.check_one_history(what)
+        if self.histories is None:
+            return np.arange(len(self.places))
+        return np.flatnonzero(self.histories.previous < 0)
 
     def event_counts(self) -> np.ndarray:
         """Censored, then each cause, then any events of unknown cause."""
@@ -137,7 +209,8 @@ def prepare(
             "events, which intervals do not give. Fit a mixture, or write Surv(time, event)."
         )
     expressions = [x for x in (arguments.entry, arguments.time, arguments.event) if x is not None]
-    expressions += [x for side in (right, *right_sides) for x in formulas.factors(side)]
+    factors = [x for side in (right, *right_sides) for x in formulas.factors(side)]
+    columns = list(columns)
     rows, sample, mass, weight, repeats, estimated = read_population(
         frame,
         columns,
@@ -146,7 +219,7 @@ def prepare(
         cluster=options.cluster,
         id=options.id,
         missing=options.missing,
-        expressions=expressions,
+        expressions=expressions + factors,
         optional=[arguments.right] if arguments.right else [],  # a censored row has no right end
         times=[x for x in (arguments.entry, arguments.time, arguments.right) if x is not None],
     )
@@ -154,7 +227,11 @@ def prepare(
         arguments, rows.table, options.censored, options.combine, options.unknown
     )
     clusters, subjects = column_names(options.cluster, "cluster"), column_names(options.id, "id")
-    recurrent = bool(subjects) and units.check_subjects(rows, outcome, subjects, clusters)
+    histories = units.read_histories(rows, outcome, subjects, clusters)
+    recurrent = (
+        histories is not None
+        and np.bincount(combinations(rows.table[subjects or clusters]), outcome.event > 0).max() > 1
+    )
     return Study(
         formula=formula,
         right=right,
@@ -165,6 +242,9 @@ def prepare(
         weight=weight,
         repeats=repeats,
         estimated=estimated,
-        clustered=bool(clusters) or recurrent,
-        episodes=bool(subjects) and rows.table.duplicated(subjects).any(),
+        clustered=bool(clusters or recurrent),
+        covariates=list(
+            dict.fromkeys([*formulas.columns_read(factors, rows.table.columns), *columns])
+        ),
+        histories=histories,
     )

@@ -1,27 +1,84 @@
-"""Checks on the rows of each subject."""
+"""Follow-up that comes in several rows a subject."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcr.core.timeline import timeline
+from jaxcr.core.timeline import Timeline, timeline
 from jaxcr.data.outcome import Outcome
 from jaxcr.data.rows import Rows
 from jaxcr.data.table import combinations, refuse_rows
 
+_ENOUGH_JOINS = 5  # fewer could be chance
 
-def check_subjects(rows: Rows, outcome: Outcome, subjects: list[str], clusters: list[str]) -> bool:
-    """Refuse rows that cannot be one person's history, and say whether an event recurs."""
-    subject = combinations(rows.table[subjects])
-    order = np.lexsort((outcome.time, subject))
-    follows, index = np.diff(subject[order]) == 0, rows.table.index[order[1:]]
-    line = timeline(outcome.time, outcome.entry)
+
+class Histories(NamedTuple):
+    """How rows make up subjects. Each array has an element for each row."""
+
+    order: np.ndarray  # the rows by subject, and then by time
+    previous: np.ndarray  # the subject's row before this one, or -1
+    joins: np.ndarray  # whether it starts where that one ended
+    overlaps: np.ndarray  # whether it starts before that
+
+    @property
+    def later(self) -> np.ndarray:
+        return np.flatnonzero(self.previous >= 0)
+
+    @property
+    def is_continued(self) -> np.ndarray:
+        """Whether another row takes over at its end."""
+        return np.isin(np.arange(len(self.order)), self.previous[self.joins])
+
+    def changes(self, values: np.ndarray) -> np.ndarray:
+        return (self.previous >= 0) & (values != values[self.previous])
+
+    def follows_event(self, outcome: Outcome) -> np.ndarray:
+        return (self.previous >= 0) & (outcome.event[self.previous] > 0)
+
+
+def link(labels: np.ndarray, line: Timeline) -> Histories:
+    order = np.lexsort((line.exit, labels))
+    previous = np.full(len(order), -1)
+    previous[order[1:]] = np.where(np.diff(labels[order]) == 0, order[:-1], -1)
     entry = np.full(len(order), -1) if line.entry is None else line.entry
+    gaps = np.where(previous < 0, 1, entry - line.exit[previous])
+    return Histories(order=order, previous=previous, joins=gaps == 0, overlaps=gaps < 0)
+
+
+def read_histories(
+    rows: Rows, outcome: Outcome, subjects: list[str], clusters: list[str]
+) -> Histories | None:
+    """None if each subject has one row. Without an id, clusters that never overlap are subjects."""
+    if not subjects and (not clusters or outcome.entry is None):
+        return None
+    found = link(
+        combinations(rows.table[subjects or clusters]), timeline(outcome.time, outcome.entry)
+    )
+    if not subjects:
+        return found if found.joins.any() and not found.overlaps.any() else None
     refuse_rows(
-        follows & (entry[order[1:]] < line.exit[order[:-1]]),
-        index,
+        found.overlaps,
+        rows.table.index,
         "Intervals of one id overlap",
         "Give each subject disjoint rows, as Surv(start, stop, event), or use cluster=.",
     )
     if clusters:
-        moved = np.diff(combinations(rows.table[clusters])[order]) != 0
-        refuse_rows(follows & moved, index, "An id changes its cluster")
-    return bool(np.bincount(subject, outcome.event > 0).max() > 1)
+        moved = found.changes(combinations(rows.table[clusters]))
+        refuse_rows(moved, rows.table.index, "An id changes its cluster")
+    return found if len(found.later) else None
+
+
+def late_entries_are_splits(line: Timeline, outcome: Outcome) -> bool:
+    """Whether each late entry meets a censoring, and most censorings at those times are met."""
+    if line.entry is None:
+        return False
+    entering = np.bincount(line.entry[line.entry > 0], minlength=len(line.times))
+    censored = np.bincount(line.exit[outcome.event == 0], minlength=len(line.times))
+    enough = max(_ENOUGH_JOINS, censored[entering > 0].sum() / 2)
+    return bool((entering <= censored).all() and entering.sum() >= enough)
+
+
+def patterns_are_subjects(line: Timeline, patterns: np.ndarray) -> bool:
+    """Whether rows with equal covariates never overlap, and often join."""
+    found = link(patterns, line)
+    return bool(found.joins.sum() >= _ENOUGH_JOINS and not found.overlaps.any())

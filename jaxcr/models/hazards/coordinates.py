@@ -1,0 +1,107 @@
+"""A right side in the coordinates in which it is fitted: centred, whitened and padded."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data import conditioning
+from jaxcr.data.design import Encoder, build
+from jaxcr.data.types import Label
+from jaxcr.messages import listing
+from jaxcr.models.hazards.likelihood import Varying
+from jaxcr.models.hazards.schedule import Schedule
+from jaxcr.models.study.study import Study
+
+_FEW_ROWS = 2560
+_COLUMNS_AT_ONCE = 4
+
+
+class Side(NamedTuple):
+    encoder: Encoder
+    design: np.ndarray  # (places, padded columns)
+    centre: np.ndarray  # (strata, columns)
+    transform: np.ndarray  # (columns, columns) from the design's parameters to coefficients
+    offset: np.ndarray | None  # (places,) less its centre
+    offset_centre: np.ndarray  # (strata,)
+
+
+def padded_columns(n_columns: int, padded_rows: int) -> int:
+    """On small data compiling costs most, so models of about one size share their programs."""
+    step = _COLUMNS_AT_ONCE if padded_rows <= _FEW_ROWS else 1
+    return step * max(1, -(-n_columns // step))
+
+
+def widen(values: np.ndarray, width: int, axis: int = -1) -> np.ndarray:
+    """Zeros after the values, along one axis."""
+    if (shape := list(values.shape))[axis] == width:
+        return values
+    shape[axis] = width - shape[axis]
+    return np.concatenate([values, np.zeros(shape, values.dtype)], axis)
+
+
+def read_side(
+    study: Study,
+    right: str,
+    strata_names: Sequence[str],
+    strata: np.ndarray | None,
+    takes_offsets: bool,
+) -> Side:
+    table = study.rows.table
+    encoder, matrix = build(
+        right, table, study.rows.counts, strata=strata_names, takes_offsets=takes_offsets
+    )
+    n_strata = 1 if strata is None else int(strata.max()) + 1
+    centre, transform = np.zeros((n_strata, 0)), np.zeros((0, 0))
+    if encoder.columns:
+        matrix, centre, transform = conditioning.whiten(
+            matrix, encoder.columns, strata, typical=True
+        )
+    offset, offset_centre = None, np.zeros(n_strata)
+    if encoder.offsets:
+        values, own = encoder.offset(table), np.zeros(len(table), int) if strata is None else strata
+        offset_centre = pd.Series(values).groupby(own).median().to_numpy()
+        offset = study.pad(values - offset_centre[own], 0)
+    width = padded_columns(len(encoder.columns), study.sample.capacity)
+    return Side(
+        encoder=encoder,
+        design=study.pad(widen(matrix, width), 0),
+        centre=centre,
+        transform=transform,
+        offset=offset,
+        offset_centre=offset_centre,
+    )
+
+
+def over_time(
+    side: Side, schedule: Schedule, times: np.ndarray, cause: Label
+) -> tuple[np.ndarray, Varying | None]:
+    """From parameters to coefficients, well conditioned over both the rows and the event times."""
+    n_rows, n_columns = side.design.shape
+    if schedule.constant:
+        return widen(side.transform, n_columns), None
+    multipliers = schedule.multipliers(times)
+    if idle := [name for name, x in zip(schedule.names, multipliers.T, strict=True) if not x.any()]:
+        raise ValueError(
+            f"Cause {cause!r} has no events that inform {listing(idle)}. Move the cut points."
+        )
+    # The design is whitened, so an effect of one raw column is a mix of the design's columns.
+    loadings = np.linalg.inv(side.transform)[:, schedule.columns]
+    overlap = multipliers.T @ multipliers / np.isfinite(times).sum()
+    size = padded_columns(len(schedule.effects), n_rows)
+    transform = widen(conditioning.whitening(loadings.T @ loadings * overlap, schedule.names), size)
+    period, functions = None, None
+    if schedule.smooth:
+        owners = [[x.function is y for y in schedule.functions] for x in schedule.effects]
+        functions = widen(np.array(owners, float), size, 0)
+    else:
+        multipliers = schedule.multipliers(np.append(schedule.cuts, 2 * schedule.cuts[-1]))
+        period = schedule.periods(times)
+    return transform, Varying(
+        transform=widen(transform, size, 0),
+        multipliers=widen(multipliers, size),
+        loadings=widen(widen(loadings.T, n_columns), size, 0),
+        period=period,
+        functions=functions,
+    )

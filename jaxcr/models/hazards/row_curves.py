@@ -1,0 +1,137 @@
+"""One row's predicted curves, from a summary of the fit: its coefficients and baseline steps."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcr.core import pooling
+from jaxcr.core.baselines import incidence_steps
+from jaxcr.core.numerics import AnyArray, running_sum, shift
+from jaxcr.engine.rowwise import RowFunction, padded_rows
+
+_LARGEST_PREDICTOR = 200.0  # beyond it every risk has long been 1, and exp would overflow
+_FEW_TIMES = 8
+_LITTLE_WORK = 2**22  # rows × event times, below which the direct sum is quick enough
+
+
+class Steps(NamedTuple):
+    """For each stratum in use, the cells of time into which the baseline's steps are gathered."""
+
+    columns: AnyArray  # (causes, effects) the covariate that each coefficient multiplies
+    multipliers: AnyArray | None  # (strata, causes, cells, effects)
+    reads: AnyArray  # (strata, times) how many cells each requested time covers
+    blank: AnyArray  # (strata, times) NaN past the end of follow-up, and otherwise 0
+
+    def split(self, summary: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Coefficients as (causes, effects), and increments as (causes, strata, cells)."""
+        n_causes, n_effects = self.columns.shape
+        table = summary.reshape(n_causes, -1)
+        return table[:, :n_effects], table[:, n_effects:].reshape(n_causes, len(self.reads), -1)
+
+    def stratum(self, row: tuple[Array, Array]) -> Array | int:
+        return row[1] if len(self.reads) > 1 else 0
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One row's (causes, times)."""
+
+    kind: str
+
+    def __call__(self, steps: Steps, row: tuple[Array, Array], summary: Array) -> Array:
+        coefficients, increments = steps.split(summary)
+        effects, stratum = row[0][steps.columns] * coefficients, steps.stratum(row)
+        if steps.multipliers is None:
+            eta = effects.sum(1, keepdims=True)
+        else:
+            eta = jnp.einsum("je,jce->jc", effects, steps.multipliers[stratum])
+        if self.kind == "cif":
+            eta -= jnp.maximum(eta.max(0) - _LARGEST_PREDICTOR, 0)[None]
+        risk = jnp.exp(jnp.minimum(eta, _LARGEST_PREDICTOR))
+        baseline = increments[:, stratum]
+        hazard = risk * baseline
+
+        if self.kind == "cif":
+            if steps.multipliers is None:
+                # All rows of a stratum share this running sum.
+                spent = (jax.vmap(lambda x: shift(running_sum(x)))(baseline) * risk).sum(0)
+            else:
+                spent = shift(running_sum(hazard.sum(0)))
+            return _read_incidence(incidence_steps(hazard, spent), steps, stratum)
+        summed = _sums_through(hazard, steps.reads[stratum])
+        if self.kind == "survival":
+            summed = jnp.exp(-summed.sum(0, keepdims=True))
+        elif self.kind == "conditional":
+            summed = -jnp.expm1(-summed)
+        return summed + steps.blank[stratum][None]
+
+
+class _Pools(NamedTuple):
+    steps: Steps  # whose reads count pools
+    pool: AnyArray  # (strata, cells)
+    is_mixed: AnyArray  # (strata, pools)
+
+
+@dataclass(frozen=True)
+class _PooledCurve:
+    """The same incidence, or an infinity where its error could be too large."""
+
+    def prepare(self, pools: _Pools, summary: Array) -> tuple[AnyArray, Array, Array]:
+        coefficients, increments = pools.steps.split(summary)
+        n_pools = pools.is_mixed.shape[1]
+        each = jax.vmap(lambda *x: pooling.pool_steps(*x, n_pools), (1, 0))  # type: ignore[call-arg]
+        return coefficients, *each(increments, pools.pool)
+
+    def __call__(self, pools: _Pools, row: tuple[Array, Array], shared: tuple[Array, ...]) -> Array:
+        coefficients, totals, series = shared
+        steps, stratum = pools.steps, pools.steps.stratum(row)
+        risk = jnp.exp((row[0][steps.columns] * coefficients).sum(1))
+        added, bound = pooling.pooled_incidence(
+            risk, totals[stratum], series[stratum], jnp.asarray(pools.is_mixed)[stratum]
+        )
+        holds = (bound < pooling.LARGEST_ERROR) & jnp.isfinite(added.sum())
+        holds |= jnp.isnan(totals[stratum].sum())  # no stratum, which the direct sum lacks too
+        return jnp.where(holds, _read_incidence(jnp.maximum(added, 0), steps, stratum), jnp.inf)
+
+
+def pooled(request: RowFunction) -> RowFunction | None:
+    """The same request for the incidence of constant effects, if pools of times are cheaper."""
+    steps, (covariates, strata) = request.shared, request.rows
+    coefficients, increments = map(np.asarray, steps.split(request.parent.value))
+    (n_causes, n_strata, n_cells), n_rows = increments.shape, len(covariates)
+    if n_rows * n_cells < _LITTLE_WORK:
+        return None
+    pairs = zip(steps.columns, coefficients, strict=True)
+    eta = np.column_stack([covariates[:, columns] @ beta for columns, beta in pairs])
+    pool, n_terms = np.zeros((n_strata, n_cells), np.int32), pooling.n_terms(n_causes)
+    if not np.isfinite(increments).all() or eta.max() * pooling.order_for(n_causes) > 600:
+        return None
+    for k in np.unique(strata):
+        largest = np.exp(np.maximum(eta[strata == k].max(0), -_LARGEST_PREDICTOR))
+        pool[k] = pooling.cut_pools(increments[:, k], largest, steps.reads[k])
+    n_pools = padded_rows(pool.max() + 1)
+    # In steps of the direct sum. Rows that share their series get it from one product of matrices.
+    each_pool = 2 + n_causes * n_terms / (200 if n_strata == 1 else 25)
+    if 2 * (n_rows * n_pools * each_pool + n_strata * n_cells * n_terms) > n_rows * n_cells:
+        return None
+    is_mixed = np.stack([np.bincount(x, minlength=n_pools) > 1 for x in pool])
+    reads = np.take_along_axis(np.pad(pool + 1, ((0, 0), (1, 0))), steps.reads, 1)
+    width = n_causes * (n_pools * (1 if n_strata == 1 else n_terms) + reads.shape[1]) + n_terms
+    shared = _Pools(steps=steps._replace(reads=reads), pool=pool, is_mixed=is_mixed)
+    return request._replace(function=_PooledCurve(), shared=shared, width=width, shortcut=None)
+
+
+def _read_incidence(added: Array, steps: Steps, stratum: Array | int) -> Array:
+    summed = _sums_through(added, steps.reads[stratum])
+    return summed / jnp.maximum(summed.sum(0), 1)[None] + steps.blank[stratum][None]  # rounding
+
+
+def _sums_through(steps: Array, reads: AnyArray) -> Array:
+    """For each cause, the sums of that many steps."""
+    if len(reads) <= _FEW_TIMES:
+        return steps @ (jnp.arange(steps.shape[1])[:, None] < reads[None]).astype(steps.dtype)
+    return jnp.pad(jax.vmap(running_sum)(steps), ((0, 0), (1, 0)))[:, reads]

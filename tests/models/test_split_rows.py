@@ -1,0 +1,159 @@
+"""Splitting follow-up into several rows changes no answer."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+import jaxcr
+from tests.support import NEW, REFERENCE, close, direct_loglik, same_tables
+
+# So few that the split rows share the compiled programs of the whole ones.
+COHORT = pd.read_csv(REFERENCE / "cohort.csv").head(130).assign(id=range(130), zero=0)
+LEFT, TIMES = "Surv(start, months, event) ~ ", [2, 6, 12]
+
+
+def split(data, cuts, entry="zero", share=1.0, seed=0):
+    """Cut that share of the rows at each time, while all fit in 300 rows, and shuffle them."""
+    generator = np.random.default_rng(seed)
+    rows = data.assign(start=data[entry].astype(float), months=data["months"].astype(float))
+    for cut in cuts:
+        spans = (
+            (rows["start"] < cut) & (cut < rows["months"]) & (generator.random(len(rows)) < share)
+        )
+        spans &= spans.cumsum() <= 300 - len(rows)
+        early, late = rows[spans].assign(months=cut, event=0), rows[spans].assign(start=cut)
+        rows = pd.concat([rows[~spans], early, late], ignore_index=True)
+    return rows.sample(frac=1, random_state=seed, ignore_index=True)
+
+
+def answers(data, **link):
+    cox, gray = (model(LEFT + "x + a", data, **link) for model in (jaxcr.cox, jaxcr.fine_gray))
+    curves = jaxcr.cuminc(LEFT + "a", data, **link)
+    weights = jaxcr.iptw("a ~ x + z", data, id="id")
+    mixture = jaxcr.mixture(LEFT + "a", data, dists="exponential", cluster="id")
+    estimates = [
+        *(x for fit in (cox, gray, mixture) for x in (fit, fit.predict(NEW, TIMES))),
+        *(fit.standardize("a", TIMES) for fit in (cox, gray, mixture)),
+        curves.at(TIMES),
+        jaxcr.cuminc(LEFT + "a", data, censoring="x + z", **link).at(TIMES),
+        jaxcr.cuminc(LEFT + "a", data, weights=weights, **link).contrast(TIMES),
+    ]
+    return [
+        *(x.tidy() for x in estimates),
+        curves.risk_table([0, *TIMES]),
+        *(test(LEFT + "a", data, **link) for test in (jaxcr.gray_test, jaxcr.logrank_test)),
+    ]
+
+
+@settings(max_examples=8, deadline=None, derandomize=True, database=None)
+@given(
+    cuts=st.lists(
+        st.integers(1, 14) | st.floats(0.1, 20).map(lambda x: round(x, 3)), min_size=1, max_size=4
+    ),
+    entry=st.sampled_from(["zero", "entry_months"]),
+    share=st.sampled_from([1.0, 0.4]),
+    link=st.sampled_from(
+        [{"id": "id"}, {"cluster": "id", "id": "id"}, {"id": "id", "cluster": "pair"}]
+    ),
+)
+@example(cuts=[3, 6], entry="zero", share=1.0, link={"id": "id"})
+@example(cuts=[1, 2], entry="entry_months", share=1.0, link={"id": "id"})
+def test_splitting_rows_changes_no_answer(cuts, entry, share, link):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("error", "Nobody is left")
+        whole, parts = (answers(split(COHORT, x, entry, share), **link) for x in ([], cuts))
+    for found, expected in zip(parts, whole, strict=True):
+        same_tables(found, expected, 1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_rows_linked_by_a_cluster_or_by_nothing():
+    whole, parts = COHORT, split(COHORT, [6])
+    plain = "Surv(months, event) ~ "
+    gray = jaxcr.fine_gray(plain + "x + a", whole, cause=1)
+    for link in ({"id": "id"}, {"cluster": "id"}):
+        same_tables(jaxcr.fine_gray(LEFT + "x + a", parts, cause=1, **link).tidy(), gray.tidy())
+    close(jaxcr.fine_gray(LEFT + "x + a", parts, cause=1).coef, gray.coef, 1e-9)
+    same_tables(
+        jaxcr.cox(LEFT + "x + a", parts, cluster="id").standardize("a", TIMES).tidy(),
+        jaxcr.cox(plain + "x + a", whole).standardize("a", TIMES).tidy(),
+    )
+    for test in (jaxcr.gray_test, jaxcr.logrank_test):
+        same_tables(test(LEFT + "a", parts), test(plain + "a", whole))
+    same_tables(
+        jaxcr.cuminc(LEFT + "a", parts).risk_table([0, *TIMES]),
+        jaxcr.cuminc(plain + "a", whole).risk_table([0, *TIMES]),
+    )
+    for rows in (parts, split(COHORT, [6], "entry_months")):
+        with pytest.raises(ValueError, match="standardize needs to know whose they are"):
+            jaxcr.cox(LEFT + "x + a", rows).standardize("a", TIMES)
+        with pytest.raises(ValueError, match="censoring= needs to know whose"):
+            jaxcr.cuminc(LEFT + "a", rows, censoring="x + z")
+
+
+def test_what_changes_within_a_subject_is_refused_where_risks_need_one_value():
+    parts = split(COHORT, [6]).assign(a=lambda x: x["a"] * (x["start"] > 0))
+    again = parts.assign(event=parts["event"].mask(parts["months"] == 6, 1))
+    for call, message in [
+        (lambda: jaxcr.fine_gray(LEFT + "x + a", parts, id="id"), "'a' changes within a subject"),
+        (lambda: jaxcr.fine_gray(LEFT + "x", parts, cluster="id", strata="a"), "'a' changes"),
+        (lambda: jaxcr.cox(LEFT + "x + a", parts, id="id").standardize("a", 6), "'a' changes"),
+        (lambda: jaxcr.cuminc(LEFT + "a", parts, id="id"), "'a' changes"),
+        (lambda: jaxcr.fine_gray(LEFT + "x", parts, id="id", weights="months"), "weight changes"),
+        (lambda: jaxcr.fine_gray(LEFT + "x", again, id="id"), "goes on after a subject's event"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_fine_gray_weights_where_entries_tie_with_exits(cohort):
+    entry, time, event = (cohort[x].to_numpy() for x in ("entry_months", "months", "event"))
+
+    def step(u):
+        size, failing = ((entry < u) & (u <= time)).sum(), ((time == u) & (event > 0)).sum()
+        gain = (entry == u).sum() - ((time == u) & (event == 0)).sum()
+        return 1 + gain / (size - failing * (gain > 0))
+
+    curve = np.cumprod([1, 1, *map(step, range(1, time.max()))])  # just before each month
+    fit = jaxcr.fine_gray("Surv(entry_months, months, event) ~ x + a", cohort, cause=1)
+    eta = cohort[["x", "a"]].to_numpy() @ fit.coef.to_numpy()
+    expected = direct_loglik(
+        eta, time, event, np.ones(300), entry, tails=lambda t: curve[t] / curve[time]
+    )
+    close(fit.loglik, expected, 1e-9)
+
+
+def test_censoring_weights_follow_covariates_that_change():
+    rows = split(COHORT, [4]).assign(z=lambda x: x["z"] + x["x"] * (x["start"] > 0))
+    rows["lost"] = (rows["event"] == 0) & (
+        rows["months"] == rows.groupby("id")["months"].transform("max")
+    )
+    model = jaxcr.cox("Surv(start, months, lost) ~ z", rows, ties="breslow")
+    risk, survival, incidence = np.exp(model.coef.iloc[0] * rows["z"]), 1.0, 0.0
+    spent = pd.Series(0.0, COHORT["id"])
+    for month in range(1, 13):
+        now = rows[(rows["start"] < month) & (month <= rows["months"])]
+        weight, ends = np.exp(spent[now["id"]].to_numpy()), now["months"] == month
+        incidence += survival * np.average(ends & (now["event"] == 1), weights=weight)
+        survival *= 1 - np.average(ends & (now["event"] > 0), weights=weight)
+        own = risk[now.index].to_numpy()
+        spent[now["id"]] += own * (ends & now["lost"]).sum() / own.sum()
+    curves = jaxcr.cuminc(LEFT + "1", rows, censoring="z", id="id")
+    close(curves.at(12).estimate.iloc[0], incidence, 1e-10)
+
+
+def test_the_first_to_enter_are_at_risk_at_once(cohort):
+    for start in (0, 50):
+        rows = cohort.assign(start=start, months=cohort["months"] + start)
+        assert jaxcr.cuminc(LEFT + "1", rows).risk_table(start)["at_risk"].tolist() == [300]
+
+
+@pytest.mark.parametrize("variance", ["influence", "aalen"])
+def test_curves_say_which_errors_they_have(cohort, variance):
+    curves = jaxcr.cuminc("Surv(months, event) ~ a", cohort, variance=variance)
+    assert all(f'variance="{variance}"' in str(x) for x in (curves, curves.contrast(6)))
