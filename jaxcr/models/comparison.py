@@ -68,14 +68,17 @@ def compare(
         >>> table[["level", "events", "Cox"]].to_numpy().tolist()[1:]
         [['Female', '370', 'Reference'], ['Male', '490', '1.48 (1.29, 1.70)']]
     """
-    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+    if not fits or not all(isinstance(fit, HazardFit | MixtureFit) for fit in fits):
         raise TypeError(
             "compare takes results of cox, fine_gray and mixture: compare(first, second)."
         )
     check_choice("layout", layout, ("terms", "paper"))
     terms.read_labels(labels)
     parts = list(_each_fit(fits, level, bootstrap, seed))
-    lines = pd.concat([_outlined(x, labels) for x in parts], ignore_index=True)
+    tables = [table for x in parts for table in _outlined(x, labels, layout == "paper")]
+    if not tables:
+        raise ValueError("These fits have no covariates, so there is no ratio to compare.")
+    lines = pd.concat(tables, ignore_index=True)
     lines["cause"] = terms.relabelled(lines["cause"], labels)
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     draw = partial(forest, lines, level=level)
@@ -154,29 +157,31 @@ def _summaries(fit: MixtureFit) -> Estimates:
     )
 
 
-def _outlined(part: _Ratios, labels: terms.Labels) -> pd.DataFrame:
-    """With reference rows, and the people and events at each level."""
-    study, tables = part.fit.study, []
-    counts = np.ones(len(study.rows.table)) if study.rows.counts is None else study.rows.counts
+def _outlined(part: _Ratios, labels: terms.Labels, counted: bool) -> Iterator[pd.DataFrame]:
+    """For each model and cause, the ratios with their reference rows."""
     for (_, cause), table in part.table.groupby(["model", "cause"], sort=False):
-        encoders = part.fit._encoders(cause)
-        lines = terms.outlined(table, encoders, labels)
-        events = counts * (study.outcome.event == study.outcome.codes(cause)[0])
-        members = {}
-        for encoder in encoders:
-            matrix = encoder.encode_own(study.rows.table) != 0
-            for term, named in terms.factor_levels(encoder).items():
-                reference = ~matrix[:, encoder.find(term)].any(1)
-                for column in named:
-                    own = encoder.find(column)
-                    members[column] = matrix[:, own[0]] if own else reference
-        whole = np.ones(len(counts), bool)
-        masks = [whole if not x.level else members.get(x.term) for x in lines.itertuples()]
+        lines = terms.outlined(table, part.fit._encoders(cause), labels)
+        yield _with_counts(lines, part.fit, cause) if counted else lines
+
+
+def _with_counts(lines: pd.DataFrame, fit: Fit, cause: Label) -> pd.DataFrame:
+    """The people and events at each level, and those of the whole fit beside a number."""
+    study, members = fit.study, {}
+    counts = np.ones(len(study.rows.table)) if study.rows.counts is None else study.rows.counts
+    events = counts * (study.outcome.event == study.outcome.codes(cause)[0])
+    for encoder in fit._encoders(cause):
+        matrix = encoder.encode_own(study.rows.table) != 0
+        for term, named in terms.factor_levels(encoder).items():
+            reference = ~matrix[:, encoder.find(term)].any(1)
+            for column in named:
+                own = encoder.find(column)
+                members[column] = matrix[:, own[0]] if own else reference
+    masks = [members.get(x.term) if x.level else counts > 0 for x in lines.itertuples()]
+    return lines.assign(
         # With several rows a subject, a count of rows is not one of people.
-        lines["n"] = ["" if x is None or study.episodes else f"{counts @ x:,.0f}" for x in masks]
-        lines["events"] = ["" if x is None else f"{events @ x:,.0f}" for x in masks]
-        tables.append(lines)
-    return pd.concat(tables, ignore_index=True)
+        n=["" if x is None or study.episodes else f"{counts @ x:,.0f}" for x in masks],
+        events=["" if x is None else f"{events @ x:,.0f}" for x in masks],
+    )
 
 
 def _paper(lines: pd.DataFrame, p_values: bool) -> pd.DataFrame:

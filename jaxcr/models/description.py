@@ -75,7 +75,7 @@ def describe(
 
     Examples:
         >>> import jaxcr
-        >>> table = describe("Surv(time, event) ~ age", jaxcr.datasets.mgus2(), by="sex")
+        >>> table = jaxcr.describe("Surv(time, event) ~ age", jaxcr.datasets.mgus2(), by="sex")
         >>> table.iloc[1].tolist()
         ['age', 'median (quartiles)', '72 (63, 79)', '73 (64, 80)', '71 (62, 78)']
     """

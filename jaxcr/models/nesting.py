@@ -45,7 +45,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> pd.DataFrame:
         >>> data = jaxcr.datasets.mgus2()
         >>> small = jaxcr.cox("Surv(time, event) ~ age", data, cause="death")
         >>> large = jaxcr.cox("Surv(time, event) ~ age + sex", data, cause="death")
-        >>> likelihood_ratio(small, large)["statistic"].round(2).tolist()
+        >>> jaxcr.likelihood_ratio(small, large)["statistic"].round(2).tolist()
         [32.21]
     """
     if isinstance(small, HazardFit) and isinstance(large, HazardFit):
@@ -132,9 +132,10 @@ def _check_hazards(
     small: HazardModel, first: CauseFit, large: HazardModel, second: CauseFit, strata: np.ndarray
 ) -> None:
     """At every event time, each effect of the one must be the same mix of the other's."""
-    schedules = [small.schedule, large.schedule]
-    designs = [x.encoder.encode_own(x.study.rows.table) for x in (small, large)]
-    offsets = [x.encoder.offset(x.study.rows.table) for x in (small, large)]
+    schedules = [first.schedule, second.schedule]
+    sides = [(first.encoder, small.study.rows.table), (second.encoder, large.study.rows.table)]
+    designs = [encoder.encode_own(table) for encoder, table in sides]
+    offsets = [encoder.offset(table) for encoder, table in sides]
     both = pd.DataFrame(np.column_stack([offsets[0] - offsets[1], *designs]))
     # The triangle of a QR has the columns' geometry, in few rows.
     centred = (both - both.groupby(strata).transform("mean")).to_numpy()

@@ -3,11 +3,13 @@
 import json
 import pickle
 
+import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import jaxcr
-from jaxcr.models.nesting import likelihood_ratio
+from jaxcr import likelihood_ratio
 from tests.support import REFERENCE, ROWS, close, repeated, same_tables
 
 R = json.loads((REFERENCE / "regression.json").read_text())
@@ -25,6 +27,7 @@ def cox(right, data, **options):
         ("plain", "x + a", {}),
         ("strata", "x + a", {"strata": "centre"}),
         ("weights", "x + a", {"weights": "w"}),
+        ("offset", "x + a + offset(0.3 * centre)", {}),
     ],
 )
 def test_predictors_dfbeta_and_the_global_test_match_r(cohort, case, right, options):
@@ -90,6 +93,10 @@ def test_effects_that_vary_with_time(cohort):
     close(fit.contrast({"a": 1}, {"a": 0}, times=[6, 7]).estimate, fit.coef[1:])
     close(fit.contrast({"x": 1}, {"x": 0}).estimate, fit.coef["x"])
     close(likelihood_ratio(constant, fit).iloc[0, 1:3], [2 * (fit.loglik - constant.loglik), 1])
+    smooth = cox("x + a", cohort, time_varying={"a": np.log})
+    expected = smooth.coef["a"] + smooth.coef["a:log(t)"] * np.log([0.7, 7.3])
+    close(smooth.contrast({"a": 1}, {"a": 0}, times=[0.7, 7.3]).estimate, expected)
+    assert likelihood_ratio(constant, smooth)["df"].item() == 1
     with pytest.raises(ValueError, match="Pass times="):
         fit.contrast({"a": 1}, {"a": 0})
     with pytest.raises(ValueError, match="changes with time"):
@@ -140,3 +147,56 @@ def test_mixtures_are_tested_by_term_and_against_each_other(cohort):
         likelihood_ratio(large, fit("lognormal"))
     with pytest.raises(ValueError, match="prior"):
         likelihood_ratio(small, fit("weibull", prior="weak"))
+    own = [(2, "probability", "x"), (2, "location", "x")]
+    expected = large.coef[own] @ np.linalg.solve(large.vcov.loc[own, own], large.coef[own])
+    tests = large.test_terms().set_index(["cause", "term"])
+    close(tests.loc[(2, "x"), ["statistic", "df"]], [expected, 2])
+    assert "Global Wald test for 2" in repr(large)
+
+
+def test_a_fit_without_covariates_is_the_null_model(cohort):
+    null = cox("1", cohort)
+    close(likelihood_ratio(null, cox(SPLINED, cohort)).iloc[0, 1:], R["splined"]["from_null"])
+    assert null.aic == -2 * null.loglik
+    assert null.test_terms().empty
+    assert "Surv(months, event) ~ 1" in repr(null)
+    assert not null.linear_predictor(NEW).any()
+    assert all(null.residuals(x).empty for x in ("score", "dfbeta", "schoenfeld"))
+    close(null.plot_residuals(cohort["x"], Figure().subplots()).lines[0].get_ydata().sum(), 0)
+    for refused in (null.plot, null.check_proportional, lambda: jaxcr.compare(null)):
+        with pytest.raises(ValueError, match="no covariates"):
+            refused()
+
+
+def test_an_offset_is_a_fixed_coefficient(cohort):
+    fixed, free = cox("a + offset(0.3 * x)", cohort), cox("x + a", cohort)
+    close(likelihood_ratio(fixed, free).iloc[0, 1:3], [2 * (free.loglik - fixed.loglik), 1])
+    close(fixed.contrast({"x": 2, "a": 1}, {"x": 0, "a": 0}).estimate, 0.6 + fixed.coef["a"])
+    with pytest.raises(ValueError, match="lacks 'offset'"):
+        likelihood_ratio(fixed, cox("a + w", cohort))
+
+
+def test_each_cause_keeps_its_own_terms(cohort):
+    sides = {1: "x + C(a)", 2: "x", 3: "1"}
+    fit = cox(sides[1], cohort, cause=None, by_cause=sides)
+    apart = [cox(sides[cause], cohort, cause=cause) for cause in (1, 2)]
+    for table in (
+        lambda x: x.test_terms(),
+        lambda x: x.check_proportional(),
+        lambda x: x.contrast({"x": 1, "a": 1}, {"x": 0, "a": 0}).tidy().query("cause < 3"),
+        lambda x: jaxcr.compare(x, layout="paper"),
+    ):
+        expected = pd.concat(map(table, apart), ignore_index=True)
+        same_tables(pd.DataFrame(table(fit)), expected)
+    close(fit.residuals("dfbeta").loc[2, "x"], apart[1].residuals("dfbeta"))
+    close(fit.linear_predictor()[2], apart[1].linear_predictor())
+    assert likelihood_ratio(fit, cox("x + a", cohort, cause=None))["df"].tolist() == [0, 1, 2, 3]
+    assert len(fit.plot(Figure().subplots()).get_legend().get_texts()) == 2
+    assert len(fit.check_proportional().plot(Figure().subplots(), term="x").figure.axes) == 2
+
+    with pytest.raises(ValueError, match="No term is in the model of every cause"):
+        fit.compare_causes()
+    shared = cox("a + x", cohort, cause=None, by_cause={2: "x"})
+    slopes, errors = (x.xs("x", level="term") for x in (shared.coef, shared.se))
+    distance = (slopes - np.average(slopes, weights=errors**-2)) / errors
+    close(shared.compare_causes().iloc[:, 1:3], [distance @ distance, 2])

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxcr
-from jaxcr.models.description import describe
+from jaxcr import describe
 from tests.support import REFERENCE, close, errors_by_differences, repeated, same_tables
 
 R = json.loads((REFERENCE / "regression.json").read_text())

@@ -10,7 +10,8 @@ exact <- coxph.control(eps = 1e-13, toler.chol = 1e-14, iter.max = 100)
 summarise <- function(fit) list(
   global = unname(fit$wald.test),
   predictor = unname(predict(fit, type = "lp")[rows]),
-  new_predictor = unname(predict(fit, new, type = "lp")),
+  # Without se.fit, R centres an offset for the fit's rows but not for new ones.
+  new_predictor = unname(predict(fit, new, type = "lp", se.fit = TRUE)$fit),
   dfbeta = unname(residuals(fit, "dfbeta")[rows, ])
 )
 plain <- coxph(Surv(months, event == 1) ~ x + a, d, control = exact)

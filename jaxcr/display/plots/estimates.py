@@ -49,7 +49,7 @@ def over_time(
                 # Side by side, or the intervals at one time would hide each other.
                 step = min(0.4 * np.diff(times).min() / len(names), 0.015 * np.ptp(times))
                 shift = (k - (len(names) - 1) / 2) * step
-                handles.append(_points(each, own.assign(time=own["time"] + shift), k))
+                handles.append(points(each, own.assign(time=own["time"] + shift), k))
                 continue
             style.band(each, own, style.colour(k), steps, len(names))
             drawing = "steps-post" if steps else "default"
@@ -67,7 +67,7 @@ def over_time(
     return sheet.finish()
 
 
-def _points(ax: Axes, table: pd.DataFrame, number: int) -> Line2D:
+def points(ax: Axes, table: pd.DataFrame, number: int) -> Line2D:
     """Steps between a few times would show values that were not computed."""
     colour, marker = style.colour(number), style.MARKERS[number % len(style.MARKERS)]
     limits = table[["conf_low", "conf_high"]].to_numpy()

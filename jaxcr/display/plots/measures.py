@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxcr.display.plots import style
-from jaxcr.display.plots.estimates import _points
+from jaxcr.display.plots.estimates import points
 from jaxcr.display.plots.sheet import Sheet
 
 _TITLES = {
@@ -29,7 +29,7 @@ def measures(table: pd.DataFrame, title: str, null: float | None, ax: Axes | Non
     sheet = Sheet(ax, len(_TITLES), (2.1, 1.7), share_x=True)
     for each, (measure, name) in zip(sheet.axes, _TITLES.items(), strict=True):
         is_own = table["measure"] == measure
-        handles = [_points(each, table[is_own & (models == k)], k) for k in range(len(names))]
+        handles = [points(each, table[is_own & (models == k)], k) for k in range(len(names))]
         if null is not None or measure == "observed_expected":
             each.axhline(1 if null is None else null, **style.GUIDE)
         style.label(each, "Time", "", name)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from jaxcr.data.design import Encoder
 from jaxcr.data.formula import columns_read
@@ -71,13 +72,14 @@ def contrast(
     labels = {"row": label_array(frame.index), "cause": [fit.cause for fit in model.causes]}
     labels |= {} if times is None else {"time": times}
     check_result_size(**{f"{name}s": len(x) for name, x in labels.items()})
-    stated = [x for x in base if x in model.encoder.variables]
-    rows, base, left_out = _completed(model, frame, base)
+    variables = list(dict.fromkeys(x for each in model.encoders for x in each.variables))
+    stated = [x for x in base if x in variables]
+    rows, base, left_out = _completed(model, variables, frame, base)
     differing = [x for x in rows if (rows[x].to_numpy(object) != base[x].to_numpy(object)).any()]
 
     blocks, offsets = [], []
-    for _ in model.causes:
-        encoder, schedule = model.encoder, model.schedule
+    for fit in model.causes:
+        encoder, schedule = fit.encoder, fit.schedule
         difference = (encoder.encode(rows) - encoder.encode(base))[:, schedule.columns]
         _check_left_out(encoder, differing, left_out)
         if times is not None:
@@ -90,14 +92,13 @@ def contrast(
                     f"The effect of {listing(dict.fromkeys(varying))} changes with time, and so "
                     "does this ratio. Pass times=."
                 )
-        blocks.append((difference[:, None] * multipliers).reshape(len(rows) * len(multipliers), -1))
+        blocks.append(np.concatenate(difference[:, None] * multipliers))
         offsets.append(np.repeat(encoder.offset(rows) - encoder.offset(base), len(multipliers)))
     by_cause = np.arange(len(blocks) * len(blocks[0])).reshape(len(blocks), len(rows), -1)
     order = by_cause.transpose(1, 0, 2).ravel()
-    matrix = sparse.csr_array(sparse.block_diag(blocks))[order]
-    matrix.eliminate_zeros()
+    matrix = sparse.csr_array(block_diag(*blocks))[order]
     words = {x: f"{x} = {base[x].iloc[0]}" for x in stated}
-    steps = not model.schedule.smooth
+    steps = not any(fit.schedule.smooth for fit in model.causes)
     kind = "subdistribution" if model.is_fine_gray else "cause-specific"
     return Contrasts(
         Definition(
@@ -116,10 +117,10 @@ def contrast(
 
 
 def _completed(
-    model: HazardModel, frame: pd.DataFrame, base: pd.DataFrame
+    model: HazardModel, variables: list[str], frame: pd.DataFrame, base: pd.DataFrame
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
     """Both sides with every row and column, and the names of those that neither gave."""
-    variables, table = model.encoder.variables, model.study.rows.table
+    table = model.study.rows.table
     for name in model.strata_names:
         if name in frame and name in base and (frame[name] != base[name].iloc[0]).any():
             raise ValueError(
@@ -164,8 +165,8 @@ def _variances(
 
 def linear_predictor(model: HazardModel, fit: CauseFit, frame: pd.DataFrame | None) -> pd.Series:
     """Centred as by R's predict.coxph."""
-    study, encoder = model.study, model.encoder
-    if not model.schedule.constant:
+    study, encoder = model.study, fit.encoder
+    if not fit.schedule.constant:
         raise ValueError(
             "With time_varying=, the linear predictor changes with time. Use "
             "contrast(newdata, reference, times=...)."

@@ -26,11 +26,13 @@ def martingale(model: HazardModel, fit: CauseFit) -> pd.Series:
 
 def score(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
     """The score's derivative in each row's weight. For Fine–Gray that includes its effect on G."""
+    if not fit.schedule.effects:
+        return pd.DataFrame(index=model.study.rows.table.index)
     to_score = fit.inverse.T @ fit.optimum.ending.hessian * fit.events
     by_weight = fit.optimum.pull_back(to_score)[0]
     assert by_weight is not None
     return pd.DataFrame(
-        by_weight.T[model.study.places], model.study.rows.table.index, model.schedule.names
+        by_weight.T[model.study.places], model.study.rows.table.index, fit.schedule.names
     )
 
 
@@ -51,7 +53,7 @@ def schoenfeld(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
         rows = np.repeat(rows, study.rows.counts[rows].astype(int))
     residuals = fit.stage(_distance_from_mean).value[study.places[rows]]
     index = pd.Index(study.outcome.time[rows], name="time")
-    return pd.DataFrame(residuals @ fit.inverse, index, model.schedule.names)
+    return pd.DataFrame(residuals @ fit.inverse, index, fit.schedule.names)
 
 
 def scaled_schoenfeld(model: HazardModel, fit: CauseFit) -> tuple[np.ndarray, ...]:
@@ -63,6 +65,8 @@ def scaled_schoenfeld(model: HazardModel, fit: CauseFit) -> tuple[np.ndarray, ..
 
 def drift_tests(model: HazardModel, fit: CauseFit, robust: bool) -> pd.DataFrame:
     """The score test for adding x·g(t) to the model (Grambsch and Therneau 1994)."""
+    if not fit.schedule.effects:
+        raise ValueError(f"Cause {fit.cause!r} has no covariates, so no effect can drift.")
     drift = _time_scale(model, fit)
     to_terms = fit.inverse.T
     scores = Linear(to_terms, fit.stage(_weighted_score, drift))
@@ -72,7 +76,7 @@ def drift_tests(model: HazardModel, fit: CauseFit, robust: bool) -> pd.DataFrame
         cross, own = (fit.stage(_weighted_information, x).value for x in (drift, drift**2))
         variance = own - cross @ fit.optimum.inverse_hessian @ cross / fit.events
         variance = to_terms @ variance @ to_terms.T
-    terms = {**model.schedule.terms(), "GLOBAL": np.arange(len(variance))}
+    terms = {**fit.schedule.terms(), "GLOBAL": np.arange(len(variance))}
     return pd.DataFrame(
         {
             "cause": fit.cause,

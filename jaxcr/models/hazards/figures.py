@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.outcome import choose
 from jaxcr.data.table import as_frame, is_label, levels, numbers, plain, select
 from jaxcr.data.types import Label, PerRow, Table
 from jaxcr.display.tables import printable, readable_term
@@ -28,8 +27,9 @@ def forest(
     if ratios.empty:
         raise ValueError("This fit has no covariates, so there is no ratio to draw.")
     parts = [
-        terms.outlined(ratios[ratios["cause"] == fit.cause], [model.encoder], labels)
+        terms.outlined(ratios[ratios["cause"] == fit.cause], [fit.encoder], labels)
         for fit in model.causes
+        if fit.schedule.effects
     ]
     table = pd.concat(parts, ignore_index=True)
     table["cause"] = terms.relabelled(table["cause"], labels)
@@ -61,10 +61,11 @@ def _for_each_row(model: HazardModel, against: PerRow, data: Table | None) -> pd
     if isinstance(against, str) and data is None:
         if against in rows.table:
             return rows.table[against]
-        if against in model.encoder.columns:
-            matrix = model.encoder.encode_own(rows.table)
-            return pd.Series(matrix[:, model.encoder.columns.index(against)], name=against)
-        known = dict.fromkeys([*model.encoder.variables, *model.encoder.columns])
+        for encoder in model.encoders:
+            if against in encoder.columns:
+                matrix = encoder.encode_own(rows.table)
+                return pd.Series(matrix[:, encoder.columns.index(against)], name=against)
+        known = dict.fromkeys([*model.variables, *(x for e in model.encoders for x in e.columns)])
         raise ValueError(
             f"{unknown('column of the model called', against, known)} A fit keeps no other column "
             f"of the data, so pass the table too: plot_residuals({against!r}, data=data)."
@@ -99,16 +100,21 @@ def schoenfeld_figure(
 ) -> "Axes":
     from jaxcr.display.plots import residuals as draw
 
-    names, panels = model.schedule.names, []
-    chosen = None if term is None else model.schedule.terms().get(term)
-    fits = model.converged_fits(cause)
+    fits, panels = model.converged_fits(cause), []
     for fit in fits:
+        effects = fit.schedule.effects
+        chosen = [k for k, x in enumerate(effects) if term in (None, x.term, x.name)]
+        if not chosen:
+            continue
+        names = fit.schedule.names
         heading = f"{_title(fit.cause)}\n" * (len(fits) > 1)
         times, scaled, coefficients = diagnostics.scaled_schoenfeld(model, fit)
         panels += [
             draw.Panel(heading + readable_term(names[j]), times, scaled[:, j], coefficients[j])
-            for j in (choose(names, term, "term") if chosen is None else chosen)
+            for j in chosen
         ]
+    if not panels:
+        raise unknown("term", term, dict.fromkeys(x for fit in fits for x in fit.schedule.names))
     name = "Log hazard ratio" + f"\n({_title(fits[0].cause)})" * (len(fits) == 1)
     return draw.scatter(panels, model.study.outcome.time_name, name, ax)
 

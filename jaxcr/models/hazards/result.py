@@ -65,7 +65,8 @@ class HazardFit(Fit):
         """(x − centre)ᵀβ plus any offset, as R's `predict(fit, type="lp")` has it.
 
         The centre is the mean of each column, or 0 for an indicator. With strata, it is the mean
-        of every column in the row's stratum. For ratios with errors, use `contrast`.
+        of every column in the row's stratum. An offset is less its mean in the fit, for new rows
+        too. For ratios with errors, use `contrast`.
 
         Args:
             newdata: The rows to give it for. By default, those of the fit.
@@ -147,7 +148,9 @@ class HazardFit(Fit):
                 "accept that."
             )
         robust = model.is_fine_gray if robust is None else robust
-        tests = [diagnostics.drift_tests(model, fit, robust) for fit in self.model.converged_fits()]
+        fits = model.converged_fits()
+        fits = [fit for fit in fits if fit.schedule.effects] or fits
+        tests = [diagnostics.drift_tests(model, fit, robust) for fit in fits]
         return PlottableTable.of(
             pd.concat(tests, ignore_index=True), partial(figures.schoenfeld_figure, model)
         )
@@ -155,7 +158,8 @@ class HazardFit(Fit):
     def compare_causes(self) -> pd.DataFrame:
         """For each term, the Wald test that its effect is the same on every cause.
 
-        It is that of Lunn and McNeil (1995), and needs a Cox fit of several causes.
+        It is that of Lunn and McNeil (1995), and needs a Cox fit of several causes. With
+        `by_cause=`, it covers the terms that every cause has.
 
         Returns:
             A DataFrame of `term, statistic, df, p_value`.
@@ -172,18 +176,23 @@ class HazardFit(Fit):
             )
         if len(self.causes) < 2:
             raise ValueError("Comparing causes needs at least two of them. Fit without cause=.")
-        n_causes = len(self.model.converged_fits())
-        differences = np.diff(np.eye(n_causes), axis=0)
-        identity, rows = np.eye(len(self.model.schedule.effects)), []
-        for term, own in self.model.schedule.terms().items():
-            contrast = np.kron(differences, identity[own])
-            variance = contrast @ self.definition.covariance @ contrast.T
-            rows.append(
-                {
-                    "term": term,
-                    **quadratic_test(contrast @ self.definition.stage.value, variance),
-                }
-            )
+        fits, rows = self.model.converged_fits(), []
+        starts = [part.start for part in self.model.slices]
+        differences = np.diff(np.eye(len(fits)), axis=0)
+        for term in fits[0].schedule.terms():
+            places = [fit.schedule.terms().get(term, np.zeros(0, int)) for fit in fits]
+            names = {
+                tuple(x.schedule.names[k] for k in own) for x, own in zip(fits, places, strict=True)
+            }
+            if len(names) > 1:
+                continue  # by_cause= gives some cause another form of it, or none
+            own = np.concatenate([x + start for x, start in zip(places, starts, strict=True)])
+            contrast = np.kron(differences, np.eye(len(places[0])))
+            variance = contrast @ self.definition.covariance[np.ix_(own, own)] @ contrast.T
+            test = quadratic_test(contrast @ self.definition.stage.value[own], variance)
+            rows.append({"term": term, **test})
+        if not rows:
+            raise ValueError("No term is in the model of every cause, so there is none to compare.")
         return pd.DataFrame(rows)
 
     def plot(
@@ -241,11 +250,11 @@ class HazardFit(Fit):
         return parts[0] if is_single else pd.concat(parts, keys=self.causes, names=["cause"])
 
     def _encoders(self, cause: Label) -> list[Encoder]:
-        return [self.model.encoder]
+        return [fit.encoder for fit in self.model.causes if cause in (None, fit.cause)]
 
     @property
     def _variables(self) -> list[str]:
-        return [*self.model.encoder.variables, *self.model.strata_names]
+        return self.model.variables
 
     def _check_kind(self, kind: str) -> None:
         if kind in ("hazard", "subhazard"):
