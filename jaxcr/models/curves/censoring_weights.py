@@ -30,6 +30,7 @@ from jaxcr.models.study.study import Study
 _LARGE_WEIGHT = 50
 _LEFT_OUT = 1e-10  # of any row's weight
 _TERMS = np.arange(16, 200, 8)
+_ROOM = (1.25, 0.5)  # a factor and a term by which a replicate's Λ·r may exceed the data's
 _TERM_COST = 3  # in event times of the direct sum
 _LITTLE_WORK = 2**18  # rows × event times, below which the direct sum is quick enough
 
@@ -67,9 +68,9 @@ class CensoringModel(NamedTuple):
         direct = with_data(self.data, len(sets.times))
         spent = np.cumsum(self.increments.value)[self.data.before][sets.last]
         reach = (spent * np.exp(self.data.design @ self.params.value))[weight.value > 0].max()
-        # What the series leaves out is the tail of a Poisson distribution. Replicates get room.
+        # What the series leaves out is the tail of a Poisson distribution.
         limits = gammaincinv(_TERMS, _LEFT_OUT)
-        enough = (limits > 1.25 * reach + 0.5) & (n_times > _TERMS * _TERM_COST)
+        enough = (limits > _ROOM[0] * reach + _ROOM[1]) & (n_times > _TERMS * _TERM_COST)
         if n_rows * n_times < _LITTLE_WORK or not enough.any():
             return direct
         terms, limit = int(_TERMS[enough][0]), float(limits[enough][0])

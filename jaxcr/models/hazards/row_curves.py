@@ -15,6 +15,7 @@ from jaxcr.engine.rowwise import RowFunction, padded_rows
 
 _LARGEST_PREDICTOR = 200.0  # beyond it every risk has long been 1, and exp would overflow
 _FEW_TIMES = 8
+_LEAST_GAIN = 1.5
 _LITTLE_WORK = 2**22  # rows × event times, below which the direct sum is quick enough
 
 
@@ -116,7 +117,10 @@ def pooled(request: RowFunction) -> RowFunction | None:
     n_pools = padded_rows(pool.max() + 1)
     # In steps of the direct sum. Rows that share their series get it from one product of matrices.
     each_pool = 2 + n_causes * n_terms / (200 if n_strata == 1 else 25)
-    if 2 * (n_rows * n_pools * each_pool + n_strata * n_cells * n_terms) > n_rows * n_cells:
+    if (
+        _LEAST_GAIN * (n_rows * n_pools * each_pool + n_strata * n_cells * n_terms)
+        > n_rows * n_cells
+    ):
         return None
     is_mixed = np.stack([np.bincount(x, minlength=n_pools) > 1 for x in pool])
     reads = np.take_along_axis(np.pad(pool + 1, ((0, 0), (1, 0))), steps.reads, 1)
