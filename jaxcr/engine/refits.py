@@ -1,5 +1,6 @@
 """The value of a stage under given weights for the rows, such as those of cross-validation."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Protocol, runtime_checkable
 
@@ -7,12 +8,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcr.engine.kernels import download
+from jaxcr.engine.newton import Ending
 from jaxcr.engine.optimum import Optimum, settle
 from jaxcr.engine.replication import Replicates
 from jaxcr.engine.sample import Sample
 from jaxcr.engine.shapes import cpu_batch, pad
 from jaxcr.engine.stages import Batch, Finding, Stage, lineage
 from jaxcr.engine.types import Stacked
+
+_WELL_INFORMED = 0.05  # of the curvature in the data themselves, in every direction
 
 
 @runtime_checkable
@@ -44,40 +48,58 @@ def refit(stage: Stage, mass: Float[np.ndarray, "refits capacity"]) -> Replicate
     """The stage as if each row of the data stood `mass` times, with NaN where a fit fails.
 
     Unlike draws, given weights may lack a whole direction, as when a centre is left out. A search
-    would then keep its start, which all the rows chose. So Newton's method judges every refit.
+    would then keep its start, which all the rows chose. So Newton's method judges every refit
+    that is not sure of its information.
     """
     stages, size = lineage(stage), cpu_batch(mass.shape[1])
-    for each in stages:
-        if not isinstance(each, Tuned):
-            each.prepare()
-    # One that is not convex has Newton's method judge all its replicates, once it is fragile.
-    fragile = frozenset(
-        x for x in stages if isinstance(x, Optimum) and not x.problem.objective.convex
-    )
-    parts, findings = [], dict[Finding, int]()
+    plain = [x for x in stages if not isinstance(x, Tuned)]
+    for each in plain:
+        each.prepare()
+    optima = [x for x in plain if isinstance(x, Optimum)]
+    # One that is not convex judges all its replicates by itself, once it is called fragile.
+    fragile = frozenset[Stage](x for x in optima if not x.problem.objective.convex)
+    unsure = [x for x in optima if x not in fragile and not _is_informed(x, mass)]
+    parts, findings = [], Counter[Finding]()
     for start in range(0, len(mass), size):
         own, n_real = pad(mass[start : start + size], size), min(size, len(mass) - start)
         batch = Batch(mass=own, repeats=own, mesh=None, fragile=fragile)
         values: dict[Stage, Stacked] = {}
         for each in stages:
-            values[each] = _refitted(each, batch, [values[x] for x in each.parents], n_real)
+            inputs = [values[parent] for parent in each.parents]
+            step = each.retune if isinstance(each, Tuned) else each.replicate
+            values[each] = step(batch, *inputs)
+            if isinstance(each, Optimum) and each in unsure:
+                values[each] = _judged(each, batch, download(values[each]), inputs)
             for finding, mask in zip(each.findings, batch.found.get(each, ()), strict=False):
-                findings[finding] = findings.get(finding, 0) + int(download(mask)[:n_real].sum())
+                findings[finding] += int(download(mask)[:n_real].sum())
         parts.append(download(values[stage])[:n_real])
-    return Replicates(values=np.concatenate(parts), findings=findings)
+    return Replicates(values=np.concatenate(parts), findings=dict(findings))
 
 
-def _refitted(stage: Stage, batch: Batch, inputs: Sequence[Stacked], n_real: int) -> Stacked:
-    if isinstance(stage, Tuned):
-        return stage.retune(batch, *inputs)
-    values = stage.replicate(batch, *inputs)
-    if not isinstance(stage, Optimum) or stage in batch.fragile:
-        return values
-    reached, problem = download(values), stage.problem
-    unjudged = ~np.isnan(reached).any(1) & (np.arange(batch.size) < n_real)
-    settled, failed = settle(
-        lambda b, own: problem.minimise(reached[b], inputs=own), reached, unjudged, inputs
-    )
-    earlier, *others = batch.found[stage]
-    batch.found[stage] = (earlier | failed, *others)
+def _is_informed(optimum: Optimum, mass: Float[np.ndarray, "refits capacity"]) -> bool:
+    """Whether the rows that each half of the refits all keep inform every parameter."""
+    weight, *rest = optimum.inputs
+    for half in np.array_split(mass > 0, min(2, len(mass))):
+        shared = np.logical_and.reduce(half)
+        if len(shared) != len(weight) or not shared.any():
+            return False
+        hessian = optimum.problem.inspect(optimum.value, [weight * shared, *rest]).hessian
+        relative = optimum.inverse_hessian @ hessian
+        if (
+            not np.isfinite(hessian).all()
+            or np.linalg.eigvals(relative).real.min() < _WELL_INFORMED
+        ):
+            return False
+    return True
+
+
+def _judged(
+    optimum: Optimum, batch: Batch, reached: np.ndarray, inputs: Sequence[Stacked]
+) -> np.ndarray:
+    def polish(b: int, own: list[np.ndarray]) -> Ending:
+        return optimum.problem.minimise(reached[b], inputs=own)
+
+    settled, failed = settle(polish, reached, ~np.isnan(reached).any(1), inputs)
+    earlier, *others = batch.found[optimum]
+    batch.found[optimum] = (earlier | failed, *others)
     return settled

@@ -15,6 +15,9 @@ from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.models.fit import Fit
 from jaxcr.models.mixture.result import MixtureFit
 
+_ALL = slice(None)
+_CHEAP_WIDTH = 16  # below it, every row costs less than sending some of them anew
+
 
 def columns_read(fit: Fit) -> list[str]:
     """Those that a prediction needs."""
@@ -44,10 +47,10 @@ class RiskModel:
             )
         return refit(self._request.parent, mass)
 
-    def risks_from(self, state: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+    def risks_from(self, state: np.ndarray, rows: np.ndarray | slice = _ALL) -> np.ndarray:
         """For some rows or for all. They are NaN where the refit failed."""
-        if rows is None:
-            return self._of_cause(self._every_row.compute(state))
+        if isinstance(rows, slice) or self._request.width <= _CHEAP_WIDTH:
+            return self._of_cause(self._every_row.compute(state))[rows]
         own = jax.tree.map(lambda leaf: leaf[rows], self._request.rows)
         return self._of_cause(Rowwise(self._request._replace(rows=own)).compute(state))
 

@@ -1,4 +1,4 @@
-"""The pairs of rows that the AUC and the concordance compare, as ranges of one running sum.
+"""The pairs of rows that the AUC and the concordance compare, as ranges of running sums.
 
 The risks are fixed, so the host sorts once and JAX sees only the weights. Rows are paired only
 within their fold.
@@ -11,17 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcr.core.numerics import AnyArray, ratio, running_sum, take
-from jaxcr.engine.shapes import power_of_two
+from jaxcr.core.numerics import AnyArray, bin_sum, ratio, running_sum, take
+from jaxcr.engine.shapes import aligned, slot_capacity
 
 _ROUNDING = 1e-13  # risks closer than this, relative to their size, are tied
-_SHARED_SIZE = 2**14  # small data all pad to it, and share one program
+_FEWEST_BLOCKS, _BLOCKS_A_STEP = 12, 4  # so that similar data share a program
 
 
 class Pairs(NamedTuple):
     """Each case meets a range of the partners, who are sorted by risk within it.
 
-    An index past the padded rows asks for a row's second weight: see `share_in_order`.
+    An index past the padded rows asks for a row's second weight: see `share_in_order`. Several
+    such blocks may be stacked on a first axis.
     """
 
     partners: AnyArray
@@ -29,32 +30,62 @@ class Pairs(NamedTuple):
     bounds: AnyArray  # (4, cases) where the range starts, its ties start and end, and it ends
 
 
-def share_in_order(pairs: Pairs, weight: Array, inverse: Array) -> Array:
+def share_in_order(stacks: tuple[Pairs, ...], weight: Array, inverse: Array) -> Array:
     """The weighted share of the pairs whose case has the higher risk, with ties as half.
 
     A row has its weight times its censoring weight `inverse`. In a pair of second weights, the
     partner has none of the latter, and the case has it twice.
     """
+    own = weight * inverse
+    as_partner, as_case = (jnp.concatenate([own, x]) for x in (weight, own * inverse))
+    return _share(stacks, as_partner, as_case)[None]
 
-    def share(weight: Array, inverse: Array) -> Array:
-        own = weight * inverse
-        partners = take(jnp.concatenate([own, weight]), pairs.partners)
-        cases = take(jnp.concatenate([own, own * inverse]), pairs.cases)
-        start, low, high, end = take(running_sum(partners), pairs.bounds)
-        total = cases @ (end - start)
-        return ratio(cases @ ((low + high) / 2 - start), total) + jnp.where(total > 0, 0, jnp.nan)
 
-    # One gradient serves every cotangent of a chunk, which would otherwise each walk the pairs.
-    @jax.custom_jvp
-    def once(weight: Array, inverse: Array) -> Array:
-        return share(weight, inverse)
+@jax.custom_jvp
+def _share(stacks: tuple[Pairs, ...], as_partner: Array, as_case: Array) -> Array:
+    in_order, total = _count(stacks, as_partner, as_case)[0]
+    return jnp.where(total > 0, ratio(in_order, total), jnp.nan)
 
-    @once.defjvp
-    def slope(at: tuple[Array, Array], along: tuple[Array, Array]) -> tuple[Array, Array]:
-        value, slopes = jax.value_and_grad(share, (0, 1))(*at)
-        return value, slopes[0] @ along[0] + slopes[1] @ along[1]
 
-    return once(weight, inverse)[None]
+def _count(
+    stacks: tuple[Pairs, ...], as_partner: Array, as_case: Array
+) -> tuple[Array, list[Array]]:
+    """The pairs in order and all pairs: their weight, and for each case that of its partners."""
+
+    # A block at a time stays in the cache.
+    def count(block: Pairs) -> tuple[Array, Array]:
+        start, low, high, end = take(running_sum(take(as_partner, block.partners)), block.bounds)
+        met = jnp.stack([(low + high) / 2 - start, end - start])
+        return met @ take(as_case, block.cases), met
+
+    totals, met = zip(*(jax.lax.map(count, stack) for stack in stacks), strict=True)
+    return jnp.concatenate(totals).sum(0), list(met)
+
+
+@_share.defjvp
+def _slope(
+    at: tuple[tuple[Pairs, ...], Array, Array], along: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """By hand, so that one walk over the pairs serves every cotangent of a chunk."""
+    stacks, as_partner, as_case = at
+    (in_order, total), met = _count(stacks, as_partner, as_case)
+    share = ratio(in_order, total)
+    by_bound = jnp.stack([share - 1, 0.5, 0.5, -share])
+
+    def add(
+        slopes: tuple[Array, Array], both: tuple[Pairs, Array]
+    ) -> tuple[tuple[Array, Array], None]:
+        (partners, cases, bounds), own = both
+        steps = jnp.outer(by_bound, take(as_case, cases)).ravel()
+        by_partner = running_sum(bin_sum(steps, bounds.ravel(), len(partners)), reverse=True)
+        by_case = own[0] - share * own[1]
+        return (slopes[0].at[partners].add(by_partner), slopes[1].at[cases].add(by_case)), None
+
+    slopes = (jnp.zeros_like(as_partner), jnp.zeros_like(as_case))
+    for both in zip(stacks, met, strict=True):
+        slopes, _ = jax.lax.scan(add, slopes, both)
+    change = (slopes[0] @ along[1] + slopes[1] @ along[2]) * ratio(1.0, total)
+    return jnp.where(total > 0, share, jnp.nan), change
 
 
 class Ranking:
@@ -79,17 +110,17 @@ class Ranking:
         self.rows, self.capacity = rows.astype(np.int32), len(risk)
         self.cases, self._bounds = self.rows[at], np.stack([start, low, high, end])
 
-    def against(self, is_control: np.ndarray) -> Pairs:
+    def against(self, is_control: np.ndarray) -> tuple[Pairs, ...]:
         """Every case with every control."""
         partners, bounds = self._among(is_control)
-        return self._joined([Pairs(partners=partners, cases=self.cases, bounds=bounds)])
+        return (self._stacked([Pairs(partners=partners, cases=self.cases, bounds=bounds)], 1),)
 
     def over_time(
         self,
         turn: np.ndarray,
         is_competing: np.ndarray,
         second_weights: bool,
-    ) -> Pairs:
+    ) -> tuple[Pairs, ...]:
         """Every case with the rows of a later turn, and with the competing rows of an earlier one.
 
         This is a radix sort of the turns from their highest bit. A case meets a partner at the one
@@ -98,12 +129,12 @@ class Ranking:
         later = np.int32(self.capacity * second_weights)
         is_last = turn == turn.max()  # often most rows, which need no sorting
         last, bounds = self._among(is_last)
-        blocks = [Pairs(partners=last + later, cases=self.cases + later, bounds=bounds)]
+        first, blocks = Pairs(partners=last + later, cases=self.cases + later, bounds=bounds), []
         rows, bounds = self._among(~is_last)
         turns, own_turns = turn[rows], turn[self.cases]
         blank = np.int32(self.capacity - 1)  # padding, which has no weight
         as_earlier = np.where(is_competing, np.arange(self.capacity, dtype=np.int32), blank)
-        for bit in reversed(range(int(turn.max() - 1).bit_length())):
+        for bit in reversed(range(max(int(turn.max()) - 1, 1).bit_length())):
             is_late, own_is_late = (x & (1 << bit) > 0 for x in (turns, own_turns))
             early, late = np.flatnonzero(~is_late), np.flatnonzero(is_late)
             passed = _counts_before(is_late).take(bounds)
@@ -119,26 +150,24 @@ class Ranking:
                     bounds=in_late - swap,
                 )
             )
-        return self._joined(blocks)
+        count = max(_FEWEST_BLOCKS, len(blocks) + -len(blocks) % _BLOCKS_A_STEP)
+        return self._stacked([first], 1), self._stacked(blocks, count)
 
     def _among(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The chosen rows in order, and each case's bounds among them."""
         chosen = chosen[self.rows]
         return self.rows.compress(chosen), _counts_before(chosen).take(self._bounds)
 
-    def _joined(self, blocks: list[Pairs]) -> Pairs:
-        """End to end, after a blank partner at which the running sum is 0."""
-        least = min(_SHARED_SIZE, power_of_two(8 * self.capacity))
-        n_partners = power_of_two(1 + sum(len(x.partners) for x in blocks), least)
-        n_cases = power_of_two(len(blocks) * len(self.cases), least // 2)
-        partners = np.full(n_partners, self.capacity - 1, np.int32)
-        cases, bounds = np.zeros(n_cases, np.int32), np.zeros((4, n_cases), np.int32)
-        done = 0
+    def _stacked(self, blocks: list[Pairs], count: int) -> Pairs:
+        """Each block's partners follow a blank one, at which the running sum is 0."""
+        sizes = (1 + len(blocks[0].partners), len(self.cases))
+        n_partners, n_cases = (slot_capacity(x, self.capacity, (1,)) for x in sizes)
+        shapes = ((count, n_partners), (count, n_cases), (count, 4, n_cases))
+        partners, cases, bounds = (aligned(shape, np.int32) for shape in shapes)
+        partners[:], cases[:], bounds[:] = self.capacity - 1, 0, 0
         for k, block in enumerate(blocks):
-            own = slice(k * len(self.cases), (k + 1) * len(self.cases))
-            cases[own], bounds[:, own] = block.cases, block.bounds + done
-            partners[done + 1 : done + 1 + len(block.partners)] = block.partners
-            done += len(block.partners)
+            partners[k, 1 : sizes[0]] = block.partners
+            cases[k, : sizes[1]], bounds[k, :, : sizes[1]] = block.cases, block.bounds
         return Pairs(partners=partners, cases=cases, bounds=bounds)
 
 
