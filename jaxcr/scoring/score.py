@@ -134,7 +134,7 @@ def score(
     else:
         risks |= {name: _predicted(name, rule) for name, rule in rules.items()}
         kind, notes = _provenance(fits, cohort, len(named))
-        curves_kind = "Apparent" if notes else ""
+        curves_kind = kind
     if optimism is not None:
         validation.check_refittable(rules, cohort, "optimism")
         kind, (excess, notes) = (

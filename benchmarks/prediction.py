@@ -1,0 +1,136 @@
+"""Scores and cross-validation beside their peers: python benchmarks/prediction.py [WORD ...]"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import peers
+from cohorts import formula_of, simulated, terms_of
+from harness import ROUNDS, AtMost, Result, against_itself, print_table, race, timed
+from peers import Timed
+
+import jaxcr
+from jaxcr.engine.refits import random_folds
+
+TIMES, FOLDS = np.array([0.5, 1.0, 1.5]), 10
+RESAMPLES = 100  # comprisk has errors only from a bootstrap, for which this is few
+
+
+def two_models(data: pd.DataFrame) -> dict[str, np.ndarray]:
+    formulas = {"full": formula_of(data), "small": "Surv(time, event) ~ x1 + x2"}
+    fits = {name: jaxcr.fine_gray(x, data, cause=1) for name, x in formulas.items()}
+    return {
+        k: x.predict(data, TIMES).estimate.to_numpy().reshape(len(data), -1)
+        for k, x in fits.items()
+    }
+
+
+def with_errors(risks: dict[str, np.ndarray], data: pd.DataFrame) -> pd.DataFrame:
+    """All five measures. The peers compute only some of them."""
+    return jaxcr.score(risks, data, TIMES, cause=1, outcome="Surv(time, event)").tidy()
+
+
+def shared_answers(table: pd.DataFrame) -> np.ndarray:
+    return np.concatenate([table["estimate"][table["measure"] == x] for x in ("brier", "auc")])
+
+
+def by_riskregression(risks: dict[str, np.ndarray], data: pd.DataFrame) -> Timed | None:
+    if shutil.which("Rscript") is None:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        np.column_stack([data[["time", "event"]], *risks.values()]).T.tofile(
+            Path(folder, "data.bin")
+        )
+        arguments = (Path(__file__).with_suffix(".R"), folder, len(data), *TIMES)
+        subprocess.run(["Rscript", *map(str, arguments)], check=True, stdin=subprocess.DEVNULL)
+        output = np.fromfile(Path(folder, "out.bin"))
+    return Timed(output[0], output[1:])
+
+
+def by_comprisk(risks: dict[str, np.ndarray], data: pd.DataFrame, resamples: int) -> Timed | None:
+    if not peers.HAS_COMPRISK:
+        return None
+    from comprisk import score_cr
+
+    seconds, result = timed(
+        lambda: score_cr(risks, data["time"], data["event"], TIMES, n_bootstrap=resamples, n_jobs=1)
+    )
+    return Timed(seconds, np.concatenate([result.brier["Brier"], result.auc["AUC"]]))
+
+
+def scores(n_rows: int) -> Result:
+    data = simulated(n_rows)
+    risks = two_models(data)
+    bootstrapped = by_comprisk(risks, data, RESAMPLES)
+
+    def quicker(_: pd.DataFrame) -> Timed | None:
+        found = filter(None, [by_riskregression(risks, data), bootstrapped])
+        return min(found, key=lambda each: each.seconds, default=None)
+
+    result = race(partial(with_errors, risks, data), 1, quicker, shared_answers)
+    return result._replace(note="two models, three times")
+
+
+def cross_validation(n_rows: int) -> Result:
+    """Neither side's time has the fit to all rows. Each round has a fresh one, with nothing kept.
+
+    The Brier scores are compared, since comprisk's AUC pairs rows of different folds.
+    """
+    data = simulated(n_rows)
+    fits = [jaxcr.fine_gray(formula_of(data), data, cause=1) for _ in range(ROUNDS + 1)]
+    fold = random_folds(fits[0].study.sample, FOLDS, seed=0)
+    x, time, event = (data[name].to_numpy() for name in (terms_of(data), "time", "event"))
+
+    def loop() -> np.ndarray:
+        from comprisk import FineGrayRegression, score_cr
+
+        risks = np.empty((n_rows, 1))
+        for k in range(FOLDS):
+            rest = fold != k
+            fit = FineGrayRegression().fit(x[rest], time=time[rest], event=event[rest])
+            risks[~rest] = fit.predict_cumulative_incidence(x[~rest], [1.0])
+        return score_cr({"model": risks}, time, event, [1.0]).brier["Brier"].to_numpy()
+
+    return race(
+        lambda: jaxcr.score(fits.pop(), data, 1, cause=1, folds=FOLDS).estimate,
+        1,
+        lambda _: Timed(*timed(loop)) if peers.HAS_COMPRISK else None,
+        np.asarray,
+    )
+
+
+def growth(n_rows: int) -> Result:
+    large, small = simulated(10 * n_rows), simulated(n_rows)
+    risks = two_models(large)
+    result, table = against_itself(
+        partial(with_errors, risks, large), partial(with_errors, two_models(small), small)
+    )
+    if (peer := by_comprisk(risks, large, 0)) is None:
+        return result._replace(difference=0.0, note="answers not checked without comprisk")
+    return result._replace(difference=np.abs(shared_answers(table) - peer.answers).max())
+
+
+ROWS = [
+    (
+        "Scores with errors, 100,000 rows",
+        "the quicker of Score and comprisk",
+        3,
+        partial(scores, 100_000),
+    ),
+    (
+        "Ten-fold Fine–Gray, 10,000 rows",
+        "a loop over comprisk",
+        10,
+        partial(cross_validation, 10_000),
+    ),
+    ("Scores with errors, 1,000,000 rows", "100,000 rows", AtMost(15), partial(growth, 100_000)),
+]
+
+
+if __name__ == "__main__":
+    sys.exit(print_table(ROWS, sys.argv[1:]))
