@@ -16,10 +16,12 @@ from jaxcr.core import sets as risk
 from jaxcr.core.numerics import AnyArray, ratio, remainder, running_sum, take
 from jaxcr.core.timeline import rank_before, rank_through
 from jaxcr.data.design import build
+from jaxcr.data.types import Label
 from jaxcr.engine.kernels import Resident
+from jaxcr.engine.rowwise import RowFunction
 from jaxcr.engine.shapes import once_capacity
 from jaxcr.engine.stages import Computed, Stage
-from jaxcr.messages import warn
+from jaxcr.messages import listing, warn
 from jaxcr.models.hazards.model import fit_hazards
 from jaxcr.models.study.requests import is_past
 from jaxcr.models.study.study import Study
@@ -58,6 +60,7 @@ class CensoringCurve:
             )
         self.study, self.right = study, right
         self.groups = groups if right is None else None
+        self._group = np.zeros_like(study.event) if self.groups is None else study.pad(self.groups)
         is_censored = study.outcome.event == 0
         # Times become ranks, with each censoring half a step after the events at its time.
         time = 2.0 * study.line.exit[study.places] + 1 + is_censored
@@ -95,10 +98,7 @@ class CensoringCurve:
     @cached_property
     def after_events(self) -> Stage:
         """The same with 1/G(T), which is 1/G(T−) if nobody is followed past T."""
-        group = (
-            np.zeros_like(self.study.event) if self.groups is None else self.study.pad(self.groups)
-        )
-        last = self._slots_through(group, self.study.line.exit)
+        last = self._slots_through(self._group, self.study.line.exit)
         return Computed(_after_events, (self._data, last), self.study.weight, *self._model)
 
     def at_horizons(self, horizons: np.ndarray) -> Stage:
@@ -110,13 +110,23 @@ class CensoringCurve:
         """
         study = self.study
         check_followed(study, horizons, self.groups)
-        group = np.zeros(len(study.places), int) if self.groups is None else self.groups
         ranks = np.stack([x(study.line.times, horizons) for x in (rank_before, rank_through)])
-        slots = self._slots_through(np.arange(group.max() + 1), ranks[..., None])
-        asked = _Horizons(rank=study.line.exit, group=study.pad(group), ranks=ranks, slots=slots)
+        slots = self._slots_through(np.arange(self._group.max() + 1), ranks[..., None])
+        asked = _Horizons(rank=study.line.exit, group=self._group, ranks=ranks, slots=slots)
         stage = Computed(_at_horizons, (self._data, asked), study.weight, *self._model)
         self.warn_of_large(stage.value.reshape(len(horizons), -1)[:, study.places])
         return stage
+
+    def by_row(self, times: np.ndarray) -> RowFunction:
+        """For each row of the study, by time t: 1/G(min(T, t)−), or 0 if censored before t."""
+        study, (sets, design) = self.study, self._data.host
+        ranks = rank_before(study.line.times, times)
+        slots = self._slots_through(np.arange(self._group.max() + 1)[:, None], ranks)
+        until = np.where(study.event > 0, len(study.line.times), study.line.exit)
+        columns = np.zeros((len(until), 0)) if design is None else design
+        rows = tuple(x[study.places] for x in (until, self._group, sets.last, columns))
+        parent = Computed(_summary, self._data, study.weight, *self._model)
+        return RowFunction(_of_row, (ranks, slots), rows, parent, len(times))
 
     def warn_of_large(self, weights: np.ndarray) -> None:
         """A model can give one row the weight of many."""
@@ -142,6 +152,14 @@ def check_followed(study: Study, horizons: np.ndarray, groups: np.ndarray | None
             f"{ends[past.any(1)].min():g}, so nobody is known to be event-free then. Choose an "
             "earlier time, in the unit of follow-up."
         )
+
+
+def one_cause(study: Study, cause: Label) -> int:
+    """Its code among the study's events."""
+    code, *others = study.outcome.codes(cause)
+    if others:
+        raise ValueError(f"cause must be one of {listing(study.outcome.causes)}.")
+    return code
 
 
 def _counts(sets: risk.RiskSets, weight: Array) -> tuple[Array, Array]:
@@ -188,3 +206,14 @@ def _at_horizons(both: tuple[_Followed, _Horizons], weight: Array, *model: Array
     emptied = running_sum(jnp.where((censored > 0) & (staying == 0), 1.0, 0.0), data.sets.strata)
     is_lost = (take(emptied, before) > 0).any(1, keepdims=True)
     return (_inverse(known, spent * relative[None]) * jnp.where(is_lost, jnp.nan, 1.0)).ravel()
+
+
+def _summary(data: _Followed, weight: Array, *model: Array) -> Array:
+    """Any parameters, and then the cumulative hazard."""
+    return jnp.concatenate([*model[:1], _hazard(data, weight, *model)[0]])
+
+
+def _of_row(shared: tuple[Array, Array], row: tuple[Array, ...], summary: Array) -> Array:
+    (ranks, slots), (until, group, last, columns) = shared, row
+    spent = take(summary, len(columns) + jnp.minimum(last, slots[group]))
+    return _inverse(until > ranks, spent * jnp.exp(columns @ summary[: len(columns)]))

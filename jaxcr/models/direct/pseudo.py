@@ -1,0 +1,121 @@
+"""`pseudo_values`: the exact jackknife of the Aalen–Johansen estimate, in one pass."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxcr.core.timeline import rank_through
+from jaxcr.data.groups import read_groups
+from jaxcr.data.types import Censored, Combine, Label, PerRow, Table
+from jaxcr.memory import check_fits
+from jaxcr.models.direct.horizon_weights import check_followed, one_cause
+from jaxcr.models.study.options import Options, refuse_keywords
+from jaxcr.models.study.requests import read_times
+from jaxcr.models.study.study import prepare
+
+_FOR_THE_REGRESSION = {
+    "weights": "the jackknife leaves out one person at a time. counts= takes frequencies",
+    "cluster": "the values have no errors. Give the clusters to the regression on them",
+    "censoring": "put what censoring depends on in the formula, or use risk_regression",
+}
+
+
+def pseudo_values(
+    formula: str,
+    data: Table,
+    times: ArrayLike,
+    *,
+    cause: Label,
+    censored: Censored = None,
+    combine: Combine = None,
+    counts: PerRow = None,
+    missing: str = "raise",
+    **refused: object,
+) -> pd.DataFrame:
+    """Jackknife pseudo-values of the cumulative incidence: n·F(t) − (n − 1)·F₋ᵢ(t).
+
+    F is the Aalen–Johansen estimate in the row's group, and F₋ᵢ is that without the row (Andersen,
+    Klein and Rosthøj 2003). The values stand for "had the event by t" in any regression or learner,
+    and may lie outside 0 to 1. They are exact, ties included, and cost one sort of the rows.
+
+    Args:
+        formula: `"Surv(time, event) ~ 1"`, or with the groups on which censoring depends.
+        data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays.
+        times: A time or a list of times, within the follow-up of every group.
+        cause: The cause whose incidence it is.
+        censored: The label or labels that mean censored.
+        combine: Labels to merge into one cause, such as `{"any": [1, 2]}`.
+        counts: Whole frequency weights. A row gets the value of each of its repeats.
+        missing: `"raise"`, or `"drop"` to leave out incomplete rows with a warning.
+
+    Returns:
+        A DataFrame with a row for each row used, under the index of `data`, and a column for each
+        time.
+
+    Examples:
+        >>> import jaxcr
+        >>> data = jaxcr.datasets.mgus2()
+        >>> values = jaxcr.pseudo_values("Surv(time, event) ~ 1", data, [60, 120], cause="death")
+        >>> values.mean().round(3).to_dict()
+        {60.0: 0.32, 120.0: 0.532}
+    """
+    for name in refused.keys() & _FOR_THE_REGRESSION:
+        raise TypeError(f"pseudo_values does not take {name}=: {_FOR_THE_REGRESSION[name]}.")
+    refuse_keywords(pseudo_values, refused)
+    times = read_times(times)
+    options = Options(censored=censored, combine=combine, counts=counts, missing=missing)
+    study = prepare(formula, data, options)
+    if study.outcome.entry is not None:
+        raise ValueError(
+            "With delayed entry, pseudo-values do not have the mean of the risk that they stand "
+            "for. Write Surv(time, event) for rows followed from time 0, or use cox or fine_gray."
+        )
+    rows, event, code = study.rows, study.outcome.event, one_cause(study, cause)
+    groups, _ = read_groups(study.right, rows.table, rows.counts)
+    check_followed(study, times, groups)
+    what = f"A table of {len(event):,} rows at {len(times):,} times"
+    check_fits(16 * len(event) * len(times), what, "Ask for fewer times.")
+
+    ranks, asked = study.line.exit[study.places], rank_through(study.line.times, times)
+    copies = np.ones(len(event)) if rows.counts is None else rows.counts
+    values = np.empty((len(times), len(event)))
+    for own in pd.Series(groups).groupby(groups).indices.values():
+        # Each group has a first step before its times, at which nothing happens.
+        distinct, step = np.unique(ranks[own], return_inverse=True)
+        last = np.searchsorted(distinct, asked, "right")
+        values[:, own] = _jackknife(step + 1, event[own] > 0, event[own] == code, copies[own], last)
+    return pd.DataFrame(values.T, rows.table.index, pd.Index(times, name="time"))
+
+
+def _jackknife(
+    step: np.ndarray, failed: np.ndarray, is_case: np.ndarray, copies: np.ndarray, asked: np.ndarray
+) -> np.ndarray:
+    """(times, rows). `step` and `asked` are positions among the group's distinct times.
+
+    Without a row, the curve has three parts. Before the row's time it is the same for all rows,
+    with one fewer at risk. One step is the row's own. After that it takes the whole group's steps.
+    """
+    leaving, events, cases = (np.bincount(step, copies * x) for x in (1, failed, is_case))
+    at_risk = np.cumsum(leaving[::-1])[::-1]
+    survival, incidence = _curves(at_risk, events, cases)
+    # Counts are whole, so where nobody is left there are no events either.
+    fewer = np.maximum(at_risk - 1, 1)
+    early_survival, early_incidence = _curves(fewer, events, cases)
+    each = early_survival[step - 1] / fewer[step]
+    own_incidence = early_incidence[step - 1] + each * (cases[step] - is_case)
+    own_survival = each * (fewer[step] - events[step] + failed)
+    scale = own_survival / np.where(survival[step] > 0, survival[step], 1)
+
+    values, size = np.empty((len(asked), len(step))), at_risk[0]
+    for row, last in zip(values, asked, strict=True):
+        later = own_incidence + scale * (incidence[last] - incidence[step])
+        without = np.where(step > last, early_incidence[last], later)
+        row[:] = incidence[last] + (size - 1) * (incidence[last] - without)
+    return values
+
+
+def _curves(
+    at_risk: np.ndarray, events: np.ndarray, cases: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    survival = np.cumprod(1 - events / at_risk)
+    return survival, np.cumsum(np.append(1, survival[:-1]) * cases / at_risk)

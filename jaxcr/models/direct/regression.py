@@ -1,0 +1,181 @@
+"""`risk_regression`: a model of the risk at one time, by censoring weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.linalg import block_diag
+
+from jaxcr.core.timeline import rank_through
+from jaxcr.data.conditioning import whiten
+from jaxcr.data.design import build
+from jaxcr.data.rows import column_names
+from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
+from jaxcr.engine.kernels import Resident
+from jaxcr.engine.optimum import Optimum
+from jaxcr.engine.problem import Problem
+from jaxcr.engine.stages import Linear
+from jaxcr.messages import check_choice, listing, warn
+from jaxcr.models.direct.horizon_weights import CensoringCurve, check_followed, one_cause
+from jaxcr.models.direct.result import LINKS, RiskFit, RiskModel
+from jaxcr.models.study.options import Options, Weights, refuse_keywords
+from jaxcr.models.study.requests import read_times
+from jaxcr.models.study.study import prepare
+from jaxcr.results.definition import Coefficients, Quantity
+from jaxcr.results.labels import label_grid
+
+
+def risk_regression(
+    formula: str,
+    data: Table,
+    time: float,
+    *,
+    cause: Label,
+    link: str = "logit",
+    censoring: str | None = None,
+    censoring_groups: Columns = None,
+    censored: Censored = None,
+    combine: Combine = None,
+    weights: Weights = None,
+    counts: PerRow = None,
+    cluster: Columns = None,
+    missing: str = "raise",
+    **refused: object,
+) -> RiskFit:
+    """Regression of the risk of one cause by one time, with no assumption about other times.
+
+    It solves Σ x·(Y/G(T−) − μ(xᵀβ)) = 0, where Y is 1 for an event of the cause by `time`, G is the
+    chance of being uncensored and μ inverts the link (Scheike, Zhang and Gerds 2008). With the
+    logit link this is R's `mets::binreg`. Errors are robust, and allow for the estimation of G.
+
+    Args:
+        formula: `"Surv(time, event) ~ terms"`.
+        data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays.
+        time: The horizon, within follow-up.
+        cause: The cause whose risk is modelled.
+        link: `"logit"` for log odds ratios, `"log"` for log risk ratios, or `"identity"` for risk
+            differences.
+        censoring: The terms of a Cox model for G, such as `"age + sex"`. By default G is
+            Kaplan–Meier's, which assumes that censoring does not depend on the covariates.
+        censoring_groups: Columns within whose groups Kaplan–Meier's G is estimated.
+        censored: The label or labels that mean censored.
+        combine: Labels to merge into one cause, such as `{"any": [1, 2]}`.
+        weights: Sampling weights, or the result of `iptw`. They apply to G too.
+        counts: Whole frequency weights.
+        cluster: Columns whose groups are the independent units.
+        missing: `"raise"`, or `"drop"` to leave out incomplete rows with a warning.
+
+    Returns:
+        A fit by term, the first being the intercept, with `predict` and `standardize`.
+
+    Examples:
+        >>> import jaxcr
+        >>> data = jaxcr.datasets.mgus2()
+        >>> fit = jaxcr.risk_regression("Surv(time, event) ~ age + sex", data, 120, cause="death")
+        >>> fit.coef.round(3).to_dict()
+        {'Intercept': -6.236, 'age': 0.086, 'sex[T.M]': 0.571}
+    """
+    refuse_keywords(risk_regression, refused)
+    check_choice("link", link, LINKS)
+    horizon = read_times(time, "time")
+    if len(horizon) > 1:
+        raise ValueError("time must be one number. Call risk_regression once for each.")
+    names = column_names(censoring_groups, "censoring_groups")
+    if names and censoring is not None:
+        raise ValueError("Give censoring= or censoring_groups=, not both: each is a model of G.")
+    options = Options(
+        censored=censored,
+        combine=combine,
+        weights=weights,
+        counts=counts,
+        cluster=cluster,
+        missing=missing,
+    )
+    sides = [] if censoring is None else [censoring]
+    study = prepare(formula, data, options, columns=names, right_sides=sides)
+    code, groups = one_cause(study, cause), study.codes(names)
+    label = study.outcome.causes[code - 1]
+    curve = CensoringCurve(study, censoring, groups)
+    check_followed(study, horizon, groups)
+    is_case = (study.event == code) & (study.line.exit <= rank_through(study.line.times, horizon))
+    if not is_case.any():
+        raise ValueError(f"No row has an event of cause {label!r} by time {horizon[0]:g}.")
+    curve.warn_of_large(curve.at_events.value[is_case])
+
+    encoder, covariates = build(
+        study.right, study.rows.table, study.rows.counts, takes_offsets=True
+    )
+    matrix, centre, slopes = whiten(covariates, encoder.columns)
+    # Columns of zeros come last, so that models of similar size share programs.
+    width = 1 + matrix.shape[1]
+    padding = -width % 4
+    design = np.column_stack([np.ones(len(matrix)), matrix, np.zeros((len(matrix), padding))])
+    transform = block_diag(1.0, slopes, np.zeros((0, padding)))
+    transform[0, 1:width] = -centre @ slopes
+    offset = encoder.offset(study.rows.table)
+    arrays = (study.pad(design, 0), study.pad(offset - offset.mean(), 0), is_case.astype(float))
+    problem = Problem(
+        _Deviance(link), Resident(arrays), study.weight, curve.at_events, padding=padding
+    )
+    optimum = Optimum(
+        problem, problem.minimise(np.zeros(width + padding)), name="the risk regression"
+    )
+    shift = -offset.mean() * np.eye(width)[0]
+    stage = Linear(transform, optimum, offset=shift)
+
+    failures = []
+    if not optimum.converged:
+        failures.append(_explain(optimum.is_undetermined(transform)[1:], encoder.columns))
+        warn(failures[0])
+    return RiskFit(
+        definition=Coefficients(
+            labels=label_grid(cause=[label], term=["Intercept", *encoder.columns]),
+            stage=stage,
+            sample=study.sample,
+            quantity=Quantity(
+                f"Risk regression at time {horizon[0]:g} ({link} link)",
+                null=0.0,
+                logarithmic=link != "identity",
+            ),
+            notes=(*study.notes(), curve.note, "Standard errors are robust.", *failures),
+            keys=("term",),
+        ),
+        converged=optimum.converged,
+        loglik=np.nan,
+        study=study,
+        causes=[label],
+        model=RiskModel(encoder=encoder, link=link, time=float(horizon[0])),
+    )
+
+
+def _explain(diverges: np.ndarray, names: list[str]) -> str:
+    which = listing(np.array(names)[diverges]) if diverges.any() else "the intercept"
+    return (
+        f"The risk regression did not converge: the coefficient of {which} has no finite estimate. "
+        "Some group has no event by then, or a weighted share of events of 1 or more. Merge its "
+        "levels, choose an earlier time, or model the censoring that makes its weights too large."
+    )
+
+
+@dataclass(frozen=True)
+class _Deviance:
+    """The convex loss whose gradient is the estimating equation."""
+
+    link: str
+    convex = True
+
+    def __call__(
+        self, data: tuple[Array, Array, Array], weight: Array, inverse_censoring: Array
+    ) -> Callable[[Array], Array]:
+        design, offset, is_case = data
+        outcome = is_case * inverse_censoring
+        share = weight / jax.lax.stop_gradient(weight.sum())
+
+        def loss(params: Array) -> Array:
+            eta = jnp.where(weight > 0, design @ params + offset, 0)
+            return share @ (LINKS[self.link].integral(eta) - outcome * eta)
+
+        return loss

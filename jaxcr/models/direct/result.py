@@ -1,0 +1,163 @@
+"""The result of `risk_regression`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxcr.core.timeline import TIME_TOLERANCE
+from jaxcr.data.design import Encoder
+from jaxcr.data.types import Label, Table
+from jaxcr.display.tables import Display, with_ratios
+from jaxcr.engine.rowwise import RowFunction
+from jaxcr.messages import warn
+from jaxcr.models import terms
+from jaxcr.models.fit import Fit
+from jaxcr.results.estimates import Estimates
+from jaxcr.results.intervals import IDENTITY, LOG, LOG_LOG, Scale
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Link(NamedTuple):
+    risk: Callable[[Array], Array]  # from the linear predictor
+    integral: Callable[[Array], Array]  # of that
+    scale: Scale  # for the limits of a prediction: one that covers the link's range
+    effect: str
+
+
+LINKS = {
+    "logit": Link(jax.nn.sigmoid, jax.nn.softplus, LOG_LOG, "odds ratio"),
+    "log": Link(jnp.exp, jnp.exp, LOG, "risk ratio"),
+    "identity": Link(jnp.asarray, lambda x: x**2 / 2, IDENTITY, "risk difference"),
+}
+
+
+class RiskModel(NamedTuple):
+    encoder: Encoder
+    link: str
+    time: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RiskFit(Fit):
+    """A regression of one cause's risk at one time, by term. It has no likelihood."""
+
+    model: RiskModel
+
+    def predict(
+        self, newdata: Table, times: ArrayLike | None = None, kind: str = "cif"
+    ) -> Estimates:
+        """The risk of new rows, with errors that allow for the censoring weights.
+
+        Args:
+            newdata: The model's columns, for each row to predict for.
+            times: The fit's own time, which is the default and the only one.
+            kind: Only `"cif"`.
+
+        Returns:
+            Estimates by row, cause and time.
+
+        Examples:
+            >>> import jaxcr
+            >>> data, formula = jaxcr.datasets.mgus2(), "Surv(time, event) ~ age + sex"
+            >>> fit = jaxcr.risk_regression(formula, data, 120, cause="death")
+            >>> fit.predict({"age": 70, "sex": "F"}).estimate.round(3).tolist()
+            [0.443]
+        """
+        risks = super().predict(newdata, self.model.time if times is None else times, kind)
+        quantity = replace(risks.definition.quantity, scale=LINKS[self.model.link].scale)
+        return Estimates(replace(risks.definition, quantity=quantity))
+
+    def plot(
+        self, ax: "Axes | None" = None, *, level: float = 0.95, labels: terms.Labels = None
+    ) -> "Axes":
+        """A forest plot of the odds ratios, risk ratios or risk differences.
+
+        Args:
+            ax: The axes to draw in. By default, a new figure.
+            level: The intervals' coverage.
+            labels: Readable words for columns, levels and coefficients, as in `compare`.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> import jaxcr
+            >>> data, formula = jaxcr.datasets.mgus2(), "Surv(time, event) ~ age + sex"
+            >>> ax = jaxcr.risk_regression(formula, data, 120, cause="death").plot()
+        """
+        from jaxcr.display.plots import forest as draw
+
+        model, is_ratio = self.model, self.definition.quantity.logarithmic
+        if not model.encoder.columns:
+            raise ValueError("This fit has no covariates, so there is no effect to draw.")
+        table = terms.outlined(self.tidy(level, is_ratio).iloc[1:], [model.encoder], labels)
+        table["cause"] = terms.relabelled(table["cause"], labels)
+        name = f"{LINKS[model.link].effect.capitalize()} at time {model.time:g}"
+        return draw.forest(table, draw.Axis(name, float(is_ratio), is_ratio), ax, level=level)
+
+    def _display(self) -> Display:
+        table, quantity = self.tidy(), self.definition.quantity
+        if quantity.logarithmic:
+            table = with_ratios(table)
+            ratios = table.columns[-3]
+            table.loc[0, ratios] = ""  # the intercept is no ratio
+            table = table.rename(columns={ratios: f"{LINKS[self.model.link].effect} (95% CI)"})
+        return Display(quantity.name, table, self._notes())
+
+    def _encoders(self, cause: Label) -> list[Encoder]:
+        return [self.model.encoder]
+
+    @property
+    def _variables(self) -> list[str]:
+        return list(self.model.encoder.variables)
+
+    def _check_kind(self, kind: str) -> None:
+        if kind != "cif":
+            raise ValueError(
+                f"A risk regression models one cause's risk alone, and cannot give {kind!r}. Use "
+                "cox or mixture."
+            )
+
+    def _check_incidence(self, incidence: np.ndarray) -> None:
+        if ((incidence < 0) | (incidence > 1)).any():
+            warn(
+                f"The predicted risks run from {incidence.min():.3f} to {incidence.max():.3f}: the "
+                f'{self.model.link} link does not hold them within 0 to 1, as link="logit" does.'
+            )
+
+    def _predictor(self, frame: pd.DataFrame, times: np.ndarray, kind: str) -> RowFunction:
+        self._check_kind(kind)
+        model = self.model
+        if not np.allclose(times, model.time, TIME_TOLERANCE, 0):
+            raise self._only_its_time()
+        rows = (model.encoder.encode(frame), model.encoder.offset(frame))
+        shared = np.ones(len(times))
+        return RowFunction(_Risk(model.link), shared, rows, self.definition.stage, len(times))
+
+    def _quadrature(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+        raise self._only_its_time()
+
+    def _only_its_time(self) -> ValueError:
+        return ValueError(
+            f"This regression knows the risk at time {self.model.time:g} only. Fit it again at "
+            "another time, or use cox, fine_gray or mixture for whole curves."
+        )
+
+
+@dataclass(frozen=True)
+class _Risk:
+    link: str
+
+    def __call__(self, times: Array, row: tuple[Array, Array], coefficients: Array) -> Array:
+        covariates, offset = row
+        eta = coefficients[0] + covariates @ coefficients[1:] + offset
+        return (LINKS[self.link].risk(eta) * times)[None]
