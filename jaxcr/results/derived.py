@@ -18,6 +18,7 @@ from jaxcr.engine.types import Cotangents, Stacked, Tree
 from jaxcr.messages import listing
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates
+from jaxcr.results.pooling import Pooled
 
 ROBUST_NOTE = "Standard errors are robust, from influence values"
 
@@ -143,6 +144,11 @@ def _check_indices(fn: Callable[..., Tree], values: list[np.ndarray]) -> None:
 def shared_sample(estimates: Sequence[Estimates]) -> Sample:
     if not estimates or not all(isinstance(each, Estimates) for each in estimates):
         raise TypeError("Pass fits or other Estimates themselves, not their tables or bootstraps.")
+    if any(isinstance(each, Pooled) for each in estimates):
+        raise ValueError(
+            "A pooled result has no rows of its own. Derive the quantity in each imputed table, "
+            "and pool last."
+        )
     for other in estimates[1:]:
         estimates[0].definition.sample.check_same(other.definition.sample)
     return estimates[0].definition.sample

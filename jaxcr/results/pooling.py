@@ -1,0 +1,249 @@
+"""`pool`: Rubin's rules over the results of multiply imputed tables."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, stdtr, stdtrit
+
+from jaxcr.display.tables import Display, with_ratios
+from jaxcr.engine.stages import Constant
+from jaxcr.engine.variance import variances
+from jaxcr.results import imputations, intervals
+from jaxcr.results.definition import Coefficients, Definition
+from jaxcr.results.estimates import Estimates
+from jaxcr.results.imputations import Imputation
+from jaxcr.results.intervals import IDENTITY, LOG
+from jaxcr.results.unbounded import Reciprocals
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LOST = "missing_information"
+_NUDGE = 1e-6  # of a standard error, for the slope of an estimate in its working quantity
+
+
+def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
+    """Combine one analysis of several imputed tables, by Rubin's (1987) rules.
+
+    On the scale of the intervals (log for a ratio, log-log for a risk) the estimate is the mean of
+    the m results. Its variance is W + (1 + 1/m)·B, where W is their mean variance and B the
+    variance between them. Limits and tests use Student's t, with the degrees of freedom of Barnard
+    and Rubin (1999), as in R's `mice::pool`. A number needed to treat is pooled as its risk
+    difference. Pool last: take contrasts and predictions in each table first.
+
+    Args:
+        results: Two or more fits, curves or other Estimates, one from each table. They must have
+            the same labels, in any order, and every fit must have converged.
+        df: The degrees of freedom that complete data would have. By default, for a fit, the events
+            of the cause less its coefficients, and otherwise the rows or clusters less one.
+            `numpy.inf` gives Rubin's own rule for large samples.
+
+    Returns:
+        Estimates whose `tidy` also has `df` and `missing_information`, the fraction of information
+        that the missing values cost.
+
+    Examples:
+        >>> import jaxcr
+        >>> data = jaxcr.datasets.mgus2()
+        >>> known = data["hgb"].dropna().sample(5, random_state=0)  # a stand-in for imputation
+        >>> tables = [data.fillna({"hgb": x}) for x in known]
+        >>> fits = [jaxcr.cox("Surv(time, event) ~ age + hgb", x, cause="death") for x in tables]
+        >>> jaxcr.pool(fits).estimate.round(2).to_dict()
+        {'age': 0.06, 'hgb': -0.12}
+    """
+    is_number = isinstance(df, int | float | np.number) and not isinstance(df, bool)
+    if df is not None and not (is_number and df > 0):
+        raise ValueError(f"df must be a positive number, not {df!r}.")
+    if isinstance(results, Estimates | pd.DataFrame) or not isinstance(results, Iterable):
+        raise TypeError("pool takes a list of results, one from each imputed table.")
+    results = list(results)
+    if any(isinstance(x, Pooled) for x in results):
+        raise ValueError("These results are pooled already. Pool all the imputations at once.")
+    labels, parts = imputations.aligned(results)
+    first, others = parts[0].definition, [x.definition for x in parts[1:]]
+    rules = _Rules(parts, df)
+    patterns = first.patterns
+    is_shared = patterns is not None and all(patterns.equals(x.patterns) for x in others)
+    notes = [note for note in first.notes if all(note in x.notes for x in others)]
+    return Pooled(
+        _PooledDefinition(
+            labels=labels,
+            stage=Constant(rules.estimate),
+            sample=first.sample,
+            quantity=first.quantity,
+            notes=(f"Pooled over {len(parts)} imputations, by Rubin's rules.", *notes),
+            against=first.against,
+            patterns=patterns if is_shared else None,
+            rules=rules,
+        )
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pooled(Estimates):
+    """Estimates from several imputed tables. It has `estimate`, `tidy` and `plot`."""
+
+    definition: "_PooledDefinition"
+
+    def bootstrap(self, *arguments: object, **keywords: object) -> NoReturn:
+        """Refused: a replicate would have to impute its rows afresh."""
+        raise ValueError(
+            "A pooled result cannot be bootstrapped, since each replicate would have to be imputed "
+            "afresh. Its .tidy() has intervals by Rubin's rules."
+        )
+
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+        """Lines with intervals over time, or a forest plot, which shows log ratios as ratios.
+
+        Args:
+            ax: The axes to draw in. By default, a new figure.
+            level: The intervals' coverage.
+
+        Returns:
+            The axes.
+        """
+        if not self._is_of_ratios:
+            return super().plot(ax, level=level)
+        from jaxcr.display.plots import forest as draw
+
+        axis = draw.Axis(f"Ratio, from the pooled {self.definition.quantity.name}", 1.0, True)
+        table = self.tidy(level, exponentiate=True)
+        return draw.forest(table[table["term"] != "Intercept"], axis, ax, level=level)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        hint = f"Take .{name} from each imputation's result, and pool last."
+        raise AttributeError(f"A pooled result has .estimate, .tidy() and .plot(). {hint}")
+
+    def _display(self) -> Display:
+        shown = super()._display()
+        table = shown.table
+        added = {"df": table.pop("df").map("{:.0f}".format), "missing": table.pop(_LOST)}
+        if self._is_of_ratios:
+            table = with_ratios(table)
+            table = table.rename(columns={table.columns[-3]: "exp (95% CI)"})
+        note = "missing is the fraction of information that the missing values cost."
+        return shown._replace(table=table.assign(**added), notes=(*shown.notes, note))
+
+    @property
+    def _is_of_ratios(self) -> bool:
+        first = self.definition.rules.parts[0].definition
+        return isinstance(first, Coefficients) and first.quantity.logarithmic
+
+
+class _Moments(NamedTuple):
+    error: np.ndarray  # of the working quantity, in its own unit
+    df: np.ndarray
+    lost: np.ndarray
+
+
+class _Rules:
+    """Rubin's rules on the working quantity: the estimate itself, or what its limits come from."""
+
+    def __init__(self, parts: list[Imputation], df: float | None) -> None:
+        self.parts, first = parts, parts[0].definition
+        self.is_indirect = first.working is not first.stage
+        self.scale = IDENTITY if self.is_indirect else first.quantity.scale
+        self.complete_df = np.mean([x.complete_df for x in parts], 0) if df is None else df
+        values = np.array([x.definition.working.value[x.rows] for x in parts])
+        is_scaled = np.ones(values.shape[1], bool)
+        if "measure" in first.labels:
+            # Benefit over harm works through an angle, and of the scores only one is a ratio.
+            measure = first.labels["measure"].to_numpy()
+            values[:, measure == "ratio"] = np.unwrap(values[:, measure == "ratio"], axis=0)
+            if first.quantity.null is None:
+                self.scale, is_scaled = LOG, measure == "observed_expected"
+        with np.errstate(all="ignore"):
+            mapped = self.scale.forward(values)
+            # A risk of 0 in some table has no place on its scale, so it is pooled as it stands.
+            self.is_mapped = is_scaled & np.isfinite(mapped).all(0)
+            self.values, self.mapped = values, np.where(self.is_mapped, mapped, values)
+            mean = self.mapped.mean(0)
+            self.working = np.where(self.is_mapped, self.scale.inverse(mean), mean)
+        self.estimate = self.natural(self.working)
+
+    def natural(self, working: np.ndarray) -> np.ndarray:
+        if not self.is_indirect:
+            return working
+        return self.parts[0].definition.from_working((working, working))["conf_low"]
+
+    def moments(self, rows: np.ndarray) -> _Moments:
+        size = len(self.parts)
+        own = np.array([_working_variance(x.definition, x.rows[rows]) for x in self.parts])
+        complete = np.broadcast_to(self.complete_df, self.working.shape)[rows]
+        slope = partial(self._slope, rows)
+        with np.errstate(all="ignore"):
+            within = (own * slope(self.values[:, rows]) ** 2).mean(0)
+            between = (1 + 1 / size) * self.mapped[:, rows].var(0, ddof=1)
+            total = within + between
+            share = np.where(total == 0, 0, between / total)
+            observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
+            df = 1 / (share**2 / (size - 1) + 1 / observed)
+            error = np.sqrt(total) / slope(self.working[rows])
+            return _Moments(error=error, df=df, lost=share + (1 - share) * 2 / (df + 3))
+
+    def _slope(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.where(self.is_mapped[rows], self.scale.slope(values), 1)
+
+
+def _working_variance(definition: Definition, rows: np.ndarray) -> np.ndarray:
+    if isinstance(definition, Reciprocals):
+        return definition.difference.variance(rows)
+    if definition.working is not definition.stage:
+        return variances(definition.working, definition.sample, rows)
+    variance = definition.variance(rows)
+    # A ratio of 0 has no logarithm, and is far from certain.
+    is_ratio = definition.quantity.scale is LOG and definition.quantity.null is not None
+    return np.where(is_ratio & (definition.stage.value[rows] == 0), np.nan, variance)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _PooledDefinition(Definition):
+    rules: _Rules
+
+    @cached_property
+    def index(self) -> pd.Index:
+        first = self.rules.parts[0].definition
+        return first.index if first.labels is self.labels else super().index
+
+    @cached_property
+    def _indirect_moments(self) -> _Moments:
+        """Of every row, since `from_working` reads them all."""
+        return self.rules.moments(self.every_row)
+
+    def variance(self, rows: np.ndarray) -> np.ndarray:
+        rules = self.rules
+        if not rules.is_indirect:
+            return rules.moments(rows).error ** 2
+        step = _NUDGE * np.fmin(self._indirect_moments.error, np.abs(rules.working))
+        with np.errstate(all="ignore"):
+            slope = (rules.natural(rules.working + step) - rules.estimate) / step
+        return ((slope * self._indirect_moments.error) ** 2)[rows]
+
+    def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
+        rules = self.rules
+        # The results' own kind knows each measure's range, and the branches through infinity.
+        pooled = replace(rules.parts[0].definition, stage=self.stage)
+        if not rules.is_indirect:
+            t = stdtrit(rules.moments(rows).df, ndtr(z))
+            if "measure" in self.labels:
+                return pooled.limits(rows, error, t)
+            return super().limits(rows, error, t)
+        spread, df, _ = self._indirect_moments
+        limits = intervals.wald(rules.working, spread, stdtrit(df, ndtr(z)), IDENTITY)
+        return {name: x[rows] for name, x in pooled.from_working(limits).items()}
+
+    def table(
+        self, rows: np.ndarray, error: np.ndarray, limits: dict[str, np.ndarray], exponentiate: bool
+    ) -> pd.DataFrame:
+        table = super().table(rows, error, limits, exponentiate)
+        if self.rules.is_indirect:
+            _, df, lost = (x[rows] for x in self._indirect_moments)
+        else:
+            _, df, lost = self.rules.moments(rows)
+        if "p_value" in table:
+            table["p_value"] = 2 * stdtr(df, -table["statistic"].abs())
+        return table.assign(**{"df": df, _LOST: lost})
