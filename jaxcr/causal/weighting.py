@@ -76,7 +76,7 @@ def iptw(
         "" if trim is None else f", trimmed at {trim}"
     )
     result = TreatmentWeights(
-        sample=model.sample, stage=stage, _model=model, _description=description
+        sample=model.sample, stage=stage, _model=model, _description=description, _estimand=estimand
     )
     if estimand != "overlap":
         _check_positivity(result, shares.value, 1 if estimand == "att" else None)
@@ -89,6 +89,7 @@ class TreatmentWeights(EstimatedWeights):
 
     _model: Propensity
     _description: str
+    _estimand: str
 
     @property
     def values(self) -> pd.Series:

@@ -1,0 +1,190 @@
+"""The curves behind `doubly_robust`: weighted shares, and a model's corrections to them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from jaxcr.core.numerics import AnyArray, Tree, bin_sum, ratio
+from jaxcr.core.timeline import rank_through
+from jaxcr.data.types import Label
+from jaxcr.engine.rowwise import RowFunction, weighted_mean
+from jaxcr.engine.stages import Computed, Linear, Stage, join, pick
+from jaxcr.engine.types import Function
+from jaxcr.models.curves.risks import Risks, Values
+from jaxcr.models.curves.standardized import Standardized
+from jaxcr.models.direct.horizon_weights import CensoringCurve
+from jaxcr.models.study.requests import is_past
+
+# The correction for censoring takes a row's remaining risk as constant within each of a few equal
+# pieces of time, where the exact integral would cost rows × censoring times.
+_PIECES = 8
+_NODES = 32  # at which the corrections, which are small and smooth, are integrated for time lost
+
+
+class Arms(NamedTuple):
+    name: str
+    codes: np.ndarray
+    labels: list[Label]
+    settings: list[Label]  # the value of the model's column in each
+
+
+class _Cells(NamedTuple):
+    """What each row adds to a table of (groups, causes, times) that is summed over its times."""
+
+    group: AnyArray
+    cell: AnyArray
+    amount: AnyArray
+    largest: AnyArray  # the bound of each cell, in that shape
+
+
+class Augmented(Risks):
+    """`weight` makes each arm stand for the `population`.
+
+    Only a model that knows who is still event-free (`models_survival`) can correct for censoring.
+    """
+
+    def __init__(
+        self,
+        model: Standardized,
+        arms: Arms,
+        *,
+        weight: Stage,
+        population: Stage,
+        curve: CensoringCurve,
+        models_survival: bool,
+    ) -> None:
+        super().__init__(model.study, arms.name, arms.codes, arms.labels, model.causes)
+        self.model, self.settings, self.curve = model, arms.settings, curve
+        self.weight, self.population, self.models_survival = weight, population, models_survival
+        self.ends, _ = self.study.follow_up_ends(arms.codes)
+
+    def incidence(self, times: np.ndarray) -> Values:
+        distinct, position = np.unique(times, return_inverse=True)
+        ranks = rank_through(self.study.line.times, distinct)
+        step = np.searchsorted(ranks, self.study.line.exit)
+        stage = self._corrected(
+            step, self.events_by(distinct[-1]), np.ones(len(ranks)), self._corrections(distinct)
+        )
+        return Values(self._unless_past(stage, times, position))
+
+    def survival(self, times: np.ndarray) -> Values:
+        if len(self.causes) < len(self.study.outcome.causes):
+            raise ValueError("Event-free survival needs every cause. Fit the outcome to them all.")
+        sums = sparse.kron(np.ones((1, len(self.causes))), sparse.eye_array(len(times)))
+        by_group = sparse.kron(sparse.eye_array(len(self.groups)), sums)
+        left = Linear(-by_group, self.incidence(times).stage, offset=1.0)
+        return Values(Computed(_at_least, np.float64(0), left))
+
+    def time_lost(self, horizon: float) -> Stage:
+        study, end = self.study, np.array([horizon])
+        lost = self.events_by(end[0]) * np.maximum(end - study.line.times[study.line.exit], 0)
+        curves = sparse.eye_array(len(self.groups) * len(self.causes))
+        area = sparse.kron(curves, np.full((1, _NODES), end[0] / _NODES))
+        correction = Linear(area, self._corrections(end * (np.arange(_NODES) + 0.5) / _NODES))
+        stage = self._corrected(np.zeros_like(study.event), lost, end, correction)
+        return self._unless_past(stage, end, np.zeros(1, int))
+
+    def events_by(self, time: float) -> np.ndarray:
+        """For each place, whether it has an event of one of the model's causes by then."""
+        line = self.study.line
+        return (line.exit <= rank_through(line.times, np.array(time))) & (self._cause_of_row >= 0)
+
+    @cached_property
+    def _cause_of_row(self) -> np.ndarray:
+        own = [self.causes.index(x) if x in self.causes else -1 for x in self.study.outcome.causes]
+        return np.array([-1, *own])[self.study.event]
+
+    def _unless_past(self, stage: Stage, times: np.ndarray, position: np.ndarray) -> Stage:
+        cells = np.arange(len(stage.value)).reshape(len(self.groups), len(self.causes), -1)
+        return pick(stage, np.where(is_past(times, self.ends)[:, None], -1, cells[..., position]))
+
+    def _corrected(
+        self, step: np.ndarray, amount: np.ndarray, largest: np.ndarray, correction: Stage
+    ) -> Stage:
+        """Each row adds its `amount`, weighted, to its arm and cause from its `step` on."""
+        shape, group = (
+            (len(self.groups), len(self.causes), len(largest)),
+            self.study.pad(self.codes),
+        )
+        cells = _Cells(
+            group=group,
+            cell=np.ravel_multi_index((group, self._cause_of_row, step), shape, "clip"),
+            amount=amount.astype(float),
+            largest=np.ones(shape) * largest,
+        )
+        return Computed(_corrected_shares, cells, self.weight, self.curve.at_events, correction)
+
+    def _corrections(self, times: np.ndarray) -> Stage:
+        """By arm, cause and time: the population's mean prediction, less the arm's weighted one."""
+        study, model, everyone, weighted = self.study, self.model, [], []
+        for code, setting in enumerate(self.settings):
+            frame = study.rows.table.assign(**{model.group_name: setting})
+            # A prediction of NaN, past follow-up, would spoil the errors at other times.
+            within = np.minimum(times, self.ends[code])
+            predictor = model.predictor(frame, within, "cif")
+            everyone.append(weighted_mean(predictor, self.population, study.places))
+            if self.models_survival:
+                middles = np.append((np.arange(_PIECES) + 0.5) / _PIECES, 1)
+                edges = np.arange(_PIECES + 1) / _PIECES
+                predictor = _net_of_censoring(
+                    model.predictor(frame, np.outer(within, middles).ravel(), "cif"),
+                    self.curve.by_row(np.outer(within, edges).ravel()),
+                )
+            own = self.codes == code
+            rows = jax.tree.map(lambda leaf, own=own: leaf[own], predictor.rows)
+            weighted.append(
+                weighted_mean(predictor._replace(rows=rows), self.weight, study.places[own])
+            )
+        identity = sparse.eye_array(len(self.groups) * len(self.causes) * len(times))
+        return Linear(sparse.hstack([identity, -identity]), *everyone, *weighted)
+
+
+def _net_of_censoring(risks: RowFunction, weights: RowFunction) -> RowFunction:
+    return RowFunction(
+        function=_NetOfCensoring(risks.function, weights.function, len(risks.parent.value)),
+        shared=(risks.shared, weights.shared),
+        rows=(risks.rows, weights.rows),
+        parent=join(risks.parent, weights.parent),
+        width=risks.width + weights.width,
+    )
+
+
+@dataclass(frozen=True)
+class _NetOfCensoring:
+    """A row's prediction F(t), less Σ (F(t) − F(u))/S(u) times the fall of its weight around u.
+
+    A row that is censored at u thereby keeps the risk that the model gives it from then on.
+    """
+
+    risks: Function
+    weights: Function
+    size: int  # of the first one's parent
+
+    def __call__(self, shared: Tree, row: Tree, parents: Array) -> Array:
+        weight = self.weights(shared[1], row[1], parents[self.size :]).reshape(1, -1, _PIECES + 1)
+        risk = self.risks(shared[0], row[0], parents[: self.size]).reshape(-1, *weight.shape[1:])
+        so_far, final = risk[..., :-1], risk[..., -1:]
+        remaining = jnp.minimum(ratio(final - so_far, 1 - so_far.sum(0, keepdims=True)), 1)
+        return final[..., 0] + (remaining * jnp.diff(weight)).sum(-1)
+
+
+def _corrected_shares(
+    cells: _Cells, weight: Array, inverse_censoring: Array, correction: Array
+) -> Array:
+    shape = cells.largest.shape
+    sums = bin_sum(weight * inverse_censoring * cells.amount, cells.cell, cells.largest.size)
+    totals = bin_sum(weight, cells.group, shape[0])
+    shares = jnp.cumsum(sums.reshape(shape), 2) / totals[:, None, None]
+    correction = correction.reshape(shape)
+    corrected = jnp.clip(shares + correction, 0, cells.largest)
+    return jnp.where(shares == 0, 0 * correction, corrected).ravel()
+
+
+def _at_least(least: Array, values: Array) -> Array:
+    return jnp.where(values < least, least, values)

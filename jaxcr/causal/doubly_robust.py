@@ -1,0 +1,184 @@
+"""`doubly_robust`: weighted risks, corrected by an outcome model."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxcr.causal.augmented import Arms, Augmented
+from jaxcr.causal.weighting import TreatmentWeights
+from jaxcr.data import formula as formulas
+from jaxcr.data.rows import Rows, select_rows
+from jaxcr.data.source import Source
+from jaxcr.data.table import as_frame, levels
+from jaxcr.data.types import Label, Table
+from jaxcr.engine.sample import same_values
+from jaxcr.messages import listing
+from jaxcr.models.curves.result import Curves
+from jaxcr.models.curves.risks import risks_at
+from jaxcr.models.direct.horizon_weights import CensoringCurve
+from jaxcr.models.direct.result import RiskFit
+from jaxcr.models.fit import Fit
+from jaxcr.models.study.options import refuse_keywords
+from jaxcr.models.study.requests import read_times
+from jaxcr.models.study.study import Study
+from jaxcr.results.population import restricted
+
+_OF_THE_FIT = ("cause", "censored", "combine", "counts", "cluster", "missing")
+
+
+def doubly_robust(
+    fit: Fit,
+    weights: TreatmentWeights,
+    times: ArrayLike,
+    *,
+    censoring: str | None = None,
+    data: Table | None = None,
+    **refused: object,
+) -> Curves:
+    """The risks had everyone had each treatment, which hold if either of two models is right.
+
+    With mₐ the predicted risk under treatment a, w the weights and G the chance of being
+    uncensored, the risk is (Robins, Rotnitzky and Zhao 1994; Ozenne et al. 2020)
+
+        mean of mₐ(x) + Σ wᵢ·(Yᵢ/G(Tᵢ−) + cᵢ − mₐ(xᵢ)) / Σ wᵢ        both sums over treatment a
+
+    The term c gives a censored row the risk that the model still expects of it, so that a right
+    outcome model also makes up for a wrong G. It needs a fit of every cause at all times, and is
+    otherwise 0. A risk is held within 0 to 1, and is 0 until its group's first event of the cause.
+    Errors allow for all three models, and the bootstrap refits them.
+
+    Args:
+        fit: A model of the outcome on the treatment and confounders, from `cox`, `fine_gray`,
+            `mixture` or `risk_regression`. Its `counts` and `cluster` apply here too.
+        weights: The result of `iptw` on the same rows. With `estimand="att"` the risks are those of
+            the treated.
+        times: A time or a list of times.
+        censoring: The terms of a Cox model for G, such as `"treatment + age"`. By default G is
+            Kaplan–Meier's within each treatment.
+        data: The table, if `censoring` reads a column that neither model does.
+
+    Returns:
+        Curves with a group for each treatment, which `contrast` compares. A time past a group's
+        follow-up gives NaN.
+
+    Examples:
+        >>> import jaxcr
+        >>> data = jaxcr.datasets.mgus2()
+        >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", data)
+        >>> curves = jaxcr.doubly_robust(fit, jaxcr.iptw("sex ~ age", data), 120)
+        >>> curves.contrast(120).estimate.round(3).tolist()
+        [0.128, -0.019]
+    """
+    for name in refused.keys() & _OF_THE_FIT:
+        raise TypeError(f"doubly_robust does not take {name}=: it follows the fit's.")
+    refuse_keywords(doubly_robust, refused)
+    times = read_times(times)
+    _check(fit, weights)
+    study, treatment = fit.study, weights._model
+    codes = treatment.codes[study.places]
+    column, settings = _settings(study, treatment.treatment, codes, treatment.levels)
+    rows = study.rows
+    if censoring is not None:
+        rows = replace(rows, table=_censoring_rows(study, weights, censoring, data).table)
+    weight = restricted(study.pad(codes, -1) >= 0, weights.stage)
+    # Kaplan–Meier's curve must be that of the weighted rows. A Cox model needs no such weights.
+    followed = replace(study, rows=rows, weight=weight if censoring is None else study.mass)
+    population = study.mass
+    if weights._estimand == "att":
+        population = restricted(study.pad(codes, -1) == 1, study.mass)
+    risks = Augmented(
+        fit.standardized(column),
+        Arms(name=treatment.treatment, codes=codes, labels=treatment.levels, settings=settings),
+        weight=weight,
+        population=population,
+        curve=CensoringCurve(followed, censoring, codes),
+        models_survival=len(fit.causes) == len(study.outcome.causes)
+        and not isinstance(fit, RiskFit),
+    )
+    risks.curve.warn_of_large(risks.curve.at_events.value[risks.events_by(times.max())])
+    notes = (
+        f"Doubly robust risks, by {risks.group_name}. Outcome: {fit.definition.quantity.name}. "
+        f"Treatment: {weights._description}.",
+        risks.curve.note,
+        *fit.study.notes(),
+    )
+    return Curves(risks_at(risks, times, notes))
+
+
+def _check(fit: Fit, weights: TreatmentWeights) -> None:
+    if not isinstance(fit, Fit) or not isinstance(weights, TreatmentWeights):
+        raise TypeError(
+            "doubly_robust takes a fit and the result of iptw itself: "
+            "doubly_robust(jaxcr.cox(...), jaxcr.iptw(...), times)."
+        )
+    study, ours, theirs = fit.study, fit.study.sample, weights.sample
+    if not (ours.source.matches(theirs.source) and same_values(ours.positions, theirs.positions)):
+        raise ValueError(
+            "The fit and the weights were not computed on the same rows. Use one table for both, "
+            "in one order, and drop incomplete rows from it beforehand."
+        )
+    if not same_values(ours.counts, theirs.counts):
+        raise ValueError("Pass the same counts= to iptw and to the fit.")
+    if weights._estimand == "overlap":
+        raise ValueError(
+            "The propensity model defines the overlap population, so no outcome model can make up "
+            'for a wrong one. Use estimand="ate" or "att", or pass these weights to cuminc.'
+        )
+    if study.rows.weights is not None and study.estimated is None:
+        raise ValueError(
+            "The fit has fixed weights, which the propensity model lacks, so the two describe "
+            "different populations. Fit without weights=, or with the result of iptw itself."
+        )
+    if study.outcome.interval is not None or study.outcome.event.max() > len(study.outcome.causes):
+        raise ValueError(
+            "Weighting needs the time and the cause of every event. With intervals or unknown "
+            "causes, use fit.standardize."
+        )
+
+
+def _settings(
+    study: Study, treatment: str, codes: np.ndarray, groups: list[Label]
+) -> tuple[str, list[Label]]:
+    """The fit's column that holds the treatment, and its value under each."""
+    table = study.rows.table
+    try:
+        (column,) = [treatment] if treatment in table else formulas.columns_read([treatment], table)
+    except ValueError:
+        raise ValueError(
+            f"The treatment {treatment!r} must be one column of the outcome model. Put it in the "
+            "table, and name it in both formulas."
+        ) from None
+    own, values = levels(table[column])
+    pairs = np.unique(np.stack([codes, own]), axis=1)
+    if not pairs.shape[1] == len(values) == len(groups):
+        raise ValueError(
+            f"The fit's column {column!r} does not have one value for each of the weights' "
+            f"treatments, {listing(groups)}. Use one column of one table in both formulas."
+        )
+    return column, [values[k] for k in pairs[1]]
+
+
+def _censoring_rows(
+    study: Study, weights: TreatmentWeights, censoring: str, data: Table | None
+) -> Rows:
+    """The study's rows, with the columns that the model of censoring reads."""
+    expressions = formulas.factors(censoring)
+    if data is not None:
+        frame = as_frame(data)
+        if not study.sample.source.matches(Source.of(frame, study.rows.table.columns)):
+            raise ValueError("data must be the table of the fit, with its rows in the same order.")
+        return select_rows(frame.iloc[study.rows.positions], [], "raise", expressions=expressions)
+    theirs = weights._model.rows.table.iloc[study.places]
+    frame = pd.DataFrame(
+        {name: x.array for table in (theirs, study.rows.table) for name, x in table.items()},
+        theirs.index,
+    )
+    try:
+        formulas.columns_read(expressions, frame.columns)
+    except ValueError as error:
+        raise ValueError(
+            f"{error} The two models keep no other column, so pass the table too, as data=."
+        ) from None
+    return select_rows(frame, [], "raise", expressions=expressions)
