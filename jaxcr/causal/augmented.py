@@ -1,7 +1,7 @@
 """The curves behind `doubly_robust`: weighted shares, and a model's corrections to them."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -152,6 +152,21 @@ def _net_of_censoring(risks: RowFunction, weights: RowFunction) -> RowFunction:
         rows=(risks.rows, weights.rows),
         parent=join(risks.parent, weights.parent),
         width=risks.width + weights.width,
+        shortcut=partial(_with_quick_risks, risks, weights.width),
+    )
+
+
+def _with_quick_risks(risks: RowFunction, width: int, request: RowFunction) -> RowFunction | None:
+    """The same request through the model's own shortcut, if it has one."""
+    quick = risks.shortcut and risks.shortcut(risks._replace(rows=request.rows[0]))
+    if quick is None:
+        return None
+    assert isinstance(request.function, _NetOfCensoring)
+    return request._replace(
+        function=replace(request.function, risks=quick.function),
+        shared=(quick.shared, request.shared[1]),
+        width=quick.width + width,
+        shortcut=None,
     )
 
 
@@ -166,12 +181,17 @@ class _NetOfCensoring:
     weights: Function
     size: int  # of the first one's parent
 
-    def __call__(self, shared: Tree, row: Tree, parents: Array) -> Array:
-        weight = self.weights(shared[1], row[1], parents[self.size :]).reshape(1, -1, _PIECES + 1)
-        risk = self.risks(shared[0], row[0], parents[: self.size]).reshape(-1, *weight.shape[1:])
+    def prepare(self, shared: Tree, parents: Array) -> tuple[Tree, Array]:
+        own, rest = jnp.split(parents, [self.size])
+        return self.risks.prepare(shared[0], own) if hasattr(self.risks, "prepare") else own, rest
+
+    def __call__(self, shared: Tree, row: Tree, parents: tuple[Tree, Array]) -> Array:
+        weight = self.weights(shared[1], row[1], parents[1]).reshape(1, -1, _PIECES + 1)
+        risk = self.risks(shared[0], row[0], parents[0]).reshape(-1, *weight.shape[1:])
         so_far, final = risk[..., :-1], risk[..., -1:]
         remaining = jnp.minimum(ratio(final - so_far, 1 - so_far.sum(0, keepdims=True)), 1)
-        return final[..., 0] + (remaining * jnp.diff(weight)).sum(-1)
+        net = final[..., 0] + (remaining * jnp.diff(weight)).sum(-1)
+        return jnp.where(jnp.isinf(risk).any(), jnp.inf, net)  # as a shortcut says that it failed
 
 
 def _corrected_shares(

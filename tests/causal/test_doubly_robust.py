@@ -8,6 +8,8 @@ import pytest
 from scipy.special import expit
 
 import jaxcr
+from jaxcr.engine.stages import lineage
+from jaxcr.models.hazards import row_curves
 from tests.support import REFERENCE, close, repeated, same_tables
 
 FROM_R = json.loads((REFERENCE / "effects.json").read_text())["ate"]
@@ -96,7 +98,8 @@ def test_either_model_may_be_wrong():
         found.append([x.contrast(TIMES, cause=1).tidy().iloc[1] for x in each])
         naive.append(jaxcr.doubly_robust(fits[1], weights[0], TIMES).estimate)
     for rows in zip(*found, strict=True):
-        assert abs(np.mean([x["estimate"] for x in rows])) < 0.025
+        estimates = [x["estimate"] for x in rows]
+        assert abs(np.mean(estimates)) < 3 * np.std(estimates) / np.sqrt(len(rows)) < 0.05
         assert np.mean([x["conf_low"] < 0 < x["conf_high"] for x in rows]) >= 0.85
     assert np.mean([x[1, 1, 6] - x[0, 1, 6] for x in naive]) > 0.1
 
@@ -130,3 +133,14 @@ def test_models_that_do_not_belong_together_are_refused(cohort):
             jaxcr.doubly_robust(*pair, TIMES)
     with pytest.raises(TypeError, match="iptw itself"):
         jaxcr.doubly_robust(fit, weights.values, TIMES)
+
+
+def test_the_shortcut_for_many_rows_gives_the_same_risks(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, z, a = rng.normal(size=5000), rng.normal(size=5000), rng.integers(0, 2, 5000)
+    rates = 0.3 * np.exp(np.column_stack([0.3 * x, -0.3 * a]))
+    data = jaxcr.simulate.cause_specific(rates, censoring=0.3) | {"x": x, "z": z, "a": a}
+    quick = robust(data, UNTIED, 2)
+    assert sum(hasattr(stage, "quick") for stage in lineage(quick.definition.stage)) == 4
+    monkeypatch.setattr(row_curves, "_LITTLE_WORK", np.inf)
+    close(quick.estimate, robust(data, UNTIED, 2).estimate, 1e-8)

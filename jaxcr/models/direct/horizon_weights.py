@@ -52,7 +52,7 @@ class CensoringCurve:
     def __init__(
         self, study: Study, right: str | None = None, groups: np.ndarray | None = None
     ) -> None:
-        if study.outcome.entry is not None:
+        if study.outcome.entry is not None and study.outcome.entry.any():
             raise ValueError(
                 "Censoring weights need every row followed from time 0, so they cannot take "
                 "delayed entry or (start, stop] rows. Write Surv(time, event), with one row a "
@@ -64,7 +64,7 @@ class CensoringCurve:
         is_censored = study.outcome.event == 0
         # Times become ranks, with each censoring half a step after the events at its time.
         time = 2.0 * study.line.exit[study.places] + 1 + is_censored
-        ordered = replace(study, outcome=replace(study.outcome, time=time))
+        ordered = replace(study, outcome=replace(study.outcome, entry=None, time=time))
         self._times, marks = ordered.line.times, study.pad(is_censored.astype(int), 0)
         self._model: tuple[Stage, ...] = ()
         if right is not None and is_censored.any():

@@ -65,7 +65,7 @@ def pseudo_values(
     times = read_times(times)
     options = Options(censored=censored, combine=combine, counts=counts, missing=missing)
     study = prepare(formula, data, options)
-    if study.outcome.entry is not None:
+    if study.outcome.entry is not None and study.outcome.entry.any():
         raise ValueError(
             "With delayed entry, pseudo-values do not have the mean of the risk that they stand "
             "for. Write Surv(time, event) for rows followed from time 0, or use cox or fine_gray."
