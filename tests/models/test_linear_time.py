@@ -122,7 +122,8 @@ def test_cox_incidence_on_wide_predictors_and_four_causes(n_causes, spread, stra
     monkeypatch.setattr(row_curves, "_LITTLE_WORK", 0)
     monkeypatch.setattr(row_curves, "_LEAST_GAIN", 0)
     agree(fit.standardize("a", times), direct[0])
-    assert is_quick(each := fit.predict(data, times))
+    each = fit.predict(data, times)
+    assert is_quick(each)
     close(each.estimate, direct[1].estimate, 1e-8)
 
     monkeypatch.setattr("jaxcr.core.pooling._AIM", 1e-2)
