@@ -137,5 +137,6 @@ def _read_incidence(added: Array, steps: Steps, stratum: Array | int) -> Array:
 def _sums_through(steps: Array, reads: AnyArray) -> Array:
     """For each cause, the sums of that many steps."""
     if len(reads) <= _FEW_TIMES:
-        return steps @ (jnp.arange(steps.shape[1])[:, None] < reads[None]).astype(steps.dtype)
+        cells = jnp.arange(steps.shape[1], dtype=reads.dtype)
+        return steps @ (cells[:, None] < reads[None]).astype(steps.dtype)
     return jnp.pad(jax.vmap(running_sum)(steps), ((0, 0), (1, 0)))[:, reads]
