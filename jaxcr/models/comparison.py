@@ -54,7 +54,8 @@ def compare(
             `{"age": "Age, years", "F": "Female", "sex[T.M]": "Male"}`. Other keys are ignored.
         p_values: Whether to add a column of Wald p-values after each model's.
         layout: `"terms"` has a row for each cause and coefficient. `"paper"` sets levels under
-            their variable, with reference rows and the numbers of people and events.
+            their variable, with reference rows and the numbers of people and events. A spline
+            or a polynomial gets one row there, with its joint test, and is not plotted.
 
     Returns:
         A DataFrame of text. Its `.plot(ax=None)` is a forest plot, and `.notes` are its footnotes.
@@ -81,7 +82,7 @@ def compare(
     lines = pd.concat(tables, ignore_index=True)
     lines["cause"] = terms.relabelled(lines["cause"], labels)
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
-    draw = partial(forest, lines, level=level)
+    draw = partial(forest, lines[~lines["is_curve"]], level=level)
     if layout == "paper":
         source = f"percentile intervals from {bootstrap:,} replicates" if bootstrap else "intervals"
         notes.insert(0, f"Hazard ratios with {100 * level:g}% {source}. {_kinds(fits)}".strip())
@@ -90,6 +91,9 @@ def compare(
                 "A variable's own ratios hold where those it interacts with are at their reference "
                 "level, or 0."
             )
+        if lines["is_curve"].any():
+            joint = " Its p-value tests all its coefficients at once." * p_values
+            notes.append(f"A curve has no single ratio.{joint}")
         if any(fit.study.rows.weights is not None for fit in fits):
             notes.append("The numbers of people and events are not weighted.")
         return PaperTable.of(_paper(lines, p_values), draw, notes)
@@ -105,6 +109,8 @@ def compare(
 def forest(ratios: pd.DataFrame, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     from jaxcr.display.plots import forest as draw
 
+    if ratios.empty:
+        raise ValueError("Every term is a curve. Draw one with fit.contrast(...).plot().")
     return draw.forest(ratios, draw.Axis("Hazard ratio", 1.0, True), ax, level=level)
 
 
@@ -160,8 +166,24 @@ def _summaries(fit: MixtureFit) -> Estimates:
 def _outlined(part: _Ratios, labels: terms.Labels, counted: bool) -> Iterator[pd.DataFrame]:
     """For each model and cause, the ratios with their reference rows."""
     for (_, cause), table in part.table.groupby(["model", "cause"], sort=False):
-        lines = terms.outlined(table, part.fit._encoders(cause), labels)
-        yield _with_counts(lines, part.fit, cause) if counted else lines
+        lines = terms.outlined(table, part.fit._encoders(cause), labels).assign(is_curve=False)
+        if counted:
+            lines = _with_counts(_as_curves(lines, part.fit, cause), part.fit, cause)
+        yield lines
+
+
+def _as_curves(lines: pd.DataFrame, fit: Fit, cause: Label) -> pd.DataFrame:
+    """One line for each spline, since the ratios of its basis mean nothing to a reader."""
+    is_curve = (
+        lines["level"].str.fullmatch(r"basis \d+").groupby(lines["variable"]).transform("all")
+    )
+    if not is_curve.any():
+        return lines
+    tests = fit.test_terms().set_index(["cause", "term"])["p_value"]
+    found = [terms.term_of(name, fit._encoders(cause)) for name in lines["term"][is_curve]]
+    lines = lines.assign(is_curve=is_curve, level=lines["level"].mask(is_curve, ""))
+    lines.loc[is_curve, "p_value"] = [tests[cause, x[0]] if x else np.nan for x in found]
+    return lines[~(is_curve & lines["variable"].duplicated())]
 
 
 def _with_counts(lines: pd.DataFrame, fit: Fit, cause: Label) -> pd.DataFrame:
@@ -195,7 +217,9 @@ def _paper(lines: pd.DataFrame, p_values: bool) -> pd.DataFrame:
         own = cells.setdefault((row.cause, row.variable, row.level), {})
         prefix = "" if is_shared else f"{row.model}, "
         own |= {f"{prefix}n": row.n, f"{prefix}events": row.events, row.model: "Reference"}
-        if not row.is_reference:
+        if row.is_curve:
+            own[row.model] = "Curve"
+        elif not row.is_reference:
             own[row.model] = ratio_with_limits(row.estimate, row.conf_low, row.conf_high)
         if p_values:
             own[f"{row.model}, p"] = "" if row.is_reference else p_value(row.p_value)

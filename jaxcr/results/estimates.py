@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from distributed import Client
     from matplotlib.axes import Axes
 
+_MOST_COVARIATES = 6  # that are printed beside predictions
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates:
@@ -130,5 +132,10 @@ class Estimates:
 
 def display_of(definition: Definition) -> Display:
     size = len(definition.labels)
-    table = definition.tidy(rows_to_show(size))
+    rows = rows_to_show(size)
+    table = definition.tidy(rows)
+    if (patterns := definition.patterns) is not None:
+        varying = [x for x in patterns if x not in table and patterns[x].nunique() > 1]
+        for place, name in enumerate(varying if len(varying) <= _MOST_COVARIATES else (), start=1):
+            table.insert(place, name, patterns[name].to_numpy()[rows // (size // len(patterns))])
     return Display(definition.quantity.name, table, definition.notes, size)

@@ -8,6 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxcr
+from jaxcr.display.tables import p_value
 
 FORMULA = "Surv(months, event) ~ x + arm"
 
@@ -43,6 +44,27 @@ def test_fits_with_other_rows_or_references_keep_their_own(trial):
     assert (table["Cox"][1], table["Cox 2"][2]) == ("Reference", "Reference")
     assert (table["Cox, n"][0], table["Cox 2, n"][0]) == ("300", "299")
     assert sum(x.get_text() == "Reference" for x in table.plot(Figure().subplots()).texts) == 2
+
+
+def test_a_spline_is_one_row_of_a_paper_with_its_joint_test(trial):
+    fit = jaxcr.cox("Surv(months, event) ~ ns(x, 2) + arm", trial)
+    table = jaxcr.compare(fit, layout="paper", p_values=True)
+    curves = table[table["Cox"] == "Curve"]
+    tests = fit.test_terms().query("term == 'ns(x, 2)'")
+    assert curves["Cox, p"].tolist() == [p_value(x) for x in tests["p_value"]]
+    assert (len(table), set(curves["n"])) == (9, {"300"})
+    assert not any("ns(" in x.get_text() for x in table.plot(Figure().subplots()).texts)
+    assert len(jaxcr.compare(fit)) == len(fit.coef)
+    with pytest.raises(ValueError, match="Every term is a curve"):
+        jaxcr.compare(jaxcr.cox("Surv(months, event) ~ ns(x, 2)", trial), layout="paper").plot()
+
+
+def test_predictions_print_the_covariates_that_differ(trial):
+    fit = jaxcr.cox(FORMULA, trial, cause=1)
+    new = {"x": [0, 7], "arm": ["new_drug"] * 2}
+    lines = repr(fit.predict(new, [2, 6], "conditional")).splitlines()[2:7]
+    assert [x.split()[:2] for x in lines] == [["row", "x"], *[["0", "0"]] * 2, *[["1", "7"]] * 2]
+    assert "new_drug" not in "".join(lines)
 
 
 def test_exports_escape_their_text(trial, tmp_path):

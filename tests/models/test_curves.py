@@ -128,6 +128,19 @@ def test_quick_errors_of_contrasts_equal_the_general_engine(cohort, measure):
     close(contrast.tidy()["std_error"] / general, np.ones(4), 1e-9)
 
 
+def test_event_free_time_is_the_area_under_kaplan_meier(cohort):
+    model = "Surv(entry, time, event) ~ a"
+    curves = jaxcr.cuminc(model, cohort, weights="w")
+    merged = jaxcr.cuminc(model, cohort, weights="w", combine={"any": [1, 2, 3]})
+    free, lost = curves.time_free(2).tidy(), merged.time_lost(2).tidy()
+    close(free["estimate"], 2 - lost["estimate"], 1e-12)
+    close(free["std_error"], lost["std_error"], 1e-12)
+    close(curves_of([1, 2, 3, 4], [1, 2, 0, 0]).time_free(4).estimate, [1 + 3 / 4 + 2 / 2], 1e-12)
+    assert curves_of([1, 2, 3, 4], [1, 2, 0, 0]).time_free(5).estimate.isna().all()
+    with pytest.raises(ValueError, match="every cause"):
+        jaxcr.cuminc(model, cohort, conditional=True).time_free(2)
+
+
 def test_log_log_limits(cohort):
     row = jaxcr.cuminc(BY_ARM, cohort).at(6).tidy().iloc[0]
     reach = 1.959964 * row["std_error"] / (row["estimate"] * -np.log(row["estimate"]))

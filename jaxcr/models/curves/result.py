@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from jaxcr.data.outcome import choose
 from jaxcr.data.types import Label
@@ -92,6 +93,36 @@ class Curves(Estimates):
         labels = label_grid(group=risks.groups, cause=risks.causes, time=horizons)
         quantity = Quantity(risks.named("restricted mean time lost"), LOG, largest=horizons[0])
         return self._derived(labels, Values(risks.time_lost(horizons[0])), quantity)
+
+    def time_free(self, horizon: float) -> Estimates:
+        """The restricted mean event-free time: the horizon less the time lost to every cause.
+
+        Args:
+            horizon: The time up to which the mean is taken.
+
+        Returns:
+            Estimates by group, in the unit of follow-up.
+
+        Examples:
+            >>> import jaxcr
+            >>> curves = jaxcr.cuminc("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
+            >>> curves.time_free(120).estimate.round(1).tolist()
+            [83.0, 74.8]
+        """
+        risks = self.definition.risks
+        if risks.conditional or len(risks.causes) < len(risks.study.outcome.causes):
+            raise ValueError(
+                "Event-free time needs the cumulative incidence of every cause. Drop "
+                "conditional=True, or fit the model without cause=."
+            )
+        lost = self.time_lost(horizon).definition
+        end = lost.quantity.largest
+        sums = sparse.kron(sparse.eye_array(len(risks.groups)), np.ones((1, len(risks.causes))))
+        return self._derived(
+            label_grid(group=risks.groups, time=np.array([end])),
+            Values(Linear(-sums, lost.stage, offset=end)),
+            Quantity("Restricted mean event-free time", LOG, largest=end),
+        )
 
     def contrast(
         self,

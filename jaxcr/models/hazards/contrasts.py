@@ -14,14 +14,14 @@ from jaxcr.data.design import Encoder
 from jaxcr.data.formula import columns_read
 from jaxcr.data.table import as_frame
 from jaxcr.data.types import Label, Table
-from jaxcr.display.tables import Display, rows_to_show, with_ratios
+from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import listing, unknown
 from jaxcr.models.hazards.model import CauseFit, HazardModel
 from jaxcr.models.study.requests import check_result_size
 from jaxcr.models.study.strata import strata_of
 from jaxcr.results.definition import Coefficients, Definition, Quantity
-from jaxcr.results.estimates import Estimates, display_of
+from jaxcr.results.estimates import Estimates
 from jaxcr.results.labels import label_array, label_grid
 
 if TYPE_CHECKING:
@@ -48,14 +48,8 @@ class Contrasts(Estimates):
         return draw_effects(self.definition, name, level, ax)
 
     def _display(self) -> Display:
-        shown, patterns = display_of(self.definition), self.definition.patterns
-        assert patterns is not None
-        table = with_ratios(shown.table)
-        rows = rows_to_show(shown.n_rows) // (shown.n_rows // len(patterns))
-        varying = [x for x in patterns if x not in table and patterns[x].nunique() > 1]
-        for place, name in enumerate(varying, start=1):
-            table.insert(place, name, patterns[name].to_numpy()[rows])
-        return shown._replace(table=table)
+        shown = super()._display()
+        return shown._replace(table=with_ratios(shown.table))
 
 
 def contrast(
