@@ -1,161 +1,119 @@
-"""The analysis behind `jaxcr report`, as sections of plain tables."""
+"""The analysis behind `jaxcr report`: which models it fits, and what a reader must know of them."""
 
-import warnings
-from functools import partial
-from typing import TypedDict
-
+import numpy as np
 import pandas as pd
 
 import jaxcr
-from jaxcr.data.formula import categorized, factors, sides
-from jaxcr.data.table import is_label
-from jaxcr.data.types import Label
-from jaxcr.display.document import Document, Figure, Section
-from jaxcr.display.tables import Display, side_by_side
-from jaxcr.messages import warn
-from jaxcr.models.comparison import forest, hazard_ratios
-from jaxcr.models.fit import Fit
-from jaxcr.models.hazards.diagnostics import drift_tests
-from jaxcr.models.hazards.figures import schoenfeld_figure
+from jaxcr.cli import checks, incidence, ratios
+from jaxcr.cli.request import Request
+from jaxcr.data.formula import categorized, factors
+from jaxcr.data.table import is_label, levels
+from jaxcr.display.document import Document, Section, Table
+from jaxcr.messages import listing, plural, warn
+from jaxcr.models.comparison import ratios_of
 from jaxcr.models.hazards.result import HazardFit
-from jaxcr.models.study.requests import round_times
-from jaxcr.results.estimates import display_of
+from jaxcr.models.mixture.ratios import default_method
+from jaxcr.models.study.study import Study
 
 _MOST_NUMERIC_GROUPS, _MOST_GROUPS = 6, 12
-_MOST_RESIDUAL_PANELS = 12
 
 
-class Shared(TypedDict):
-    """The keywords that every analysis of a report gets."""
-
-    censored: list[Label] | None
-    missing: str
-
-
-def analyse(
-    formula: str,
-    data: pd.DataFrame,
-    shared: Shared,
-    mixture: bool,
-    bootstrap: int,
-    seed: int,
-) -> Document:
+def analyse(request: Request, data: pd.DataFrame) -> Document:
     """Both hazards of every cause, beside the risks, as Lau (2009) and Varadhan (2010) advise."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        cox = jaxcr.cox(formula, data, **shared)
-        study = cox.study
-        if study.outcome.event.all() and shared["censored"] is None:
-            warn("Nobody is censored. If one of the causes means censored, name it in --censored.")
-        # Every section uses the rows of the regression.
-        data = data.iloc[study.rows.positions]
-        fine_gray = jaxcr.fine_gray(formula, data, **shared)
-        fits: list[Fit] = [cox, fine_gray]
-        if mixture:
-            fits.append(jaxcr.mixture(formula, data, **shared))
-        sections = [
-            _events(cox),
-            *_incidence(cox, data, shared),
-            _hazard_ratios(fits, bootstrap, seed),
-            *_proportionality(cox, fine_gray),
-        ]
-        if mixture:
-            sections.append(Section("mixture", fits[2].tidy(), display_of(fits[2].definition)))
-    messages = [str(x.message) for x in caught if issubclass(x.category, UserWarning)]
-    facts = {"formula": formula, "n": cox.n, "converged": all(fit.converged for fit in fits)}
-    return Document(facts, list(dict.fromkeys(messages)), sections)
+    formula, shared = request.formula, request.shared
+    cox = jaxcr.cox(formula, data, strata=request.strata, id=request.id, **shared)
+    study = cox.study
+    if study.outcome.event.all() and shared["censored"] is None:
+        warn("Nobody is censored. If one of the causes means censored, name it in --censored.")
+    # Every section uses the rows of the regression.
+    data, group = data.iloc[study.rows.positions], _first_group(study)
+    fits = [cox]
+    if _has_one_history(study, "Fine–Gray", study.covariates):
+        fits.append(jaxcr.fine_gray(formula, data, strata=request.strata, id=request.id, **shared))
+    sections = [_cohort(request, data, cox, group)]
+    if _has_one_history(study, "Cumulative incidence", [] if group is None else [group]):
+        sections.append(incidence.section(request, data, group))
+    mixtures = [jaxcr.mixture(formula, data, **shared)] if request.mixture else []
+    parts = list(ratios_of([*fits, *mixtures], ratios.LEVEL, request.bootstrap, request.seed))
+    sections += [*ratios.sections(parts, request.bootstrap), checks.section(fits)]
+    facts = {
+        "formula": formula,
+        "n": cox.n,
+        "converged": all(part.fit.converged for part in parts),
+        "time_unit": "days" if study.outcome.is_in_days else None,
+    }
+    for fit in mixtures:
+        method = default_method(fit.study, fit.prior)
+        facts |= {"mixture_prior": fit.prior, "mixture_method": method}
+    return Document(facts, [*_design(request, study), *_codes(study, group)], [], sections)
 
 
-def _events(cox: HazardFit) -> Section:
-    censored, *events = cox.study.event_counts()
-    table = pd.DataFrame({"outcome": [*cox.causes, "censored"], "count": [*events, censored]})
-    table["share"] = table["count"] / cox.n
-    return Section("events", table, Display("Events", table))
-
-
-def _incidence(cox: HazardFit, data: pd.DataFrame, shared: Shared) -> list[Section]:
-    group = _first_group(cox)
-    formula = f"{sides(cox.study.formula, '')[0]} ~ {group or 1}"
-    curves = jaxcr.cuminc(formula, data, **shared)
-    shortest = curves.definition.labels.groupby("group", sort=False)["time"].max().min()
-    table = curves.at(round_times(shortest, 4)[1:]).tidy()
-    title = "Cumulative incidence" + (f" by {group.strip('`')}" if group else "")
-    columns = min(len(cox.causes), 3) if group else 1
-    size = (max(6.2, 5.0 * columns), 4.4 * (-(-len(cox.causes) // columns) if group else 1))
-    figures = [Figure(title, curves.plot, size)] if len(cox.causes) <= _MOST_RESIDUAL_PANELS else []
-    sections = [
-        Section(
-            "incidence",
-            table,
-            Display(title, table, ["Aalen–Johansen, with 95% log-log intervals."]),
-            figures,
-        )
-    ]
-    if group:
-        tests = jaxcr.gray_test(formula, data, **shared)
-        sections.append(
-            Section("gray_test", tests, Display("Gray's test of equal incidence", tests))
-        )
-    return sections
-
-
-def _first_group(cox: HazardFit) -> str | None:
-    """The first term, if it holds a few labels or a few whole numbers."""
-    first = factors(cox.study.right)[0]
-    name = categorized(first) or first.strip("`")
-    if name not in cox.study.rows.table:
+def _first_group(study: Study) -> str | None:
+    """The first term's column, if it holds a few labels or a few numbers."""
+    if not (terms := factors(study.right)):
+        raise ValueError("A report needs a covariate on the formula's right side.")
+    name = categorized(terms[0]) or terms[0].strip("`")
+    if name not in study.rows.table:
         return None
-    values = cox.study.rows.table[name]
-    most = _MOST_GROUPS if is_label(values) or categorized(first) else _MOST_NUMERIC_GROUPS
-    return f"`{name}`" if values.nunique() <= most else None
+    values = study.rows.table[name]
+    most = _MOST_GROUPS if is_label(values) or categorized(terms[0]) else _MOST_NUMERIC_GROUPS
+    return name if values.nunique() <= most else None
 
 
-def _hazard_ratios(fits: list[Fit], bootstrap: int, seed: int) -> Section:
-    table = hazard_ratios(tuple(fits), 0.95, bootstrap, seed)
-    intervals = (
-        f"percentile intervals from {bootstrap:,} bootstrap replicates"
-        if bootstrap
-        else "intervals"
-    )
-    notes = [
-        f"With 95% {intervals}. Cox gives cause-specific hazard ratios: the rate among those still "
-        "event-free. Fine–Gray gives subdistribution hazard ratios: the direction of the effect on "
-        "cumulative incidence."
-    ]
-    if len(fits) > 2:
-        notes.append(
-            "The mixture's ratios change with time, and are summarised over the event times."
-        )
+def _has_one_history(study: Study, what: str, columns: list[str]) -> bool:
+    """Covariates that change, or events that recur, suit the Cox model alone."""
+    try:
+        study.check_one_history("It", columns)
+    except ValueError as error:
+        warn(f"{what} is left out. {error}")
+        return False
+    return True
 
-    figures = (
-        [Figure("Hazard ratios", partial(forest, table), (7.5, 1.5 + 0.22 * len(table)))]
-        if len(table) <= 120
-        else []
-    )
+
+def _cohort(request: Request, data: pd.DataFrame, cox: HazardFit, group: str | None) -> Section:
+    table = jaxcr.describe(request.formula, data, by=group, id=request.id, **request.shared)
+    censored, *events = cox.study.event_counts()
+    counts = pd.DataFrame({"outcome": [*cox.causes, "censored"], "count": [*events, censored]})
+    counts["share"] = counts["count"] / cox.n
+    caption = "Covariates, events and follow-up" + (f", by {group}" if group else "")
     return Section(
-        "hazard_ratios", table, Display("Hazard ratios", side_by_side(table), notes), figures
+        "The cohort", [Table(caption, table)], {"events": counts, "description": table.tidy()}
     )
 
 
-def _proportionality(cox: HazardFit, fine_gray: HazardFit) -> list[Section]:
-    tests = []
-    for name, fit in (("Cox", cox), ("Fine–Gray", fine_gray)):
-        model = fit.model
-        for each in (x for x in model.causes if x.optimum.converged):
-            try:
-                tests.append(drift_tests(model, each, model.is_fine_gray))
-                tests[-1].insert(0, "model", name)
-            except ValueError as error:
-                warn(f"Proportionality was not checked for {name}. {error}")
-    if not tests:
+def _design(request: Request, study: Study) -> list[str]:
+    notes, clusters, weights = [], request.shared["cluster"], request.shared["weights"]
+    if study.outcome.is_in_days:
+        notes.append("Time is in days.")
+    if study.episodes:
+        assert study.histories is not None
+        subjects = plural(int((study.histories.previous < 0).sum()), "subject")
+        notes.append(f"The rows are the follow-up of {subjects}.")
+    if request.strata:
+        notes.append(
+            f"The models and Gray's test are stratified by {', '.join(request.strata)}. The curves "
+            "are not."
+        )
+    if weights:
+        notes.append(f"Estimates are weighted by {weights}, and their errors are robust.")
+    if clusters:
+        count = plural(study.sample.n_units, "cluster")
+        notes.append(f"Errors and tests allow for {count} of {', '.join(clusters)}.")
+    elif study.clustered:
+        notes.append("Events recur, so errors are robust by subject.")
+    return notes
+
+
+def _codes(study: Study, group: str | None) -> list[str]:
+    """Numbers make groups for the curves, but a slope in the models."""
+    if group is None or categorized(factors(study.right)[0]) or is_label(study.rows.table[group]):
         return []
-    table = pd.concat(tests, ignore_index=True)
-    figures, count = [], len(cox.definition.labels)
-    if cox.converged and count <= _MOST_RESIDUAL_PANELS:
-        size = (10.0, 2.9 * -(-count // (2 if count == 4 else 3 if count <= 9 else 4)))
-        title = "Scaled Schoenfeld residuals of the Cox models"
-        figures = [Figure(title, partial(schoenfeld_figure, cox.model), size)]
-    note = "A small p-value says that the ratio changes with time, so the one above is an average."
+    codes = levels(study.rows.table[group])[1]
+    if np.diff(np.array(codes, float)).tolist() == [1]:
+        return []  # the slope is then the contrast of the two groups
+    name = group if group.isidentifier() else f"`{group}`"
     return [
-        Section("proportionality", table, Display("Proportional hazards", table, [note]), figures)
+        f"{group} holds the numbers {listing(codes)}. Table 1, the curves and Gray's test take "
+        "each as a group, but the models take it as a number, with one ratio for each unit more. "
+        f"To compare its groups there too, write C({name}) in the formula."
     ]

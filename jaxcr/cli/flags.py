@@ -11,11 +11,9 @@ _REWORDINGS = {
     r"labels=False": "--no-labels",
     r'decimal="(.)"': r"--decimal '\1'",
     r"no use for '(\w+)'": r"no use for --\1",
-    r"(?<=[ (])(censored|encoding|decimal|sheet|dates)=": r"--\1",
+    r"(?<=[ (])(censored|encoding|decimal|sheet|dates|strata|cluster|id|weights)=": r"--\1",
     # These have no flag.
-    r"(?<= )(combine|strata|cluster|dists|unknown|weights|id|time_varying)=(\"\w+\")?": (
-        r"\g<0> (in Python)"
-    ),
+    r"(?<= )(combine|dists|prior|unknown|time_varying)=(\"\w+\")?": (r"\g<0> (in Python)"),
 }
 _DATES = re.compile(r"""jaxcr\.read\(\.\.\., dates=\{['"](.*?)['"]: '(.*?)'\}\)""")
 

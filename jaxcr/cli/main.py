@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import math
 import os
 import sys
 from collections.abc import Sequence
@@ -60,6 +61,21 @@ def _parser() -> argparse.ArgumentParser:
         help="what to do with incomplete rows",
     )
     add(
+        "--times",
+        type=_times,
+        action="extend",
+        metavar="T1,T2",
+        help="at which to give the cumulative incidence (default: a few round ones)",
+    )
+    for flag, metavar, meaning in (
+        ("--reference", "COLUMN=LEVEL", "the level that the others are compared with"),
+        ("--strata", "COLUMN", "each of its levels has its own baseline hazard"),
+        ("--cluster", "COLUMN", "errors allow for dependence within its levels"),
+    ):
+        add(flag, action="append", default=[], metavar=metavar, help=f"{meaning}; may repeat")
+    add("--id", metavar="COLUMN", help="names the subject, where follow-up is in several rows")
+    add("--weights", metavar="COLUMN", help="sampling or inverse-probability weights")
+    add(
         "--bootstrap",
         type=_whole,
         default=0,
@@ -88,6 +104,16 @@ def _whole(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
     return int(text)
+
+
+def _times(text: str) -> list[float]:
+    try:
+        times = [float(x) for x in text.split(",")]
+    except ValueError:
+        times = [math.nan]
+    if not all(0 <= x < math.inf for x in times):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of times, such as 12,60,120")
+    return times
 
 
 def _demo(options: argparse.Namespace) -> None:

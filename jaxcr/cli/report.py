@@ -7,11 +7,14 @@ from pathlib import Path
 import pandas as pd
 
 import jaxcr
-from jaxcr.cli.analysis import Shared, analyse
+from jaxcr.cli.analysis import analyse
 from jaxcr.cli.flags import EXAMPLE, in_flags
+from jaxcr.cli.request import Request, Shared
 from jaxcr.data.files.dated import with_dates
-from jaxcr.data.formula import outcome_arguments, sides
+from jaxcr.data.formula import columns_read, factors, outcome_arguments, sides
+from jaxcr.data.table import column, levels
 from jaxcr.data.types import Label
+from jaxcr.messages import unknown
 
 
 def report(options: argparse.Namespace) -> None:
@@ -20,6 +23,11 @@ def report(options: argparse.Namespace) -> None:
         raise OSError(f"Cannot write {page}: --html needs a file in a folder that exists.")
     if page is not None and page.resolve() == Path(options.file).resolve():
         raise OSError(f"--html would overwrite the data, {page}. Choose another name.")
+    if options.mixture and (options.strata or options.id):
+        raise ValueError(
+            "--mixture does not go with --strata or --id: it has no baseline to stratify, and "
+            "needs one row a subject."
+        )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         data = jaxcr.read(
@@ -30,35 +38,89 @@ def report(options: argparse.Namespace) -> None:
             labels=options.labels,
         )
         data = _dated(data, options.dates)
-    shared = Shared(
-        censored=_censored(options.censored, options.formula, data), missing=options.missing
-    )
-    document = analyse(
-        options.formula, data, shared, options.mixture, options.bootstrap, options.seed
-    )
-    of_file = [str(x.message) for x in caught if issubclass(x.category, UserWarning)]
-    document.warnings[:] = map(in_flags, dict.fromkeys([*of_file, *document.warnings]))
+        for text in options.reference:
+            data = _with_reference(data, text, options.formula)
+        document = analyse(_request(options, data), data)
+    messages = (str(x.message) for x in caught if issubclass(x.category, UserWarning))
+    document = document._replace(warnings=list(dict.fromkeys(map(in_flags, messages))))
     if page is not None:
+        import matplotlib
+
+        matplotlib.use("agg")  # a command opens no window
         page.write_text(document.html(), encoding="utf-8")
     print(document.json() if options.json else document.text())
+
+
+def _request(options: argparse.Namespace, data: pd.DataFrame) -> Request:
+    return Request(
+        formula=options.formula,
+        shared=Shared(
+            censored=_censored(options.censored, options.formula, data),
+            missing=options.missing,
+            weights=options.weights,
+            cluster=_columns(options.cluster, data),
+        ),
+        strata=_columns(options.strata, data),
+        id=options.id,
+        times=options.times and sorted(set(options.times)),
+        mixture=options.mixture,
+        bootstrap=options.bootstrap,
+        seed=options.seed,
+    )
+
+
+def _columns(texts: list[str], data: pd.DataFrame) -> list[str] | None:
+    """Commas separate names, unless a column has them in its own."""
+    names = [[x] if x in data else [name.strip() for name in x.split(",")] for x in texts]
+    return list(dict.fromkeys(name for each in names for name in each)) or None
+
+
+def _with_reference(data: pd.DataFrame, text: str, formula: str) -> pd.DataFrame:
+    """From COLUMN=LEVEL. That level comes first, and numbers become levels in every section."""
+    splits = [(text[:k], text[k + 1 :]) for k, x in enumerate(text) if x == "="]
+    if not splits:
+        raise ValueError(f"--reference must look like sex=M, not {text!r}.")
+    name, level = next((x for x in splits if x[0] in data), splits[0])
+    values = column(data, name)
+    left, right = sides(formula, EXAMPLE)
+    expressions = [*filter(None, outcome_arguments(left)), *factors(right)]
+    uses = {x for x in expressions if name in columns_read([x], data.columns)}
+    # In any other expression, the type or the order of the levels could matter.
+    if not uses or not uses <= {f"`{name}`", f"C({name})", f"C(`{name}`)"} & {*factors(right)}:
+        raise ValueError(
+            f"--reference needs {name!r} on the formula's right side as it is, and within no "
+            f"function. Otherwise write C(..., ref={level!r}) there."
+        )
+    codes, found = levels(values)
+    found = [int(x) if isinstance(x, float) and x.is_integer() else x for x in found]
+    known = _by_text(found)
+    if level not in known:
+        raise unknown(f"level of {name!r} called", level, found)
+    order = sorted(found, key=lambda x: x != known[level])
+    labelled = pd.Categorical.from_codes(codes, found)
+    return data.assign(**{name: labelled.reorder_categories(order)})
 
 
 def _dated(data: pd.DataFrame, texts: list[str]) -> pd.DataFrame:
     """Each text is COLUMNS=ORDER, COLUMNS or ORDER. The most specific is applied first."""
     for text in sorted(texts, key=lambda x: ("=" not in x, x not in data and "," not in x)):
         columns, _, order = (text, "", "") if text in data else text.partition("=")
-        names = [columns] if columns in data else [x.strip() for x in columns.split(",")]
+        names = _columns([columns], data) or []
         is_alone = not order and (len(names) == 1 or "%" in text)
         data = with_dates(data, text if is_alone else dict.fromkeys(names, order or None))
     return data
 
 
 def _censored(texts: list[str] | None, formula: str, data: pd.DataFrame) -> list[Label] | None:
-    """A label arrives as text, and must be compared with the column's own type."""
     if texts is None:
         return None
     name = outcome_arguments(sides(formula, EXAMPLE)[0]).event.strip("`")
     labels = data[name].dropna().unique().tolist() if name in data else [False, True]
-    known = {str(label): label for label in labels}
-    known |= {f"{label:g}": label for label in labels if isinstance(label, float | bool)}
+    known = _by_text(labels)
     return [known.get(text, 0 if text == "0" else text) for text in texts if text]
+
+
+def _by_text(labels: list[Label]) -> dict[str, Label]:
+    """A label arrives as text, and must be compared with the column's own type."""
+    numbers = {f"{label:g}": label for label in labels if isinstance(label, float | bool)}
+    return {str(label): label for label in labels} | numbers

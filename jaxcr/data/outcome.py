@@ -30,7 +30,8 @@ class Outcome:
     time: np.ndarray  # the middle of an interval stands for it
     event: np.ndarray  # an event of unknown cause has the code after the last cause's
     causes: list[Label]  # the user's label for each code from 1
-    time_name: str
+    time_name: str  # for an axis
+    is_in_days: bool  # as a difference of dates is. Otherwise the unit is not known
     interval: tuple[np.ndarray, np.ndarray] | None = None  # equal ends for an exact time
 
     def codes(self, cause: Label) -> list[int]:
@@ -55,7 +56,8 @@ def read_outcome(
     unknown_cause: Censored = None,
 ) -> Outcome:
     time_name, event_name = arguments.time.strip("`"), arguments.event.strip("`")
-    time = non_negative(in_days(evaluate(arguments.time, table)), time_name)
+    spans = evaluate(arguments.time, table)
+    time, is_in_days = non_negative(in_days(spans), time_name), spans.dtype.kind == "m"
     values = evaluate(arguments.event, table)
     event, causes = _code_events(values, event_name, censored, combine, unknown_cause)
     entry, interval = None, None
@@ -72,7 +74,13 @@ def read_outcome(
             is_late |= entry > interval[0] * (1 + 1.5e-8)
         refuse_rows(is_late, table.index, f"{entry_name!r} is not before {time_name!r}")
     return Outcome(
-        entry=entry, time=time, event=event, causes=causes, time_name=time_name, interval=interval
+        entry=entry,
+        time=time,
+        event=event,
+        causes=causes,
+        time_name=time_name + " (days)" * is_in_days,
+        is_in_days=is_in_days,
+        interval=interval,
     )
 
 

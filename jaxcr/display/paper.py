@@ -3,13 +3,16 @@
 import html
 import itertools
 import re
+import textwrap
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import ClassVar, Literal, NamedTuple, Self, TextIO, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from jaxcr.display.tables import Display, PlottableTable, html_notes, printable
+from jaxcr.display.tables import WIDTH, Display, PlottableTable, html_notes, printable
 
 Target: TypeAlias = str | PathLike[str] | TextIO | None
 _LATEX = {
@@ -28,6 +31,7 @@ _LATEX = {
     "±": r"$\pm$",
     "∞": r"$\infty$",
 }
+_LONGEST_WORD = 24
 
 
 class _Line(NamedTuple):
@@ -39,16 +43,66 @@ class PaperTable(PlottableTable):
     """A DataFrame of text with `variable` and `level`, and `cause` if it has sections."""
 
     def __repr__(self) -> str:
+        """A table too wide for the page has its headings wrapped, and then goes on below."""
         header, lines = self._lines()
         # A section's name may run on over the empty cells beside it.
         sized = [header, *(x.cells for x in lines if x.kind != "section")]
         first, *widths = (max(map(len, column)) for column in zip(*sized, strict=True))
+        if first + 2 + sum(widths) + 2 * len(widths) > WIDTH:
+            first, widths = min(first, WIDTH // 2), self._narrowest()
+            blocks = list(self.blocks(WIDTH - first - 2))
+            if len(blocks) > 1:
+                return "\n\n".join(map(repr, blocks))
+        wrapped = [textwrap.wrap(x, max(n, 1)) for x, n in zip(header[1:], widths, strict=True)]
+        upwards = itertools.zip_longest(*(x[::-1] for x in wrapped), fillvalue="")
         shown = []
-        for kind, (name, *cells) in [_Line("variable", header), *lines]:
+        for kind, (name, *cells) in [*(("", ["", *x]) for x in [*upwards][::-1]), *lines]:
             name = f"  {name}" if kind == "level" else name
+            *above, name = (
+                [name]
+                if kind == "section" or len(name) <= first + 2
+                else textwrap.wrap(name, first + 2, subsequent_indent="    ")
+            )
             rest = (x.rjust(width) for x, width in zip(cells, widths, strict=True))
-            shown += [""] * (kind == "section") + ["  ".join([name.ljust(first + 2), *rest])]
+            shown += [
+                *[""] * (kind == "section"),
+                *above,
+                "  ".join([name.ljust(first + 2), *rest]),
+            ]
         return "\n".join([*(x.rstrip() for x in shown), *Display.note_lines(self.notes)])
+
+    def blocks(self, room: int) -> Iterator["PaperTable"]:
+        """The table in parts that each fit across a page. The last part has the notes.
+
+        Args:
+            room: The number of characters that the columns of figures may take.
+
+        Returns:
+            Tables with the same rows.
+        """
+        widths, start = np.add(self._narrowest(), 2), self._first_figure
+        for count in range(1, max(len(widths), 1) + 1):
+            parts = np.array_split(np.arange(len(widths)), count)
+            if all(widths[x].sum() <= room for x in parts):
+                break
+        for part in parts:
+            table = self.iloc[:, [*range(start), *(start + part)]]
+            yield PaperTable.of(table, None, self.notes if part is parts[-1] else ())
+
+    @property
+    def _first_figure(self) -> int:
+        return 2 + (self.columns[0] == "cause")
+
+    def _narrowest(self) -> list[int]:
+        """The width of each column of figures, once its heading is wrapped."""
+        return [
+            max(
+                1,
+                *(min(len(x), _LONGEST_WORD) for x in printable(name).split()),
+                *(len(printable(x)) for x in cells),
+            )
+            for name, cells in self.iloc[:, self._first_figure :].items()
+        ]
 
     def _repr_html_(self) -> str | None:
         return self.to_html()
@@ -76,13 +130,19 @@ class PaperTable(PlottableTable):
             )
             return f"<tr>{''.join(parts)}</tr>"
 
-        body = [
-            f'<tr><th colspan="{len(header)}" style="text-align:left;padding:8px 8px 2px">'
-            f"{html.escape(cells[0])}</th></tr>"
-            if kind == "section"
-            else row(cells, "td", "padding-left:24px;" * (kind == "level"))
-            for kind, cells in lines
-        ]
+        def heading(name: str, tag: str, above: int) -> str:
+            look = f"text-align:left;padding:{above}px 8px 2px"
+            opening = f'<{tag} colspan="{len(header)}" style="{look}">'
+            return f"<tr>{opening}{html.escape(name)}</{tag}></tr>"
+
+        body = []
+        for kind, cells in lines:
+            if kind == "section":
+                body.append(heading(cells[0], "th", 8))
+            elif kind == "variable" and not any(cells[1:]):
+                body.append(heading(cells[0], "td", 2))
+            else:
+                body.append(row(cells, "td", "padding-left:24px;" * (kind == "level")))
         parts = [
             '<table style="border-collapse:collapse;border-top:2px solid;border-bottom:2px solid">',
             *([f"<caption>{html.escape(caption)}</caption>"] if caption else []),
@@ -137,14 +197,13 @@ class PaperTable(PlottableTable):
 
     def _lines(self) -> tuple[list[str], list[_Line]]:
         has_sections = self.columns[0] == "cause"
-        start = 2 + has_sections
+        start = self._first_figure
         header, lines = ["", *map(printable, self.columns[start:])], []
         blank = [""] * (len(header) - 1)
         rows = self.itertuples(index=False, name=None)
         for cause, section in itertools.groupby(rows, lambda x: x[0] if has_sections else None):
             if has_sections:
-                name = cause if isinstance(cause, str) else f"Cause {cause}"
-                lines.append(_Line("section", [printable(name), *blank]))
+                lines.append(_Line("section", [cause_name(cause), *blank]))
             for variable, block in itertools.groupby(section, lambda x: x[start - 2]):
                 for number, row in enumerate(block):
                     level, *cells = map(printable, row[start - 1 :])
@@ -173,6 +232,11 @@ class Description(PaperTable):
             A DataFrame of `group, variable, level, statistic, value`.
         """
         return self._numbers.copy()
+
+
+def cause_name(cause: object) -> str:
+    """Text speaks for itself, and a number does not."""
+    return printable(cause) if isinstance(cause, str) else f"Cause {cause}"
 
 
 def _latex(text: str) -> str:

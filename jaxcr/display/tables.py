@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 60
 _ROWS_AT_EACH_END = 10
-_WIDTH = 100
+WIDTH = 100
 _LABELS = ("time", "q", "row", "group", "cause", "term")
 _BEYOND = (
     "An infinite limit means that the interval passes through infinity, and goes on from the "
@@ -43,7 +43,7 @@ class Display(NamedTuple):
 
     @staticmethod
     def note_lines(notes: Sequence[str]) -> list[str]:
-        return ["", *(textwrap.fill(printable(x), _WIDTH) for x in notes)] if notes else []
+        return ["", *(textwrap.fill(printable(x), WIDTH) for x in notes)] if notes else []
 
     def html(self) -> str:
         header, body, right = self._cells()

@@ -13,6 +13,7 @@ from jaxcr.display.tables import PlottableTable, p_value, ratio_with_limits, sid
 from jaxcr.engine.stages import join
 from jaxcr.messages import check_choice
 from jaxcr.models import terms
+from jaxcr.models.direct.result import LINKS, RiskFit
 from jaxcr.models.fit import Fit
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.mixture.profiles import comparable_terms
@@ -24,9 +25,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLUMNS = ["model", "cause", "term", "estimate", "conf_low", "conf_high", "p_value"]
+_PRIORS = {
+    None: "Fitted by maximum likelihood, with no prior.",
+    "weak": "Fitted with the weak prior.",
+}
 
 
-class _Ratios(NamedTuple):
+class Ratios(NamedTuple):
+    """One fit's ratios: model, cause, term, estimate, conf_low, conf_high, p_value."""
+
     fit: Fit
     table: pd.DataFrame
     notes: tuple[str, ...]
@@ -69,44 +76,76 @@ def compare(
         >>> table[["level", "events", "Cox"]].to_numpy().tolist()[1:]
         [['Female', '370', 'Reference'], ['Male', '490', '1.48 (1.29, 1.70)']]
     """
-    if not fits or not all(isinstance(fit, HazardFit | MixtureFit) for fit in fits):
-        raise TypeError(
-            "compare takes results of cox, fine_gray and mixture: compare(first, second)."
-        )
+    _check_fits(fits)
     check_choice("layout", layout, ("terms", "paper"))
     terms.read_labels(labels)
-    parts = list(_each_fit(fits, level, bootstrap, seed))
-    tables = [table for x in parts for table in _outlined(x, labels, layout == "paper")]
-    if not tables:
-        raise ValueError("These fits have no covariates, so there is no ratio to compare.")
-    lines = pd.concat(tables, ignore_index=True)
-    lines["cause"] = terms.relabelled(lines["cause"], labels)
+    parts = list(ratios_of(fits, level, bootstrap, seed))
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
-    draw = partial(forest, lines[~lines["is_curve"]], level=level)
     if layout == "paper":
-        source = f"percentile intervals from {bootstrap:,} replicates" if bootstrap else "intervals"
-        notes.insert(0, f"Hazard ratios with {100 * level:g}% {source}. {_kinds(fits)}".strip())
-        if lines["variable"].str.contains(" × ").any():
-            notes.append(
-                "A variable's own ratios hold where those it interacts with are at their reference "
-                "level, or 0."
-            )
-        if lines["is_curve"].any():
-            joint = " Its p-value tests all its coefficients at once." * p_values
-            notes.append(f"A curve has no single ratio.{joint}")
-        if any(fit.study.rows.weights is not None for fit in fits):
-            notes.append("The numbers of people and events are not weighted.")
-        return PaperTable.of(_paper(lines, p_values), draw, notes)
+        kinds = f"Hazard ratios with {intervals_in_words(level, bootstrap)}. {_kinds(fits)}"
+        return paper_table(parts, labels, p_values, level, [kinds.strip(), *notes])
+    lines = _lines(parts, labels, counted=False)
     ratios = lines[~lines["is_reference"]]
     notes += terms.references([x for fit in fits for x in fit._encoders(None)])
     if labels:
         ratios = ratios.assign(term=[_in_words(x, labels) for x in ratios.itertuples()])
         if ratios.duplicated(["model", "cause", "term"]).any():
             raise ValueError("labels gives two terms, or two causes, one name. Make them differ.")
+    draw = partial(_forest, lines, level=level)
     return PlottableTable.of(side_by_side(ratios, p_values), draw, notes)
 
 
-def forest(ratios: pd.DataFrame, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+def _check_fits(fits: Sequence[object]) -> None:
+    usage = "compare takes results of cox, fine_gray and mixture: compare(first, second)."
+    for fit in fits:
+        if isinstance(fit, RiskFit):
+            raise TypeError(
+                f"A fit of risk_regression has no hazard ratios to compare: it gives "
+                f"{LINKS[fit.model.link].effect}s at time {fit.model.time:g}. Use its own .tidy() "
+                "or .plot()."
+            )
+        if not isinstance(fit, HazardFit | MixtureFit):
+            raise TypeError(f"{usage} {type(fit).__name__} is not a fit with hazard ratios.")
+    if not fits:
+        raise TypeError(usage)
+
+
+def intervals_in_words(level: float, bootstrap: int) -> str:
+    source = f"percentile intervals from {bootstrap:,} replicates" if bootstrap else "intervals"
+    return f"{100 * level:g}% {source}"
+
+
+def paper_table(
+    parts: Sequence[Ratios],
+    labels: terms.Labels,
+    p_values: bool,
+    level: float,
+    notes: Sequence[str] = (),
+) -> PaperTable:
+    lines, notes = _lines(parts, labels, counted=True), list(notes)
+    if lines["variable"].str.contains(" × ").any():
+        notes.append(
+            "A variable's own ratios hold where those it interacts with are at their reference "
+            "level, or 0."
+        )
+    if lines["is_curve"].any():
+        joint = " Its p-value tests all its coefficients at once." * p_values
+        notes.append(f"A curve has no single ratio.{joint}")
+    if any(part.fit.study.rows.weights is not None for part in parts):
+        notes.append("The numbers of people and events are not weighted.")
+    draw = partial(_forest, lines[~lines["is_curve"]], level=level)
+    return PaperTable.of(_paper(lines, p_values), draw, notes)
+
+
+def _lines(parts: Sequence[Ratios], labels: terms.Labels, counted: bool) -> pd.DataFrame:
+    tables = [table for x in parts for table in _outlined(x, labels, counted)]
+    if not tables:
+        raise ValueError("These fits have no covariates, so there is no ratio to compare.")
+    lines = pd.concat(tables, ignore_index=True)
+    return lines.assign(cause=terms.relabelled(lines["cause"], labels))
+
+
+def _forest(ratios: pd.DataFrame, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     from jaxcr.display.plots import forest as draw
 
     if ratios.empty:
@@ -114,12 +153,7 @@ def forest(ratios: pd.DataFrame, ax: "Axes | None" = None, *, level: float = 0.9
     return draw.forest(ratios, draw.Axis("Hazard ratio", 1.0, True), ax, level=level)
 
 
-def hazard_ratios(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> pd.DataFrame:
-    """The same numbers in long form: model, cause, term, estimate, conf_low, conf_high, p_value."""
-    return pd.concat([x.table for x in _each_fit(fits, level, bootstrap, seed)], ignore_index=True)
-
-
-def _each_fit(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> Iterator[_Ratios]:
+def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> Iterator[Ratios]:
     seen: list[tuple[str, Label]] = []
     for fit in fits:
         if isinstance(fit, MixtureFit):
@@ -139,7 +173,7 @@ def _each_fit(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> I
         notes = [] if ratios is fit else [f"{name}: {x}" for x in ratios.definition.notes]
         if not fit.converged:
             notes.append(f"{name} did not converge for every cause, and lacks some intervals.")
-        yield _Ratios(fit, table[_COLUMNS], tuple(notes))
+        yield Ratios(fit, table[_COLUMNS], tuple(notes))
 
 
 def _summaries(fit: MixtureFit) -> Estimates:
@@ -158,12 +192,12 @@ def _summaries(fit: MixtureFit) -> Estimates:
             stage=join(*(x.definition.stage for x in each.values())),
             sample=fit.definition.sample,
             quantity=next(iter(each.values())).definition.quantity,
-            notes=tuple(notes),
+            notes=(_PRIORS[fit.prior], *notes),
         )
     )
 
 
-def _outlined(part: _Ratios, labels: terms.Labels, counted: bool) -> Iterator[pd.DataFrame]:
+def _outlined(part: Ratios, labels: terms.Labels, counted: bool) -> Iterator[pd.DataFrame]:
     """For each model and cause, the ratios with their reference rows."""
     for (_, cause), table in part.table.groupby(["model", "cause"], sort=False):
         lines = terms.outlined(table, part.fit._encoders(cause), labels).assign(is_curve=False)

@@ -65,7 +65,7 @@ def describe(
         combine: Labels to merge into one cause.
         weights: Sampling weights or an `iptw` result. All but the number of people is weighted.
         counts: How many people each row stands for.
-        cluster: Accepted as elsewhere. No figure here depends on it.
+        cluster: Without `id`, clusters whose rows follow one another are taken as subjects.
         missing: `"raise"` or `"drop"`, for gaps in the outcome or the groups. With `"raise"`, gaps
             in a covariate are counted in a row of their own. `"drop"` leaves those rows out too,
             as a fit does.
@@ -96,7 +96,7 @@ def describe(
     names = [x for x in formulas.columns_read(expressions, frame.columns) if x not in by]
     covariates = select(frame, names).iloc[study.rows.positions]
     wrapped = {formulas.categorized(x) for x in expressions}
-    people = _people(study, id)
+    people = _people(study)
 
     texts: dict[str, dict[tuple[str, str], str]] = {}
     records = []
@@ -121,12 +121,14 @@ def describe(
     return Description.of(table, None, _notes(study, by, words)).with_numbers(tidy)
 
 
-def _people(study: Study, id: str | None) -> _People:
-    subject = study.codes(column_names(id, "id"))
-    subject = np.arange(len(study.rows.table)) if subject is None else subject
-    order = np.lexsort([study.outcome.time, subject])
-    starts = np.flatnonzero(np.diff(subject[order], prepend=-1))
-    return _People(subject=subject, first=order[starts], last=order[np.roll(starts, -1) - 1])
+def _people(study: Study) -> _People:
+    rows, histories = np.arange(len(study.rows.table)), study.histories
+    if histories is None:
+        return _People(subject=rows, first=rows, last=rows)
+    order, subject = histories.order, np.zeros_like(rows)
+    starts = histories.previous[order] < 0
+    subject[order] = starts.cumsum() - 1
+    return _People(subject=subject, first=order[starts], last=order[np.roll(starts, -1)])
 
 
 def _groups(
@@ -226,7 +228,8 @@ def _follow_up(
 
     spans = outcome.time - (0 if outcome.entry is None else outcome.entry)
     time = weight @ spans
-    yield "Follow-up", "person-time", _figure(time), {"person_time": time}
+    unit = "person-days" if outcome.is_in_days else "person-time"
+    yield "Follow-up", unit, _figure(time), {"person_time": time}
     entry = None if line.entry is None else line.entry[study.places[people.first]]
     exit = line.exit[study.places[people.last]]
     median = _median_follow_up(line.times, entry, exit, ends_censored, weight[people.last])
@@ -236,7 +239,7 @@ def _follow_up(
     per = _rate_unit(np.average(spans, weights=study.rows.counts))
     for cause, count in zip(causes, events, strict=True):
         rate = count / time if time else np.nan
-        yield f"Rate per {per:,} person-time", cause, _figure(rate * per), {"rate": rate}
+        yield f"Rate per {per:,} {unit}", cause, _figure(rate * per), {"rate": rate}
 
 
 def _median_follow_up(
@@ -284,10 +287,8 @@ def _figure(value: float) -> str:
 def _notes(study: Study, by: list[str], words: Mapping[Label, str]) -> list[str]:
     time = study.outcome.time_name
     notes = [f"Columns are by {', '.join(words.get(x, x) for x in by)}."] if by else []
-    notes.append(
-        f"Follow-up is in the unit of {words.get(time, time)}, and its median is by reverse "
-        "Kaplan–Meier."
-    )
+    unit = "days" if study.outcome.is_in_days else f"the unit of {words.get(time, time)}"
+    notes.append(f"Follow-up is in {unit}, and its median is by reverse Kaplan–Meier.")
     if study.episodes:
         notes.append("Covariates and groups are those of each subject's first row.")
     if study.rows.weights is not None:

@@ -1,5 +1,7 @@
 import json
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -64,6 +66,13 @@ def test_a_continuous_first_term_gives_overall_incidence(file, capsys):
         (["FILE", "Surv(months, g) ~ a"], "Pass it as --censored"),
         (["FILE", "Surv(months, event) ~ nonsense(a)"], "Cannot evaluate"),
         (["FILE", FORMULA, "--html", "FILE"], "overwrite"),
+        (["FILE", "Surv(months, event) ~ 1"], "needs a covariate"),
+        (["FILE", FORMULA, "--strata", "center"], "Did you mean 'centre'"),
+        (["FILE", FORMULA, "--mixture", "--strata", "centre"], "no baseline to stratify"),
+        (["FILE", FORMULA, "--reference", "a"], "must look like sex=M"),
+        (["FILE", FORMULA, "--reference", "a=2"], "no level of 'a' called '2'"),
+        (["FILE", FORMULA, "--reference", "centre=1"], "on the formula's right side"),
+        (["FILE", f"{FORMULA} + I(a * x)", "--reference", "a=1"], "within no function"),
     ],
 )
 def test_bad_input_gets_one_line(file, capsys, arguments, message):
@@ -79,6 +88,8 @@ def test_demo(capsys):
     assert main(["demo"]) == 0
     output = capsys.readouterr().out
     assert re.search(r"Cox +Fine–Gray +Mixture, cause-specific +Mixture, subdistribution", output)
+    assert "with no prior" in output
+    assert 'method="mean"' in output
     assert re.search(r"death +sex\[T.M\] +1.48 \(1\.\d\d, 1\.\d\d\) +1.45 \(", output)
 
 
@@ -104,6 +115,14 @@ def reported(capsys, *arguments):
 
 def ratios(report):
     return [row["estimate"] for row in report["hazard_ratios"]]
+
+
+def numbers(report):
+    return [report[x] for x in ("events", "incidence", "gray_test", "hazard_ratios")]
+
+
+def column(rows, name):
+    return [row[name] for row in rows]
 
 
 def test_no_labels_keeps_the_codes(cohort, file, tmp_path, capsys):
@@ -138,7 +157,8 @@ def test_follow_up_as_two_dates(form, cohort, tmp_path, capsys):
     dated = cohort.assign(start=start.dt.strftime(form), end=end.dt.strftime(form))
     dated.to_csv(tmp_path / "a.csv", index=False)
     found = reported(capsys, tmp_path / "a.csv", "Surv(end - start, event) ~ a + x")
-    assert found | {"formula": FORMULA} == reported(capsys, tmp_path / "a.csv", FORMULA)
+    assert (found["time_unit"], found["notes"]) == ("days", ["Time is in days."])
+    assert numbers(found) == numbers(reported(capsys, tmp_path / "a.csv", FORMULA))
 
 
 def test_ambiguous_dates_need_the_flag(cohort, tmp_path, capsys):
@@ -148,6 +168,99 @@ def test_ambiguous_dates_need_the_flag(cohort, tmp_path, capsys):
     formula = "Surv(end - start, event) ~ a + x"
     assert main(["report", str(file), formula]) == 2
     assert re.search(r"told apart.* with --dates \w+=dmy\.", capsys.readouterr().err)
-    expected = reported(capsys, file, FORMULA) | {"formula": formula}
+    expected = numbers(reported(capsys, file, FORMULA))
     for dates in (["dmy"], ["start,end=dmy"], ["%d/%m/%Y"], ["start=dmy", "end=%d/%m/%Y"]):
-        assert reported(capsys, file, formula, *(f"--dates={x}" for x in dates)) == expected
+        found = reported(capsys, file, formula, *(f"--dates={x}" for x in dates))
+        assert numbers(found) == expected
+    assert main(["report", str(file), formula, "--dates", "dmy", "--times", "5"]) == 0
+    output = capsys.readouterr().out
+    assert all(x in output for x in ("At 5 days", "person-days", "Follow-up is in days"))
+
+
+def test_the_report_reads_like_a_results_section(cohort, file, capsys):
+    assert main(["report", file, FORMULA]) == 0
+    output = capsys.readouterr().out
+    assert re.findall(r"Table \d\. (\w+ \w*)", output.replace(",", "")) == [
+        "Covariates events",
+        "Cumulative incidence",
+        *["Hazard ratios"] * 3,
+        "Tests of",
+        "Joint tests",
+    ]
+    fits = [fit(FORMULA, cohort) for fit in (jaxcr.cox, jaxcr.fine_gray)]
+    table = jaxcr.compare(*fits, layout="paper", p_values=True)
+    lines = [" ".join(x.split()) for x in output.splitlines()]
+    printed = [" ".join(filter(None, row)) for row in table.to_numpy()[:, 1:]]
+    assert [x for x in lines if x in printed] == printed
+    risks = jaxcr.cuminc("Surv(months, event) ~ a", cohort).at(7).tidy().iloc[-1]
+    assert main(["report", file, FORMULA, "--times", "7,1e6"]) == 0
+    cell = "{:.1f} ({:.1f}, {:.1f})".format(*100 * risks[["estimate", "conf_low", "conf_high"]])
+    assert re.search(rf"a 1 +{re.escape(cell)} +–\n\nAalen", capsys.readouterr().out)
+
+
+def test_the_designs_flags_reach_every_section(cohort, file, capsys):
+    flags = "--strata g --cluster centre --weights k --times 9,3 --times 6"
+    report = reported(capsys, file, FORMULA, *flags.split())
+    shared = {"cluster": "centre", "weights": "k"}
+    fits = [fit(FORMULA, cohort, strata="g", **shared) for fit in (jaxcr.cox, jaxcr.fine_gray)]
+    by_group = "Surv(months, event) ~ a"
+    expected = {
+        "hazard_ratios": pd.concat(fit.tidy() for fit in fits)["p_value"],
+        "proportionality": pd.concat(x.check_proportional(robust=True) for x in fits)["p_value"],
+        "term_tests": pd.concat(fit.test_terms() for fit in fits)["p_value"],
+        "gray_test": jaxcr.gray_test(by_group, cohort, strata="g", **shared)["p_value"],
+        "incidence": jaxcr.cuminc(by_group, cohort, **shared).at([3, 6, 9]).tidy()["conf_low"],
+        "description": jaxcr.describe(FORMULA, cohort, by="a", **shared).tidy()["value"],
+    }
+    for key, values in expected.items():
+        close(column(report[key], values.name), values, 1e-10)
+    assert all(x in " ".join(report["notes"]) for x in ("by g", "by k", "clusters of centre"))
+
+
+def test_rows_of_one_subject(cohort, file, tmp_path, capsys):
+    cohort = cohort.assign(person=cohort.index, start=0.0)
+    middle = cohort["months"] / 2
+    halves = [cohort.assign(months=middle, event=0), cohort.assign(start=middle)]
+    pd.concat(halves).to_csv(split := tmp_path / "split.csv", index=False)
+    formula, whole = "Surv(start, months, event) ~ a + x", reported(capsys, file, FORMULA)
+    found = reported(capsys, split, formula, "--id", "person")
+    close(ratios(found), ratios(whole), 1e-7)
+    close(column(found["description"], "value"), column(whole["description"], "value"))
+
+    pd.concat([halves[0].assign(x=0.0), halves[1]]).to_csv(split, index=False)
+    found = reported(capsys, split, formula, "--id", "person")
+    assert set(column(found["hazard_ratios"], "model")) == {"Cox"}
+    assert "Fine–Gray is left out. 'x' changes within a subject" in found["warnings"][0]
+    close(column(found["incidence"], "estimate"), column(whole["incidence"], "estimate"))
+
+
+def test_numeric_codes_get_a_note_until_they_are_groups_everywhere(cohort, tmp_path, capsys):
+    cohort["stage"] = 1.0 + np.arange(len(cohort)) % 3
+    cohort.to_csv(file := tmp_path / "a.csv", index=False)
+    formula = "Surv(months, event) ~ stage"
+    assert "the models take it as a number" in reported(capsys, file, formula)["notes"][0]
+    assert not reported(capsys, file, FORMULA)["notes"]
+    found = reported(capsys, file, formula, "--reference", "stage=2")
+    assert not found["notes"]
+    assert column(found["hazard_ratios"], "term")[:2] == ["stage[T.1]", "stage[T.3]"]
+    assert list(dict.fromkeys(column(found["incidence"], "group"))) == [2, 1, 3]
+    fit = jaxcr.cox("Surv(months, event) ~ C(stage, ref=2)", cohort)
+    close(ratios(found)[:6], np.exp(fit.coef))
+
+
+def test_the_mixtures_method_and_prior_are_named(tmp_path, capsys):
+    jaxcr.datasets.mgus2().to_csv(file := tmp_path / "mgus2.csv", index=False)
+    arguments = [str(file), "Surv(time, event) ~ age + sex", "--mixture"]
+    report = reported(capsys, *arguments)
+    assert (report["mixture_prior"], report["mixture_method"]) == (None, "mean")
+    assert {"mixture", "events", "incidence", "proportionality"} <= report.keys()
+    assert main(["report", *arguments]) == 0
+    assert 'no prior. Summary by method="mean"' in " ".join(capsys.readouterr().out.split())
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "jaxcr", "report", "--help"]
+    done = subprocess.run(command, check=True, capture_output=True, text=True)
+    assert "--reference" in done.stdout
+    assert "jaxcr.cli.main" in done.stderr
+    assert not re.findall(r"\| +(jax|numpy|pandas|matplotlib)$", done.stderr, re.MULTILINE)

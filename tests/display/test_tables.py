@@ -8,6 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxcr
+from jaxcr.display.document import Document, Section, Table
 from jaxcr.display.tables import p_value
 
 FORMULA = "Surv(months, event) ~ x + arm"
@@ -93,3 +94,29 @@ def test_labels_that_would_merge_rows_are_refused(trial):
             jaxcr.compare(fit, labels={1: "Death", 2: "Death"}, layout=layout)
     with pytest.raises(ValueError, match="labels must be a dict"):
         jaxcr.compare(fit, labels=["x"])
+
+
+def test_fits_without_hazard_ratios_are_refused_with_the_reason(trial):
+    with pytest.raises(TypeError, match="no hazard ratios to compare: it gives odds ratios at"):
+        jaxcr.compare(jaxcr.risk_regression(FORMULA, trial, 6, cause=1))
+
+
+def test_a_wide_table_prints_within_the_page_and_loses_nothing(trial):
+    trial["site"] = [f"University hospital number {k % 12}" for k in range(len(trial))]
+    table = jaxcr.describe(FORMULA, trial, by="site")
+    assert max(map(len, repr(table).splitlines())) <= 100
+    rows = [x.split()[2:] for x in repr(table).splitlines() if x.startswith("  mean (SD)")]
+    assert " ".join(x for row in rows for x in row) == " ".join(table.iloc[2, 2:])
+
+
+def test_a_page_folds_long_tables_and_divides_wide_ones(trial):
+    trial["site"] = np.arange(len(trial)) % 12
+    wide, short = (jaxcr.describe(FORMULA, trial, by=by) for by in ("site", None))
+    section = Section("Tables", [Table("Short", short, 20), Table("Wide", wide, 20)], {})
+    page = Document({"formula": FORMULA, "n": 300}, [], [], [section]).html()
+    found = ElementTree.fromstring(page[page.index("<section>") : page.index("</body>")])
+    assert found.findtext("figure/figcaption") == "Table 1. Short"
+    assert found.findtext("details/summary") == "Table 2. Wide"
+    headings = [[x.text for x in row[1:]] for row in found.findall("details//thead/tr")]
+    assert len(headings) > 1
+    assert [x for row in headings for x in row] == wide.columns[2:].tolist()

@@ -71,6 +71,7 @@ def test_table_1_is_the_same_for_counts_and_for_split_rows(cohort):
     split = pd.concat([cohort.assign(entry=middle, x=9.0), cohort.assign(time=middle, event=0)])
     whole = describe(formula, cohort, by="a").tidy()
     same_tables(describe(formula, split, by="a", id="person").tidy(), whole)
+    same_tables(describe(formula, split, by="a", cluster="person").tidy(), whole)
 
 
 def test_quantiles_and_their_limits_match_r(cohort):

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxcr.data.table import as_frame, is_label, levels, numbers, plain, select
 from jaxcr.data.types import Label, PerRow, Table
+from jaxcr.display.paper import cause_name
 from jaxcr.display.tables import printable, readable_term
 from jaxcr.messages import unknown
 from jaxcr.models import terms
@@ -50,7 +51,9 @@ def martingale_figure(
     if len(names) > _MOST_LEVELS:
         raise ValueError(f"{name!r} has {len(names):,} levels, too many to draw. Merge them.")
     panels = [
-        draw.Panel(_title(fit.cause), x, diagnostics.martingale(model, fit).to_numpy()[known], 0)
+        draw.Panel(
+            cause_name(fit.cause), x, diagnostics.martingale(model, fit).to_numpy()[known], 0
+        )
         for fit in model.converged_fits(cause)
     ]
     return draw.scatter(panels, name, "Martingale residual", ax, [printable(x) for x in names])
@@ -107,7 +110,7 @@ def schoenfeld_figure(
         if not chosen:
             continue
         names = fit.schedule.names
-        heading = f"{_title(fit.cause)}\n" * (len(fits) > 1)
+        heading = f"{cause_name(fit.cause)}\n" * (len(fits) > 1)
         times, scaled, coefficients = diagnostics.scaled_schoenfeld(model, fit)
         panels += [
             draw.Panel(heading + readable_term(names[j]), times, scaled[:, j], coefficients[j])
@@ -115,9 +118,5 @@ def schoenfeld_figure(
         ]
     if not panels:
         raise unknown("term", term, dict.fromkeys(x for fit in fits for x in fit.schedule.names))
-    name = "Log hazard ratio" + f"\n({_title(fits[0].cause)})" * (len(fits) == 1)
+    name = "Log hazard ratio" + f"\n({cause_name(fits[0].cause)})" * (len(fits) == 1)
     return draw.scatter(panels, model.study.outcome.time_name, name, ax)
-
-
-def _title(cause: Label) -> str:
-    return printable(cause) if isinstance(cause, str) else f"Cause {cause}"

@@ -1,0 +1,98 @@
+"""The report's sections on hazard ratios: a table for each cause."""
+
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+
+from jaxcr.display.document import Figure, Part, Section, Table
+from jaxcr.display.paper import PaperTable, cause_name
+from jaxcr.display.tables import p_value, with_limits
+from jaxcr.models.comparison import Ratios, intervals_in_words, paper_table
+from jaxcr.models.mixture.result import MixtureFit
+
+LEVEL = 0.95
+_MOST_DRAWN_TOGETHER, _MOST_DRAWN, _MOST_FIGURES = 30, 50, 6
+_MEANINGS = (
+    "A cause-specific hazard ratio (HR), from a Cox model, compares the rates of a cause among "
+    "those still free of every event.",
+    "A subdistribution HR, from a Fine–Gray model, gives the direction of the effect on that "
+    "cause's cumulative incidence.",
+)
+
+
+def sections(parts: Sequence[Ratios], bootstrap: int) -> Iterator[Section]:
+    hazards = [x for x in parts if not isinstance(x.fit, MixtureFit)]
+    intervals, table = intervals_in_words(LEVEL, bootstrap), _paper(hazards)
+    reading = (
+        "Each ratio is adjusted for the other terms, and that of a number is for one unit more. "
+        "The p-values are Wald's" + (", from the spread of the replicates." if bootstrap else ".")
+    )
+    shown: list[Part] = [" ".join([*_MEANINGS[: len(hazards)], reading, *table.notes])]
+    shown += [note for x in hazards for note in x.notes]
+    shown += _by_cause(table, "Hazard ratios", intervals)
+    if (table["Cox"] != "Curve").any():
+        shown += _forests(hazards)
+    numbers = pd.concat([x.table for x in parts], ignore_index=True)
+    yield Section("Hazard ratios", shown, {"hazard_ratios": numbers})
+    yield from (_mixture(x, intervals) for x in parts if isinstance(x.fit, MixtureFit))
+
+
+def _paper(parts: Sequence[Ratios]) -> PaperTable:
+    return paper_table(parts, None, True, LEVEL)
+
+
+def _by_cause(table: PaperTable, what: str, intervals: str) -> Iterator[Table]:
+    for cause, own in table.groupby("cause", sort=False):
+        own = own.drop(columns="cause").rename(columns=_heading)
+        yield Table(f"{what} for {cause_name(cause)}, with {intervals}", PaperTable.of(own, None))
+
+
+def _heading(column: str) -> str:
+    if column in ("Cox", "Mixture, cause-specific"):
+        return "Cause-specific HR"
+    if column in ("Fine–Gray", "Mixture, subdistribution"):
+        return "Subdistribution HR"
+    return "p" if column.endswith(", p") else column
+
+
+def _forests(parts: Sequence[Ratios]) -> list[Figure]:
+    """One figure if it stays short, and otherwise one for each cause."""
+    count, causes = sum(len(x.table) for x in parts), parts[0].fit.causes
+    if count <= _MOST_DRAWN_TOGETHER:
+        return [Figure("Hazard ratios for every cause", _paper(parts).plot)]
+    if count > _MOST_DRAWN * len(causes) or len(causes) > _MOST_FIGURES:
+        return []
+    return [
+        Figure(
+            f"Hazard ratios for {cause_name(cause)}",
+            _paper([x._replace(table=x.table[x.table["cause"] == cause]) for x in parts]).plot,
+            True,
+        )
+        for cause in causes
+    ]
+
+
+def _mixture(part: Ratios, intervals: str) -> Section:
+    summary = " ".join(x.removeprefix("Mixture: ") for x in part.notes)
+    coefficients = part.fit.tidy()
+    rows = [
+        {
+            "cause": x.cause,
+            "variable": x.parameter,
+            "level": x.term,
+            "Estimate (95% CI)": with_limits(x.estimate, x.conf_low, x.conf_high),
+            "p": p_value(x.p_value),
+        }
+        for x in coefficients.sort_values("cause", key=_in_order, kind="stable").itertuples()
+    ]
+    notes = part.fit.definition.notes[len(part.fit.study.notes()) :]
+    shown: list[Part] = [
+        f"The mixture's ratios change with time, so each is a summary. {summary}",
+        *_by_cause(_paper([part]), "Summary hazard ratios", intervals),
+        Table("The mixture's coefficients", PaperTable.of(pd.DataFrame(rows), None, notes), 0),
+    ]
+    return Section("The generalized-gamma mixture", shown, {"mixture": coefficients})
+
+
+def _in_order(labels: pd.Series) -> pd.Series:
+    return pd.Series(pd.factorize(labels)[0], labels.index)

@@ -1,0 +1,27 @@
+"""What a user asked of `jaxcr report`."""
+
+from dataclasses import dataclass
+from typing import TypedDict
+
+from jaxcr.data.types import Label
+
+
+class Shared(TypedDict):
+    """The keywords that every analysis of a report gets."""
+
+    censored: list[Label] | None
+    missing: str
+    weights: str | None
+    cluster: list[str] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    formula: str
+    shared: Shared
+    strata: list[str] | None
+    id: str | None
+    times: list[float] | None
+    mixture: bool
+    bootstrap: int
+    seed: int
