@@ -51,7 +51,8 @@ def _by_time(
         if tests is not None:
             rows.append(variable | {"Gray's test, p": p_value(tests["p_value"].iloc[number])})
         for level, curve in own.groupby("group", sort=False):
-            name = level if isinstance(level, str) else f"{group} {level:.10g}"
+            shown = f"{level:.10g}" if isinstance(level, float) else level
+            name = level if isinstance(level, str) else f"{group} = {shown}"
             cells = {
                 f"At {x.time:,.10g}{unit}": _percent(x.estimate, x.conf_low, x.conf_high)
                 for x in curve.itertuples()

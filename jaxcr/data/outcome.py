@@ -1,5 +1,6 @@
 """The outcome: checked times, and events coded 0 for censored and 1, 2, … for the causes."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import cast
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.formula import OutcomeArguments, evaluate
+from jaxcr.data.syntax import QUOTED
 from jaxcr.data.table import (
     in_days,
     is_blank,
@@ -22,6 +24,7 @@ from jaxcr.messages import listing, unknown, warn
 
 MAX_CAUSES = 100
 _DEFAULT_CENSORED = (0, "censored")  # False equals 0
+_MAY_RESCALE = re.compile(r"[*/]|\w\s*\(")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +60,11 @@ def read_outcome(
 ) -> Outcome:
     time_name, event_name = arguments.time.strip("`"), arguments.event.strip("`")
     spans = evaluate(arguments.time, table)
-    time, is_in_days = non_negative(in_days(spans), time_name), spans.dtype.kind == "m"
+    time = non_negative(in_days(spans), time_name)
+    # (end - start) / 365.25 is a time span too, but its user means years.
+    is_in_days = spans.dtype.kind == "m" and not _MAY_RESCALE.search(
+        QUOTED.sub("_", arguments.time)
+    )
     values = evaluate(arguments.event, table)
     event, causes = _code_events(values, event_name, censored, combine, unknown_cause)
     entry, interval = None, None

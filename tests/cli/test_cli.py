@@ -175,6 +175,8 @@ def test_ambiguous_dates_need_the_flag(cohort, tmp_path, capsys):
     assert main(["report", str(file), formula, "--dates", "dmy", "--times", "5"]) == 0
     output = capsys.readouterr().out
     assert all(x in output for x in ("At 5 days", "person-days", "Follow-up is in days"))
+    in_weeks = reported(capsys, file, "Surv((end - start) / 7, event) ~ a + x", "--dates", "dmy")
+    assert (in_weeks["time_unit"], in_weeks["notes"]) == (None, [])
 
 
 def test_the_report_reads_like_a_results_section(cohort, file, capsys):
@@ -195,7 +197,7 @@ def test_the_report_reads_like_a_results_section(cohort, file, capsys):
     risks = jaxcr.cuminc("Surv(months, event) ~ a", cohort).at(7).tidy().iloc[-1]
     assert main(["report", file, FORMULA, "--times", "7,1e6"]) == 0
     cell = "{:.1f} ({:.1f}, {:.1f})".format(*100 * risks[["estimate", "conf_low", "conf_high"]])
-    assert re.search(rf"a 1 +{re.escape(cell)} +–\n\nAalen", capsys.readouterr().out)
+    assert re.search(rf"a = 1 +{re.escape(cell)} +–\n\nAalen", capsys.readouterr().out)
 
 
 def test_the_designs_flags_reach_every_section(cohort, file, capsys):
