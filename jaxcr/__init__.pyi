@@ -25,6 +25,7 @@ from .models.hazards.result import HazardFit as HazardFit
 from .models.mixture.fit import mixture as mixture
 from .models.mixture.result import MixtureFit as MixtureFit
 from .models.nesting import likelihood_ratio as likelihood_ratio
+from .models.penalised.options import elastic_net as elastic_net
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.custom import estimate as estimate
 from .results.derived import derive as derive

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxcr.messages import listing
 
 _COLLINEAR = 1e-11  # of a column's variance, left after the columns before it
+_CONSTANT = 1e-11  # of a column's size, as its deviation
 _ROWS_FOR_A_MEDIAN = 2000
 
 
@@ -40,6 +41,17 @@ def whiten(
     return Whitened(matrix, centre, transform / largest)
 
 
+def standardize(design: np.ndarray) -> Whitened:
+    """Each column apart, so that a parameter of 0 is a coefficient of 0. Any may be constant."""
+    centre = _medians(design, None)
+    matrix = design - centre
+    deviations = matrix.std(0)
+    is_constant = deviations <= _CONSTANT * np.abs(centre[0])
+    scale = 1 / np.where(is_constant, 1, deviations)
+    matrix *= scale * ~is_constant
+    return Whitened(matrix, centre, np.diag(scale))
+
+
 def _medians(design: np.ndarray, strata: np.ndarray | None) -> np.ndarray:
     if strata is None:
         return np.median(design[:: len(design) // _ROWS_FOR_A_MEDIAN + 1], 0, keepdims=True)
@@ -62,7 +74,7 @@ def covariance(
 
 
 def _refuse_constant(gram: np.ndarray, size: np.ndarray, names: list[str], how: str) -> None:
-    constant = np.sqrt(np.diag(gram)) <= 1e-11 * size
+    constant = np.sqrt(np.diag(gram)) <= _CONSTANT * size
     if constant.any():
         raise ValueError(
             f"{listing(np.array(names)[constant])} is {how}, so its effect cannot be estimated. "

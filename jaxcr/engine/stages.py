@@ -50,6 +50,8 @@ class Batch:
 class Stage:
     parents: tuple["Stage", ...] = ()
     findings: tuple[Finding, ...] = ()
+    # Independent errors in its value that no row's influence shows, as under separation.
+    unseen: Float[np.ndarray, "errors size"] | None = None
 
     @cached_property
     def value(self) -> np.ndarray:

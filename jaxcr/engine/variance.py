@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from jaxcr.engine.sample import Sample
 from jaxcr.engine.shapes import cpu_batch, pad
 from jaxcr.engine.stages import Computed, Mass, Stage, lineage, with_derivatives
-from jaxcr.engine.types import Matrix
+from jaxcr.engine.types import Cotangents, Matrix
 from jaxcr.memory import host_bytes
 
 Outputs: TypeAlias = Int[np.ndarray, "outputs"]  # positions in a stage's value
@@ -31,7 +31,8 @@ def variances(stage: Stage, sample: Sample, outputs: Outputs) -> ByOutput:
         and 32 * size * max(size, sample.n_units) <= host_bytes()
     ):
         return _delta_method(stage, covariance(summary, sample), outputs)
-    return np.concatenate([sample.moment(x, 2) for x in _by_unit(stage, sample, outputs)])
+    seen = np.concatenate([sample.moment(x, 2) for x in _by_unit(stage, sample, outputs)])
+    return seen + (_unseen(stage, outputs, sample.capacity) ** 2).sum(1)
 
 
 def covariance(stage: Stage, sample: Sample) -> Matrix:
@@ -42,7 +43,8 @@ def covariance(stage: Stage, sample: Sample) -> Matrix:
         done += len(some)
     if sample.unit_counts is not None:
         values *= np.sqrt(sample.unit_counts)
-    return values @ values.T
+    unseen = _unseen(stage, np.arange(len(values)), sample.capacity)
+    return values @ values.T + unseen @ unseen.T
 
 
 def accelerations(stage: Stage, sample: Sample) -> ByOutput:
@@ -58,27 +60,45 @@ def influence(
     """massᵢ·∂output/∂massᵢ, with a row for each output, in chunks."""
     for chunk, n_real in _chunks(outputs, min(cpu_batch(capacity), _OUTPUTS_AT_ONCE)):
         total = None
-        pending: dict[Stage, np.ndarray] = {}
-        for each in reversed(lineage(stage)):
-            if each is stage:
-                pulled = stage.jacobian_rows(chunk)
-            elif (cotangents := pending.pop(each, None)) is None:
-                continue
-            elif isinstance(each, Mass):
+        for each, cotangents in _slopes(stage, chunk):
+            if isinstance(each, Mass):
                 with np.errstate(invalid="ignore"):
                     own = cotangents[:n_real] * each.value
                 own[:, np.flatnonzero(each.value == 0)] = 0
                 total = own if total is None else total + own
-                continue
-            elif not cotangents.any():
-                continue
-            else:
-                pulled = each.pull_back(cotangents)
-            wanted = with_derivatives(each.parents)
-            for parent, part, needed in zip(each.parents, pulled, wanted, strict=True):
-                if needed and part is not None:
-                    pending[parent] = pending[parent] + part if parent in pending else part
         yield np.zeros((n_real, capacity)) if total is None else total
+
+
+def _unseen(stage: Stage, outputs: Outputs, capacity: int) -> Float[np.ndarray, "outputs errors"]:
+    """How far each of the errors that the rows do not show moves each output."""
+    errors = {x: x.unseen for x in lineage(stage) if x.unseen is not None}
+    if not errors:
+        return np.zeros((len(outputs), 0))
+    parts = []
+    for chunk, n_real in _chunks(outputs, min(cpu_batch(capacity), _OUTPUTS_AT_ONCE)):
+        moved = {each: x @ errors[each].T for each, x in _slopes(stage, chunk) if each in errors}
+        own = [moved.get(each, np.zeros((len(chunk), len(x)))) for each, x in errors.items()]
+        parts.append(np.hstack(own)[:n_real])
+    return np.concatenate(parts)
+
+
+def _slopes(stage: Stage, outputs: Outputs) -> Iterator[tuple[Stage, Cotangents]]:
+    """Each earlier stage that the outputs depend on, with their derivatives in its value."""
+    pending: dict[Stage, np.ndarray] = {}
+    for each in reversed(lineage(stage)):
+        if each is stage:
+            pulled = stage.jacobian_rows(outputs)
+        elif (cotangents := pending.pop(each, None)) is None:
+            continue
+        else:
+            yield each, cotangents
+            if isinstance(each, Mass) or not cotangents.any():
+                continue
+            pulled = each.pull_back(cotangents)
+        wanted = with_derivatives(each.parents)
+        for parent, part, needed in zip(each.parents, pulled, wanted, strict=True):
+            if needed and part is not None:
+                pending[parent] = pending[parent] + part if parent in pending else part
 
 
 def _by_unit(

@@ -12,7 +12,7 @@ from jaxcr.engine.replication import Replicates
 from jaxcr.engine.variance import accelerations
 from jaxcr.messages import check_choice, check_whole
 from jaxcr.results import intervals
-from jaxcr.results.definition import Definition
+from jaxcr.results.definition import Coefficients, Definition
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +49,9 @@ class Bootstrap:
             method: `"percentile"`, `"basic"`, `"normal"` or `"bca"`.
 
         Returns:
-            The columns of `Estimates.tidy`. Any test is Wald's, with the bootstrap's error.
+            The columns of `Estimates.tidy`. Any test is Wald's, with the bootstrap's error. Under
+            an elastic net tests are NaN, and coefficients gain `selected`: the share of replicates
+            in which each is not 0.
 
         Examples:
             >>> import jaxcr
@@ -58,6 +60,10 @@ class Bootstrap:
             (4, 8)
         """
         check_choice("method", method, intervals.METHODS)
+        if method == "bca" and self._definition.is_shrunken:
+            raise ValueError(
+                'BCa needs influence values, which an elastic net lacks. Use method="percentile".'
+            )
         definition = self._definition
         working, scale = definition.working, definition.quantity.scale
         limits = intervals.from_replicates(
@@ -164,9 +170,13 @@ class Bootstrap:
             f"{self.failed:,} failed. 95% percentile intervals."
         )
         title = f"Bootstrap: {self._definition.quantity.name}"
-        return Display(
-            title, table.iloc[rows_to_show(len(table))], (note, *self._findings()), len(table)
-        )
+        notes = [note, *self._findings()]
+        notes += [x.in_bootstrap for x in self._definition.caveats]
+        if self._definition.is_shrunken:
+            table = table.drop(columns=["statistic", "p_value"], errors="ignore")
+        if "selected" in table:
+            notes.append("selected is the share of replicates in which the coefficient is not 0.")
+        return Display(title, table.iloc[rows_to_show(len(table))], notes, len(table))
 
     def _findings(self, *, only_failures: bool = False) -> list[str]:
         return [
@@ -176,7 +186,8 @@ class Bootstrap:
         ]
 
     def _troubles(self) -> list[str]:
-        size, messages = len(self._values), []
+        size = len(self._values)
+        messages = [x.in_bootstrap for x in self._definition.caveats if not x.shrinks]
         if self.failed:
             causes = self._findings(only_failures=True) or [
                 "They lacked the rows that an estimate needs, such as a whole group or stratum. "
@@ -216,4 +227,9 @@ class Bootstrap:
 
     def _table(self, limits: dict[str, np.ndarray], exponentiate: bool) -> pd.DataFrame:
         rows = self._definition.every_row
-        return self._definition.table(rows, intervals.spread(self._natural), limits, exponentiate)
+        table = self._definition.table(rows, intervals.spread(self._natural), limits, exponentiate)
+        if self._definition.is_shrunken and "p_value" in table:
+            table[["statistic", "p_value"]] = np.nan
+        if self._definition.is_shrunken and isinstance(self._definition, Coefficients):
+            table["selected"] = pd.DataFrame(np.abs(np.sign(self._natural))).mean()
+        return table

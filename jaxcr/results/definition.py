@@ -12,6 +12,7 @@ from jaxcr.engine.sample import Sample
 from jaxcr.engine.stages import Stage
 from jaxcr.engine.variance import covariance, variances
 from jaxcr.results import intervals
+from jaxcr.results.caveats import Caveat, caveats_of
 from jaxcr.results.intervals import IDENTITY, Limits, Scale
 from jaxcr.results.labels import as_index
 
@@ -44,6 +45,19 @@ class Definition:
     against: str = ""  # what a contrast's reference is, for its plot
     patterns: pd.DataFrame | None = None  # the covariates behind the label `row`, in its order
 
+    def __post_init__(self) -> None:
+        unsaid = tuple(x.text for x in self.caveats if x.text not in self.notes)
+        object.__setattr__(self, "notes", self.notes + unsaid)
+
+    @cached_property
+    def caveats(self) -> list[Caveat]:
+        return caveats_of(self.stage)
+
+    @property
+    def is_shrunken(self) -> bool:
+        """If so there are no errors, no interval is a confidence interval, and no test holds."""
+        return any(x.shrinks for x in self.caveats)
+
     @cached_property
     def index(self) -> pd.Index:
         return as_index(self.labels)
@@ -62,7 +76,7 @@ class Definition:
     @cached_property
     def _known_variances(self) -> np.ndarray:
         """-1 marks those not yet computed."""
-        return np.where(np.isnan(self.stage.value), np.nan, -1.0)
+        return np.where(np.isnan(self.stage.value) | self.is_shrunken, np.nan, -1.0)
 
     def tidy(
         self, rows: np.ndarray, level: float = 0.95, exponentiate: bool = False

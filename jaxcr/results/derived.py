@@ -52,13 +52,14 @@ def derive(fn: Callable[..., Tree], *estimates: Estimates) -> Estimates:
     is_model_based = any(
         getattr(each.definition, "model_covariance", None) is not None for each in estimates
     )
+    note = ROBUST_NOTE + (", unlike the fit's own." if is_model_based else ".")
     return Estimates(
         Definition(
             labels=pd.DataFrame({"term": terms}),
             stage=stage,
             sample=sample,
             quantity=Quantity("Derived estimate", logarithmic=True),
-            notes=(ROBUST_NOTE + (", unlike the fit's own." if is_model_based else "."),),
+            notes=() if any(x.definition.is_shrunken for x in estimates) else (note,),
         )
     )
 

@@ -47,6 +47,8 @@ def read_side(
     strata_names: Sequence[str],
     strata: np.ndarray | None,
     takes_offsets: bool,
+    *,
+    whitens: bool = True,
 ) -> Side:
     table = study.rows.table
     encoder, matrix = build(
@@ -54,7 +56,10 @@ def read_side(
     )
     n_strata = 1 if strata is None else int(strata.max()) + 1
     centre, transform = np.zeros((n_strata, 0)), np.zeros((0, 0))
-    if encoder.columns:
+    if encoder.columns and not whitens:
+        matrix, centre, transform = conditioning.standardize(matrix)
+        centre = np.repeat(centre, n_strata, 0)
+    elif encoder.columns:
         matrix, centre, transform = conditioning.whiten(
             matrix, encoder.columns, strata, typical=True
         )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from jaxcr.data.types import Label
 from jaxcr.engine.fallback import quick_or_direct
 from jaxcr.engine.kernels import Resident
 from jaxcr.engine.optimum import Optimum
+from jaxcr.engine.problem import Problem
 from jaxcr.engine.shapes import once_capacity, slot_capacity
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.messages import listing
@@ -125,6 +126,21 @@ class HazardModel:
         return fits
 
 
+class Penalty(Protocol):
+    """Another way to fit each cause, from the problem that its likelihood alone poses."""
+
+    @property
+    def whitens(self) -> bool:
+        """Whether the parameters may mix the columns."""
+
+    def optimum(
+        self, plain: Problem, encoder: Encoder, every: Sequence[Encoder], study: Study, name: str
+    ) -> Optimum: ...
+
+    def explain(self, fit: CauseFit) -> str:
+        """Why it did not converge. A model that the data cannot identify is an error."""
+
+
 def fit_hazards(
     study: Study,
     right: str,
@@ -139,6 +155,7 @@ def fit_hazards(
     censoring_groups: np.ndarray | None = None,
     time_varying: TimeVarying = None,
     optimizer: "GradientTransformation | None" = None,
+    penalty: Penalty | None = None,
 ) -> HazardModel:
     """`events` are padded codes, and `causes` gives the label of each code to fit."""
     for code, label in causes.items():
@@ -146,12 +163,15 @@ def fit_hazards(
             raise ValueError(f"No row has an event of cause {label!r}, so there is nothing to fit.")
     rights = [(by_cause or {}).get(label, right) for label in causes.values()]
     strata = study.codes(list(strata_names))
+    whitens = penalty is None or penalty.whitens
     sides = {
-        x: read_side(study, x, strata_names, strata, takes_offsets) for x in dict.fromkeys(rights)
+        x: read_side(study, x, strata_names, strata, takes_offsets, whitens=whitens)
+        for x in dict.fromkeys(rights)
     }
     indexed = _index_causes(study, events, list(causes), strata, censoring_groups, method)
     times = event_times(study, [grid for grid, _ in indexed]) if time_varying else np.empty(0)
-    forms = read_forms(time_varying, [side.encoder for side in sides.values()], times)
+    encoders = [side.encoder for side in sides.values()]
+    forms = read_forms(time_varying, encoders, times)
 
     fits, failures = [], []
     title = "Fine–Gray" if method == "fine_gray" else "Cox"
@@ -162,14 +182,18 @@ def fit_hazards(
         data = HazardData(design=side.design, sets=sets, offset=side.offset, varying=varying)
         size, padded = transform.shape
         routes = Routes(method, data, schedule, weight, study, padding=padded - size)
-        guess = None
-        if side.design.size > _LARGE_DESIGN and schedule.constant and size:
-            squares = np.einsum("ij,ij->j", side.design, side.design)
-            guess = np.diag(len(study.places) / np.where(squares > 0, squares, 1))
-        ending = routes.problem().minimise(
-            np.zeros(padded), optimizer=optimizer, inverse_hessian=guess
-        )
         name = f"the {title} model of cause {label!r}"
+        if penalty is not None:
+            optimum = penalty.optimum(routes.problem(), side.encoder, encoders, study, name)
+        else:
+            guess = None
+            if side.design.size > _LARGE_DESIGN and schedule.constant and size:
+                squares = np.einsum("ij,ij->j", side.design, side.design)
+                guess = np.diag(len(study.places) / np.where(squares > 0, squares, 1))
+            ending = routes.problem().minimise(
+                np.zeros(padded), optimizer=optimizer, inverse_hessian=guess
+            )
+            optimum = Optimum(routes.problem(ending), ending, name=name)
         fit = CauseFit(
             cause=label,
             code=code,
@@ -178,14 +202,16 @@ def fit_hazards(
             centre=side.centre,
             offset_centre=side.offset_centre,
             likelihood=routes.objective,
-            optimum=Optimum(routes.problem(ending), ending, name=name),
+            optimum=optimum,
             direct=routes.direct,
             transform=transform,
             grid=grid,
             events=float(weight.value[events == code].sum()),
         )
-        if not ending.converged:
-            failures.append(_explain(fit, study, optimizer is not None))
+        if not optimum.converged:
+            failures.append(
+                penalty.explain(fit) if penalty else _explain(fit, study, optimizer is not None)
+            )
         fits.append(fit)
     return HazardModel(
         study=study,
@@ -259,6 +285,7 @@ def _explain(fit: CauseFit, study: Study, own_optimizer: bool) -> str:
             f"{start}: the coefficient of {diverging or involved(direction)} diverges to infinity "
             f"(separation), as when a level, or the reference, has no events of the cause.{rest} "
             "Remove the term or merge its levels. A wild value, such as a code of -999999 for "
-            "missing, can do this too."
+            'missing, can do this too. In cox and fine_gray, penalty="firth" gives finite '
+            "estimates."
         )
     return f"{start}: the solver ended with {reference.status.name}. Check for extreme covariates."

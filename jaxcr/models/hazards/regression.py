@@ -15,6 +15,7 @@ from jaxcr.messages import check_choice, unknown, warn
 from jaxcr.models.hazards.model import HazardModel, fit_hazards
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.hazards.schedule import TimeVarying
+from jaxcr.models.penalised.choice import PenaltyOption, read_penalty, with_penalty
 from jaxcr.models.study.options import Options, Weights, refuse_keywords
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.results.definition import Coefficients, Quantity
@@ -34,6 +35,7 @@ def cox(
     strata: Columns = None,
     id: str | None = None,
     time_varying: TimeVarying = None,
+    penalty: PenaltyOption = None,
     optimizer: "GradientTransformation | None" = None,
     censored: Censored = None,
     combine: Combine = None,
@@ -61,6 +63,8 @@ def cox(
         time_varying: For a term, cut points such as `{"idu": [2, 5]}`, which give it an effect in
             each period, or a function such as `{"idu": jnp.log}`, which adds its product with that
             function of time. The function is read now, and not kept.
+        penalty: A result of `elastic_net`, to shrink and select effects, or `"firth"`, for
+            estimates that stay finite under separation.
         optimizer: An optax transformation to use in place of Newton's method.
         censored: The event's label or labels that mean censored, if not the usual ones.
         combine: Causes to merge, such as `{"any": [1, 2]}`.
@@ -113,8 +117,10 @@ def cox(
         strata_names=strata,
         time_varying=time_varying,
         optimizer=optimizer,
+        penalty=read_penalty(penalty, time_varying, optimizer),
     )
-    return _result(model, f"Cause-specific Cox model ({ties.capitalize()} ties)", cause)
+    title = f"Cause-specific Cox model ({ties.capitalize()} ties)"
+    return with_penalty(_result(model, title, cause), penalty)
 
 
 def fine_gray(
@@ -126,6 +132,7 @@ def fine_gray(
     censoring_groups: Columns = None,
     id: str | None = None,
     time_varying: TimeVarying = None,
+    penalty: PenaltyOption = None,
     optimizer: "GradientTransformation | None" = None,
     censored: Censored = None,
     combine: Combine = None,
@@ -152,6 +159,8 @@ def fine_gray(
         time_varying: For a term, cut points such as `{"idu": [2, 5]}`, which give it an effect in
             each period, or a function such as `{"idu": jnp.log}`, which adds its product with that
             function of time. The function is read now, and not kept.
+        penalty: A result of `elastic_net`, to shrink and select effects, or `"firth"`, for
+            estimates that stay finite under separation.
         optimizer: An optax transformation to use in place of Newton's method.
         censored: The event's label or labels that mean censored, if not the usual ones.
         combine: Causes to merge, such as `{"any": [1, 2]}`.
@@ -202,8 +211,9 @@ def fine_gray(
         censoring_groups=study.codes(groups),
         time_varying=time_varying,
         optimizer=optimizer,
+        penalty=read_penalty(penalty, time_varying, optimizer),
     )
-    return _result(model, "Fine–Gray model", cause)
+    return with_penalty(_result(model, "Fine–Gray model", cause), penalty)
 
 
 def _causes(study: Study, cause: Label) -> dict[int, Label]:

@@ -16,6 +16,7 @@ _WHY_NOT = {
     "censoring_groups": "only fine_gray estimates a censoring curve by group",
     "censoring": "only cuminc takes censoring weights; censored= names the censoring label",
     "time_varying": "it has no proportional hazards to relax",
+    "penalty": "only cox and fine_gray take one",
     "optimizer": "it fits no model",
     "conditional": "only cuminc has it; fits have predict(kind='conditional')",
     "variance": "only cuminc has a choice of variance",

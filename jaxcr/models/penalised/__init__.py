@@ -1,0 +1,1 @@
+"""Cox and Fine–Gray fits with a penalty: the elastic net, and Firth's."""

@@ -1,0 +1,121 @@
+"""A fit with Firth's penalty as a stage of the engine, and the profile of its likelihood."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+from jaxtyping import Bool
+from scipy.linalg import null_space
+
+from jaxcr.data.design import Encoder
+from jaxcr.engine.newton import Derivatives, Ending, Precision, newton
+from jaxcr.engine.optimum import Optimum
+from jaxcr.engine.problem import Problem, Taylor
+from jaxcr.engine.types import Cotangents, Matrix, Vector
+from jaxcr.messages import listing
+from jaxcr.models.hazards.likelihood import HazardData
+from jaxcr.models.hazards.model import CauseFit
+from jaxcr.models.penalised.firth_loss import FirthLoss, by_differences, by_information
+from jaxcr.models.study.study import Study
+from jaxcr.results.caveats import Caveat
+
+_SCORING, _SCORING_STEPS = Precision(step=1e-9, curvature=1e-14), 100
+_SEPARATED = Caveat(
+    text="The data are separated, so Wald intervals and tests are rough for whatever rests on the "
+    "separated terms. Only those terms' own rows in the fit's table use the profile likelihood.",
+    in_bootstrap="The data are separated, and so is every resample of them, so bootstrap intervals "
+    "are too narrow for whatever rests on the separated terms. Use those of .tidy() on the fit or "
+    "the prediction itself.",
+)
+
+
+def _by_scoring(
+    derivatives_at: Callable[[Vector], Derivatives], start: Vector, padding: int = 0
+) -> Ending:
+    return newton(derivatives_at, start, steps=_SCORING_STEPS, precision=_SCORING, padding=padding)
+
+
+class FirthOptimum(Optimum):
+    def __init__(self, plain: Problem, name: str) -> None:
+        data: HazardData = plain.data.host
+        padded = (data.design if data.varying is None else data.varying.transform).shape[1]
+        self._plain, self._size, zeros = plain, padded - plain.padding, np.zeros(padded)
+        problem = Problem(
+            FirthLoss(plain.objective),
+            plain.data,
+            *plain.parents,
+            closed_form=partial(by_differences, plain.objective, plain.data, self._size),
+            padding=plain.padding,
+        )
+        near = _by_scoring(self._slopes, zeros, plain.padding).params
+        super().__init__(problem, problem.minimise(near), name=name)
+        self.unpenalised = plain.inspect(self.value)
+        self._without = Optimum(plain, plain.minimise(zeros))
+        weight, repeats = plain.inputs
+        self.n_events = float(repeats @ ((np.asarray(data.sets.event) == 1) & (weight > 0)))
+        self.caveat = None
+        if self.converged and not self._without.converged:
+            self.caveat, self.unseen = _SEPARATED, self._separated_errors()
+
+    def _slopes(self, params: Vector) -> Derivatives:
+        return by_information(self._plain.objective, self._plain.data, params, *self._plain.inputs)
+
+    def _separated_errors(self) -> Matrix:
+        """A level with no events has almost no residuals, so there the information must speak."""
+        ending = self._without.ending
+        flat = ending.flat_directions if ending.is_singular else np.eye(len(self.value))
+        information = flat.T @ self.unpenalised.hessian @ flat * self.n_events
+        return np.linalg.solve(np.linalg.cholesky(information), flat.T)
+
+    def is_separated(self, cotangents: Cotangents) -> Bool[np.ndarray, "outputs"]:
+        """Which of these combinations have a finite estimate only through the penalty."""
+        return self._without.is_undetermined(cotangents) & self.converged
+
+    def covariance_of(self, cotangents: Cotangents) -> Matrix:
+        """By the inverse information, as Heinze and Schemper (2001) have it."""
+        if not self.converged:
+            return np.full((len(cotangents),) * 2, np.nan)
+        return cotangents @ np.linalg.solve(self.unpenalised.hessian, cotangents.T)
+
+    def is_fragile(self, parts: np.ndarray) -> bool:
+        return False  # without information the loss is NaN, so no such replicate can settle
+
+    def profile(self, combination: Vector, shift: float) -> float:
+        """Twice the fall in the penalised log-likelihood, with a combination held that far off."""
+        along = np.linalg.solve(self.unpenalised.hessian, combination)
+        start = self.value + shift * along / (combination @ along)
+        free = null_space(np.vstack([combination, np.eye(len(start))[self._size :]]))
+
+        def derivatives_at(rest: Vector) -> Derivatives:
+            at = self._slopes(start + free @ rest)
+            return Taylor(at.loss, at.gradient @ free, free.T @ at.hessian @ free)
+
+        loss = self._slopes(start).loss
+        if free.size:
+            loss = _by_scoring(derivatives_at, np.zeros(free.shape[1])).loss
+        return max(2 * self.n_events * (loss - self.ending.loss), 0)
+
+
+class FirthPenalty:
+    """Firth's, as `fit_hazards` takes a penalty."""
+
+    whitens = True
+
+    def optimum(
+        self, plain: Problem, encoder: Encoder, every: Sequence[Encoder], study: Study, name: str
+    ) -> Optimum:
+        return FirthOptimum(plain, name)
+
+    def explain(self, fit: CauseFit) -> str:
+        assert isinstance(fit.optimum, FirthOptimum)
+        if (plain := fit.optimum.unpenalised).is_singular:
+            reach = np.abs(fit.transform @ plain.flattest) / np.linalg.norm(fit.transform, axis=1)
+            names = listing(np.array(fit.schedule.names)[reach > 0.01 * reach.max()])
+            raise ValueError(
+                f"The rows at risk at the events of cause {fit.cause!r} say nothing of {names}, "
+                "which Firth's penalty cannot mend. Remove it, or merge its levels."
+            )
+        return (
+            f"The fit for cause {fit.cause!r} did not converge, even with Firth's penalty. Check "
+            "for extreme covariates."
+        )

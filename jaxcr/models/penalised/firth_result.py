@@ -1,0 +1,86 @@
+"""The result of a fit with Firth's penalty, whose separated terms have profile intervals."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+from jaxcr.engine.types import Vector
+from jaxcr.messages import listing
+from jaxcr.models.hazards.result import HazardFit
+from jaxcr.models.penalised.firth import FirthOptimum
+from jaxcr.models.penalised.result import PenalisedFit
+from jaxcr.results import intervals
+from jaxcr.results.definition import Coefficients
+
+_WIDENINGS = 40
+
+
+class _Separated(NamedTuple):
+    """A coefficient that would be infinite without the penalty."""
+
+    optimum: FirthOptimum
+    combination: Vector  # of the parameters
+
+    def distance(self, shift: float, error: float) -> float:
+        """In standard errors, by the profile. A robust `error` rescales it, as it does Wald's."""
+        firth, own = self.optimum, self.combination
+        model_based = firth.covariance_of(own[None]).item() / firth.n_events
+        return float(np.sqrt(firth.profile(own, shift) * model_based)) / error
+
+    def reach(self, z: float, error: float, side: int) -> float:
+        """The shift to one side that is z errors away."""
+        near, far = 0.0, side * z * error / 2
+        for _ in range(_WIDENINGS):
+            if self.distance(far, error) > z:
+                return brentq(lambda x: self.distance(x, error) - z, near, far, xtol=1e-8 * error)
+            near, far = far, 1.5 * far
+        return side * np.inf
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Profiled(Coefficients):
+    separated: Mapping[int, _Separated]  # by row
+    _known: dict[tuple[int, float], Vector] = field(default_factory=dict)
+
+    def tidy(
+        self, rows: np.ndarray, level: float = 0.95, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        table, z = super().tidy(rows, level, exponentiate), intervals.critical_value(level)
+        for place in np.flatnonzero(np.isin(rows, list(self.separated))):
+            low, high, statistic = self._profiled(int(rows[place]), z)
+            limits = np.exp([low, high]) if exponentiate else [low, high]
+            table.loc[place, ["conf_low", "conf_high"]] = limits
+            table.loc[place, ["statistic", "p_value"]] = statistic, 2 * ndtr(-abs(statistic))
+        return table
+
+    def _profiled(self, row: int, z: float) -> Vector:
+        """The limits, and the signed root of the likelihood ratio."""
+        if (row, z) not in self._known:
+            own, value = self.separated[row], self.stage.value[row]
+            error = np.sqrt(self.covariance[row, row])
+            limits = [value + own.reach(z, error, side) for side in (-1, 1)]
+            self._known[row, z] = np.append(limits, np.sign(value) * own.distance(-value, error))
+        return self._known[row, z]
+
+
+def firth_fit(plain: HazardFit) -> PenalisedFit:
+    notes, separated, loglik = [], dict[int, _Separated](), 0.0
+    for fit, place in zip(plain.model.causes, plain.model.slices, strict=True):
+        firth = fit.optimum
+        assert isinstance(firth, FirthOptimum)
+        loglik -= firth.unpenalised.loss * fit.events
+        if len(own := np.flatnonzero(firth.is_separated(fit.transform))):
+            separated |= {place.start + int(k): _Separated(firth, fit.transform[k]) for k in own}
+            notes.append(
+                f"For {fit.cause}, {listing(np.array(fit.schedule.names)[own])} would be infinite "
+                "without the penalty (separation)."
+            )
+    given = {x.name: getattr(plain.definition, x.name) for x in fields(Coefficients)}
+    given["notes"] += tuple(notes)
+    definition = _Profiled(**given, separated=separated)
+    return PenalisedFit.of(plain, "Firth's penalty", definition, float(loglik))

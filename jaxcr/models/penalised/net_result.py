@@ -1,0 +1,179 @@
+"""The result of a fit with an elastic net, and the table of its search."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.outcome import choose
+from jaxcr.data.types import Label
+from jaxcr.display.tables import Display, PlottableTable, rows_to_show
+from jaxcr.models import terms
+from jaxcr.models.hazards import figures
+from jaxcr.models.hazards.model import CauseFit
+from jaxcr.models.hazards.result import HazardFit
+from jaxcr.models.penalised.net import NetOptimum
+from jaxcr.models.penalised.options import ElasticNet
+from jaxcr.models.penalised.result import PenalisedFit
+from jaxcr.results.labels import label_array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_WITH_ZEROS = 20  # rows, beyond which a printout or a plot has only the selected terms
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class NetFit(PenalisedFit):
+    """A Cox or Fine–Gray fit with an elastic net. Its errors, limits and tests are NaN."""
+
+    @property
+    def strength(self) -> pd.Series:
+        """The penalty's strength for each cause, as given or as chosen."""
+        strengths = [_net(x).strength for x in self.model.causes]
+        return pd.Series(
+            strengths, pd.Index(label_array(self.causes), name="cause"), name="strength"
+        )
+
+    @property
+    def path(self) -> "PathTable | None":
+        """The search for the strength, or None if one was given.
+
+        Its columns are `cause, strength, nonzero, deviance, std_error, chosen`. The deviance is
+        cross-validated, and for each event. `.coef` has the coefficients in each row, and
+        `.plot(ax=None, cause=None, labels=None)` draws both.
+
+        Examples:
+            >>> import jaxcr
+            >>> data, lasso = jaxcr.datasets.mgus2(), jaxcr.elastic_net()
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", data, penalty=lasso)
+            >>> fit.path.query("chosen")["nonzero"].tolist()
+            [2, 0]
+        """
+        tables, coefficients, scaled = [], [], []
+        for fit in self.model.causes:
+            if (path := _net(fit).path) is None:
+                return None
+            columns = {
+                "cause": label_array([fit.cause] * len(path.strengths)),
+                "strength": path.strengths,
+                "nonzero": np.count_nonzero(path.points, 1),
+                "deviance": path.deviances,
+                "std_error": path.errors,
+                "chosen": np.arange(len(path.strengths)) == path.best,
+            }
+            tables.append(pd.DataFrame(columns))
+            names = fit.schedule.names
+            coefficients.append(pd.DataFrame(path.points * np.diag(fit.transform), columns=names))
+            scaled.append(pd.DataFrame(path.points * _net(fit).deviations, columns=names))
+        table = pd.concat(tables, ignore_index=True)
+        result = PathTable.of(table, partial(_draw_path, tables, scaled, self.causes))
+        result._coef = pd.concat(coefficients, ignore_index=True)
+        return result
+
+    def test_terms(self) -> NoReturn:
+        """Refused: tests of shrunken and selected effects would mislead."""
+        self._refuse_tests("test_terms")
+
+    def compare_causes(self) -> NoReturn:
+        """Refused: tests of shrunken and selected effects would mislead."""
+        self._refuse_tests("compare_causes")
+
+    def plot(
+        self, ax: "Axes | None" = None, *, level: float = 0.95, labels: terms.Labels = None
+    ) -> "Axes":
+        """The hazard ratios, without intervals. Of many terms, only those that are selected.
+
+        Args:
+            ax: The axes to draw in. By default, a new figure.
+            level: It has no effect.
+            labels: Readable words for columns, levels, coefficients and causes, as in `compare`.
+
+        Returns:
+            The axes.
+        """
+        table = self.tidy(level, exponentiate=True)
+        if len(table) > _MOST_WITH_ZEROS:
+            owners = [term for fit in self.model.causes for term in fit.encoder.terms]
+            table = table[(table["estimate"] != 1).groupby(np.array(owners)).transform("any")]
+        if table.empty:
+            raise ValueError("No term is selected, so there is no ratio to draw.")
+        return figures.forest(self.model, table, ax, level, labels)
+
+    def _refuse_tests(self, what: str) -> NoReturn:
+        raise ValueError(
+            f"{what} gives Wald tests, which would mislead, since the penalty shrinks and selects "
+            "the effects. .bootstrap() says how often each term is selected."
+        )
+
+    def _display(self) -> Display:
+        table, notes = self.tidy()[["cause", "term", "estimate"]], list(self._notes())
+        if len(table) > _MOST_WITH_ZEROS and (zeros := (table["estimate"] == 0).sum()):
+            table = table[table["estimate"] != 0]
+            notes.append(f"Coefficients of 0 are not shown: {zeros:,}. .tidy() has them.")
+        with np.errstate(over="ignore"):
+            table = table.assign(**{"hazard ratio": np.exp(table["estimate"])})
+        shown = table.iloc[rows_to_show(len(table))]
+        return Display(self.definition.quantity.name, shown, notes, len(table))
+
+    def _notes(self) -> tuple[str, ...]:
+        references = terms.references(self._encoders(None))
+        return (*self.definition.notes, *references)
+
+
+class PathTable(PlottableTable):
+    """The table of a search for the strength."""
+
+    _metadata: ClassVar[list[str]] = ["_draw", "_notes", "_coef"]
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """The coefficients for each row of the table, with a column for each term."""
+        return self._coef
+
+
+def _draw_path(
+    tables: list[pd.DataFrame],
+    scaled: list[pd.DataFrame],
+    causes: list[Label],
+    ax: "Axes | None" = None,
+    *,
+    cause: Label = None,
+    labels: terms.Labels = None,
+) -> "Axes":
+    from jaxcr.display.plots.path import Search, penalty_path
+
+    words, searches = terms.read_labels(labels), []
+    for k in choose(causes, cause, "cause"):
+        named = scaled[k].rename(columns=words)
+        searches.append(Search(words.get(causes[k], causes[k]), tables[k], named))
+    return penalty_path(searches, ax)
+
+
+def _net(fit: CauseFit) -> NetOptimum:
+    assert isinstance(fit.optimum, NetOptimum)
+    return fit.optimum
+
+
+def net_fit(plain: HazardFit, options: ElasticNet) -> NetFit:
+    # The caveat comes back, as the last note.
+    notes = [x for x in plain.definition.notes if not x.startswith("Standard errors")]
+    notes.remove(NetOptimum.caveat.text)
+    how = "as given"
+    if options.strength is None:
+        how = f"by {options.folds}-fold cross-validation, seed {options.seed} (see .path)"
+    kept = f" Not penalised: {', '.join(options.keep)}." if options.keep else ""
+    notes.append(f"Penalty: l1 = {options.l1:g}, on scaled columns, with strengths {how}.{kept}")
+    for fit in plain.model.causes:
+        net, size = _net(fit), len(fit.transform)
+        notes.append(
+            f"For {fit.cause}: strength {net.strength:.4g}, and {np.count_nonzero(net.value):,} of "
+            f"{size:,} coefficients are not 0."
+        )
+        if net.path is not None and net.path.is_cut_short:
+            notes.append("Its search ended early, at a strength where some fit did not converge.")
+    unknown = np.full((len(plain.definition.labels),) * 2, np.nan)
+    definition = replace(plain.definition, notes=tuple(notes), model_covariance=unknown)
+    return NetFit.of(plain, options.name, definition, plain.loglik)
