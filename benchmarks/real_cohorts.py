@@ -17,7 +17,7 @@ import pandas as pd
 
 import jaxcr
 
-REPLICATES = 500
+REPLICATES, REFITS, MOST_ROWS_TO_REFIT = 500, 25, 1500
 MOST_FAILED, LARGEST_GAP = 0.02, 0.04
 
 
@@ -77,10 +77,11 @@ def row(name: str, data: pd.DataFrame) -> bool:
         f"{ours:.2f} ({theirs:.2f}){'' if within else ' OUTSIDE'}"
         for ours, theirs, within in zip(ratios.estimate, limits["estimate"], is_within, strict=True)
     ]
-    times = np.quantile(data["time"], np.linspace(0.05, 0.95, 19))
+    times = np.unique(np.quantile(data["time"], np.linspace(0.05, 0.95, 19)))
     fitted = fit.predict(data, times).estimate.groupby(["cause", "time"], sort=False).mean()
-    observed = jaxcr.cuminc("Surv(time, event) ~ 1", data).at(np.unique(times)).estimate
-    gap = np.abs(fitted.to_numpy() - observed.to_numpy()).max()
+    observed = jaxcr.cuminc("Surv(time, event) ~ 1", data).at(times).tidy()
+    gaps = np.abs(fitted.to_numpy() - observed["estimate"])
+    gap, error = gaps.max(), observed["std_error"][gaps.idxmax()]
 
     cells = [
         f"{name}, {len(data):,}",
@@ -90,10 +91,23 @@ def row(name: str, data: pd.DataFrame) -> bool:
         re.findall(r'method="(\w+)"', str(ratios))[0],
         ", ".join(pairs[: len(pairs) // 2]),
         ", ".join(pairs[len(pairs) // 2 :]),
-        f"{gap:.3f}",
+        f"{gaps[observed['time'] < times[-1]].max():.3f}; {gap:.3f} ({error:.3f})",
+        unlike_refits(fit, formula, data) if len(data) <= MOST_ROWS_TO_REFIT else "",
     ]
     print(f"| {' | '.join(cells)} |", flush=True)
     return fit.converged and boot.failed <= MOST_FAILED * REPLICATES and gap <= LARGEST_GAP
+
+
+def unlike_refits(fit: jaxcr.MixtureFit, formula: str, data: pd.DataFrame) -> str:
+    """How many replicates end at another maximum than their refits, and how far risks then move."""
+    rows, times = data.head(20), np.quantile(data["time"], [0.25, 0.5, 0.75])
+    boot, gaps = fit.predict(rows, times).bootstrap(REFITS, progress=False), []
+    with warnings.catch_warnings(action="ignore"):
+        for b, replicate in enumerate(boot.replicates.to_numpy()):
+            refit = jaxcr.mixture(formula, data.iloc[boot.indices(b)])
+            gaps.append(np.abs(refit.predict(rows, times).estimate - replicate).mean())
+    unlike = [x for x in gaps if not x < 1e-5]
+    return f"{len(unlike)} of {REFITS}" + (f" ({np.mean(unlike):.3f})" if unlike else "")
 
 
 def main(names: list[str]) -> int:
@@ -101,7 +115,9 @@ def main(names: list[str]) -> int:
     chosen = {Path(x).stem: known[x] if x in known else pd.read_csv(x) for x in names} or known
     print(
         "| cohort, rows | prior | fit | replicates failed; with prior | summary | cause-specific "
-        "(Cox) | subdistribution (Fine–Gray) | largest gap |\n" + "|---" * 8 + "|"
+        "(Cox) | subdistribution (Fine–Gray) | gap to 90%; to 95% (error) | unlike refits |\n"
+        + "|---" * 9
+        + "|"
     )
     warnings.simplefilter("default", UserWarning)
     passed = [row(name, data) for name, data in chosen.items()]

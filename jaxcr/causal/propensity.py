@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from scipy.special import expit
 
 from jaxcr.data import formula as formulas
 from jaxcr.data.conditioning import whiten
@@ -104,7 +106,13 @@ def fit_propensity(
     blank = np.zeros((len(matrix), padding))
     design = pad(np.column_stack([np.ones(len(matrix)), matrix, blank]), sample.capacity, 0)
     received = np.ascontiguousarray(pad(np.eye(len(labels))[codes], sample.capacity).T)
-    problem = Problem(_Logistic(), Resident((design, received)), mass, padding=padding)
+    problem = Problem(
+        _Logistic(),
+        Resident((design, received)),
+        mass,
+        closed_form=partial(_TwoLevels, design, received[1]) if len(labels) == 2 else None,
+        padding=padding,
+    )
     optimum = Optimum(
         problem,
         problem.minimise(np.zeros((len(labels) - 1) * design.shape[1])),
@@ -158,3 +166,23 @@ class _Logistic:
         design, received = data
         share = weight / jax.lax.stop_gradient(weight.sum())
         return lambda params: -(share * (received * log_probabilities(design, params)).sum(0)).sum()
+
+
+class _TwoLevels:
+    """The same loss's derivatives by hand, which need no compiling."""
+
+    def __init__(
+        self, design: np.ndarray, treated: np.ndarray, params: np.ndarray, weight: np.ndarray
+    ) -> None:
+        # Odds against the level received, so that a sure prediction keeps its digits.
+        sign, self._total = 1 - 2 * treated, weight.sum()
+        against, share = sign * (design @ params), weight / self._total
+        missed = expit(against)
+        self._design, self._residuals = design, sign * missed
+        self.loss = share @ np.logaddexp(0, against)
+        self.gradient = share * self._residuals @ design
+        self.hessian = design.T * (share * missed * expit(-against)) @ design
+
+    @property
+    def by_weight(self) -> np.ndarray:
+        return self._design * (self._residuals / self._total)[:, None]

@@ -4,7 +4,9 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaincc
+import jax.scipy.special
+import numpy as np
+import scipy.special
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -149,24 +151,30 @@ def gray_score(counts: Counts, strata: AnyArray | None, rho: ArrayLike) -> Score
 
 
 def chi_square(
-    score: Float[Array, "groups"], variance: Float[Array, "groups groups"], scale: Array
+    score: Float[AnyArray, "groups"], variance: Float[AnyArray, "groups groups"], scale: ArrayLike
 ) -> ChiSquare:
     """scoreᵀ·variance⁻·score, with as many degrees of freedom as the variance has rank.
 
     `scale` is the events' squared weight, against which a variance that is all rounding shows.
+    NumPy's arrays stay in NumPy, where nothing is compiled.
     """
-    epsilon, diagonal = float(jnp.finfo(variance.dtype).eps), jnp.diagonal(variance)
-    groups = jnp.arange(len(diagonal))
+    xp, special = (
+        (np, scipy.special) if isinstance(variance, np.ndarray) else (jnp, jax.scipy.special)
+    )
+    epsilon, diagonal = float(np.finfo(variance.dtype).eps), xp.diagonal(variance)
+    groups = xp.arange(len(diagonal))
     # The scores sum to 0, so one group is left out. The rest count alike, however small.
     kept = ~(diagonal <= epsilon**0.85 * scale) & (groups != diagonal.argmax())
-    unit = only(kept, jnp.where(kept, diagonal, 1) ** -0.5)
+    unit = xp.where(kept, xp.where(kept, diagonal, 1) ** -0.5, 0)
     # Those left out get distinct eigenvalues, since equal ones have no derivative.
-    spare = jnp.where(kept, 0, len(groups) + groups).astype(variance.dtype)
-    values, vectors = jnp.linalg.eigh(variance * unit[None] * unit[:, None] + jnp.diag(spare))
+    spare = xp.where(kept, 0, len(groups) + groups).astype(variance.dtype)
+    scaled = variance * unit[None] * unit[:, None] + xp.diag(spare)
+    values, vectors = xp.linalg.eigh(xp.nan_to_num((scaled + scaled.T) / 2))
     informative = values > epsilon**0.6
     df = informative.sum() - (~kept).sum()
-    statistic = ratio((score * unit @ vectors) ** 2, jnp.where(informative, values, 0)).sum()
+    squares = xp.where(informative, (score * unit @ vectors) ** 2, 0)
+    statistic = (squares / xp.where(informative, values, 1)).sum()
     is_variance = (values.min() >= -(epsilon**0.6)) & (diagonal.min() >= -(epsilon**0.6) * scale)
-    statistic = jnp.where((df > 0) & is_variance, statistic, jnp.nan)
-    p_value = gammaincc(df.astype(statistic.dtype) / 2, statistic / 2)
-    return ChiSquare(statistic=statistic, df=jnp.maximum(df, 0), p_value=p_value)
+    statistic = xp.where((df > 0) & is_variance & xp.isfinite(scaled).all(), statistic, np.nan)
+    p_value = special.gammaincc(df.astype(statistic.dtype) / 2, statistic / 2)
+    return ChiSquare(statistic=statistic, df=xp.maximum(df, 0), p_value=p_value)

@@ -209,7 +209,8 @@ def levels(values: pd.Series) -> tuple[np.ndarray, list[Label]]:
         occurs = np.bincount(codes[codes >= 0], minlength=len(declared)) > 0
         found = declared if occurs.all() else declared[occurs]
         return np.append(occurs.cumsum() - 1, -1)[codes], found.tolist()
-    codes, distinct = pd.factorize(values, sort=True)
+    is_numpy = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+    codes, distinct = pd.factorize(values.to_numpy() if is_numpy else values, sort=True)
     return codes, distinct.tolist()
 
 

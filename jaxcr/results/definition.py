@@ -117,7 +117,7 @@ class Definition:
         if quantity.null is not None:
             test = intervals.wald_test(estimate, error, quantity.null, quantity.scale)
             columns["statistic"], columns["p_value"] = test
-        labels = {name: values.array[rows] for name, values in self.labels.items()}
+        labels = {name: values.array.take(rows) for name, values in self.labels.items()}
         return pd.DataFrame(labels | columns)
 
 

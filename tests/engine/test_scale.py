@@ -14,6 +14,7 @@ from distributed import Client, LocalCluster
 import jaxcr
 from jaxcr import core
 from jaxcr.engine import kernels, replication
+from jaxcr.models.hazards.likelihood import hazard_increments
 from tests.support import NEW, REFERENCE, close, same_tables
 
 PLAIN, BY_ARM = "Surv(months, event) ~ x + a", "Surv(months, event) ~ a"
@@ -193,6 +194,17 @@ def test_the_closed_form_equals_the_likelihoods_derivatives(cohort, time, last, 
     close([found.loss, *found.gradient], [loss, *gradient], 1e-12)
     close(found.hessian, hessian, 1e-12)
     close(found.by_weight[:300], by_weight.T[:300], 1e-12)
+
+
+@pytest.mark.parametrize("model", [jaxcr.cox, jaxcr.fine_gray])
+def test_the_baseline_by_hand_equals_the_likelihoods(cohort, model):
+    fit = model("Surv(months, event) ~ x + a", cohort, cause=1, weights="w").model.causes[0]
+    quick, general = fit.increments, fit.stage(hazard_increments)
+    assert type(quick) is not type(general)
+    close(quick.value, general.value, 1e-12)
+    cotangents = np.random.default_rng(0).normal(size=(8, len(quick.value)))
+    for ours, theirs in zip(*(x.pull_back(cotangents)[:2] for x in (quick, general)), strict=True):
+        close(ours[:, :300], theirs[:, :300], 1e-11)
 
 
 @jax.jit(static_argnums=0)

@@ -167,11 +167,11 @@ def _test(study: Study, cause: Label, strata_names: list[str], rho: float | None
     rows = []
     for code in study.outcome.codes(cause):
         label, data = study.outcome.causes[code - 1], Resident((sets, study.pad(codes), code, rho))
-        variance = None
+        score, variance = evaluate(_Test(len(groups)), data, weight)
         if robust:
             variance = covariance(Computed(_Score(len(groups)), data, study.weight), study.sample)
         scale = (study.event == code) @ (weight**2 / np.maximum(repeats, 1))
-        statistic, df, p_value = evaluate(_Test(len(groups)), data, weight, scale, variance)
+        statistic, df, p_value = rank_tests.chi_square(score, variance, scale)
         events = np.bincount(codes, (study.outcome.event == code) * repeats[study.places])
         _warn_if_weak(label, statistic, df, events, robust)
         rows.append((label, float(statistic), int(df), float(p_value)))
@@ -207,29 +207,18 @@ def _warn_if_weak(
         )
 
 
-def _score(data: Tree, weight: Array, n_groups: int) -> rank_tests.Score:
-    sets, group, cause, rho = data
-    counts = rank_tests.group_counts(sets, group, n_groups, cause, weight)
-    if rho is None:
-        return rank_tests.logrank_score(counts)
-    return rank_tests.gray_score(counts, sets.strata, rho)
-
-
-@dataclass(frozen=True)
-class _Score:
-    n_groups: int
-
-    def __call__(self, data: Tree, weight: Array) -> Array:
-        return _score(data, weight, self.n_groups)[0]
-
-
 @dataclass(frozen=True)
 class _Test:
     n_groups: int
 
-    def __call__(
-        self, data: Tree, weight: Array, scale: Array, robust_variance: Array | None
-    ) -> rank_tests.ChiSquare:
-        score, variance = _score(data, weight, self.n_groups)
-        variance = variance if robust_variance is None else robust_variance
-        return rank_tests.chi_square(score, variance, scale)
+    def __call__(self, data: Tree, weight: Array) -> rank_tests.Score:
+        sets, group, cause, rho = data
+        counts = rank_tests.group_counts(sets, group, self.n_groups, cause, weight)
+        if rho is None:
+            return rank_tests.logrank_score(counts)
+        return rank_tests.gray_score(counts, sets.strata, rho)
+
+
+class _Score(_Test):
+    def __call__(self, data: Tree, weight: Array) -> Tree:
+        return super().__call__(data, weight)[0]

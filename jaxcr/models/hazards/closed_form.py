@@ -4,6 +4,7 @@ They equal those that JAX takes of the likelihood, but need no compiling, and on
 pass over the rows once for all columns.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,8 +13,12 @@ from scipy import sparse
 
 from jaxcr.core.numerics import ROUNDING_POWER
 from jaxcr.core.sets import RiskSets
+from jaxcr.engine.stages import Computed
+from jaxcr.engine.types import Cotangents
 from jaxcr.models.hazards.likelihood import HazardData
 
+_FEW_CELLS = 12_000  # below it, building a sparse matrix costs more than it saves
+_ROWS_IN_CACHE = 4096
 _SMALLEST_TOTAL = 1e-140  # below it a risk set is left to JAX's route, which has the range
 
 
@@ -25,6 +30,14 @@ class _Ties(NamedTuple):
     log: np.ndarray  # of −log q
     first: np.ndarray  # of q and f·q
     second: np.ndarray  # of q², f·q² and f²·q²
+
+
+class _Terms(NamedTuple):
+    """By slot and column, what the score's residuals are made of."""
+
+    own: np.ndarray  # the mean that an event is set against
+    steps: np.ndarray  # that mean times the hazard, for the rows at risk
+    spared: np.ndarray | None  # the part of it that Efron's method spares the tied events
 
 
 class PlainDerivatives:
@@ -47,9 +60,10 @@ class PlainDerivatives:
         predictor = design @ params
         if data.offset is not None:
             predictor += data.offset
-        predictor -= predictor.max()
+        self._shift = predictor.max()
+        predictor -= self._shift
         self._risk = np.exp(predictor)
-        event_weight = weight * self._is_event
+        self._weight, event_weight = weight, weight * self._is_event
         self._events = events = np.bincount(last, event_weight, n_slots)
         total, moments = map(_from_end, _sums(weight * self._risk, design, last, n_slots))
         self._tails = tails = None if sets.censoring is None else _Tails(sets, weight, self._risk)
@@ -58,29 +72,35 @@ class PlainDerivatives:
             total += tails.curve * np.cumsum(extra[0])
             moments += tails.curve[:, None] * np.cumsum(extra[1], 0)
         total = np.where(events == 0, 1, np.where(total < _SMALLEST_TOTAL, np.nan, total))
-        self._means, self._hazard = moments / total[:, None], events / total
+        self._total, self._means, self._hazard = total, moments / total[:, None], events / total
 
         loss = events @ np.log(total) - event_weight @ predictor
         self._ties = ties = self._efron(event_weight, repeats, total) if efron else None
-        steps, squared = self._hazard.copy(), events.copy()
+        self._steps = self._hazard.copy()
         if ties is not None:
             loss += events[ties.slots] @ ties.log
-            steps[ties.slots] *= ties.first[0]
-            squared[ties.slots] *= ties.second[0]
-        spread, exposure = -_gram(self._means, squared), np.cumsum(steps)[last]
-        if ties is not None:
-            tied, spared = events[ties.slots], np.zeros(n_slots)
-            spared[ties.slots] = self._hazard[ties.slots] * ties.first[1]
-            exposure -= self._is_event * spared[last]
-            crossed = self._means[ties.slots].T * (tied * ties.second[1]) @ ties.means
-            spread += crossed + crossed.T - _gram(ties.means, tied * ties.second[2])
-        self._expected = self._risk * exposure
-        if tails is not None:
-            self._expected += tails.risk * _from_end(self._hazard * tails.curve)[tails.start]
+            self._steps[ties.slots] *= ties.first[0]
+        self._expected, score, information = self.weighted(np.ones(n_slots))
+        self.loss, self.gradient = loss / events.sum(), -score / events.sum()
+        self.hessian = information / events.sum()
 
-        self.loss = loss / events.sum()
-        self.gradient = (weight * self._expected - event_weight) @ design / events.sum()
-        self.hessian = (_gram(design, weight * self._expected) + spread) / events.sum()
+    def weighted(self, by_slot: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's expected events, the score and the information, with a factor on each time."""
+        events, hazard = self._events * by_slot, self._hazard * by_slot
+        exposure, spread = np.cumsum(self._steps * by_slot)[self._last], 0.0
+        if (ties := self._ties) is not None:
+            tied, spared = events[ties.slots], np.zeros(len(events))
+            spared[ties.slots] = hazard[ties.slots] * ties.first[1]
+            exposure -= self._is_event * spared[self._last]
+            crossed = self._means[ties.slots].T * (tied * ties.second[1]) @ ties.means
+            spread = crossed + crossed.T - _gram(ties.means, tied * ties.second[2])
+            events[ties.slots] *= ties.second[0]
+        expected = self._risk * exposure
+        if (tails := self._tails) is not None:
+            expected += tails.risk * _from_end(hazard * tails.curve)[tails.start]
+        score = (self._weight * (self._is_event * by_slot[self._last] - expected)) @ self._design
+        squares = _gram(self._design, self._weight * expected)
+        return expected, score, squares - _gram(self._means, events) + spread
 
     def _efron(
         self, event_weight: np.ndarray, repeats: np.ndarray | None, total: np.ndarray
@@ -89,7 +109,9 @@ class PlainDerivatives:
         counts = np.bincount(self._last, repeats * (event_weight > 0), len(total))
         if not len(slots := np.flatnonzero(counts > 1)):
             return None
-        risk, moments = _sums(event_weight * self._risk, self._design, self._last, len(total))
+        rows = np.flatnonzero(self._is_event & (counts > 1)[self._last])
+        own = event_weight[rows] * self._risk[rows]
+        risk, moments = _sums(own, self._design[rows], self._last[rows], len(total))
         counts = counts[slots].astype(int)
         starts = np.cumsum(counts) - counts
         f = (np.arange(counts.sum()) - starts.repeat(counts)) / counts.repeat(counts)
@@ -107,30 +129,63 @@ class PlainDerivatives:
     @cached_property
     def by_weight(self) -> np.ndarray:
         """The gradient's derivative in each row's weight: minus its score residual, scaled."""
-        own_mean, steps, reads = self._means.copy(), self._hazard[:, None] * self._means, []
-        if self._tails is not None:
-            reads += self._tails.reads(self._design, self._hazard, steps)
+        result = self._residuals(self._design, self._own_terms)
+        result /= self._events.sum()
+        return result
+
+    @property
+    def increments(self) -> np.ndarray:
+        """Steps of the cumulative hazard, at a predictor of 0."""
+        return self._steps * np.exp(-self._shift)
+
+    def pull_increments(self, cotangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """To the parameters and the weights. A step has the form of a score with no covariate."""
+        scaled = cotangents * np.exp(-self._shift)
+        terms = self._terms((scaled / self._total).T, 0.0)
+        by_weight = self._residuals(np.zeros((len(self._last), len(scaled))), terms)
+        return -scaled @ self._own_terms.steps, by_weight.T
+
+    @property
+    def _own_terms(self) -> _Terms:
+        return self._terms(self._means, 0.0 if self._ties is None else self._ties.means)
+
+    def _terms(self, means: np.ndarray, tied_means: np.ndarray | float) -> _Terms:
+        own, steps, spared = means.copy(), self._hazard[:, None] * means, None
         if (ties := self._ties) is not None:
 
             def mix(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-                return first[:, None] * self._means[ties.slots] - second[:, None] * ties.means
+                return first[:, None] * means[ties.slots] - second[:, None] * tied_means
 
             hazard, spared = self._hazard[ties.slots, None], np.zeros_like(steps)
-            own_mean[ties.slots] = mix(*ties.first)
+            own[ties.slots] = mix(*ties.first)
             steps[ties.slots] = hazard * mix(*ties.second[:2])
             spared[ties.slots] = hazard * mix(*ties.second[1:])
-            reads.append((self._is_event * self._risk, spared, self._last))
-        reads.append((self._is_event, own_mean, self._last))
-        reads.append((-self._risk, np.cumsum(steps, 0), self._last))
+        return _Terms(own=own, steps=steps, spared=spared)
 
-        result = np.empty(self._design.shape)
-        residual = self._expected - self._is_event
+    def _residuals(self, design: np.ndarray, terms: _Terms) -> np.ndarray:
+        reads = [] if self._tails is None else self._tails.reads(design, self._hazard, terms.steps)
+        if terms.spared is not None:
+            reads.append((self._is_event * self._risk, terms.spared, self._last))
+        reads.append((self._is_event, terms.own, self._last))
+        reads.append((-self._risk, np.cumsum(terms.steps, 0), self._last))
+
+        result, residual = np.empty(design.shape), self._expected - self._is_event
         for rows in _blocks(len(result)):
-            part = residual[rows, None] * self._design[rows]
+            part = np.multiply(residual[rows, None], design[rows], out=result[rows])
             for factor, table, line in reads:
                 part += factor[rows, None] * table.take(line[rows], 0)
-            np.divide(part, self._events.sum(), out=result[rows])
         return result
+
+
+class PlainIncrements(Computed):
+    """The baseline's steps, whose replicates alone need a program."""
+
+    def __init__(self, general: Computed, found: PlainDerivatives) -> None:
+        super().__init__(general.function, general.data, *general.parents)
+        self.value, self._found = found.increments, found
+
+    def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
+        return *self._found.pull_increments(cotangents), None
 
 
 class _Tails:
@@ -177,8 +232,11 @@ def _sums(
     values: np.ndarray, design: np.ndarray, slot: np.ndarray, n_slots: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """By slot, the sums of the values, and of their products with the design."""
-    starts = np.arange(len(slot) + 1, dtype=np.int32)
-    moments = sparse.csc_array((values, slot, starts), (n_slots, len(slot))) @ design
+    if design.size < _FEW_CELLS:
+        moments = np.array([np.bincount(slot, values * x, n_slots) for x in design.T]).T
+    else:
+        starts = np.arange(len(slot) + 1, dtype=np.int32)
+        moments = sparse.csc_array((values, slot, starts), (n_slots, len(slot))) @ design
     return np.bincount(slot, values, n_slots), moments
 
 
@@ -187,10 +245,11 @@ def _from_end(values: np.ndarray) -> np.ndarray:
 
 
 def _blocks(n_rows: int) -> list[slice]:
-    """Rows few enough to stay in the cache."""
-    return [slice(first, first + 4096) for first in range(0, n_rows, 4096)]
+    return [slice(first, first + _ROWS_IN_CACHE) for first in range(0, n_rows, _ROWS_IN_CACHE)]
 
 
 def _gram(matrix: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    if len(matrix) <= _ROWS_IN_CACHE:
+        return matrix.T * weight @ matrix
     parts = (matrix[x].T * weight[x] @ matrix[x] for x in _blocks(len(matrix)))
     return sum(parts, np.zeros(matrix.shape[1:] * 2))

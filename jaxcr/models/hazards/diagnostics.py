@@ -1,5 +1,7 @@
 """Residuals and the proportionality test, each as a derivative of the partial likelihood."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,22 +71,29 @@ def drift_tests(model: HazardModel, fit: CauseFit, robust: bool) -> pd.DataFrame
         raise ValueError(f"Cause {fit.cause!r} has no covariates, so no effect can drift.")
     drift = _time_scale(model, fit)
     to_terms = fit.inverse.T
-    scores = Linear(to_terms, fit.stage(_weighted_score, drift))
     if robust:
-        variance = covariance(scores, model.study.sample)
+        stage = Linear(to_terms, fit.stage(_weighted_score, drift))
+        scores, variance = stage.value, covariance(stage, model.study.sample)
     else:
-        cross, own = (fit.stage(_weighted_information, x).value for x in (drift, drift**2))
+        (scores, cross), (_, own) = (_drifting(fit, x) for x in (drift, drift**2))
         variance = own - cross @ fit.optimum.inverse_hessian @ cross / fit.events
-        variance = to_terms @ variance @ to_terms.T
+        scores, variance = to_terms @ scores, to_terms @ variance @ to_terms.T
     terms = {**fit.schedule.terms(), "GLOBAL": np.arange(len(variance))}
     return pd.DataFrame(
         {
             "cause": fit.cause,
             "term": term,
-            **quadratic_test(scores.value[own], variance[np.ix_(own, own)]),
+            **quadratic_test(scores[own], variance[np.ix_(own, own)]),
         }
         for term, own in terms.items()
     )
+
+
+def _drifting(fit: CauseFit, by_slot: np.ndarray) -> Sequence[np.ndarray]:
+    """The score and the information, with a factor on each event time."""
+    if fit.by_hand is not None:
+        return fit.by_hand.weighted(by_slot)[1:]
+    return [fit.stage(x, by_slot).value for x in (_weighted_score, _weighted_information)]
 
 
 def _time_scale(model: HazardModel, fit: CauseFit) -> np.ndarray:

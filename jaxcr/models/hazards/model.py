@@ -17,12 +17,14 @@ from jaxcr.data.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.engine.fallback import quick_or_direct
 from jaxcr.engine.kernels import Resident
+from jaxcr.engine.newton import is_finite
 from jaxcr.engine.optimum import Optimum
 from jaxcr.engine.problem import Problem
 from jaxcr.engine.shapes import once_capacity, slot_capacity
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.messages import listing
 from jaxcr.models.hazards import likelihood
+from jaxcr.models.hazards.closed_form import PlainDerivatives, PlainIncrements
 from jaxcr.models.hazards.coordinates import over_time, read_side
 from jaxcr.models.hazards.likelihood import AtOptimum, HazardData, PartialLikelihood
 from jaxcr.models.hazards.routes import Routes
@@ -67,9 +69,22 @@ class CauseFit:
         return self.optimum.covariance_of(self.transform) / self.events
 
     @cached_property
+    def by_hand(self) -> PlainDerivatives | None:
+        """The closed form at the optimum, if that is what found it."""
+        problem = self.optimum.problem
+        if problem.closed_form and isinstance(self.optimum.ending.derivatives, PlainDerivatives):
+            with np.errstate(all="ignore"):
+                found = problem.closed_form(self.optimum.value, *problem.inputs)
+            if isinstance(found, PlainDerivatives) and is_finite(found):
+                return found
+        return None
+
+    @cached_property
     def increments(self) -> Stage:
         """Steps of the cumulative hazard, with the covariates at their centre."""
         quick = self.stage(likelihood.hazard_increments)
+        if self.by_hand is not None:
+            return PlainIncrements(quick, self.by_hand)
         if self.optimum.problem.data is self.direct:
             return quick
         return quick_or_direct(quick, Computed(quick.function, (self.direct,), *quick.parents))
