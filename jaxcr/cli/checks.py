@@ -87,14 +87,14 @@ def _table(caption: str, tests: pd.DataFrame, note: str) -> Table:
     return Table(caption, table, _MOST_ROWS_OPEN)
 
 
-def _residuals(cox: HazardFit) -> list[Figure]:
+def _residuals(cox: HazardFit) -> list[Part]:
     """One figure if it can hold every coefficient, and otherwise one for each cause."""
     count, caption = len(cox.definition.labels), "Scaled Schoenfeld residuals of the Cox model"
     draw = partial(schoenfeld_figure, cox.model)
     if cox.converged and count <= _MOST_PANELS:
         return [Figure(f"{caption}s", draw, count > _MOST_PANELS_OPEN)]
     if count > _MOST_PANELS * len(cox.causes) or len(cox.causes) > _MOST_FIGURES:
-        return []
+        return [f"The residuals of {count:,} coefficients are too many to draw."]
     return [
         Figure(f"{caption}: {cause_name(x.cause)}", partial(draw, cause=x.cause), True)
         for x in cox.model.causes

@@ -115,7 +115,7 @@ def with_limits(estimate: float, low: float, high: float) -> str:
     width = next((x for x in (high - low, abs(estimate)) if 0 < x < np.inf), 1.0)
     decimals = int(np.clip(1 - np.floor(np.log10(width)), 0, 8))
     first, *limits = (
-        f"{x:.{decimals}f}" if not abs(x) >= 1e7 else f"{x:.1e}" for x in (estimate, low, high)
+        f"{x:z.{decimals}f}" if not abs(x) >= 1e7 else f"{x:.1e}" for x in (estimate, low, high)
     )
     return f"{first} ({', '.join(limits)})".replace("-", "−")
 

@@ -86,7 +86,7 @@ def compare(
         return paper_table(parts, labels, p_values, level, [kinds.strip(), *notes])
     lines = _lines(parts, labels, counted=False)
     ratios = lines[~lines["is_reference"]]
-    notes += terms.references([x for fit in fits for x in fit._encoders(None)])
+    notes += terms.references([x for fit in fits for x in fit._encoders(None)], labels)
     if labels:
         ratios = ratios.assign(term=[_in_words(x, labels) for x in ratios.itertuples()])
         if ratios.duplicated(["model", "cause", "term"]).any():

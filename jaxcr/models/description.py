@@ -193,7 +193,7 @@ def _spread(variable: str, x: np.ndarray, weight: np.ndarray, size: np.ndarray) 
         mean, total = np.average(x, weights=weight), size.sum()
         if total > 1:
             deviation = np.sqrt(np.average((x - mean) ** 2, weights=weight) * total / (total - 1))
-    shown = [f"{each:.{decimals}f}" for each in (median, low, high, mean, deviation)]
+    shown = [f"{each:z.{decimals}f}" for each in (median, low, high, mean, deviation)]
     # Quartiles are values of the data, or lie between two: zeros past its decimals say nothing.
     spare = re.compile(rf"0{{0,{decimals - recorded}}}$")
     shown[:3] = [spare.sub("", each).removesuffix(".") for each in shown[:3]]

@@ -46,13 +46,17 @@ def factor_levels(encoder: Encoder) -> dict[str, dict[str, Label]]:
     return found
 
 
-def references(encoders: Sequence[Encoder]) -> list[str]:
+def references(encoders: Sequence[Encoder], labels: Labels = None) -> list[str]:
     """The note that names each factor's reference level, if there is a factor."""
-    parts = dict.fromkeys(
-        f"{factor.variable} = {factor.reference}"
-        for encoder in encoders
-        for factor in encoder.categorical_terms.values()
-    )
+    words = read_labels(labels)
+    factors = [x for encoder in encoders for x in encoder.categorical_terms.items()]
+    parts = {}
+    for term, factor in factors:
+        # Where a column has several references, only its term says which is meant.
+        is_clear = len({x.reference for _, x in factors if x.variable == factor.variable}) == 1
+        name = words.get(factor.variable, factor.variable) if is_clear else term
+        level = _level(f"{term}[T.{factor.reference}]", term, factor.reference, words)
+        parts[f"{name} = {level}"] = None
     return [f"Reference level{'s' * (len(parts) > 1)}: {'; '.join(parts)}."] if parts else []
 
 

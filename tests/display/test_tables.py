@@ -37,12 +37,15 @@ def test_the_paper_layout_has_references_events_and_p_values(trial):
     assert table["Fine–Gray, p"][2] == f"{fits[1].tidy()['p_value'][1]:.4f}"
     assert jaxcr.compare(*fits, labels=labels)["term"].tolist() == ["Marker", "Treatment: New"]
     assert "Reference level: arm = <5% & old." in repr(plain)
+    assert jaxcr.compare(*fits, labels=labels).notes == ("Reference level: Treatment = <5% & old.",)
 
 
 def test_fits_with_other_rows_or_references_keep_their_own(trial):
     other = jaxcr.cox("Surv(months, event) ~ x + C(arm, ref='new_drug')", trial[1:], cause=1)
     table = jaxcr.compare(jaxcr.cox(FORMULA, trial, cause=1), other, layout="paper")
     assert (table["Cox"][1], table["Cox 2"][2]) == ("Reference", "Reference")
+    notes = jaxcr.compare(jaxcr.cox(FORMULA, trial, cause=1), other).notes
+    assert notes == ("Reference levels: arm = <5% & old; C(arm, ref='new_drug') = new_drug.",)
     assert (table["Cox, n"][0], table["Cox 2, n"][0]) == ("300", "299")
     assert sum(x.get_text() == "Reference" for x in table.plot(Figure().subplots()).texts) == 2
 
