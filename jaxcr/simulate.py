@@ -42,7 +42,9 @@ def cause_specific(
         `time` and `event`.
 
     Examples:
-        >>> cause_specific(np.tile([1.0, 0.5], (1000, 200, 1)))["event"].shape
+        >>> import numpy as np
+        >>> from jaxcr import simulate
+        >>> simulate.cause_specific(np.tile([1.0, 0.5], (1000, 200, 1)))["event"].shape
         (1000, 200)
     """
     generator = _generator(seed)
@@ -88,7 +90,9 @@ def fine_gray(
         `time0`, `event0`, `time1` and `event1`, which share their random numbers.
 
     Examples:
-        >>> fine_gray(np.zeros((200, 2)), [0.5, -0.5], censoring=0.3)["time"].shape
+        >>> import numpy as np
+        >>> from jaxcr import simulate
+        >>> simulate.fine_gray(np.zeros((200, 2)), [0.5, -0.5], censoring=0.3)["time"].shape
         (200,)
     """
     generator, x = _generator(seed), np.asarray(x, float)
@@ -151,7 +155,10 @@ def mixture(
         `time` and `event`.
 
     Examples:
-        >>> mixture(np.tile([0.7, 0.3], (200, 1)), [0.0, 1.0], dists="weibull")["time"].shape
+        >>> import numpy as np
+        >>> from jaxcr import simulate
+        >>> probabilities = np.tile([0.7, 0.3], (200, 1))
+        >>> simulate.mixture(probabilities, [0.0, 1.0], dists="weibull")["time"].shape
         (200,)
     """
     generator = _generator(seed)

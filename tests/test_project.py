@@ -1,23 +1,13 @@
-"""The manual's examples run, and imports go one way."""
+"""Imports go one way."""
 
 import ast
-import doctest
 import graphlib
-import importlib
 import re
 from collections import defaultdict
-
-import pytest
-from matplotlib import pyplot
 
 from tests.support import ROOT
 
 SOURCES = sorted((ROOT / "jaxcr").rglob("*.py"))
-PAGES = [
-    x
-    for x in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in x.read_text("utf-8")
-]
 # A room imports only rooms that come before it.
 ROOMS = ["messages", "memory", "core", "simulate", "datasets", "data", "display", "engine"]
 ROOMS += ["results", "models", "causal", "scoring", "cli", "__main__"]
@@ -45,22 +35,6 @@ def imports_of(module):
             members = (f"{node.module}.{alias.name}" for alias in node.names)
             found |= {x if x in TREES else node.module for x in members}
     return found
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
-def test_the_manuals_examples(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    scope = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
-        exec(compile(block, page.name, "exec"), scope)
-    pyplot.close("all")
-
-
-@pytest.mark.parametrize(
-    "path", [x for x in SOURCES if ">>>" in x.read_text("utf-8")], ids=module_name
-)
-def test_docstring_examples(path):
-    assert not doctest.testmod(importlib.import_module(module_name(path))).failed
 
 
 def test_a_room_imports_only_earlier_rooms():

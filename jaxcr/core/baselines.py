@@ -62,9 +62,11 @@ def cumulative_hazard(
         A pytree for `incidence`, whose `times`, `steps` and `cumulative` may be read.
 
     Examples:
-        >>> from jaxcr.core import risk_sets
-        >>> sets = risk_sets([1.0, 2.0, 3.0, 4.0], [1, 2, 1, 0])
-        >>> cumulative_hazard(jnp.zeros(4), sets).cumulative[1:4].round(4).tolist()
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from jaxcr import core
+        >>> sets = core.risk_sets([1.0, 2.0, 3.0, 4.0], [1, 2, 1, 0])
+        >>> jax.jit(core.cumulative_hazard)(jnp.zeros(4), sets).cumulative[1:4].round(4).tolist()
         [0.25, 0.25, 0.75]
     """
     if method not in ("efron", "breslow", "fine_gray"):
@@ -105,10 +107,12 @@ def incidence(
         An array of (rows, times), or of (rows, causes, times) for a list of baselines.
 
     Examples:
-        >>> from jaxcr.core import risk_sets
-        >>> sets, eta = risk_sets([1.0, 2.0, 3.0, 4.0], [1, 2, 1, 0]), jnp.zeros(4)
-        >>> baselines = [cumulative_hazard(eta, sets, cause) for cause in (1, 2)]
-        >>> risks = incidence([eta[:1], eta[:1]], baselines, [2.0])
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from jaxcr import core
+        >>> sets, eta = core.risk_sets([1.0, 2.0, 3.0, 4.0], [1, 2, 1, 0]), jnp.zeros(4)
+        >>> baselines = [jax.jit(core.cumulative_hazard)(eta, sets, cause) for cause in (1, 2)]
+        >>> risks = jax.jit(core.incidence)([eta[:1], eta[:1]], baselines, [2.0])
         >>> [round(float(x), 3) for x in risks.ravel()]
         [0.221, 0.221]
     """

@@ -53,8 +53,10 @@ def aalen_johansen(
         has a curve of its own.
 
     Examples:
-        >>> from jaxcr.core import risk_sets
-        >>> curves = aalen_johansen(risk_sets([1.0, 1.0, 2.0, 3.0], [1, 2, 1, 0]))
+        >>> import jax
+        >>> from jaxcr import core
+        >>> sets = core.risk_sets([1.0, 1.0, 2.0, 3.0], [1, 2, 1, 0])
+        >>> curves = jax.jit(core.aalen_johansen)(sets)
         >>> curves.incidence[0, 1:3].round(4).tolist()
         [0.25, 0.5]
     """

@@ -44,7 +44,8 @@ def logpdf(t: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Float
         An array of the arguments' broadcast shape.
 
     Examples:
-        >>> round(float(logpdf(1.0, 0.0, 1.0, 1.0)), 3)
+        >>> from jaxcr.core import gengamma
+        >>> round(float(gengamma.logpdf(1.0, 0.0, 1.0, 1.0)), 3)
         -1.0
     """
     t, mu, sigma, q = _operands(t, mu, sigma, q)
@@ -65,7 +66,8 @@ def logsf(t: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Float[
         An array of the arguments' broadcast shape.
 
     Examples:
-        >>> round(float(logsf(10.0, 0.0, 1.0, 1.0)), 3)
+        >>> from jaxcr.core import gengamma
+        >>> round(float(gengamma.logsf(10.0, 0.0, 1.0, 1.0)), 3)
         -10.0
     """
     t, mu, sigma, q = _operands(t, mu, sigma, q)
@@ -87,7 +89,8 @@ def logcdf(t: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Float
         An array of the arguments' broadcast shape.
 
     Examples:
-        >>> round(float(logcdf(1.0, 0.0, 1.0, 0.0)), 3)
+        >>> from jaxcr.core import gengamma
+        >>> round(float(gengamma.logcdf(1.0, 0.0, 1.0, 0.0)), 3)
         -0.693
     """
     t, mu, sigma, q = _operands(t, mu, sigma, q)
@@ -109,7 +112,8 @@ def quantile(p: ArrayLike, mu: ArrayLike, sigma: ArrayLike, q: ArrayLike) -> Flo
         An array of the arguments' broadcast shape.
 
     Examples:
-        >>> round(float(quantile(0.5, 0.0, 1.0, 1.0)), 3)
+        >>> from jaxcr.core import gengamma
+        >>> round(float(gengamma.quantile(0.5, 0.0, 1.0, 1.0)), 3)
         0.693
     """
     p, mu, sigma, q = _operands(p, mu, sigma, q)

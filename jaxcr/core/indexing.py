@@ -30,10 +30,12 @@ def risk_sets(
         censoring_groups: A label for each row. Fine–Gray estimates a censoring curve in each.
 
     Returns:
-        A pytree of indices. Its `event` and its `times`, the slots, may be read.
+        A pytree of indices. Its `event` and its `times`, the slots, may be read, and
+        `_replace(event=...)` merges causes.
 
     Examples:
-        >>> risk_sets([1.0, 2.0, 3.0], [1, 0, 2]).times.tolist()
+        >>> from jaxcr import core
+        >>> core.risk_sets([1.0, 2.0, 3.0], [1, 0, 2]).times.tolist()
         [-inf, 1.0, 3.0, inf, inf]
     """
     time, event = np.asarray(time, float), np.asarray(event)

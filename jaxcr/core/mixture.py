@@ -109,7 +109,9 @@ def mixture_loglik(
         The sum over the rows. It is NaN if a row is impossible.
 
     Examples:
-        >>> value = mixture_loglik(jnp.zeros(2), 0.0, 1.0, 0.0, [1.0], [0], dists="lognormal")
+        >>> import jax.numpy as jnp
+        >>> from jaxcr import core
+        >>> value = core.mixture_loglik(jnp.zeros(2), 0.0, 1.0, 0.0, [1.0], [0], dists="lognormal")
         >>> round(float(jnp.exp(value)), 4)
         0.5
     """

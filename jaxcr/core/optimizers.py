@@ -23,13 +23,21 @@ _HESSIAN_COLUMNS_AT_ONCE = 16
 
 
 class Status(enum.IntEnum):
-    """How a solver ended."""
+    """How a solver ended.
+
+    Attributes:
+        CONVERGED: At a minimum.
+        MAX_STEPS: It ran out of steps.
+        NOT_FINITE: The loss or its gradient was NaN or infinite.
+        FLAT: The loss no longer falls but the parameters still move, as under separation.
+        STALLED: No step lowers the loss.
+    """
 
     CONVERGED = 0
     MAX_STEPS = 1
-    NOT_FINITE = 2  # the loss or its gradient
-    FLAT = 3  # the loss no longer falls but the parameters still move, as under separation
-    STALLED = 4  # no step lowers the loss
+    NOT_FINITE = 2
+    FLAT = 3
+    STALLED = 4
 
 
 class SearchState(NamedTuple):
@@ -58,8 +66,10 @@ def newton(tolerance: float | None = None) -> optax.GradientTransformationExtraA
         An optax transformation.
 
     Examples:
-        >>> from jaxcr.core import minimize
-        >>> solution = minimize(lambda x: jnp.cosh(x - 2).sum(), jnp.zeros(1), optimizer=newton())
+        >>> import jax.numpy as jnp
+        >>> from jaxcr import core
+        >>> loss = lambda x: jnp.cosh(x - 2).sum()
+        >>> solution = core.minimize(loss, jnp.zeros(1), optimizer=core.newton())
         >>> round(float(solution.params[0]), 4)
         2.0
     """
@@ -103,8 +113,10 @@ def bfgs(
         An optax transformation.
 
     Examples:
-        >>> from jaxcr.core import minimize
-        >>> round(float(minimize(lambda x: jnp.cosh(x - 2), 0.0, optimizer=bfgs()).params), 2)
+        >>> import jax.numpy as jnp
+        >>> from jaxcr import core
+        >>> solution = core.minimize(lambda x: jnp.cosh(x - 2), 0.0, optimizer=core.bfgs())
+        >>> round(float(solution.params), 2)
         2.0
     """
 

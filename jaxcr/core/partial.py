@@ -73,9 +73,11 @@ def cox_loglik(
         One number, in the precision of the arguments.
 
     Examples:
-        >>> from jaxcr.core import risk_sets
-        >>> sets = risk_sets([1.0, 2.0, 3.0], [1, 2, 1])
-        >>> round(float(jnp.exp(cox_loglik(jnp.zeros(3), sets))), 4)
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from jaxcr import core
+        >>> sets = core.risk_sets([1.0, 2.0, 3.0], [1, 2, 1])
+        >>> round(float(jnp.exp(jax.jit(core.cox_loglik)(jnp.zeros(3), sets))), 4)
         0.3333
     """
     if ties not in ("efron", "breslow"):
@@ -101,9 +103,11 @@ def fine_gray_loglik(
         One number, in the precision of the arguments.
 
     Examples:
-        >>> from jaxcr.core import risk_sets
-        >>> sets = risk_sets([1.0, 2.0, 3.0], [1, 2, 1])
-        >>> round(float(jnp.exp(fine_gray_loglik(jnp.zeros(3), sets))), 4)
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from jaxcr import core
+        >>> sets = core.risk_sets([1.0, 2.0, 3.0], [1, 2, 1])
+        >>> round(float(jnp.exp(jax.jit(core.fine_gray_loglik)(jnp.zeros(3), sets))), 4)
         0.1667
     """
     return spoil_unless_cause(cause, loglik(*sums_of(eta, sets, cause, weights, None, "fine_gray")))

@@ -45,9 +45,11 @@ def logrank_test(
         `statistic`, `df` and `p_value`.
 
     Examples:
-        >>> from jaxcr.core import risk_sets
-        >>> sets = risk_sets([1.0, 2.0], [1, 1])
-        >>> round(float(logrank_test(sets, jnp.array([0, 1])).statistic), 4)
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from jaxcr import core
+        >>> sets = core.risk_sets([1.0, 2.0], [1, 1])
+        >>> round(float(jax.jit(core.logrank_test)(sets, jnp.array([0, 1])).statistic), 4)
         1.0
     """
     by_group = group_counts(sets, group, n_groups, cause, counts)
@@ -78,9 +80,11 @@ def gray_test(
         `statistic`, `df` and `p_value`.
 
     Examples:
-        >>> from jaxcr.core import risk_sets
-        >>> sets = risk_sets([1.0, 2.0], [1, 1])
-        >>> round(float(gray_test(sets, jnp.array([0, 1])).statistic), 4)
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from jaxcr import core
+        >>> sets = core.risk_sets([1.0, 2.0], [1, 1])
+        >>> round(float(jax.jit(core.gray_test)(sets, jnp.array([0, 1])).statistic), 4)
         1.0
     """
     if sets.first is not None:

@@ -40,7 +40,9 @@ def bootstrap(
         The statistic's pytree, with the replicates on a new first axis.
 
     Examples:
-        >>> bootstrap(jnp.sum, n_rows=5, n=3).tolist()
+        >>> import jax.numpy as jnp
+        >>> from jaxcr import core
+        >>> core.bootstrap(jnp.sum, n_rows=5, n=3).tolist()
         [5.0, 5.0, 5.0]
     """
     check_scheme(scheme)
@@ -76,7 +78,9 @@ def influence(statistic: Callable[[Float[Array, "rows"]], Tree], n_rows: int) ->
         The statistic's pytree, with the rows on a new first axis.
 
     Examples:
-        >>> influence(lambda w: w @ jnp.array([0.0, 4.0]) / w.sum(), 2).tolist()
+        >>> import jax.numpy as jnp
+        >>> from jaxcr import core
+        >>> core.influence(lambda w: w @ jnp.array([0.0, 4.0]) / w.sum(), 2).tolist()
         [-1.0, 1.0]
     """
     jacobian = jax.jacrev(statistic)(jnp.ones(n_rows))

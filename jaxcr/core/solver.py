@@ -64,7 +64,11 @@ def minimize(
         `params`, `value`, `status`, `steps` and `converged`.
 
     Examples:
-        >>> mean = lambda w: minimize(lambda m: w @ (m - jnp.array([0.0, 4.0])) ** 2, 0.0).params
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> from jaxcr import core
+        >>> x = jnp.array([0.0, 4.0])
+        >>> mean = lambda w: core.minimize(lambda m: w @ (m - x) ** 2, 0.0).params
         >>> float(mean(jnp.ones(2))), jax.grad(mean)(jnp.ones(2)).round(4).tolist()
         (2.0, [-1.0, 1.0])
     """

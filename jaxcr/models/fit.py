@@ -37,7 +37,13 @@ _KINDS = {
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Estimates):
-    """A fitted model. Its estimates are the coefficients."""
+    """A fitted model. Its estimates are the coefficients.
+
+    Attributes:
+        converged: Whether every cause's fit did. One that did not is warned of, and the terms that
+            it could not settle have no errors.
+        loglik: The log-likelihood, or the partial one summed over the causes.
+    """
 
     definition: Coefficients
     converged: bool
@@ -72,11 +78,18 @@ class Fit(Estimates):
     def predict(self, newdata: Table, times: ArrayLike, kind: str = "cif") -> Estimates:
         """Predictions for new rows, with errors that allow for every part of the fit.
 
+        | kind | Cox | Fine–Gray | mixture |
+        |---|---|---|---|
+        | `"cif"`, the cumulative incidence | if every cause is fitted | yes | yes |
+        | `"survival"`, free of every cause | if every cause is fitted | | yes |
+        | `"conditional"`, with competing events removed | yes | | yes |
+        | `"cumulative_hazard"` | cause-specific | subdistribution | cause-specific |
+        | `"hazard"`, `"subhazard"` | | | yes |
+
         Args:
             newdata: The model's columns, and any strata, for each row to predict for.
             times: A time or a list of times.
-            kind: `"cif"`, `"survival"`, `"conditional"` or `"cumulative_hazard"`, and for the
-                mixture also `"hazard"` or `"subhazard"`.
+            kind: What to predict, from the table above.
 
         Returns:
             Estimates by row, cause and time. `row` is the label in the index of `newdata`.

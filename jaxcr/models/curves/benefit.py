@@ -24,9 +24,26 @@ def benefit_risk(
 ) -> Estimates:
     """Numbers needed to treat and to harm, their ratio NNH/NNT, and the net benefit.
 
-    `benefit` and `harm` are risk differences from `contrast`, each for one cause and on the same
-    rows. `prevents=True` says that the benefit is fewer events. The net benefit is the benefit's
-    difference less `seriousness` times the harm's.
+    The net benefit is the benefit's difference less `seriousness` times the harm's (Lesko et al.
+    2023). Where a difference could be 0, the interval of its reciprocal passes through infinity:
+    one limit is infinite, and the interval goes on from the opposite infinity to the extra column
+    `conf_beyond`.
+
+    Args:
+        benefit: A risk difference for one cause, from `contrast`.
+        harm: That for another cause or outcome, from the same rows.
+        prevents: Whether the benefit is fewer events. By default it is more, as with remission.
+        seriousness: How many benefits one harm cancels.
+
+    Returns:
+        Estimates by `measure`: `nnt`, `nnh`, `ratio` and `net_benefit`.
+
+    Examples:
+        >>> import jaxcr
+        >>> curves = jaxcr.cuminc("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
+        >>> fewer, more = (curves.contrast(120, cause=x) for x in ("progression", "death"))
+        >>> jaxcr.benefit_risk(fewer, more, prevents=True).estimate.round(2).to_dict()
+        {'nnt': 53.83, 'nnh': 10.56, 'ratio': 0.2, 'net_benefit': -0.08}
     """
     sample = shared_sample((benefit, harm))
     if not isinstance(seriousness, int | float | np.number) or not 0 <= seriousness < np.inf:

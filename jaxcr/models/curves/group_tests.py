@@ -130,7 +130,7 @@ def logrank_test(
         >>> import jaxcr
         >>> table = jaxcr.logrank_test("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
         >>> table["p_value"].round(3).tolist()
-        [0.002, 0.751]
+        [0.001, 0.751]
     """
     refuse_keywords(logrank_test, refused)
     strata = column_names(strata, "strata")

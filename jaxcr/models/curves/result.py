@@ -29,7 +29,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Curves(Estimates):
-    """Risks by group, cause and time. A time past a group's follow-up gives NaN."""
+    """Risks by group, cause and time, from `cuminc`, `standardize` or `doubly_robust`.
+
+    Past a group's follow-up they are NaN, unless nobody was left event-free. Only a mixture
+    extrapolates.
+    """
 
     definition: CurveDefinition
 
