@@ -50,7 +50,8 @@ def compare(
 ) -> pd.DataFrame:
     """Hazard ratios side by side, with a column of "ratio (low, high)" for each model.
 
-    A mixture gives two columns: its summary cause-specific and subdistribution hazard ratios.
+    A mixture gives two columns: its summary cause-specific and subdistribution hazard ratios. Where
+    a column is in several terms, its ratio gets a row of its own, marked "at the means".
 
     Args:
         *fits: Results of `cox`, `fine_gray` and `mixture`.

@@ -53,7 +53,8 @@ def mixture(
         data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays.
         dists: `"gengamma"`, `"lognormal"`, `"weibull"`, `"gamma"`, `"exponential"`,
             `"loglogistic"`, `"auto"` to choose among those by AIC, or a pair (logpdf, logsf) of
-            elementwise JAX functions of (t, mu[, sigma[, q]]). A dict gives one for each cause.
+            elementwise JAX functions of (t, mu[, sigma[, q]]). A dict gives one for each cause,
+            and a cause that it leaves out keeps the default, as in `scale` and `shape`.
         prior: `None` is maximum likelihood, and `"weak"` the posterior mode under a weak prior.
             `"auto"` keeps maximum likelihood where that has a proper maximum, with every |Q| ≤ 5
             and no start climbing higher, and otherwise uses the prior. So does each replicate.
