@@ -14,6 +14,7 @@ from jaxcr.core.numerics import AnyArray, Tree, bin_sum, ratio
 from jaxcr.core.timeline import rank_through
 from jaxcr.data.types import Label
 from jaxcr.engine.rowwise import RowFunction, weighted_mean
+from jaxcr.engine.shapes import pad
 from jaxcr.engine.stages import Computed, Linear, Stage, join, pick
 from jaxcr.engine.types import Function
 from jaxcr.models.curves.risks import Risks, Values
@@ -25,6 +26,7 @@ from jaxcr.models.study.requests import is_past
 # pieces of time, where the exact integral would cost rows × censoring times.
 _PIECES = 8
 _NODES = 32  # at which the corrections, which are small and smooth, are integrated for time lost
+_TIMES_AT_ONCE = 32
 
 
 class Arms(NamedTuple):
@@ -121,7 +123,21 @@ class Augmented(Risks):
         return Computed(_corrected_shares, cells, self.weight, self.curve.at_events, correction)
 
     def _corrections(self, times: np.ndarray) -> Stage:
-        """By arm, cause and time: the population's mean prediction, less the arm's weighted one."""
+        """By arm, cause and time. In blocks, or each time's error would cost as much as all."""
+        if len(times) <= _TIMES_AT_ONCE:
+            return self._correction_block(times)
+        # Each block ends with the last time, so that all share their programs.
+        size = _TIMES_AT_ONCE - 1
+        blocks = [
+            self._correction_block(pad(times[first : first + size], size + 1, times[-1]))
+            for first in range(0, len(times), size)
+        ]
+        curves = len(self.groups) * len(self.causes)
+        cells = np.arange(len(blocks) * curves * (size + 1)).reshape(len(blocks), curves, -1)
+        return pick(join(*blocks), np.hstack(list(cells[..., :size]))[:, : len(times)])
+
+    def _correction_block(self, times: np.ndarray) -> Stage:
+        """The population's mean prediction, less the arm's weighted one."""
         study, model, everyone, weighted = self.study, self.model, [], []
         for code, setting in enumerate(self.settings):
             frame = study.rows.table.assign(**{model.group_name: setting})

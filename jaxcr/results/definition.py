@@ -66,6 +66,11 @@ class Definition:
     def every_row(self) -> np.ndarray:
         return np.arange(len(self.labels))
 
+    @property
+    def holds_scores(self) -> bool:
+        """Whether the rows are measures of accuracy, or differences in them."""
+        return list(self.labels) == ["model", "measure", "time"]
+
     def variance(self, rows: np.ndarray) -> np.ndarray:
         known = self._known_variances
         new = np.unique(rows[known[rows] == -1])

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from jaxcr.display.plots import estimates, replicates, style
 from jaxcr.display.plots.forest import forest
+from jaxcr.display.plots.measures import measures
 from jaxcr.results.definition import Coefficients, Definition
 from jaxcr.results.intervals import LOG
 
@@ -15,6 +16,8 @@ _FEWEST_ON_A_CURVE = 4
 def draw_estimates(definition: Definition, level: float, ax: Axes | None) -> Axes:
     quantity = definition.quantity
     table = _name_rows(definition, definition.tidy(definition.every_row, level))
+    if definition.holds_scores:
+        return measures(table, quantity.name, quantity.null, ax)
     name = _against(quantity.name, definition)
     if isinstance(definition, Coefficients):
         name = f"Coefficient ({name})"
@@ -26,9 +29,10 @@ def draw_estimates(definition: Definition, level: float, ax: Axes | None) -> Axe
     return forest(table, axis, ax, level=level)
 
 
-def draw_effects(definition: Definition, name: str, level: float, ax: Axes | None) -> Axes:
+def draw_effects(definition: Definition, level: float, ax: Axes | None) -> Axes:
     """Log ratios by row, as ratios: a curve over the number that the rows vary, or a forest."""
     assert definition.patterns is not None
+    name = definition.quantity.name.removeprefix("Log ").capitalize()
     patterns, axis = definition.patterns, estimates.Axis(_against(name, definition), 1.0, True)
     table = definition.tidy(definition.every_row, level, exponentiate=True)
     steps = definition.quantity.stepwise
@@ -55,6 +59,8 @@ def draw_replicates(
     level: float | None = None,
 ) -> Axes:
     quantity, table = definition.quantity, _name_rows(definition, table)
+    if definition.holds_scores and table["time"].nunique() > 1:
+        return measures(table, quantity.name, quantity.null, ax)
     return replicates.distribution(
         table, values, quantity.name, ax, steps=quantity.stepwise, level=level
     )

@@ -56,6 +56,11 @@ def _check(results: list[Estimates]) -> None:
             f"The fits at positions {listing(failed)} did not converge. Leaving them out would "
             "bias the rest, so mend the model, as their warnings say, and fit every table again."
         )
+    if any(x.definition.is_shrunken for x in results):
+        raise ValueError(
+            "Rubin's rules need each result's standard errors, and an elastic net gives none. "
+            "Average the .estimate of each table yourself, or pool the fits' scores."
+        )
     first = results[0].definition
     for number, other in enumerate(x.definition for x in results):
         if other.quantity != first.quantity or list(other.labels) != list(first.labels):

@@ -97,7 +97,7 @@ class Pooled(Estimates):
         )
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-        """Lines with intervals over time, or a forest plot, which shows log ratios as ratios.
+        """Lines with intervals, an effect curve or a forest plot. Log ratios are shown as ratios.
 
         Args:
             ax: The axes to draw in. By default, a new figure.
@@ -106,16 +106,21 @@ class Pooled(Estimates):
         Returns:
             The axes.
         """
+        from jaxcr.display.plots import forest as draw
+        from jaxcr.results.figures import draw_effects
+
+        if self.definition.quantity.logarithmic and self.definition.patterns is not None:
+            return draw_effects(self.definition, level, ax)
         if not self._is_of_ratios:
             return super().plot(ax, level=level)
-        from jaxcr.display.plots import forest as draw
-
         axis = draw.Axis(f"Ratio, from the pooled {self.definition.quantity.name}", 1.0, True)
         table = self.tidy(level, exponentiate=True)
         return draw.forest(table[table["term"] != "Intercept"], axis, ax, level=level)
 
     def __getattr__(self, name: str) -> NoReturn:
         hint = f"Take .{name} from each imputation's result, and pool last."
+        if name in ("coef", "se", "vcov"):
+            hint = "The pooled coefficients and their errors are in .tidy()."
         raise AttributeError(f"A pooled result has .estimate, .tidy() and .plot(). {hint}")
 
     def _display(self) -> Display:
@@ -154,7 +159,7 @@ class _Rules:
             # Benefit over harm works through an angle, and of the scores only one is a ratio.
             measure = first.labels["measure"].to_numpy()
             values[:, measure == "ratio"] = np.unwrap(values[:, measure == "ratio"], axis=0)
-            if first.quantity.null is None:
+            if first.holds_scores and first.quantity.null is None:
                 self.scale, is_scaled = LOG, measure == "observed_expected"
         with np.errstate(all="ignore"):
             mapped = self.scale.forward(values)

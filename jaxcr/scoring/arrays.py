@@ -11,12 +11,13 @@ _ROUNDING = 1e-6  # of single precision, by which a risk may pass 0 or 1
 
 def read_risks(name: Label, given: object, frame: pd.DataFrame, n_times: int) -> np.ndarray:
     """A copy, with NaN where a risk is missing."""
+    given = _in_row_order(name, given, frame)
     try:
-        risks = np.asarray(_in_row_order(given, frame), float)
-    except (TypeError, ValueError) as error:
+        risks = np.asarray(given, float)
+    except (TypeError, ValueError):
         raise ValueError(
-            f"{name!r} must be a fit from cox, fine_gray or mixture, or an array of risks. Give "
-            f"several models as a dict of names. It is a {type(given).__name__}: {error}"
+            f"{name!r} must be a fit, or an array of risks with a row for each row of the data, "
+            f"but its type is {type(given).__name__}. Give several models as a dict of names."
         ) from None
     shape = (len(frame), n_times)
     if risks.shape != shape and (risks.shape, n_times) != (shape[:1], 1):
@@ -34,15 +35,15 @@ def read_risks(name: Label, given: object, frame: pd.DataFrame, n_times: int) ->
     return np.clip(risks, 0, 1)
 
 
-def _in_row_order(given: object, frame: pd.DataFrame) -> object:
+def _in_row_order(name: Label, given: object, frame: pd.DataFrame) -> object:
     if not isinstance(given, pd.Series | pd.DataFrame):
         return given
     table = pd.DataFrame(given)
     if not table.index.equals(frame.index):
         if not (table.index.is_unique and frame.index.isin(table.index).all()):
             raise ValueError(
-                "its index does not match the data's. Align the two, or pass .to_numpy() if it is "
-                "in row order."
+                f"The risks of {name!r} are labelled, but their index does not match the data's. "
+                "Align the two, or pass .to_numpy() if they are in row order."
             )
         table = table.reindex(frame.index)
-    return table.to_numpy(float, na_value=np.nan)
+    return table.to_numpy(na_value=np.nan)

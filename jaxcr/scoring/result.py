@@ -51,34 +51,11 @@ class Scored(_ByMeasure):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Measures(Estimates):
-    """Estimates by model, measure and time."""
+class Scores(Estimates):
+    """The accuracy of some models, by model, measure and time.
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-        """A panel for each measure, with the models side by side at each time.
-
-        Args:
-            ax: Axes to draw on, in place of a new figure.
-            level: That of the intervals.
-
-        Returns:
-            The first of the axes.
-
-        Examples:
-            >>> import jaxcr
-            >>> data = jaxcr.datasets.mgus2()
-            >>> fit = jaxcr.fine_gray("Surv(time, event) ~ age + sex", data, cause="death")
-            >>> ax = jaxcr.score(fit, data, 120, cause="death").plot()
-        """
-        from jaxcr.display.plots.measures import measures
-
-        quantity = self.definition.quantity
-        return measures(self.tidy(level), quantity.name, quantity.null, ax)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Scores(_Measures):
-    """The accuracy of some models, by model, measure and time."""
+    `plot` draws a panel for each measure, with the models side by side at each time.
+    """
 
     definition: Scored
 
@@ -114,7 +91,7 @@ class Scores(_Measures):
                 "Where one model holds another's terms and more, these tests are not valid on the "
                 "rows that fitted them: test the added terms with test_terms().",
             )
-        return _Measures(
+        return Estimates(
             _ByMeasure(
                 labels=scored.labels.iloc[others.ravel()].reset_index(drop=True),
                 stage=Linear(matrix, scored.stage),

@@ -75,6 +75,13 @@ def test_what_is_derived_agrees_with_the_curves(cohort):
     assert curves.plot(cause=1).lines
 
 
+def test_many_times_give_what_each_does_alone(cohort):
+    curves = robust(cohort)
+    many = curves.at(np.arange(40)[::-1] / 2).definition
+    rows = np.flatnonzero(many.labels["time"].isin([2, 17.5, 19.5]))
+    same_tables(many.tidy(rows), curves.at([19.5, 17.5, 2]).tidy())
+
+
 def test_a_model_of_the_treatment_alone_changes_nothing(cohort):
     formula, weights = "Surv(months, event) ~ a", jaxcr.iptw("a ~ x + z", cohort)
     fit = jaxcr.risk_regression(formula, cohort, 6, cause=2, cluster="pair")
@@ -85,7 +92,7 @@ def test_a_model_of_the_treatment_alone_changes_nothing(cohort):
 def test_either_model_may_be_wrong():
     """A small version of benchmarks/effects.py. The treatment has no effect."""
     found, naive = [], []
-    for seed in range(20):
+    for seed in range(40):
         rng = np.random.default_rng([seed, 1])
         x, z = rng.normal(size=(2, 300))
         a = (rng.random(300) < expit(0.8 * z)).astype(int)
@@ -99,7 +106,7 @@ def test_either_model_may_be_wrong():
         naive.append(jaxcr.doubly_robust(fits[1], weights[0], TIMES).estimate)
     for rows in zip(*found, strict=True):
         estimates = [x["estimate"] for x in rows]
-        assert abs(np.mean(estimates)) < 3 * np.std(estimates) / np.sqrt(len(rows)) < 0.05
+        assert abs(np.mean(estimates)) < 3 * np.std(estimates) / np.sqrt(len(rows)) < 0.03
         assert np.mean([x["conf_low"] < 0 < x["conf_high"] for x in rows]) >= 0.85
     assert np.mean([x[1, 1, 6] - x[0, 1, 6] for x in naive]) > 0.1
 

@@ -90,6 +90,16 @@ def test_labels_are_matched_in_any_order(curves):
     same_tables(jaxcr.pool(shuffled).tidy(), jaxcr.pool([x.at([1, 2]) for x in curves]).tidy())
 
 
+def test_effect_curves_and_scores_keep_their_plots(tables):
+    fits = [jaxcr.cox(FORMULA, x) for x in tables[:2]]
+    curve = jaxcr.pool([x.contrast({"x": np.arange(5.0)}, {"x": 0}) for x in fits]).plot()
+    assert (curve.get_xlabel(), curve.get_yscale()) == ("x", "log")
+    scores = [jaxcr.score(fit, x, 1, cause=1) for fit, x in zip(fits, tables, strict=False)]
+    pooled, each = jaxcr.pool(scores), np.array([x.estimate for x in scores])
+    close(pooled.estimate, [*each.mean(0)[:4], np.sqrt(each[:, 4].prod())], 1e-12)
+    assert pooled.plot().get_title("left") == "Brier score"
+
+
 def test_knots_that_follow_an_imputed_column_are_reported(tables):
     with pytest.warns(UserWarning, match="knots or the centre of 'x' differ"):
         jaxcr.pool([jaxcr.cox("Surv(time, event) ~ ns(x, 2)", x, cause=1) for x in tables])
@@ -99,11 +109,13 @@ def test_what_cannot_be_pooled_is_refused(tables, curves):
     first, data = jaxcr.cox(FORMULA, tables[0], cause=1), tables[1]
     with pytest.warns(UserWarning, match="did not converge"):
         failed = jaxcr.cox(FORMULA, data.assign(a=data["a"] * (data["event"] != 1)), cause=1)
+    net = jaxcr.elastic_net(0.02)
     cases = {
         "two imputed tables": [first],
         "positions 1 did not converge": [first, failed],
         "not the same quantity": [first, jaxcr.fine_gray(FORMULA, data, cause=1)],
         r"differ in \(1, 'x'\)": [first, jaxcr.cox("Surv(time, event) ~ z + a", data, cause=1)],
+        "elastic net gives none": [jaxcr.cox(FORMULA, data, cause=1, penalty=net)] * 2,
         "same reference": [curves[0].contrast(1), curves[1].contrast(1, reference=1)],
     }
     for message, results in cases.items():

@@ -9,7 +9,7 @@ import pytest
 from scipy.special import expit
 
 import jaxcr
-from tests.scoring.direct import direct_scores
+from tests.scoring.direct import direct_scores, direct_weights
 from tests.support import REFERENCE, close, errors_by_differences, repeated, same_tables
 
 SCORES = json.loads((REFERENCE / "scores.json").read_text())
@@ -119,6 +119,38 @@ def test_a_horizon_before_any_case_says_what_it_lacks(cohort):
     with pytest.warns(UserWarning, match="'ipa', 'auc', 'concordance' cannot be computed"):
         table = jaxcr.score(risks, cohort, [1e-9, 1, 2], cause=1, outcome=OUTCOME).tidy()
     assert table["std_error"].isna().sum() == table["estimate"].isna().sum() == 3
+
+
+def test_a_horizon_that_few_reach_is_warned_of(cohort):
+    followed = cohort.index[cohort["months"] > 12]
+    cohort.loc[followed[2:], ["months", "event"]] = 11, 0
+    with pytest.warns(UserWarning, match="rest on few rows"):
+        of_tied(cohort)
+
+
+def test_calibration_is_aalen_johansen_within_groups_of_risk(cohort):
+    risk = expit(cohort["x"])
+    scores = jaxcr.score(risk, cohort, 12, cause=1, outcome="Surv(months, event)")
+    cohort["third"] = pd.qcut(risk, 3, labels=False)
+    observed = jaxcr.cuminc("Surv(months, event) ~ third", cohort).at(12).estimate[:, 1]
+    drawn = scores.plot_calibration(groups=3).lines[0].get_data()
+    close(drawn, [risk.groupby(cohort["third"]).mean(), observed], 1e-12)
+
+
+def test_net_benefit_follows_its_formula(cohort):
+    cuts, risk = np.array([0.1, 0.3, 0.6]), expit(cohort["x"]).round(1).to_numpy()
+    time, event, weight = (cohort[x].to_numpy() for x in ("months", "event", "w"))
+    share = weight * direct_weights(time, event, 12, weight) / weight.sum()
+    gains = share * np.where((event == 1) & (time <= 12), 1, -(cuts / (1 - cuts))[:, None])
+    model, everyone, _ = of_tied(cohort, weights="w").plot_decision(thresholds=cuts).lines
+    close(model.get_ydata(), (gains * (risk >= cuts[:, None])).sum(1), 1e-12)
+    close(everyone.get_ydata(), gains.sum(1), 1e-12)
+
+
+def test_each_measure_has_its_own_panel(cohort):
+    scores = jaxcr.score(two_models(cohort), cohort, TIMES, cause=1, outcome=OUTCOME)
+    for result in (scores, scores.contrast("full"), scores.bootstrap(4)):
+        assert result.plot().get_title("left") == "Brier score"
 
 
 @pytest.mark.parametrize(

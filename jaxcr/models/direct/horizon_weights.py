@@ -26,7 +26,9 @@ from jaxcr.models.hazards.model import fit_hazards
 from jaxcr.models.study.requests import is_past
 from jaxcr.models.study.study import Study
 
-_LARGE_WEIGHT = 50
+_LARGE_SHARE = 0.02  # of all rows, for one row to stand for
+_NOTABLE_WEIGHT = 10  # below it no weight is large, however few the rows
+_LARGE_WEIGHT = 50  # above it any weight from a model is large
 
 
 class _Followed(NamedTuple):
@@ -129,11 +131,15 @@ class CensoringCurve:
         return RowFunction(_of_row, (ranks, slots), rows, parent, len(times))
 
     def warn_of_large(self, weights: np.ndarray) -> None:
-        """A model can give one row the weight of many."""
-        if self._model and (largest := weights.max(initial=0)) > _LARGE_WEIGHT:
+        """A model, or the end of follow-up, can give one row the weight of many."""
+        limit = max(_NOTABLE_WEIGHT, _LARGE_SHARE * self.study.rows.size)
+        if self._model:
+            limit = min(limit, _LARGE_WEIGHT)
+        if (largest := weights.max(initial=0)) > limit:
+            otherwise = ", or a smaller model for censoring=" if self._model else ""
             warn(
                 f"A row has a censoring weight of {largest:,.0f}, so the results rest on few rows. "
-                "Choose an earlier time, or a smaller model for censoring=."
+                f"Choose an earlier time{otherwise}."
             )
 
     def _slots_through(self, group: np.ndarray, rank: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from jaxcr.engine.problem import Problem
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import check_choice, listing, warn
 from jaxcr.models.direct.horizon_weights import CensoringCurve, check_followed, one_cause
-from jaxcr.models.direct.result import LINKS, RiskFit, RiskModel
+from jaxcr.models.direct.result import LINKS, LinkModel, RiskFit
 from jaxcr.models.study.options import Options, Weights, refuse_keywords
 from jaxcr.models.study.requests import read_times
 from jaxcr.models.study.study import prepare
@@ -147,7 +147,7 @@ def risk_regression(
         loglik=np.nan,
         study=study,
         causes=[label],
-        model=RiskModel(encoder=encoder, link=link, time=float(horizon[0])),
+        model=LinkModel(encoder=encoder, link=link, time=float(horizon[0])),
     )
 
 

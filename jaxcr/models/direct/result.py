@@ -40,7 +40,7 @@ LINKS = {
 }
 
 
-class RiskModel(NamedTuple):
+class LinkModel(NamedTuple):
     encoder: Encoder
     link: str
     time: float
@@ -50,7 +50,7 @@ class RiskModel(NamedTuple):
 class RiskFit(Fit):
     """A regression of one cause's risk at one time, by term. It has no likelihood."""
 
-    model: RiskModel
+    model: LinkModel
 
     def predict(
         self, newdata: Table, times: ArrayLike | None = None, kind: str = "cif"

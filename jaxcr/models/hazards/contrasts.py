@@ -44,8 +44,7 @@ class Contrasts(Estimates):
         """
         from jaxcr.results.figures import draw_effects
 
-        name = self.definition.quantity.name.removeprefix("Log ").capitalize()
-        return draw_effects(self.definition, name, level, ax)
+        return draw_effects(self.definition, level, ax)
 
     def _display(self) -> Display:
         shown = super()._display()
