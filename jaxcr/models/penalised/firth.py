@@ -1,6 +1,6 @@
 """A fit with Firth's penalty as a stage of the engine, and the profile of its likelihood."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -9,17 +9,20 @@ from scipy.linalg import null_space
 
 from jaxcr.data.design import Encoder
 from jaxcr.engine.newton import Derivatives, Ending, Precision, newton
-from jaxcr.engine.optimum import Optimum
+from jaxcr.engine.optimum import Optimum, settle
 from jaxcr.engine.problem import Problem, Taylor
-from jaxcr.engine.types import Cotangents, Matrix, Vector
+from jaxcr.engine.stages import Batch
+from jaxcr.engine.types import Cotangents, Matrix, Stacked, Vector
 from jaxcr.messages import listing
 from jaxcr.models.hazards.likelihood import HazardData
 from jaxcr.models.hazards.model import CauseFit
 from jaxcr.models.penalised.firth_loss import FirthLoss, by_differences, by_information
+from jaxcr.models.penalised.on_host import HostOptimum
 from jaxcr.models.study.study import Study
 from jaxcr.results.caveats import Caveat
 
-_SCORING, _SCORING_STEPS = Precision(step=1e-9, curvature=1e-14), 100
+_SCORING_STEPS = 100
+_EXACT, _IN_A_REPLICATE = (Precision(step=x, curvature=1e-10) for x in (1e-9, 1e-7))
 _SEPARATED = Caveat(
     text="The data are separated, so Wald intervals and tests are rough for whatever rests on the "
     "separated terms. Only those terms' own rows in the fit's table use the profile likelihood.",
@@ -29,13 +32,11 @@ _SEPARATED = Caveat(
 )
 
 
-def _by_scoring(
-    derivatives_at: Callable[[Vector], Derivatives], start: Vector, padding: int = 0
-) -> Ending:
-    return newton(derivatives_at, start, steps=_SCORING_STEPS, precision=_SCORING, padding=padding)
+# Newton's method with the information for the Hessian, which costs one evaluation a step.
+_by_scoring = partial(newton, steps=_SCORING_STEPS, precision=_EXACT)
 
 
-class FirthOptimum(Optimum):
+class FirthOptimum(HostOptimum):
     def __init__(self, plain: Problem, name: str) -> None:
         data: HazardData = plain.data.host
         padded = (data.design if data.varying is None else data.varying.transform).shape[1]
@@ -47,7 +48,7 @@ class FirthOptimum(Optimum):
             closed_form=partial(by_differences, plain.objective, plain.data, self._size),
             padding=plain.padding,
         )
-        near = _by_scoring(self._slopes, zeros, plain.padding).params
+        near = _by_scoring(self._slopes, zeros, padding=plain.padding).params
         super().__init__(problem, problem.minimise(near), name=name)
         self.unpenalised = plain.inspect(self.value)
         self._without = Optimum(plain, plain.minimise(zeros))
@@ -57,8 +58,9 @@ class FirthOptimum(Optimum):
         if self.converged and not self._without.converged:
             self.caveat, self.unseen = _SEPARATED, self._separated_errors()
 
-    def _slopes(self, params: Vector) -> Derivatives:
-        return by_information(self._plain.objective, self._plain.data, params, *self._plain.inputs)
+    def _slopes(self, params: Vector, inputs: Sequence[Vector] = ()) -> Derivatives:
+        plain = self._plain
+        return by_information(plain.objective, plain.data, params, *(inputs or plain.inputs))
 
     def _separated_errors(self) -> Matrix:
         """A level with no events has almost no residuals, so there the information must speak."""
@@ -77,8 +79,16 @@ class FirthOptimum(Optimum):
             return np.full((len(cotangents),) * 2, np.nan)
         return cotangents @ np.linalg.solve(self.unpenalised.hessian, cotangents.T)
 
-    def is_fragile(self, parts: np.ndarray) -> bool:
-        return False  # without information the loss is NaN, so no such replicate can settle
+    def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
+        def judge(_: int, own: list[Vector]) -> Ending:
+            slopes, padding = partial(self._slopes, inputs=own), self._plain.padding
+            near = _by_scoring(slopes, self.value, precision=_IN_A_REPLICATE, padding=padding)
+            return near if near.converged else self.problem.minimise(near.params, inputs=own)
+
+        unknown = np.full((batch.size, len(self.value)), np.nan)
+        params, failed = settle(judge, unknown, np.ones(batch.size, bool), inputs)
+        batch.found[self] = (failed,)
+        return params
 
     def profile(self, combination: Vector, shift: float) -> float:
         """Twice the fall in the penalised log-likelihood, with a combination held that far off."""

@@ -9,7 +9,7 @@ from jaxtyping import Bool
 from jaxcr.core.optimizers import Status
 from jaxcr.data import conditioning
 from jaxcr.data.design import Encoder
-from jaxcr.engine.kernels import Resident, download
+from jaxcr.engine.kernels import download
 from jaxcr.engine.newton import Ending, Precision
 from jaxcr.engine.optimum import Optimum
 from jaxcr.engine.problem import Problem, Taylor
@@ -19,6 +19,7 @@ from jaxcr.engine.types import Cotangents, Matrix, Stacked, Vector
 from jaxcr.messages import listing, unknown
 from jaxcr.models.hazards.likelihood import PartialLikelihood
 from jaxcr.models.hazards.model import CauseFit
+from jaxcr.models.penalised.on_host import HostOptimum
 from jaxcr.models.penalised.options import ElasticNet
 from jaxcr.models.penalised.search import EXACT, Search, begin, minimise
 from jaxcr.models.penalised.surface import Surface, Weighting
@@ -102,7 +103,7 @@ def _shares(study: Study) -> Vector:
     return study.pad(shares, 0)
 
 
-class NetOptimum(Optimum):
+class NetOptimum(HostOptimum):
     """It has no derivatives, since they would leave out the selection and the bias."""
 
     caveat = _SHRUNKEN
@@ -124,7 +125,6 @@ class NetOptimum(Optimum):
         self._curvature, self.deviations = search.curvature, search.deviations
         remedy = "Keep fewer rare terms, or use a stronger penalty."
         super().__init__(problem, self._ending(search), name=name, remedy=remedy)
-        self._resident = Resident(self.value)
 
     def _fit_afresh(self, search: Search) -> Path | None:
         options = self.options
@@ -165,14 +165,8 @@ class NetOptimum(Optimum):
         spoiled = np.where(cotangents.any(1), np.nan, 0)[:, None]
         return [spoiled * np.ones_like(value) for value in self.inputs]
 
-    def is_fragile(self, parts: np.ndarray) -> bool:
-        return False  # every replicate is checked anyway
-
     def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
-        """At the data's own strength. The active set is the host's work, so a device defers all."""
-        if batch.on_device:
-            batch.doubts.append(np.ones(batch.size, bool))
-            return self._resident.for_each(batch.size, batch.mesh)
+        """At the data's own strength."""
         assert self.strength is not None
         searches = self._searches(inputs)
         if started := [x for x in dict.fromkeys(searches) if x is not None]:

@@ -1,0 +1,27 @@
+"""What both penalties share as stages: their replicates are searched for by the host."""
+
+from functools import cached_property
+
+import numpy as np
+
+from jaxcr.engine.kernels import Resident
+from jaxcr.engine.optimum import Optimum
+from jaxcr.engine.stages import Batch
+from jaxcr.engine.types import Stacked
+
+
+class HostOptimum(Optimum):
+    """Its `refit` judges every replicate, in the programs of the fit itself."""
+
+    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
+        if not batch.on_device:
+            return super().replicate(batch, *inputs)
+        batch.doubts.append(np.ones(batch.size, bool))
+        return self._placeholder.for_each(batch.size, batch.mesh)
+
+    @cached_property
+    def _placeholder(self) -> Resident:
+        return Resident(self.value)
+
+    def is_fragile(self, parts: np.ndarray) -> bool:
+        return False
