@@ -19,6 +19,7 @@ import mixtures
 import numpy as np
 import pandas as pd
 import peers
+import penalties
 import processes
 from cohorts import formula_of, simulated, terms_of, wihs
 from harness import AtMost, Result, print_table, race, replicates
@@ -151,6 +152,7 @@ ROWS = [
     *designs.ROWS,
     *linear_sums.ROWS,
     *mixtures.ROWS,
+    *penalties.ROWS,
 ]
 
 

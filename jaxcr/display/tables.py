@@ -97,7 +97,7 @@ def number(value: float) -> str:
 
 
 def p_value(value: float) -> str:
-    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}".replace("nan", "–")
 
 
 def ratio_with_limits(estimate: float, low: float, high: float) -> str:
@@ -107,7 +107,7 @@ def ratio_with_limits(estimate: float, low: float, high: float) -> str:
     first, *limits = (
         f"{x:.{decimals}f}" if not x >= 1e5 else f"{x:.1e}" for x in (estimate, low, high)
     )
-    return f"{first} ({', '.join(limits)})"
+    return f"{first} ({', '.join(limits).replace('nan', '–')})"
 
 
 def with_limits(estimate: float, low: float, high: float) -> str:

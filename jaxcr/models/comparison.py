@@ -18,6 +18,7 @@ from jaxcr.models.fit import Fit
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.mixture.profiles import comparable_terms
 from jaxcr.models.mixture.result import MixtureFit
+from jaxcr.models.penalised.result import PenalisedFit
 from jaxcr.results.definition import Definition
 from jaxcr.results.estimates import Estimates
 
@@ -162,6 +163,7 @@ def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> I
         else:
             assert isinstance(fit, HazardFit)
             name, ratios = "Fine–Gray" if fit.model.is_fine_gray else "Cox", fit
+            name += f", {fit.penalty}" if isinstance(fit, PenalisedFit) else ""
         # Fits of one kind share a column until a cause repeats.
         number = 1 + max(seen.count((name, cause)) for cause in fit.causes)
         seen += [(name, cause) for cause in fit.causes]
@@ -172,6 +174,9 @@ def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> I
         kinds = table["kind"].str.replace("_", "-") if "kind" in table else None
         table["model"] = name if kinds is None else name + ", " + kinds
         notes = [] if ratios is fit else [f"{name}: {x}" for x in ratios.definition.notes]
+        notes += [
+            f"{name}: {x.in_bootstrap if bootstrap else x.text}" for x in fit.definition.caveats
+        ]
         if not fit.converged:
             notes.append(f"{name} did not converge for every cause, and lacks some intervals.")
         yield Ratios(fit, table[_COLUMNS], tuple(notes))
@@ -214,10 +219,14 @@ def _as_curves(lines: pd.DataFrame, fit: Fit, cause: Label) -> pd.DataFrame:
     )
     if not is_curve.any():
         return lines
-    tests = fit.test_terms().set_index(["cause", "term"])["p_value"]
+    tests = {}
+    if not fit.definition.is_shrunken:
+        tests = fit.test_terms().set_index(["cause", "term"])["p_value"].to_dict()
     found = [terms.term_of(name, fit._encoders(cause)) for name in lines["term"][is_curve]]
     lines = lines.assign(is_curve=is_curve, level=lines["level"].mask(is_curve, ""))
-    lines.loc[is_curve, "p_value"] = [tests[cause, x[0]] if x else np.nan for x in found]
+    lines.loc[is_curve, "p_value"] = [
+        tests.get((cause, x[0]), np.nan) if x else np.nan for x in found
+    ]
     return lines[~(is_curve & lines["variable"].duplicated())]
 
 

@@ -16,19 +16,19 @@ from jaxcr.engine.types import Cotangents, Matrix, Stacked, Vector
 from jaxcr.messages import listing
 from jaxcr.models.hazards.likelihood import HazardData
 from jaxcr.models.hazards.model import CauseFit
-from jaxcr.models.penalised.firth_loss import FirthLoss, by_differences, by_information
+from jaxcr.models.penalised.firth_loss import WORST_LOSS, FirthLoss, by_differences, by_information
 from jaxcr.models.penalised.on_host import HostOptimum
 from jaxcr.models.study.study import Study
 from jaxcr.results.caveats import Caveat
 
 _SCORING_STEPS = 100
+_NEAR_ENOUGH = 1e-4  # a step that would change a loss by its square
 _EXACT, _IN_A_REPLICATE = (Precision(step=x, curvature=1e-10) for x in (1e-9, 1e-7))
 _SEPARATED = Caveat(
-    text="The data are separated, so Wald intervals and tests are rough for whatever rests on the "
-    "separated terms. Only those terms' own rows in the fit's table use the profile likelihood.",
+    text="The data are separated. The ratios of the separated terms have intervals and tests from "
+    "the profile likelihood. Whatever else rests on those terms has Wald's, which are rough.",
     in_bootstrap="The data are separated, and so is every resample of them, so bootstrap intervals "
-    "are too narrow for whatever rests on the separated terms. Use those of .tidy() on the fit or "
-    "the prediction itself.",
+    "and tests are too sure of whatever rests on the separated terms. Use the result's own.",
 )
 
 
@@ -91,7 +91,10 @@ class FirthOptimum(HostOptimum):
         return params
 
     def profile(self, combination: Vector, shift: float) -> float:
-        """Twice the fall in the penalised log-likelihood, with a combination held that far off."""
+        """Twice the fall in the penalised log-likelihood, with a combination held that far off.
+
+        It is infinite where it cannot be found.
+        """
         along = np.linalg.solve(self.unpenalised.hessian, combination)
         start = self.value + shift * along / (combination @ along)
         free = null_space(np.vstack([combination, np.eye(len(start))[self._size :]]))
@@ -100,9 +103,12 @@ class FirthOptimum(HostOptimum):
             at = self._slopes(start + free @ rest)
             return Taylor(at.loss, at.gradient @ free, free.T @ at.hessian @ free)
 
-        loss = self._slopes(start).loss
+        loss, is_settled = self._slopes(start).loss, True
         if free.size:
-            loss = _by_scoring(derivatives_at, np.zeros(free.shape[1])).loss
+            ending = _by_scoring(derivatives_at, np.zeros(free.shape[1]))
+            loss, is_settled = ending.loss, np.abs(ending.step).max() < _NEAR_ENOUGH
+        if loss == WORST_LOSS or not is_settled:
+            return np.inf
         return max(2 * self.n_events * (loss - self.ending.loss), 0)
 
 
@@ -127,5 +133,5 @@ class FirthPenalty:
             )
         return (
             f"The fit for cause {fit.cause!r} did not converge, even with Firth's penalty. Check "
-            "for extreme covariates."
+            "for extreme covariates, and for any that is computed from the time of the event."
         )

@@ -18,7 +18,7 @@ from jaxcr.models.hazards.likelihood import HazardData
 
 _DIFFERENCE = 1e-5
 _SINGULAR = 1e-12  # of a parameter's information, left after those before it
-_WORST_LOSS = 1e100
+WORST_LOSS = 1e100
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def by_information(likelihood: Objective, data: Resident, *inputs: Vector) -> Sl
     must retreat, or else end without a minimum.
     """
     found = Slopes(*evaluate(_AtAPoint(likelihood), data, *inputs))
-    return found if is_finite(found) else Slopes(_WORST_LOSS, *map(np.zeros_like, found[1:]))
+    return found if is_finite(found) else Slopes(WORST_LOSS, *map(np.zeros_like, found[1:]))
 
 
 def by_differences(
@@ -93,8 +93,8 @@ def by_differences(
     hessian, by_weight = np.zeros_like(here.hessian), np.zeros((len(inputs[0]), len(params)))
     for k, step in enumerate(_DIFFERENCE * np.eye(size, len(params))):
         up, down = (by_information(likelihood, data, params + x, *inputs) for x in (step, -step))
-        if _WORST_LOSS in (here.loss, up.loss, down.loss):
-            return Slopes(_WORST_LOSS, 0 * here.gradient, 0 * hessian, by_weight)
+        if WORST_LOSS in (here.loss, up.loss, down.loss):
+            return Slopes(WORST_LOSS, 0 * here.gradient, 0 * hessian, by_weight)
         hessian[k] = (up.gradient - down.gradient) / (2 * _DIFFERENCE)
         by_weight[:, k] = (up.by_weight - down.by_weight) / (2 * _DIFFERENCE)
     return here._replace(hessian=(hessian + hessian.T) / 2, by_weight=by_weight)

@@ -21,7 +21,7 @@ _WIDENINGS = 40
 
 
 class _Separated(NamedTuple):
-    """A coefficient that would be infinite without the penalty."""
+    """A coefficient that would have no finite estimate without the penalty."""
 
     optimum: FirthOptimum
     combination: Vector  # of the parameters
@@ -33,11 +33,16 @@ class _Separated(NamedTuple):
         return float(np.sqrt(firth.profile(own, shift) * model_based)) / error
 
     def reach(self, z: float, error: float, side: int) -> float:
-        """The shift to one side that is z errors away."""
+        """The shift to one side that is z errors away, or NaN if the profile is lost before it."""
+
+        def excess(shift: float) -> float:
+            return min(self.distance(shift, error) - z, z)
+
         near, far = 0.0, side * z * error / 2
         for _ in range(_WIDENINGS):
-            if self.distance(far, error) > z:
-                return brentq(lambda x: self.distance(x, error) - z, near, far, xtol=1e-8 * error)
+            if excess(far) > 0:
+                shift = brentq(excess, near, far, xtol=1e-8 * error)
+                return shift if abs(excess(shift)) < 1e-4 else np.nan
             near, far = far, 1.5 * far
         return side * np.inf
 
@@ -64,7 +69,8 @@ class _Profiled(Coefficients):
             own, value = self.separated[row], self.stage.value[row]
             error = np.sqrt(self.covariance[row, row])
             limits = [value + own.reach(z, error, side) for side in (-1, 1)]
-            self._known[row, z] = np.append(limits, np.sign(value) * own.distance(-value, error))
+            root = np.nan_to_num(own.distance(-value, error), posinf=np.nan)
+            self._known[row, z] = np.append(limits, np.sign(value) * root)
         return self._known[row, z]
 
 
@@ -77,8 +83,8 @@ def firth_fit(plain: HazardFit) -> PenalisedFit:
         if len(own := np.flatnonzero(firth.is_separated(fit.transform))):
             separated |= {place.start + int(k): _Separated(firth, fit.transform[k]) for k in own}
             notes.append(
-                f"For {fit.cause}, {listing(np.array(fit.schedule.names)[own])} would be infinite "
-                "without the penalty (separation)."
+                f"For {fit.cause}, {listing(np.array(fit.schedule.names)[own])} would have no "
+                "finite estimate without the penalty (separation)."
             )
     given = {x.name: getattr(plain.definition, x.name) for x in fields(Coefficients)}
     given["notes"] += tuple(notes)

@@ -33,7 +33,7 @@ _SHRUNKEN = Caveat(
     "none are given. .bootstrap() shows how much the estimates vary.",
     in_bootstrap="Each replicate rescales the columns and refits at the same strength of penalty. "
     "The intervals show how much the shrunken estimates vary. They are not confidence intervals, "
-    "so there are no tests.",
+    "and there are no tests.",
     shrinks=True,
 )
 

@@ -48,9 +48,9 @@ class NetFit(PenalisedFit):
         Examples:
             >>> import jaxcr
             >>> data, lasso = jaxcr.datasets.mgus2(), jaxcr.elastic_net()
-            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", data, penalty=lasso)
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", data, cause="death", penalty=lasso)
             >>> fit.path.query("chosen")["nonzero"].tolist()
-            [2, 0]
+            [2]
         """
         tables, coefficients, scaled = [], [], []
         for fit in self.model.causes:

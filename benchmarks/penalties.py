@@ -1,0 +1,70 @@
+"""A cross-validated lasso beside comprisk's: python benchmarks/penalties.py [WORD ...]"""
+
+import sys
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import peers
+from cohorts import formula_of, simulated, terms_of
+from harness import ROUNDS, AtMost, Result, print_table, timed
+
+import jaxcr
+
+COLUMNS, FOLDS = 100, 10
+
+
+def lasso(data: pd.DataFrame) -> Any:
+    penalty = jaxcr.elastic_net(folds=FOLDS)
+    return jaxcr.fine_gray(formula_of(data), data, cause=1, penalty=penalty)
+
+
+def best_of(rounds: int, data: pd.DataFrame) -> tuple[float, float, Any]:
+    """The cold time, the least warm time, and the fit."""
+    cold, fit = timed(partial(lasso, data))
+    return cold, min(timed(partial(lasso, data))[0] for _ in range(rounds)), fit
+
+
+def by_comprisk(data: pd.DataFrame, strengths: np.ndarray, **options: int) -> np.ndarray:
+    """The coefficients at each strength."""
+    from comprisk import PenalizedFineGrayRegression
+
+    x, time, event = (data[name].to_numpy() for name in (terms_of(data), "time", "event"))
+    model = PenalizedFineGrayRegression(lambdas=strengths, **options)
+    return model.fit(x, time=time, event=event).coef_path_.T
+
+
+def path(n_rows: int) -> Result:
+    """comprisk gets jaxcr's strengths, which are fewer than its own 100, and runs once.
+
+    The two draw different folds, so the paths are compared and the chosen strengths are not.
+    """
+    data = simulated(n_rows, COLUMNS)
+    cold, warm, fit = best_of(ROUNDS, data)
+    if not peers.HAS_COMPRISK:
+        return Result(cold, warm, None, None)
+    strengths = fit.path["strength"].to_numpy()
+    seconds, theirs = timed(lambda: by_comprisk(data, strengths, cv=FOLDS, cv_random_state=0))
+    difference = np.abs(fit.path.coef.to_numpy() - theirs).max()
+    return Result(cold, warm, seconds, difference, f"{len(strengths)} strengths")
+
+
+def growth(n_rows: int) -> Result:
+    data = simulated(10 * n_rows, COLUMNS)
+    cold, warm, fit = best_of(1, data)
+    _, small, _ = best_of(ROUNDS, simulated(n_rows, COLUMNS))
+    if not peers.HAS_COMPRISK:
+        return Result(cold, warm, small, 0.0, "answers not checked without comprisk")
+    theirs = by_comprisk(data, fit.strength.to_numpy())[0]
+    return Result(cold, warm, small, np.abs(fit.coef.to_numpy() - theirs).max())
+
+
+ROWS = [
+    ("Ten-fold lasso path, 10,000 × 100", "comprisk", 5, partial(path, 10_000)),
+    ("Ten-fold lasso path, 100,000 × 100", "10,000 rows", AtMost(15), partial(growth, 10_000)),
+]
+
+
+if __name__ == "__main__":
+    sys.exit(print_table(ROWS, sys.argv[1:]))
