@@ -53,7 +53,7 @@ def path(n_rows: int) -> Result:
 def growth(n_rows: int) -> Result:
     data = simulated(10 * n_rows, COLUMNS)
     cold, warm, fit = best_of(1, data)
-    _, small, _ = best_of(ROUNDS, simulated(n_rows, COLUMNS))
+    _, small, _ = best_of(1, simulated(n_rows, COLUMNS))
     if not peers.HAS_COMPRISK:
         return Result(cold, warm, small, 0.0, "answers not checked without comprisk")
     theirs = by_comprisk(data, fit.strength.to_numpy())[0]
