@@ -122,7 +122,7 @@ def test_a_horizon_before_any_case_says_what_it_lacks(cohort):
 
 
 def test_a_horizon_that_few_reach_is_warned_of(cohort):
-    followed = cohort.index[cohort["months"] > 12]
+    followed = cohort["months"][cohort["months"] > 11].sort_values(ascending=False).index
     cohort.loc[followed[2:], ["months", "event"]] = 11, 0
     with pytest.warns(UserWarning, match="rest on few rows"):
         of_tied(cohort)
