@@ -50,7 +50,7 @@ def references(encoders: Sequence[Encoder], labels: Labels = None) -> list[str]:
     """The note that names each factor's reference level, if there is a factor."""
     words = read_labels(labels)
     factors = [x for encoder in encoders for x in encoder.categorical_terms.items()]
-    parts = {}
+    parts: dict[str, None] = {}
     for term, factor in factors:
         # Where a column has several references, only its term says which is meant.
         is_clear = len({x.reference for _, x in factors if x.variable == factor.variable}) == 1

@@ -18,7 +18,10 @@ def draw_estimates(definition: Definition, level: float, ax: Axes | None) -> Axe
     table = _name_rows(definition, definition.tidy(definition.every_row, level))
     if definition.holds_scores:
         return measures(table, quantity.name, quantity.null, ax)
-    name = _against(quantity.name, definition)
+    name = quantity.name
+    if definition.against and "group" in table and table["group"].nunique() == 1:
+        name += f", {style.words(table['group'].iloc[0])}"  # no legend will name it
+    name = _against(name, definition)
     if isinstance(definition, Coefficients):
         name = f"Coefficient ({name})"
     axis = estimates.Axis(name, quantity.null, quantity.scale is LOG and quantity.null == 1)

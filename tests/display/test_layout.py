@@ -153,6 +153,24 @@ def test_a_forest_has_reference_rows_and_its_ratios_in_figures(cohort):
     assert names[1].get_text() == "Arm"
 
 
+def test_a_forest_shows_both_branches_of_an_interval_through_infinity(cohort):
+    nnt = jaxcr.cuminc("Surv(months, event) ~ a", cohort).contrast(6, "nnt")
+    table, ax = nnt.tidy(), nnt.plot()
+    wraps = table["conf_beyond"].notna()
+    assert wraps.any()
+    texts = [x.get_text() for x in ax.texts[:-1]]
+    assert [" and " in x for x in texts] == wraps.tolist()
+    assert all(x.count("∞") == 2 and x.count("−∞") == 1 for x in texts if " and " in x)
+    assert len(ax.collections[0].get_segments()) == len(table) + wraps.sum()
+    assert "1 against 0" in " ".join(ax.get_xlabel().split())
+
+
+def test_the_reference_of_a_difference_is_drawn_at_zero(cohort):
+    fit = jaxcr.risk_regression("Surv(months, event) ~ C(a)", cohort, 6, cause=1, link="identity")
+    (hollow,) = [x for x in fit.plot().lines if x.get_markerfacecolor() == "white"]
+    assert hollow.get_xdata().tolist() == [0]
+
+
 def test_predictions_are_named_by_what_differs_and_stay_apart(cohort):
     fit = jaxcr.cox("Surv(months, event) ~ x + a", cohort, cause=1)
     rows = pd.DataFrame({"x": [-1, 0.5, 0.5], "a": 1, "unused": [1, 2, 3]}, index=[7, 7, 7])

@@ -1,5 +1,7 @@
 """The forest plot: estimates and their intervals, with the figures beside them."""
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -29,7 +31,7 @@ def forest(
     panels = pd.Series("", table.index)
     if "term" in labels and "cause" in labels and set(labels) <= {"model", "cause", "term"}:
         series = [x for x in varying if x != "term"][:1]
-        names = table["term"].map(style.words)
+        names = table["term"].map(lambda x: style.named("term", x))
         if "cause" not in series:
             panels = style.describe(table, ["cause"])
     else:
@@ -47,18 +49,19 @@ def forest(
     is_free = sheet.axes[0].get_autoscalex_on()
     _scale(sheet.axes, table, axis, is_free)
     write = ratio_with_limits if axis.logarithmic else with_limits
+    has_limits = table[["conf_low", "conf_high"]].notna().any(axis=None)
     interval = "CI" if level is None else f"{100 * level:g}% CI"
-    heading = f"{'Ratio' if axis.logarithmic else 'Estimate'} ({interval})"
+    heading = ("Ratio" if axis.logarithmic else "Estimate") + f" ({interval})" * bool(has_limits)
     for number, (each, title) in enumerate(zip(sheet.axes, panels.unique(), strict=True)):
         own = table[(table["panel"] == title) & ~table["is_reference"]]
         handles = [_series(each, own[own["series"] == k], k) for k in range(len(kind_names))]
-        figures = [(x.height, write(x.estimate, x.conf_low, x.conf_high)) for x in own.itertuples()]
-        figures = [(y, x.replace("nan", "–").replace("inf", "∞")) for y, x in figures]
+        figures = [(x["height"], _in_figures(x, write, has_limits)) for x in own.to_dict("records")]
         if axis.null is not None:
             each.axvline(axis.null, **style.GUIDE, zorder=1)
         references = table["height"][(table["panel"] == title) & table["is_reference"]].unique()
         if len(references):
-            each.plot(np.ones(len(references)), references, "o", c="0.35", mfc="white", ms=4)
+            nulls = np.full(len(references), axis.null)
+            each.plot(nulls, references, "o", c="0.35", mfc="white", ms=4)
             figures += [(height, "Reference") for height in references]
         bounds = edges(rows)
         for k in [k for k, row in enumerate(rows) if row.lines > 1]:
@@ -71,6 +74,18 @@ def forest(
     for each in sheet.axes:
         each.set_xlim(each.get_xlim(), auto=is_free)
     return sheet.finish()
+
+
+def _in_figures(row: Mapping[str, float], write: Callable[..., str], has_limits: bool) -> str:
+    estimate, low, high = row["estimate"], row["conf_low"], row["conf_high"]
+    text = write(estimate, low, high)
+    if not has_limits or low == high:
+        text = text.partition(" ")[0]
+    if np.isfinite(beyond := row.get("conf_beyond", np.nan)):
+        # Half of an interval that passes through infinity would seem to exclude "no effect".
+        ends = (-np.inf, beyond) if high == np.inf else (beyond, np.inf)
+        text += f" and {write(estimate, *ends).partition(' ')[2]}"
+    return text.replace("nan", "–").replace("inf", "∞")
 
 
 def _lay_out(table: pd.DataFrame) -> tuple[list[Row], pd.DataFrame]:
@@ -121,6 +136,11 @@ def _series(ax: Axes, table: pd.DataFrame, number: int) -> Line2D:
         np.isnan(limits) & np.isfinite(limits[:, ::-1]) & table[["estimate"]].notna().to_numpy()
     )
     limits = np.where(is_open, [-np.inf, np.inf], limits)
+    if "conf_beyond" in table:
+        rests = table["conf_beyond"].to_numpy(float)
+        rests = np.sort([rests, np.where(limits[:, 1] == np.inf, -np.inf, np.inf)], axis=0).T
+        wraps = ~np.isnan(rests).any(1)
+        limits, heights = np.vstack([limits, rests[wraps]]), np.append(heights, heights[wraps])
     low, high = np.clip(limits, ends[0], ends[1]).T
     ax.hlines(heights, low, high, colors=colour, linewidth=1.3)
     for side, beyond in enumerate((limits[:, 0] < ends[0], limits[:, 1] > ends[1])):

@@ -26,7 +26,7 @@ def penalty_path(searches: Sequence[Search], ax: Axes | None) -> Axes:
     anywhere = pd.concat(x.coefficients for x in searches).abs().max()
     sizes = pd.DataFrame({"chosen": at_choice, "any": anywhere})[anywhere > 0]
     named = sizes.sort_values(["chosen", "any"], ascending=False).index[:_MOST_NAMED].tolist()
-    sheet = Sheet(ax, 2 * len(searches), (3.3, 2.3), columns=2)
+    sheet = Sheet(ax, 2 * len(searches), (3.3, 2.3), columns=2, together=2)
     for k, (cause, table, coefficients) in enumerate(searches):
         left, right = sheet.axes[2 * k : 2 * k + 2]
         strengths, chosen = table["strength"], table[table["chosen"]].iloc[0]

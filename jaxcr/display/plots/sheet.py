@@ -44,7 +44,7 @@ class Sheet:
     """Axes in a new figure, or in the place of `ax`, which becomes the first of them.
 
     `size` is that of each data area in inches, where the figure is ours to size. It is taller if
-    the text beside it needs that.
+    the text beside it needs that. The columns come in multiples of `together`.
     """
 
     def __init__(
@@ -56,6 +56,7 @@ class Sheet:
         share_x: bool = False,
         share_y: bool = False,
         columns: int | None = None,
+        together: int = 1,
     ) -> None:
         if count > MOST_PANELS:
             raise ValueError(
@@ -78,6 +79,7 @@ class Sheet:
         self._wanted = 72 * np.array(size or ((5.0, 3.1) if count == 1 else (3.0, 2.2)))
         usual = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
         self._usual_columns = self._columns = min(columns or usual, count)
+        self._together = together
         self._font = self._usual_font = 0.9 * rcParams["font.size"]
         self._boxes: list[Bbox] = []
         self._state: list[object] = []
@@ -174,8 +176,8 @@ class Sheet:
         space, count = self._region(), len(self.axes)
         self._chosen_for = self._points(space)
         fair = np.maximum(0.5 * self._wanted, _SMALLEST_PANEL)
-        usual = self._usual_columns
-        grids = dict.fromkeys(x for x in (usual, usual - 1, usual + 1) if 1 <= x <= count)
+        usual, step = self._usual_columns, self._together
+        grids = dict.fromkeys(x for x in (usual, usual - step, usual + step) if 1 <= x <= count)
         for size in np.linspace(self._usual_font, min(_SMALLEST_FONT, self._usual_font), 4):
             self._set_font(float(size))
             shares = {}
