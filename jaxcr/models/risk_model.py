@@ -6,17 +6,19 @@ from functools import cached_property
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxcr.data.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.engine.refits import refit
 from jaxcr.engine.replication import Replicates
 from jaxcr.engine.rowwise import RowFunction, Rowwise
+from jaxcr.engine.stages import Constant
+from jaxcr.engine.types import Function, Tree
 from jaxcr.models.fit import Fit
 from jaxcr.models.mixture.result import MixtureFit
 
-_ALL = slice(None)
-_CHEAP_WIDTH = 16  # below it, every row costs less than sending some of them anew
+_SMALL_STATE = 256  # up to this size, each row can fetch its own fold's in one program
 
 
 def columns_read(fit: Fit) -> list[str]:
@@ -47,12 +49,27 @@ class RiskModel:
             )
         return refit(self._request.parent, mass)
 
-    def risks_from(self, state: np.ndarray, rows: np.ndarray | slice = _ALL) -> np.ndarray:
-        """For some rows or for all. They are NaN where the refit failed."""
-        if isinstance(rows, slice) or self._request.width <= _CHEAP_WIDTH:
-            return self._of_cause(self._every_row.compute(state))[rows]
-        own = jax.tree.map(lambda leaf: leaf[rows], self._request.rows)
-        return self._of_cause(Rowwise(self._request._replace(rows=own)).compute(state))
+    def risks_from(self, state: np.ndarray) -> np.ndarray:
+        """They are NaN where the refit failed."""
+        return self._of_cause(self._every_row.compute(state))
+
+    def risks_by_fold(self, states: np.ndarray, fold: np.ndarray) -> np.ndarray:
+        """Each row's, from the state that its fold names."""
+        request = self._request
+        if states.shape[1] <= _SMALL_STATE and not hasattr(request.function, "prepare"):
+            together = RowFunction(
+                function=_InOwnFold(request.function),
+                shared=request.shared,
+                rows=(request.rows, fold),
+                parent=Constant(states),
+                width=request.width + states.shape[1],
+            )
+            return self._of_cause(Rowwise(together).value)
+        risks = np.empty((len(fold), len(self.times)))
+        for k, rows in pd.Series(fold).groupby(fold).indices.items():
+            own = jax.tree.map(lambda leaf, rows=rows: leaf[rows], request.rows)
+            risks[rows] = self._of_cause(Rowwise(request._replace(rows=own)).compute(states[k]))
+        return risks
 
     @cached_property
     def _request(self) -> RowFunction:
@@ -66,3 +83,11 @@ class RiskModel:
     def _of_cause(self, values: np.ndarray) -> np.ndarray:
         (position,) = choose(self.fit.causes, self.cause, "fitted cause")
         return values.reshape(-1, len(self.fit.causes), len(self.times))[:, position]
+
+
+@dataclass(frozen=True)
+class _InOwnFold:
+    function: Function
+
+    def __call__(self, shared: Tree, row: tuple[Tree, Array], states: Array) -> Array:
+        return self.function(shared, row[0], states[row[1]])

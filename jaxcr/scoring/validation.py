@@ -81,15 +81,11 @@ def out_of_fold(
         32 * len(names) * study.sample.capacity, f"{len(names):,} folds", "Ask for fewer folds."
     )
     mass, fold = training_mass(study.sample, fold), fold[study.places]
-    members = [np.flatnonzero(fold == k) for k in range(len(names))]
     risks, troubles, is_lost = {}, [], np.zeros(len(names), bool)
     for name, model in models.items():
         refits = model.refit(mass)
-        risks[name] = np.empty((len(fold), len(model.times)))
-        for state, rows in zip(refits.values, members, strict=True):
-            if len(rows):
-                risks[name][rows] = model.risks_from(state, rows)
-        failed = np.array([np.isnan(risks[name][rows]).any() for rows in members])
+        risks[name] = model.risks_by_fold(refits.values, fold)
+        failed = np.bincount(fold, np.isnan(risks[name]).any(1), len(names)) > 0
         if failed.any():
             which = listing(x for x, lost in zip(names, failed, strict=True) if lost)
             troubles.append(
