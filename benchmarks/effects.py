@@ -1,6 +1,6 @@
 """Doubly robust risks under wrong models, and the growth of pseudo-values' time.
 
-Usage: python benchmarks/effects.py [simulation [DATA_SETS] | growth]
+`python benchmarks/effects.py [DATA_SETS]` runs the simulation, and run.py times the pseudo-values.
 
 A confounder z acts on the treatment and on both causes. A wrong model leaves z out. In the last
 scenario z acts on censoring too, which the default Kaplan–Meier weights then get wrong.
@@ -10,7 +10,7 @@ import sys
 
 import numpy as np
 from cohorts import simulated
-from harness import AtMost, Result, against_itself, print_table
+from harness import AtMost, Result, against_itself
 from scipy.special import expit
 
 import jaxcr
@@ -96,10 +96,4 @@ def pseudo_values() -> Result:
 ROWS = [("Pseudo-values of 1,000,000 rows", "100,000 rows", AtMost(15), pseudo_values)]
 
 if __name__ == "__main__":
-    part, *sizes = sys.argv[1:] or ["both"]
-    if part not in ("simulation", "growth", "both"):
-        sys.exit(__doc__)
-    if part != "growth":
-        simulation(int(sizes[0]) if sizes else 200)
-    if part != "simulation":
-        sys.exit(print_table(ROWS, []))
+    simulation(int(sys.argv[1]) if sys.argv[1:] else 200)

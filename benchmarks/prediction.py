@@ -1,9 +1,9 @@
-"""Scores and cross-validation beside their peers: python benchmarks/prediction.py [WORD ...]"""
+"""Scores and cross-validation beside their peers, and their growth with the rows."""
 
 import shutil
 import subprocess
-import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -11,23 +11,20 @@ import numpy as np
 import pandas as pd
 import peers
 from cohorts import formula_of, simulated, terms_of
-from harness import ROUNDS, AtMost, Result, against_itself, print_table, race, timed
+from harness import ROUNDS, AtMost, Result, against_itself, race, timed
 from peers import Timed
 
 import jaxcr
 from jaxcr.engine.refits import random_folds
 
 TIMES, FOLDS = np.array([0.5, 1.0, 1.5]), 10
-RESAMPLES = 100  # comprisk has errors only from a bootstrap, for which this is few
+SMALL = "Surv(time, event) ~ x1 + x2"
+RESAMPLES = 20  # comprisk has errors only from a bootstrap. Real use needs many more than this
 
 
-def two_models(data: pd.DataFrame) -> dict[str, np.ndarray]:
-    formulas = {"full": formula_of(data), "small": "Surv(time, event) ~ x1 + x2"}
-    fits = {name: jaxcr.fine_gray(x, data, cause=1) for name, x in formulas.items()}
-    return {
-        k: x.predict(data, TIMES).estimate.to_numpy().reshape(len(data), -1)
-        for k, x in fits.items()
-    }
+def predicted(data: pd.DataFrame, formula: str = SMALL) -> np.ndarray:
+    fit = jaxcr.fine_gray(formula, data, cause=1)
+    return fit.predict(data, TIMES).estimate.to_numpy().reshape(len(data), -1)
 
 
 def with_errors(risks: dict[str, np.ndarray], data: pd.DataFrame) -> pd.DataFrame:
@@ -65,7 +62,7 @@ def by_comprisk(risks: dict[str, np.ndarray], data: pd.DataFrame, resamples: int
 
 def scores(n_rows: int) -> Result:
     data = simulated(n_rows)
-    risks = two_models(data)
+    risks = {"full": predicted(data, formula_of(data)), "small": predicted(data)}
     bootstrapped = by_comprisk(risks, data, RESAMPLES)
 
     def quicker(_: pd.DataFrame) -> Timed | None:
@@ -73,46 +70,59 @@ def scores(n_rows: int) -> Result:
         return min(found, key=lambda each: each.seconds, default=None)
 
     result = race(partial(with_errors, risks, data), 1, quicker, shared_answers)
-    return result._replace(note="two models, three times")
+    return result._replace(note=f"two models, three times; comprisk with {RESAMPLES} resamples")
 
 
-def cross_validation(n_rows: int) -> Result:
-    """Neither side's time has the fit to all rows. Each round has a fresh one, with nothing kept.
-
-    The Brier scores are compared, since comprisk's AUC pairs rows of different folds.
-    """
-    data = simulated(n_rows)
+def ten_folds(data: pd.DataFrame) -> Callable[[], np.ndarray]:
+    """The time leaves out the fit to all rows. Each round has a fresh one, with nothing kept."""
     fits = [jaxcr.fine_gray(formula_of(data), data, cause=1) for _ in range(ROUNDS + 1)]
-    fold = random_folds(fits[0].study.sample, FOLDS, seed=0)
+    return lambda: jaxcr.score(fits.pop(), data, 1, cause=1, folds=FOLDS).estimate.to_numpy()
+
+
+def loop_over_comprisk(data: pd.DataFrame) -> Timed | None:
+    """In the same folds. Its answer is the Brier score, since its AUC pairs rows across folds."""
+    if not peers.HAS_COMPRISK:
+        return None
+    from comprisk import FineGrayRegression, score_cr
+
+    fold = random_folds(jaxcr.fine_gray(SMALL, data, cause=1).study.sample, FOLDS, seed=0)
     x, time, event = (data[name].to_numpy() for name in (terms_of(data), "time", "event"))
 
     def loop() -> np.ndarray:
-        from comprisk import FineGrayRegression, score_cr
-
-        risks = np.empty((n_rows, 1))
+        risks = np.empty((len(data), 1))
         for k in range(FOLDS):
             rest = fold != k
             fit = FineGrayRegression().fit(x[rest], time=time[rest], event=event[rest])
             risks[~rest] = fit.predict_cumulative_incidence(x[~rest], [1.0])
         return score_cr({"model": risks}, time, event, [1.0]).brier["Brier"].to_numpy()
 
-    return race(
-        lambda: jaxcr.score(fits.pop(), data, 1, cause=1, folds=FOLDS).estimate,
-        1,
-        lambda _: Timed(*timed(loop)) if peers.HAS_COMPRISK else None,
-        np.asarray,
-    )
+    return Timed(*timed(loop))
 
 
-def growth(n_rows: int) -> Result:
-    large, small = simulated(10 * n_rows), simulated(n_rows)
-    risks = two_models(large)
-    result, table = against_itself(
-        partial(with_errors, risks, large), partial(with_errors, two_models(small), small)
-    )
-    if (peer := by_comprisk(risks, large, 0)) is None:
+def cross_validation(n_rows: int) -> Result:
+    data = simulated(n_rows)
+    return race(ten_folds(data), 1, lambda _: loop_over_comprisk(data), np.asarray)
+
+
+def checked(result: Result, answers: np.ndarray, peer: Timed | None) -> Result:
+    if peer is None:
         return result._replace(difference=0.0, note="answers not checked without comprisk")
-    return result._replace(difference=np.abs(shared_answers(table) - peer.answers).max())
+    return result._replace(difference=np.abs(answers - peer.answers).max())
+
+
+def growth_of_scores(n_rows: int) -> Result:
+    large, small = simulated(10 * n_rows, 2), simulated(n_rows, 2)
+    risks = {"small": predicted(large)}
+    result, table = against_itself(
+        partial(with_errors, risks, large), partial(with_errors, {"small": predicted(small)}, small)
+    )
+    return checked(result, shared_answers(table), by_comprisk(risks, large, 0))
+
+
+def growth_of_folds(n_rows: int) -> Result:
+    large = simulated(10 * n_rows)
+    result, estimates = against_itself(ten_folds(large), ten_folds(simulated(n_rows)))
+    return checked(result, estimates[:1], loop_over_comprisk(large))
 
 
 ROWS = [
@@ -128,9 +138,16 @@ ROWS = [
         10,
         partial(cross_validation, 10_000),
     ),
-    ("Scores with errors, 1,000,000 rows", "100,000 rows", AtMost(15), partial(growth, 100_000)),
+    (
+        "Scores with errors, 1,000,000 rows",
+        "100,000 rows",
+        AtMost(15),
+        partial(growth_of_scores, 100_000),
+    ),
+    (
+        "Ten-fold Fine–Gray, 100,000 rows",
+        "10,000 rows",
+        AtMost(15),
+        partial(growth_of_folds, 10_000),
+    ),
 ]
-
-
-if __name__ == "__main__":
-    sys.exit(print_table(ROWS, sys.argv[1:]))

@@ -14,12 +14,14 @@ from multiprocessing import get_context
 from typing import Any
 
 import designs
+import effects
 import linear_sums
 import mixtures
 import numpy as np
 import pandas as pd
 import peers
 import penalties
+import prediction
 import processes
 from cohorts import formula_of, simulated, terms_of, wihs
 from harness import AtMost, Result, print_table, race, replicates
@@ -152,7 +154,9 @@ ROWS = [
     *designs.ROWS,
     *linear_sums.ROWS,
     *mixtures.ROWS,
+    *prediction.ROWS,
     *penalties.ROWS,
+    *effects.ROWS,
 ]
 
 

@@ -71,9 +71,8 @@ class Resident:
             leaves, structure = jax.tree.flatten(self.host)
             # One call for all arrays costs half as much as one for each.
             own = iter(upload([x for x in leaves if not isinstance(x, Resident)], place))
-            self._copies[place, 0] = structure.unflatten(
-                [x.on(mesh) if isinstance(x, Resident) else next(own) for x in leaves]
-            )
+            copies = [x.on(mesh) if isinstance(x, Resident) else next(own) for x in leaves]
+            self._copies[place, 0] = jax.tree.unflatten(structure, copies)
         return self._copies[place, 0]
 
     def for_each(self, size: int, mesh: Mesh | None) -> Tree:
