@@ -13,7 +13,7 @@ _REWORDINGS = {
     r"no use for '(\w+)'": r"no use for --\1",
     r"(?<=[ (])(censored|encoding|decimal|sheet|dates|strata|cluster|id|weights)=": r"--\1",
     # These have no flag.
-    r"(?<= )(combine|dists|prior|unknown|time_varying)=(\"\w+\")?": (r"\g<0> (in Python)"),
+    r"(?<= )(combine|dists|prior|penalty|unknown|time_varying)=(\"\w+\")?": (r"\g<0> (in Python)"),
 }
 _DATES = re.compile(r"""jaxcr\.read\(\.\.\., dates=\{['"](.*?)['"]: '(.*?)'\}\)""")
 

@@ -51,7 +51,7 @@ img { max-width: 100%; height: auto; }
   table:has(th:nth-child(8)) { font-size: 6.5pt; }
   .table { overflow-x: visible; }
   h2, h2 + p, figcaption, summary, tr:has([colspan]) { break-after: avoid; }
-  figure, details, tr { break-inside: avoid; }
+  figure, details, p, tr { break-inside: avoid; }
   .long { break-inside: auto; }
   img { max-height: 225mm; object-fit: contain; object-position: left top; }
   summary { list-style: none; }

@@ -13,6 +13,7 @@ from jaxcr.data.table import as_frame, combinations, is_label, levels, numbers, 
 from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
 from jaxcr.display.paper import Description
 from jaxcr.display.tables import printable
+from jaxcr.messages import warn
 from jaxcr.models.study.options import Options, Weights, refuse_keywords
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.models.terms import Labels, read_labels
@@ -124,6 +125,10 @@ def describe(
 def _people(study: Study) -> _People:
     rows, histories = np.arange(len(study.rows.table)), study.histories
     if histories is None:
+        try:
+            study.refuse_unlinked_rows("a count of people")
+        except ValueError as error:
+            warn(f"Table 1 counts rows. {error}")
         return _People(subject=rows, first=rows, last=rows)
     order, subject = histories.order, np.zeros_like(rows)
     starts = histories.previous[order] < 0
@@ -291,6 +296,8 @@ def _notes(study: Study, by: list[str], words: Mapping[Label, str]) -> list[str]
     notes.append(f"Follow-up is in {unit}, and its median is by reverse Kaplan–Meier.")
     if study.episodes:
         notes.append("Covariates and groups are those of each subject's first row.")
+    if study.histories is not None and study.histories.follows_event(study.outcome).any():
+        notes.append("Follow-up goes on after events, so their percentages are per 100 subjects.")
     if study.rows.weights is not None:
         notes.append("All but n is weighted.")
     if study.rows.n_missing:

@@ -228,6 +228,9 @@ def test_rows_of_one_subject(cohort, file, tmp_path, capsys):
     found = reported(capsys, split, formula, "--id", "person")
     close(ratios(found), ratios(whole), 1e-7)
     close(column(found["description"], "value"), column(whole["description"], "value"))
+    assert re.match(
+        "Table 1 counts rows.*Pass --id", reported(capsys, split, formula)["warnings"][0]
+    )
 
     pd.concat([halves[0].assign(x=0.0), halves[1]]).to_csv(split, index=False)
     found = reported(capsys, split, formula, "--id", "person")

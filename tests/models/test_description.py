@@ -72,6 +72,9 @@ def test_table_1_is_the_same_for_counts_and_for_split_rows(cohort):
     whole = describe(formula, cohort, by="a").tidy()
     same_tables(describe(formula, split, by="a", id="person").tidy(), whole)
     same_tables(describe(formula, split, by="a", cluster="person").tidy(), whole)
+    halves = pd.concat([cohort.assign(entry=middle), cohort.assign(entry=0, time=middle, event=0)])
+    with pytest.warns(UserWarning, match="Table 1 counts rows.*Pass id="):
+        describe(formula, halves)
 
 
 def test_quantiles_and_their_limits_match_r(cohort):
