@@ -171,10 +171,10 @@ def _test(study: Study, cause: Label, strata_names: list[str], rho: float | None
         if robust:
             variance = covariance(Computed(_Score(len(groups)), data, study.weight), study.sample)
         scale = (study.event == code) @ (weight**2 / np.maximum(repeats, 1))
-        statistic, df, p_value = rank_tests.chi_square(score, variance, scale)
+        statistic, df, p_value = map(float, rank_tests.chi_square(score, variance, scale))
         events = np.bincount(codes, (study.outcome.event == code) * repeats[study.places])
-        _warn_if_weak(label, statistic, df, events, robust)
-        rows.append((label, float(statistic), int(df), float(p_value)))
+        _warn_if_weak(label, statistic, int(df), events, robust)
+        rows.append((label, statistic, int(df), p_value))
     return pd.DataFrame(rows, columns=["cause", "statistic", "df", "p_value"])
 
 
