@@ -20,6 +20,7 @@ nav:
       - formulas.md
       - files.md
       - figures.md
+      - penalties.md
       - from-r.md
       - core.md
   - Reference:
