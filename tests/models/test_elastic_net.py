@@ -147,7 +147,9 @@ def test_nothing_that_rests_on_the_fit_has_a_wald_error(cohort):
     )
     results = [fit, fit.predict(cohort[:2], 1), fit.contrast({"x": 1}, {"x": 0})]
     results += [fit.standardize("a", 1).contrast(1), jaxcr.derive(lambda a, b: a - b, fit, plain)]
-    for result in [*results, jaxcr.pool([fit, fit]), jaxcr.pool([results[1]] * 2)]:
+    for result in results:
+        with pytest.raises(ValueError, match="an elastic net gives none"):
+            jaxcr.pool([result, result])
         table = result.tidy()
         assert table["estimate"].notna().all() and "would mislead" in repr(result)
         assert table.filter(regex="std_error|conf_|statistic|p_value").isna().all(axis=None)

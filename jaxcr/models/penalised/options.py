@@ -51,10 +51,10 @@ def elastic_net(
 
     Examples:
         >>> import jaxcr
-        >>> data, lasso = jaxcr.datasets.mgus2(), jaxcr.elastic_net(0.1)
+        >>> data, lasso = jaxcr.datasets.mgus2(), jaxcr.elastic_net(0.15)
         >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", data, cause="death", penalty=lasso)
         >>> fit.coef.round(4).to_dict()
-        {'age': 0.0468, 'sex[T.M]': 0.0}
+        {'age': 0.0332, 'sex[T.M]': 0.0}
     """
     is_tuned = isinstance(strength, str) and strength == "cv"
     if not (is_tuned or 0 < _number(strength) < np.inf):
