@@ -20,7 +20,9 @@ nav:
       - formulas.md
       - files.md
       - figures.md
+      - prediction.md
       - penalties.md
+      - effects.md
       - from-r.md
       - core.md
   - Reference:
