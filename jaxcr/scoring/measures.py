@@ -1,7 +1,7 @@
 """The five measures at one horizon, as stages of the rows' weights. The risks are held fixed."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -34,6 +34,7 @@ class Horizon:
     has_cause: np.ndarray  # at any time
     inverse: Stage  # the censoring weights
     marginal: Stage  # those of Kaplan–Meier, which give the Aalen–Johansen estimate
+    by_time: np.ndarray  # the places in order of time, in which most pairs stay within the cache
 
     @classmethod
     def each(
@@ -42,8 +43,11 @@ class Horizon:
         """A stage for each time, so that a score's derivative passes through its own alone."""
         curves = [CensoringCurve(study, right) for right in dict.fromkeys([censoring, None])]
         weights = ([curve.at_horizons(time[None]) for curve in curves] for time in times)
+        # The last place is padding, and the pairs need it to stay last.
+        by_time = np.append(np.argsort(study.line.exit[:-1]), len(has_cause) - 1).astype(np.int32)
+        shared = partial(cls, study=study, has_cause=has_cause, by_time=by_time)
         return [
-            cls(study=study, time=time, has_cause=has_cause, inverse=own[0], marginal=own[-1])
+            shared(time=time, inverse=own[0], marginal=own[-1])
             for time, own in zip(times, weights, strict=True)
         ]
 
@@ -73,16 +77,18 @@ class Horizon:
         study, parents = self.study, (self.study.weight, self.inverse)
         risk, fold = study.pad(np.where(fold < 0, 0, risk), 0), study.pad(fold, -1)
         rows = _Rows(risk=risk, is_case=self.is_case, is_scored=fold >= 0)
-        ranking = Ranking(risk, fold, self.is_case)
+        order = self.by_time
+        is_case = self.is_case[order]
+        ranking = Ranking(risk[order], fold[order], is_case)
         # Under a model, Wolbers's G(Tᵢ | zⱼ) differs for each pair, which would cost rows². A
         # partner then has its weight at the horizon, which estimates the same quantity.
         over_time = ranking.over_time(
-            self._turns, self._is_competing, self.inverse is self.marginal
+            self._turns[order], self._is_competing[order], self.inverse is self.marginal
         )
         return [
             Computed(_means, rows, *parents, self.marginal),
-            Computed(share_in_order, ranking.against(~self.is_case), *parents),
-            Computed(share_in_order, over_time, *parents),
+            Computed(share_in_order, (order, ranking.against(~is_case)), *parents),
+            Computed(share_in_order, (order, over_time), *parents),
         ]
 
 

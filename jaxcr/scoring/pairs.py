@@ -30,12 +30,17 @@ class Pairs(NamedTuple):
     bounds: AnyArray  # (4, cases) where the range starts, its ties start and end, and it ends
 
 
-def share_in_order(stacks: tuple[Pairs, ...], weight: Array, inverse: Array) -> Array:
+def share_in_order(
+    data: tuple[AnyArray, tuple[Pairs, ...]], weight: Array, inverse: Array
+) -> Array:
     """The weighted share of the pairs whose case has the higher risk, with ties as half.
 
     A row has its weight times its censoring weight `inverse`. In a pair of second weights, the
-    partner has none of the latter, and the case has it twice.
+    partner has none of the latter, and the case has it twice. The pairs number the rows in the
+    order that comes with them.
     """
+    order, stacks = data
+    weight, inverse = take(weight, order), take(inverse, order)
     own = weight * inverse
     as_partner, as_case = (jnp.concatenate([own, x]) for x in (weight, own * inverse))
     return _share(stacks, as_partner, as_case)[None]
@@ -131,10 +136,13 @@ class Ranking:
         last, bounds = self._among(is_last)
         first, blocks = Pairs(partners=last + later, cases=self.cases + later, bounds=bounds), []
         rows, bounds = self._among(~is_last)
-        turns, own_turns = turn[rows], turn[self.cases]
+        cases, turns, own_turns = self.cases, turn[rows], turn[self.cases]
         blank = np.int32(self.capacity - 1)  # padding, which has no weight
         as_earlier = np.where(is_competing, np.arange(self.capacity, dtype=np.int32), blank)
         for bit in reversed(range(max(int(turn.max()) - 1, 1).bit_length())):
+            # The cases are sorted as their partners are, so that both are read in order.
+            own = np.argsort(own_turns & (1 << bit) > 0, kind="stable")
+            cases, own_turns, bounds = (x.take(own, -1) for x in (cases, own_turns, bounds))
             is_late, own_is_late = (x & (1 << bit) > 0 for x in (turns, own_turns))
             early, late = np.flatnonzero(~is_late), np.flatnonzero(is_late)
             passed = _counts_before(is_late).take(bounds)
@@ -146,7 +154,7 @@ class Ranking:
             blocks.append(
                 Pairs(
                     partners=np.concatenate(partners),
-                    cases=self.cases + later * ~own_is_late,
+                    cases=cases + later * ~own_is_late,
                     bounds=in_late - swap,
                 )
             )
