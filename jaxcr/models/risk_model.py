@@ -37,7 +37,7 @@ class RiskModel:
 
     @cached_property
     def risks(self) -> np.ndarray:
-        return self._of_cause(self._every_row.value)
+        return self._checked(self._of_cause(self._every_row.value))
 
     def refit(self, mass: np.ndarray) -> Replicates:
         """The fit's state for each row of `mass`, which `risks_from` takes."""
@@ -64,12 +64,12 @@ class RiskModel:
                 parent=Constant(states),
                 width=request.width + states.shape[1],
             )
-            return self._of_cause(Rowwise(together).value)
+            return self._checked(self._of_cause(Rowwise(together).value))
         risks = np.empty((len(fold), len(self.times)))
         for k, rows in pd.Series(fold).groupby(fold).indices.items():
             own = jax.tree.map(lambda leaf, rows=rows: leaf[rows], request.rows)
             risks[rows] = self._of_cause(Rowwise(request._replace(rows=own)).compute(states[k]))
-        return risks
+        return self._checked(risks)
 
     @cached_property
     def _request(self) -> RowFunction:
@@ -79,6 +79,10 @@ class RiskModel:
     @cached_property
     def _every_row(self) -> Rowwise:
         return Rowwise(self._request)
+
+    def _checked(self, risks: np.ndarray) -> np.ndarray:
+        self.fit._check_incidence(risks[:, None])
+        return risks
 
     def _of_cause(self, values: np.ndarray) -> np.ndarray:
         (position,) = choose(self.fit.causes, self.cause, "fitted cause")

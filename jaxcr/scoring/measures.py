@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcr.core.numerics import AnyArray, only, ratio
 from jaxcr.core.timeline import rank_through
+from jaxcr.engine.singly import PulledSingly
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.models.direct.horizon_weights import CensoringCurve
 from jaxcr.models.study.study import Study
@@ -86,9 +87,9 @@ class Horizon:
             self._turns[order], self._is_competing[order], self.inverse is self.marginal
         )
         return [
-            Computed(_means, rows, *parents, self.marginal),
-            Computed(share_in_order, (order, ranking.against(~is_case)), *parents),
-            Computed(share_in_order, (order, over_time), *parents),
+            PulledSingly(_means, rows, *parents, self.marginal),
+            PulledSingly(share_in_order, (order, ranking.against(~is_case)), *parents),
+            PulledSingly(share_in_order, (order, over_time), *parents),
         ]
 
 

@@ -4,6 +4,7 @@ The risks are fixed, so the host sorts once and JAX sees only the weights. Rows 
 within their fold.
 """
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -118,7 +119,8 @@ class Ranking:
     def against(self, is_control: np.ndarray) -> tuple[Pairs, ...]:
         """Every case with every control."""
         partners, bounds = self._among(is_control)
-        return (self._stacked([Pairs(partners=partners, cases=self.cases, bounds=bounds)], 1),)
+        block = Pairs(partners=partners, cases=self.cases, bounds=bounds)
+        return (self._stacked([block], len(partners), 1),)
 
     def over_time(
         self,
@@ -134,12 +136,26 @@ class Ranking:
         later = np.int32(self.capacity * second_weights)
         is_last = turn == turn.max()  # often most rows, which need no sorting
         last, bounds = self._among(is_last)
-        first, blocks = Pairs(partners=last + later, cases=self.cases + later, bounds=bounds), []
-        rows, bounds = self._among(~is_last)
+        first = Pairs(partners=last + later, cases=self.cases + later, bounds=bounds)
+        n_bits = max(int(turn.max()) - 1, 1).bit_length()
+        blocks = self._by_bit(n_bits, turn, ~is_last, is_competing, later)
+        count = max(_FEWEST_BLOCKS, n_bits + -n_bits % _BLOCKS_A_STEP)
+        n_others = len(self.rows) - len(last)
+        return self._stacked([first], len(last), 1), self._stacked(blocks, n_others, count)
+
+    def _by_bit(
+        self,
+        n_bits: int,
+        turn: np.ndarray,
+        chosen: np.ndarray,
+        is_competing: np.ndarray,
+        later: np.int32,
+    ) -> Iterator[Pairs]:
+        rows, bounds = self._among(chosen)
         cases, turns, own_turns = self.cases, turn[rows], turn[self.cases]
         blank = np.int32(self.capacity - 1)  # padding, which has no weight
         as_earlier = np.where(is_competing, np.arange(self.capacity, dtype=np.int32), blank)
-        for bit in reversed(range(max(int(turn.max()) - 1, 1).bit_length())):
+        for bit in reversed(range(n_bits)):
             # The cases are sorted as their partners are, so that both are read in order.
             own = np.argsort(own_turns & (1 << bit) > 0, kind="stable")
             cases, own_turns, bounds = (x.take(own, -1) for x in (cases, own_turns, bounds))
@@ -151,24 +167,20 @@ class Ranking:
             order = np.concatenate([early, late])
             rows, turns, bounds = rows.take(order), turns.take(order), in_early + swap
             partners = [as_earlier.take(rows[: len(early)]), rows[len(early) :] + later]
-            blocks.append(
-                Pairs(
-                    partners=np.concatenate(partners),
-                    cases=cases + later * ~own_is_late,
-                    bounds=in_late - swap,
-                )
+            yield Pairs(
+                partners=np.concatenate(partners),
+                cases=cases + later * ~own_is_late,
+                bounds=in_late - swap,
             )
-        count = max(_FEWEST_BLOCKS, len(blocks) + -len(blocks) % _BLOCKS_A_STEP)
-        return self._stacked([first], 1), self._stacked(blocks, count)
 
     def _among(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The chosen rows in order, and each case's bounds among them."""
         chosen = chosen[self.rows]
         return self.rows.compress(chosen), _counts_before(chosen).take(self._bounds)
 
-    def _stacked(self, blocks: list[Pairs], count: int) -> Pairs:
-        """Each block's partners follow a blank one, at which the running sum is 0."""
-        sizes = (1 + len(blocks[0].partners), len(self.cases))
+    def _stacked(self, blocks: Iterable[Pairs], size: int, count: int) -> Pairs:
+        """Each block's `size` partners follow a blank one, at which the running sum is 0."""
+        sizes = (1 + size, len(self.cases))
         n_partners, n_cases = (slot_capacity(x, self.capacity, (1,)) for x in sizes)
         shapes = ((count, n_partners), (count, n_cases), (count, 4, n_cases))
         partners, cases, bounds = (aligned(shape, np.int32) for shape in shapes)

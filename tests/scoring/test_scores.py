@@ -54,6 +54,12 @@ def test_against_all_pairs(cohort, time, horizon):
         close(scores.estimate, direct, 1e-12)
 
 
+def test_the_order_of_the_rows_changes_nothing(cohort):
+    same_tables(
+        of_tied(cohort.sample(frac=1, random_state=0)).tidy(), of_tied(cohort).tidy(), 1e-11
+    )
+
+
 def test_errors_are_derivatives_by_cluster(cohort):
     risk, cohort["site"] = expit(cohort["x"]).round(1), cohort["pair"] % 12
     errors = errors_by_differences(
@@ -119,6 +125,12 @@ def test_a_horizon_before_any_case_says_what_it_lacks(cohort):
     with pytest.warns(UserWarning, match="'ipa', 'auc', 'concordance' cannot be computed"):
         table = jaxcr.score(risks, cohort, [1e-9, 1, 2], cause=1, outcome=OUTCOME).tidy()
     assert table["std_error"].isna().sum() == table["estimate"].isna().sum() == 3
+
+
+def test_a_fit_whose_risks_are_impossible_says_so(cohort):
+    fit = jaxcr.risk_regression("Surv(time, event) ~ x + a", cohort, 1, cause=1, link="identity")
+    with pytest.warns(UserWarning, match="does not hold them within 0 to 1"):
+        jaxcr.score(fit, cohort.assign(x=5 * cohort["x"]), 1, cause=1)
 
 
 def test_a_horizon_that_few_reach_is_warned_of(cohort):

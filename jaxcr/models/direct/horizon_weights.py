@@ -20,6 +20,7 @@ from jaxcr.data.types import Label
 from jaxcr.engine.kernels import Resident
 from jaxcr.engine.rowwise import RowFunction
 from jaxcr.engine.shapes import once_capacity
+from jaxcr.engine.singly import PulledSingly
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.messages import listing, warn
 from jaxcr.models.hazards.model import fit_hazards
@@ -115,7 +116,7 @@ class CensoringCurve:
         ranks = np.stack([x(study.line.times, horizons) for x in (rank_before, rank_through)])
         slots = self._slots_through(np.arange(self._group.max() + 1), ranks[..., None])
         asked = _Horizons(rank=study.line.exit, group=self._group, ranks=ranks, slots=slots)
-        stage = Computed(_at_horizons, (self._data, asked), study.weight, *self._model)
+        stage = PulledSingly(_at_horizons, (self._data, asked), study.weight, *self._model)
         self.warn_of_large(stage.value.reshape(len(horizons), -1)[:, study.places])
         return stage
 

@@ -129,8 +129,9 @@ class RiskFit(Fit):
 
     def _check_incidence(self, incidence: np.ndarray) -> None:
         if ((incidence < 0) | (incidence > 1)).any():
+            low, high = np.nanmin(incidence), np.nanmax(incidence)
             warn(
-                f"The predicted risks run from {incidence.min():.3f} to {incidence.max():.3f}: the "
+                f"The predicted risks run from {low:.3f} to {high:.3f}: the "
                 f'{self.model.link} link does not hold them within 0 to 1, as link="logit" does.'
             )
 
