@@ -27,7 +27,8 @@ def match(
     """Match each treated row to `ratio` controls, on the logit of "treatment ~ confounders".
 
     Matching is greedy, nearest first and without replacement (Austin and Fine 2019), and equal
-    distances go to the earlier row. Analyse the result's `.data` with `cluster="pair"`.
+    distances go to the earlier row. Analyse the result's `.data` with `cluster="pair"`. A
+    bootstrap then draws pairs, and does not match again.
 
     Args:
         formula: `"treatment ~ confounders"`. The treated are the second of two levels.
