@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -5,11 +6,19 @@ import matplotlib
 import pandas as pd
 import pytest
 
+from jaxcr.engine import kernels
 from tests.support import REFERENCE, study_file
 
 matplotlib.use("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+# Tracing makes millions of objects, and parallel workers already fill the cores. Workers inherit
+# these variables, of which the last two spare them the page faults of memory given back too soon.
+gc.set_threshold(200_000, 50, 100)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**30))
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -18,6 +27,21 @@ def shared_programs(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = base.parent if base.name.startswith("popen-") else base
     os.environ["JAXCR_CACHE"] = str(folder / "programs")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def hasty_programs(request):
+    """Compiling is most of the tests' time. Only the engine's tests need replicates optimised."""
+    run = kernels._run
+
+    def hastily(function, mesh, hasty, *arguments):
+        is_small = all(getattr(x, "size", 1) <= 2**15 for x in jax.tree.leaves(arguments))
+        return run(function, mesh, hasty or is_small, *arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.parent.name not in ("engine", "cli"):
+            patch.setattr(kernels, "_run", hastily)
+        yield
 
 
 @pytest.fixture

@@ -27,20 +27,10 @@ def sample_of(n_rows, **fields):
 
 def test_seeded_draws_are_those_of_the_first_release():
     """NumPy does not promise its streams, so they are pinned."""
-    assert sample_of(8).draw(1, range(17, 18), "multinomial")[0][0, :8].tolist() == [
-        2,
-        0,
-        0,
-        2,
-        0,
-        0,
-        2,
-        2,
-    ]
-    assert (
-        sample_of(100_000).draw(1, range(3, 4), "multinomial")[0][0] @ np.arange(106_496)
-        == 4992926264
-    )
+    small = sample_of(8).draw(1, range(17, 18), "multinomial")[0][0]
+    large = sample_of(100_000).draw(1, range(3, 4), "multinomial")[0][0]
+    assert small[:8].tolist() == [2, 0, 0, 2, 0, 0, 2, 2]
+    assert large @ np.arange(106_496) == 4992926264
 
 
 @pytest.mark.parametrize(

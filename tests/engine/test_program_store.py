@@ -13,9 +13,11 @@ import jaxcr
 from jaxcr.engine import kernels, program_store
 from tests.support import close
 
-# The test's chi-square calls LAPACK, which a loaded program finds unprepared.
+# The last program calls LAPACK, which a loaded program finds unprepared.
 SCRIPT = """
-import json, sys, jax, jaxcr
+import json, sys, jax, jaxcr, numpy
+from jaxcr.core.rank_tests import chi_square
+from jaxcr.engine.kernels import Resident, evaluate
 compiled = []
 def listen(event, _, fun_name="", **__):
     compiled.extend([event] if "flat" in fun_name else [])
@@ -24,6 +26,7 @@ settings = dict(jax.config.values)
 exec(sys.argv[1])
 data = {"t": [123456.789, 2, 3, 4, 5, 6], "e": [1, 1, 0, 1, 1, 1], "g": [0, 1, 0, 1, 0, 1]}
 statistic = jaxcr.logrank_test("Surv(t, e) ~ g", data)["statistic"].item()
+assert evaluate(chi_square, Resident(numpy.ones(2)), numpy.eye(2), 1.0).statistic == 1
 assert settings.items() <= jax.config.values.items()
 print(json.dumps([statistic, len(compiled)]))
 """

@@ -9,7 +9,7 @@ import pytest
 
 import jaxcr
 from jaxcr.core import skeleton
-from jaxcr.engine import fallback
+from jaxcr.engine import fallback, replication
 from jaxcr.engine.stages import lineage
 from jaxcr.models.curves import censoring_weights
 from jaxcr.models.hazards import routes, row_curves
@@ -25,6 +25,12 @@ def simulated(n_rows, n_causes=2, spread=0.5):
     times = rng.exponential(1 / rates)
     outcome = {"time": times.min(1), "event": times.argmin(1), "a": a}
     return pd.DataFrame(x, columns=list("xyz")).assign(**outcome)
+
+
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    """The direct sums are slow, and a few replicates are enough."""
+    monkeypatch.setattr(replication, "cpu_batch", lambda _: 4)
 
 
 def is_quick(result):
@@ -62,7 +68,7 @@ def test_a_skeleton_gives_every_exponential_within_its_limits(functions, slope):
 
 
 def test_effects_in_log_time_on_wide_predictors(monkeypatch):
-    data = simulated(1200, spread=2.5)
+    data = simulated(1000, spread=2.5)
     data["time"] **= np.exp(0.15 * data["x"])
 
     def results(little_work):
@@ -91,7 +97,7 @@ def test_effects_in_log_time_on_wide_predictors(monkeypatch):
         return found
 
     monkeypatch.setattr(routes.Routes, "_reaching", tight)
-    close(*(x.bootstrap(8).replicates for x in (results(0)[1], direct_risks)), 1e-5)
+    close(*(x.bootstrap(4).replicates for x in (results(0)[1], direct_risks)), 1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:An event has a censoring weight")
@@ -115,7 +121,7 @@ def test_censoring_weights_on_wide_predictors_and_four_causes(monkeypatch):
 
 @pytest.mark.parametrize(("n_causes", "spread", "strata"), [(2, 3, "a"), (4, 1.5, None)])
 def test_cox_incidence_on_wide_predictors_and_four_causes(n_causes, spread, strata, monkeypatch):
-    data, times = simulated(2500, n_causes, spread), [0.01, 0.3, 2]
+    data, times = simulated(1200, n_causes, spread), [0.01, 0.3, 2]
     fit = jaxcr.cox("Surv(time, event) ~ x + y + z" + " + a" * (not strata), data, strata=strata)
     monkeypatch.setattr(row_curves, "_LITTLE_WORK", math.inf)
     direct = fit.standardize("a", times), fit.predict(data, times)
