@@ -51,12 +51,10 @@ def running_sum(
 def blockwise_running_sum(
     values: Float[Array, "size"], labels: Int[AnyArray, "blocks"] | None, *, reverse: bool = False
 ) -> Float[Array, "size"]:
-    """The same for segments of whole blocks, at about the cost of having none."""
-    if labels is None:
-        return running_sum(values, reverse=reverse)
+    """The same for segments of whole blocks, with a result that is cheap to gather from."""
     within = _sum_within_blocks(values.reshape(-1, BLOCK), None, reverse)
     totals = running_sum(within[:, 0 if reverse else -1], labels, reverse=reverse)
-    return (within + previous(totals, labels, reverse=reverse)[:, None]).ravel()
+    return (within + unfused(previous(totals, labels, reverse=reverse))[:, None]).ravel()
 
 
 def _sum_within_blocks(blocks: Array, labels: AnyArray | None, reverse: bool) -> Array:
