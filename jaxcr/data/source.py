@@ -14,6 +14,7 @@ from jaxcr.messages import warn
 # Two analyses may use no column in common, so the table's first columns are witnesses too.
 _MOST_WITNESSES, _FEWEST_WITNESSES, _WITNESS_CELLS = 24, 4, 4_000_000
 _MOST_TEXT_ROWS = 50_000  # text is slow to hash, so in longer tables it is no witness
+_ROWS_IN_CACHE = 2**15
 
 
 class _Fingerprint(NamedTuple):
@@ -107,9 +108,13 @@ def _hashes(values: pd.Series | pd.Index) -> np.ndarray | None:
 
 
 def _of_numbers(values: np.ndarray) -> np.ndarray:
-    floats = values.astype(float) + 0.0  # -0.0 becomes 0.0
-    if values.dtype.kind == "f":
-        floats[np.isnan(floats)] = np.nan
-    elif len(values) and np.abs(floats).max() >= 2**53:
+    is_whole = values.dtype.kind in "iu" and len(values) > 0
+    if is_whole and max(-int(values.min()), int(values.max())) >= 2**53:
         return pd.util.hash_array(values)
-    return pd.util.hash_array(floats)
+    hashes = np.empty(len(values), np.uint64)
+    for first in range(0, len(values), _ROWS_IN_CACHE):
+        rows = slice(first, first + _ROWS_IN_CACHE)
+        floats = values[rows].astype(float) + 0.0  # -0.0 becomes 0.0
+        floats[np.isnan(floats)] = np.nan
+        hashes[rows] = pd.util.hash_array(floats)
+    return hashes

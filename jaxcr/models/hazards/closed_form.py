@@ -6,7 +6,7 @@ pass over the rows once for all columns.
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +20,8 @@ from jaxcr.models.hazards.likelihood import HazardData
 _FEW_CELLS = 12_000  # below it, building a sparse matrix costs more than it saves
 _ROWS_IN_CACHE = 4096
 _SMALLEST_TOTAL = 1e-140  # below it a risk set is left to JAX's route, which has the range
+
+_Read: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]  # factors, a table, each row's line
 
 
 class _Ties(NamedTuple):
@@ -70,7 +72,7 @@ class PlainDerivatives:
         if tails is not None:
             extra = _sums(weight * tails.risk, design, tails.start, n_slots)
             total += tails.curve * np.cumsum(extra[0])
-            moments += tails.curve[:, None] * np.cumsum(extra[1], 0)
+            moments += tails.curve[:, None] * _running(extra[1])
         total = np.where(events == 0, 1, np.where(total < _SMALLEST_TOTAL, np.nan, total))
         self._total, self._means, self._hazard = total, moments / total[:, None], events / total
 
@@ -167,13 +169,17 @@ class PlainDerivatives:
         if terms.spared is not None:
             reads.append((self._is_event * self._risk, terms.spared, self._last))
         reads.append((self._is_event, terms.own, self._last))
-        reads.append((-self._risk, np.cumsum(terms.steps, 0), self._last))
+        reads.append((-self._risk, _running(terms.steps), self._last))
+        # Of any other layout, `take` would copy the whole table for every block.
+        reads = [(factor, np.ascontiguousarray(table), line) for factor, table, line in reads]
 
         result, residual = np.empty(design.shape), self._expected - self._is_event
         for rows in _blocks(len(result)):
             part = np.multiply(residual[rows, None], design[rows], out=result[rows])
             for factor, table, line in reads:
-                part += factor[rows, None] * table.take(line[rows], 0)
+                # A row with no use for the table reads the line that is in the cache.
+                read = table.take(line[rows] * (factor[rows] != 0), 0)
+                part += np.multiply(read, factor[rows, None], out=read)
         return result
 
 
@@ -205,13 +211,11 @@ class _Tails:
         self.curve, self.start = curve[sets.censoring.before[0]], np.asarray(sets.censoring.tail)
         self.risk = risk * (sets.event == 2) / curve[sets.censoring.row_before]
 
-    def reads(
-        self, design: np.ndarray, hazard: np.ndarray, steps: np.ndarray
-    ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Terms of `by_weight`, each a factor, a table and every row's line in it.
+    def reads(self, design: np.ndarray, hazard: np.ndarray, steps: np.ndarray) -> list[_Read]:
+        """Terms of `by_weight`: the tail's own, and Fine and Gray's ψ.
 
-        They are the tail's own, and Fine and Gray's ψ. Its q(u), the score's slope in the hazard of
-        censoring, pairs competing rows before u with events from u on.
+        Its q(u), the score's slope in the hazard of censoring, pairs competing rows before u with
+        events from u on.
         """
         censoring, n_steps = self._censoring, len(self._size)
         last, tail = np.asarray(censoring.sets.last), _from_end(self.curve[:, None] * steps)
@@ -219,13 +223,15 @@ class _Tails:
         through = np.where(self._sets.times < np.inf, censoring.through[0], n_steps)
         onward = np.searchsorted(through, np.arange(n_steps))
         size = np.where(self._size > 0, self._size, np.inf)
-        own = np.cumsum(moments, 0)
+        own = _running(moments)
         own *= (_from_end(hazard * self.curve)[onward] / size)[:, None]
         own -= (np.cumsum(risk) / size)[:, None] * tail[onward]
-        summed = np.cumsum(own * (self._censored / size)[:, None], 0)
-        lines = last + n_steps * np.asarray(censoring.sets.event)
-        censorings = np.vstack([summed, summed - own])
-        return [(-self.risk, tail, self.start), (np.ones(len(last)), censorings, lines)]
+        summed = _running(own * (self._censored / size)[:, None])
+        return [
+            (-self.risk, tail, self.start),
+            (np.ones(len(last)), summed, last),
+            (-1.0 * np.asarray(censoring.sets.event), own, last),
+        ]
 
 
 def _sums(
@@ -240,8 +246,21 @@ def _sums(
     return np.bincount(slot, values, n_slots), moments
 
 
+def _running(values: np.ndarray) -> np.ndarray:
+    """NumPy would pass over all of a long table once for each column."""
+    if values.ndim == 1 or len(values) <= _ROWS_IN_CACHE:
+        return np.cumsum(values, 0)
+    sums, carry = np.empty(values.shape), np.zeros(values.shape[1])
+    for rows in _blocks(len(values)):
+        part = sums[rows]
+        part[:] = values[rows]
+        part[0] += carry
+        carry = np.cumsum(part, 0, out=part)[-1]
+    return sums
+
+
 def _from_end(values: np.ndarray) -> np.ndarray:
-    return np.cumsum(values[::-1], 0)[::-1]
+    return _running(values[::-1])[::-1]
 
 
 def _blocks(n_rows: int) -> list[slice]:
