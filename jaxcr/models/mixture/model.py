@@ -233,7 +233,7 @@ def _arrays(study: Study, designs: list[np.ndarray]) -> MixtureData:
         )
     return MixtureData(
         designs=tuple(study.pad(matrix, 0) for matrix in designs),
-        origin=origin,
+        origin=np.asarray(origin),
         log_time=study.pad(np.log(np.where(is_event, outcome.time, 1)) - origin, 0),
         is_event=study.pad(is_event.astype(float), 0),
         exact_time=study.pad(left),
