@@ -195,7 +195,7 @@ def _build(
         return function(*structure.unflatten(leaves))
 
     # A plain placement for each argument, so that the program does not depend on its first caller.
-    home = jax.sharding.SingleDeviceSharding(devices[0])
+    home = jax.sharding.make_single_device_sharding(devices[0])
     blanks = [
         jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=home if mesh is None else x.sharding)  # type: ignore[union-attr]
         for x in leaves

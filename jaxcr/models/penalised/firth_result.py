@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from jaxcr.engine.types import Vector
@@ -34,6 +33,7 @@ class _Separated(NamedTuple):
 
     def reach(self, z: float, error: float, side: int) -> float:
         """The shift to one side that is z errors away, or NaN if the profile is lost before it."""
+        from scipy.optimize import brentq  # slow to import, and most fits never need it
 
         def excess(shift: float) -> float:
             return min(self.distance(shift, error) - z, z)
