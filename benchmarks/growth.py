@@ -1,9 +1,10 @@
 """Time and peak memory as the data grow: python benchmarks/growth.py [COVARIATES [JOB ...]]
 
-Each cell is one run in a new process. Its time leaves out JAX's tracing and compiling, and its
+Each cell is one run in a new process. Its time leaves out imports, tracing and compiling, and its
 memory is that of the whole process, data included.
 """
 
+import os
 import resource
 import sys
 import time
@@ -30,7 +31,10 @@ JOBS = {
 
 
 def measure(job: str, n_rows: int, n_covariates: int) -> str:
+    os.environ["JAXCR_CACHE"] = "off"  # so that every cell compiles
     data, compiling = simulated(n_rows, n_covariates), []
+    for name in ("cox", "mixture", "cuminc"):
+        getattr(jaxcr, name)  # imported on first use
 
     def listen(event: str, start: float, end: float, **_: object) -> None:
         if event.startswith("/jax/core/compile/"):
