@@ -71,8 +71,10 @@ class Layout:
     ) -> Callable[[Array], Array]:
         """Minus the mean of `core.mixture_loglik`, with log S only where needed, and the prior."""
         share = weight / weight.sum()
-        penalty = prior.penalty(self.blocks, data.designs, data.log_time, data.is_event, share)
         strength = settings[0] / jnp.where(weight > 0, repeats, 0).sum()
+        penalty = prior.penalty(
+            self.blocks, data.designs, data.log_time, data.is_event, share, strength
+        )
         rest = (len(self.families) + 1 if self.has_unknown else None, jnp.exp(data.origin))
         pending_share = take(share, data.pending.rows) * data.pending.signs
 
@@ -84,7 +86,7 @@ class Layout:
                 assert part.event is not None
                 terms = event_terms(_at(model, part), part.event, part.time, part.right, *rest)
                 total += (take(share, part.rows) * part.signs) @ terms
-            return strength * penalty(params) - total
+            return penalty(params) - total
 
         return loss
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 PROPER_SHAPE = 5.0  # a maximum of the likelihood with a larger |Q| is not kept
 RUNAWAY_SHAPE = 6.0  # a search may pass the first limit on its way back, but ends at this one
@@ -17,16 +17,22 @@ def penalty(
     log_time: np.ndarray,
     is_event: np.ndarray,
     share: Array,
+    strength: Array,
 ) -> Callable[[Array], Array]:
     """Minus the log prior: half of each predictor's mean square over the rows, in its deviations.
 
     For uncorrelated columns that is a normal prior on each standardized coefficient. Unlike that,
     it is the same however covariates are coded and whichever cause comes first.
     """
-    grams = []
-    for design in designs:
-        columns = jnp.vstack([jnp.ones(len(design)), design.T])
-        grams.append(columns * share[None] @ columns.T)
+
+    def mean_squares() -> list[Array]:
+        matrices = (jnp.vstack([jnp.ones(len(x)), x.T]) for x in designs)
+        return [x * share[None] @ x.T for x in matrices]
+
+    # On wide data they cost several gradients, which a search without the prior is spared.
+    grams = lax.cond(
+        strength > 0, mean_squares, lambda: [jnp.zeros((x.shape[1] + 1,) * 2) for x in designs]
+    )
     centre = share @ (is_event * log_time) / (share @ is_event)
 
     def of(params: Array) -> Array:
@@ -42,6 +48,6 @@ def penalty(
                     rows = jnp.pad(rows, ((1, 0), (0, 0)))
                     rows = 2**0.5 * (rows - rows.mean(0, keepdims=True))
                 total += (rows @ grams[design] * rows).sum() / (2 * deviation**2)
-        return total
+        return strength * total
 
     return of
