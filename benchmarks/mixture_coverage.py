@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import jaxcr
 
-ROWS, REPLICATES = 300, 200
+ROWS, REPLICATES = 300, 500
 NEW, TIMES = pd.DataFrame({"x": [0, 1], "z": [0.0, 0.5]}), np.array([0.5, 1.0, 2.0])
 SIGMA, Q = [0.8, 1.0], [1.0, 0.0]
 

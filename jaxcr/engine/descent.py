@@ -98,6 +98,8 @@ def from_starts(
         start, inverse, *own = (pad(x[rows], size) for x in (starts, inverses, *inputs))
         with jax.default_device(device):
             found = over_batch(Descent(objective), None, data, start, inverse, limits, *own)
+        # One step learns no curvature, and a Hessian's many points would each keep a matrix.
+        found = found._replace(inverse=None) if steps == 1 else found
         return jax.tree.map(lambda x: x[: len(rows)], download(found))
 
     n_parts = max(-(-len(starts) // size), min(host_cores(), len(starts)) if steps > 1 else 1)
