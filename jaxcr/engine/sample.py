@@ -34,6 +34,23 @@ class Sample:
     def n_units(self) -> int:
         return len(self.positions) if self.units is None else int(self.units.max()) + 1
 
+    @cached_property
+    def total(self) -> int:
+        """The units with their repeats: how many a replicate draws."""
+        return self.n_units if self.unit_counts is None else int(self.unit_counts.sum())
+
+    @property
+    def unit_of_row(self) -> Int[np.ndarray, "rows"]:
+        return np.arange(len(self.positions)) if self.units is None else self.units
+
+    def is_split_by(self, parts: Int[np.ndarray, "rows"]) -> bool:
+        """Whether some unit has rows in several parts."""
+        if self.units is None:
+            return False
+        of_unit = np.zeros(self.n_units, int)
+        of_unit[self.units] = parts
+        return bool((of_unit[self.units] != parts).any())
+
     def check_same(self, other: "Sample") -> None:
         if not (
             self.source.matches(other.source) and np.array_equal(self.positions, other.positions)
@@ -101,7 +118,7 @@ class Sample:
         """The same multinomial mass, and which replicates to draw again. None if it cannot be."""
         block = self._block
         lanes = block * (1 if mesh is None else mesh.size)
-        if numbers.start % block or len(numbers) % lanes or not 1 < self._total <= _MOST_DRAWS:
+        if numbers.start % block or len(numbers) % lanes or not 1 < self.total <= _MOST_DRAWS:
             return None
         streams = range(numbers.start // block, numbers.stop // block)
         states = [np.random.PCG64([seed, stream]).state["state"] for stream in streams]
@@ -119,12 +136,12 @@ class Sample:
         scales = self.counts is not None and self.unit_counts is None
         factors = self.counts if scales else np.ones(len(self.positions))
         assert factors is not None
-        powers, sums = jump_tables(self._total, self._block)
+        powers, sums = jump_tables(self.total, self._block)
         return Resident(
             DrawTables(
                 powers=powers,
                 sums=sums,
-                total=np.array(self._total, np.uint64),
+                total=np.array(self.total, np.uint64),
                 copies=None if self.unit_counts is None else self._copies.astype(np.int32),
                 units=None
                 if self.units is None
@@ -136,12 +153,12 @@ class Sample:
     @property
     def _block(self) -> int:
         """Small samples share a stream among a few replicates, or setting it would cost most."""
-        return _BLOCK if self._total <= _FEW_DRAWS else 1
+        return _BLOCK if self.total <= _FEW_DRAWS else 1
 
     def _multinomial(self, generator: np.random.Generator, count: int) -> np.ndarray:
-        if self.unit_counts is not None and self._total > _MOST_DRAWS:
-            return generator.multinomial(self._total, self.unit_counts / self._total, count)
-        drawn = generator.integers(self._total, size=(count, self._total))
+        if self.unit_counts is not None and self.total > _MOST_DRAWS:
+            return generator.multinomial(self.total, self.unit_counts / self.total, count)
+        drawn = generator.integers(self.total, size=(count, self.total))
         if self.unit_counts is not None:
             drawn = self._copies[drawn]  # the very draws that the repeated rows would get
         if count > 1:
@@ -149,17 +166,13 @@ class Sample:
         return np.bincount(drawn.ravel(), minlength=count * self.n_units).reshape(count, -1)
 
     def _dirichlet(self, generator: np.random.Generator, count: int) -> np.ndarray:
-        if self.unit_counts is not None and self._total > _MOST_DRAWS:
+        if self.unit_counts is not None and self.total > _MOST_DRAWS:
             drawn = generator.standard_gamma(self.unit_counts, (count, self.n_units))
         else:
-            drawn = generator.standard_exponential((count, self._total))
+            drawn = generator.standard_exponential((count, self.total))
             if self.unit_counts is not None:
                 drawn = np.stack([np.bincount(self._copies, row) for row in drawn])
-        return drawn * self._total / drawn.sum(1, keepdims=True)
-
-    @cached_property
-    def _total(self) -> int:
-        return self.n_units if self.unit_counts is None else int(self.unit_counts.sum())
+        return drawn * self.total / drawn.sum(1, keepdims=True)
 
     @cached_property
     def _copies(self) -> np.ndarray:

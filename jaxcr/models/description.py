@@ -130,9 +130,8 @@ def _people(study: Study) -> _People:
         except ValueError as error:
             warn(f"Table 1 counts rows. {error}")
         return _People(subject=rows, first=rows, last=rows)
-    order, subject = histories.order, np.zeros_like(rows)
+    order, subject = histories.order, histories.subject
     starts = histories.previous[order] < 0
-    subject[order] = starts.cumsum() - 1
     return _People(subject=subject, first=order[starts], last=order[np.roll(starts, -1)])
 
 

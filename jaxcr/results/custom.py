@@ -95,8 +95,7 @@ def estimate(
 
 def _unit_shares(sample: Sample) -> np.ndarray:
     """Times the mass, these sum to the number of units drawn, over the number that there are."""
-    n_rows = len(sample.positions)
-    units = np.arange(n_rows) if sample.units is None else sample.units
+    units = sample.unit_of_row
     copies = np.ones(sample.n_units) if sample.unit_counts is None else sample.unit_counts
     shares = (copies / copies.sum() / np.bincount(units, sample.counts))[units]
     return pad(shares, sample.capacity, 0)

@@ -111,9 +111,7 @@ def _at_every_step(curves: list[Estimates]) -> tuple[pd.DataFrame, list[Definiti
 
 
 def _complete_df(result: Estimates, labels: pd.DataFrame) -> np.ndarray:
-    sample = result.definition.sample
-    units = sample.n_units if sample.unit_counts is None else sample.unit_counts.sum()
-    df = np.full(len(labels), units - 1.0)
+    df = np.full(len(labels), result.definition.sample.total - 1.0)
     if study := getattr(result, "study", None):
         events = dict(zip(study.outcome.causes, study.event_counts()[1:], strict=False))
         sizes = Counter(labels["cause"])

@@ -83,7 +83,7 @@ def read_population(
         if not same_values(shared, rows.counts):
             raise ValueError("Pass the same counts= to iptw and to this function.")
     sample = _sample_of(frame, source, positions, frequencies, clusters, subjects)
-    if estimated is not None and _splits(sample, estimated.sample):
+    if estimated is not None and estimated.sample.is_split_by(sample.unit_of_row):
         raise ValueError("These weights are by subject. Pass their id= here too, or a cluster=.")
     is_by_row = estimated is not None and estimated.sample.units is None
     if is_by_row and subjects and rows.table.duplicated(subjects).any():
@@ -95,14 +95,6 @@ def read_population(
     return Population(
         rows=rows, sample=sample, mass=mass, weight=weight, repeats=repeats, estimated=estimated
     )
-
-
-def _splits(sample: Sample, by_subject: Sample) -> bool:
-    """Whether some subject's rows would be drawn apart."""
-    if by_subject.units is None:
-        return False
-    units = np.arange(len(sample.positions)) if sample.units is None else sample.units
-    return np.unique(np.stack([by_subject.units, units]), axis=1).shape[1] > by_subject.n_units
 
 
 def restricted(chosen: np.ndarray, stage: Stage) -> Stage:

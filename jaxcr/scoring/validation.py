@@ -53,20 +53,11 @@ def check_refittable(models: Mapping[Label, RiskModel], cohort: Cohort, keyword:
                 f"{keyword}= needs the models and the scores to have the same rows and counts, but "
                 f"{name!r} has others. Drop incomplete rows from the table, and then fit them all."
             )
-        if _splits(own, np.arange(sample.n_units) if sample.units is None else sample.units):
+        if own.is_split_by(sample.unit_of_row):
             raise ValueError(
                 f"cluster= splits the clusters of {name!r}, which {keyword}= must keep whole. "
                 "Leave it out, to use those of the fit."
             )
-
-
-def _splits(sample: Sample, parts: np.ndarray) -> bool:
-    """Whether some unit has rows in several parts."""
-    if sample.units is None:
-        return False
-    of_unit = np.zeros(sample.n_units, int)
-    of_unit[sample.units] = parts
-    return bool((of_unit[sample.units] != parts).any())
 
 
 def out_of_fold(
@@ -112,7 +103,7 @@ def _read_folds(
         fold, names = levels(values)
         if len(names) < 2:
             raise ValueError(f"{folds!r} has one value, so it makes no folds. Pass folds=10.")
-        if _splits(sample, fold):
+        if sample.is_split_by(fold):
             raise ValueError(
                 f"{folds!r} puts rows of one cluster in different folds, so each would help to "
                 "predict the others. Pass a number as folds=, which keeps clusters whole."

@@ -24,10 +24,10 @@ from jaxcr.engine.kernels import Resident
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.engine.types import Function
 from jaxcr.messages import warn
-from jaxcr.models.hazards.model import fit_hazards
+from jaxcr.models.hazards.model import CauseFit, fit_hazards
 from jaxcr.models.study.study import Study
 
-_LARGE_WEIGHT = 50
+LARGE_WEIGHT = 50  # above it any weight from a model is large
 _LEFT_OUT = 1e-10  # of any row's weight
 _TERMS = np.arange(16, 200, 8)
 _ROOM = (1.25, 0.5)  # a factor and a term by which a replicate's Λ·r may exceed the data's
@@ -78,6 +78,14 @@ class CensoringModel(NamedTuple):
         return quick_or_direct(with_data(quick, terms), direct)
 
 
+def fit_censoring(study: Study, right: str, marks: np.ndarray, weight: Stage) -> CauseFit:
+    """The Cox model whose events are the `marks`. It is an error if that fails."""
+    model = fit_hazards(study, right, marks, {1: "censoring"}, weight, "breslow")
+    if model.failures:
+        raise ValueError(f"The model for censoring= failed. {model.failures[0]}")
+    return model.causes[0]
+
+
 def fit(study: Study, right: str, grid: Grid) -> CensoringModel | None:
     """An unweighted Cox model of censoring, with one baseline. None if nobody is censored."""
     study.refuse_unlinked_rows("censoring=")
@@ -88,10 +96,7 @@ def fit(study: Study, right: str, grid: Grid) -> CensoringModel | None:
         build(right, study.rows.table, study.rows.counts)
         return None
     marks = study.pad(is_censored.astype(int), 0)
-    model = fit_hazards(study, right, marks, {1: "censoring"}, study.mass, "breslow")
-    if model.failures:
-        raise ValueError(f"The model for censoring= failed. {model.failures[0]}")
-    (cox,) = model.causes
+    cox = fit_censoring(study, right, marks, study.mass)
     design, sets = cox.data.design, cox.data.sets
 
     cumulative, risk = np.cumsum(cox.increments.value), np.exp(design @ cox.optimum.value)
@@ -105,7 +110,7 @@ def fit(study: Study, right: str, grid: Grid) -> CensoringModel | None:
         runs = np.cumsum(~study.pad(joins, False)[order])
         chains = Chains(order=order, runs=runs, last=sets.last)
         spent[order] = np.bincount(runs, spent[order])[runs]
-    if (largest := np.exp(spent[study.event > 0].max(initial=0))) > _LARGE_WEIGHT:
+    if (largest := np.exp(spent[study.event > 0].max(initial=0))) > LARGE_WEIGHT:
         warn(
             f"An event has a censoring weight of {largest:,.0f}, so the late risks rest on few "
             "rows."

@@ -23,13 +23,12 @@ from jaxcr.engine.shapes import once_capacity
 from jaxcr.engine.singly import PulledSingly
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.messages import listing, warn
-from jaxcr.models.hazards.model import fit_hazards
+from jaxcr.models.curves.censoring_weights import LARGE_WEIGHT, fit_censoring
 from jaxcr.models.study.requests import is_past
 from jaxcr.models.study.study import Study
 
 _LARGE_SHARE = 0.02  # of all rows, for one row to stand for
 _NOTABLE_WEIGHT = 10  # below it no weight is large, however few the rows
-_LARGE_WEIGHT = 50  # above it any weight from a model is large
 
 
 class _Followed(NamedTuple):
@@ -71,10 +70,7 @@ class CensoringCurve:
         self._times, marks = ordered.line.times, study.pad(is_censored.astype(int), 0)
         self._model: tuple[Stage, ...] = ()
         if right is not None and is_censored.any():
-            model = fit_hazards(ordered, right, marks, {1: "censoring"}, study.weight, "breslow")
-            if model.failures:
-                raise ValueError(f"The model for censoring= failed. {model.failures[0]}")
-            (cox,) = model.causes
+            cox = fit_censoring(ordered, right, marks, study.weight)
             self._grid, self._model = cox.grid, (cox.optimum, cox.increments)
             self._data = Resident(_Followed(sets=cox.data.sets, design=cox.data.design))
             return
@@ -135,7 +131,7 @@ class CensoringCurve:
         """A model, or the end of follow-up, can give one row the weight of many."""
         limit = max(_NOTABLE_WEIGHT, _LARGE_SHARE * self.study.rows.size)
         if self._model:
-            limit = min(limit, _LARGE_WEIGHT)
+            limit = min(limit, LARGE_WEIGHT)
         if (largest := weights.max(initial=0)) > limit:
             otherwise = ", or a smaller model for censoring=" if self._model else ""
             warn(

@@ -63,11 +63,10 @@ class NetPenalty:
         if not penalised.all():
             names = np.array(encoder.columns)[~penalised].tolist()
             conditioning.whiten(encoder.encode_own(study.rows.table)[:, ~penalised], names)
-        units = sample.n_units if sample.unit_counts is None else int(sample.unit_counts.sum())
-        if options.strength is None and options.folds > units:
+        if options.strength is None and options.folds > sample.total:
             raise ValueError(
-                f"folds={options.folds} is more than the {units:,} independent rows or clusters. "
-                "Use fewer."
+                f"folds={options.folds} is more than the {sample.total:,} independent rows or "
+                "clusters. Use fewer."
             )
         assert isinstance(plain.objective, PartialLikelihood)
         surface = Surface(plain.objective, plain.data.host, len(penalised), _shares(study))
@@ -96,8 +95,7 @@ def _shares(study: Study) -> Vector:
     """Each row's part of its subject's follow-up, so that splitting rows changes nothing."""
     shares, histories = np.ones(len(study.places)), study.histories
     if histories is not None and study.outcome.entry is not None:
-        subject = np.empty(len(shares), int)
-        subject[histories.order] = np.cumsum(histories.previous[histories.order] < 0) - 1
+        subject = histories.subject
         lengths = study.outcome.time - study.outcome.entry
         shares = lengths / np.bincount(subject, lengths)[subject]
     return study.pad(shares, 0)

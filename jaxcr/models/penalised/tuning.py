@@ -46,7 +46,7 @@ def held_out(
     subject stay together, or each would predict the other.
     """
     n_rows, generator = len(sample.positions), np.random.default_rng(seed)
-    units = np.arange(n_rows) if sample.units is None else sample.units
+    units = sample.unit_of_row
     copies = np.zeros(sample.n_units, int)
     np.maximum.at(copies, units, np.ceil(repeats[:n_rows]).astype(int))
     distinct = np.minimum(copies, 1 if sample.unit_counts is None else sample.unit_counts).astype(

@@ -21,6 +21,13 @@ class Histories(NamedTuple):
     overlaps: np.ndarray  # whether it starts before that
 
     @property
+    def subject(self) -> np.ndarray:
+        """Codes from 0, in the subjects' order."""
+        codes = np.empty(len(self.order), int)
+        codes[self.order] = np.cumsum(self.previous[self.order] < 0) - 1
+        return codes
+
+    @property
     def later(self) -> np.ndarray:
         return np.flatnonzero(self.previous >= 0)
 
