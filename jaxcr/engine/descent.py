@@ -1,4 +1,4 @@
-"""BFGS as a compiled program: from a fit to its replicates, or from many starts to their ends."""
+"""BFGS as a compiled program: from one start, or from many, to their ends."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -6,21 +6,18 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxcr.core.optimizers import Status, bfgs
+from jaxcr.core.optimizers import bfgs
 from jaxcr.core.solver import iterate
 from jaxcr.engine.kernels import Resident, chosen_device, download, over_batch
 from jaxcr.engine.shapes import cpu_batch, pad
-from jaxcr.engine.types import Tree, Vector
+from jaxcr.engine.types import Tree
 from jaxcr.memory import host_cores
 
 CONVEX_STEPS = 25
-_TOLERANCE = 1e-6
-_PROBE = 0.01  # the length of a step that feels for curvature
-_FAINT = 1e-3  # of the curvature in the data themselves
+TOLERANCE = 1e-6
 
 Loss: TypeAlias = Callable[[Float[Array, "size"]], Float[Array, ""]]
 
@@ -52,7 +49,7 @@ class Reached(NamedTuple):
 @dataclass(frozen=True)
 class Descent:
     objective: Objective
-    tolerance: float = _TOLERANCE
+    tolerance: float = TOLERANCE
 
     @property
     def one_at_a_time(self) -> bool:
@@ -106,44 +103,3 @@ def from_starts(
     with ThreadPoolExecutor(host_cores(), "jaxcr") as pool:
         parts = list(pool.map(run, np.array_split(np.arange(len(starts)), n_parts)))
     return jax.tree.map(lambda *x: np.concatenate(x), *parts)
-
-
-class Neighbourhood(NamedTuple):
-    """What a fit knows of its replicates."""
-
-    start: Vector  # less `weight @ slopes`, if there are slopes
-    slopes: Float[np.ndarray, "rows size"] | None  # the influence values: a first step for free
-    inverse: Float[np.ndarray, "size size"]
-    probes: Float[np.ndarray, "fragile size"] | None  # directions that few rows inform
-    readings: Float[np.ndarray, "fragile size"] | None  # turn their gradients into curvatures
-
-
-def probes_along(
-    directions: Float[np.ndarray, "size fragile"], hessian: Float[np.ndarray, "size size"]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Probes and readings, whose curvatures in the data themselves form the identity."""
-    curvatures, rotation = np.linalg.eigh(directions.T @ hessian @ directions)
-    units = (directions @ rotation).T
-    return _PROBE * units, units / (_PROBE * curvatures[:, None])
-
-
-@dataclass(frozen=True)
-class Refit:
-    """One replicate of a convex fit, and whether it must be looked at again."""
-
-    objective: Objective
-
-    def __call__(
-        self, data: tuple[Tree, Tree], weight: Float[Array, "rows"], *inputs: Array
-    ) -> tuple[Float[Array, "size"], Bool[Array, ""]]:
-        own, near = data
-        loss = self.objective(own, weight, *inputs)
-        start = near.start if near.slopes is None else near.start + weight @ near.slopes
-        optimizer = bfgs(near.inverse, _TOLERANCE, backtrack=False)
-        found, _ = iterate(loss, start, optimizer, CONVEX_STEPS)
-        is_settled = found.status == Status.CONVERGED
-        if near.probes is not None:
-            # Without information BFGS finds no gradient, and passes off its start as the answer.
-            slopes = jax.lax.map(lambda probe: jax.grad(loss)(found.params + probe), near.probes)
-            is_settled &= jnp.linalg.svdvals(slopes @ near.readings.T).min() > _FAINT
-        return found.params, ~is_settled

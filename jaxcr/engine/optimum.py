@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxcr.core.optimizers import Status
-from jaxcr.engine.descent import Neighbourhood, Objective, Refit, probes_along
+from jaxcr.engine.descent import Objective
 from jaxcr.engine.kernels import Resident, download, evaluate, over_batch
+from jaxcr.engine.neighbourhood import Neighbourhood, Refit, probes_along
 from jaxcr.engine.newton import Ending
 from jaxcr.engine.problem import Problem
 from jaxcr.engine.shapes import cpu_batch

@@ -7,12 +7,13 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcr.engine.batches import batch_size
 from jaxcr.engine.kernels import download
 from jaxcr.engine.newton import Ending
 from jaxcr.engine.optimum import Optimum, settle
 from jaxcr.engine.replication import Replicates
 from jaxcr.engine.sample import Sample
-from jaxcr.engine.shapes import cpu_batch, pad
+from jaxcr.engine.shapes import pad
 from jaxcr.engine.stages import Batch, Finding, Stage, lineage
 from jaxcr.engine.types import Stacked
 
@@ -51,7 +52,7 @@ def refit(stage: Stage, mass: Float[np.ndarray, "refits capacity"]) -> Replicate
     would then keep its start, which all the rows chose. So Newton's method judges every refit
     that is not sure of its information.
     """
-    stages, size = lineage(stage), cpu_batch(mass.shape[1])
+    stages, size = lineage(stage), batch_size(mass.shape[1], len(mass))
     plain = [x for x in stages if not isinstance(x, Tuned)]
     for each in plain:
         each.prepare()

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxcr.engine.batches import BYTES_A_ROW, chunk_size, local_devices
 from jaxcr.engine.kernels import AXIS, chosen_device, download
 from jaxcr.engine.sample import Sample
 from jaxcr.engine.shapes import cpu_batch, pad
@@ -27,8 +28,6 @@ if TYPE_CHECKING:
 Chunks = Generator[tuple[int, np.ndarray], None, None]
 """The number of a chunk's first replicate, and the chunk."""
 
-_ARRAYS_A_ROW = 40  # about how many row-length arrays a replicate holds at its peak
-_LARGEST_CHUNK = 512
 _MOST_THREADS = 16
 _PROGRESS_DELAY = 3.0  # seconds
 
@@ -59,7 +58,7 @@ class Job:
 
     def chunk(self, start: int, size: int, mesh: Mesh | None = None) -> np.ndarray:
         """A row for each replicate: its values, and then a column for each finding."""
-        if stays_on_device(_devices()[0]):
+        if stays_on_device(local_devices()[0]):
             return self.receive(self.send(start, size, mesh))
         mass, repeats = self.sample.draw(self.seed, range(start, start + size), self.scheme)
         return self._with_the_host(mass, repeats, mesh)
@@ -105,7 +104,7 @@ class Job:
 
     def local_plan(self) -> tuple[int, Mesh | None, int]:
         """The size of a chunk, the mesh to shard it over, and how many chunks to run at once."""
-        devices = _devices()
+        devices = local_devices()
         size = chunk_size(devices[0], self.sample.capacity, self.bytes_each)
         if len(devices) > 1:
             return size * len(devices), Mesh(np.array(devices), (AXIS,)), 1
@@ -120,21 +119,6 @@ class Job:
 def stays_on_device(device: jax.Device) -> bool:
     """A CPU shares its memory with NumPy, which draws sooner and has nothing to compile."""
     return device.platform != "cpu"
-
-
-def _devices() -> list[jax.Device]:
-    chosen = chosen_device()
-    return jax.local_devices() if chosen is None else [chosen]
-
-
-def chunk_size(device: jax.Device, padded_rows: int, bytes_each: int) -> int:
-    """It never depends on the number of replicates, so that any number shares one program."""
-    if device.platform == "cpu":
-        memory, wanted = host_bytes(), cpu_batch(padded_rows)
-    else:
-        memory, wanted = (device.memory_stats() or {}).get("bytes_limit", 2**32), _LARGEST_CHUNK
-    fitting = max(1, min(memory, host_bytes()) // 4 // bytes_each)
-    return min(wanted, 1 << (fitting.bit_length() - 1))
 
 
 def replicate(
@@ -156,12 +140,12 @@ def replicate(
     for each in stages:
         each.prepare()
     fragile = frozenset(each for each in stages if each.is_fragile(parts))
-    bytes_each = 8 * (_ARRAYS_A_ROW * sample.capacity + 4 * sum(len(x.value) for x in stages))
+    bytes_each = BYTES_A_ROW * sample.capacity + 32 * sum(len(x.value) for x in stages)
     job = Job(
         stage=stage, sample=sample, seed=seed, scheme=scheme, fragile=fragile, bytes_each=bytes_each
     )
     if client is None:
-        chunks = (_device_chunks if stays_on_device(_devices()[0]) else _local_chunks)(job, n)
+        chunks = (_device_chunks if stays_on_device(local_devices()[0]) else _local_chunks)(job, n)
     else:
         from jaxcr.engine.cluster import cluster_chunks
 

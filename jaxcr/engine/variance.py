@@ -9,8 +9,9 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcr.engine.batches import batch_size, local_devices
 from jaxcr.engine.sample import Sample
-from jaxcr.engine.shapes import cpu_batch, pad
+from jaxcr.engine.shapes import pad
 from jaxcr.engine.stages import Computed, Mass, Stage, lineage, with_derivatives
 from jaxcr.engine.types import Cotangents, Matrix
 from jaxcr.memory import host_bytes
@@ -58,7 +59,7 @@ def influence(
     stage: Stage, outputs: Outputs, capacity: int
 ) -> Iterator[Float[np.ndarray, "chunk rows"]]:
     """massᵢ·∂output/∂massᵢ, with a row for each output, in chunks."""
-    for chunk, n_real in _chunks(outputs, min(cpu_batch(capacity), _OUTPUTS_AT_ONCE)):
+    for chunk, n_real in _chunks(outputs, _at_once(capacity, len(outputs))):
         total = None
         for each, cotangents in _slopes(stage, chunk):
             if isinstance(each, Mass):
@@ -75,7 +76,7 @@ def _unseen(stage: Stage, outputs: Outputs, capacity: int) -> Float[np.ndarray, 
     if not errors:
         return np.zeros((len(outputs), 0))
     parts = []
-    for chunk, n_real in _chunks(outputs, min(cpu_batch(capacity), _OUTPUTS_AT_ONCE)):
+    for chunk, n_real in _chunks(outputs, _at_once(capacity, len(outputs))):
         moved = {each: x @ errors[each].T for each, x in _slopes(stage, chunk) if each in errors}
         own = [moved.get(each, np.zeros((len(chunk), len(x)))) for each, x in errors.items()]
         parts.append(np.hstack(own)[:n_real])
@@ -119,6 +120,12 @@ def _delta_method(stage: Stage, parent_covariance: Matrix, outputs: Outputs) -> 
         variance = np.maximum((jacobian @ known * jacobian).sum(1), 0)
         parts.append(np.where(jacobian[:, unknown].any(1), np.nan, variance)[:n_real])
     return np.concatenate(parts)
+
+
+def _at_once(capacity: int, n_outputs: int) -> int:
+    """Padding costs a CPU as much as outputs do, and most results have few."""
+    size = batch_size(capacity, n_outputs)
+    return min(size, _OUTPUTS_AT_ONCE) if local_devices()[0].platform == "cpu" else size
 
 
 def _chunks(outputs: Outputs, size: int) -> Iterator[tuple[np.ndarray, int]]:

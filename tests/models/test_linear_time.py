@@ -30,7 +30,7 @@ def simulated(n_rows, n_causes=2, spread=0.5):
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     """The direct sums are slow, and a few replicates are enough."""
-    monkeypatch.setattr(replication, "cpu_batch", lambda _: 4)
+    monkeypatch.setattr(replication, "chunk_size", lambda *_: 4)
 
 
 def is_quick(result):

@@ -1,0 +1,37 @@
+"""How many weight vectors a device should work on at once."""
+
+import jax
+
+from jaxcr.engine.kernels import chosen_device
+from jaxcr.engine.shapes import cpu_batch, power_of_two
+from jaxcr.memory import host_bytes
+
+BYTES_A_ROW = 8 * 40  # a replicate holds about 40 row-length arrays at its peak
+_LARGEST_BATCH = 512
+
+
+def local_devices() -> list[jax.Device]:
+    chosen = chosen_device()
+    return jax.local_devices() if chosen is None else [chosen]
+
+
+def batch_size(padded_rows: int, count: int | None = None) -> int:
+    """For the current device. An accelerator takes no more than holds `count` vectors.
+
+    A CPU takes the same for any count, so that all share one program.
+    """
+    device = local_devices()[0]
+    if device.platform == "cpu":
+        return cpu_batch(padded_rows)
+    size = chunk_size(device, padded_rows, BYTES_A_ROW * padded_rows)
+    return size if count is None else min(size, power_of_two(count))
+
+
+def chunk_size(device: jax.Device, padded_rows: int, bytes_each: int) -> int:
+    """A power of two that takes at most a quarter of the memory."""
+    if device.platform == "cpu":
+        memory, wanted = host_bytes(), cpu_batch(padded_rows)
+    else:
+        memory, wanted = (device.memory_stats() or {}).get("bytes_limit", 2**32), _LARGEST_BATCH
+    fitting = max(1, min(memory, host_bytes()) // 4 // bytes_each)
+    return min(wanted, 1 << (fitting.bit_length() - 1))
