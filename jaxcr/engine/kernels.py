@@ -5,7 +5,6 @@ serves every data set of the same padded shape.
 """
 
 import functools
-import os
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable
@@ -18,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcr.engine import program_store
 from jaxcr.engine.types import Function, Stacked, Tree
+from jaxcr.process import jax_threads
 
 AXIS = "replicates"
 MOST_PROGRAMS = 96  # each holds a few megabytes and some hundred memory maps
@@ -37,7 +37,7 @@ def chosen_device() -> jax.Device | None:
 
 
 def place_of(mesh: Mesh | None) -> Place:
-    _process.check()
+    jax_threads.require()
     return mesh if mesh is not None else chosen_device() or jax.local_devices()[0]
 
 
@@ -108,7 +108,8 @@ class _Batched:
         return _run(_OverBatch(function, mesh), mesh, False, *arguments)
 
     def eval_shape(self, function: Function, mesh: Mesh | None, *arguments: Tree) -> Tree:
-        return jax.eval_shape(_OverBatch(function, mesh), *arguments)
+        with jax.disable_jit(False):
+            return jax.eval_shape(_OverBatch(function, mesh), *arguments)
 
 
 batched = _Batched()
@@ -174,11 +175,12 @@ def _run(function: Function, mesh: Mesh | None, hasty: bool, *arguments: Tree) -
     leaves = [x if isinstance(x, np.ndarray | jax.Array) else np.asarray(x) for x in leaves]
     shapes = tuple((x.shape, x.dtype) for x in leaves)
     key = (function, place_of(mesh), hasty, structure, shapes)
-    if (program := _programs.get(key)) is None:
-        with _programs.building:
-            program = _programs.get(key) or _build(function, mesh, hasty, structure, leaves)
-            _programs.put(key, program)
-    return program(*leaves)
+    with jax.disable_jit(False):  # JAX refuses to run a compiled program without it
+        if (program := _programs.get(key)) is None:
+            with _programs.building:
+                program = _programs.get(key) or _build(function, mesh, hasty, structure, leaves)
+                _programs.put(key, program)
+        return program(*leaves)
 
 
 def _build(
@@ -221,21 +223,3 @@ def _is_known(name: str) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-
-class _Process:
-    """JAX's threads do not survive a fork, so a child that used them would wait for ever."""
-
-    def __init__(self) -> None:
-        self.owner: int | None = None
-
-    def check(self) -> None:
-        self.owner = self.owner or os.getpid()
-        if self.owner != os.getpid():
-            raise RuntimeError(
-                "This process was forked from one that had run JAX, and would hang. Start workers "
-                'with multiprocessing.get_context("spawn").'
-            )
-
-
-_process = _Process()

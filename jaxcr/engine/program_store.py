@@ -7,7 +7,6 @@ here, the caller compiles instead.
 import contextlib
 import functools
 import hashlib
-import importlib.metadata
 import io
 import os
 import pickle
@@ -20,8 +19,11 @@ from pathlib import Path
 from types import NotImplementedType
 
 import jax
+import jaxlib
 import numpy as np
 import platformdirs
+
+from jaxcr.process import SOURCES, source_is_unchanged
 
 MOST_BYTES = 500 * 10**6
 _OFF = ("", "0", "off", "no", "false", "none")
@@ -30,34 +32,21 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _IDLE_SETTINGS = re.compile("cache|_log|traceback")
 
 
-def _hash_source() -> str:
-    digest, package = hashlib.sha256(), Path(__file__).parent.parent
-    sources = sorted(package.rglob("*.py"))
-    for path in sources:
-        digest.update(path.read_bytes())
-    return digest.hexdigest() if sources else ""
-
-
-# Read now: an upgrade under a running process must not lend its key to the old code.
-_SOURCE = _hash_source()
-
-
 def entry_for(recipe: object, devices: Sequence[jax.Device]) -> Path | None:
     """Where a program belongs, or None if it must not be kept, as when it holds a user's code."""
     folder = _private_folder()
-    if folder is None or not _SOURCE:
+    if folder is None or not _can_listen():
         return None
-    settings = sorted((k, repr(x)) for k, x in jax.config.values.items() if _matters(k))
-    hardware = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
     buffer = io.BytesIO()
     try:
+        settings = sorted((k, repr(x)) for k, x in jax.config.values.items() if _matters(k))
+        hardware = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
+        context = (_environment(), os.environ.get("XLA_FLAGS"), settings, hardware)
         _OwnCodePickler(buffer).dump(recipe)
-    except (pickle.PicklingError, AttributeError, TypeError):
+    except (pickle.PicklingError, AttributeError, TypeError, OSError):
         return None
-    context = (_environment(), os.environ.get("XLA_FLAGS"), settings, hardware)
-    return folder / (
-        hashlib.sha256(repr(context).encode() + buffer.getvalue()).hexdigest() + _SUFFIX
-    )
+    name = hashlib.sha256(repr(context).encode() + buffer.getvalue()).hexdigest()
+    return folder / (name + _SUFFIX) if source_is_unchanged() else None
 
 
 def load(entry: Path, devices: Sequence[jax.Device]) -> jax.stages.Compiled | None:
@@ -82,6 +71,8 @@ def load(entry: Path, devices: Sequence[jax.Device]) -> jax.stages.Compiled | No
 
 
 def save(entry: Path, program: jax.stages.Compiled) -> None:
+    if not source_is_unchanged():  # tracing may have imported more of it
+        return
     with contextlib.suppress(Exception):
         from jax.experimental.serialize_executable import serialize
 
@@ -105,11 +96,16 @@ def jax_cache_hits() -> Iterator[list[str]]:
     def listen(event: str, **_: object) -> None:
         hits.extend([event] if event.endswith("cache_hits") else [])
 
-    jax.monitoring.register_event_listener(listen)
-    try:
+    with contextlib.ExitStack() as stack:
+        if _can_listen():
+            jax.monitoring.register_event_listener(listen)
+            stack.callback(jax.monitoring.unregister_event_listener, listen)
         yield hits
-    finally:
-        jax.monitoring.unregister_event_listener(listen)
+
+
+def _can_listen() -> bool:
+    names = ("register_event_listener", "unregister_event_listener")
+    return all(hasattr(getattr(jax, "monitoring", None), name) for name in names)
 
 
 @functools.cache
@@ -164,13 +160,12 @@ def _environment() -> tuple[str, ...]:
             processor = re.findall(r"(?m)^(?:flags|Features|model name).*", file.read(8192))[:2]
     except OSError:
         processor = []
-    versions = []
-    for name in ("jax", "jaxlib", "optax", "numpy"):
-        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            versions.append(importlib.metadata.version(name))
+    source = hashlib.sha256(b"".join(Path(path).read_bytes() for path in SOURCES)).hexdigest()
+    # Those of the modules in memory, which an upgrade on disk does not change.
+    versions = [module.__version__ for module in (jax, jaxlib, np)]
     # Where the processor's features are unknown, an entry serves this machine alone.
     machine = processor or [platform.processor(), platform.node()]
-    return _SOURCE, platform.python_version(), platform.machine(), *versions, *machine
+    return source, platform.python_version(), platform.machine(), *versions, *machine
 
 
 class _OwnCodePickler(pickle.Pickler):

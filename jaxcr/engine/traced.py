@@ -19,6 +19,7 @@ from jaxcr.engine import program_store
 from jaxcr.engine.types import Tree
 
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
+_PLATFORMS = ("cpu", "cuda", "rocm")  # that the workers of a cluster may have
 
 
 class Program:
@@ -71,15 +72,17 @@ def trace(
         closed = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
         run, digest = partial(_evaluate, closed.jaxpr), hashlib.sha256()
         constants = tuple(_host_copy(x) for x in closed.consts)
-        shapes = tuple(map(_shape_of, constants))
         _describe(closed.jaxpr, digest)
-        if differentiable and "custom_" in str(closed.jaxpr):
+        if differentiable and "custom_" in (text := str(closed.jaxpr)):
             with contextlib.suppress(*_NO_DERIVATIVE):
-                result = _shape_of(closed.out_avals[0])
-                _describe(
-                    jax.make_jaxpr(partial(_pull_back, run))(shapes, result, *arguments), digest
-                )
-    return Program(run, digest.hexdigest(), shapes, arguments), constants
+                shapes, result = tuple(map(_shape_of, constants)), _shape_of(closed.out_avals[0])
+                rule = jax.make_jaxpr(partial(_pull_back, run))(shapes, result, *arguments)
+                _describe(rule, digest)
+                # JAX would call a backward rule anew each time, and keeps no copy of its arrays.
+                if rule.consts or "custom_vjp" in text:
+                    run = partial(_evaluate_with_rule, closed.jaxpr, rule.jaxpr)
+                    constants += tuple(_host_copy(x) for x in rule.consts)
+    return Program(run, digest.hexdigest(), tuple(map(_shape_of, constants)), arguments), constants
 
 
 class Elementwise:
@@ -111,6 +114,7 @@ def _reading() -> Iterator[None]:
     """By JAX's usual rules, for which optax and other libraries that it may call are written."""
     with (
         jax.enable_x64(True),
+        jax.disable_jit(False),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
     ):
@@ -129,13 +133,45 @@ def _host_copy(constant: Tree) -> np.ndarray:
     return np.array(jax.random.key_data(constant) if _is_key(constant) else constant)
 
 
-def _evaluate(jaxpr: jaxprs.Jaxpr, constants: Sequence[Array], *arguments: Array) -> Array:
+def _results(jaxpr: jaxprs.Jaxpr, constants: Sequence[Array], *arguments: Array) -> list[Array]:
     typed = [
         jax.random.wrap_key_data(x) if _is_key(variable.aval) else x
         for x, variable in zip(constants, jaxpr.constvars, strict=True)
     ]
     with _reading():
-        return jax.core.eval_jaxpr(jaxpr, typed, *arguments)[0]
+        return jax.core.eval_jaxpr(jaxpr, typed, *arguments)
+
+
+def _evaluate(jaxpr: jaxprs.Jaxpr, constants: Sequence[Array], *arguments: Array) -> Array:
+    return _results(jaxpr, constants, *arguments)[0]
+
+
+def _evaluate_with_rule(
+    value: jaxprs.Jaxpr, rule: jaxprs.Jaxpr, constants: Sequence[Array], *arguments: Array
+) -> Array:
+    """The constants are those of the value, and then those of its derivative alone."""
+    n = len(value.constvars)
+    return _with_derivative(
+        lambda constants, *x: _evaluate(value, constants[:n], *x),
+        lambda constants, *x: _results(rule, constants[n:], *constants[:n], *x),
+    )(constants, *arguments)
+
+
+def _with_derivative(run: Callable[..., Array], pull: Callable[..., Tree]) -> Callable[..., Array]:
+    """`run(constants, *x)`, whose derivative is `pull(constants, cotangent, *x)`."""
+    backward = jax.custom_vjp(run)
+    backward.defvjp(
+        lambda *x: (run(*x), x), lambda x, cotangent: (None, *pull(x[0], cotangent, *x[1:]))
+    )
+
+    # One number's gradient serves forward differentiation too, which quantiles need.
+    def push(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+        pairs = zip(pull(primals[0], jnp.ones(()), *primals[1:]), tangents[1:], strict=True)
+        return either(*primals), sum((jnp.vdot(x, y) for x, y in pairs), jnp.zeros(()))
+
+    either = jax.custom_jvp(run)
+    either.defjvp(push)
+    return lambda *x: backward(*x) if jax.eval_shape(run, *x).shape else either(*x)
 
 
 def _pull_back(
@@ -169,8 +205,16 @@ def _export(function: Callable[..., Tree], constants: Shapes, arguments: Shapes)
     (lanes,) = jax.export.symbolic_shape("lanes")
     stacked = [jax.ShapeDtypeStruct((lanes, *x.shape), x.dtype) for x in arguments]
     mapped = jax.jit(jax.vmap(function, (None, *[0] * len(arguments))))
-    platforms = tuple(dict.fromkeys(["cpu", jax.export.default_export_platform()]))
-    return bytes(jax.export.export(mapped, platforms=platforms)(constants, *stacked).serialize())
+
+    def export(*others: str) -> bytes:
+        platforms = tuple(dict.fromkeys([*others, jax.export.default_export_platform()]))
+        exported = jax.export.export(mapped, platforms=platforms)(constants, *stacked)
+        return bytes(exported.serialize())
+
+    try:
+        return export(*_PLATFORMS)
+    except (ValueError, NotImplementedError):  # an operation that only this machine's devices have
+        return export("cpu")
 
 
 def _restore(digest: str, value: bytes, gradient: bytes | None) -> Program:
@@ -191,24 +235,10 @@ class _Restored:
         def pull(constants: Sequence[Array], cotangent: Array, *arguments: Array) -> Tree:
             if gradient is None:
                 raise ValueError("This function has no derivative. Use .bootstrap() for errors.")
+            constants, arguments = jax.lax.stop_gradient((constants, arguments))
             return _call_exported(gradient, constants, cotangent, *arguments)
 
-        if jax.eval_shape(run, constants, *arguments).shape:
-            backward = jax.custom_vjp(run)
-            backward.defvjp(
-                lambda *x: (run(*x), x), lambda x, cotangent: (None, *pull(x[0], cotangent, *x[1:]))
-            )
-            return backward(constants, *arguments)
-
-        # One number's gradient serves forward differentiation too, which quantiles need.
-        def push(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
-            fixed = jax.lax.stop_gradient(primals)
-            pairs = zip(pull(fixed[0], jnp.ones(()), *fixed[1:]), tangents[1:], strict=True)
-            return either(*primals), sum((jnp.vdot(x, y) for x, y in pairs), jnp.zeros(()))
-
-        either = jax.custom_jvp(run)
-        either.defjvp(push)
-        return either(constants, *arguments)
+        return _with_derivative(run, pull)(constants, *arguments)
 
 
 def _call_exported(serialized: bytes, constants: Sequence[Array], *arguments: Array) -> Tree:

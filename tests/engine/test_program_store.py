@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 
@@ -11,7 +12,7 @@ import pytest
 
 import jaxcr
 from jaxcr.engine import kernels, program_store
-from tests.support import close
+from tests.support import ROOT, close
 
 # The last program calls LAPACK, which a loaded program finds unprepared.
 SCRIPT = """
@@ -140,3 +141,28 @@ def test_a_users_function_is_not_kept(cohort, store):
     secret = np.float64(98765.4321).tobytes()
     assert not any(secret in x.read_bytes() for x in store())
     assert len(store()) <= len(before) + 3  # the fit's own, which this process had to make again
+
+
+def test_an_upgrade_under_a_live_process_stores_nothing(tmp_path):
+    shutil.copytree(ROOT / "jaxcr", tmp_path / "jaxcr")
+    script = """
+import pathlib, sys, numpy, jaxcr.core
+source = pathlib.Path(jaxcr.core.curves.__file__)
+assert source.is_relative_to(sys.argv[1])
+source.write_text(source.read_text() + "# the next release")
+from jaxcr.engine import kernels, stages
+assert kernels.evaluate(stages._quotient, kernels.Resident(0.0), *numpy.ones((2, 1))) == 1
+"""
+    environment = os.environ | {"JAXCR_CACHE": str(tmp_path / "programs")}
+    command = [sys.executable, "-c", script, tmp_path]
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True, timeout=200)
+    assert not list((tmp_path / "programs").iterdir())
+
+
+@pytest.mark.parametrize("lacking", ["values", "unregister_event_listener"])
+def test_it_turns_itself_off_where_jax_lacks_what_it_needs(store, monkeypatch, lacking):
+    if lacking == "values":
+        monkeypatch.setattr(jax, "config", object())
+    else:
+        monkeypatch.delattr(jax.monitoring, lacking)
+    assert not store()

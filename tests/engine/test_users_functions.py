@@ -5,6 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ import pytest
 
 import jaxcr
 from jaxcr import core
-from jaxcr.engine import kernels, replication
+from jaxcr.engine import kernels, replication, traced
 from tests.support import REFERENCE, close
 
 PLAIN = "Surv(months, event) ~ x + a"
@@ -131,6 +132,67 @@ def test_a_forked_worker_is_told_to_spawn(fit):
         pytest.raises(RuntimeError, match="spawn"),
     ):
         pool.apply_async(fit.bootstrap, [1]).get(60)
+
+
+FORKED = """
+import multiprocessing, sys, jax.numpy
+def child():
+    import jaxcr
+    try:
+        jaxcr.cuminc("Surv(t, e) ~ 1", {"t": [1, 2], "e": [1, 2]}).tidy()
+    except RuntimeError as error:
+        return str(error)
+jax.numpy.ones(3).sum().item()
+for is_imported in [False] * (sys.platform == "linux") + [True]:
+    if is_imported:
+        import jaxcr
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert "spawn" in pool.apply_async(child).get(60)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+def test_so_is_one_whose_parent_ran_only_jax_itself():
+    subprocess.run([sys.executable, "-W", "ignore", "-c", FORKED], check=True, timeout=300)
+
+
+def test_a_debugger_may_disable_jit(fit, cohort):
+    def work():
+        risks = jaxcr.cuminc("Surv(months, event) ~ a", cohort).at(6).tidy()
+        doubled = jaxcr.derive(lambda b: 2 * b, fit).bootstrap(5).replicates
+        return np.append(risks[["estimate", "std_error"]], doubled)
+
+    with jax.disable_jit():
+        found = work()
+    close(found, work(), 1e-12)
+
+
+@pytest.mark.parametrize("kind", ["custom_jvp", "custom_vjp"])
+def test_a_derivative_rule_keeps_the_column_that_it_saw(cohort, kind):
+    x, results = np.empty(300), {}
+    for name in ("x", "months"):
+        x[:] = cohort[name]
+        total = getattr(jax, kind)(lambda w: w @ x)
+        if kind == "custom_jvp":
+            total.defjvp(lambda w, dw: (w[0] @ x, dw[0] @ x[::-1].copy()[::-1]))
+        else:
+            total.defvjp(lambda w: (w @ x, None), lambda _, g: (g * x,))
+        results[name] = jaxcr.estimate(lambda w: total(w) / w.sum(), cohort)  # noqa: B023
+    x[:] = 0
+    results["months"] = pickle.loads(pickle.dumps(results["months"]))
+    for name, result in results.items():
+        close(result.tidy()["std_error"], cohort[name].std(ddof=0) / np.sqrt(300), 1e-12)
+
+
+def test_a_function_pickled_on_a_cpu_lowers_for_a_gpu(x64):
+    def solved(b):
+        return jnp.linalg.solve(jnp.eye(2) + jnp.outer(b, b), b).sum()
+
+    program, constants = traced.trace(solved, np.ones(2), differentiable=True)
+    restored = jax.value_and_grad(partial(pickle.loads(pickle.dumps(program)), constants))
+    close(restored(jnp.ones(2))[0], 2 / 3)
+    lowered = jax.jit(jax.vmap(restored)).trace(np.ones((4, 2))).lower(lowering_platforms=("cuda",))
+    assert "cusolver_getrf" in lowered.as_text()
 
 
 ON_TWO_DEVICES = """
