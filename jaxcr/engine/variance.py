@@ -33,7 +33,7 @@ def variances(stage: Stage, sample: Sample, outputs: Outputs) -> ByOutput:
     ):
         return _delta_method(stage, covariance(summary, sample), outputs)
     seen = np.concatenate([sample.moment(x, 2) for x in _by_unit(stage, sample, outputs)])
-    return seen + (_unseen(stage, outputs, sample.capacity) ** 2).sum(1)
+    return seen + (unseen_errors(stage, outputs, sample.capacity) ** 2).sum(1)
 
 
 def covariance(stage: Stage, sample: Sample) -> Matrix:
@@ -44,7 +44,7 @@ def covariance(stage: Stage, sample: Sample) -> Matrix:
         done += len(some)
     if sample.unit_counts is not None:
         values *= np.sqrt(sample.unit_counts)
-    unseen = _unseen(stage, np.arange(len(values)), sample.capacity)
+    unseen = unseen_errors(stage, np.arange(len(values)), sample.capacity)
     return values @ values.T + unseen @ unseen.T
 
 
@@ -70,7 +70,9 @@ def influence(
         yield np.zeros((n_real, capacity)) if total is None else total
 
 
-def _unseen(stage: Stage, outputs: Outputs, capacity: int) -> Float[np.ndarray, "outputs errors"]:
+def unseen_errors(
+    stage: Stage, outputs: Outputs, capacity: int
+) -> Float[np.ndarray, "outputs errors"]:
     """How far each of the errors that the rows do not show moves each output."""
     errors = {x: x.unseen for x in lineage(stage) if x.unseen is not None}
     if not errors:

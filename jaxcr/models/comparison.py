@@ -16,6 +16,7 @@ from jaxcr.models import terms
 from jaxcr.models.direct.result import LINKS, RiskFit
 from jaxcr.models.fit import Fit
 from jaxcr.models.hazards.result import HazardFit
+from jaxcr.models.jackknifed import JackknifedFit
 from jaxcr.models.mixture.profiles import comparable_terms
 from jaxcr.models.mixture.result import MixtureFit
 from jaxcr.models.penalised.result import PenalisedFit
@@ -55,7 +56,7 @@ def compare(
     a column is in several terms, its ratio gets a row of its own, marked "at the means".
 
     Args:
-        *fits: Results of `cox`, `fine_gray` and `mixture`.
+        *fits: Results of `cox`, `fine_gray` and `mixture`, or their `jackknife()`.
         level: The intervals' coverage.
         bootstrap: A number of replicates, for percentile intervals. 0 gives Wald's.
         seed: Fixes the replicates.
@@ -78,7 +79,7 @@ def compare(
         >>> table[["level", "events", "Cox"]].to_numpy().tolist()[1:]
         [['Female', '370', 'Reference'], ['Male', '490', '1.48 (1.29, 1.70)']]
     """
-    _check_fits(fits)
+    fits = _read_fits(fits)
     check_choice("layout", layout, ("terms", "paper"))
     terms.read_labels(labels)
     parts = list(ratios_of(fits, level, bootstrap, seed))
@@ -97,9 +98,10 @@ def compare(
     return PlottableTable.of(side_by_side(ratios, p_values), draw, notes)
 
 
-def _check_fits(fits: Sequence[object]) -> None:
+def _read_fits(given: Sequence[object]) -> tuple[Fit, ...]:
     usage = "compare takes results of cox, fine_gray and mixture: compare(first, second)."
-    for fit in fits:
+    fits = []
+    for fit in (x._fit if isinstance(x, JackknifedFit) else x for x in given):
         if isinstance(fit, RiskFit):
             raise TypeError(
                 f"A fit of risk_regression has no hazard ratios to compare: it gives "
@@ -108,8 +110,10 @@ def _check_fits(fits: Sequence[object]) -> None:
             )
         if not isinstance(fit, HazardFit | MixtureFit):
             raise TypeError(f"{usage} {type(fit).__name__} is not a fit with hazard ratios.")
+        fits.append(fit)
     if not fits:
         raise TypeError(usage)
+    return tuple(fits)
 
 
 def intervals_in_words(level: float, bootstrap: int) -> str:
@@ -160,6 +164,7 @@ def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> I
     for fit in fits:
         if isinstance(fit, MixtureFit):
             name, ratios = "Mixture", _summaries(fit)
+            ratios = ratios.jackknife() if fit.definition.is_jackknifed else ratios
         else:
             assert isinstance(fit, HazardFit)
             name, ratios = "Fine–Gray" if fit.model.is_fine_gray else "Cox", fit
@@ -177,6 +182,9 @@ def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> I
         notes += [
             f"{name}: {x.in_bootstrap if bootstrap else x.text}" for x in fit.definition.caveats
         ]
+        if ratios is fit and fit.definition.is_jackknifed and not bootstrap:
+            notes.append(f"{name}: jackknife intervals, on {fit.definition.df} degrees of freedom.")
+        notes += [f"{name}: {x}" for x in fit.definition.few_clusters if ratios is fit]
         if not fit.converged:
             notes.append(f"{name} did not converge for every cause, and lacks some intervals.")
         yield Ratios(fit, table[_COLUMNS], tuple(notes))

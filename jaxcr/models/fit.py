@@ -1,7 +1,7 @@
 """What all three regression models offer."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from jaxcr.models import terms
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import risks_at
 from jaxcr.models.curves.standardized import Standardized
+from jaxcr.models.jackknifed import JackknifedFit
 from jaxcr.models.study.requests import check_result_size, read_times
 from jaxcr.models.study.study import Study
 from jaxcr.results.definition import Coefficients, Definition, Quantity
@@ -179,9 +180,13 @@ class Fit(Estimates):
             every = [place for own in places.values() for place in own]
             for term, own in [*places.items(), ("GLOBAL", every)] if every else []:
                 variance = definition.covariance[np.ix_(own, own)]
-                test = quadratic_test(definition.stage.value[own], variance)
+                test = quadratic_test(definition.stage.value[own], variance, definition.df)
                 rows.append({"cause": cause, "term": term, **test})
         return pd.DataFrame(rows, columns=["cause", "term", "statistic", "df", "p_value"])
+
+    def _jackknifed(self, definition: Definition) -> Estimates:
+        assert isinstance(definition, Coefficients)
+        return JackknifedFit(definition, replace(self, definition=definition))
 
     def _display(self) -> Display:
         shown = super()._display()
@@ -190,8 +195,9 @@ class Fit(Estimates):
     def _notes(self) -> tuple[str, ...]:
         """The definition's, then the reference levels and the global tests."""
         tests = self.test_terms().dropna()
+        name = "Hotelling's T²" if self.definition.is_jackknifed else "χ²"
         results = [
-            f"Global Wald test for {x.cause}: χ² = {x.statistic:.2f} on {x.df} df, p "
+            f"Global Wald test for {x.cause}: {name} = {x.statistic:.2f} on {x.df} df, p "
             + f"= {p_value(x.p_value)}.".replace("= <", "< ")
             for x in tests[tests["term"] == "GLOBAL"].itertuples()
         ]

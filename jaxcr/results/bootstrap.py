@@ -172,6 +172,7 @@ class Bootstrap:
         title = f"Bootstrap: {self._definition.quantity.name}"
         notes = [note, *self._findings()]
         notes += [x.in_bootstrap for x in self._definition.caveats]
+        notes += self._definition.few_clusters
         if self._definition.is_shrunken:
             table = table.drop(columns=["statistic", "p_value"], errors="ignore")
         if "selected" in table:

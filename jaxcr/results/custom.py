@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
@@ -105,11 +106,14 @@ def _by_row(data: tuple[Array, Array], weight: Array, mass: Array) -> Array:
     """Every sample has the same number of units, and the derivatives must know that.
 
     Otherwise a statistic that changes with the weights' scale, as a total or a penalised fit does,
-    would get errors for a sample whose size is random.
+    would get errors for a sample whose size is random. So the jackknife's weights, which lack a
+    unit, are scaled up too.
     """
     places, shares = data
     size = shares @ mass
-    return weight[places] * (1 - (size - lax.stop_gradient(size)))
+    held = lax.stop_gradient(size)
+    # Whole weights stay whole where only rounding keeps the size from 1.
+    return weight[places] * (1 - (size - held)) / jnp.where(abs(held - 1) < 1e-10, 1, held)
 
 
 def _label_table(

@@ -1,9 +1,9 @@
 """What some estimates are: their labels, their stage, and how their limits are formed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,13 @@ from jaxcr.engine.variance import covariance, variances
 from jaxcr.results import intervals
 from jaxcr.results.caveats import Caveat, caveats_of
 from jaxcr.results.intervals import IDENTITY, Limits, Scale
+from jaxcr.results.jackknife import Jackknife
 from jaxcr.results.labels import as_index
 
 Variances: TypeAlias = Callable[[np.ndarray], np.ndarray]
 """From some rows of the estimates to their variances."""
+
+_ENOUGH_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -44,10 +47,32 @@ class Definition:
     quick_variances: Variances | None = None  # where the general engine is not needed
     against: str = ""  # what a contrast's reference is, for its plot
     patterns: pd.DataFrame | None = None  # the covariates behind the label `row`, in its order
+    df: float = np.inf  # of the t distribution behind limits and tests. The jackknife sets it
 
     def __post_init__(self) -> None:
-        unsaid = tuple(x.text for x in self.caveats if x.text not in self.notes)
-        object.__setattr__(self, "notes", self.notes + unsaid)
+        due = [*(x.text for x in self.caveats), *self.few_clusters]
+        object.__setattr__(self, "notes", self.notes + tuple(x for x in due if x not in self.notes))
+
+    @property
+    def few_clusters(self) -> list[str]:
+        """The note that sandwich errors are too small, where they are."""
+        sample = self.sample
+        is_few = sample.units is not None and sample.total < _ENOUGH_CLUSTERS
+        if not is_few or self.is_jackknifed or self.is_shrunken:
+            return []
+        return [
+            f"With only {sample.total} clusters or subjects, these errors are too small and the "
+            "intervals too narrow. The result's .jackknife() allows for that."
+        ]
+
+    @property
+    def is_jackknifed(self) -> bool:
+        return self.df < np.inf
+
+    def with_errors_from(self, jackknife: Jackknife) -> Self:
+        """A kind that forms its limits in its own way says here which variances they need."""
+        known = jackknife.variances(self.stage, self.quantity.scale)
+        return replace(self, quick_variances=known.take, df=jackknife.df)
 
     @cached_property
     def caveats(self) -> list[Caveat]:
@@ -88,7 +113,7 @@ class Definition:
     def tidy(
         self, rows: np.ndarray, level: float = 0.95, exponentiate: bool = False
     ) -> pd.DataFrame:
-        z = intervals.critical_value(level)
+        z = intervals.critical_value(level, self.df)
         error = np.sqrt(self.variance(rows))
         return self.table(rows, error, self.limits(rows, error, z), exponentiate)
 
@@ -100,6 +125,9 @@ class Definition:
     def working(self) -> Stage:
         """The quantity, one for each row, from whose replicates the limits are formed."""
         return self.stage
+
+    def working_variance(self, rows: np.ndarray) -> np.ndarray:
+        return self.variance(rows)
 
     def from_working(self, limits: Limits) -> dict[str, np.ndarray]:
         return {"conf_low": limits[0], "conf_high": limits[1]}
@@ -122,7 +150,7 @@ class Definition:
             with np.errstate(over="ignore"):
                 columns |= {name: np.exp(columns[name]) for name in ("estimate", *limits)}
         if quantity.null is not None:
-            test = intervals.wald_test(estimate, error, quantity.null, quantity.scale)
+            test = intervals.wald_test(estimate, error, quantity.null, quantity.scale, self.df)
             columns["statistic"], columns["p_value"] = test
         labels = {name: values.array.take(rows) for name, values in self.labels.items()}
         return pd.DataFrame(labels | columns)
@@ -133,15 +161,24 @@ class Coefficients(Definition):
     """Estimates that are few enough to have a covariance matrix."""
 
     model_covariance: np.ndarray | None = None  # None where errors are robust
+    jackknife_covariance: np.ndarray | None = None
     keys: tuple[str, ...] | None = None  # the labels in the index, if not all
 
     @cached_property
     def index(self) -> pd.Index:
         return as_index(self.labels if self.keys is None else self.labels[list(self.keys)])
 
+    @property
+    def few_clusters(self) -> list[str]:
+        return super().few_clusters if self.model_covariance is None else []
+
+    def with_errors_from(self, jackknife: Jackknife) -> Self:
+        known = jackknife.covariance(self.stage)
+        return replace(self, model_covariance=None, jackknife_covariance=known, df=jackknife.df)
+
     @cached_property
     def covariance(self) -> np.ndarray:
-        known = self.model_covariance
+        known = self.jackknife_covariance if self.is_jackknifed else self.model_covariance
         return covariance(self.stage, self.sample) if known is None else known
 
     def variance(self, rows: np.ndarray) -> np.ndarray:

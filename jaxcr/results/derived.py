@@ -27,6 +27,7 @@ def derive(fn: Callable[..., Tree], *estimates: Estimates) -> Estimates:
     """Estimates of a function of others, with errors by the delta method and their own bootstrap.
 
     The errors come from influence values, even where those of a fit itself are model-based.
+    They are the jackknife's if those of any of `estimates` are.
 
     Args:
         fn: A JAX function. It gets one vector for each of `estimates`, in the order of its `tidy`,
@@ -53,7 +54,7 @@ def derive(fn: Callable[..., Tree], *estimates: Estimates) -> Estimates:
         getattr(each.definition, "model_covariance", None) is not None for each in estimates
     )
     note = ROBUST_NOTE + (", unlike the fit's own." if is_model_based else ".")
-    return Estimates(
+    result = Estimates(
         Definition(
             labels=pd.DataFrame({"term": terms}),
             stage=stage,
@@ -62,6 +63,12 @@ def derive(fn: Callable[..., Tree], *estimates: Estimates) -> Estimates:
             notes=() if any(x.definition.is_shrunken for x in estimates) else (note,),
         )
     )
+    return with_errors_like(result, estimates)
+
+
+def with_errors_like(result: Estimates, sources: Sequence[Estimates]) -> Estimates:
+    """What is derived from a jackknife is jackknifed too."""
+    return result.jackknife() if any(x.definition.is_jackknifed for x in sources) else result
 
 
 def users_stage(

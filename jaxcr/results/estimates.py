@@ -1,6 +1,7 @@
 """`Estimates`: labelled numbers that know how they depend on the rows' weights."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,12 +15,14 @@ from jaxcr.engine.stages import Stage, join
 from jaxcr.messages import check_whole, warn
 from jaxcr.results.bootstrap import Bootstrap
 from jaxcr.results.definition import Definition
+from jaxcr.results.jackknife import Jackknife
 
 if TYPE_CHECKING:
     from distributed import Client
     from matplotlib.axes import Axes
 
 _MOST_COVARIATES = 6  # that are printed beside predictions
+_OTHER_ERRORS = re.compile(r" ?(?:Standard|Analytic) errors (?:are|come) [^.]*\.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,10 +91,47 @@ class Estimates:
         working = self.definition.working
         stage = self._stage if working is self._stage else join(self._stage, working)
         replicates = replicate(stage, self._sample, int(n), int(seed), scheme, progress, client)
-        result = Bootstrap(self.definition, replicates, int(seed), scheme)
+        result = Bootstrap(replace(self.definition, df=np.inf), replicates, int(seed), scheme)
         for message in result._troubles():
             warn(message)
         return result
+
+    def jackknife(self) -> "Estimates":
+        """The same estimates, with errors from leaving out each cluster, subject or row in turn.
+
+        Use it below about 30 clusters, where robust errors and the bootstrap's are too small. With
+        θ₍ₖ₎ the estimate without unit k, on the scale of its interval, the variance is
+        (K − 1)/K·Σ(θ₍ₖ₎ − θ̂)². Limits and tests use t on K − 1 degrees of freedom. Every stage is
+        refitted K times. Jackknife last: take predictions and contrasts first.
+
+        Returns:
+            Estimates with the same labels and values. One that some refit cannot give has no
+            error, and a warning says why. Those of a fit keep its `se`, `vcov` and `test_terms`.
+
+        Examples:
+            >>> import jaxcr
+            >>> data = jaxcr.datasets.mgus2().assign(site=lambda d: d["id"] % 8)
+            >>> fit = jaxcr.cox("Surv(time, event) ~ sex", data, cause="death", cluster="site")
+            >>> fit.jackknife().tidy()[["estimate", "std_error"]].round(3).values.tolist()
+            [[0.228, 0.084]]
+        """
+        plain = self.definition
+        if plain.is_jackknifed:
+            return self
+        if plain.is_shrunken:
+            raise ValueError(
+                "An elastic net shrinks and selects, so it has no errors, by the jackknife or "
+                "otherwise. .bootstrap() shows how much the estimates vary."
+            )
+        if plain.sample.total < 2:
+            raise ValueError("The jackknife leaves out one row at a time, so it needs two or more.")
+        jackknife = Jackknife(plain.sample)
+        definition = plain.with_errors_from(jackknife)
+        for message in jackknife.failures:
+            warn(message)
+        kept = (_OTHER_ERRORS.sub("", x) for x in plain.notes if x not in plain.few_clusters)
+        notes = (*filter(None, kept), jackknife.method, *jackknife.failures)
+        return self._jackknifed(replace(definition, notes=notes))
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
         """Lines with intervals for a quantity over time, and otherwise a forest plot.
@@ -117,6 +157,10 @@ class Estimates:
 
     def _repr_html_(self) -> str:
         return self._display().html()
+
+    def _jackknifed(self, definition: Definition) -> "Estimates":
+        """Without the methods that derive more, whose errors would not be the jackknife's."""
+        return Estimates(definition)
 
     def _display(self) -> Display:
         return display_of(self.definition)

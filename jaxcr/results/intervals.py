@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 Limits = tuple[np.ndarray, np.ndarray]
 METHODS = ("percentile", "basic", "normal", "bca")
@@ -40,14 +40,19 @@ COMPLEMENT_LOG_LOG = Scale(
 )
 
 
-def critical_value(level: float) -> float:
+def critical_value(level: float, df: float = np.inf) -> float:
     if (
         isinstance(level, bool)
         or not isinstance(level, float | int | np.floating)
         or not 0 < level < 1
     ):
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(ndtri((1 + level) / 2))
+    return float(ndtri((1 + level) / 2) if df == np.inf else stdtrit(df, (1 + level) / 2))
+
+
+def p_value(statistic: np.ndarray, df: float = np.inf) -> np.ndarray:
+    """Two-sided."""
+    return 2 * (ndtr(-np.abs(statistic)) if df == np.inf else stdtr(df, -np.abs(statistic)))
 
 
 def wald(estimate: np.ndarray, error: np.ndarray, z: float | np.ndarray, scale: Scale) -> Limits:
@@ -61,12 +66,14 @@ def wald(estimate: np.ndarray, error: np.ndarray, z: float | np.ndarray, scale: 
     return low, high
 
 
-def wald_test(estimate: np.ndarray, error: np.ndarray, null: float, scale: Scale) -> Limits:
-    """The z statistic and its two-sided p-value, on the scale of the interval."""
+def wald_test(
+    estimate: np.ndarray, error: np.ndarray, null: float, scale: Scale, df: float = np.inf
+) -> Limits:
+    """The z or t statistic and its two-sided p-value, on the scale of the interval."""
     with np.errstate(all="ignore"):
         distance = scale.forward(estimate) - scale.forward(np.float64(null))
         statistic = np.where(error > 0, distance / (error * scale.slope(estimate)), np.nan)
-    return statistic, 2 * ndtr(-np.abs(statistic))
+    return statistic, p_value(statistic, df)
 
 
 def spread(replicates: np.ndarray) -> np.ndarray:

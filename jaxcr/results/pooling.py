@@ -11,13 +11,11 @@ from scipy.special import ndtr, stdtr, stdtrit
 
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.stages import Constant
-from jaxcr.engine.variance import variances
 from jaxcr.results import imputations, intervals
 from jaxcr.results.definition import Coefficients, Definition
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.imputations import Imputation
 from jaxcr.results.intervals import IDENTITY, LOG
-from jaxcr.results.unbounded import Reciprocals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,6 +92,13 @@ class Pooled(Estimates):
         raise ValueError(
             "A pooled result cannot be bootstrapped, since each replicate would have to be imputed "
             "afresh. Its .tidy() has intervals by Rubin's rules."
+        )
+
+    def jackknife(self) -> NoReturn:
+        """Refused: each table's result has its own."""
+        raise ValueError(
+            "A pooled result has no rows to leave out. Jackknife each table's result, and pool "
+            "last: jaxcr.pool([x.jackknife() for x in results])."
         )
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
@@ -195,11 +200,7 @@ class _Rules:
 
 
 def _working_variance(definition: Definition, rows: np.ndarray) -> np.ndarray:
-    if isinstance(definition, Reciprocals):
-        return definition.difference.variance(rows)
-    if definition.working is not definition.stage:
-        return variances(definition.working, definition.sample, rows)
-    variance = definition.variance(rows)
+    variance = definition.working_variance(rows)
     # A ratio of 0 has no logarithm, and is far from certain.
     is_ratio = definition.quantity.scale is LOG and definition.quantity.null is not None
     return np.where(is_ratio & (definition.stage.value[rows] == 0), np.nan, variance)
@@ -208,6 +209,10 @@ def _working_variance(definition: Definition, rows: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _PooledDefinition(Definition):
     rules: _Rules
+
+    @property
+    def few_clusters(self) -> list[str]:
+        return self.rules.parts[0].definition.few_clusters
 
     @cached_property
     def index(self) -> pd.Index:

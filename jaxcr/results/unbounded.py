@@ -1,12 +1,14 @@
 """Estimates that divide by a difference, so that their interval can pass through infinity."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from jaxcr.engine.stages import Linear, Quotient, Stage
 from jaxcr.results.definition import Definition
 from jaxcr.results.intervals import IDENTITY, Limits, wald
+from jaxcr.results.jackknife import Jackknife
 
 EQUAL_RISKS = 1e-13  # a difference below it is rounding
 
@@ -21,6 +23,10 @@ class Reciprocals(Definition):
         with np.errstate(all="ignore"):
             return self.difference.variance(rows) * self.stage.value[rows] ** 4
 
+    def with_errors_from(self, jackknife: Jackknife) -> Self:
+        difference = self.difference.with_errors_from(jackknife)
+        return replace(self, difference=difference, df=jackknife.df)
+
     def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
         spread = np.sqrt(self.difference.variance(rows))
         limits = wald(self.working.value[rows], spread, z, IDENTITY)
@@ -29,6 +35,9 @@ class Reciprocals(Definition):
     @property
     def working(self) -> Stage:
         return self.difference.stage
+
+    def working_variance(self, rows: np.ndarray) -> np.ndarray:
+        return self.difference.variance(rows)
 
     def from_working(self, limits: Limits) -> dict[str, np.ndarray]:
         return branches(self.stage.value, inverted(limits))

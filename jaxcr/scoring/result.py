@@ -1,7 +1,7 @@
 """The result of `score`."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from jaxcr.messages import check_whole, listing
 from jaxcr.results import intervals
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates
+from jaxcr.results.jackknife import Jackknife
 from jaxcr.scoring import curves
 from jaxcr.scoring.measures import Horizon
 
@@ -38,6 +39,11 @@ class Scored(_ByMeasure):
     cause: Label
     censoring: str | None
     kind: str  # of the risks: "Apparent", "Cross-validated" or nothing
+
+    def with_errors_from(self, jackknife: Jackknife) -> Self:
+        is_ratio = self.labels["measure"].to_numpy() == "observed_expected"
+        known = jackknife.variances(self.stage, intervals.LOG, is_ratio)
+        return replace(self, quick_variances=known.take, df=jackknife.df)
 
     def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
         """Wald's within each measure's range, and on the log scale for the ratio."""

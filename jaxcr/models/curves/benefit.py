@@ -1,6 +1,8 @@
 """`benefit_risk`: a benefit weighed against a harm (Lesko et al. 2023)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +14,10 @@ from jaxcr.engine.stages import Computed, Linear, Quotient, Stage, join, pick
 from jaxcr.engine.variance import variances
 from jaxcr.results import unbounded
 from jaxcr.results.definition import Definition, Quantity
-from jaxcr.results.derived import shared_sample
+from jaxcr.results.derived import shared_sample, with_errors_like
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.intervals import IDENTITY, Limits, wald
+from jaxcr.results.jackknife import Jackknife
 
 _MEASURES = ("nnt", "nnh", "ratio", "net_benefit")
 
@@ -60,7 +63,7 @@ def benefit_risk(
         return pick(join(*stages), np.arange(len(stages) * size).reshape(-1, size).T)
 
     labels = labels.loc[labels.index.repeat(len(_MEASURES))].assign(measure=_MEASURES * size)
-    return Estimates(
+    result = Estimates(
         _BenefitRisk(
             labels=labels.reset_index(drop=True),
             stage=by_row(unbounded.reciprocal(gain), unbounded.reciprocal(loss), ratio, net),
@@ -73,6 +76,7 @@ def benefit_risk(
             ),
         )
     )
+    return with_errors_like(result, (benefit, harm))
 
 
 def _source(difference: Estimates) -> str:
@@ -120,18 +124,44 @@ class _BenefitRisk(Definition):
 
     pivots: Stage  # gain, loss, the ratio's angle, net
     sums: Stage  # gain, loss, gain + loss, net
+    jackknife_variances: np.ndarray | None = None  # of the sums
+
+    def with_errors_from(self, jackknife: Jackknife) -> Self:
+        return replace(self, jackknife_variances=jackknife.variances(self.sums), df=jackknife.df)
+
+    @cached_property
+    def _of_sums(self) -> np.ndarray:
+        known = self.jackknife_variances
+        return variances(self.sums, self.sample, self.every_row) if known is None else known
+
+    @property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The gain's variance, its covariance with the loss, and the loss's variance."""
+        of_gain, of_loss, of_sum, _ = self._of_sums.reshape(-1, 4).T
+        return of_gain, (of_sum - of_gain - of_loss) / 2, of_loss
+
+    def working_variance(self, rows: np.ndarray) -> np.ndarray:
+        gain, loss, variance = self.sums.value[::4], self.sums.value[1::4], self._of_sums.copy()
+        of_gain, shared, of_loss = self._moments
+        across = loss**2 * of_gain - 2 * gain * loss * shared + gain**2 * of_loss
+        with np.errstate(all="ignore"):
+            variance[2::4] = np.maximum(across, 0) / (gain**2 + loss**2) ** 2
+        return variance[rows]
+
+    def variance(self, rows: np.ndarray) -> np.ndarray:
+        value = self.stage.value[rows]
+        slope = np.choose(rows % 4, [value**2, value**2, 1 + value**2, 1])
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isfinite(value), self.working_variance(rows) * slope**2, np.nan)
 
     @property
     def working(self) -> Stage:
         return self.pivots
 
     def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
-        variance = variances(self.sums, self.sample, np.arange(len(self.labels)))
-        low, high = self._invert(wald(self.sums.value, np.sqrt(variance), z, IDENTITY))
-        of_gain, of_loss, of_sum, _ = variance.reshape(-1, 4).T
-        moments = (of_gain, (of_sum - of_gain - of_loss) / 2, of_loss)
+        low, high = self._invert(wald(self.sums.value, np.sqrt(self._of_sums), z, IDENTITY))
         low[2::4], high[2::4] = unbounded.fieller(
-            self.sums.value[::4], self.sums.value[1::4], moments, z
+            self.sums.value[::4], self.sums.value[1::4], self._moments, z
         )
         return unbounded.branches(self.stage.value[rows], (low[rows], high[rows]))
 

@@ -1,8 +1,9 @@
 """The time at which a curve reaches a risk, with limits from inverting the curve's own."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from jaxcr.engine.types import Stacked
 from jaxcr.models.curves.risks import CurveDefinition, risks_at
 from jaxcr.results import intervals
 from jaxcr.results.definition import Definition, Quantity
+from jaxcr.results.jackknife import Jackknife
 from jaxcr.results.labels import label_grid
 
 _ROUNDING = 1e-10
@@ -43,7 +45,7 @@ class Crossing(Stage):
     @cached_property
     def errors(self) -> np.ndarray:
         """Woodruff's (1952): the width of the 95% interval, in standard errors."""
-        z = intervals.critical_value(0.95)
+        z = intervals.critical_value(0.95, self.curves.df)
         low, high = self.limits(z)
         # Within one step of coarse times, the width says nothing of the error.
         return np.where(high > low, (high - low) / (2 * z), np.nan)
@@ -82,6 +84,12 @@ class Crossing(Stage):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Quantiles(Definition):
     stage: Crossing
+
+    def with_errors_from(self, jackknife: Jackknife) -> Self:
+        """A quantile jumps, so its own jackknife is not consistent. That of its curve is."""
+        curves = self.stage.curves.with_errors_from(jackknife)
+        stage = Crossing(curves, self.stage.times, self.stage.q)
+        return replace(self, stage=stage, df=jackknife.df)
 
     def variance(self, rows: np.ndarray) -> np.ndarray:
         return self.stage.errors[rows] ** 2

@@ -46,6 +46,9 @@ class Contrasts(Estimates):
 
         return draw_effects(self.definition, level, ax)
 
+    def _jackknifed(self, definition: Definition) -> Estimates:
+        return Contrasts(definition)
+
     def _display(self) -> Display:
         shown = super()._display()
         return shown._replace(table=with_ratios(shown.table))

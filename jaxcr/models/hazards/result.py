@@ -189,7 +189,8 @@ class HazardFit(Fit):
             own = np.concatenate([x + start for x, start in zip(places, starts, strict=True)])
             contrast = np.kron(differences, np.eye(len(places[0])))
             variance = contrast @ self.definition.covariance[np.ix_(own, own)] @ contrast.T
-            test = quadratic_test(contrast @ self.definition.stage.value[own], variance)
+            values = contrast @ self.definition.stage.value[own]
+            test = quadratic_test(values, variance, self.definition.df)
             rows.append({"term": term, **test})
         if not rows:
             raise ValueError("No term is in the model of every cause, so there is none to compare.")

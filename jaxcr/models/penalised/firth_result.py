@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from jaxcr.engine.types import Vector
 from jaxcr.messages import listing
@@ -50,17 +49,19 @@ class _Separated(NamedTuple):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Profiled(Coefficients):
     separated: Mapping[int, _Separated]  # by row
-    _known: dict[tuple[int, float], Vector] = field(default_factory=dict)
+    _known: dict[tuple[int, float], Vector] = field(default_factory=dict, init=False)
 
     def tidy(
         self, rows: np.ndarray, level: float = 0.95, exponentiate: bool = False
     ) -> pd.DataFrame:
-        table, z = super().tidy(rows, level, exponentiate), intervals.critical_value(level)
+        table = super().tidy(rows, level, exponentiate)
+        z = intervals.critical_value(level, self.df)
         for place in np.flatnonzero(np.isin(rows, list(self.separated))):
             low, high, statistic = self._profiled(int(rows[place]), z)
             limits = np.exp([low, high]) if exponentiate else [low, high]
             table.loc[place, ["conf_low", "conf_high"]] = limits
-            table.loc[place, ["statistic", "p_value"]] = statistic, 2 * ndtr(-abs(statistic))
+            table.loc[place, "statistic"] = statistic
+            table.loc[place, "p_value"] = intervals.p_value(statistic, self.df)
         return table
 
     def _profiled(self, row: int, z: float) -> Vector:

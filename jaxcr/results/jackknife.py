@@ -1,0 +1,87 @@
+"""Jackknife variances: (K − 1)/K·Σ(θ₍ₖ₎ − θ̂)², where θ₍ₖ₎ is the estimate without unit k."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxcr.engine.jackknife import leave_each_out
+from jaxcr.engine.sample import Sample
+from jaxcr.engine.stages import Stage
+from jaxcr.engine.variance import unseen_errors
+from jaxcr.messages import listing
+from jaxcr.results.intervals import IDENTITY, Scale
+
+_DIGITS = 12  # a risk that rounds to 0 or 1 is at the edge of its range
+
+
+class Jackknife:
+    """The source of a result's errors. It keeps what went wrong in its refits, for `notes`."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.df = sample, sample.total - 1
+        self._has_failed = np.zeros(sample.n_units, bool)
+        self._reasons: dict[str, None] = {}
+
+    def variances(
+        self, stage: Stage, scale: Scale = IDENTITY, is_scaled: np.ndarray | bool = True
+    ) -> np.ndarray:
+        """Formed on `scale`, and given in the estimates' own unit.
+
+        A risk of 0 in some refit has no place on its scale, so it is taken as it stands.
+        """
+        value = stage.value
+        plain, scaled = np.zeros((2, len(value)))
+
+        def mapped(x: np.ndarray) -> np.ndarray:
+            return np.where(np.isfinite(scale.forward(x.round(_DIGITS))), scale.forward(x), np.nan)
+
+        for shares, values in self._refits(stage):
+            with np.errstate(all="ignore"):
+                plain += shares @ (values - value) ** 2
+                scaled += shares @ ((mapped(values) - mapped(value)) / scale.slope(value)) ** 2
+        seen = np.where(is_scaled & np.isfinite(scaled), scaled, plain)
+        return seen + (self._unseen(stage) ** 2).sum(1)
+
+    def covariance(self, stage: Stage) -> np.ndarray:
+        unseen = self._unseen(stage)
+        total = unseen @ unseen.T
+        for shares, values in self._refits(stage):
+            total += (values - stage.value).T * shares @ (values - stage.value)
+        return total
+
+    @property
+    def method(self) -> str:
+        units = "rows" if self.sample.units is None else "clusters or subjects"
+        return (
+            f"Standard errors are the jackknife's, from leaving out each of {self.df + 1:,} "
+            f"{units}. Limits and tests use t on {self.df:,} degrees of freedom."
+        )
+
+    @property
+    def failures(self) -> list[str]:
+        if not self._has_failed.any():
+            return []
+        sample = self.sample
+        first_rows = np.unique(sample.unit_of_row, return_index=True)[1]
+        positions = listing(np.sort(sample.positions[first_rows[self._has_failed]]), 5)
+        which = "rows" if sample.units is None else "clusters or subjects of the rows"
+        reason = "; ".join(self._reasons) or "the rest lack a group, or the events of a ratio"
+        return [
+            f"{self._has_failed.sum():,} of {sample.n_units:,} jackknife refits failed, those "
+            f"without the {which} at positions {positions}: {reason}. An estimate that rests on "
+            "one unit has no jackknife error, and gets NaN. Merge rare levels, or drop their terms."
+        ]
+
+    def _refits(self, stage: Stage) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each refit's share of the variance, and its values."""
+        for units, copies, (values, findings) in leave_each_out(stage, self.sample):
+            is_finite = np.isfinite(values)
+            self._has_failed[units] |= (~is_finite & np.isfinite(stage.value)).any(1)
+            for finding in (x for x, count in findings.items() if count and x.is_failure):
+                # The rest of its text is a remedy for the bootstrap.
+                self._reasons[finding.text.split(". ")[0].removesuffix(".")] = None
+            yield copies * self.df / (self.df + 1), np.where(is_finite, values, np.nan)
+
+    def _unseen(self, stage: Stage) -> np.ndarray:
+        """Under separation no refit moves a term, any more than a row's influence does."""
+        return unseen_errors(stage, np.arange(len(stage.value)), self.sample.capacity)
