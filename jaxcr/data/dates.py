@@ -56,7 +56,7 @@ def as_dates(values: pd.Series, name: str, order: str | None = None) -> pd.Serie
         return None
     if values.dtype.kind == "M" and not isinstance(values.dtype, pd.ArrowDtype):
         dates = values.dt.tz_convert(None) if values.dt.tz else values
-        return _checked(dates.astype(_UNIT), name)
+        return warn_of_placeholders(dates.astype(_UNIT), name)
     codes, distinct = pd.factorize(values)
     cells = [_cleaned(cell) for cell in distinct]
     texts = [cell for cell in cells if isinstance(cell, str)]
@@ -76,7 +76,7 @@ def as_dates(values: pd.Series, name: str, order: str | None = None) -> pd.Serie
     _refuse_strays(others, name)
     found = [known[cell] if isinstance(cell, str) else cell for cell in cells]
     dates = np.array([*found, None], _UNIT)[codes]
-    return _checked(pd.Series(dates, values.index, name=values.name), name)
+    return warn_of_placeholders(pd.Series(dates, values.index, name=values.name), name)
 
 
 def looks_like_date_numbers(values: pd.Series) -> bool:
@@ -273,11 +273,15 @@ def _warn_of_century(name: str, dates: list[datetime.datetime]) -> None:
     warn(f"The two-digit years in {name!r} were read as {min(dates).year} to {max(dates).year}.")
 
 
-def _checked(dates: pd.Series, name: str) -> pd.Series:
-    odd = dates[(dates.dt.year < _EARLIEST) | (dates.dt.year > _LATEST)]
-    if len(odd):
-        day = np.datetime_as_string(odd.to_numpy()[0], "D")
-        warn(f"{name!r} holds the date {day}. If it is a slip or stands for no date, correct it.")
+def warn_of_placeholders(dates: pd.Series, name: str) -> pd.Series:
+    """Registries write 9999-12-31 for a date that has not come."""
+    for date in (dates.max(), dates.min()):
+        if date.year < _EARLIEST or date.year > _LATEST:
+            day = np.datetime_as_string(date.to_datetime64(), "D")
+            warn(
+                f"{name!r} holds the date {day}. If it is a slip or stands for no date, correct it."
+            )
+            break
     return dates
 
 

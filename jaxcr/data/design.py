@@ -12,9 +12,10 @@ import pandas as pd
 from jaxcr.data import coding, formula
 from jaxcr.data.coding import Evaluated, Factor, Numbers, Piece
 from jaxcr.data.covariates import check_covariates
+from jaxcr.data.gaps import gaps_in
 from jaxcr.data.kinds import ColumnType
 from jaxcr.data.scope import Scope, bare_column, columns_read
-from jaxcr.data.table import column, refuse_rows
+from jaxcr.data.table import column, refuse_rows, table_of
 from jaxcr.data.transforms import State
 from jaxcr.data.types import Label
 from jaxcr.memory import check_fits
@@ -94,9 +95,10 @@ class Encoder:
                     f"{listing(changed)} no longer gives the values that it gave in the fit: "
                     "something that your function reads has changed. Restore it, or fit again."
                 )
-        if self._read_other_rows:
+        has_gaps = any(column(frame, name).hasnans for name in self.types)
+        if moving := self._read_other_rows or (self._changed_alone(frame) if has_gaps else []):
             raise ValueError(
-                f"{listing(self._read_other_rows)} depends on other rows, as through a mean or a "
+                f"{listing(moving)} depends on other rows, as through a mean or a "
                 "median, so new rows would not get the fit's values. Write that number in the "
                 "formula, or use center() or scale(), and fit again."
             )
@@ -129,7 +131,17 @@ class Encoder:
         return np.asarray(factor.read(values))
 
     def _typed(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
-        return {name: each.impose(column(frame, name)) for name, each in self.types.items()}
+        """A gap is refused unless every term that reads it fills it."""
+        columns = {x: each.impose_where_known(column(frame, x)) for x, each in self.types.items()}
+        if any(values.hasnans for values in columns.values()):
+            table = table_of(columns, frame.index)
+            self.scope.attach(table)
+            for expression in (*self.factors, *self.offsets):
+                gaps = gaps_in(expression, table)
+                for name in columns_read([expression], columns):
+                    lacks = gaps & columns[name].isna().to_numpy()
+                    refuse_rows(lacks, frame.index, f"{name!r} is missing")
+        return columns
 
     def _assemble(self, evaluated: Mapping[str, Evaluated], index: pd.Index) -> np.ndarray:
         read = {x: factor.read(evaluated[x]) for x, factor in self.factors.items()}
@@ -158,18 +170,20 @@ class Encoder:
 
     @cached_property
     def _read_other_rows(self) -> list[str]:
+        return [] if self.own is None else self._changed_alone(self.own)
+
+    def _changed_alone(self, frame: pd.DataFrame) -> list[str]:
         """The terms whose value changes when a row is encoded alone."""
-        if self.own is None:
-            return []
-        fitted = self._with_offset(self.own)
-        # A least or a greatest value is far from any summary of its column.
-        ranks = [pd.factorize(values, sort=True)[0] for _, values in self.own.items()]
+        fitted = self._with_offset(frame)
+        # A least or a greatest value is far from any summary of its column. Gaps rank first.
+        ranks = [pd.factorize(column(frame, name), sort=True)[0] for name in self.types]
+        ranks += [np.where(x < 0, x.max(), x) for x in ranks]
         rows = {int(pick(x)) for x in ranks for pick in (np.argmin, np.argmax)}
         changed = np.zeros(fitted.shape[1], bool)
         margin = 1e-9 * np.abs(fitted).max(0)
         for row in sorted(rows):
             try:
-                alone = self._with_offset(self.own.iloc[[row]])[0]
+                alone = self._with_offset(frame.iloc[[row]])[0]
             except ValueError:
                 return [self.right]
             changed |= ~np.isclose(alone, fitted[row], 1e-9, margin)

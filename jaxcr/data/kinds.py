@@ -6,10 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.dates import as_dates, from_date_numbers, looks_like_date_numbers
+from jaxcr.data.dates import (
+    as_dates,
+    from_date_numbers,
+    looks_like_date_numbers,
+    warn_of_placeholders,
+)
 from jaxcr.data.scope import bare_column
 from jaxcr.data.syntax import read_expression
-from jaxcr.data.table import column, in_days, is_label, levels, numbers, refuse_rows
+from jaxcr.data.table import column, in_days, is_label, levels, numbers, plain, refuse_rows
 from jaxcr.data.types import Label
 from jaxcr.messages import listing, warn
 
@@ -18,6 +23,15 @@ from jaxcr.messages import listing, warn
 class ColumnType:
     name: str
     dtype: np.dtype | pd.api.extensions.ExtensionDtype  # of a plain column
+
+    def impose_where_known(self, values: pd.Series) -> pd.Series:
+        """The same as `impose`, but gaps stay gaps."""
+        known = np.flatnonzero(values.notna())
+        if len(known) == len(values):
+            return self.impose(values)
+        held = self.impose(plain(values.iloc[known])) if len(known) else pd.Series(dtype=self.dtype)
+        held = held.astype("boolean") if held.dtype.kind == "b" else held
+        return held.set_axis(known).reindex(range(len(values))).set_axis(values.index)
 
     def impose(self, values: pd.Series) -> pd.Series:
         """New plain values as the fit would have held them."""
@@ -71,7 +85,7 @@ def date_columns(
     `times` are the expressions that give follow-up. There, digits such as 20200131 are dates too.
     """
     found: dict[str, pd.Series] = {}
-    times = list(times)
+    times, checked = list(times), set[str]()
     for expression in dict.fromkeys([*times, *expressions]):
         if (name := bare_column(expression, frame.columns)) is not None:
             if expression in times and _holds_digits(column(frame, name)):
@@ -81,6 +95,11 @@ def date_columns(
                 )
             continue
         syntax = read_expression(expression)
+        for name in {x.path[0] for x in syntax.references}.intersection(frame.columns) - checked:
+            checked.add(name)
+            values = column(frame, name)
+            if values.dtype.kind == "M" and not _may_hold_dates(values, True):
+                warn_of_placeholders(values, name)
         for name in dict.fromkeys(syntax.subtracted + syntax.ranked):
             if name in found or name not in frame.columns:
                 continue

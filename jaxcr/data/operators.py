@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxcr.data import transforms
 from jaxcr.data.dates import as_dates
+from jaxcr.data.syntax import FILLERS
 from jaxcr.data.table import in_days, is_label, plain
 from jaxcr.messages import listing, unknown
 
@@ -67,6 +68,8 @@ class Operators:
             self._check_matching(owner, [*args, *keywords.values()][0])
         elif any(function is x for x in _MATCHING_FUNCTIONS) and len(args) == 2:
             self._check_matching(*args)
+        elif _has_labels(owner) and function.__name__ in FILLERS:
+            return _filled(owner, function.__name__, *args, **keywords)
         if stateful := transforms.stateful_form(function):
             return stateful(*args, _state=self.state.setdefault(site, {}), **keywords)
         return function(*args, **keywords)
@@ -93,7 +96,7 @@ class Operators:
                 "True + True is True, not 2. Write 1*a + 1*b to count, or a | b for either."
             )
         is_logical = name in ("BitAnd", "BitOr") and len(kinds) == 2
-        if is_logical and not all(np.isin(x, (0, 1)).all() for x in (left, right)):
+        if is_logical and not all(pd.Series(x).dropna().isin((0, 1)).all() for x in (left, right)):
             raise ValueError("& and | need True and False. Write comparisons: (a > 0) & (b > 0).")
         if name == "Sub" and "M" in kinds:
             left, right = _as_date(left, right), _as_date(right, left)
@@ -141,6 +144,14 @@ class Operators:
                 _check_kinds(values, label)
             if self.is_fit and must_occur and is_text and label not in _labels(values):
                 raise unknown(f"label in {_name(values)} called", label, _labels(values))
+
+
+def _filled(labels: Value, method: str, *args: Value, **keywords: Value) -> pd.Series:
+    """Text is held as categories, which would refuse a new label."""
+    args = tuple(x.astype(object) if _has_labels(x) else x for x in args)
+    values = getattr(labels.astype(object), method)(*args, **keywords)
+    order = dict.fromkeys([*_labels(labels), *sorted(_labels(values), key=str)])
+    return values.astype(pd.CategoricalDtype(list(order), labels.dtype.ordered))
 
 
 def _check_kinds(left: Value, right: Value) -> None:

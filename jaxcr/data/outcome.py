@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.formula import OutcomeArguments, evaluate
+from jaxcr.data.gaps import gaps_in
 from jaxcr.data.syntax import QUOTED
 from jaxcr.data.table import (
     in_days,
@@ -17,6 +18,7 @@ from jaxcr.data.table import (
     levels,
     lookalikes,
     non_negative,
+    plain,
     refuse_rows,
 )
 from jaxcr.data.types import Censored, Combine, Label
@@ -59,22 +61,34 @@ def read_outcome(
     unknown_cause: Censored = None,
 ) -> Outcome:
     time_name, event_name = arguments.time.strip("`"), arguments.event.strip("`")
-    spans = evaluate(arguments.time, table)
-    time = non_negative(in_days(spans), time_name)
+    entry, interval, entry_name = None, None, str(arguments.entry).strip("`")
+    if arguments.entry is not None:
+        entry = non_negative(in_days(evaluate(arguments.entry, table)), entry_name)
+    spans = evaluate(arguments.time, table, may_lack=arguments.right is not None)
+    time, is_open = in_days(spans), np.zeros(len(table), bool)
+    if arguments.right is not None:
+        # With no left end, the event came at some time since entry.
+        is_open = _is_open(arguments.time, table, time, -np.inf)
+        if is_open.any():
+            time = time.astype(object).mask(is_open, 0.0 if entry is None else entry).pipe(plain)
+    time = non_negative(time, time_name)
     # (end - start) / 365.25 is a time span too, but its user means years.
     is_in_days = spans.dtype.kind == "m" and not _MAY_RESCALE.search(
         QUOTED.sub("_", arguments.time)
     )
     values = evaluate(arguments.event, table)
     event, causes = _code_events(values, event_name, censored, combine, unknown_cause)
-    entry, interval = None, None
     if arguments.right is not None:
         right = _right_ends(arguments.right, table, time, event)
+        refuse_rows(
+            is_open & np.isinf(right),
+            table.index,
+            "Neither end of the interval is known",
+            f"For a censored row, give the end of its follow-up as {time_name!r}.",
+        )
         interval = (time, right)
         time = np.where(np.isinf(right), time, (time + right) / 2)
-    if arguments.entry is not None:
-        entry_name = arguments.entry.strip("`")
-        entry = non_negative(in_days(evaluate(arguments.entry, table)), entry_name)
+    if entry is not None:
         # The margin is that within which times count as one.
         is_late = entry >= time * (1 - 1.5e-8)
         if interval is not None:
@@ -91,22 +105,64 @@ def read_outcome(
     )
 
 
+def harm_of_dropping(
+    arguments: OutcomeArguments,
+    censored: Censored,
+    table: pd.DataFrame,
+    gaps: Mapping[str, np.ndarray],
+) -> str:
+    """Where the outcome itself decides which rows lack it, the rest are no sample of the cohort."""
+    has_event = ~gaps[arguments.event]
+    lacks_time = gaps[arguments.time] & has_event
+    if not has_event.any() or (has_event.all() and not lacks_time.any()):
+        return ""
+    labels = evaluate(arguments.event, table[has_event], may_lack=True)
+    codes, found = levels(labels)
+    censoring = _DEFAULT_CENSORED if censored is None else _as_list(censored)
+    is_censored = np.array([*(x in censoring for x in found), False])[codes]
+    if not has_event.all() and not is_censored.any():
+        label = next(iter(censoring[censored is None and isinstance(found[0], str) :]), None)
+        return (label is not None) * (
+            'No other row is censored, so missing="drop" would overstate every risk. If a missing '
+            f"event means censored, write {_operand(arguments.event)}.fillna({label!r})."
+        )
+    lost = lacks_time[has_event]
+    if not lost.any() or is_censored.all() or not is_censored.any():
+        return ""
+    remedy = f"as in {_operand(arguments.time)}.fillna(other_column)."
+    if is_censored[lost].all() or lost[is_censored].all():
+        which = "Only" if is_censored[lost].all() else "All"
+        return (
+            f'{which} censored rows lack their time, so missing="drop" would overstate every risk. '
+            f"Give them the end of their follow-up, {remedy}"
+        )
+    return (not is_censored[lost].any()) * (
+        'Only rows with an event lack their time, so missing="drop" would understate its risk. '
+        f"Give them its time, {remedy}"
+    )
+
+
+def _operand(expression: str) -> str:
+    return expression if re.fullmatch(r"\w+|`[^`]*`", expression) else f"({expression})"
+
+
+def _is_open(expression: str, table: pd.DataFrame, values: pd.Series, end: float) -> np.ndarray:
+    return gaps_in(expression, table) | values.isna().to_numpy() | values.isin([end]).to_numpy()
+
+
 def _right_ends(
     expression: str, table: pd.DataFrame, left: np.ndarray, event: np.ndarray
 ) -> np.ndarray:
     """Equal to `left` for an exact time, and infinite for a censored row."""
     name, values = expression.strip("`"), in_days(evaluate(expression, table, may_lack=True))
-    is_missing = values.isna().to_numpy()
+    is_missing = gaps_in(expression, table) | values.isna().to_numpy()
     refuse_rows(
         is_missing & (event > 0),
         table.index,
         f"An event has no {name!r}",
         "Give the end of its interval, repeat the left end if the time is exact, or drop the rows.",
     )
-    right, is_finite = (
-        np.full(len(left), np.inf),
-        ~is_missing & (values != np.inf).to_numpy(bool, na_value=False),
-    )
+    right, is_finite = np.full(len(left), np.inf), ~_is_open(expression, table, values, np.inf)
     if is_finite.any():
         right[is_finite] = non_negative(values[is_finite], name)
     right = np.where(np.abs(right - left) <= 1.5e-8 * left, left, right)

@@ -11,7 +11,8 @@ from jaxcr.data.habits import refuse_operators, spelling_hint
 
 QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 HOOKS, VALUES = "__hooks", "__values"
-_CHOOSERS = ("minimum", "maximum", "fmin", "fmax", "where")
+FILLERS = ("fillna", "combine_first", "where", "mask")  # whose last argument stands in
+_CHOOSERS = ("minimum", "maximum", "fmin", "fmax", *FILLERS)
 
 
 class Reference(NamedTuple):
@@ -32,28 +33,64 @@ class Syntax(NamedTuple):
     ranked: tuple[str, ...]  # those on either side of <, <=, > or >=
 
 
-@lru_cache(maxsize=1024)
-def read_expression(expression: str) -> Syntax:
-    quoted: dict[str, str] = {}
+class Tree:
+    """An expression as Python parses it, with an alias for each name in backticks."""
 
-    def rename(found: re.Match[str]) -> str:
+    def __init__(self, expression: str) -> None:
+        self._quoted: dict[str, str] = {}
+        self.root = ast.parse(QUOTED.sub(self._alias, expression).strip(), mode="eval")
+        # The variables of lambdas and comprehensions.
+        nodes = list(ast.walk(self.root))
+        self._bound = {x.arg for x in nodes if isinstance(x, ast.arg)} | {
+            x.id for x in nodes if isinstance(x, ast.Name) and isinstance(x.ctx, ast.Store)
+        }
+
+    def _alias(self, found: re.Match[str]) -> str:
         if not found[0].startswith("`"):
             return found[0]
-        alias = f"__column_{len(quoted)}"
-        quoted[alias] = found[0][1:-1]
+        alias = f"__column_{len(self._quoted)}"
+        self._quoted[alias] = found[0][1:-1]
         return f" {alias} "
 
+    def text(self, node: ast.AST) -> str:
+        """A part, as an expression of its own."""
+        return re.sub(r"__column_\d+", lambda x: f"`{self._quoted[x[0]]}`", ast.unparse(node))
+
+    def reference(self, node: ast.AST) -> Reference | None:
+        match node:
+            case ast.Name(id=name) if name not in self._bound:
+                return Reference((self._quoted.get(name, name),), is_quoted=name in self._quoted)
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+                return Reference((name,), is_quoted=True)
+            case ast.Attribute(value=owner, attr=attribute) if inner := self.reference(owner):
+                return inner._replace(path=(*inner.path, attribute))
+        return None
+
+    def operands(self, *nodes: ast.AST) -> Iterator[str]:
+        """The plain names among these, or among those that np.minimum and the like choose from."""
+        for node in nodes:
+            match node:
+                case _ if (found := self.reference(node)) and len(found.path) == 1:
+                    yield found.path[0]
+                case ast.Call(func=ast.Attribute(value=owner, attr=name)) if name in _CHOOSERS:
+                    is_method = getattr(owner, "id", "") not in ("np", "numpy")
+                    last = node.args[-1:] if is_method else node.args[-2:]
+                    yield from self.operands(*[owner] * is_method, *last)
+
+
+@lru_cache(maxsize=1024)
+def read_expression(expression: str) -> Syntax:
     try:
-        tree = ast.parse(QUOTED.sub(rename, expression).strip(), mode="eval")
+        parsed = Tree(expression)
+        tree, rewriter = parsed.root, _Rewriter(parsed)
         refuse_operators(expression, tree)
-        rewriter = _Rewriter(tree, quoted)
         subtracted, ranked = list[str](), list[str]()
         for node in ast.walk(tree):
             match node:
                 case ast.BinOp(op=ast.Sub()):
-                    subtracted += rewriter.operands(node.left, node.right)
+                    subtracted += parsed.operands(node.left, node.right)
                 case ast.Compare(ops=[ast.Lt() | ast.LtE() | ast.Gt() | ast.GtE(), *_]):
-                    ranked += rewriter.operands(node.left, *node.comparators)
+                    ranked += parsed.operands(node.left, *node.comparators)
         tree.body = rewriter.visit(tree.body)
         code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
     except (SyntaxError, RecursionError, MemoryError):
@@ -69,33 +106,10 @@ def read_expression(expression: str) -> Syntax:
 
 
 class _Rewriter(ast.NodeTransformer):
-    def __init__(self, tree: ast.AST, quoted: dict[str, str]) -> None:
-        self.quoted = quoted
+    def __init__(self, tree: Tree) -> None:
+        self.reference = tree.reference
         self.references: list[Reference] = []
         self.n_calls = 0
-        # The variables of lambdas and comprehensions.
-        nodes = list(ast.walk(tree))
-        self.bound = {x.arg for x in nodes if isinstance(x, ast.arg)} | {
-            x.id for x in nodes if isinstance(x, ast.Name) and isinstance(x.ctx, ast.Store)
-        }
-
-    def reference(self, node: ast.AST) -> Reference | None:
-        match node:
-            case ast.Name(id=name) if name not in self.bound:
-                return Reference((self.quoted.get(name, name),), is_quoted=name in self.quoted)
-            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
-                return Reference((name,), is_quoted=True)
-            case ast.Attribute(value=owner, attr=attribute) if inner := self.reference(owner):
-                return inner._replace(path=(*inner.path, attribute))
-        return None
-
-    def operands(self, *nodes: ast.AST) -> Iterator[str]:
-        """The plain names among these, or among those that np.minimum and the like choose from."""
-        for node in nodes:
-            if (found := self.reference(node)) and len(found.path) == 1:
-                yield found.path[0]
-            elif isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _CHOOSERS:
-                yield from self.operands(*node.args[-2:])
 
     def visit(self, node: ast.AST) -> ast.expr:
         if found := self.reference(node):

@@ -218,7 +218,7 @@ def combinations(table: pd.DataFrame) -> np.ndarray:
     """A code from 0 for each distinct row, in sorted order."""
     codes = np.zeros(len(table), np.int64)
     for position, (_, values) in enumerate(table.items()):
-        own, distinct = pd.factorize(values, sort=True)
+        own, distinct = pd.factorize(values, sort=True, use_na_sentinel=False)
         codes = pd.factorize(codes * len(distinct) + own, sort=True)[0] if position else own
     return codes
 

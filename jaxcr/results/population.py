@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.rows import Rows, column_names, select_rows
+from jaxcr.data.rows import Caution, Rows, column_names, select_rows
 from jaxcr.data.scope import columns_read
 from jaxcr.data.source import Source
 from jaxcr.data.table import combinations, refuse_rows, select
@@ -55,8 +55,9 @@ def read_population(
     expressions: Collection[str] = (),
     optional: Collection[str] = (),
     times: Collection[str] = (),
+    caution: Caution | None = None,
 ) -> Population:
-    """`columns`, `expressions`, `optional` and `times` are what is read, as for `select_rows`."""
+    """`columns`, and the keywords from `missing` on, are as for `select_rows`."""
     clusters, subjects = column_names(cluster, "cluster"), column_names(id, "id")
     columns = [*columns, *clusters, *subjects]
     read = columns_read([*expressions, *optional], frame.columns)
@@ -75,6 +76,7 @@ def read_population(
         expressions=expressions,
         optional=optional,
         times=times,
+        caution=caution,
     )
     positions, frequencies = rows.positions, rows.counts
     if estimated is not None:

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from jaxcr.core.timeline import Timeline, timeline
 from jaxcr.data import formula as formulas
-from jaxcr.data.outcome import Outcome, read_outcome
+from jaxcr.data.outcome import Outcome, harm_of_dropping, read_outcome
 from jaxcr.data.rows import Rows, column_names
 from jaxcr.data.table import as_frame, combinations, refuse_rows
 from jaxcr.data.types import Table
@@ -208,7 +208,9 @@ def prepare(
             "Only the mixture takes Interval(left, right, event): risk sets need the order of the "
             "events, which intervals do not give. Fit a mixture, or write Surv(time, event)."
         )
-    expressions = [x for x in (arguments.entry, arguments.time, arguments.event) if x is not None]
+    ends = [arguments.time, arguments.right] if arguments.right else []  # one may be open
+    needed = (arguments.entry, None if ends else arguments.time, arguments.event)
+    expressions = [x for x in needed if x is not None]
     factors = [x for side in (right, *right_sides) for x in formulas.factors(side)]
     columns = list(columns)
     rows, sample, mass, weight, repeats, estimated = read_population(
@@ -220,7 +222,8 @@ def prepare(
         id=options.id,
         missing=options.missing,
         expressions=expressions + factors,
-        optional=[arguments.right] if arguments.right else [],  # a censored row has no right end
+        optional=ends,
+        caution=partial(harm_of_dropping, arguments, options.censored),
         times=[x for x in (arguments.entry, arguments.time, arguments.right) if x is not None],
     )
     outcome = read_outcome(
