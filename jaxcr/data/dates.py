@@ -275,9 +275,10 @@ def _warn_of_century(name: str, dates: list[datetime.datetime]) -> None:
 
 def warn_of_placeholders(dates: pd.Series, name: str) -> pd.Series:
     """Registries write 9999-12-31 for a date that has not come."""
-    for date in (dates.max(), dates.min()):
+    known = dates.dropna()
+    for date in (known.max(), known.min()) if len(known) else ():
         if date.year < _EARLIEST or date.year > _LATEST:
-            day = np.datetime_as_string(date.to_datetime64(), "D")
+            day = f"{date.year:04}-{date.month:02}-{date.day:02}"
             warn(
                 f"{name!r} holds the date {day}. If it is a slip or stands for no date, correct it."
             )

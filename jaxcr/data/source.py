@@ -114,7 +114,7 @@ def _of_numbers(values: np.ndarray) -> np.ndarray:
     hashes = np.empty(len(values), np.uint64)
     for first in range(0, len(values), _ROWS_IN_CACHE):
         rows = slice(first, first + _ROWS_IN_CACHE)
-        floats = values[rows].astype(float) + 0.0  # -0.0 becomes 0.0
+        floats = values[rows].astype(float)
         floats[np.isnan(floats)] = np.nan
-        hashes[rows] = pd.util.hash_array(floats)
+        hashes[rows] = pd.util.hash_array(floats + 0.0)  # -0.0 becomes 0.0
     return hashes

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import sys
+import warnings
 import zipfile
 
 import numpy as np
@@ -282,3 +283,54 @@ def test_unquoted_row_names_are_warned_of_or_refused(tmp_path):
         path.write_text(content)
         with pytest.raises(ValueError, match=r"row\.names = FALSE"):
             jaxcr.read(path)
+
+
+def test_rs_deferred_strings_clocks_and_numeric_gaps():
+    text = {"dtype": str, "keep_default_na": False, "na_values": "NA"}
+    expected = pd.read_csv(FILES / "deferred.csv", **text).astype({"number": float})
+    expected = expected.assign(**{x: pd.to_datetime(expected[x]) for x in ("utc", "local")})
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        table = jaxcr.read(FILES / "deferred.rds")
+        assert np.isnan(table["number"].to_numpy() + 1).sum() == 1
+    same_values(table, expected)
+
+
+def test_a_workspace_is_read_past_a_fit_or_names_what_stops_it(tmp_path):
+    same_values(jaxcr.read(FILES / "fit.RData"), KINDS)
+    content = gzip.decompress((FILES / "fit.RData").read_bytes())
+    namespace, unknown = bytes([0, 0, 0, 250]), bytes([0, 0, 0, 200])
+    (tmp_path / "a.RData").write_bytes(content.replace(namespace, unknown, 1))
+    with pytest.raises(ValueError, match=r"past its object 'fit'.*saveRDS"):
+        jaxcr.read(tmp_path / "a.RData")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "word"),
+    [("euc-kr", "서울"), ("euc-jp", "東京"), ("shift-jis", "東京"), ("macintosh", "Köln")],
+)
+def test_spss_files_in_other_encodings(tmp_path, encoding, word):
+    path, stand_in = tmp_path / "a.sav", "?" * len(word.encode(encoding))
+    table = pd.DataFrame({"site": [stand_in], "arm": [1.0]})
+    pyreadstat.write_sav(table, path, variable_value_labels={"arm": {1: stand_in}})
+    path.write_bytes(path.read_bytes().replace(stand_in.encode(), word.encode(encoding)))
+    assert jaxcr.read(path, encoding=encoding).iloc[0].tolist() == [word, word]
+
+
+def test_a_csv_whose_lines_are_very_long(tmp_path):
+    names = [f"{k:x>700}" for k in range(200)]
+    (tmp_path / "a.csv").write_text(",".join(names) + ("\n" + ",".join(["1"] * 200)) * 2)
+    assert jaxcr.read(tmp_path / "a.csv").columns.tolist() == names
+
+
+@pytest.mark.parametrize("form", ["sav", "xpt", "datetime64", "with a zone"])
+def test_a_placeholder_among_typed_dates_is_pointed_out(tmp_path, form):
+    dates = pd.Series(np.array(["2020-01-01", "2021-01-01", "9999-12-31"], "datetime64[s]"))
+    with pytest.warns(UserWarning, match="'end' holds the date 9999-12-31"):
+        if form in ("sav", "xpt"):
+            write = pyreadstat.write_sav if form == "sav" else pyreadstat.write_xport
+            write(pd.DataFrame({"end": dates.dt.date}), tmp_path / f"a.{form}")
+            jaxcr.read(tmp_path / f"a.{form}")
+        else:
+            dates = dates.dt.tz_localize("UTC") if form == "with a zone" else dates
+            data = {"start": dates[0], "end": dates, "event": [1, 0, 0]}
+            jaxcr.describe("Surv(end - start, event) ~ 1", pd.DataFrame(data))

@@ -32,3 +32,21 @@ other <- data.frame(x = 1:4, y = c(2, 1, 4, 3))
 model <- lm(y ~ x, other)
 increment <- function(x) x + 1
 save(d, other, model, increment, file = "files/workspace.RData")
+
+# R saves as.character of numbers as those numbers. The CSV has its own text, and its times in UTC.
+late <- data.frame(
+  whole = as.character(c(1L, NA, 100000L, -5L)),
+  real = as.character(c(1 / 3, NA, 1e5, NaN)),
+  more = as.character(c(0.1 + 0.2, -Inf, 123456.7, 1e-4)),
+  number = c(1.5, NA, 2, 3)
+)
+clock <- c("2020-07-01 15:04:05", NA, "1955-03-04 00:00:01", "2020-11-01 00:30:00")
+late$utc <- strptime(clock, "%Y-%m-%d %H:%M:%S", tz = "UTC")
+late$local <- strptime(clock, "%Y-%m-%d %H:%M:%S", tz = "America/New_York")
+saveRDS(late, "files/deferred.rds")
+for (name in c("utc", "local")) late[[name]] <- format(as.POSIXct(late[[name]]), tz = "UTC")
+write.csv(late, "files/deferred.csv", row.names = FALSE)
+
+# Only the parts of a glm that a parser must step over, since the whole holds R's own code.
+fit <- list(environment = .BaseNamespaceEnv, bytes = as.raw(1:3), call = quote(glm(y ~ x)))
+save(fit, d, file = "files/fit.RData")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from jaxcr.data.dates import warn_of_placeholders
 from jaxcr.data.files import archives, binary, delimited, r, sas, spss, stata
 from jaxcr.data.files.dated import Dates, with_dates
 from jaxcr.data.files.limits import check_size
@@ -86,6 +87,9 @@ def read(
         table = _table(path, labels, encoding=encoding, decimal=decimal, sheet=sheet)
     if table.empty:
         raise ValueError(f"{path.name!r} has no rows of data.")
+    for name, values in table.items():
+        if values.dtype.kind == "M" or pd.api.types.infer_dtype(values) in ("date", "datetime"):
+            warn_of_placeholders(values, str(name))
     table = with_dates(table, dates)
     _warn_of_lookalikes(table)
     return table

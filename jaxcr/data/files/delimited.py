@@ -1,12 +1,14 @@
 """Text files: their encoding, their separator and their header."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
 import re
 import warnings
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
@@ -30,6 +32,17 @@ _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
+@contextlib.contextmanager
+def _long_cells() -> Iterator[None]:
+    """To a separator that the file does not use, a whole line is one cell."""
+    limit = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(limit)
+
+
+@_long_cells()
 def read(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
     content = _as_utf8(path.read_bytes(), encoding).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not content or content.isspace():

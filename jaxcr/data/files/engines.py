@@ -1,6 +1,7 @@
 """What the readers of binary files share: other libraries' failures, and a choice of table."""
 
 import codecs
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +10,14 @@ import pandas as pd
 
 from jaxcr.data.files.limits import check_size, check_width
 from jaxcr.messages import listing, unknown
+
+_ICONV_NAMES = {
+    "mac-roman": "macintosh",
+    "mac-cyrillic": "maccyrillic",
+    "mac-latin2": "mac-centraleurope",
+    "shift_jis": "shift_jis",
+    "utf-8-sig": "utf-8",
+}
 
 
 class UnreadableError(ValueError):
@@ -26,6 +35,10 @@ def engine(path: Path, extra: str = "") -> Iterator[None]:
         raise
     except Exception as error:
         reason = str(error).strip().partition("\n")[0][:200]
+        if re.search("encoding|character set|codec", reason):
+            raise UnreadableError(
+                f"The text of {path.name!r} cannot be decoded ({reason}). Give the right encoding=."
+            ) from None
         raise UnreadableError(
             f"{path.name!r} cannot be read. It may be damaged, or no {path.suffix} file: {reason}"
         ) from None
@@ -47,8 +60,7 @@ def readstat(
     function: str, path: Path, encoding: str | None
 ) -> tuple[pd.DataFrame, dict[str, str], dict[str, dict[float | str, str]]]:
     """The table with its codes and its dates as numbers, the columns' formats, and the labels."""
-    # iconv lacks some of Python's spellings, such as latin-1.
-    options = {"encoding": codecs.lookup(encoding).name} if encoding else {}
+    options = {"encoding": _iconv_name(encoding)} if encoding else {}
     with engine(path, "stats"):
         import pyreadstat
 
@@ -60,6 +72,11 @@ def readstat(
         table, about = reader(path, disable_datetime_conversion=True, **options)
     formats = {name: form or "" for name, form in about.original_variable_types.items()}
     return table, formats, about.variable_value_labels
+
+
+def _iconv_name(encoding: str) -> str:
+    name = codecs.lookup(encoding).name
+    return _ICONV_NAMES.get(name) or name.replace("iso2022", "iso-2022").replace("_", "-")
 
 
 def choose(names: Sequence[str], sheet: str | None, path: Path) -> str:

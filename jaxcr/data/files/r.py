@@ -1,9 +1,11 @@
 """R's .rds and .RData files. They are parsed as data: no R code in them is run."""
 
+import datetime
 import warnings
+import zoneinfo
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,9 +14,6 @@ from jaxcr.data.files import archives, typed
 from jaxcr.data.files.engines import choose, engine
 from jaxcr.data.files.limits import check_width
 from jaxcr.messages import listing, warn
-
-if TYPE_CHECKING:
-    from rdata.parser import RObject
 
 _CLASSES = ("data.frame", "factor", "Date", "POSIXct", "POSIXlt", "haven_labelled", "integer64")
 
@@ -36,32 +35,19 @@ def read(path: Path, encoding: str | None, sheet: str | None, labels: bool) -> p
         with engine(path, "stats"):
             import rdata
 
-            parsed = rdata.parser.parse_data(content)
+            from jaxcr.data.files import r_parser
+        objects, declared = r_parser.parse(content, path, sheet)
+        with engine(path):
             # A workspace also holds fits and functions, not all of which rdata can convert.
-            objects = _by_name(parsed.object) or {path.stem: parsed.object}
-            frames = [name for name, each in objects.items() if _is_table(each)]
+            frames = [name for name, each in objects.items() if r_parser.is_table(each)]
         chosen = objects[choose(frames, sheet, path)]
         with engine(path):
             frame = rdata.conversion.convert(
                 chosen,
                 dict.fromkeys(_CLASSES, _Classed),
-                default_encoding=encoding or parsed.extra.encoding or "utf-8",
+                default_encoding=encoding or declared or "utf-8",
             )
     return _table(frame, labels)
-
-
-def _by_name(pairs: "RObject | None") -> "dict[str, RObject]":
-    """R keeps a workspace, and an object's attributes, as a linked list."""
-    found = {}
-    while pairs is not None and pairs.info.type.name == "LIST" and pairs.tag is not None:
-        name = (pairs.tag.referenced_object or pairs.tag).value.value.decode(errors="replace")
-        found[name], pairs = pairs.value
-    return found
-
-
-def _is_table(each: "RObject") -> bool:
-    classes = _by_name(each.attributes).get("class")
-    return classes is not None and any(name.value == b"data.frame" for name in classes.value)
 
 
 def _table(frame: _Classed, labels: bool) -> pd.DataFrame:
@@ -82,6 +68,8 @@ def _column(name: str, column: object, labels: bool) -> pd.Series | None:
     if column.inherits("integer64"):
         bits = np.asarray(column.value, np.float64).view(np.int64)
         return pd.Series(pd.arrays.IntegerArray(bits, bits == np.iinfo(np.int64).min))
+    if column.inherits("POSIXlt") and isinstance(column.value, Mapping):
+        return _moments(column.value, [*attributes.get("tzone", ()), ""][0])
     values = _vector(name, column.value)
     if values is None:
         return None
@@ -105,6 +93,28 @@ def _column(name: str, column: object, labels: bool) -> pd.Series | None:
     return typed.labelled(name, values, _value_labels(attributes)) if labels else values
 
 
+def _moments(fields: Mapping[str, np.ndarray], zone: str) -> pd.Series:
+    """A POSIXlt holds the fields of a clock. Like a POSIXct it becomes UTC, if it has a zone."""
+    names = ("year", "mon", "mday", "hour", "min", "sec", "isdst", "gmtoff")
+    year, month, day, hour, minute, second, is_summer, offset = np.broadcast_arrays(
+        *(np.ma.filled(np.ma.asarray(fields.get(x, np.nan), float), np.nan) for x in names)
+    )
+    first_days = (12 * (year - 70) + month).astype("timedelta64[M]") + np.datetime64("1970-01")
+    days = (first_days - np.datetime64("1970-01-01")) / np.timedelta64(1, "D") + day - 1
+    with np.errstate(invalid="ignore"):
+        clock = ((days * 24 + hour) * 60 + minute) * 60 + second
+    known = np.isfinite(clock)
+    if zone in zoneinfo.available_timezones():
+        start = datetime.datetime(1970, 1, 1, tzinfo=zoneinfo.ZoneInfo(zone))
+        clock[known] = [
+            (start + datetime.timedelta(seconds=x)).replace(fold=int(summer == 0)).timestamp()
+            for x, summer in zip(clock[known], is_summer[known], strict=True)
+        ]
+    elif np.isfinite(offset[known]).all():
+        clock -= offset
+    return typed.since("1970-01-01", pd.Series(clock).where(known))
+
+
 def _value_labels(attributes: Mapping[str, np.ndarray]) -> dict[float | str, str]:
     """rdata keeps the names of a vector of numbers, as an xarray, but not those of text."""
     codes = attributes.get("labels")
@@ -119,6 +129,7 @@ def _vector(name: str, vector: object) -> pd.Series | None:
     values, missing = np.asarray(vector).ravel(), np.ma.getmaskarray(np.ma.asarray(vector)).ravel()
     if values.dtype.kind in "OSU":
         return pd.Series(_texts(name, values))
+    missing = missing | pd.isna(values)  # R's NA is a signalling NaN, at which NumPy would warn
     return typed.whole_as_integers(pd.Series(values).mask(missing))
 
 
