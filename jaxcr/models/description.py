@@ -3,13 +3,15 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.data import formula as formulas
+from jaxcr.data.described import MOST_LEVELS, described
 from jaxcr.data.rows import column_names
-from jaxcr.data.table import as_frame, combinations, is_label, levels, numbers, select
+from jaxcr.data.table import as_frame, combinations, is_label, levels, numbers
 from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
 from jaxcr.display.paper import Description
 from jaxcr.display.tables import printable
@@ -18,7 +20,7 @@ from jaxcr.models.study.options import Options, Weights, refuse_keywords
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.models.terms import Labels, read_labels
 
-_MOST_GROUPS, _MOST_LEVELS = 20, 50
+_MOST_GROUPS = 20
 _OVERALL = "Overall"
 
 Cell = tuple[str, str, str, dict[str, float]]
@@ -32,6 +34,14 @@ class _People:
     subject: np.ndarray  # of each row
     first: np.ndarray  # each subject's earliest row
     last: np.ndarray
+
+
+class _Masses(NamedTuple):
+    """For each subject. The first two are 0 outside the group."""
+
+    weight: np.ndarray
+    size: np.ndarray  # how many people it stands for
+    overall_size: np.ndarray
 
 
 def describe(
@@ -57,14 +67,16 @@ def describe(
 
     Args:
         formula: `"Surv(time, event) ~ age + sex"`. The columns that the right side reads are
-            described as they are, so a model's formula serves.
+            described as they are, so a model's formula serves. A term of dates, such as
+            `I((start - birth) / 365.25)`, is described in their place.
         data: The table.
         by: A column, or a list of them. Each group gets a column beside the overall one.
         labels: Readable words for columns, levels and causes, as in `compare`.
         id: The subject of (start, stop] rows. Covariates and groups are those of the first row.
         censored: The label or labels that mean censored.
         combine: Labels to merge into one cause.
-        weights: Sampling weights or an `iptw` result. All but the number of people is weighted.
+        weights: Sampling weights or an `iptw` result. All but the numbers of people and of
+            missing values is weighted.
         counts: How many people each row stands for.
         cluster: Without `id`, clusters whose rows follow one another are taken as subjects.
         missing: `"raise"` or `"drop"`, for gaps in the outcome or the groups. With `"raise"`, gaps
@@ -93,23 +105,25 @@ def describe(
         id=id,
     )
     study = prepare(formula if missing == "drop" else f"{left} ~ 1", frame, options, columns=by)
-    expressions = formulas.factors(right)
-    names = [x for x in formulas.columns_read(expressions, frame.columns) if x not in by]
-    covariates = select(frame, names).iloc[study.rows.positions]
-    wrapped = {formulas.categorized(x) for x in expressions}
     people = _people(study)
+    first_rows = study.rows.positions[people.first]
+    covariates = {
+        name: (values.iloc[first_rows], is_factor)
+        for name, (values, is_factor) in described(right, frame).items()
+        if name not in by
+    }
+    repeats = np.ones(len(people.subject)) if study.rows.counts is None else study.rows.counts
 
     texts: dict[str, dict[tuple[str, str], str]] = {}
     records = []
     for group, member in _groups(study, by, people, words).items():
-        size = member * (1.0 if study.rows.counts is None else study.rows.counts)
+        size = member * repeats
         weight = size * (1.0 if study.rows.weights is None else study.rows.weights)
         total = size[people.first].sum()
         cells: list[Cell] = [("n", "", f"{total:,.0f}", {"n": total})]
-        for name in names:
-            values = covariates[name].iloc[people.first]
-            masses = (weight[people.first], size[people.first])
-            cells += _covariate(values, name, *masses, name in wrapped, words)
+        masses = _Masses(*(x[people.first] for x in (weight, size, repeats)))
+        for name, (values, is_factor) in covariates.items():
+            cells += _covariate(values, name, masses, is_factor, words)
         cells += _follow_up(study, people, weight, words)
         texts[group] = {(variable, level): text for variable, level, text, _ in cells}
         if len(texts[group]) < len(cells):
@@ -119,7 +133,8 @@ def describe(
     for group, column in texts.items():
         table.insert(table.shape[1], group, list(column.values()), allow_duplicates=True)
     tidy = pd.DataFrame(records, columns=["group", "variable", "level", "statistic", "value"])
-    return Description.of(table, None, _notes(study, by, words)).with_numbers(tidy)
+    has_gaps = any(values.hasnans for values, _ in covariates.values())
+    return Description.of(table, None, _notes(study, by, has_gaps, words)).with_numbers(tidy)
 
 
 def _people(study: Study) -> _People:
@@ -164,31 +179,43 @@ def _level(name: str, level: Label, words: Mapping[Label, str]) -> str:
 def _covariate(
     values: pd.Series,
     name: str,
-    weight: np.ndarray,
-    size: np.ndarray,
+    masses: _Masses,
     is_factor: bool,
     words: Mapping[Label, str],
 ) -> Iterator[Cell]:
     variable, known = words.get(name, name), values.notna().to_numpy()
     if is_factor or is_label(values) or values[known].isin([0, 1]).all():
         codes, found = levels(values[known])
-        if len(found) > _MOST_LEVELS:
+        if len(found) > MOST_LEVELS:
             raise ValueError(f"{name!r} has {len(found):,} levels, too many to list. Merge them.")
-        sums = np.bincount(codes, weight[known], len(found))
+        sums = np.bincount(codes, masses.weight[known], len(found))
         for level, count in zip(found, sums, strict=True):
             yield variable, _level(name, level, words), *_share(count, sums.sum())
     else:
         x = numbers(values[known], name)
-        yield from _spread(variable, x, weight[known], size[known])
+        yield from _spread(variable, x, _Masses(*(each[known] for each in masses)))
     if not known.all():
-        gaps = weight[~known].sum()
+        gaps = masses.size[~known].sum()
         yield variable, "(missing)", _count(gaps), {"n": gaps}
 
 
-def _spread(variable: str, x: np.ndarray, weight: np.ndarray, size: np.ndarray) -> Iterator[Cell]:
-    # Every group is rounded alike, by the spread of the whole column.
-    scale = x.std() or abs(x[0]) or 1.0
-    decimals = int(np.clip(2 - np.floor(np.log10(scale)), 0, 8))
+def _decimals(x: np.ndarray, size: np.ndarray) -> tuple[int, int]:
+    """For the quartiles and for the mean. They come from all rows, so that groups round alike."""
+
+    def showing(digits: int, value: float) -> int:
+        return int(np.clip(digits - 1 - np.floor(np.log10(value)), 0, 8)) if value > 0 else 0
+
+    deviation = np.sqrt(np.average((x - np.average(x, weights=size)) ** 2, weights=size))
+    of_mean = showing(3, deviation if np.ptp(x) else abs(x[0]) or 1.0)
+    # In a skewed column the deviation dwarfs most values.
+    low, median, high = _quartiles(x, size, size)
+    near_zero = [showing(1, low), showing(2, median)] if x.min() >= 0 else []
+    return max(of_mean, showing(2, high - low), *near_zero), of_mean
+
+
+def _spread(variable: str, x: np.ndarray, masses: _Masses) -> Iterator[Cell]:
+    weight, size, overall_size = masses
+    decimals, of_mean = _decimals(x, overall_size)
     recorded = next((k for k in range(decimals) if np.allclose(x, x.round(k), 1e-12, 0)), decimals)
     x, weight, size = x[weight > 0], weight[weight > 0], size[weight > 0]
     low = median = high = mean = deviation = np.nan
@@ -197,7 +224,8 @@ def _spread(variable: str, x: np.ndarray, weight: np.ndarray, size: np.ndarray) 
         mean, total = np.average(x, weights=weight), size.sum()
         if total > 1:
             deviation = np.sqrt(np.average((x - mean) ** 2, weights=weight) * total / (total - 1))
-    shown = [f"{each:z.{decimals}f}" for each in (median, low, high, mean, deviation)]
+    shown = [f"{each:z.{decimals}f}" for each in (median, low, high)]
+    shown += [f"{each:z.{of_mean}f}" for each in (mean, deviation)]
     # Quartiles are values of the data, or lie between two: zeros past its decimals say nothing.
     spare = re.compile(rf"0{{0,{decimals - recorded}}}$")
     shown[:3] = [spare.sub("", each).removesuffix(".") for each in shown[:3]]
@@ -279,7 +307,7 @@ def _share(count: float, total: float) -> tuple[str, dict[str, float]]:
 
 
 def _count(value: float) -> str:
-    return f"{value:,.1f}".removesuffix(".0")
+    return _figure(value).rstrip("0") if 0 < value < 0.95 else f"{value:,.1f}".removesuffix(".0")
 
 
 def _figure(value: float) -> str:
@@ -288,7 +316,7 @@ def _figure(value: float) -> str:
     return f"{value:,.{decimals}f}"
 
 
-def _notes(study: Study, by: list[str], words: Mapping[Label, str]) -> list[str]:
+def _notes(study: Study, by: list[str], has_gaps: bool, words: Mapping[Label, str]) -> list[str]:
     time = study.outcome.time_name
     notes = [f"Columns are by {', '.join(words.get(x, x) for x in by)}."] if by else []
     unit = "days" if study.outcome.is_in_days else f"the unit of {words.get(time, time)}"
@@ -298,7 +326,7 @@ def _notes(study: Study, by: list[str], words: Mapping[Label, str]) -> list[str]
     if study.histories is not None and study.histories.follows_event(study.outcome).any():
         notes.append("Follow-up goes on after events, so their percentages are per 100 subjects.")
     if study.rows.weights is not None:
-        notes.append("All but n is weighted.")
+        notes.append(f"All but n{' and (missing)' * has_gaps} is weighted.")
     if study.rows.n_missing:
         notes.append(f"Rows left out for missing values: {study.rows.n_missing:,}.")
     return notes

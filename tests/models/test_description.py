@@ -120,3 +120,27 @@ def test_the_difference_in_time_lost(cohort):
     clustered = jaxcr.cuminc("Surv(months, event) ~ a", cohort, cluster="centre")
     expected = errors_by_differences(difference, np.ones(len(cohort)), units)
     close(clustered.contrast([6, 12], "time_lost").tidy()["std_error"], expected)
+
+
+def test_terms_of_dates_are_described_in_their_place():
+    birth = pd.date_range("1930-01-01", periods=60, freq="100D")
+    start = pd.Series(pd.date_range("1991-12-02", periods=60)).mask(np.arange(60) == 59)
+    data = {"t": 1, "e": np.arange(60) % 2, "birth": birth, "start": start.dt.strftime("%Y-%m-%d")}
+    right = "I(start >= '1992-01-01') + ns((start - birth) / 365.25, 2)"
+    table = describe(f"Surv(t, e) ~ {right}", pd.DataFrame(data))
+    assert table.iloc[1:4].to_numpy().tolist() == [
+        ["I(start >= '1992-01-01')", "False", "30 (50.8%)"],
+        ["I(start >= '1992-01-01')", "True", "29 (49.2%)"],
+        ["I(start >= '1992-01-01')", "(missing)", "1"],
+    ]
+    mean = table.tidy().query("variable == '(start - birth) / 365.25' and statistic == 'mean'")
+    close(mean["value"], (start - birth).dt.days.mean() / 365.25, 1e-6 / 86_400)  # spans are in µs
+
+
+def test_a_skewed_marker_and_small_weights_keep_their_digits():
+    marker = [0.01, 0.05, 0.34, 2.64, 320.55, np.nan, np.nan, np.nan]
+    data = pd.DataFrame({"t": 1, "e": [0, 1] * 4, "marker": marker, "w": 1 / 8})
+    table = describe("Surv(t, e) ~ marker", data, weights="w")
+    assert table["Overall"].tolist()[1:5] == ["0.34 (0.05, 2.64)", "65 (143)", "3", "0.5 (50.0%)"]
+    rare = describe("Surv(t, e) ~ 1", data.assign(e=[1] + [0] * 7, w=1 / 800), weights="w")
+    assert rare["Overall"].iloc[1] == "0.00125 (12.5%)"

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxcr.data.table import levels
+from jaxcr.data.table import levels, refuse_rows
 from jaxcr.data.types import Label
 from jaxcr.engine.rowwise import RowFunction, weighted_mean
 from jaxcr.engine.stages import Linear, Stage, join
@@ -29,6 +29,8 @@ class Standardized(Risks):
     ) -> None:
         self.rows = study.subject_rows("standardize")
         codes, groups = levels(study.rows.table[treatment])
+        remedy = "Fill it in the data, since its own values are the treatments."
+        refuse_rows(codes < 0, study.rows.table.index, f"{treatment!r} is missing", remedy)
         if len(groups) > _MAX_TREATMENTS:
             raise ValueError(f"{treatment!r} has {len(groups):,} values. Cut it into a few levels.")
         super().__init__(study, treatment, codes, groups, causes)
