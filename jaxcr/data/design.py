@@ -130,6 +130,27 @@ class Encoder:
         values = _evaluate(self.scope, expression, columns, frame.index, factor.state, False)
         return np.asarray(factor.read(values))
 
+    def terms_unlike(self, other: "Encoder") -> list[str]:
+        """Those that mean something else in a fit to another table, as when knots have moved."""
+        found = [
+            term.name
+            for term, _ in self.pieces
+            for x in term.expressions
+            if x in other.factors and not _same_state(self.factors[x].state, other.factors[x].state)
+        ]
+        if self.own is None or other.own is None or self.columns != other.columns:
+            return found
+        if self._read_other_rows and self.own.shape == other.own.shape:
+            # A mean or a median leaves no state, but shows in the rows that the tables share.
+            is_kept = self.own.to_numpy(object, na_value=None) == other.own.to_numpy(
+                object, na_value=None
+            )
+            differs = ~np.isclose(self.encode_own(self.own), other.encode_own(other.own), 1e-9, 0)
+            for term, names in self.reads.items():
+                rows = is_kept[:, self.own.columns.get_indexer(names)].all(1)
+                found += [term] * bool(differs[np.ix_(rows, self.find(term))].any())
+        return found
+
     def _typed(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
         """A gap is refused unless every term that reads it fills it."""
         columns = {x: each.impose_where_known(column(frame, x)) for x, each in self.types.items()}
@@ -272,6 +293,16 @@ def _evaluate(
 ) -> Evaluated:
     values = scope.evaluate(expression, columns, state, is_fit)
     return coding.classify(values, expression, index, bare_column(expression, columns))
+
+
+def _same_state(first: object, second: object) -> bool:
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(
+            _same_state(first[k], second[k]) for k in first
+        )
+    ours, theirs = np.asarray(first), np.asarray(second)
+    is_numeric = ours.dtype.kind in "iuf" and ours.shape == theirs.shape
+    return np.allclose(ours, theirs, 1e-9, 0) if is_numeric else np.array_equal(ours, theirs)
 
 
 def _width(values: Evaluated) -> int:

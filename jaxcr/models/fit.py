@@ -170,19 +170,29 @@ class Fit(Estimates):
             [320.6, 31.8, 331.7]
         """
         definition, rows = self.definition, []
+        for cause, term, own in self.term_places:
+            variance = definition.covariance[np.ix_(own, own)]
+            test = quadratic_test(definition.stage.value[own], variance, definition.df)
+            rows.append({"cause": cause, "term": term, **test})
+        return pd.DataFrame(rows, columns=["cause", "term", "statistic", "df", "p_value"])
+
+    @property
+    def term_places(self) -> list[tuple[Label, str, list[int]]]:
+        """Where each cause's terms, and `GLOBAL`, have their coefficients. For `pool`."""
+        labels, found = self.definition.labels, []
         for cause in self.causes:
             encoders, places = self._encoders(cause), defaultdict(list)
-            for place, name in enumerate(definition.labels["term"]):
-                if definition.labels["cause"].iloc[place] == cause and (
-                    found := terms.term_of(name, encoders)
-                ):
-                    places[found[0]].append(place)
+            for place, name in enumerate(labels["term"]):
+                if labels["cause"].iloc[place] == cause and (term := terms.term_of(name, encoders)):
+                    places[term[0]].append(place)
             every = [place for own in places.values() for place in own]
-            for term, own in [*places.items(), ("GLOBAL", every)] if every else []:
-                variance = definition.covariance[np.ix_(own, own)]
-                test = quadratic_test(definition.stage.value[own], variance, definition.df)
-                rows.append({"cause": cause, "term": term, **test})
-        return pd.DataFrame(rows, columns=["cause", "term", "statistic", "df", "p_value"])
+            found += [(cause, *x) for x in [*places.items(), ("GLOBAL", every)] if every]
+        return found
+
+    @property
+    def encoders(self) -> list[Encoder]:
+        """How the right sides were coded. For `pool`."""
+        return self._encoders(None)
 
     def _jackknifed(self, definition: Definition) -> Estimates:
         assert isinstance(definition, Coefficients)

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _OF_THE_COEFFICIENTS = ("coef", "se", "vcov", "test_terms", "compare_causes")
-_OF_THE_FIT = ("n", "converged", "study")
+_OF_THE_FIT = ("n", "converged", "study", "encoders", "term_places")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,6 +1,5 @@
 """The results of several imputed tables, checked to be of one analysis and matched by label."""
 
-import re
 from collections import Counter
 from typing import NamedTuple
 
@@ -10,8 +9,6 @@ import pandas as pd
 from jaxcr.messages import listing, warn
 from jaxcr.results.definition import Definition
 from jaxcr.results.estimates import Estimates
-
-_LEARNS_ITS_BASIS = re.compile(r"\b(?:ns|bs|cr|cc|poly|center|scale|standardize)\(\W*(\w+)")
 
 
 class Imputation(NamedTuple):
@@ -121,17 +118,13 @@ def _complete_df(result: Estimates, labels: pd.DataFrame) -> np.ndarray:
 
 def _warn_of_moving_bases(results: list[Estimates]) -> None:
     """Terms of one name differ in meaning where knots or centres follow an imputed column."""
-    tables = [study.rows.table for x in results if (study := getattr(x, "study", None))]
-    if not tables:
-        return
-    terms = [x for x in results[0].definition.labels["term"] if "knots" not in x]
-    columns = dict.fromkeys(x for term in terms for x in _LEARNS_ITS_BASIS.findall(term))
-    first = tables[0]
-    if moved := [
-        x for x in columns if x in first and any(not first[x].equals(y[x]) for y in tables)
-    ]:
+    moved: dict[str, None] = {}
+    first, *others = (getattr(x, "encoders", []) for x in results)
+    for ours, theirs in (pair for each in others for pair in zip(first, each, strict=False)):
+        moved |= dict.fromkeys(x for term in ours.terms_unlike(theirs) for x in ours.reads[term])
+    if moved:
         warn(
             f"The knots or the centre of {listing(moved)} differ between the tables, so the pooled "
-            "coefficients mix different terms. Write those numbers in the formula, or pool "
-            "contrasts or predictions instead."
+            "coefficients mix different terms. Write those numbers in the formula, a spline's "
+            "boundary too, or pool contrasts or predictions instead."
         )

@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, NamedTuple, NoReturn, cast
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtr, stdtrit
 
+from jaxcr.data.types import Label
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.stages import Constant
 from jaxcr.results import imputations, intervals
@@ -16,11 +17,15 @@ from jaxcr.results.definition import Coefficients, Definition
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.imputations import Imputation
 from jaxcr.results.intervals import IDENTITY, LOG
+from jaxcr.results.joint import pooled_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LOST = "missing_information"
+# The methods that give Estimates, and not plain tables.
+_POOLABLE = {"at", "survival", "time_lost", "time_free", "quantiles", "contrast", "predict"}
+_POOLABLE |= {"standardize", "probabilities", "hazard_ratio"}
 _NUDGE = 1e-6  # of a standard error, for the slope of an estimate in its working quantity
 
 
@@ -77,15 +82,41 @@ def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
             against=first.against,
             patterns=patterns if is_shared else None,
             rules=rules,
+            term_places=getattr(results[0], "term_places", None),
         )
     )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pooled(Estimates):
-    """Estimates from several imputed tables. It has `estimate`, `tidy` and `plot`."""
+    """Estimates from several imputed tables. It has `estimate`, `tidy`, `plot` and `test_terms`."""
 
     definition: "_PooledDefinition"
+
+    def test_terms(self) -> pd.DataFrame:
+        """Pooled Wald tests that all of a term's coefficients are zero, as R's `mice::D1`.
+
+        The terms are those of a fit's own `test_terms`. The statistic is an F, and the degrees of
+        freedom of its denominator are Reiter's (2007). Those need (m − 1)·df > 4, for m tables.
+        With fewer, they are those of Li, Raghunathan and Rubin (1991), held below the complete
+        data's as by Barnard and Rubin.
+
+        Returns:
+            A DataFrame of `cause, term, statistic, df, df_denominator, p_value`.
+        """
+        rules, places, rows = self.definition.rules, self.definition.term_places, []
+        if places is None:
+            raise ValueError("Only pooled fits have terms. Each estimate's own test is in .tidy().")
+        complete = np.broadcast_to(rules.complete_df, rules.working.shape)
+        for cause, term, own in places:
+            variances = [
+                cast(Coefficients, x.definition).covariance[np.ix_(x.rows[own], x.rows[own])]
+                for x in rules.parts
+            ]
+            test = pooled_test(rules.values[:, own], np.array(variances), complete[own].min())
+            rows.append({"cause": cause, "term": term, **test})
+        columns = ["cause", "term", "statistic", "df", "df_denominator", "p_value"]
+        return pd.DataFrame(rows, columns=columns)
 
     def bootstrap(self, *arguments: object, **keywords: object) -> NoReturn:
         """Refused: a replicate would have to impute its rows afresh."""
@@ -123,10 +154,15 @@ class Pooled(Estimates):
         return draw.forest(table[table["term"] != "Intercept"], axis, ax, level=level)
 
     def __getattr__(self, name: str) -> NoReturn:
-        hint = f"Take .{name} from each imputation's result, and pool last."
         if name in ("coef", "se", "vcov"):
             hint = "The pooled coefficients and their errors are in .tidy()."
-        raise AttributeError(f"A pooled result has .estimate, .tidy() and .plot(). {hint}")
+        elif name in _POOLABLE:
+            hint = f"Take .{name} from each imputation's result, and pool last."
+        else:
+            hint = f"Any .{name} is each imputation's own, and cannot be pooled."
+        raise AttributeError(
+            f"A pooled result has .estimate, .tidy(), .plot() and .test_terms(). {hint}"
+        )
 
     def _display(self) -> Display:
         shown = super()._display()
@@ -209,6 +245,7 @@ def _working_variance(definition: Definition, rows: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _PooledDefinition(Definition):
     rules: _Rules
+    term_places: list[tuple[Label, str, list[int]]] | None  # of fits
 
     @property
     def few_clusters(self) -> list[str]:

@@ -100,9 +100,37 @@ def test_effect_curves_and_scores_keep_their_plots(tables):
     assert pooled.plot().get_title("left") == "Brier score"
 
 
-def test_knots_that_follow_an_imputed_column_are_reported(tables):
-    with pytest.warns(UserWarning, match="knots or the centre of 'x' differ"):
-        jaxcr.pool([jaxcr.cox("Surv(time, event) ~ ns(x, 2)", x, cause=1) for x in tables])
+@pytest.mark.parametrize(
+    ("term", "moves"),
+    [
+        ("ns(x, 2)", True),
+        ("ns(exp(x), 2)", True),
+        ("scale(exp(x)) + a", True),
+        ("ns(x, knots=[0])", True),
+        ("I(x - x.mean()) + a", True),
+        ("ns(x, knots=[0], boundary_knots=[-2, 2])", False),
+        ("scale(z) + I(x * (z - z.mean()))", False),
+    ],
+)
+def test_bases_that_follow_an_imputed_column_are_reported(tables, term, moves, recwarn):
+    tables[1].loc[0, "x"] = 5
+    jaxcr.pool([jaxcr.cox(f"Surv(time, event) ~ {term}", x, cause=1) for x in tables[:2]])
+    assert any("knots or the centre of 'x' differ" in str(x.message) for x in recwarn) == moves
+    assert len(recwarn) == moves
+
+
+@pytest.mark.parametrize(("name", "df"), [("default", None), ("small", 30), ("large", np.inf)])
+def test_terms_are_tested_as_by_mices_d1(tables, name, df):
+    right = "a + poly(x, 2, raw=True) + C(centre)"
+    pooled = jaxcr.pool(
+        [jaxcr.cox(f"Surv(time, event) ~ {right}", x, cause=1) for x in tables], df=df
+    )
+    tests = pooled.test_terms()
+    expected = json.loads((REFERENCE / "pooled_tests.json").read_text())[name]
+    close(tests.loc[1, list(expected)], list(expected.values()))
+    # One coefficient's test is that of its row.
+    own = pooled.tidy().iloc[0]
+    close(tests.loc[0, ["statistic", "p_value"]], [own["statistic"] ** 2, own["p_value"]], 1e-9)
 
 
 def test_what_cannot_be_pooled_is_refused(tables, curves):
