@@ -34,7 +34,7 @@ def _slurm_bytes() -> int:
 
 def _cgroup_limits() -> Iterator[int]:
     """Of the process's own group and each one above it, in both versions of cgroups."""
-    own = {}
+    own: dict[str, Path] = {}
     with contextlib.suppress(OSError, ValueError):
         for line in _OWN_CGROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)

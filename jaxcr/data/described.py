@@ -24,7 +24,7 @@ class Variable(NamedTuple):
 
 def described(right: str, frame: pd.DataFrame) -> dict[str, Variable]:
     expressions = factors(right)
-    table, found = read_columns(frame, expressions), {}
+    table, found = read_columns(frame, expressions), dict[str, Variable]()
     wrapped = {categorized(x) for x in expressions}
     for expression in expressions:
         names = columns_read([expression], table.columns)

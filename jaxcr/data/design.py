@@ -15,7 +15,7 @@ from jaxcr.data.covariates import check_covariates
 from jaxcr.data.gaps import gaps_in
 from jaxcr.data.kinds import ColumnType
 from jaxcr.data.scope import Scope, bare_column, columns_read
-from jaxcr.data.table import column, refuse_rows, table_of
+from jaxcr.data.table import column, refuse_rows
 from jaxcr.data.transforms import State
 from jaxcr.data.types import Label
 from jaxcr.memory import check_fits
@@ -95,7 +95,7 @@ class Encoder:
                     f"{listing(changed)} no longer gives the values that it gave in the fit: "
                     "something that your function reads has changed. Restore it, or fit again."
                 )
-        has_gaps = any(column(frame, name).hasnans for name in self.types)
+        has_gaps = self.own is not None and any(column(frame, name).hasnans for name in self.types)
         if moving := self._read_other_rows or (self._changed_alone(frame) if has_gaps else []):
             raise ValueError(
                 f"{listing(moving)} depends on other rows, as through a mean or a "
@@ -155,7 +155,7 @@ class Encoder:
         """A gap is refused unless every term that reads it fills it."""
         columns = {x: each.impose_where_known(column(frame, x)) for x, each in self.types.items()}
         if any(values.hasnans for values in columns.values()):
-            table = table_of(columns, frame.index)
+            table = pd.DataFrame({x: each.array for x, each in columns.items()})
             self.scope.attach(table)
             for expression in (*self.factors, *self.offsets):
                 gaps = gaps_in(expression, table)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxcr.data.formula import OutcomeArguments, evaluate
 from jaxcr.data.gaps import gaps_in
-from jaxcr.data.syntax import QUOTED
+from jaxcr.data.syntax import FILLERS, QUOTED
 from jaxcr.data.table import (
     in_days,
     is_blank,
@@ -26,7 +26,7 @@ from jaxcr.messages import listing, unknown, warn
 
 MAX_CAUSES = 100
 _DEFAULT_CENSORED = (0, "censored")  # False equals 0
-_MAY_RESCALE = re.compile(r"[*/]|\w\s*\(")
+_MAY_RESCALE = re.compile(rf"[*/]|\b(?!(?:{'|'.join(FILLERS)}|isna|notna)\b)\w+\s*\(")
 
 
 @dataclass(frozen=True, kw_only=True)

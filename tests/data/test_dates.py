@@ -7,7 +7,7 @@ import pytest
 from jaxcr.data.dates import as_dates, from_date_numbers, looks_like_date_numbers
 
 DAYS = pd.Series(pd.to_datetime(["2020-12-31", None, "1999-03-04"]), [7, 5, 5], "datetime64[us]")
-MOMENTS = DAYS + pd.Timedelta("15:04:05")
+MOMENTS = DAYS + pd.Timedelta("15:04:05").as_unit("us")
 
 
 def same(actual, expected):

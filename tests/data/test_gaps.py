@@ -147,3 +147,10 @@ def test_gaps_that_the_outcome_decides_are_not_to_be_dropped(cohort, column, is_
     remedy = re.search(r"\w+\.fillna\(\w+\)", str(refusal.value))[0]
     mended = jaxcr.cox(LEFT.replace(column, remedy) + "x + a", data)
     close(mended.coef, jaxcr.cox(LEFT + "x + a", cohort).coef, 1e-12)
+
+
+def test_a_date_of_death_filled_by_the_last_visit_gives_days():
+    data = {"start": "2020-01-01", "died": ["2020-01-11", None], "seen": ["05Jan2020", "21Jan2020"]}
+    outcome = prepare("Surv(died.fillna(seen) - start, died.notna()) ~ 1", data, Options()).outcome
+    assert (outcome.time.tolist(), outcome.event.tolist()) == ([10, 20], [1, 0])
+    assert outcome.is_in_days

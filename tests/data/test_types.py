@@ -86,7 +86,9 @@ def test_a_nullable_boolean_is_a_boolean_once_its_gaps_are_dropped(cohort):
         dict,
         polars.DataFrame,
         lambda x: pd.DataFrame(x | {"id": pd.Series(x["id"], dtype=object)}),
-        lambda x: pd.DataFrame(x | {"id": pd.array(x["id"]) if x["id"][1] < 2**64 else x["id"]}),
+        lambda x: pd.DataFrame(
+            x | {"id": pd.array(x["id"], "UInt64" if x["id"][1] < 2**64 else object)}
+        ),
         lambda x: pyarrow.table(x | {"id": [k and decimal.Decimal(k) for k in x["id"]]}),
         lambda x: pyarrow.table(
             x | {"id": pyarrow.array([k and k % 2**62 + 2**60 for k in x["id"]])}
