@@ -3,15 +3,15 @@
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr, ndtr
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxcr.core import gengamma
+from jaxcr.core import gengamma, gengamma_table
 
 Distribution: TypeAlias = str | Sequence[Callable[..., Array]]
 """A family's name, or a pair (logpdf, logsf)."""
@@ -139,21 +139,28 @@ FAMILIES = {
 }
 
 
+def as_gengamma(sigma: Array, q: Array, switch: ArrayLike) -> tuple[Array, Array, Array]:
+    """σ and Q of the family at position `switch` in `FAMILIES`, and whether it is log-logistic.
+
+    That is the only one that is no generalized gamma.
+    """
+    chosen = {name: jnp.asarray(switch) == position for position, name in enumerate(FAMILIES)}
+    sigma = jnp.where(chosen["exponential"], 1, sigma)
+    fixed = jnp.where(chosen["weibull"] | chosen["exponential"], jnp.ones_like(q), 0)
+    q = jnp.where(chosen["gengamma"], q, jnp.where(chosen["gamma"], sigma, fixed))
+    return sigma, q, chosen["loglogistic"]
+
+
 @dataclass(frozen=True)
 class _Switch:
-    """The family at position `switch` in `FAMILIES`. All but one are generalized gammas."""
+    """The family at position `switch` in `FAMILIES`."""
 
     general: Callable[..., Array]
     logistic: Callable[..., Array]
 
     def __call__(self, t: Array, mu: Array, sigma: Array, q: Array, switch: Array) -> Array:
-        chosen = {name: switch == position for position, name in enumerate(FAMILIES)}
-        sigma = jnp.where(chosen["exponential"], 1, sigma)
-        fixed = jnp.where(chosen["weibull"] | chosen["exponential"], jnp.ones_like(q), 0)
-        q = jnp.where(chosen["gengamma"], q, jnp.where(chosen["gamma"], sigma, fixed))
-        return jnp.where(
-            chosen["loglogistic"], self.logistic(t, mu, sigma), self.general(t, mu, sigma, q)
-        )
+        sigma, q, is_logistic = as_gengamma(sigma, q, switch)
+        return jnp.where(is_logistic, self.logistic(t, mu, sigma), self.general(t, mu, sigma, q))
 
 
 SWITCHED = Family(
@@ -163,3 +170,17 @@ SWITCHED = Family(
     4,
 )
 """Any of the named families, so that one program can try them all."""
+
+
+def from_table(exact: Family) -> Family:
+    """The same family with `gengamma_table` for the quadrature, if it needs either."""
+    if exact == SWITCHED:
+        logistic = FAMILIES["loglogistic"]
+        return replace(
+            exact,
+            density=_Switch(gengamma_table.logpdf, logistic.density),
+            survival=_Switch(gengamma_table.logsf, logistic.survival),
+        )
+    if exact.survival is _general_survival:
+        return replace(exact, density=gengamma_table.logpdf, survival=gengamma_table.logsf)
+    return exact

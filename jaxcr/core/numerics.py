@@ -135,7 +135,7 @@ def only(mask: Shaped[ArrayLike, "..."], values: ArrayLike) -> Array:
     return jnp.where(mask, values, 0)
 
 
-def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+def polynomial(x: Array, coefficients: Sequence[float | Array]) -> Array:
     """Σ coefficients[k]·xᵏ, unrolled so that it fuses with its neighbours."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):

@@ -145,11 +145,11 @@ def iterate(
     max_steps: Array | int | None = None,
     tolerance: float | None = None,
     *,
-    give_up: Callable[[Array], Bool[Array, ""]] | None = None,
+    overrule: Callable[[SearchState], Int[Array, ""]] | None = None,
 ) -> tuple[Solution, Tree]:
     """The loop itself, which also returns the optimizer's last state.
 
-    `give_up(best point)` ends a search by `newton` or `bfgs` as FLAT.
+    `overrule(state)` gives the status of a search by `newton` or `bfgs`.
     """
     optimizer = optax.with_extra_args_support(optimizer)
     state = optimizer.init(params)
@@ -174,9 +174,7 @@ def iterate(
             updates, state = optimizer.update(gradient, state, params, **extras)
         moved = optax.apply_updates(params, updates)
         if judges_itself:
-            status = state.status
-            if give_up is not None:
-                status = jnp.where(give_up(state.point), jnp.int32(Status.FLAT), status)
+            status = state.status if overrule is None else overrule(state)
             return Solution(moved, state.value, status, steps + 1), state
         status = _status_by_gradient(value, gradient, tolerance)
         moved = optax.tree.where(status == Status.MAX_STEPS, moved, params)

@@ -3,21 +3,26 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcr.core.optimizers import bfgs
+from jaxcr.core.optimizers import SearchState, Status, bfgs
 from jaxcr.core.solver import iterate
+from jaxcr.engine.batches import batch_size, local_devices
 from jaxcr.engine.kernels import Resident, chosen_device, download, over_batch
-from jaxcr.engine.shapes import cpu_batch, pad
+from jaxcr.engine.shapes import pad
 from jaxcr.engine.types import Tree
 from jaxcr.memory import host_cores
 
 CONVEX_STEPS = 25
 TOLERANCE = 1e-6
+_ROUND = 8  # steps, after which finished searches give up their lanes
+_SEARCHES_A_LANE = 4
 
 Loss: TypeAlias = Callable[[Float[Array, "size"]], Float[Array, ""]]
 
@@ -25,7 +30,8 @@ Loss: TypeAlias = Callable[[Float[Array, "size"]], Float[Array, ""]]
 class Objective(Protocol):
     """A hashable loss of about unit size, in parameters of about unit size.
 
-    One that is not convex may have `runs_away(data, params, *inputs)`, which ends a search early.
+    It may have `overrule(data, state, *inputs)`, which gives a search's status after each
+    step, and so can end it early.
     """
 
     @property
@@ -42,6 +48,7 @@ class Reached(NamedTuple):
     params: Tree
     loss: Tree
     status: Tree
+    steps: Tree
     gradient: Tree
     inverse: Tree  # its estimate of the inverse Hessian
 
@@ -63,19 +70,50 @@ class Descent:
         steps: Array,
         *inputs: Array,
     ) -> Reached:
+        return self._resume(data, bfgs(inverse).init(start), steps, *inputs)[0]
+
+    def side_by_side(
+        self, data: Tree, starts: Array, inverses: Array, steps: Array, *inputs: Array
+    ) -> Reached:
+        """A batch on an accelerator. Under a plain `vmap` all would last as long as the longest.
+
+        Each round takes a few steps of as many unfinished searches as there are lanes.
+        """
+        lanes = -(-len(starts) // _SEARCHES_A_LANE)
+        states = jax.vmap(lambda x, inverse: bfgs(inverse).init(x))(starts, inverses)
+        begun = Reached(starts, states.value, states.status, 0 * steps, states.gradient, inverses)
+
+        def steps_left(reached: Reached) -> Array:
+            return jnp.where(reached.status == Status.MAX_STEPS, steps - reached.steps, 0)
+
+        def one_round(searches: tuple[Reached, SearchState]) -> tuple[Reached, SearchState]:
+            left = steps_left(searches[0])
+            chosen = jnp.argsort(left == 0)[:lanes]
+            (before, state), own = jax.tree.map(lambda x: x[chosen], (searches, inputs))
+            allowed = jnp.minimum(left[chosen], _ROUND)
+            after, state = jax.vmap(partial(self._resume, data))(state, allowed, *own)
+            after = after._replace(steps=before.steps + after.steps)
+            places = jnp.where(allowed > 0, chosen, len(starts))
+            return jax.tree.map(
+                lambda x, new: x.at[places].set(new, mode="drop"), searches, (after, state)
+            )
+
+        return jax.lax.while_loop(lambda x: steps_left(x[0]).any(), one_round, (begun, states))[0]
+
+    def _resume(
+        self, data: Tree, state: SearchState, steps: Array, *inputs: Array
+    ) -> tuple[Reached, SearchState]:
         # A convex loss needs no line search near its optimum: Newton takes over any that stray.
-        optimizer = bfgs(inverse, self.tolerance, backtrack=not self.objective.convex)
-        runs_away = getattr(self.objective, "runs_away", None)
-        give_up = runs_away and (lambda params: runs_away(data, params, *inputs))
-        loss = self.objective(data, *inputs)
-        found, state = iterate(loss, start, optimizer, steps, give_up=give_up)
-        return Reached(
-            params=found.params,
-            loss=found.value,
-            status=found.status,
-            gradient=state.gradient,
-            inverse=state.curvature,
+        optimizer = bfgs(None, self.tolerance, backtrack=not self.objective.convex)
+        overrule = getattr(self.objective, "overrule", None)
+        found, state = iterate(
+            self.objective(data, *inputs),
+            state.point + state.step,
+            optimizer._replace(init=lambda _: state),
+            steps,
+            overrule=overrule and (lambda state: overrule(data, state, *inputs)),
         )
+        return Reached(*found, gradient=state.gradient, inverse=state.curvature), state
 
 
 def from_starts(
@@ -87,7 +125,7 @@ def from_starts(
     inputs: Sequence[np.ndarray],
 ) -> Reached:
     """Any number of searches, in the program of the replicates. An input is shared, or has rows."""
-    size, device = cpu_batch(inputs[0].shape[-1]), chosen_device()
+    size, device = batch_size(inputs[0].shape[-1], len(starts)), chosen_device()
     inputs = [np.broadcast_to(x, (len(starts), x.shape[-1])) for x in inputs]
 
     def run(rows: np.ndarray) -> Reached:
@@ -99,7 +137,8 @@ def from_starts(
         found = found._replace(inverse=None) if steps == 1 else found
         return jax.tree.map(lambda x: x[: len(rows)], download(found))
 
-    n_parts = max(-(-len(starts) // size), min(host_cores(), len(starts)) if steps > 1 else 1)
-    with ThreadPoolExecutor(host_cores(), "jaxcr") as pool:
+    threads = host_cores() if local_devices()[0].platform == "cpu" else 1
+    n_parts = max(-(-len(starts) // size), min(threads, len(starts)) if steps > 1 else 1)
+    with ThreadPoolExecutor(threads, "jaxcr") as pool:
         parts = list(pool.map(run, np.array_split(np.arange(len(starts)), n_parts)))
     return jax.tree.map(lambda *x: np.concatenate(x), *parts)

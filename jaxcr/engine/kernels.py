@@ -26,6 +26,12 @@ _HASTY_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
 }
+# For long loops of small steps, where handing work to another thread costs more than the work.
+_ONE_THREAD_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+}
 
 Place: TypeAlias = Mesh | jax.Device
 
@@ -132,13 +138,17 @@ class _OverBatch:
 
     def _mapped(self, data: Tree, *inputs: jax.Array) -> Tree:
         each = functools.partial(self.function, data)
-        # Under vmap all searches last as long as the longest, which only an accelerator can afford.
-        if (
-            getattr(self.function, "one_at_a_time", False)
-            and _devices(self.mesh)[0].platform == "cpu"
-        ):
+        if self.one_at_a_time:
             return jax.lax.map(lambda own: each(*own), inputs)
+        if hasattr(self.function, "side_by_side"):
+            return self.function.side_by_side(data, *inputs)
         return jax.vmap(each)(*inputs)
+
+    @property
+    def one_at_a_time(self) -> bool:
+        """A CPU gains nothing from `vmap` of a function that fills its cache, or of a search."""
+        is_cpu = _devices(self.mesh)[0].platform == "cpu"
+        return is_cpu and getattr(self.function, "one_at_a_time", False)
 
     def __reduce__(self) -> tuple[type, tuple[Function, None]]:
         """For the key on disk, which names the devices apart from this."""
@@ -202,8 +212,10 @@ def _build(
         jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=home if mesh is None else x.sharding)  # type: ignore[union-attr]
         for x in leaves
     ]
-    hasty = hasty and devices[0].platform == "cpu"
-    options = {name: x for name, x in _HASTY_OPTIONS.items() if hasty and _is_known(name)}
+    options = _HASTY_OPTIONS if hasty and devices[0].platform == "cpu" else {}
+    if isinstance(function, _OverBatch) and function.one_at_a_time:
+        options = options | _ONE_THREAD_OPTIONS
+    options = {name: x for name, x in options.items() if _is_known(name, x)}
     with program_store.jax_cache_hits() as hits:
         program = jax.jit(flat).lower(*blanks).compile(options or None)
     if entry is not None and not hits:
@@ -216,10 +228,10 @@ def _devices(mesh: Mesh | None) -> list[jax.Device]:
 
 
 @functools.cache
-def _is_known(name: str) -> bool:
+def _is_known(name: str, value: str | bool) -> bool:
     """XLA's options come and go between releases."""
     try:
-        jax.jit(lambda: None).lower().compile({name: _HASTY_OPTIONS[name]})
+        jax.jit(lambda: None).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -3,15 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcr.core.optimizers import MAX_GROWTH, Status
 from jaxcr.engine.types import Matrix, Vector
 
 _EPSILON = float(np.finfo(float).eps)
+
+Padding: TypeAlias = int | Bool[np.ndarray, "size"]
+"""The parameters that act on nothing, so that models share programs: the last few, or a mask."""
 
 
 class Derivatives(Protocol):
@@ -81,10 +84,10 @@ def newton(
     *,
     steps: int,
     precision: Precision,
-    padding: int = 0,
+    padding: Padding = 0,
 ) -> Ending:
-    """The safeguards are those of `core.newton`. The last `padding` parameters act on nothing."""
-    inert = np.diag(np.arange(len(start)) >= len(start) - padding)
+    """The safeguards are those of `core.newton`."""
+    inert = np.diag(padding_mask(padding, len(start)))
     point, step, status = start, np.zeros_like(start), Status.MAX_STEPS
     best: Derivatives | None = None
     with np.errstate(all="ignore"):
@@ -106,6 +109,10 @@ def newton(
         derivatives=best,
         precision=precision,
     )
+
+
+def padding_mask(padding: Padding, size: int) -> Bool[np.ndarray, "size"]:
+    return padding if isinstance(padding, np.ndarray) else np.arange(size) >= size - padding
 
 
 def is_finite(found: Derivatives) -> bool:

@@ -7,14 +7,22 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcr.core.optimizers import Status, hessian_by_columns
 from jaxcr.core.solver import as_transformation, iterate
 from jaxcr.engine import descent
-from jaxcr.engine.descent import Objective
+from jaxcr.engine.descent import Objective, Reached
 from jaxcr.engine.kernels import Resident, evaluate
-from jaxcr.engine.newton import Derivatives, Ending, Precision, is_finite, newton
+from jaxcr.engine.newton import (
+    Derivatives,
+    Ending,
+    Padding,
+    Precision,
+    is_finite,
+    newton,
+    padding_mask,
+)
 from jaxcr.engine.stages import Stage
 from jaxcr.engine.traced import trace
 from jaxcr.engine.types import Matrix, Tree, Vector
@@ -42,7 +50,8 @@ class Problem:
     """The first parent is the rows' weight.
 
     `shortcut` builds an objective, and its data, with the same gradient at less cost, for
-    replicates. The last `padding` parameters act on nothing: they let models share programs.
+    replicates and searches. The last `padding` parameters, or those that `is_padding` marks, act on
+    nothing: they let models share programs.
     """
 
     def __init__(
@@ -53,8 +62,10 @@ class Problem:
         shortcut: Callable[[], tuple[Objective, Resident]] | None = None,
         closed_form: ClosedForm | None = None,
         padding: int = 0,
+        is_padding: Bool[np.ndarray, "size"] | None = None,
     ) -> None:
         self._shortcut, self.closed_form, self.padding = shortcut, closed_form, padding
+        self._padding: Padding = padding if is_padding is None else is_padding
         self.objective, self.data, self.parents = objective, data, parents
         self.inputs = [parent.value for parent in parents]
 
@@ -85,6 +96,24 @@ class Problem:
             start, inputs, _NEWTON_STEPS if self.objective.convex else _POLISHING_STEPS
         )
 
+    def search(
+        self,
+        starts: Float[np.ndarray, "starts size"],
+        inverses: Float[np.ndarray, "starts size size"],
+        steps: int,
+        inputs: Sequence[Vector] | None = None,
+    ) -> Reached:
+        """BFGS from each start. The objective itself goes on from where its shortcut gives out."""
+        inputs, (quick, data) = self.inputs if inputs is None else inputs, self.for_replicates()
+        reached = descent.from_starts(quick, data, starts, inverses, steps, inputs)
+        left = np.flatnonzero(reached.status == Status.NOT_FINITE)
+        if len(left) and quick != self.objective:
+            again = (reached.params[left], inverses[left] if steps == 1 else reached.inverse[left])
+            rest = descent.from_starts(self.objective, self.data, *again, steps, inputs)
+            for whole, part in zip(jax.tree.leaves(reached), jax.tree.leaves(rest), strict=True):
+                whole[left] = part
+        return reached
+
     def inspect(self, params: Vector, inputs: Sequence[Vector] | None = None) -> Ending:
         """What Newton's method sees at one point."""
         return self._newton(params, self.inputs if inputs is None else inputs, 1)
@@ -92,7 +121,7 @@ class Problem:
     def _newton(self, start: Vector, inputs: Sequence[Vector], steps: int) -> Ending:
         precision = _EXACT if self.objective.convex else _BY_DIFFERENCES
         derivatives = partial(self._derivatives, inputs)
-        return newton(derivatives, start, steps=steps, precision=precision, padding=self.padding)
+        return newton(derivatives, start, steps=steps, precision=precision, padding=self._padding)
 
     def _derivatives(self, inputs: Sequence[Vector], params: Vector) -> Derivatives:
         # A closed form compiles nothing, but JAX's route holds a wider range of risks.
@@ -103,10 +132,11 @@ class Problem:
         # The mixture's own Hessian would take longer to compile than all else in its fit. Central
         # differences of the exact gradient are good to 1e-9, and come from the program of BFGS.
         size = len(params)
-        points = params + _DIFFERENCE * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        axes = np.eye(size)[~padding_mask(self._padding, size)]
+        points = params + _DIFFERENCE * np.vstack([np.zeros(size), axes, -axes])
         inverses = np.broadcast_to(np.eye(size), (len(points), size, size))
-        at = descent.from_starts(self.objective, self.data, points, inverses, 1, inputs)
-        slopes = (at.gradient[1 : size + 1] - at.gradient[size + 1 :]) / (2 * _DIFFERENCE)
+        at = self.search(points, inverses, 1, inputs)
+        slopes = axes.T @ np.subtract(*np.split(at.gradient[1:], 2)) / (2 * _DIFFERENCE)
         return Taylor(loss=at.loss[0], gradient=at.gradient[0], hessian=(slopes + slopes.T) / 2)
 
     def _run_optimizer(

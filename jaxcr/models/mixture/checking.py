@@ -13,6 +13,7 @@ from jaxcr.messages import unknown
 from jaxcr.models.curves.aalen_johansen import cuminc
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import Risks, Values, risks_at
+from jaxcr.models.mixture.model import last_rows
 from jaxcr.models.study.study import Study
 
 _POINTS = 80
@@ -72,12 +73,12 @@ def _groups(study: Study, by: PerRow) -> pd.Series:
 class _MeanByGroup(Risks):
     def __init__(self, study: Study, groups: pd.Series, predictor: Predictor) -> None:
         super().__init__(study, str(groups.name), *levels(groups), study.outcome.causes)
-        self.predictor = predictor
+        self.predictor, self.is_last = predictor, last_rows(study)
 
     def incidence(self, times: np.ndarray) -> Values:
         study, means = self.study, []
         for code in range(len(self.groups)):
-            rows = np.flatnonzero(self.codes == code)
+            rows = np.flatnonzero((self.codes == code) & self.is_last)
             request = self.predictor(study.rows.table.iloc[rows], times, "cif")
             means.append(weighted_mean(request, study.weight, study.places[rows]))
         return Values(join(*means))

@@ -37,6 +37,7 @@ def mixture(
     weights: Weights = None,
     counts: PerRow = None,
     cluster: Columns = None,
+    id: str | None = None,
     missing: str = "raise",
     **refused: object,
 ) -> MixtureFit:
@@ -69,6 +70,7 @@ def mixture(
         weights: Sampling or inverse-probability weights: a column, an array or an `iptw` result.
         counts: Frequency weights: every result equals that of the repeated rows.
         cluster: A column or several. Errors are robust, and the bootstrap draws whole clusters.
+        id: The column that names the subject, where follow-up is split into several rows.
         missing: `"raise"`, or `"drop"` to leave out incomplete rows.
         **refused: Keywords of other functions, which are refused with the reason.
 
@@ -91,10 +93,13 @@ def mixture(
         weights=weights,
         counts=counts,
         cluster=cluster,
+        id=id,
         missing=missing,
         unknown=unknown,
     )
     study = prepare(formula, data, options, right_sides=sides.every(), takes_intervals=True)
+    if id is not None:
+        study.check_one_history("The mixture")
     model, selection = specify(study, read_families(study, dists), sides), None
     if SWITCHED in model.layout.families:
         selection = select_families(model, sides, prior)

@@ -1,7 +1,7 @@
 """The mixture's parameters: which regression each belongs to, and its loss."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -9,12 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcr.core.families import Family
+from jaxcr.core.families import Family, from_table
+from jaxcr.core.gengamma_table import REACH
 from jaxcr.core.mixture import Component, components, event_terms, log_survival
 from jaxcr.core.numerics import take
+from jaxcr.core.optimizers import SearchState, Status
 from jaxcr.models.mixture import prior
 
 PARAMETERS = ("probability", "location", "log_scale", "shape")
+_WITHIN_TABLE = REACH - 2  # a search that passes it leaves the table, before it meets the edge
+_LITTLE_GAIN = 1e-4  # in log-likelihood: a search that expects less has all but arrived
 
 
 class Block(NamedTuple):
@@ -42,6 +46,7 @@ class MixtureData(NamedTuple):
     origin: np.ndarray  # the mean log time of events, which locations are measured from
     log_time: np.ndarray  # less the origin
     is_event: np.ndarray
+    is_last: np.ndarray  # of a subject's rows: the one that counts in a mean over subjects
     exact_time: np.ndarray
     exact_event: np.ndarray  # 0 but for events at known times
     pending: Terms  # in log S: censored rows, and with the opposite sign late entries
@@ -51,12 +56,17 @@ class MixtureData(NamedTuple):
 class Settings(NamedTuple):
     """What differs between the searches that share one program. They travel as a vector."""
 
-    prior_strength: float = 0.0
-    largest_shape: float = np.inf  # a search that takes |Q| past it has run away
-    switches: tuple[int, ...] = ()  # for each cause, where some families are still to be chosen
+    prior_strength: float | Array = 0.0
+    largest_shape: float | Array = np.inf  # a search that takes |Q| past it has run away
+    rival: float | Array = np.inf  # the least loss at a maximum that another search has found
+    switches: tuple[int, ...] | Array = ()  # by cause, where some families are still to be chosen
 
     def vector(self) -> np.ndarray:
-        return np.array([self.prior_strength, self.largest_shape, *self.switches], float)
+        return np.array([*self[:3], *self.switches], float)
+
+    @staticmethod
+    def of(vector: Array) -> "Settings":
+        return Settings(vector[0], vector[1], vector[2], vector[3:])
 
 
 @dataclass(frozen=True)
@@ -64,22 +74,44 @@ class Layout:
     families: tuple[Family, ...]
     blocks: tuple[Block, ...]
     has_unknown: bool = False  # whether some events are of unknown cause
+    is_tabled: bool = False  # whether some family reads the table
     convex = False
+
+    @property
+    def size(self) -> int:
+        return self.blocks[-1].stop
+
+    @property
+    def tabled(self) -> "Layout":
+        """With the table in place of the quadrature, for each cause whose rows share one Q."""
+        varying = {
+            x.cause
+            for x in self.blocks
+            if x.stop > x.start + 1 and (x.parameter == "shape" or self._is_shape(x))
+        }
+        families = tuple(x if j in varying else from_table(x) for j, x in enumerate(self.families))
+        return replace(self, families=families, is_tabled=families != self.families)
+
+    def _is_shape(self, block: Block) -> bool:
+        """A gamma's Q is its σ."""
+        return block.parameter == "log_scale" and self.families[block.cause].name in (
+            "gamma",
+            "auto",
+        )
 
     def __call__(
         self, data: MixtureData, weight: Array, repeats: Array, settings: Array
     ) -> Callable[[Array], Array]:
         """Minus the mean of `core.mixture_loglik`, with log S only where needed, and the prior."""
         share = weight / weight.sum()
-        strength = settings[0] / jnp.where(weight > 0, repeats, 0).sum()
-        penalty = prior.penalty(
-            self.blocks, data.designs, data.log_time, data.is_event, share, strength
-        )
+        penalty = self.penalty(data, weight, repeats, settings)
         rest = (len(self.families) + 1 if self.has_unknown else None, jnp.exp(data.origin))
         pending_share = take(share, data.pending.rows) * data.pending.signs
 
         def loss(params: Array) -> Array:
-            model = self.components(params, data.designs, data.origin, settings[2:])
+            model = self.components(
+                params, data.designs, data.origin, Settings.of(settings).switches
+            )
             total = share @ event_terms(model, data.exact_event, data.exact_time, None, *rest)
             total += pending_share @ log_survival(_at(model, data.pending), data.pending.time)
             if (part := data.intervals) is not None:
@@ -90,10 +122,38 @@ class Layout:
 
         return loss
 
-    def runs_away(
-        self, data: MixtureData, params: Array, weight: Array, repeats: Array, settings: Array
+    def penalty(
+        self, data: MixtureData, weight: Array, repeats: Array, settings: Array
+    ) -> Callable[[Array], Array]:
+        strength = Settings.of(settings).prior_strength / jnp.where(weight > 0, repeats, 0).sum()
+        share = weight * data.is_last / (weight @ data.is_last)
+        return prior.penalty(
+            self.blocks, data.designs, data.log_time, data.is_event, share, strength
+        )
+
+    def is_out_of_reach(self, params: Array | np.ndarray) -> Array:
+        """Whether some Q is near the table's edge, or past it."""
+        xp = params.__array_namespace__()
+        sizes = [xp.zeros(())]
+        sizes += [xp.abs(params[x.start]) for x in self.blocks if x.parameter == "shape"]
+        sizes += [xp.exp(params[x.start]) for x in self.blocks if self._is_shape(x)]
+        return (xp.stack(sizes).max() > _WITHIN_TABLE) & self.is_tabled
+
+    def checked(self, params: Array, values: Array) -> Array:
+        """The values, or out of reach the infinity that sends `engine/fallback.py` elsewhere."""
+        return jnp.where(self.is_out_of_reach(params), jnp.inf, values)
+
+    def overrule(
+        self, data: MixtureData, state: SearchState, weight: Array, repeats: Array, settings: Array
     ) -> Array:
-        return self.largest_shape(data, params, weight) > settings[1]
+        """End a search that cannot win, leaves the table, or runs away."""
+        _, largest_shape, rival, _ = Settings.of(settings)
+        gain = jnp.abs(state.gradient @ state.step) * repeats.sum()
+        is_beaten = (state.value > rival) & (gain < _LITTLE_GAIN)
+        status = jnp.where(is_beaten, jnp.int32(Status.STALLED), state.status)
+        status = jnp.where(self.is_out_of_reach(state.point), jnp.int32(Status.NOT_FINITE), status)
+        has_run_away = self.largest_shape(data, state.point, weight) > largest_shape
+        return jnp.where(has_run_away, jnp.int32(Status.FLAT), status)
 
     def largest_shape(
         self, data: MixtureData, params: Array | np.ndarray, weight: Array | np.ndarray
@@ -115,7 +175,7 @@ class Layout:
         params: Array,
         designs: Sequence[Array | np.ndarray],
         origin: Array | np.ndarray,
-        switches: Array | Sequence[Array] = (),
+        switches: Array | tuple[int, ...] = (),
     ) -> list[Component]:
         """`designs` are matrices, or one row of each. A regression on nothing stays a scalar."""
         values: dict[tuple[int, str], Array] = {}
@@ -133,7 +193,7 @@ class Layout:
                 origin + values[j, "location"],
                 jnp.exp(values.get((j, "log_scale"), zero)),
                 values.get((j, "shape"), zero),
-                *switches[j : j + 1],
+                *map(jnp.asarray, switches[j : j + 1]),
             )
             for j in causes
         ]

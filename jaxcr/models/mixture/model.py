@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias, TypeVar, cast
 
 import jax
@@ -17,16 +17,20 @@ from jaxcr.data.design import Encoder, build
 from jaxcr.data.outcome import Outcome, choose
 from jaxcr.data.table import refuse_rows
 from jaxcr.data.types import Label
+from jaxcr.engine.descent import Objective
 from jaxcr.engine.kernels import Resident
 from jaxcr.engine.problem import Problem
 from jaxcr.engine.shapes import pad, slot_capacity
 from jaxcr.engine.stages import Constant
 from jaxcr.engine.traced import Elementwise
+from jaxcr.models.mixture.fused import Fused, can_fuse
 from jaxcr.models.mixture.layout import PARAMETERS, Block, Layout, MixtureData, Settings, Terms
 from jaxcr.models.study.study import Study
 
 Choice = TypeVar("Choice")
 ByCause: TypeAlias = Choice | Mapping[Label, Choice] | Sequence[Choice]
+
+_COLUMN_STEP = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +51,10 @@ class Sides:
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """A right side, and the whitened coordinates in which it is fitted."""
+    """A right side, and the whitened coordinates in which it is fitted.
+
+    Those end in columns of zeros, up to one of a few widths, so that formulas share programs.
+    """
 
     encoder: Encoder
     centre: np.ndarray
@@ -82,9 +89,48 @@ class MixtureModel:
     def resident(self) -> Resident:
         return Resident(self.data)
 
-    def problem(self, settings: Settings) -> Problem:
+    @cached_property
+    def is_padding(self) -> np.ndarray:
+        """Which parameters act on nothing."""
+        return np.count_nonzero(self.to_coefficients()[0], axis=0) == 0
+
+    def problem(self, settings: Settings, layout: Layout | None = None) -> Problem:
+        """Searches take its shortcut first."""
         parents = (self.study.weight, self.study.repeats, Constant(settings.vector()))
-        return Problem(self.layout, self.resident, *parents)
+        return Problem(
+            layout or self.layout,
+            self.resident,
+            *parents,
+            shortcut=self._shortcut,
+            is_padding=self.is_padding,
+        )
+
+    def layout_at(self, params: np.ndarray) -> Layout:
+        """The tabled one, if it reaches these parameters."""
+        return self.layout if self.layout.tabled.is_out_of_reach(params) else self.layout.tabled
+
+    def _shortcut(self) -> tuple[Objective, Resident]:
+        if can_fuse(self.layout, self.data):
+            return Fused(replace(self.layout.tabled, is_tabled=True)), self._by_outcome
+        return self.layout.tabled, self.resident
+
+    @cached_property
+    def _by_outcome(self) -> Resident:
+        """The data for `Fused`, whose shapes do not depend on how many rows are censored."""
+        data, pending = self.data, self.data.pending
+        events, is_real = np.flatnonzero(data.exact_event), pending.signs != 0
+        size = len(data.is_event) * (2 if (pending.signs < 0).any() else 1)
+
+        def joined(of_events: np.ndarray, of_rest: np.ndarray) -> np.ndarray:
+            return pad(np.concatenate([of_events, of_rest[is_real]], dtype=of_rest.dtype), size, 0)
+
+        terms = Terms(
+            rows=joined(events, pending.rows),
+            signs=joined(np.ones(len(events)), pending.signs),
+            time=joined(data.log_time[events], np.log(pending.time) - data.origin),
+            event=joined(data.exact_event[events], np.zeros_like(pending.rows)),
+        )
+        return Resident(data._replace(pending=terms))
 
     def labels(self) -> pd.DataFrame:
         rows = [
@@ -98,9 +144,8 @@ class MixtureModel:
         """coefficients = matrix @ parameters + offset."""
         blocks = self.layout.blocks
         matrix = block_diag(*(self.regressions[x.design].to_coefficients() for x in blocks))
-        offset = np.zeros(blocks[-1].stop)
-        offset[[x.start for x in blocks if x.parameter == "location"]] = self.data.origin
-        return matrix, offset
+        intercepts = [x.start for x in blocks if x.parameter == "location"]
+        return matrix, self.data.origin * matrix[:, intercepts].sum(1)
 
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, ...]:
         return tuple(regression.encode(frame) for regression in self.regressions)
@@ -111,7 +156,8 @@ def regression_on(
 ) -> tuple[Regression, np.ndarray]:
     encoder, matrix = build(right, table, counts)
     matrix, centre, transform = whiten(matrix, encoder.columns)
-    return Regression(encoder, centre, transform), matrix
+    blank = ((0, 0), (0, -len(centre) % _COLUMN_STEP))
+    return Regression(encoder, centre, np.pad(transform, blank)), np.pad(matrix, blank)
 
 
 def read_families(study: Study, dists: ByCause[Distribution]) -> list[Family]:
@@ -206,22 +252,31 @@ def _depends_on(each: Family, position: int, event_times: np.ndarray) -> bool:
     return not (np.isfinite(before).any() and np.array_equal(before, after, equal_nan=True))
 
 
+def last_rows(study: Study) -> np.ndarray:
+    """False for a row without an event that the subject's next row carries on."""
+    if study.histories is None:
+        return np.ones(len(study.places), bool)
+    return ~study.histories.is_continued | (study.outcome.event > 0)
+
+
+def terms_of(
+    study: Study, origin: np.ndarray, rows: np.ndarray, signs: np.ndarray, time: np.ndarray
+) -> Terms:
+    size = slot_capacity(len(rows), study.sample.capacity, (1 / 4, 1 / 2, 3 / 4, 1, 2))
+    return Terms(
+        rows=pad(study.places[rows].astype(np.int32), size, study.places[0]),
+        signs=pad(signs, size, 0),
+        time=pad(time, size, np.exp(origin)),
+    )
+
+
 def _arrays(study: Study, designs: list[np.ndarray]) -> MixtureData:
     outcome = study.outcome
     is_event = outcome.event > 0
     origin = np.log(outcome.time[is_event]).mean()
     left, right = outcome.interval or (outcome.time, outcome.time)
 
-    def terms(rows: np.ndarray, signs: np.ndarray, time: np.ndarray) -> Terms:
-        size = slot_capacity(
-            len(rows), study.sample.capacity, (1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1, 2)
-        )
-        return Terms(
-            rows=pad(study.places[rows].astype(np.int32), size, study.places[0]),
-            signs=pad(signs, size, 0),
-            time=pad(time, size, np.exp(origin)),
-        )
-
+    terms = partial(terms_of, study, origin)
     entry = np.zeros_like(left) if outcome.entry is None else outcome.entry
     censored, late = np.flatnonzero(~is_event & (left > 0)), np.flatnonzero(entry > 0)
     inexact, intervals = np.flatnonzero(is_event & (left < right)), None
@@ -236,6 +291,7 @@ def _arrays(study: Study, designs: list[np.ndarray]) -> MixtureData:
         origin=np.asarray(origin),
         log_time=study.pad(np.log(np.where(is_event, outcome.time, 1)) - origin, 0),
         is_event=study.pad(is_event.astype(float), 0),
+        is_last=study.pad(last_rows(study).astype(float), 0),
         exact_time=study.pad(left),
         exact_event=study.pad(np.where(left < right, 0, outcome.event).astype(np.int32), 0),
         pending=terms(

@@ -52,7 +52,9 @@ def contrast_of(
             exposure=exposure if exposure.any(1).all() else np.ones_like(exposure),
         )
     if name not in at and not row_by_row and _is_transformed(model, name):
-        table[name] = np.average(table[name], weights=model.study.weight.value[model.study.places])
+        table[name] = np.average(
+            table[name], weights=(model.study.weight.value * model.data.is_last)[model.study.places]
+        )
     start = at.get(name, "each row's value" if row_by_row else "its mean")
     return Contrast(
         tables=(table, table.assign(**{name: table[name] + 1.0})),

@@ -11,12 +11,12 @@ from jax import Array, lax
 
 from jaxcr.core.mixture import log_pending
 from jaxcr.core.numerics import bin_sum, ratio, remainder, running_sum, shift
-from jaxcr.engine.shapes import pad, power_of_two
+from jaxcr.engine.shapes import pad
 from jaxcr.models.mixture.layout import Layout
 from jaxcr.models.mixture.model import MixtureModel
 from jaxcr.models.mixture.profiles import Contrast
 
-_MOST_CELLS = 128
+_CELLS = 128  # for every formula, so that all share one program
 _QUANTILES, _EVEN_STEPS = 32, 16
 _NEWTON_STEPS = 6
 
@@ -34,6 +34,7 @@ class Comparison(NamedTuple):
     designs: tuple[np.ndarray, ...]  # each (rows, 2, columns): unexposed, then exposed
     cell: np.ndarray  # rows that are alike are pooled
     exposure: np.ndarray  # (2, rows) how far each row counts as unexposed and as exposed
+    is_last: np.ndarray
     follow_up: FollowUp
 
 
@@ -42,14 +43,13 @@ class ProportionalRatios:
     """By kind and cause."""
 
     layout: Layout
-    n_cells: int
     one_at_a_time = True  # a replicate alone fills the processor's cache
 
     def __call__(self, data: Comparison, params: Array, weight: Array) -> Array:
-        share = weight / weight.sum()
-        cell_share = bin_sum(share, data.cell, self.n_cells)
+        share = weight * data.is_last / (weight @ data.is_last)
+        cell_share = bin_sum(share, data.cell, _CELLS)
         profiles = [
-            jax.ops.segment_sum(share[:, None, None] * x, data.cell, self.n_cells)
+            jax.ops.segment_sum(share[:, None, None] * x, data.cell, _CELLS)
             * ratio(1, cell_share)[:, None, None]
             for x in data.designs
         ]
@@ -66,9 +66,9 @@ class ProportionalRatios:
         # (arms, kinds, causes, cells, periods)
         events, at_risk = jax.vmap(jax.vmap(curves), 0, 3)(*profiles)
         arms = (data.exposure @ share)[:, None, None, None, None]
-        observed = jnp.outer(cell_share, _chance_observed(data.follow_up, share))
+        observed = jnp.outer(cell_share, _chance_observed(data.follow_up, weight / weight.sum()))
         events = events * arms * observed[None, None, None]
-        return _solve(events, at_risk * arms).ravel()
+        return self.layout.checked(params, _solve(events, at_risk * arms).ravel())
 
 
 def _solve(events: Array, at_risk: Array) -> Array:
@@ -109,24 +109,25 @@ def compared(
     params: np.ndarray,
     contrast: Contrast,
     designs: list[tuple[np.ndarray, ...]],
-) -> tuple[ProportionalRatios, Comparison]:
+) -> Comparison:
     """`designs` holds the padded matrices of the unexposed, and then those of the exposed."""
     study = model.study
-    weight = study.weight.value[study.places]
+    weight = (study.weight.value * model.data.is_last)[study.places]
     predictors = [
         sides[x.design][study.places] @ params[x.start + 1 : x.stop]
         for sides in designs
         for x in model.layout.blocks
     ]
-    cell = _pool(np.column_stack(predictors), weight)
-    data = Comparison(
+    cell, is_counted = np.zeros(len(weight), np.int32), weight > 0
+    cell[is_counted] = _pool(np.column_stack(predictors)[is_counted], weight[is_counted])
+    return Comparison(
         origin=model.data.origin,
         designs=tuple(np.stack(pair, 1) for pair in zip(*designs, strict=True)),
         cell=study.pad(cell, 0),
         exposure=np.stack([study.pad(x, 0) for x in contrast.exposure]),
+        is_last=model.data.is_last,
         follow_up=_follow_up(model, weight),
     )
-    return ProportionalRatios(model.layout, power_of_two(cell.max() + 1)), data
 
 
 def _pool(predictors: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -139,7 +140,7 @@ def _pool(predictors: np.ndarray, weight: np.ndarray) -> np.ndarray:
         return -squares.sum() * (0 < is_above.sum() < len(rows)), int(rows[0]), rows, is_above
 
     cells = [entry(np.arange(len(weight)))]
-    while len(cells) < _MOST_CELLS and cells[0][0] < 0:
+    while len(cells) < _CELLS and cells[0][0] < 0:
         _, _, rows, is_above = heapq.heappop(cells)
         for part in (rows[is_above], rows[~is_above]):
             heapq.heappush(cells, entry(part))

@@ -1,13 +1,15 @@
 """What a fitted mixture predicts, as JAX functions of its parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcr.core.mixture import cumulative_hazard, log_hazards, log_survival
+from jaxcr.core.mixture import Component, cumulative_hazard, log_hazards, log_survival
+from jaxcr.core.numerics import take
+from jaxcr.engine.rowwise import RowFunction
 from jaxcr.engine.types import Tree
 from jaxcr.models.mixture.layout import Layout
 
@@ -22,6 +24,9 @@ class Prediction:
     def __call__(self, shared: tuple[Array, Array], row: tuple[Array, ...], params: Array) -> Array:
         origin, points = shared
         model = self.layout.components(params, row, origin)
+        return self.layout.checked(params, self._of(model, points))
+
+    def _of(self, model: list[Component], points: Array) -> Array:
         if self.kind == "probability":
             return jnp.exp(jnp.stack([each.log_probability for each in model]))
         if self.kind == "quantile":
@@ -36,26 +41,36 @@ class Prediction:
         return hazards if self.kind == "cumulative_hazard" else -jnp.expm1(-hazards)
 
 
+def from_table(request: RowFunction) -> RowFunction | None:
+    """The shortcut of a `Prediction`."""
+    exact = request.function
+    assert isinstance(exact, Prediction)
+    if not exact.layout.tabled.is_tabled or exact.kind in ("probability", "quantile"):
+        return None
+    return request._replace(function=replace(exact, layout=exact.layout.tabled))
+
+
 @dataclass(frozen=True)
 class HazardRatio:
-    """By kind, cause and time; or, given a mask of events, their geometric mean over those."""
+    """By kind, cause and time; or, given the rows of events, the geometric mean at their times."""
 
     layout: Layout
+    one_at_a_time = True  # a replicate alone fills the processor's cache
 
     def __call__(self, data: Tree, params: Array, weight: Array) -> Array:
-        origin, (reference, changed), times, is_event = data
+        origin, (reference, changed), is_last, times, events = data
+        share = weight * is_last / (weight @ is_last)
 
         def hazards(*profile: Array) -> Array:
             return jnp.stack(log_hazards(self.layout.components(params, profile, origin), times))
 
         pairs = zip(reference, changed, strict=True)
-        before, after = jax.vmap(hazards)(
-            *(jnp.stack([weight @ x, weight @ y]) / weight.sum() for x, y in pairs)
-        )
+        before, after = jax.vmap(hazards)(*(jnp.stack([share @ x, share @ y]) for x, y in pairs))
         log_ratio = after - before
-        if is_event is not None:
-            log_ratio = log_ratio @ (weight * is_event) / (weight @ is_event)
-        return jnp.exp(log_ratio).ravel()
+        if events is not None:
+            own = take(weight, events.rows) * events.signs
+            log_ratio = log_ratio @ own / own.sum()
+        return self.layout.checked(params, jnp.exp(log_ratio).ravel())
 
 
 def positive(times: np.ndarray) -> np.ndarray:

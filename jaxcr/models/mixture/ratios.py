@@ -1,12 +1,18 @@
 """A mixture's hazard ratios: at given times, or summarised by either method."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcr.engine.fallback import quick_or_direct
+from jaxcr.engine.kernels import Resident
 from jaxcr.engine.stages import Computed, Stage
+from jaxcr.engine.types import Function, Tree
 from jaxcr.messages import check_choice, warn
 from jaxcr.models.mixture import proportional
-from jaxcr.models.mixture.model import MixtureModel
+from jaxcr.models.mixture.layout import Layout
+from jaxcr.models.mixture.model import MixtureModel, terms_of
 from jaxcr.models.mixture.profiles import Profile, contrast_of
 from jaxcr.models.mixture.quantities import HazardRatio, positive
 from jaxcr.models.study.requests import read_times
@@ -48,21 +54,28 @@ def hazard_ratios(
             "the formula cuts that column, make the cut a column of the data, and ask for it."
         )
     labels = label_grid(kind=["cause_specific", "subdistribution"], cause=study.outcome.causes)
+    function: Callable[[Layout], Function] = HazardRatio
     if method == "proportional":
-        function, data = proportional.compared(model, optimum.value, contrast, designs)
-        stage = Computed(function, data, optimum, study.weight)
+        function = proportional.ProportionalRatios
+        data: Tree = proportional.compared(model, optimum.value, contrast, designs)
     else:
-        is_event = None
+        events = None
         if times is None:
             for message in _extrapolations(study):
                 warn(message)
-            is_event = model.data.is_event
-            times = np.exp(model.data.origin + is_event * model.data.log_time)
+            rows = np.flatnonzero(study.outcome.event)
+            events = terms_of(
+                study, model.data.origin, rows, np.ones(len(rows)), study.outcome.time[rows]
+            )
+            times = events.time
         else:
             times = positive(read_times(times))
             labels = labels.merge(label_grid(time=times), "cross")
-        arrays = (model.data.origin, designs, times, is_event)
-        stage = Computed(HazardRatio(model.layout), arrays, optimum, study.weight)
+        data = (model.data.origin, designs, model.data.is_last, times, events)
+    parents = (Resident(data), optimum, study.weight)
+    stage = quick_or_direct(
+        *(Computed(function(x), *parents) for x in (model.layout.tabled, model.layout))
+    )
     return Definition(
         labels=labels,
         stage=stage,

@@ -13,14 +13,14 @@ import numpy as np
 from jax import Array
 
 from jaxcr.core.optimizers import Status
-from jaxcr.engine.descent import Descent, Reached, from_starts
+from jaxcr.engine.descent import Descent, Reached
 from jaxcr.engine.kernels import Resident, download, over_batch
 from jaxcr.engine.newton import Ending
 from jaxcr.engine.optimum import Optimum, settle
 from jaxcr.engine.problem import Problem
 from jaxcr.engine.stages import Batch, Finding
 from jaxcr.engine.types import Stacked
-from jaxcr.models.mixture.layout import Layout, MixtureData
+from jaxcr.models.mixture.layout import Layout, MixtureData, Settings
 from jaxcr.models.mixture.model import MixtureModel
 from jaxcr.models.mixture.prior import PROPER_SHAPE
 from jaxcr.models.mixture.search import SAME_HEIGHT, Search, is_costly, settings_for
@@ -28,6 +28,7 @@ from jaxcr.models.mixture.starts import MOST_STARTS, spread_out
 
 _STEPS = 200
 _WITHIN_REACH = 50  # log-likelihood units: a maximum this far below the best may win in a replicate
+_NO_DATA = Resident(None)
 _USED_PRIOR = Finding(text="the mixture used the weak prior.", is_failure=False)
 
 
@@ -36,6 +37,7 @@ class Plan(NamedTuple):
 
     maxima: list[Resident]  # of the likelihood
     modes: list[Resident]  # of the posterior
+    always_needs_prior: bool
 
 
 class MixtureOptimum(Optimum):
@@ -43,12 +45,15 @@ class MixtureOptimum(Optimum):
         remedy = 'Merge rare levels or causes, or pass scheme="bayesian", which leaves out no row.'
         if prior is None:
             remedy = 'Its likelihood can rise without end: leave prior= at "auto".'
-        super().__init__(found.chosen.problem, found.chosen.best, name="the mixture", remedy=remedy)
+        ending, settings = found.chosen.best, settings_for(prior)[found.posterior is not None]
+        problem = model.problem(settings, model.layout_at(ending.params))
+        super().__init__(problem, ending, name="the mixture", remedy=remedy)
         self.findings = (*self.findings, _USED_PRIOR)
         self._prior, self._layout, self._fresh = prior, model.layout, _fresh_starts(model, prior)
         self._plain, self._weak = map(model.problem, settings_for(prior))
         self._found, self._steps = found, Resident(np.int32(_STEPS))
         self._plan: Plan | None = None
+        self._is_unbounded = _is_unbounded(model)
 
     def is_fragile(self, parts: np.ndarray) -> bool:
         """The prior informs every parameter, unless a replicate's design is collinear."""
@@ -56,7 +61,7 @@ class MixtureOptimum(Optimum):
             return super().is_fragile(parts)
         is_used = self.inputs[0] > 0
         for design in self.problem.data.host.designs:
-            columns = np.column_stack([np.ones(len(design)), design])
+            columns = np.column_stack([np.ones(len(design)), design[:, design.any(0)]])
             grams = np.stack([x.T @ x for x in (columns[part & is_used] for part in parts)])
             if (np.linalg.matrix_rank(grams, rtol=1e-10, hermitian=True) < columns.shape[1]).any():
                 return True
@@ -69,48 +74,50 @@ class MixtureOptimum(Optimum):
         maxima, modes = (
             x.maxima if x else [] for x in (self._found.likelihood, self._found.posterior)
         )
-        if self._prior == "auto":
+        is_unbounded = self._found.posterior is not None and self._is_unbounded
+        if self._prior == "auto" and not is_unbounded:
             modes = modes or self._climb(self._weak, maxima) or maxima
             maxima = maxima or self._climb(self._plain, modes)
         self._plan = Plan(
             maxima=_within_reach(maxima or modes, size) + self._fresh,
             modes=_within_reach(modes, size) + self._fresh,
+            always_needs_prior=is_unbounded,
         )
 
     def _climb(self, problem: Problem, starts: Sequence[Ending]) -> list[Ending]:
         points = np.stack([x.params for x in starts])
         inverses = np.linalg.inv([x.hessian for x in starts])
-        reached = from_starts(
-            problem.objective, problem.data, points, inverses, _STEPS, problem.inputs
-        )
+        reached = problem.search(points, inverses, _STEPS)
         endings = map(problem.minimise, reached.params[reached.status == Status.CONVERGED])
         return sorted((x for x in endings if x.converged), key=lambda ending: ending.loss)
 
     def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
         assert self._plan is not None
-        data, rows = self.problem.data, inputs[:2]
+        (objective, data), rows = self.problem.for_replicates(), inputs[:2]
         steps = self._steps.for_each(batch.size, batch.mesh)
 
-        def descend(problem: Problem, start: Resident, steps: Stacked) -> Reached:
-            settings = problem.parents[2].replicate(batch)
-            begin = start.for_each(batch.size, batch.mesh)
-            return over_batch(
-                Descent(self._layout), batch.mesh, data, *begin, steps, *rows, settings
-            )
-
-        def best(ends: list[Reached], *, proper_only: bool) -> _Choice:
-            return over_batch(_Best(self._layout, proper_only), batch.mesh, data, ends, *rows)
+        def best(problem: Problem, starts: list[Resident], steps: Stacked) -> _Choice:
+            """Each search knows the best maximum before it, and stops once it cannot beat that."""
+            settings, ends = problem.parents[2].replicate(batch), list[Reached]()
+            for start in starts:
+                if ends:
+                    settings = over_batch(_with_rival, batch.mesh, _NO_DATA, settings, ends[-1])
+                begin = start.for_each(batch.size, batch.mesh)
+                arguments = (*begin, steps, *rows, settings)
+                ends.append(over_batch(Descent(objective), batch.mesh, data, *arguments))
+            choose = _Best(self._layout, proper_only=is_auto and problem is self._plain)
+            return over_batch(choose, batch.mesh, data, ends, *rows)
 
         is_weak, is_auto = self._prior == "weak", self._prior == "auto"
-        first = self._plan.modes if is_weak else self._plan.maxima
-        ends = [descend(self.problem if not is_auto else self._plain, x, steps) for x in first]
-        choice = best(ends, proper_only=is_auto)
+        if is_weak or self._plan.always_needs_prior:
+            is_weak, choice = True, best(self._weak, self._plan.modes, steps)
+        else:
+            choice = best(self._plain, self._plan.maxima, steps)
         params: Stacked = choice.params
         doubts, used = choice.is_unsettled, np.full(batch.size, is_weak)
-        if is_auto and (batch.on_device or download(doubts).any()):
-            ends = [descend(self._weak, x, choice.steps) for x in self._plan.modes]
-            weak = best(ends, proper_only=False)
-            params, doubts, used = over_batch(_either, batch.mesh, data, choice, weak)
+        if is_auto and not is_weak and (batch.on_device or download(doubts).any()):
+            weak = best(self._weak, self._plan.modes, choice.steps)
+            params, doubts, used = over_batch(_either, batch.mesh, _NO_DATA, choice, weak)
 
         is_fragile = self in batch.fragile
         if batch.on_device:
@@ -118,14 +125,34 @@ class MixtureOptimum(Optimum):
             batch.found[self] = (np.zeros(batch.size, bool), used)
             return params
         reached, used = download((params, used))
+        is_left_over = [self._layout.tabled.is_out_of_reach(x) for x in reached]
 
         def polish(b: int, own: list[np.ndarray]) -> Ending:
             problem = self._weak if used[b] else self._plain
-            return problem.minimise(reached[b], inputs=[*own[:2], problem.inputs[2]])
+            start, own = reached[b], [*own[:2], problem.inputs[2]]
+            if is_left_over[b]:
+                start = problem.search(start[None], self.inverse_hessian[None], _STEPS, own).params[
+                    0
+                ]
+            return problem.minimise(start, inputs=own)
 
         params, failed = settle(polish, reached, download(doubts) | is_fragile, inputs)
         batch.found[self] = (failed, used & ~np.isnan(params[:, 0]))
         return params
+
+
+def _is_unbounded(model: MixtureModel) -> bool:
+    """Whether some cause's location can pass through all its events, while its σ goes to 0.
+
+    That holds in every replicate too, so none needs to search the likelihood.
+    """
+    events = np.bincount(model.data.exact_event, minlength=len(model.layout.families) + 1)[1:]
+    scaled = {x.cause for x in model.layout.blocks if x.parameter == "log_scale"}
+    return model.data.intervals is None and any(
+        events[x.cause] <= (~model.is_padding[x.start : x.stop]).sum()
+        for x in model.layout.blocks
+        if x.parameter == "location" and x.cause in scaled
+    )
 
 
 def _fresh_starts(model: MixtureModel, prior: str | None) -> list[Resident]:
@@ -172,7 +199,12 @@ class _Best:
         return _Choice(params=params, is_unsettled=~is_settled, steps=steps)
 
 
-def _either(_: MixtureData, plain: _Choice, weak: _Choice) -> tuple[Array, Array, Array]:
+def _with_rival(_: None, settings: Array, ended: Reached) -> Array:
+    rival = jnp.where(ended.status == Status.CONVERGED, ended.loss, jnp.inf)
+    return settings.at[Settings._fields.index("rival")].min(rival)
+
+
+def _either(_: None, plain: _Choice, weak: _Choice) -> tuple[Array, Array, Array]:
     """The parameters, whether they are in doubt, and whether they rest on the prior."""
     needs_prior = plain.is_unsettled
     params = jnp.where(needs_prior, weak.params, plain.params)

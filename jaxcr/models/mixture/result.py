@@ -16,7 +16,7 @@ from jaxcr.models.fit import Fit
 from jaxcr.models.mixture.checking import observed_and_fitted
 from jaxcr.models.mixture.model import MixtureModel
 from jaxcr.models.mixture.profiles import Profile
-from jaxcr.models.mixture.quantities import Prediction, positive
+from jaxcr.models.mixture.quantities import Prediction, from_table, positive
 from jaxcr.models.mixture.ratios import default_method, hazard_ratios
 from jaxcr.models.study.requests import check_result_size
 from jaxcr.results.definition import Definition, Quantity
@@ -201,7 +201,12 @@ class MixtureFit(Fit):
         )
         shared = (model.data.origin, times)
         return RowFunction(
-            Prediction(model.layout, kind), shared, model.encode(frame), self._optimum, width
+            Prediction(model.layout, kind),
+            shared,
+            model.encode(frame),
+            self._optimum,
+            width,
+            from_table,
         )
 
     def _quadrature(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxcr.engine.descent import Reached, from_starts
+from jaxcr.engine.descent import Reached
 from jaxcr.engine.newton import Ending
 from jaxcr.engine.problem import Problem
 from jaxcr.models.mixture.layout import Settings
@@ -93,7 +93,7 @@ def explore(model: MixtureModel, problem: Problem, starts: Starts, *, may_prune:
     """Where BFGS leads from each start, best first and without repeats."""
 
     def climb(starts: Starts, steps: int) -> Reached:
-        reached = from_starts(problem.objective, problem.data, *starts, steps, problem.inputs)
+        reached = problem.search(*starts, steps)
         return _take(reached, np.argsort(np.nan_to_num(reached.loss, nan=np.inf), kind="stable"))
 
     while may_prune and len(starts.params) > _FINALISTS and is_costly(model, len(starts.params)):
@@ -118,7 +118,7 @@ def loglik(model: MixtureModel, params: np.ndarray, switches: tuple[int, ...] = 
     """Without the prior."""
     problem = model.problem(Settings(switches=switches))
     at = (params[None], np.eye(len(params))[None])
-    loss = from_starts(problem.objective, problem.data, *at, 1, problem.inputs).loss[0]
+    loss = problem.search(*at, 1).loss[0]
     return float(-loss * model.study.weight.value.sum())
 
 

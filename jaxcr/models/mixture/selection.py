@@ -122,4 +122,9 @@ def _try(
         is_maximum = reached.status == Status.CONVERGED
     params = reached.params[is_maximum.argmax()]
     loglik = search.loglik(model, params, switches) if is_maximum.any() else np.nan
-    return Trial(params=params, loglik=loglik, n_parameters=int(is_free.sum()), prior=used)
+    return Trial(
+        params=params,
+        loglik=loglik,
+        n_parameters=int((is_free & ~model.is_padding).sum()),
+        prior=used,
+    )

@@ -62,9 +62,10 @@ def _moments(model: MixtureModel, leaning: int) -> tuple[np.ndarray, np.ndarray]
         "log_scale": 0.5,
         "shape": 4.0,
     }
-    start, spread = np.zeros((2, model.layout.blocks[-1].stop))
+    start, spread = np.zeros((2, model.layout.size))
     for cause, parameter, design, first, stop in model.layout.blocks:
         start[first] = intercepts.get(parameter, np.zeros(n_causes))[cause]
         squares = np.append(1, weight @ data.designs[design] ** 2 / weight.sum())
+        squares[model.is_padding[first:stop]] = np.inf
         spread[first:stop] = (variances[parameter] / shares)[cause] / squares
     return start, spread

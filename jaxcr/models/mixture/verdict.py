@@ -51,13 +51,8 @@ def _explain(model: MixtureModel, ending: Ending, own_optimizer: bool, remedy: s
         )
     if own_optimizer and ending.status == Status.MAX_STEPS:
         return f"{start}: the optimizer stopped short. Tune it, or leave optimizer= at its default."
-    spreads = np.concatenate(
-        [
-            np.append(1, 1 / np.diag(model.regressions[x.design].transform))
-            for x in model.layout.blocks
-        ]
-    )
-    reach = np.abs(model.to_coefficients()[0] @ ending.flattest) * spreads
+    matrix = model.to_coefficients()[0]
+    reach = np.abs(matrix @ ending.flattest) / np.diag(matrix[:, ~model.is_padding])
     names = model.labels().astype(str).agg(" ".join, axis=1)[reach > 0.3 * reach.max()]
     return (
         f"{start}: the information matrix is singular, because the likelihood is flat or rises "
