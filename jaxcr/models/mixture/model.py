@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 from jaxcr.core.families import SWITCHED, Distribution, Family, family, is_function_pair
 from jaxcr.data.conditioning import whiten
-from jaxcr.data.design import Encoder, build
+from jaxcr.data.design import Encoder
 from jaxcr.data.outcome import Outcome, choose
 from jaxcr.data.table import refuse_rows
 from jaxcr.data.types import Label
@@ -25,6 +25,7 @@ from jaxcr.engine.stages import Constant
 from jaxcr.engine.traced import Elementwise
 from jaxcr.models.mixture.fused import Fused, can_fuse
 from jaxcr.models.mixture.layout import PARAMETERS, Block, Layout, MixtureData, Settings, Terms
+from jaxcr.models.study.spells import design_of
 from jaxcr.models.study.study import Study
 
 Choice = TypeVar("Choice")
@@ -151,10 +152,8 @@ class MixtureModel:
         return tuple(regression.encode(frame) for regression in self.regressions)
 
 
-def regression_on(
-    right: str, table: pd.DataFrame, counts: np.ndarray | None
-) -> tuple[Regression, np.ndarray]:
-    encoder, matrix = build(right, table, counts)
+def regression_on(study: Study, right: str) -> tuple[Regression, np.ndarray]:
+    encoder, matrix = design_of(study, right)
     matrix, centre, transform = whiten(matrix, encoder.columns)
     blank = ((0, 0), (0, -len(centre) % _COLUMN_STEP))
     return Regression(encoder, centre, np.pad(transform, blank)), np.pad(matrix, blank)
@@ -199,7 +198,7 @@ def specify(study: Study, families: list[Family], given: Sides) -> MixtureModel:
         for parameter in PARAMETERS:
             if (right := sides[parameter][cause]) is not None:
                 if right not in designs:
-                    designs[right] = regression_on(right, study.rows.table, study.rows.counts)
+                    designs[right] = regression_on(study, right)
                 start = blocks[-1].stop if blocks else 0
                 stop = start + 1 + designs[right][1].shape[1]
                 blocks.append(Block(cause, parameter, list(designs).index(right), start, stop))

@@ -45,16 +45,16 @@ def contrast_of(
             raise ValueError(
                 f"at= sets {name!r} to {other!r}, the level that is to be compared with it."
             )
-        exposure = np.array([own == reference, own == other], float)
+        exposure = np.array([own.isin([reference]), own.isin([other])], float)
         return Contrast(
             tables=(table.assign(**{name: reference}), table.assign(**{name: other})),
             words=f"{name} {other} against {reference}",
             exposure=exposure if exposure.any(1).all() else np.ones_like(exposure),
         )
-    if name not in at and not row_by_row and _is_transformed(model, name):
-        table[name] = np.average(
-            table[name], weights=(model.study.weight.value * model.data.is_last)[model.study.places]
-        )
+    if name not in at and _is_transformed(model, name):
+        weights, known = model.study.weight.value * model.data.is_last, own.notna().to_numpy()
+        mean = np.average(own[known], weights=weights[model.study.places][known])
+        table[name] = own.fillna(mean) if row_by_row else mean
     start = at.get(name, "each row's value" if row_by_row else "its mean")
     return Contrast(
         tables=(table, table.assign(**{name: table[name] + 1.0})),
