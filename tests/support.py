@@ -85,6 +85,29 @@ def direct_loglik(eta, time, event, weights, entry=None, strata=None, efron=Fals
     return total
 
 
+def grouped_times(x, time, leaves, ahead, entry=None, weights=None):
+    """Prentice and Gloeckler's model as a binary regression, on a row for each row and time.
+
+    It gives each row's relative hazard, and a dict of the times' hazards.
+    """
+    x, weights = np.asarray(x, float), np.ones(len(time)) if weights is None else weights
+    times = np.unique(time[leaves])[:, None]
+    waits = ((time > times) | (time == times) & ~ahead) & (True if entry is None else entry < times)
+    left = (time == times) & leaves
+    times, waits, left = (y[(waits & ~left).any(1)] for y in (times, waits, left))
+    step, row = np.nonzero(waits)
+    design, left, w = np.c_[x[row], np.eye(len(times))[step]], left[step, row], weights[row]
+    params = np.r_[np.zeros(x.shape[1]), np.full(len(times), -2.0)]
+    for _ in range(100):  # Fisher's scoring
+        hazard = np.exp(design @ params)
+        chance = -np.expm1(-hazard)
+        information = design.T * (w * hazard**2 * (1 - chance) / chance) @ design
+        score = (w * (left - chance) * hazard / chance) @ design
+        params += np.linalg.solve(information, score).clip(-0.3, 0.3)
+    slopes, logs = np.split(params, [x.shape[1]])
+    return np.exp(x @ slopes), dict(zip(times[:, 0], np.exp(logs), strict=True))
+
+
 def direct_tails(time, event, weights):
     """G(t−)/G(T−) for every row."""
 

@@ -17,9 +17,9 @@ from jaxcr.engine.rowwise import RowFunction, weighted_mean
 from jaxcr.engine.shapes import pad
 from jaxcr.engine.stages import Computed, Linear, Stage, join, pick
 from jaxcr.engine.types import Function
+from jaxcr.models.censoring.horizons import HorizonWeights
 from jaxcr.models.curves.risks import Risks, Values
 from jaxcr.models.curves.standardized import Standardized
-from jaxcr.models.direct.horizon_weights import CensoringCurve
 from jaxcr.models.study.requests import is_past
 
 # The correction for censoring takes a row's remaining risk as constant within each of a few equal
@@ -58,7 +58,7 @@ class Augmented(Risks):
         *,
         weight: Stage,
         population: Stage,
-        curve: CensoringCurve,
+        curve: HorizonWeights,
         models_survival: bool,
     ) -> None:
         super().__init__(model.study, arms.name, arms.codes, arms.labels, model.causes)
@@ -68,12 +68,15 @@ class Augmented(Risks):
 
     def incidence(self, times: np.ndarray) -> Values:
         distinct, position = np.unique(times, return_inverse=True)
-        ranks = rank_through(self.study.line.times, distinct)
-        step = np.searchsorted(ranks, self.study.line.exit)
-        stage = self._corrected(
-            step, self.events_by(distinct[-1]), np.ones(len(ranks)), self._corrections(distinct)
+        # Times before any censoring go apart, so that a failure of its model spares them.
+        n_models = np.array([len(self.curve.modelled_before(time)) for time in distinct])
+        parts = [self._incidence(distinct[n_models == n]) for n in np.unique(n_models)]
+        curves = len(self.groups) * len(self.causes)
+        sizes = np.cumsum([len(part.value) for part in parts])
+        cells = np.hstack(
+            [x.reshape(curves, -1) for x in np.split(np.arange(sizes[-1]), sizes[:-1])]
         )
-        return Values(self._unless_past(stage, times, position))
+        return Values(self._unless_past(join(*parts), cells[:, position], times))
 
     def survival(self, times: np.ndarray) -> Values:
         if len(self.causes) < len(self.study.outcome.causes):
@@ -89,8 +92,8 @@ class Augmented(Risks):
         curves = sparse.eye_array(len(self.groups) * len(self.causes))
         area = sparse.kron(curves, np.full((1, _NODES), end[0] / _NODES))
         correction = Linear(area, self._corrections(end * (np.arange(_NODES) + 0.5) / _NODES))
-        stage = self._corrected(np.zeros_like(study.event), lost, end, correction)
-        return self._unless_past(stage, end, np.zeros(1, int))
+        stage = self._corrected(np.zeros_like(study.event), lost, end, correction, horizon)
+        return self._unless_past(stage, np.arange(len(stage.value)), end)
 
     def events_by(self, time: float) -> np.ndarray:
         """For each place, whether it has an event of one of the model's causes by then."""
@@ -102,12 +105,23 @@ class Augmented(Risks):
         own = [self.causes.index(x) if x in self.causes else -1 for x in self.study.outcome.causes]
         return np.array([-1, *own])[self.study.event]
 
-    def _unless_past(self, stage: Stage, times: np.ndarray, position: np.ndarray) -> Stage:
-        cells = np.arange(len(stage.value)).reshape(len(self.groups), len(self.causes), -1)
-        return pick(stage, np.where(is_past(times, self.ends)[:, None], -1, cells[..., position]))
+    def _incidence(self, times: np.ndarray) -> Stage:
+        """At ascending times."""
+        step = np.searchsorted(rank_through(self.study.line.times, times), self.study.line.exit)
+        events, largest = self.events_by(times[-1]), np.ones(len(times))
+        return self._corrected(step, events, largest, self._corrections(times), times[-1])
+
+    def _unless_past(self, stage: Stage, cells: np.ndarray, times: np.ndarray) -> Stage:
+        cells = cells.reshape(len(self.groups), len(self.causes), -1)
+        return pick(stage, np.where(is_past(times, self.ends)[:, None], -1, cells))
 
     def _corrected(
-        self, step: np.ndarray, amount: np.ndarray, largest: np.ndarray, correction: Stage
+        self,
+        step: np.ndarray,
+        amount: np.ndarray,
+        largest: np.ndarray,
+        correction: Stage,
+        until: float,
     ) -> Stage:
         """Each row adds its `amount`, weighted, to its arm and cause from its `step` on."""
         shape, group = (
@@ -120,7 +134,8 @@ class Augmented(Risks):
             amount=amount.astype(float),
             largest=np.ones(shape) * largest,
         )
-        return Computed(_corrected_shares, cells, self.weight, self.curve.at_events, correction)
+        inverse = self.curve.at_events(until)
+        return Computed(_corrected_shares, cells, self.weight, inverse, correction)
 
     def _corrections(self, times: np.ndarray) -> Stage:
         """By arm, cause and time. In blocks, or each time's error would cost as much as all."""

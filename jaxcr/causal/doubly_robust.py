@@ -15,9 +15,10 @@ from jaxcr.data.table import as_frame, levels
 from jaxcr.data.types import Label, Table
 from jaxcr.engine.sample import same_values
 from jaxcr.messages import listing
+from jaxcr.models.censoring.horizons import HorizonWeights
+from jaxcr.models.censoring.model import CensoringModel, right_sides
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import risks_at
-from jaxcr.models.direct.horizon_weights import CensoringCurve
 from jaxcr.models.direct.result import RiskFit
 from jaxcr.models.fit import Fit
 from jaxcr.models.study.options import refuse_keywords
@@ -80,11 +81,12 @@ def doubly_robust(
     codes = treatment.codes[study.places]
     column, settings = _settings(study, treatment.treatment, codes, treatment.levels)
     rows = study.rows
-    if censoring is not None:
-        rows = replace(rows, table=_censoring_rows(study, weights, censoring, data).table)
+    for right in right_sides(censoring):
+        rows = replace(rows, table=_censoring_rows(study, weights, right, data).table)
     weight = restricted(study.pad(codes, -1) >= 0, weights.stage)
     # Kaplan–Meier's curve must be that of the weighted rows. A Cox model needs no such weights.
-    followed = replace(study, rows=rows, weight=weight if censoring is None else study.mass)
+    fitted_with = weight if censoring is None else study.mass
+    model = CensoringModel(replace(study, rows=rows), censoring, fitted_with, codes)
     population = study.mass
     if weights._estimand == "att":
         population = restricted(study.pad(codes, -1) == 1, study.mass)
@@ -93,15 +95,16 @@ def doubly_robust(
         Arms(name=treatment.treatment, codes=codes, labels=treatment.levels, settings=settings),
         weight=weight,
         population=population,
-        curve=CensoringCurve(followed, censoring, codes),
+        curve=HorizonWeights(model),
         models_survival=len(fit.causes) == len(study.outcome.causes)
         and not isinstance(fit, RiskFit),
     )
-    risks.curve.warn_of_large(risks.curve.at_events.value[risks.events_by(times.max())])
+    inverse = risks.curve.at_events(times.max())
+    risks.curve.warn_of_large(inverse.value[risks.events_by(times.max())])
     notes = (
         f"Doubly robust risks, by {risks.group_name}. Outcome: {fit.definition.quantity.name}. "
         f"Treatment: {weights._description}.",
-        risks.curve.note,
+        model.note,
         *fit.study.notes(),
     )
     return Curves(risks_at(risks, times, notes))

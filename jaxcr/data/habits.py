@@ -5,7 +5,10 @@ import re
 
 _SPLINE = "Write ns(column, df=3), a natural cubic spline."
 FUNCTIONS = {
-    "strata": 'Pass strata="column" as a keyword.',
+    "strata": (
+        'In cox, fine_gray and the tests of groups, pass strata="column" as a keyword. Anywhere '
+        "else, as in censoring=, write C(column) for a term with an effect of each level."
+    ),
     "cluster": 'Pass cluster="column" as a keyword.',
     "frailty": 'There are no random effects. Pass cluster="column" as a keyword.',
     "factor": "Write C(column).",

@@ -11,11 +11,12 @@ from jaxcr.data.formula import evaluate, outcome_arguments, sides
 from jaxcr.data.types import Label
 from jaxcr.engine.sample import same_values
 from jaxcr.messages import listing, unknown
+from jaxcr.models.censoring.model import right_sides
 from jaxcr.models.fit import Fit
 from jaxcr.models.risk_model import columns_read
 from jaxcr.models.study.options import Options
 from jaxcr.models.study.study import Study, prepare
-from jaxcr.scoring.overlap import is_own_table
+from jaxcr.scoring.overlap import find_rows, is_own_table
 
 _CLUSTER = "(the fit's cluster)"
 _CENSORED, _OF_CAUSE, _COMPETING = range(3)
@@ -24,7 +25,8 @@ _CENSORED, _OF_CAUSE, _COMPETING = range(3)
 class Cohort(NamedTuple):
     study: Study
     has_cause: np.ndarray  # for the padded rows
-    own: list[Label]  # the models that were fitted to this very table
+    own: dict[Label, np.ndarray]  # for each fit to these rows, their positions in its table
+    unused: dict[Label, list[str]]  # keywords that other fits had, and the scores lack
 
 
 def read_cohort(
@@ -36,12 +38,23 @@ def read_cohort(
     cause: Label,
     censoring: str | None,
     options: Options,
+    refits: bool,
+    may_swap: bool,
 ) -> Cohort:
-    """`gaps` are columns, by name, that are NaN where an array of risks is."""
-    own = {name: fit.study for name, fit in fits.items() if is_own_table(fit.study, frame)}
+    """`gaps` are columns, by name, that are NaN where an array of risks is.
+
+    Rows that are equal to a fit `may_swap` if nothing else tells them apart.
+    """
+    own = {}
+    for name, fit in fits.items():
+        if refits or _lent(fit.study) or fit.study.rows.n_missing:
+            if (found := find_rows(fit.study, frame, may_swap)) is not None:
+                own[name] = found
+        elif is_own_table(fit.study, frame):  # it has nothing to lend, so spare the search
+            own[name] = np.arange(len(frame))
     left = _left_side(outcome, [fit.study for fit in fits.values()])
-    for each in own.values():
-        _refuse_incomplete(each)
+    for name, found in own.items():
+        _refuse_incomplete(fits[name].study, found)
     is_inherited = any(sides(fit.study.formula, "")[0] == left for fit in fits.values())
     roles = _roles(fits, cause) if is_inherited else {}
     censored = [label for label, role in roles.items() if role == _CENSORED]
@@ -54,13 +67,13 @@ def read_cohort(
     if infers_censored:
         options = replace(options, censored=censored)
     if own:
-        frame, options = _as_fitted(frame, list(own.values()), options)
+        frame, options = _as_fitted(frame, [(fits[k].study, x) for k, x in own.items()], options)
     study = prepare(
         f"{left} ~ 1",
         frame.assign(**gaps) if gaps else frame,
         options,
         columns=[*(x for fit in fits.values() for x in columns_read(fit)), *gaps],
-        right_sides=[] if censoring is None else [censoring],
+        right_sides=right_sides(censoring),
     )
     causes, labels = study.outcome.causes, [cause]
     if options.combine is None:
@@ -74,7 +87,19 @@ def read_cohort(
     if not codes:
         raise unknown("event in these rows of the cause", cause, causes)
     study = replace(study, formula=left)
-    return Cohort(study=study, has_cause=np.isin(study.event, codes), own=list(own))
+    unused = {
+        name: lacking
+        for name, fit in fits.items()
+        if (lacking := [x for x in _lent(fit.study) if getattr(options, x) is None])
+    }
+    return Cohort(study=study, has_cause=np.isin(study.event, codes), own=own, unused=unused)
+
+
+def _lent(study: Study) -> list[str]:
+    """The keywords that a fit lends to the scores of its own rows."""
+    rows = study.rows
+    given = {"weights": rows.weights, "counts": rows.counts, "cluster": study.clustered or None}
+    return [keyword for keyword, x in given.items() if x is not None]
 
 
 def _left_side(outcome: str | None, studies: list[Study]) -> str:
@@ -99,12 +124,12 @@ def _left_side(outcome: str | None, studies: list[Study]) -> str:
     return left
 
 
-def _refuse_incomplete(study: Study) -> None:
+def _refuse_incomplete(study: Study, found: np.ndarray) -> None:
     """Another `outcome=` would not make these rows fit to score."""
-    outcome = study.outcome
-    if outcome.entry is not None and outcome.entry.any():
+    outcome, is_scored = study.outcome, np.isin(study.rows.positions, found)
+    if outcome.entry is not None and outcome.entry[is_scored].any():
         raise _needs_exact_times("delayed entry or (start, stop] rows")
-    if outcome.event.max() > len(outcome.causes):
+    if outcome.event[is_scored].max() > len(outcome.causes):
         raise _needs_exact_times("events of unknown cause")
 
 
@@ -137,9 +162,9 @@ def _roles(fits: Mapping[Label, Fit], cause: Label) -> dict[Label, int]:
 
 
 def _as_fitted(
-    frame: pd.DataFrame, studies: list[Study], options: Options
+    frame: pd.DataFrame, own: list[tuple[Study, np.ndarray]], options: Options
 ) -> tuple[pd.DataFrame, Options]:
-    """The weights, counts, clusters and missing rows of fits to this table, unless overruled."""
+    """The weights, counts, clusters and missing rows of fits to these rows, unless overruled."""
 
     def agreed(keyword: str, columns: list[np.ndarray | None]) -> np.ndarray | None:
         """A column that is NaN in the rows that some fit left out."""
@@ -153,27 +178,32 @@ def _as_fitted(
             raise ValueError(f"The fits differ in {keyword}=. Give score the {keyword}= to use.")
         return np.where(is_shared, columns[0], np.nan)
 
-    def spread(values: np.ndarray | None, positions: np.ndarray) -> np.ndarray | None:
-        if values is None:
-            return None
-        column = np.full(len(frame), np.nan)
-        column[positions] = values
-        return column
+    def spread(keyword: str) -> list[np.ndarray | None]:
+        return [_in_rows_of(study, keyword, found) for study, found in own]
 
-    if options.weights is None:
-        weights = agreed("weights", [spread(x.rows.weights, x.rows.positions) for x in studies])
-        if weights is not None:
-            options = replace(options, weights=studies[0].estimated or np.nan_to_num(weights))
-    if options.counts is None:
-        counts = agreed("counts", [spread(x.sample.counts, x.sample.positions) for x in studies])
-        if counts is not None:
-            options = replace(options, counts=np.nan_to_num(counts))
-    if options.cluster is None:
-        units = [
-            spread(x.sample.units if x.clustered else None, x.sample.positions) for x in studies
-        ]
-        if (cluster := agreed("cluster", units)) is not None:
-            frame, options = frame.assign(**{_CLUSTER: cluster}), replace(options, cluster=_CLUSTER)
-    if any(study.rows.n_missing for study in studies):
+    if options.weights is None and (weights := agreed("weights", spread("weights"))) is not None:
+        # A model of the weights can be refitted only on the table that it was fitted to.
+        estimated = own[0][0].estimated if is_own_table(own[0][0], frame) else None
+        options = replace(options, weights=estimated or np.nan_to_num(weights))
+    if options.counts is None and (counts := agreed("counts", spread("counts"))) is not None:
+        options = replace(options, counts=np.nan_to_num(counts))
+    if options.cluster is None and (cluster := agreed("cluster", spread("cluster"))) is not None:
+        frame, options = frame.assign(**{_CLUSTER: cluster}), replace(options, cluster=_CLUSTER)
+    if any(study.rows.n_missing for study, _ in own):
         options = replace(options, missing="drop")
     return frame, options
+
+
+def _in_rows_of(study: Study, keyword: str, found: np.ndarray) -> np.ndarray | None:
+    """The fit's values of that keyword in the rows to score, and NaN in those that it left out."""
+    sample = study.sample
+    values, positions = {
+        "weights": (study.rows.weights, study.rows.positions),
+        "counts": (sample.counts, sample.positions),
+        "cluster": (sample.units if study.clustered else None, sample.positions),
+    }[keyword]
+    if values is None:
+        return None
+    column = np.full(sample.source.size + 1, np.nan)
+    column[positions] = values
+    return column[found]

@@ -12,8 +12,11 @@ from jaxcr.core.numerics import AnyArray, only, ratio
 from jaxcr.core.timeline import rank_through
 from jaxcr.engine.singly import PulledSingly
 from jaxcr.engine.stages import Computed, Stage
-from jaxcr.models.direct.horizon_weights import CensoringCurve
+from jaxcr.models.censoring.horizons import HorizonWeights
+from jaxcr.models.censoring.model import CensoringModel
+from jaxcr.models.censoring.reasons import Reason
 from jaxcr.models.study.study import Study
+from jaxcr.scoring.modelled_pairs import concordance_under
 from jaxcr.scoring.pairs import Ranking, share_in_order
 
 MEASURES = ("brier", "ipa", "auc", "concordance", "observed_expected")
@@ -35,6 +38,7 @@ class Horizon:
     has_cause: np.ndarray  # at any time
     inverse: Stage  # the censoring weights
     marginal: Stage  # those of Kaplan–Meier, which give the Aalen–Johansen estimate
+    modelled: list[Reason]  # the reasons for leaving whose models act before the horizon
     by_time: np.ndarray  # the places in order of time, in which most pairs stay within the cache
 
     @classmethod
@@ -42,15 +46,26 @@ class Horizon:
         cls, study: Study, has_cause: np.ndarray, times: np.ndarray, censoring: str | None
     ) -> list["Horizon"]:
         """A stage for each time, so that a score's derivative passes through its own alone."""
-        curves = [CensoringCurve(study, right) for right in dict.fromkeys([censoring, None])]
-        weights = ([curve.at_horizons(time[None]) for curve in curves] for time in times)
+        rights = dict.fromkeys([censoring, None])
+        curves = [HorizonWeights(CensoringModel(study, right, study.weight)) for right in rights]
+        weights = ([curve.at_horizon(time) for curve in curves] for time in times)
         # The last place is padding, and the pairs need it to stay last.
         by_time = np.append(np.argsort(study.line.exit[:-1]), len(has_cause) - 1).astype(np.int32)
         shared = partial(cls, study=study, has_cause=has_cause, by_time=by_time)
         return [
-            shared(time=time, inverse=own[0], marginal=own[-1])
+            shared(
+                time=time,
+                inverse=own[0],
+                marginal=own[-1],
+                modelled=curves[0].modelled_before(time),
+            )
             for time, own in zip(times, weights, strict=True)
         ]
+
+    @property
+    def parents(self) -> list[Stage]:
+        """All that the measures read."""
+        return [self.study.weight, self.inverse, self.marginal, *(x.stage for x in self.modelled)]
 
     @cached_property
     def is_case(self) -> np.ndarray:
@@ -81,15 +96,16 @@ class Horizon:
         order = self.by_time
         is_case = self.is_case[order]
         ranking = Ranking(risk[order], fold[order], is_case)
-        # Under a model, Wolbers's G(Tᵢ | zⱼ) differs for each pair, which would cost rows². A
-        # partner then has its weight at the horizon, which estimates the same quantity.
-        over_time = ranking.over_time(
-            self._turns[order], self._is_competing[order], self.inverse is self.marginal
-        )
+        turns = self._turns[order]
+        over_time = ranking.over_time(turns, self._is_competing[order])
+        if self.modelled:
+            concordance = concordance_under(self.modelled, order, turns, over_time, *parents)
+        else:
+            concordance = PulledSingly(share_in_order, (order, over_time), *parents)
         return [
             PulledSingly(_means, rows, *parents, self.marginal),
             PulledSingly(share_in_order, (order, ranking.against(~is_case)), *parents),
-            PulledSingly(share_in_order, (order, over_time), *parents),
+            concordance,
         ]
 
 

@@ -1,5 +1,7 @@
 """Whether a model is being scored on rows that it was fitted to."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +10,55 @@ from jaxcr.models.study.study import Study
 
 _MOSTLY_DISTINCT = 0.9
 _BEYOND_CHANCE = 0.5  # of the smaller table's rows
+
+
+def find_rows(study: Study, frame: pd.DataFrame, may_swap: bool) -> np.ndarray | None:
+    """Each row's position in the table that the study read, or None if these are other rows.
+
+    They may be in any order, and only some of them. One that the study left out may be at -1.
+    Rows are known by their labels and values, or else by their values. Unless they `may_swap`,
+    equal rows must then have had equal weights.
+    """
+    if is_own_table(study, frame):
+        return np.arange(len(frame))
+    table = study.rows.table
+    if not all(x in frame for x in table):
+        return None
+    pairs = [(known, column(frame, name)) for name, known in table.items()]
+    for keyword, name in study.named.items():
+        if name in frame:
+            pairs.append((pd.Series(getattr(study.rows, keyword)), column(frame, name)))
+    # The study may have read its dates from text.
+    pairs = [x for x in pairs if (x[0].dtype.kind == "M") == (x[1].dtype.kind == "M")]
+    if not pairs:
+        return None
+    ours, theirs = (_hashes(columns) for columns in zip(*pairs, strict=True))
+    by_value = _paired(ours, theirs)
+    row = _paired(_labelled(ours, table.index), _labelled(theirs, frame.index))
+    n_found = int((by_value >= 0).sum())
+    is_whole = n_found == len(table)
+    if len(frame) - n_found > study.sample.source.size - len(table):
+        return None
+    if not (is_whole or n_found > _BEYOND_CHANCE * len(frame)):
+        return None
+    if (row >= 0).sum() < n_found:
+        if not is_whole and ours.nunique() < _MOSTLY_DISTINCT * len(ours):
+            return None
+        if not (may_swap and is_whole) and _equal_rows_differ(study, ours):
+            return None
+        row = by_value
+    return np.where(row < 0, -1, study.rows.positions[row])
+
+
+def _paired(ours: pd.Series, theirs: pd.Series) -> np.ndarray:
+    """For each of theirs, the place of the same among ours, or -1. None is used twice."""
+    keys = (_labelled(x, pd.Index(x.groupby(x.to_numpy()).cumcount())) for x in (ours, theirs))
+    return pd.Index(next(keys)).get_indexer(next(keys))
+
+
+def _equal_rows_differ(study: Study, hashes: pd.Series) -> bool:
+    given = (x for x in (study.rows.weights, study.rows.counts) if x is not None)
+    return any(pd.Series(x).groupby(hashes.to_numpy()).nunique().max() > 1 for x in given)
 
 
 def is_own_table(study: Study, frame: pd.DataFrame) -> bool:
@@ -38,20 +89,25 @@ def share_seen(fitted: Study, scored: Study) -> float:
     """
     tables = (fitted.rows.table, scored.rows.table)
     names = [x for x in tables[0] if x in tables[1]]
-    ours, theirs = (_hashes(x, y[names]) for x, y in zip((fitted, scored), tables, strict=True))
+    ours, theirs = (
+        _hashes([pd.Series(x.outcome.time), *(x.rows.table[name] for name in names)])
+        for x in (fitted, scored)
+    )
     if len(ours) == len(theirs) and ours.sum() == theirs.sum():
         return 1.0
     if ours.nunique() < _MOSTLY_DISTINCT * len(ours):
-        ours, theirs = (
-            pd.util.hash_pandas_object(x.set_axis(y.index))
-            for x, y in zip((ours, theirs), tables, strict=True)
-        )
+        ours, theirs = _labelled(ours, tables[0].index), _labelled(theirs, tables[1].index)
     is_seen = theirs.isin(ours)
     is_chance = theirs[is_seen].nunique() < _BEYOND_CHANCE * min(ours.nunique(), theirs.nunique())
     return 0.0 if is_chance else float(is_seen.mean())
 
 
-def _hashes(study: Study, table: pd.DataFrame) -> pd.Series:
-    columns = [x.astype(float) if x.dtype.kind in "biuf" else x for _, x in table.items()]
-    values = dict(enumerate([study.outcome.time, *(x.array for x in columns)]))
+def _hashes(columns: Iterable[pd.Series]) -> pd.Series:
+    values = dict(
+        enumerate((x.astype(float) if x.dtype.kind in "biuf" else x).array for x in columns)
+    )
     return pd.util.hash_pandas_object(pd.DataFrame(values, copy=False), index=False)
+
+
+def _labelled(hashes: pd.Series, labels: pd.Index) -> pd.Series:
+    return pd.util.hash_pandas_object(hashes.set_axis(labels))

@@ -122,22 +122,16 @@ class Ranking:
         block = Pairs(partners=partners, cases=self.cases, bounds=bounds)
         return (self._stacked([block], len(partners), 1),)
 
-    def over_time(
-        self,
-        turn: np.ndarray,
-        is_competing: np.ndarray,
-        second_weights: bool,
-    ) -> tuple[Pairs, ...]:
+    def over_time(self, turn: np.ndarray, is_competing: np.ndarray) -> tuple[Pairs, ...]:
         """Every case with the rows of a later turn, and with the competing rows of an earlier one.
 
         This is a radix sort of the turns from their highest bit. A case meets a partner at the one
         bit where the two first differ, so it needs one range for each bit.
         """
-        later = np.int32(self.capacity * second_weights)
-        is_last = turn == turn.max()  # often most rows, which need no sorting
+        later, n_bits = np.int32(self.capacity), bits_of(turn)
+        is_last = turn > _last_case(turn)  # often most rows, which need no sorting
         last, bounds = self._among(is_last)
         first = Pairs(partners=last + later, cases=self.cases + later, bounds=bounds)
-        n_bits = max(int(turn.max()) - 1, 1).bit_length()
         blocks = self._by_bit(n_bits, turn, ~is_last, is_competing, later)
         count = max(_FEWEST_BLOCKS, n_bits + -n_bits % _BLOCKS_A_STEP)
         n_others = len(self.rows) - len(last)
@@ -189,6 +183,16 @@ class Ranking:
             partners[k, 1 : sizes[0]] = block.partners
             cases[k, : sizes[1]], bounds[k, :, : sizes[1]] = block.cases, block.bounds
         return Pairs(partners=partners, cases=cases, bounds=bounds)
+
+
+def bits_of(turn: np.ndarray) -> int:
+    """How many blocks `over_time` fills in its second stack, from the highest bit to the lowest."""
+    return max(_last_case(turn), 1).bit_length()
+
+
+def _last_case(turn: np.ndarray) -> int:
+    """Cases have the odd turns."""
+    return (int(turn.max()) - 1) | 1
 
 
 def _counts_before(mask: np.ndarray) -> np.ndarray:

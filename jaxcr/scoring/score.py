@@ -61,12 +61,14 @@ def score(
     - `observed_expected` is the mean of w·Y over the mean risk.
 
     Errors and replicates allow for the sampling of the scored rows and for the estimation of G.
-    They hold the predicted risks fixed. A fit that is scored on its own table lends its weights,
-    counts, clusters and dropped rows, and any fit its outcome's labels, unless they are given here.
+    They hold the predicted risks fixed. A fit that is scored on its own rows, in any order, lends
+    its weights, counts, clusters and dropped rows, and any fit its outcome's labels, unless they
+    are given here.
 
     Args:
         models: A fit, or a dict of names to fits or to arrays of risks. An array has a row for each
-            row of `data` and a column for each time. A pandas object is matched by its index.
+            row of `data` and a column for each time. A pandas object is matched by its index,
+            and columns that are labelled with times by those.
         data: The rows to score: new ones, or the fits' own.
         times: A horizon or several, within follow-up.
         cause: The cause whose risk is predicted.
@@ -98,12 +100,12 @@ def score(
     """
     refuse_keywords(score, refused)
     frame, times = as_frame(data), read_times(times)
-    _check_request(times, cause, censoring, folds, optimism, seed)
+    _check_request(times, cause, folds, optimism, seed)
     named = dict(models) if isinstance(models, Mapping) else {"model": models}
     if not named:
         raise ValueError("models is empty. Pass a fit, or a dict of names to fits or risks.")
     fits = {name: x for name, x in named.items() if isinstance(x, Fit)}
-    arrays = {k: read_risks(k, x, frame, len(times)) for k, x in named.items() if k not in fits}
+    arrays = {k: read_risks(k, x, frame, times) for k, x in named.items() if k not in fits}
     options = Options(
         censored=censored,
         combine=combine,
@@ -114,7 +116,15 @@ def score(
     )
     gaps = {f"the risks of {k}": x.sum(1) for k, x in arrays.items() if np.isnan(x).any()}
     cohort = read_cohort(
-        frame, fits, gaps, outcome=outcome, cause=cause, censoring=censoring, options=options
+        frame,
+        fits,
+        gaps,
+        outcome=outcome,
+        cause=cause,
+        censoring=censoring,
+        options=options,
+        refits=folds is not None or optimism is not None,
+        may_swap=len(named) == 1 and censoring is None and not isinstance(folds, str),
     )
     study = cohort.study
     _check_followed(study, times)
@@ -127,8 +137,8 @@ def score(
     risks = {name: x[study.rows.positions] for name, x in arrays.items()}
     fold, excess = np.zeros(len(study.places), int), dict[Label, np.ndarray]()
     if folds is not None:
-        validation.check_refittable(rules, cohort, "folds")
-        held_out, fold, notes = validation.out_of_fold(rules, study, frame, folds, seed)
+        refittable = validation.refittable(rules, cohort, "folds")
+        held_out, fold, notes = validation.out_of_fold(refittable, study, frame, folds, seed)
         risks |= held_out
         kind = curves_kind = "Cross-validated"
     else:
@@ -136,10 +146,10 @@ def score(
         kind, notes = _provenance(fits, cohort, len(named))
         curves_kind = kind
     if optimism is not None:
-        validation.check_refittable(rules, cohort, "optimism")
+        refittable = validation.refittable(rules, cohort, "optimism")
         kind, (excess, notes) = (
             "Optimism-corrected",
-            validation.optimism_of(rules, horizons, optimism, seed),
+            validation.optimism_of(refittable, horizons, optimism, seed),
         )
     if arrays and (folds or optimism):
         notes.append(f"The risks of {listing(arrays)} are scored as given, with no refit.")
@@ -170,7 +180,6 @@ def score(
 def _check_request(
     times: np.ndarray,
     cause: Label,
-    censoring: str | None,
     folds: int | str | None,
     optimism: int | None,
     seed: int,
@@ -179,10 +188,6 @@ def _check_request(
         raise ValueError(f"cause must be the label of one cause, not {cause!r}.")
     if len(np.unique(times)) < len(times):
         raise ValueError("times holds a time twice. Give each horizon once.")
-    if censoring is not None and not isinstance(censoring, str):
-        raise ValueError(
-            'censoring must be a right side such as "age + sex". censored= names the label.'
-        )
     if folds is not None and optimism is not None:
         raise ValueError("folds= and optimism= are two cures for one bias. Choose one of them.")
     if optimism is not None:
@@ -225,7 +230,15 @@ def _provenance(fits: Mapping[Label, Fit], cohort: Cohort, n_models: int) -> tup
             f"Apparent for {listing(apparent)}: the same rows fitted the model and judge it, which "
             "flatters it. Use folds=, optimism= or new data."
         )
-    return "Apparent" if len(apparent) == n_models else "Partly apparent" if notes else "", notes
+    kind = "Apparent" if len(apparent) == n_models else "Partly apparent" if notes else ""
+    for name, keywords in cohort.unused.items():
+        notes.append(
+            f"{name!r} was fitted with {' and '.join(x + '=' for x in keywords)}, which these "
+            "scores lack. If these rows need the same, pass that to score too."
+        )
+        if seen[name]:
+            warn(notes[-1])
+    return kind, notes
 
 
 def _every_score(

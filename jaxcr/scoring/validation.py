@@ -29,45 +29,63 @@ class OutOfFold(NamedTuple):
     notes: list[str]
 
 
-def check_refittable(models: Mapping[Label, RiskModel], cohort: Cohort, keyword: str) -> None:
+class Refittable(NamedTuple):
+    rule: RiskModel
+    order: np.ndarray  # for each of the fit's rows, its place among the scored ones
+
+    def refit(self, mass: np.ndarray) -> Replicates:
+        """For masses of the scored rows."""
+        own = mass.copy()
+        own[:, : len(self.order)] = mass[:, self.order]
+        return self.rule.refit(own)
+
+
+def refittable(
+    models: Mapping[Label, RiskModel], cohort: Cohort, keyword: str
+) -> dict[Label, Refittable]:
     """One vector of weights must mean the same to the scores and to every fit."""
     if not models:
         raise ValueError(
             f"{keyword}= refits the models, and an array of risks cannot be refitted. Pass a fit, "
             "or make the array from held-out predictions."
         )
-    sample = cohort.study.sample
+    sample, found = cohort.study.sample, {}
     for name, model in models.items():
         own = model.fit.study.sample
-        if name not in cohort.own:
+        if len(cohort.own.get(name, ())) < len(model.fit.study.places):
             raise ValueError(
                 f"{keyword}= refits {name!r} to parts of its own data, but this table is another. "
                 f"Pass the table that it was fitted to, or leave out {keyword}= for new data."
             )
         if not model.fit.converged:
             raise ValueError(f"{name!r} did not converge, so nor would its refits. Mend it first.")
-        if not (
-            same_values(own.positions, sample.positions) and same_values(own.counts, sample.counts)
-        ):
+        order = np.argsort(positions := cohort.own[name][sample.positions])
+        counts = None if sample.counts is None else sample.counts[order]
+        if not (same_values(own.positions, positions[order]) and same_values(own.counts, counts)):
             raise ValueError(
                 f"{keyword}= needs the models and the scores to have the same rows and counts, but "
                 f"{name!r} has others. Drop incomplete rows from the table, and then fit them all."
             )
-        if own.is_split_by(sample.unit_of_row):
+        if own.is_split_by(sample.unit_of_row[order]):
             raise ValueError(
                 f"cluster= splits the clusters of {name!r}, which {keyword}= must keep whole. "
                 "Leave it out, to use those of the fit."
             )
+        found[name] = Refittable(model, order)
+    return found
 
 
 def out_of_fold(
-    models: Mapping[Label, RiskModel],
+    models: Mapping[Label, Refittable],
     study: Study,
     frame: pd.DataFrame,
     folds: int | str,
     seed: int,
 ) -> OutOfFold:
     fold, names, how = _read_folds(study.sample, frame, folds, seed)
+    if study.sample.units is None and not isinstance(folds, str):
+        # A seed deals the rows in the fit's order, so that sorting the table changes no fold.
+        fold = fold[np.argsort(next(iter(models.values())).order)]
     check_fits(
         32 * len(names) * study.sample.capacity, f"{len(names):,} folds", "Ask for fewer folds."
     )
@@ -75,7 +93,7 @@ def out_of_fold(
     risks, troubles, is_lost = {}, [], np.zeros(len(names), bool)
     for name, model in models.items():
         refits = model.refit(mass)
-        risks[name] = model.risks_by_fold(refits.values, fold)
+        risks[name] = model.rule.risks_by_fold(refits.values, fold)
         failed = np.bincount(fold, np.isnan(risks[name]).any(1), len(names)) > 0
         if failed.any():
             which = listing(x for x, lost in zip(names, failed, strict=True) if lost)
@@ -123,28 +141,28 @@ def _read_folds(
 
 
 def optimism_of(
-    models: Mapping[Label, RiskModel], horizons: list[Horizon], count: int, seed: int
+    models: Mapping[Label, Refittable], horizons: list[Horizon], count: int, seed: int
 ) -> tuple[dict[Label, np.ndarray], list[str]]:
     """Harrell's: the mean of a refit's scores on its resample less those on the data.
 
     Each model's is (times, measures), with the measures as computed.
     """
     study = horizons[0].study
-    stages = (x for each in horizons for x in (each.inverse, each.marginal))
-    weights = list(dict.fromkeys([study.weight, *stages]))
+    weights = list(dict.fromkeys(x for each in horizons for x in each.parents))
+    ends = np.cumsum([len(x.value) for x in weights[:-1]])
     gaps = {name: np.full((count, len(horizons), len(AS_COMPUTED)), np.nan) for name in models}
     reasons: dict[Label, str] = {}
     for first in range(0, count, _RESAMPLES_AT_ONCE):
         numbers = range(first, min(first + _RESAMPLES_AT_ONCE, count))
         mass, _ = study.sample.draw(seed, numbers, "multinomial")
-        drawn = refit(join(*weights), mass).values.reshape(len(mass), len(weights), -1)
+        drawn = refit(join(*weights), mass).values
         for name, model in models.items():
             refits = model.refit(mass)
             for b, state, own in zip(numbers, refits.values, drawn, strict=True):
-                if np.isnan(risks := model.risks_from(state)).any():
+                if np.isnan(risks := model.rule.risks_from(state)).any():
                     reasons.setdefault(name, _why(refits))
                     continue
-                inputs = dict(zip(weights, own, strict=True))
+                inputs = dict(zip(weights, np.split(own, ends), strict=True))
                 gaps[name][b] = [_gap(x, risks[:, k], inputs) for k, x in enumerate(horizons)]
     notes = [f"Corrected for optimism, from {count:,} bootstrap refits, seed {seed}."]
     lost = {name: np.isnan(x[:, :, 0]).any(1) for name, x in gaps.items()}

@@ -11,7 +11,7 @@ import jaxcr
 from jaxcr.core import skeleton
 from jaxcr.engine import fallback, replication
 from jaxcr.engine.stages import lineage
-from jaxcr.models.curves import censoring_weights
+from jaxcr.models.censoring import weighted_counts
 from jaxcr.models.hazards import routes, row_curves
 from tests.support import close
 
@@ -109,13 +109,13 @@ def test_censoring_weights_on_wide_predictors_and_four_causes(monkeypatch):
 
     quick = risks()
     with monkeypatch.context() as patch:
-        patch.setattr(censoring_weights, "_LITTLE_WORK", math.inf)
+        patch.setattr(weighted_counts, "_LITTLE_WORK", math.inf)
         direct = risks()
     agree(quick, direct)
 
     # Sixteen terms are too few, and the check must say so.
-    monkeypatch.setattr(censoring_weights, "_TERMS", np.array([16]))
-    monkeypatch.setattr(censoring_weights, "_ROOM", (0, 0))
+    monkeypatch.setattr(weighted_counts, "_TERMS", np.array([16]))
+    monkeypatch.setattr(weighted_counts, "_ROOM", (0, 0))
     assert not is_quick(risks())
 
 

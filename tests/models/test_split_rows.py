@@ -9,7 +9,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxcr
-from tests.support import NEW, REFERENCE, close, direct_loglik, same_tables
+from tests.support import NEW, REFERENCE, close, direct_loglik, grouped_times, same_tables
 
 # So few that the split rows share the compiled programs of the whole ones.
 COHORT = pd.read_csv(REFERENCE / "cohort.csv").head(130).assign(id=range(130), zero=0)
@@ -111,6 +111,74 @@ def test_what_changes_within_a_subject_is_refused_where_risks_need_one_value():
             call()
 
 
+def test_curves_take_weights_that_change():
+    parts = split(COHORT, [6]).assign(w=lambda x: x["w"] + x["start"] / 3)
+    by_id, by_cluster = ({"weights": "w", link: "id"} for link in ("id", "cluster"))
+    same_tables(
+        *(jaxcr.cuminc(LEFT + "a", parts, **x).at(TIMES).tidy() for x in (by_id, by_cluster))
+    )
+    same_tables(*(jaxcr.gray_test(LEFT + "a", parts, cause=1, **x) for x in (by_id, by_cluster)))
+    survival = 1.0
+    for t in range(1, 13):
+        now = parts[(parts["start"] < t) & (t <= parts["months"])]
+        survival *= np.average((now["months"] > t) | (now["event"] == 0), weights=now["w"])
+    found = jaxcr.cuminc(LEFT + "1", parts, **by_id).survival(12).estimate
+    close(found, survival, 1e-12)
+
+
+@pytest.mark.parametrize("link", ["id", "cluster"])
+def test_follow_up_past_an_event_gives_hazards_and_no_risks(link):
+    first = COHORT.assign(start=0)
+    later = first[first["event"] == 1].assign(start=lambda x: x["months"], event=2)
+    rows = pd.concat([first, later.assign(months=later["months"] + 3)], ignore_index=True)
+    fit = jaxcr.cox(LEFT + "x + a", rows, **{link: "id"})
+    assert (fit.predict(NEW, 6, "cumulative_hazard").estimate > 0).all()
+    for call in (
+        *(lambda k=k: fit.predict(NEW, 6, k) for k in ("cif", "survival", "conditional")),
+        lambda: jaxcr.score(
+            fit, COHORT[:50].assign(x=0.0), 6, cause=1, outcome="Surv(months, event)"
+        ),
+        lambda: jaxcr.cuminc(LEFT + "a", rows, **{link: "id"}),
+    ):
+        with pytest.raises(
+            ValueError, match=r"goes on after a subject's event.*drop the later rows"
+        ):
+            call()
+    mended = jaxcr.cox(LEFT + "x + a", rows[rows["start"] == 0], **{link: "id"})
+    whole = jaxcr.cox("Surv(months, event) ~ x + a", COHORT)
+    close(mended.predict(NEW, 6).estimate, whole.predict(NEW, 6).estimate, 1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "risks",
+    [
+        lambda rows: jaxcr.cuminc(LEFT + "1", rows).at(56),
+        lambda rows: jaxcr.cox(LEFT + "x + a", rows).predict(NEW, 56),
+        lambda rows: jaxcr.cox(LEFT + "x + a", rows).standardize("a", 56),
+        lambda rows: jaxcr.fine_gray(LEFT + "x + a", rows, cause=1).predict(NEW, 56),
+    ],
+)
+def test_risks_name_their_origin_and_warn_if_few_were_there(risks):
+    rows = COHORT.assign(start=50, months=COHORT["months"] + 50)
+    expected = risks(rows)
+    assert "Risks run from time 50," in str(expected)
+    rows.loc[:2, "start"] = 20
+    with pytest.warns(UserWarning, match="between time 20 and 50.*For risks from time 50, drop"):
+        assert "Risks run from time 20," in str(risks(rows))
+    mended = rows[rows["months"] > 50].assign(start=rows["start"].clip(lower=50))
+    close(risks(mended).estimate, expected.estimate, 0)
+
+
+def test_the_advice_to_a_fit_of_one_cause_runs():
+    one, every = (jaxcr.cox("Surv(months, event) ~ x + a", COHORT, cause=x) for x in (1, None))
+    with pytest.raises(ValueError, match=r'without cause=.*only predict\(..., kind="conditional"'):
+        one.standardize("a", 6)
+    assert every.standardize("a", 6).estimate.notna().all()
+    expected = every.predict(NEW, 6, kind="conditional").estimate.xs(1, level="cause")
+    close(one.predict(NEW, 6, kind="conditional").estimate, expected, 1e-9)
+
+
 def test_fine_gray_weights_where_entries_tie_with_exits(cohort):
     entry, time, event = (cohort[x].to_numpy() for x in ("entry_months", "months", "event"))
 
@@ -133,16 +201,16 @@ def test_censoring_weights_follow_covariates_that_change():
     rows["lost"] = (rows["event"] == 0) & (
         rows["months"] == rows.groupby("id")["months"].transform("max")
     )
-    model = jaxcr.cox("Surv(start, months, lost) ~ z", rows, ties="breslow")
-    risk, survival, incidence = np.exp(model.coef.iloc[0] * rows["z"]), 1.0, 0.0
+    time, left, failed = (x.to_numpy() for x in (rows["months"], rows["lost"], rows["event"] > 0))
+    risk, steps = grouped_times(rows[["z"]], time, left, failed, entry=rows["start"].to_numpy())
+    survival, incidence = 1.0, 0.0
     spent = pd.Series(0.0, COHORT["id"])
     for month in range(1, 13):
         now = rows[(rows["start"] < month) & (month <= rows["months"])]
         weight, ends = np.exp(spent[now["id"]].to_numpy()), now["months"] == month
         incidence += survival * np.average(ends & (now["event"] == 1), weights=weight)
         survival *= 1 - np.average(ends & (now["event"] > 0), weights=weight)
-        own = risk[now.index].to_numpy()
-        spent[now["id"]] += own * (ends & now["lost"]).sum() / own.sum()
+        spent[now["id"]] += risk[now.index] * steps.get(month, 0)
     curves = jaxcr.cuminc(LEFT + "1", rows, censoring="z", id="id")
     close(curves.at(12).estimate.iloc[0], incidence, 1e-10)
 

@@ -175,10 +175,15 @@ out$iptw <- cases(expand.grid(estimand = names(weights), stringsAsFactors = FALS
 three <- nnet::multinom(g ~ x + z, d, trace = FALSE, reltol = 1e-16, abstol = 1e-16)
 out$multinomial <- by_row(fitted(three)[rows, ])
 
-# Censoring weights the long way: a row for each month, weighted by 1/G(t- | z).
-censoring <- coxph(Surv(months, event == 0) ~ x + z, d, ties = "breslow", control = exact)
-baseline <- basehaz(censoring, centered = FALSE)
-d$risk <- exp(as.matrix(d[c("x", "z")]) %*% coef(censoring))[, 1]
+# Censoring weights the long way: a row for each month, weighted by 1/G(t- | z). The model of grouped
+# times is a binary regression on those months, of the rows that had no event in them.
+waits <- d[rep(seq_len(nrow(d)), d$months - (d$event > 0)), ]
+waits$month <- sequence(d$months - (d$event > 0))
+waits$left <- waits$month == waits$months
+waits <- waits[ave(waits$left, waits$month, FUN = function(x) any(x) && !all(x)), ]
+censoring <- coef(glm(left ~ 0 + x + z + factor(month), binomial("cloglog"), waits, control = list(epsilon = 1e-15, maxit = 200)))
+baseline <- list(time = sort(unique(waits$month)), hazard = cumsum(exp(censoring[-(1:2)])))
+d$risk <- exp(as.matrix(d[c("x", "z")]) %*% censoring[1:2])[, 1]
 d$treatment_weight <- weights$ate
 long <- survSplit(Surv(months, factor(event)) ~ a + risk + treatment_weight + row, d, cut = 1:max(d$months), event = "state")
 long$w <- long$treatment_weight * exp(c(0, baseline$hazard)[1 + findInterval(long$months - 0.5, baseline$time)] * long$risk)

@@ -13,7 +13,10 @@ scored <- function(formula, ...) {
   list(brier = s$Brier$score[model != "Null model"], auc = s$AUC$score,
        brier_contrast = s$Brier$contrasts[reference == "full"], auc_contrast = s$AUC$contrasts)
 }
+concordance <- pec::cindex(list(risks$full), Hist(time, event) ~ x + z, d, eval.times = times, cause = 1,
+                           cens.model = "cox", verbose = FALSE)$AppCindex[[1]]
 write_json(
-  list(km = scored(Hist(time, event) ~ 1), cox = scored(Hist(time, event) ~ x + a, cens.model = "cox")),
+  list(km = scored(Hist(time, event) ~ 1), cox = scored(Hist(time, event) ~ x + a, cens.model = "cox"),
+       concordance = concordance),
   "scores.json", digits = 12, dataframe = "columns"
 )

@@ -37,3 +37,13 @@ def direct_scores(risk, time, event, horizon, weight=None, fold=None, cause=1):
             observed / np.average(risk, weights=weight),
         ]
     )
+
+
+def direct_concordance(risk, time, event, horizon, relative, steps, weight):
+    """Wolbers's, of cause 1, with G(t | row) = exp(−relative·Σ steps)."""
+    before = np.array([sum(x for u, x in steps.items() if u < t) for t in time])
+    inverse = np.exp(before * relative)
+    later = (time > time[:, None]) | ((time == time[:, None]) & (event == 0))
+    partners = np.where(later, np.exp(np.outer(before, relative) * later), (event > 1) * inverse)
+    pairs = np.outer(((event == 1) & (time <= horizon)) * inverse * weight, weight) * partners
+    return (pairs * (1 + np.sign(risk[:, None] - risk)) / 2).sum() / pairs.sum()

@@ -9,8 +9,15 @@ import pytest
 from scipy.special import expit
 
 import jaxcr
-from tests.scoring.direct import direct_scores, direct_weights
-from tests.support import REFERENCE, close, errors_by_differences, repeated, same_tables
+from tests.scoring.direct import direct_concordance, direct_scores, direct_weights
+from tests.support import (
+    REFERENCE,
+    close,
+    errors_by_differences,
+    grouped_times,
+    repeated,
+    same_tables,
+)
 
 SCORES = json.loads((REFERENCE / "scores.json").read_text())
 TIMES = np.array([0.3, 1, 2])
@@ -52,6 +59,82 @@ def test_against_all_pairs(cohort, time, horizon):
         scores = jaxcr.score(risk, cohort, horizon, cause=2, outcome=outcome, weights="w")
         direct = direct_scores(risk, cohort[time], cohort["event"], horizon, cohort["w"], cause=2)
         close(scores.estimate, direct, 1e-12)
+
+
+def test_the_concordance_under_a_model_is_pecs(cohort):
+    risk = two_models(cohort)["full"]
+    scores = jaxcr.score(risk, cohort, TIMES, cause=1, outcome=OUTCOME, censoring="x + z")
+    close(scores.estimate["model", "concordance"], SCORES["concordance"])
+
+
+def test_the_concordance_under_a_model_weights_each_pair(cohort):
+    time, event, site = cohort["months"].to_numpy(), cohort["event"].to_numpy(), cohort["pair"] % 4
+
+    def direct(w):
+        model = grouped_times(cohort[["x", "z"]], time, event == 0, event > 0, weights=w)
+        risk = expit(cohort["x"]).round(1).to_numpy()
+        return [direct_concordance(risk, time, event, 12, *model, w)]
+
+    found = of_tied(cohort.assign(site=site), censoring="x + z", weights="w", cluster="site")
+    found = found.tidy().set_index("measure").loc["concordance"]
+    close(found["estimate"], direct(cohort["w"].to_numpy()), 1e-8)
+    close(found["std_error"], errors_by_differences(direct, cohort["w"], site), 1e-7)
+
+
+def test_cases_at_the_last_time_of_all_are_not_paired_with_each_other(cohort):
+    late = cohort["months"] >= 6
+    data = cohort.assign(months=cohort["months"].clip(upper=6), event=cohort["event"].mask(late, 1))
+    direct = direct_scores(expit(data["x"]).round(1), data["months"], data["event"], 6)
+    close(of_tied(data, 6).estimate, direct, 1e-12)
+
+
+def test_columns_of_risks_are_paired_with_times_by_their_labels(cohort):
+    def scores(risks, times=TIMES[::-1]):
+        return jaxcr.score(risks, cohort, times, cause=1, outcome=OUTCOME).estimate
+
+    risks = pd.DataFrame(two_models(cohort)["full"], columns=pd.Index(TIMES, name="time"))
+    expected, turned = scores(risks.to_numpy()[:, ::-1]), risks.iloc[:, ::-1]
+    for given in (
+        risks,
+        risks.rename(columns=str),
+        pd.concat({"estimate": risks}, axis=1),
+        turned.set_axis(["late", "middle", "early"], axis=1),
+        pd.DataFrame(turned.to_numpy()),
+    ):
+        close(scores(given), expected, 0)
+    close(scores(risks, 1), scores(risks[1], 1), 0)
+    for given, times in (
+        (risks, [0.3, 1, 1.5]),
+        (risks[1], 2),
+        (pd.concat([risks] * 2, axis=1), 1),
+    ):
+        with pytest.raises(ValueError, match="labelled with the times"):
+            scores(given, times)
+
+
+@pytest.mark.parametrize("keyword", ["weights", "counts", "cluster"])
+def test_a_fit_knows_its_rows_in_any_order(cohort, keyword):
+    """Many of these rows are alike in all that the model reads."""
+    column = {"weights": "w", "counts": "k", "cluster": "pair"}[keyword]
+    given = {keyword: column}
+    fit = jaxcr.cox("Surv(months, event) ~ a", cohort, **given)
+    shuffled, some = cohort.sort_values("z"), cohort.assign(z=cohort["z"].clip(0)).query("z > 0")
+    for rows in (shuffled, shuffled.reset_index(drop=True), some):
+        found, expected = (jaxcr.score(fit, rows, 6, cause=1, **x).tidy() for x in ({}, given))
+        same_tables(found, expected)
+    for folds in {"weights": ["centre", 3], "counts": ["centre"], "cluster": [3]}[keyword]:
+        tables = (jaxcr.score(fit, x, 6, cause=1, folds=folds).tidy() for x in (shuffled, cohort))
+        same_tables(*tables, 1e-6)
+
+
+def test_a_fit_says_when_it_cannot_lend_its_weights(cohort):
+    fit = jaxcr.cox("Surv(months, event) ~ a", cohort, weights=cohort["w"].to_numpy())
+    bare = cohort.sort_values("z", ignore_index=True)
+    expected = jaxcr.score(fit, cohort, 6, cause=1).tidy()
+    same_tables(jaxcr.score(fit, bare, 6, cause=1).tidy(), expected)
+    with pytest.warns(UserWarning, match="fitted with weights=, which these scores lack"):
+        jaxcr.score({"fit": fit, "rule": bare["w"] / 9}, bare, 6, cause=1)
+    same_tables(jaxcr.score(fit, bare, 6, cause=1, weights="w").tidy(), expected)
 
 
 def test_the_order_of_the_rows_changes_nothing(cohort):

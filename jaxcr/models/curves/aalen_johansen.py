@@ -18,13 +18,16 @@ from jaxcr.data.groups import read_groups
 from jaxcr.data.types import Censored, Columns, Combine, PerRow, Table
 from jaxcr.engine.kernels import Resident, evaluate
 from jaxcr.engine.shapes import once_capacity
-from jaxcr.engine.stages import Computed, Linear, Stage, pick
+from jaxcr.engine.stages import Computed, Linear, Stage, pick, selection
 from jaxcr.engine.variance import estimated_weight_terms
 from jaxcr.messages import check_choice
-from jaxcr.models.curves import censoring_weights
+from jaxcr.models.censoring import weighted_counts
+from jaxcr.models.censoring.model import CensoringModel, right_sides
+from jaxcr.models.censoring.reasons import Reason
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import CurveDefinition, Risks, Values
 from jaxcr.models.study.options import Options, Weights, refuse_keywords
+from jaxcr.models.study.origin import origin_notes
 from jaxcr.models.study.requests import check_result_size, is_past
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.results.labels import label_array
@@ -64,6 +67,7 @@ def cuminc(
         variance: `"influence"`, as in R's survfit, or `"aalen"`, as in cmprsk.
         censoring: A right side such as `"age + cd4"`. Each row is then weighted by the inverse of
             its chance of being uncensored, from a Cox model. With `id`, these columns may change.
+            With `conditional`, each competing cause is weighted for too, by a model of these terms.
         id: The column that names the subject, where follow-up is split into several rows.
         censored: The event's label or labels that mean censored, if not the usual ones.
         combine: Causes to merge, such as `{"any": [1, 2]}`.
@@ -86,7 +90,7 @@ def cuminc(
     check_choice("variance", variance, _VARIANCES)
     if not isinstance(conditional, bool | np.bool_):
         raise ValueError(f"conditional must be True or False, not {conditional!r}.")
-    sides = [] if censoring is None else [censoring]
+    sides = right_sides(censoring)
     options = Options(
         censored=censored,
         combine=combine,
@@ -103,12 +107,13 @@ def cuminc(
             'censoring, use variance="influence".'
         )
     if id is not None:
-        study.check_one_history("cuminc", columns_read(factors(study.right), study.covariates))
+        columns = columns_read(factors(study.right), study.covariates)
+        study.check_one_history("cuminc", columns, weights_may_change=True)
+    study.refuse_rows_past_events("cuminc")
     risks = _AalenJohansen(study, bool(conditional), variance, censoring)
     labels, cells = risks.every_step()
     stage, variances = risks.values(cells)
-    weighting = (f"Censoring weights from a Cox model of {x}." for x in sides)
-    notes = (*study.notes(), *weighting, _VARIANCES[variance])
+    notes = (*study.notes(), *risks.notes, _VARIANCES[variance])
     return Curves(
         CurveDefinition(
             labels=labels,
@@ -123,7 +128,10 @@ def cuminc(
 
 
 class _AalenJohansen(Risks):
-    """One stage holds each cause's curve and then survival, on the event times of every group."""
+    """A stage holds each cause's curve and then survival, on the event times of every group.
+
+    Under censoring weights there is such a stage for each set of reasons that some value rests on.
+    """
 
     stepwise = True
 
@@ -149,16 +157,17 @@ class _AalenJohansen(Risks):
         self.sets = risk.index_rows(study.line, study.event, strata, self.grid)
         self.ends, self.anyone_left = study.follow_up_ends(self.codes)
 
-        model = None if censoring is None else censoring_weights.fit(study, censoring, self.grid)
-        function = _Curves(len(self.causes), conditional)
-        self.stage: Stage
-        if model is None:
-            self.stage = Computed(function, (self.sets, None), study.weight)
-        else:
-            self.stage = model.stage(function, self.sets, study.weight)
+        self.stage = Computed(
+            _Curves(len(self.causes), conditional), (self.sets, None), study.weight
+        )
+        self.notes = list(origin_notes(study, self.codes))
+        self._reasons: list[list[Reason]] = []  # for each curve, if any is weighted
+        self._weighted: dict[tuple[Reason, ...], Stage] = {}
+        if censoring is not None:
+            self._weigh(CensoringModel(study, censoring, study.mass))
         # Aalen's variance reads only the numbers at risk, which splitting rows leaves alone.
         rows_are_units = not study.clustered and (variance == "aalen" or study.histories is None)
-        self.has_quick_variance = model is None and rows_are_units
+        self.has_quick_variance = not self._reasons and rows_are_units
         self.independent_groups = self.has_quick_variance and study.estimated is None
 
     def every_step(self) -> tuple[pd.DataFrame, np.ndarray]:
@@ -186,7 +195,7 @@ class _AalenJohansen(Risks):
     def values(self, cells: np.ndarray) -> Values:
         cells = cells.ravel()
         return Values(
-            pick(self.stage, cells),
+            self._pick(cells),
             partial(self._variances, cells) if self.has_quick_variance else None,
         )
 
@@ -204,12 +213,55 @@ class _AalenJohansen(Risks):
         )
         cause = np.arange(len(self.causes))[:, None]
         rows, cells = group * len(self.causes) + cause, cause * self.grid.size + slot
-        shape = (len(self.groups) * len(self.causes), len(self.stage.value))
+        rows, cells = (x[:, widths > 0].ravel() for x in (rows, cells))
+        shape = (len(self.groups) * len(self.causes), len(cells))
         matrix = sparse.coo_array(
-            (np.tile(widths, len(cause)), (rows.ravel(), cells.ravel())), shape
+            (np.tile(widths[widths > 0], len(cause)), (rows, np.arange(len(cells)))), shape
         )
         past = self._cells(np.array([horizon]), cause.ravel()).ravel() < 0
-        return Linear(matrix, self.stage, offset=np.where(past, np.nan, 0))
+        values = self._pick(cells)
+        return Linear(matrix @ values.matrix, *values.parents, offset=np.where(past, np.nan, 0))
+
+    def _weigh(self, model: CensoringModel) -> None:
+        codes = range(1, len(self.causes) + 1)
+        reasons = [model.reasons(code if self.conditional else None) for code in codes]
+        self.notes.append(model.note)
+        if self.conditional and len(codes) > 1:
+            self.notes.append(
+                "Each competing cause is weighted for too, by a model of those terms."
+            )
+        if any(reasons):
+            self._reasons = [*reasons, model.reasons()]
+            weighted_counts.warn_of_large(reasons)
+
+    def _pick(self, cells: np.ndarray) -> Linear:
+        """Each cell rests only on the reasons that have taken somebody by then."""
+        if not self._reasons:
+            return pick(self.stage, cells)
+        curve, slot = np.divmod(cells, self.grid.size)
+        source, stages = np.zeros(len(cells), int), {self._stage(()): 0}
+        for k, reasons in enumerate(self._reasons):
+            own = np.flatnonzero(curve == k)
+            begun = np.searchsorted([x.first_rank for x in reasons], self.grid.rank[slot[own]])
+            for n in np.unique(begun):
+                stage = self._stage(tuple(reasons[:n]))
+                source[own[begun == n]] = stages.setdefault(stage, len(stages))
+        used, source = np.unique(source, return_inverse=True)
+        parents, size = [x for x, k in stages.items() if k in used] or [self.stage], self._size
+        matrix = selection(np.where(cells < 0, -1, source * size + cells), len(parents) * size)
+        return Linear(matrix, *parents, offset=np.where(cells < 0, np.nan, 0))
+
+    @property
+    def _size(self) -> int:
+        return (len(self.causes) + 1) * self.grid.size
+
+    def _stage(self, reasons: tuple[Reason, ...]) -> Stage:
+        if reasons and reasons not in self._weighted:
+            function = _Curves(len(self.causes), self.conditional, one_at_a_time=True)
+            self._weighted[reasons] = weighted_counts.weighted_stage(
+                function, reasons, self.sets, self.grid
+            )
+        return self._weighted[reasons] if reasons else self.stage
 
     def _cells(self, times: np.ndarray, curves: np.ndarray) -> np.ndarray:
         """(groups, curves, times) positions in the stage, and -1 past follow-up."""
@@ -218,7 +270,7 @@ class _AalenJohansen(Risks):
         cells = curves[:, None] * self.grid.size + slot[:, None]
         could_change = self.anyone_left[:, None, None]
         if self.conditional and curves[0] < len(self.causes):
-            could_change = self.stage.value[cells] < 1
+            could_change = self._pick(cells.ravel()).value.reshape(cells.shape) < 1
         return np.where(is_past(times, self.ends)[:, None] & could_change, -1, cells)
 
     def _variances(self, cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -248,7 +300,7 @@ class _AalenJohansen(Risks):
 
     @cached_property
     def _weight_terms(self) -> np.ndarray:
-        assert self.study.estimated is not None and isinstance(self.stage, Computed)
+        assert self.study.estimated is not None
         return estimated_weight_terms(self.stage, self.study.estimated.stage, self.study.sample)
 
     def _variance_of(self, event: np.ndarray, n_causes: int) -> np.ndarray:
@@ -261,10 +313,11 @@ class _AalenJohansen(Risks):
 class _Curves:
     n_causes: int
     conditional: bool
+    one_at_a_time: bool = False  # so that a series' many passes over the rows stay in the cache
 
     def __call__(
         self,
-        data: tuple[risk.RiskSets, censoring_weights.CensoringData | None],
+        data: tuple[risk.RiskSets, weighted_counts.Weighting | None],
         weight: Array,
         *censoring_model: Array,
     ) -> Array:
@@ -273,8 +326,8 @@ class _Curves:
         if censoring is None:
             counts = core.count(sets, self.n_causes, weight)
         else:
-            counts, holds = censoring_weights.count(
-                sets, self.n_causes, weight, censoring, *censoring_model
+            counts, holds = weighted_counts.count(
+                sets, self.n_causes, censoring, weight, *censoring_model
             )
         survival, incidence = core.product_limit(counts, sets.strata)
         if self.conditional:

@@ -85,7 +85,7 @@ def gray_test(
     )
     study = prepare(formula, data, options, columns=strata)
     if id is not None:
-        study.check_one_history("gray_test")
+        study.check_one_history("gray_test", weights_may_change=True)
     return _test(study, cause, strata, float(rho))
 
 

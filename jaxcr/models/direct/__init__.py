@@ -1,1 +1,1 @@
-"""Risks at a horizon, modelled directly: censoring weights, regression and pseudo-values."""
+"""Risks at a horizon, modelled directly: regression and pseudo-values."""

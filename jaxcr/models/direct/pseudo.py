@@ -8,9 +8,8 @@ from jaxcr.core.timeline import rank_through
 from jaxcr.data.groups import read_groups
 from jaxcr.data.types import Censored, Combine, Label, PerRow, Table
 from jaxcr.memory import check_fits
-from jaxcr.models.direct.horizon_weights import check_followed, one_cause
 from jaxcr.models.study.options import Options, refuse_keywords
-from jaxcr.models.study.requests import read_times
+from jaxcr.models.study.requests import check_followed, one_cause, read_times
 from jaxcr.models.study.study import prepare
 
 _FOR_THE_REGRESSION = {

@@ -19,10 +19,11 @@ from jaxcr.engine.optimum import Optimum
 from jaxcr.engine.problem import Problem
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import check_choice, listing, warn
-from jaxcr.models.direct.horizon_weights import CensoringCurve, check_followed, one_cause
+from jaxcr.models.censoring.horizons import HorizonWeights
+from jaxcr.models.censoring.model import CensoringModel, right_sides
 from jaxcr.models.direct.result import LINKS, LinkModel, RiskFit
 from jaxcr.models.study.options import Options, Weights, refuse_keywords
-from jaxcr.models.study.requests import read_times
+from jaxcr.models.study.requests import check_followed, one_cause, read_times
 from jaxcr.models.study.study import prepare
 from jaxcr.results.definition import Coefficients, Quantity
 from jaxcr.results.labels import label_grid
@@ -94,16 +95,16 @@ def risk_regression(
         cluster=cluster,
         missing=missing,
     )
-    sides = [] if censoring is None else [censoring]
-    study = prepare(formula, data, options, columns=names, right_sides=sides)
+    study = prepare(formula, data, options, columns=names, right_sides=right_sides(censoring))
     code, groups = one_cause(study, cause), study.codes(names)
     label = study.outcome.causes[code - 1]
-    curve = CensoringCurve(study, censoring, groups)
+    curve = HorizonWeights(CensoringModel(study, censoring, study.weight, groups))
     check_followed(study, horizon, groups)
     is_case = (study.event == code) & (study.line.exit <= rank_through(study.line.times, horizon))
     if not is_case.any():
         raise ValueError(f"No row has an event of cause {label!r} by time {horizon[0]:g}.")
-    curve.warn_of_large(curve.at_events.value[is_case])
+    inverse = curve.at_events(horizon[0])
+    curve.warn_of_large(inverse.value[is_case])
 
     encoder, covariates = build(
         study.right, study.rows.table, study.rows.counts, takes_offsets=True
@@ -117,9 +118,7 @@ def risk_regression(
     transform[0, 1:width] = -centre @ slopes
     offset = encoder.offset(study.rows.table)
     arrays = (study.pad(design, 0), study.pad(offset - offset.mean(), 0), is_case.astype(float))
-    problem = Problem(
-        _Deviance(link), Resident(arrays), study.weight, curve.at_events, padding=padding
-    )
+    problem = Problem(_Deviance(link), Resident(arrays), study.weight, inverse, padding=padding)
     optimum = Optimum(
         problem, problem.minimise(np.zeros(width + padding)), name="the risk regression"
     )
@@ -140,7 +139,7 @@ def risk_regression(
                 null=0.0,
                 logarithmic=link != "identity",
             ),
-            notes=(*study.notes(), curve.note, "Standard errors are robust.", *failures),
+            notes=(*study.notes(), curve.model.note, "Standard errors are robust.", *failures),
             keys=("term",),
         ),
         converged=optimum.converged,

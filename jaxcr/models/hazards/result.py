@@ -18,7 +18,9 @@ from jaxcr.messages import check_choice, warn
 from jaxcr.models.fit import Fit
 from jaxcr.models.hazards import baseline, contrasts, diagnostics, figures
 from jaxcr.models.hazards.model import HazardModel, event_times
+from jaxcr.models.study.origin import origin_notes
 from jaxcr.models.study.requests import read_times
+from jaxcr.models.study.strata import strata_of
 from jaxcr.models.terms import Labels
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.joint import quadratic_test
@@ -271,9 +273,18 @@ class HazardFit(Fit):
                 )
         elif kind in ("cif", "survival") and len(self.causes) < len(self.study.outcome.causes):
             raise ValueError(
-                f"{kind!r} depends on the hazard of every cause. Fit cox without cause=, or ask "
-                'for kind="conditional".'
+                f"{kind!r} depends on the hazard of every cause. Fit cox without cause=. With "
+                'one cause, only predict(..., kind="conditional") gives a risk: that with '
+                "competing events removed."
             )
+        if kind != "cumulative_hazard":
+            self.study.refuse_rows_past_events("A predicted risk")
+
+    def _origin_notes(self, frame: pd.DataFrame) -> tuple[str, ...]:
+        if self.study.line.entry is None:
+            return ()
+        asked = strata_of(self.study, self.model.strata_names, frame)
+        return origin_notes(self.study, self.model.strata, asked)
 
     def _check_incidence(self, incidence: np.ndarray) -> None:
         total = np.nan_to_num(incidence).sum(1).max()

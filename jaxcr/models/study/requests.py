@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxcr.core.timeline import TIME_TOLERANCE
+from jaxcr.data.types import Label
 from jaxcr.memory import check_fits
+from jaxcr.messages import listing
+from jaxcr.models.study.study import Study
 
 _BYTES_AN_ESTIMATE = 150  # with its labels, limits and copies
 
@@ -22,6 +25,27 @@ def read_times(times: Any, name: str = "times") -> np.ndarray:
 def is_past(times: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """A row for each end and a column for each time."""
     return times * (1 - TIME_TOLERANCE) > ends[..., None]
+
+
+def check_followed(study: Study, horizons: np.ndarray, groups: np.ndarray | None) -> None:
+    """Refuse a horizon at which nothing is known of those who were censored last."""
+    ends, anyone_left = study.follow_up_ends(groups)
+    past = is_past(horizons, ends) & anyone_left[:, None]
+    if past.any():
+        whose = " in one of the groups" * (len(ends) > 1)
+        raise ValueError(
+            f"Time {horizons[past.any(0)][0]:g} is past the end of follow-up{whose}, "
+            f"{ends[past.any(1)].min():g}, so nobody is known to be event-free then. Choose an "
+            "earlier time, in the unit of follow-up."
+        )
+
+
+def one_cause(study: Study, cause: Label) -> int:
+    """Its code among the study's events."""
+    code, *others = study.outcome.codes(cause)
+    if others:
+        raise ValueError(f"cause must be one of {listing(study.outcome.causes)}.")
+    return code
 
 
 def check_result_size(**sizes: int) -> None:

@@ -35,6 +35,7 @@ class Study:
     clustered: bool
     covariates: list[str]  # the columns that the right sides read, and any strata
     histories: units.Histories | None  # where some subject has several rows
+    named: dict[str, str]  # the columns that `weights` and `counts` name, by keyword
 
     @property
     def robust(self) -> bool:
@@ -133,7 +134,9 @@ class Study:
                 "subject, even if each has one row."
             )
 
-    def check_one_history(self, what: str, columns: Iterable[str] | None = None) -> None:
+    def check_one_history(
+        self, what: str, columns: Iterable[str] | None = None, *, weights_may_change: bool = False
+    ) -> None:
         """Refuse a subject whose rows differ in these columns or in weight, or pass its event."""
         if (histories := self.histories) is None:
             return
@@ -145,17 +148,25 @@ class Study:
         for name in self.covariates if columns is None else columns:
             changes = histories.changes(combinations(table[[name]]))
             refuse_rows(changes, table.index, f"{name!r} changes within a subject", remedy)
-        if weights is not None:
+        if weights is not None and not weights_may_change:
             changes = (histories.previous >= 0) & ~np.isclose(
                 weights, weights[histories.previous], 1e-9, 0
             )
+            remedy = (
+                f"{what} needs one weight a subject. With weights that change, use the curves of "
+                "cuminc or the hazard ratios of cox."
+            )
             refuse_rows(changes, table.index, "The weight changes within a subject", remedy)
-        refuse_rows(
-            histories.follows_event(self.outcome),
-            table.index,
-            "Follow-up goes on after a subject's event",
-            f"{what} is about the first event: drop the later rows.",
-        )
+        self.refuse_rows_past_events(what)
+
+    def refuse_rows_past_events(self, what: str) -> None:
+        if self.histories is not None:
+            refuse_rows(
+                self.histories.follows_event(self.outcome),
+                self.rows.table.index,
+                "Follow-up goes on after a subject's event",
+                f"{what} is about the first event: drop the later rows.",
+            )
 
     def subject_rows(self, what: str) -> np.ndarray:
         """One row for each subject, for `what` to average over."""
@@ -250,4 +261,5 @@ def prepare(
             dict.fromkeys([*formulas.columns_read(factors, rows.table.columns), *columns])
         ),
         histories=histories,
+        named={k: x for k in ("weights", "counts") if isinstance(x := getattr(options, k), str)},
     )

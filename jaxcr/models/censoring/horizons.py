@@ -1,0 +1,170 @@
+"""Censoring weights, by which the rows whose state at a horizon is known stand for all."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcr.core.numerics import AnyArray, Tree, running_sum, take
+from jaxcr.core.sets import ByRow, BySlot
+from jaxcr.core.timeline import rank_before, rank_through
+from jaxcr.engine.rowwise import RowFunction
+from jaxcr.engine.singly import PulledSingly
+from jaxcr.engine.stages import Computed, Stage, join
+from jaxcr.messages import warn
+from jaxcr.models.censoring.grouped_times import Leaving, counts, kaplan_meier
+from jaxcr.models.censoring.model import LARGE_WEIGHT, CensoringModel
+from jaxcr.models.censoring.reasons import Reason, hazard_of
+from jaxcr.models.study.requests import check_followed
+
+_LARGE_SHARE = 0.02  # of all rows, for one row to stand for
+_NOTABLE_WEIGHT = 10  # below it no weight is large, however few the rows
+
+
+class _Horizon(NamedTuple):
+    """Each pair has the last rank or slot before the horizon, and the last through it."""
+
+    rank: AnyArray  # (places,)
+    group: AnyArray
+    is_event: AnyArray
+    ranks: AnyArray  # (2,)
+    overall: Tree  # the `Leaving` of all censoring, which is resident
+    overall_slots: AnyArray  # (2, groups)
+    modelled: tuple[Tree, ...]  # that of each reason with a model
+    slots: tuple[AnyArray, ...]
+
+
+class HorizonWeights:
+    """The stages hold these weights alone: multiply them by the study's, which is 0 on padding.
+
+    None rests on the model of a reason for which nobody has yet left, so that cannot fail it.
+    """
+
+    def __init__(self, model: CensoringModel) -> None:
+        self.model, self.study = model, model.study
+        if (entry := self.study.outcome.entry) is not None and entry.any():
+            raise ValueError(
+                "Censoring weights need every row followed from time 0, so they cannot take "
+                "delayed entry or (start, stop] rows. Write Surv(time, event), with one row a "
+                "subject who was followed from the start."
+            )
+
+    def modelled_before(self, time: float) -> list[Reason]:
+        """The reasons with a model that act on G(time−)."""
+        return self._modelled(rank_before(self.study.line.times, np.array(time)))
+
+    def at_events(self, until: float) -> Stage:
+        """For each place, 1/G(T−) if the row had an event by then, and otherwise 0."""
+        line, modelled = self.study.line, self.modelled_before(until)
+        is_known = (self.study.event > 0) & (line.exit <= rank_through(line.times, np.array(until)))
+        data = (tuple(x.data for x in modelled or [self.model.overall]), is_known)
+        return Computed(_at_events, data, *self._parents(modelled))
+
+    def at_horizon(self, horizon: float) -> Stage:
+        """For each place: 1/G(T−) after any event by h, 1/G(h) if followed past h, or else 0.
+
+        Where more are censored exactly at h than are followed past it, as at the planned end of a
+        study, they too count as event-free, and all such rows weigh 1/G(h−). A horizon past
+        follow-up is refused, and is NaN in a replicate.
+        """
+        study, overall = self.study, self.model.overall
+        check_followed(study, np.array([horizon]), self.model.groups)
+        ranks = np.array(
+            [x(study.line.times, np.array(horizon)) for x in (rank_before, rank_through)]
+        )
+        modelled, groups = self._modelled(ranks[1]), np.arange(overall.group.max() + 1)
+        data = _Horizon(
+            rank=study.line.exit,
+            group=overall.group,
+            is_event=study.event > 0,
+            ranks=ranks,
+            overall=overall.data,
+            overall_slots=overall.slots(ranks[:, None], groups),
+            modelled=tuple(x.data for x in modelled),
+            slots=tuple(x.slots(ranks[:, None], groups) for x in modelled),
+        )
+        stage = PulledSingly(_at_horizon, data, *self._parents(modelled))
+        self.warn_of_large(stage.value[study.places])
+        return stage
+
+    def by_row(self, times: np.ndarray) -> RowFunction:
+        """For each row of the study, by time t: 1/G(min(T, t)−), or 0 if censored before t."""
+        study, overall, modelled = self.study, self.model.overall, self.modelled_before(times.max())
+        ranks, groups = rank_before(study.line.times, times), np.arange(overall.group.max() + 1)
+        until = np.where(study.event > 0, len(study.line.times), study.line.exit)[study.places]
+        stages = [x.stage for x in modelled]
+        stages = stages or [Computed(kaplan_meier, overall.data, self.model.weight)]
+        shared, rows, start = [], [], 0
+        for reason, stage in zip(modelled or [overall], stages, strict=True):
+            design, last = reason.leaving.design, reason.leaving.stayers.last
+            columns = np.zeros((len(last), 0)) if design is None else design
+            shared.append((np.int32(start), reason.slots(ranks, groups[:, None])))
+            rows.append((last[study.places], columns[study.places]))
+            start += len(stage.value)
+        own = (until, overall.group[study.places], tuple(rows))
+        return RowFunction(_of_row, (ranks, tuple(shared)), own, join(*stages), len(times))
+
+    def warn_of_large(self, weights: np.ndarray) -> None:
+        """A model, or the end of follow-up, can give one row the weight of many."""
+        limit = max(_NOTABLE_WEIGHT, _LARGE_SHARE * self.study.rows.size)
+        if has_model := bool(self.model.reasons()):
+            limit = min(limit, LARGE_WEIGHT)
+        if (largest := weights.max(initial=0)) > limit:
+            otherwise = ", or a smaller model for censoring=" if has_model else ""
+            warn(
+                f"A row has a censoring weight of {largest:,.0f}, so the results rest on few rows. "
+                f"Choose an earlier time{otherwise}."
+            )
+
+    def _modelled(self, through: np.ndarray) -> list[Reason]:
+        return [x for x in self.model.reasons() if x.first_rank <= through]
+
+    def _parents(self, modelled: Sequence[Reason]) -> list[Stage]:
+        return [self.model.weight, *(x.stage for x in modelled)]
+
+
+def _hazards(
+    reasons: Sequence[Leaving], weight: ByRow, models: Sequence[Array]
+) -> list[tuple[BySlot, ByRow | float]]:
+    if not models:
+        return [(kaplan_meier(x, weight), 1.0) for x in reasons]
+    return [hazard_of(x, weight, model) for x, model in zip(reasons, models, strict=True)]
+
+
+def _inverse(known: Array, spent: Array | float) -> Array:
+    return jnp.where(known, jnp.exp(jnp.where(known, spent, 0)), 0)
+
+
+def _at_events(data: tuple[Sequence[Leaving], Array], weight: ByRow, *models: Array) -> ByRow:
+    reasons, is_known = data
+    each = zip(reasons, _hazards(reasons, weight, models), strict=True)
+    return _inverse(is_known, sum(take(hazard, x.stayers.last) * r for x, (hazard, r) in each))
+
+
+def _at_horizon(data: _Horizon, weight: ByRow, *models: Array) -> ByRow:
+    (censored, staying), (before, through) = counts(data.overall, weight), data.overall_slots
+    is_end = take(censored > staying, through) & (through > before)
+    emptied = jnp.where((censored > 0) & (staying == 0), 1.0, 0.0)
+    is_lost = (take(running_sum(emptied, data.overall.stayers.strata), before) > 0).any()
+
+    failed = data.is_event & (data.rank <= data.ranks[1])
+    known = failed | (data.rank > take(jnp.where(is_end, data.ranks[0], data.ranks[1]), data.group))
+    reasons, slots = data.modelled or [data.overall], data.slots or [data.overall_slots]
+    spent = jnp.zeros_like(weight)
+    for x, own, (hazard, r) in zip(reasons, slots, _hazards(reasons, weight, models), strict=True):
+        at_horizon = take(jnp.where(is_end, own[0], own[1]), data.group)
+        spent += take(hazard, jnp.where(failed, x.stayers.last, at_horizon)) * r
+    return _inverse(known, spent) * jnp.where(is_lost, jnp.nan, 1.0)
+
+
+def _of_row(shared: tuple[Array, Tree], row: tuple[Array, Array, Tree], models: Array) -> Array:
+    """`models` has, from each reason's start, any parameters and then the cumulative hazard."""
+    (ranks, reasons), (until, group, own) = shared, row
+    spent = jnp.zeros(len(ranks))
+    for (start, slots), (last, columns) in zip(reasons, own, strict=True):
+        params = take(models, start + jnp.arange(len(columns), dtype=jnp.int32))
+        hazard = take(models, start + len(columns) + jnp.minimum(last, slots[group]))
+        spent += hazard * jnp.exp(columns @ params)
+    return _inverse(until > ranks, spent)

@@ -1,0 +1,60 @@
+"""Where risks start under delayed entry, and whether the data can tell what happens there."""
+
+import numpy as np
+
+from jaxcr.messages import warn
+from jaxcr.models.study.study import Study
+
+_ENOUGH_AT_RISK = 10
+_NOTABLE_SHARE = 0.05  # of the whole span of follow-up
+
+
+def origin_notes(
+    study: Study, groups: np.ndarray | None = None, asked: np.ndarray | None = None
+) -> tuple[str, ...]:
+    """Name the origin of risks, and warn if few were at risk near it.
+
+    `groups` has a code for each row, with risk sets for each code. Only those `asked` matter.
+    """
+    line = study.line
+    if line.entry is None:
+        return ()
+    origin, notes = line.times[0], []
+    if origin > 0:
+        notes.append(f"Risks run from time {origin:g}, the first entry, for those event-free then.")
+    groups = np.zeros(len(study.places), int) if groups is None else groups
+    enough = _rank_of_enough(study, groups)
+    is_thin = line.times[enough] - origin > _NOTABLE_SHARE * (line.times[-1] - origin)
+    is_early = (study.outcome.event > 0) & (line.exit[study.places] <= enough[groups])
+    is_thin[groups[is_early]] = True
+    chosen = slice(None) if asked is None else asked
+    if is_thin[chosen].any():
+        time, whose = line.times[enough[chosen].max()], " in some group" * (len(enough) > 1)
+        notes.append(
+            f"Few were at risk{whose} between time {origin:g} and {time:g}, and every risk rests "
+            f"on them. {later_origin(time)}"
+        )
+        warn(notes[-1])
+    return tuple(notes)
+
+
+def later_origin(time: float) -> str:
+    return (
+        f"For risks from time {time:g}, drop the rows that end by then, and raise every earlier "
+        "entry to it."
+    )
+
+
+def _rank_of_enough(study: Study, groups: np.ndarray) -> np.ndarray:
+    """For each group, when enough have entered: ten at once, or half of the most it ever has."""
+    line, counts = study.line, study.rows.counts
+    assert line.entry is not None
+    ranks = np.concatenate([line.entry[study.places], line.exit[study.places]])
+    keys, place = np.unique(np.tile(groups, 2) * len(line.times) + ranks, return_inverse=True)
+    counts = np.ones(len(groups)) if counts is None else counts
+    # Each group's rows all leave, so one running sum serves every group.
+    at_risk = np.cumsum(np.bincount(place, np.concatenate([counts, -counts])))
+    group, rank = np.divmod(keys, len(line.times))
+    most = np.maximum.reduceat(at_risk, np.flatnonzero(np.diff(group, prepend=-1)))
+    is_enough = at_risk >= np.minimum(_ENOUGH_AT_RISK, most / 2)[group]
+    return rank[is_enough][np.unique(group[is_enough], return_index=True)[1]]
