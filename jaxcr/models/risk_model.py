@@ -21,9 +21,10 @@ from jaxcr.models.mixture.result import MixtureFit
 _SMALL_STATE = 256  # up to this size, each row can fetch its own fold's in one program
 
 
-def columns_read(fit: Fit) -> list[str]:
-    """Those that a prediction needs."""
-    return list(dict.fromkeys(fit._variables))
+def bare_columns(fit: Fit) -> list[str]:
+    """Those that a prediction needs beside its terms, such as strata."""
+    read = {name for encoder in fit.encoders for name in encoder.variables}
+    return [name for name in dict.fromkeys(fit._variables) if name not in read]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.formula import evaluate, outcome_arguments, sides
+from jaxcr.data.formula import evaluate, factors, outcome_arguments, sides
+from jaxcr.data.scope import Scope
 from jaxcr.data.types import Label
 from jaxcr.engine.sample import same_values
 from jaxcr.messages import listing, unknown
 from jaxcr.models.censoring.model import right_sides
 from jaxcr.models.fit import Fit
-from jaxcr.models.risk_model import columns_read
+from jaxcr.models.risk_model import bare_columns
 from jaxcr.models.study.options import Options
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.scoring.overlap import find_rows, is_own_table
@@ -68,12 +69,19 @@ def read_cohort(
         options = replace(options, censored=censored)
     if own:
         frame, options = _as_fitted(frame, [(fits[k].study, x) for k, x in own.items()], options)
+    # The fits' terms say which rows are complete, and keep the user's names as they were.
+    encoders = [x for fit in fits.values() for x in fit.encoders]
+    read = [x for x in outcome_arguments(left) if x]
+    read += [x for side in right_sides(censoring) for x in factors(side)]
+    scopes = [*(x.scope for x in encoders), Scope.of(read, frame)]
+    frame = frame.assign(**gaps) if gaps else frame.copy(deep=False)
+    Scope({name: x for scope in scopes for name, x in scope.names.items()}).attach(frame)
     study = prepare(
         f"{left} ~ 1",
-        frame.assign(**gaps) if gaps else frame,
+        frame,
         options,
-        columns=[*(x for fit in fits.values() for x in columns_read(fit)), *gaps],
-        right_sides=right_sides(censoring),
+        columns=[*(x for fit in fits.values() for x in bare_columns(fit)), *gaps],
+        right_sides=[*(x.right for x in encoders), *right_sides(censoring)],
     )
     causes, labels = study.outcome.causes, [cause]
     if options.combine is None:

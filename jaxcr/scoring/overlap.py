@@ -79,7 +79,10 @@ def is_own_table(study: Study, frame: pd.DataFrame) -> bool:
 def _same(first: pd.Series, second: pd.Series) -> bool:
     if first.dtype == second.dtype and first.array.equals(second.array):
         return True
-    return np.array_equal(first.to_numpy(), second.to_numpy())
+    known = first.notna().to_numpy()
+    return np.array_equal(known, second.notna()) and np.array_equal(
+        first.to_numpy()[known], second.to_numpy()[known]
+    )
 
 
 def share_seen(fitted: Study, scored: Study) -> float:

@@ -154,3 +154,13 @@ def test_a_date_of_death_filled_by_the_last_visit_gives_days():
     outcome = prepare("Surv(died.fillna(seen) - start, died.notna()) ~ 1", data, Options()).outcome
     assert (outcome.time.tolist(), outcome.event.tolist()) == ([10, 20], [1, 0])
     assert outcome.is_in_days
+
+
+def test_a_fit_that_fills_its_gaps_is_scored_on_every_row(gappy):
+    def fitted(usual=0.3):  # a name that is gone by the time of scoring
+        return jaxcr.cox(LEFT + "I(lab.fillna(usual)) + a", gappy)
+
+    whole = gappy.fillna({"lab": 0.3})
+    expected = jaxcr.score(jaxcr.cox(LEFT + "lab + a", whole), whole, 6, cause=1)
+    close(jaxcr.score(fitted(), gappy, 6, cause=1).estimate, expected.estimate, 1e-10)
+    assert not gappy.attrs

@@ -14,7 +14,6 @@ from jaxcr.core import curves as core
 from jaxcr.core import sets as risk
 from jaxcr.core.timeline import Grid, rank_through
 from jaxcr.data.formula import columns_read, factors
-from jaxcr.data.groups import read_groups
 from jaxcr.data.types import Censored, Columns, Combine, PerRow, Table
 from jaxcr.engine.kernels import Resident, evaluate
 from jaxcr.engine.shapes import once_capacity
@@ -29,6 +28,7 @@ from jaxcr.models.curves.risks import CurveDefinition, Risks, Values
 from jaxcr.models.study.options import Options, Weights, refuse_keywords
 from jaxcr.models.study.origin import origin_notes
 from jaxcr.models.study.requests import check_result_size, is_past
+from jaxcr.models.study.spells import groups_of
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.results.labels import label_array
 
@@ -141,7 +141,7 @@ class _AalenJohansen(Risks):
         super().__init__(
             study,
             study.right.replace("`", ""),
-            *read_groups(study.right, study.rows.table, study.rows.counts),
+            *groups_of(study),
             study.outcome.causes,
         )
         study.warn_of_gaps(self.codes)

@@ -10,7 +10,6 @@ from jax import Array
 from jaxcr.core import rank_tests
 from jaxcr.core import sets as risk
 from jaxcr.core.numerics import Tree
-from jaxcr.data.groups import read_groups
 from jaxcr.data.rows import column_names
 from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
 from jaxcr.engine.kernels import Resident, evaluate
@@ -20,6 +19,7 @@ from jaxcr.engine.variance import covariance
 from jaxcr.memory import check_fits
 from jaxcr.messages import warn
 from jaxcr.models.study.options import Options, Weights, refuse_keywords
+from jaxcr.models.study.spells import groups_of
 from jaxcr.models.study.study import Study, prepare
 
 _FEW_EVENTS = 5
@@ -148,7 +148,7 @@ def logrank_test(
 
 
 def _test(study: Study, cause: Label, strata_names: list[str], rho: float | None) -> pd.DataFrame:
-    codes, groups = read_groups(study.right, study.rows.table, study.rows.counts)
+    codes, groups = groups_of(study)
     if len(groups) < 2:
         raise ValueError("A test needs at least two groups on the formula's right side.")
     strata = study.codes(strata_names)
