@@ -12,7 +12,8 @@ from cohorts import formula_of, simulated, terms_of
 from harness import AtMost, Result, against_itself, timed
 
 import jaxcr
-from jaxcr.engine import optimum, replication, sample
+from jaxcr.engine import replication, sample
+from jaxcr.models.hazards.routes import Routes
 
 ROWS_OF_DATA, REPLICATES = 100_000, 200
 
@@ -100,15 +101,12 @@ def plain_fine_gray(data: pd.DataFrame) -> Any:
     return jaxcr.fine_gray(formula_of(data), data, cause=1)
 
 
-def without(path: str, work: Callable[[pd.DataFrame], Any], n_rows: int) -> Result:
+def without(path: str, off: Any, work: Callable[[pd.DataFrame], Any], n_rows: int) -> Result:
     """Whether a fast path pays: the same work with it switched off."""
-    data, build = simulated(n_rows), optimum.Problem.__init__
+    data = simulated(n_rows)
 
     def general() -> Any:
-        def without_path(*arguments: Any, **options: Any) -> None:
-            build(*arguments, **options | {path: None})
-
-        with mock.patch.object(optimum.Problem, "__init__", without_path):
+        with mock.patch.object(Routes, path, off):
             return work(data)
 
     result, table = against_itself(partial(work, data), general)
@@ -160,12 +158,18 @@ ROWS = [
         "Fast path: sorted score, 200 replicates of 100,000 rows",
         "general",
         1,
-        partial(without, "shortcut", bootstrapped, ROWS_OF_DATA),
+        partial(without, "_can_sort", False, bootstrapped, ROWS_OF_DATA),
     ),
     (
         "Fast path: closed form, a fit of 100,000 rows",
         "general",
         1,
-        partial(without, "closed_form", lambda x: plain_fine_gray(x).tidy(), ROWS_OF_DATA),
+        partial(
+            without,
+            "_closed_form",
+            lambda _: None,
+            lambda x: plain_fine_gray(x).tidy(),
+            ROWS_OF_DATA,
+        ),
     ),
 ]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcr.core.censoring import observation_weights
@@ -27,6 +28,7 @@ from jaxcr.core.numerics import (
 from jaxcr.core.sets import ByRow, BySlot, RiskSets
 
 LARGEST_LOSS = 1e6  # how much smaller than the prefixes their differences may be, on average
+_TILE = 16  # columns: in single precision, XLA sums whole tiles much sooner, and more exactly
 
 
 class Spans(NamedTuple):
@@ -60,7 +62,7 @@ class Tails(NamedTuple):
 
 class SortedRows(NamedTuple):
     order: Int[AnyArray, "rows"]
-    design: Float[AnyArray, "rows columns"]
+    design: Float[AnyArray, "rows tiled"]
     transposed: Float[AnyArray, "columns rows"]  # both, since each product is quick in only one
     offset: Float[AnyArray, "rows"] | None
     is_event: Bool[AnyArray, "rows"]
@@ -84,8 +86,12 @@ def sort_rows(
     offset: Float[AnyArray, "rows"] | None,
     sets: RiskSets,
     rank: Int[np.ndarray, "rows"],
+    dtype: DTypeLike,
 ) -> SortedRows:
-    """`sets` has the cause as event 1. The last row must have no weight: it becomes the blanks."""
+    """`sets` has the cause as event 1. The last row must have no weight: it becomes the blanks.
+
+    The score will be computed in `dtype`.
+    """
     event, last, spare = np.asarray(sets.event), np.asarray(sets.last), spare_places(sets)
     stratum = np.zeros_like(rank) if sets.row_strata is None else np.asarray(sets.row_strata)
     n_rows, n_slots = len(rank) + spare, len(sets.times)
@@ -128,12 +134,13 @@ def sort_rows(
             curve, slots = SortedCensoring(spans=spans, row_before=row_before, before=before), None
         start = slot[censoring.tail[order]]
         tails = Tails(is_competing=event[order] == 2, start=start, curve=curve, slots=slots)
-    design = design[order]
+    design = design.astype(dtype, copy=False).take(order, 0)
+    tile = _TILE if design.dtype == np.float32 else 1
     return SortedRows(
         order=order,
-        design=design,
+        design=np.pad(design, ((0, 0), (0, -design.shape[1] % tile))),
         transposed=design.T.copy(),
-        offset=None if offset is None else offset[order],
+        offset=None if offset is None else np.asarray(offset, dtype)[order],
         is_event=event[order] == 1,
         last=slot[last[order]],
         events=_spans(place, slot[last], event == 1, n_slots),
@@ -183,22 +190,20 @@ def score_function(
     def over_slots(values: BySlot, reverse: bool = False) -> BySlot:
         return blockwise_running_sum(values, rows.slot_blocks, reverse=reverse)
 
-    weight, spans, entries, tails = (
-        take(unsorted, rows.order),
-        rows.events,
-        rows.entries,
-        rows.tails,
-    )
-    size = over_rows(weight)
-    events = _own_sum(size, spans)
+    spans, entries, tails, dtype = rows.events, rows.entries, rows.tails, rows.design.dtype
+    weight = take(unsorted.astype(dtype), rows.order)
+    # A slot's own weight is a small difference of long sums, so those keep every digit.
+    size = over_rows(weight.astype(unsorted.dtype))
+    events = _own_sum(size, spans).astype(dtype)
     if repeats is not None:
-        drawn = over_rows(only(weight > 0, take(repeats, rows.order)))
-        ties = jnp.maximum(_own_sum(drawn, spans), 1)
+        copies = only(weight > 0, take(repeats.astype(dtype), rows.order))
+        drawn = over_rows(copies.astype(repeats.dtype))
+        ties = jnp.maximum(_own_sum(drawn, spans), 1).astype(dtype)
     if tails is not None:
-        inverse, curve = _tail_weights(tails, rows.order, unsorted, size)
+        inverse, curve = _tail_weights(tails, rows.order, unsorted, size, dtype)
 
     def score(params: Array) -> Array:
-        eta = params @ rows.transposed[: len(params)]
+        eta = _product(params.astype(dtype), rows.transposed[: len(params)])
         risk = weight * jnp.exp(eta if rows.offset is None else eta + rows.offset)
         sums = over_rows(risk)
         total = prefix = take(sums, spans.through)
@@ -209,7 +214,7 @@ def score_function(
         total = jnp.where(events > 0, total, 1)
         steps = hazard = events / total
         if repeats is not None:
-            tied = _own_sum(sums, spans) / total
+            tied = jnp.maximum(take(sums, spans.after) - take(sums, spans.before), 0) / total
             spared = -events * efron_slope(tied / ties, ties) / (ties**2 * total)
             steps += tied * spared
         cumulative = over_slots(steps)
@@ -220,12 +225,18 @@ def score_function(
             exposure -= take(cumulative, entries.first)
         if tails is not None:
             exposure += inverse * take(over_slots(hazard * curve, True), tails.start)
-        found = (only(rows.is_event, weight) - exposure * risk) @ rows.design[:, : len(params)]
+        residual = only(rows.is_event, weight) - exposure * risk
+        found = _product(residual, rows.design)[: len(params)]
         if entries is not None:
             found = jnp.where(hazard @ prefix < LARGEST_LOSS * events.sum(), found, jnp.nan)
-        return found / events.sum()
+        return (found / events.sum()).astype(params.dtype)
 
     return score
+
+
+def _product(vector: Array, matrix: AnyArray) -> Array:
+    """A GPU would otherwise round single precision to 11 bits."""
+    return jnp.matmul(vector, matrix, precision="highest")
 
 
 def _own_sum(sums: ByRow, spans: Spans) -> BySlot:
@@ -233,15 +244,18 @@ def _own_sum(sums: ByRow, spans: Spans) -> BySlot:
 
 
 def _tail_weights(
-    tails: Tails, order: AnyArray, unsorted: ByRow, size: ByRow
+    tails: Tails, order: AnyArray, unsorted: ByRow, size: ByRow, dtype: DTypeLike
 ) -> tuple[ByRow, BySlot]:
     """1/G(T−) for competing rows, and G(t−) for slots."""
     source = tails.curve
     if isinstance(source, RiskSets):
         assert source.censoring is not None and tails.slots is not None
         by_row, by_slot = observation_weights(source.censoring, unsorted)
+        by_row, by_slot = by_row.astype(dtype), by_slot.astype(dtype)
         return only(tails.is_competing, take(by_row, order)), take(by_slot[0], tails.slots)
     at_risk = take(size, source.spans.through)
     left = remainder(at_risk, _own_sum(size, source.spans))
-    curve = jnp.exp(running_sum(jnp.log(jnp.where(left > 0, ratio(left, at_risk), 1))))
+    # The log of left/at_risk, in a form that keeps its digits at both ends.
+    steps = -jnp.log1p(ratio((at_risk - left).astype(dtype), left.astype(dtype)))
+    curve = jnp.exp(running_sum(steps))
     return only(tails.is_competing, 1 / take(curve, source.row_before)), take(curve, source.before)

@@ -23,7 +23,10 @@ _UNMOVED = 1e-6  # a quantity that moves less along a diverging direction has a 
 
 
 class Optimum(Stage):
-    """The fitted parameters. `name` and `remedy` word the message about replicates that fail."""
+    """The fitted parameters. `name` and `remedy` word the message about replicates that fail.
+
+    `for_draws` may build an objective, and its data, that is accurate enough for a bootstrap alone.
+    """
 
     def __init__(
         self,
@@ -32,7 +35,9 @@ class Optimum(Stage):
         *,
         name: str = "the model",
         remedy: str = 'Merge rare levels, or pass scheme="bayesian", which leaves out no row.',
+        for_draws: Callable[[], tuple[Objective, Resident] | None] | None = None,
     ) -> None:
+        self._build_for_draws = for_draws
         self.problem, self.parents, self.ending = problem, problem.parents, ending
         self.value, self.converged = ending.params, ending.converged
         text = f"{name} did not converge. {remedy}"
@@ -40,6 +45,7 @@ class Optimum(Stage):
             text = f"{name} did not converge on the data themselves. Mend that fit first."
         self.findings = (Finding(text=text, is_failure=True),)
         self._fragile_directions: np.ndarray | None = None
+        self._joined: dict[tuple[Resident, Resident], Resident] = {}
 
     @cached_property
     def inverse_hessian(self) -> Matrix:
@@ -95,9 +101,11 @@ class Optimum(Stage):
         return np.full((batch.size, len(self.value)), np.nan)
 
     def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
-        objective, _ = self.problem.for_replicates()
-        data = self._with_probes if self in batch.fragile else self._without_probes
-        params, doubts = over_batch(Refit(objective), batch.mesh, data, *inputs)
+        objective, data = (batch.is_drawn and self._for_draws) or self.problem.for_replicates()
+        near = self._with_probes if self in batch.fragile else self._without_probes
+        if (data, near) not in self._joined:
+            self._joined[data, near] = Resident((data, near))
+        params, doubts = over_batch(Refit(objective), batch.mesh, self._joined[data, near], *inputs)
         if batch.on_device:
             batch.doubts.append(doubts)
             return params
@@ -115,6 +123,10 @@ class Optimum(Stage):
         return params
 
     @cached_property
+    def _for_draws(self) -> tuple[Objective, Resident] | None:
+        return None if self._build_for_draws is None else self._build_for_draws()
+
+    @cached_property
     def _without_probes(self) -> Resident:
         weight, size, slopes = self.inputs[0], len(self.value), None
         if len(weight) >= _MANY_ROWS or self._by_weight is not None:
@@ -130,14 +142,13 @@ class Optimum(Stage):
             probes=None,
             readings=None,
         )
-        return Resident((self.problem.for_replicates()[1], near))
+        return Resident(near)
 
     @cached_property
     def _with_probes(self) -> Resident:
         assert self._fragile_directions is not None
         probes, readings = probes_along(self._fragile_directions, self.ending.hessian)
-        data, near = self._without_probes.host
-        return Resident((data, near._replace(probes=probes, readings=readings)))
+        return Resident(self._without_probes.host._replace(probes=probes, readings=readings))
 
     def is_fragile(self, parts: Bool[np.ndarray, "parts rows"]) -> bool:
         """Whether a replicate could lack all information in some direction.

@@ -71,7 +71,7 @@ class Job:
         mass, repeats = (
             (drawn[0],) * 2 if drawn else self.sample.draw(self.seed, numbers, self.scheme)
         )
-        batch = Batch(mass=mass, repeats=repeats, mesh=mesh, fragile=self.fragile, on_device=True)
+        batch = self._batch(mass, repeats, mesh, on_device=True)
         batch.doubts.extend(drawn[1:] if drawn else ())
         return Sent(start=start, batch=batch, values=replicate_graph(self.stage, batch))
 
@@ -92,8 +92,18 @@ class Job:
     def _with_the_host(
         self, mass: np.ndarray, repeats: np.ndarray, mesh: Mesh | None
     ) -> np.ndarray:
-        batch = Batch(mass=mass, repeats=repeats, mesh=mesh, fragile=self.fragile)
+        batch = self._batch(mass, repeats, mesh, on_device=False)
         return self._table(replicate_graph(self.stage, batch), batch)
+
+    def _batch(self, mass: Stacked, repeats: Stacked, mesh: Mesh | None, on_device: bool) -> Batch:
+        return Batch(
+            mass=mass,
+            repeats=repeats,
+            mesh=mesh,
+            fragile=self.fragile,
+            is_drawn=True,
+            on_device=on_device,
+        )
 
     def _table(self, values: Stacked, batch: Batch) -> np.ndarray:
         columns = [download(values)]

@@ -37,6 +37,8 @@ class Batch:
     repeats: Stacked
     mesh: Mesh | None
     fragile: frozenset["Stage"]
+    # Draws differ by far more than single precision rounds. A jackknife's refits may not.
+    is_drawn: bool = False
     # On a device no stage waits for a value. It adds to `doubts`, which the host redoes later.
     on_device: bool = False
     doubts: list[Stacked] = field(default_factory=list)

@@ -196,7 +196,7 @@ def fit_hazards(
         transform, varying = over_time(side, schedule, np.asarray(sets.times), label)
         data = HazardData(design=side.design, sets=sets, offset=side.offset, varying=varying)
         size, padded = transform.shape
-        routes = Routes(method, data, schedule, weight, study, padding=padded - size)
+        routes = Routes(method, data, schedule, weight, study, transform)
         name = f"the {title} model of cause {label!r}"
         if penalty is not None:
             optimum = penalty.optimum(routes.problem(), side.encoder, encoders, study, name)
@@ -208,7 +208,8 @@ def fit_hazards(
             ending = routes.problem().minimise(
                 np.zeros(padded), optimizer=optimizer, inverse_hessian=guess
             )
-            optimum = Optimum(routes.problem(ending), ending, name=name)
+            for_draws = partial(routes.for_draws, ending)
+            optimum = Optimum(routes.problem(ending), ending, name=name, for_draws=for_draws)
         fit = CauseFit(
             cause=label,
             code=code,

@@ -6,38 +6,33 @@
 | a few strata, or delayed entry | general | sorted score |
 | cut points, small strata, or several censoring groups in one stratum | general | general |
 | functions of time | skeleton | skeleton |
+
+On large data a bootstrap computes the sorted score in single precision, where that is enough.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
-import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from jaxcr.core.skeleton import BLOCK, find_skeleton, panels_needed
-from jaxcr.core.sorted_score import (
-    LARGEST_LOSS,
-    SortedRows,
-    score_function,
-    sort_rows,
-    spare_places,
-)
+from jaxcr.core.sorted_score import LARGEST_LOSS, sort_rows, spare_places
 from jaxcr.engine.descent import Objective
 from jaxcr.engine.kernels import Resident
 from jaxcr.engine.newton import Derivatives, Ending
 from jaxcr.engine.problem import ClosedForm, Problem
 from jaxcr.engine.stages import Stage
+from jaxcr.engine.types import Matrix
 from jaxcr.models.hazards.closed_form import PlainDerivatives
 from jaxcr.models.hazards.likelihood import HazardData, PartialLikelihood, slopes_in_time
 from jaxcr.models.hazards.schedule import Schedule
+from jaxcr.models.hazards.sorted_route import Rounding, SortedScore, single_rounding
 from jaxcr.models.study.study import Study
 
 _LITTLE_WORK = 2**21  # rows × event times, below which the direct sum is quick enough
 _NODE_COST = 3  # in event times of the direct sum
 _MARGIN = 5  # standard errors by which a replicate may stray before it needs the direct sum
+_MANY_ROWS = 20_000  # below it, a replicate fits the cache in double precision
 _MOST_TIES = 2**20  # beyond the number of rows: the closed form spells out Efron's steps
 
 
@@ -49,11 +44,11 @@ class Routes:
         schedule: Schedule,
         weight: Stage,
         study: Study,
-        *,
-        padding: int,
+        transform: Matrix,
     ) -> None:
         self.objective, self._data = PartialLikelihood(method), data
-        self._parents, self._rank, self._padding = (weight, study.repeats), study.line.exit, padding
+        self._parents, self._rank = (weight, study.repeats), study.line.exit
+        self._transform, self._padding = transform, transform.shape[1] - len(transform)
         times = np.asarray(data.sets.times)
         times = times[np.isfinite(times)]
         self.direct = Resident(data, len(data.design) * len(data.sets.times) * schedule.smooth)
@@ -138,8 +133,20 @@ class Routes:
         data = self._data
         if data.sets.first is not None and not self._loss_by_entry(params) < LARGEST_LOSS / 100:
             return self.objective, self.direct
-        rows = sort_rows(np.asarray(data.design), data.offset, data.sets, self._rank)
-        return _SortedScore(self.objective.method == "efron"), Resident(rows)
+        return self._sorted_in(np.float64, None)
+
+    def for_draws(self, ending: Ending) -> tuple[Objective, Resident] | None:
+        """The sorted score in single precision, where that pays and is enough."""
+        if not self._can_sort or len(self._rank) < _MANY_ROWS:
+            return None
+        weight, repeats = (x.value for x in self._parents)
+        rounding = single_rounding(self._data, weight, repeats, ending, self._transform)
+        return None if rounding is None else self._sorted_in(np.float32, rounding)
+
+    def _sorted_in(self, dtype: type, rounding: Rounding | None) -> tuple[Objective, Resident]:
+        data = self._data
+        rows = sort_rows(np.asarray(data.design), data.offset, data.sets, self._rank, dtype)
+        return SortedScore(self.objective.method == "efron"), Resident((rows, rounding))
 
     def _loss_by_entry(self, params: np.ndarray) -> float:
         """How far the rows that have yet to leave outweigh those at risk, over the events."""
@@ -156,15 +163,3 @@ class Routes:
             staying, waiting = by_slot[::-1].groupby(owners).cumsum().to_numpy()[::-1][events > 0].T
             losses = staying / np.maximum(staying - waiting, 0)
         return float(np.average(losses, weights=events[events > 0]))
-
-
-@dataclass(frozen=True)
-class _SortedScore:
-    """Only its gradient is the likelihood's, which is all that BFGS reads of a convex loss."""
-
-    efron: bool
-    convex = True
-
-    def __call__(self, rows: SortedRows, weight: Array, repeats: Array) -> Callable[[Array], Array]:
-        score = score_function(rows, weight, repeats if self.efron else None)
-        return lambda params: -(params * score(jax.lax.stop_gradient(params))).sum()
