@@ -10,6 +10,7 @@ from jaxcr.messages import listing
 _COLLINEAR = 1e-11  # of a column's variance, left after the columns before it
 _CONSTANT = 1e-11  # of a column's size, as its deviation
 _ROWS_FOR_A_MEDIAN = 2000
+_ROWS_IN_CACHE = 4096
 
 
 class Whitened(NamedTuple):
@@ -35,7 +36,10 @@ def whiten(
     if typical:
         centre = _medians(design, strata)
         np.subtract(design, centre if strata is None else centre[strata], out=centred)
-    matrix = (transform.T @ centred.T).T  # by column, the layout in which NumPy reduces quickly
+    matrix = np.asfortranarray(centred)  # by column, the layout in which NumPy reduces quickly
+    for first in range(0, len(matrix), _ROWS_IN_CACHE):
+        rows = matrix[first : first + _ROWS_IN_CACHE]
+        rows[:] = (transform.T @ rows.T).T
     largest = np.maximum(matrix.max(0), -matrix.min(0))
     matrix /= largest
     return Whitened(matrix, centre, transform / largest)

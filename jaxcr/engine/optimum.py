@@ -19,6 +19,7 @@ from jaxcr.engine.stages import Batch, Finding, PullBack, Stage, with_derivative
 from jaxcr.engine.types import Cotangents, Matrix, Stacked, Tree, Vector
 
 _MANY_ROWS = 20_000  # below it, compiling the influence values costs more than they save
+_MANY_CELLS = 2**22
 _UNMOVED = 1e-6  # a quantity that moves less along a diverging direction has a finite limit
 
 
@@ -45,6 +46,7 @@ class Optimum(Stage):
             text = f"{name} did not converge on the data themselves. Mend that fit first."
         self.findings = (Finding(text=text, is_failure=True),)
         self._fragile_directions: np.ndarray | None = None
+        self._n_pulled = 0
         self._joined: dict[tuple[Resident, Resident], Resident] = {}
 
     @cached_property
@@ -81,11 +83,22 @@ class Optimum(Stage):
         spoiled = np.where(self.is_undetermined(cotangents), np.nan, 0)[:, None]
         if not (self.converged or self._has_limit):
             return [spoiled * np.ones_like(value) for value in self.inputs]
-        implicit = spoiled - cotangents @ self.inverse_hessian
-        if self._by_weight is not None:
-            return [implicit @ self._by_weight.T, *[None] * (len(self.parents) - 1)]
+        implicit = -cotangents @ self.inverse_hessian
+        if (pulled := self._pull_by_hand(implicit)) is not None:
+            pulled[np.isnan(spoiled[:, 0])] = np.nan
+            return [pulled, *[None] * (len(self.parents) - 1)]
         pull = PullBack(_Gradient(self.problem.objective), (False, *with_derivatives(self.parents)))
-        return evaluate(pull, self.problem.data, implicit, self.value, *self.inputs)[1:]
+        return evaluate(pull, self.problem.data, spoiled + implicit, self.value, *self.inputs)[1:]
+
+    def _pull_by_hand(self, cotangents: Cotangents) -> Float[np.ndarray, "outputs rows"] | None:
+        """Large data keep no matrix of rows × parameters until enough outputs have repaid it."""
+        pull, size = getattr(self.ending.derivatives, "pull_gradient", None), len(self.value)
+        self._n_pulled += int(cotangents.any(1).sum())
+        if pull is None or len(self.inputs[0]) * size < _MANY_CELLS or self._n_pulled > 2 * size:
+            return None if self._by_weight is None else cotangents @ self._by_weight.T
+        with np.errstate(all="ignore"):
+            pulled = pull(cotangents)
+            return pulled if np.isfinite(pulled.sum()) else None
 
     @cached_property
     def _by_weight(self) -> Float[np.ndarray, "rows size"] | None:

@@ -9,7 +9,7 @@ from jaxcr.engine.rowwise import RowFunction, padded_rows
 from jaxcr.engine.shapes import pad, power_of_two
 from jaxcr.engine.stages import Linear, selection
 from jaxcr.memory import check_fits
-from jaxcr.models.hazards.coordinates import padded_columns, widen
+from jaxcr.models.hazards.coordinates import SHARED_BY_HAND, padded_columns, widen
 from jaxcr.models.hazards.model import HazardModel
 from jaxcr.models.hazards.row_curves import Curve, Steps, pooled
 from jaxcr.models.study.requests import is_past
@@ -100,8 +100,8 @@ def _covariates(
         offset = [len(encoder.columns)] * bool(encoder.offsets)
         columns.append(starts[encoder] + np.array([*fit.schedule.columns, *offset], np.int32))
     matrix, size = np.hstack(parts), model.study.sample.capacity
-    width = padded_columns(max(map(len, columns)), size)
-    padded = widen(matrix, padded_columns(matrix.shape[1], size))
+    width = padded_columns(max(map(len, columns)), size, SHARED_BY_HAND)
+    padded = widen(matrix, padded_columns(matrix.shape[1], size, SHARED_BY_HAND))
     return padded, np.stack([widen(x, width) for x in columns])
 
 

@@ -14,8 +14,9 @@ from jaxcr.models.hazards.likelihood import Varying
 from jaxcr.models.hazards.schedule import Schedule
 from jaxcr.models.study.study import Study
 
-_FEW_ROWS = 2560
 _COLUMNS_AT_ONCE = 4
+# The most rows at which columns are padded. Beyond, idle columns cost more than compiling does.
+SHARED_ALWAYS, SHARED_IN_JAX, SHARED_BY_HAND = 2560, 2**14, 2**17
 
 
 class Side(NamedTuple):
@@ -27,9 +28,9 @@ class Side(NamedTuple):
     offset_centre: np.ndarray  # (strata,)
 
 
-def padded_columns(n_columns: int, padded_rows: int) -> int:
-    """On small data compiling costs most, so models of about one size share their programs."""
-    step = _COLUMNS_AT_ONCE if padded_rows <= _FEW_ROWS else 1
+def padded_columns(n_columns: int, padded_rows: int, most_rows: int) -> int:
+    """Models of about one size share their programs, up to `most_rows`."""
+    step = _COLUMNS_AT_ONCE if padded_rows <= most_rows else 1
     return step * max(1, -(-n_columns // step))
 
 
@@ -48,6 +49,7 @@ def read_side(
     strata: np.ndarray | None,
     takes_offsets: bool,
     *,
+    shared_up_to: int = SHARED_ALWAYS,
     whitens: bool = True,
 ) -> Side:
     table = study.rows.table
@@ -68,7 +70,7 @@ def read_side(
         values, own = encoder.offset(table), np.zeros(len(table), int) if strata is None else strata
         offset_centre = pd.Series(values).groupby(own).median().to_numpy()
         offset = study.pad(values - offset_centre[own], 0)
-    width = padded_columns(len(encoder.columns), study.sample.capacity)
+    width = padded_columns(len(encoder.columns), study.sample.capacity, shared_up_to)
     return Side(
         encoder=encoder,
         design=study.pad(widen(matrix, width), 0),
@@ -94,7 +96,7 @@ def over_time(
     # The design is whitened, so an effect of one raw column is a mix of the design's columns.
     loadings = np.linalg.inv(side.transform)[:, schedule.columns]
     overlap = multipliers.T @ multipliers / np.isfinite(times).sum()
-    size = padded_columns(len(schedule.effects), n_rows)
+    size = padded_columns(len(schedule.effects), n_rows, SHARED_ALWAYS)
     transform = widen(conditioning.whitening(loadings.T @ loadings * overlap, schedule.names), size)
     period, functions = None, None
     if schedule.smooth:

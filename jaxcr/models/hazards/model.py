@@ -23,7 +23,7 @@ from jaxcr.engine.problem import Problem
 from jaxcr.engine.shapes import once_capacity, slot_capacity
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.messages import listing
-from jaxcr.models.hazards import likelihood
+from jaxcr.models.hazards import coordinates, likelihood
 from jaxcr.models.hazards.closed_form import PlainDerivatives, PlainIncrements
 from jaxcr.models.hazards.coordinates import over_time, read_side
 from jaxcr.models.hazards.likelihood import AtOptimum, HazardData, PartialLikelihood
@@ -179,8 +179,14 @@ def fit_hazards(
     rights = [(by_cause or {}).get(label, right) for label in causes.values()]
     strata = study.codes(list(strata_names))
     whitens = penalty is None or penalty.whitens
+    is_plain = all(x is None for x in (strata, study.line.entry, censoring_groups))
+    most_rows = coordinates.SHARED_BY_HAND if is_plain else coordinates.SHARED_IN_JAX
+    if time_varying or penalty is not None:  # each column costs these far more
+        most_rows = coordinates.SHARED_ALWAYS
     sides = {
-        x: read_side(study, x, strata_names, strata, takes_offsets, whitens=whitens)
+        x: read_side(
+            study, x, strata_names, strata, takes_offsets, shared_up_to=most_rows, whitens=whitens
+        )
         for x in dict.fromkeys(rights)
     }
     indexed = _index_causes(study, events, list(causes), strata, censoring_groups, method)

@@ -1,0 +1,74 @@
+"""The closed form's terms for rows that stay in Fine and Gray's risk sets."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.core.numerics import ROUNDING_POWER
+from jaxcr.core.sets import RiskSets
+from jaxcr.engine.types import Vector
+from jaxcr.models.hazards.slot_tables import from_end
+
+
+class _Psi(NamedTuple):
+    """What all columns share of ψ. A step is one of the censoring curve."""
+
+    after: np.ndarray  # the first step after each competing row
+    onward: np.ndarray  # the first slot from each step on
+    hazard: Vector  # from each step on, over the number at risk there
+    risk: Vector  # of the competing rows before each step, over the same
+    censoring: Vector  # its hazard at each step
+    censored: np.ndarray  # those rows
+    censored_at: np.ndarray  # and their steps
+
+
+class Tails:
+    """What a row adds to the Fine–Gray risk sets after a competing event."""
+
+    def __init__(self, sets: RiskSets, weight: np.ndarray, risk: np.ndarray) -> None:
+        assert sets.censoring is not None
+        self._sets, self._censoring = sets, sets.censoring
+        steps = sets.censoring.sets
+        self._last = np.asarray(steps.last, np.intp)
+        leaving, self._censored = (
+            np.bincount(self._last, x, len(steps.times)) for x in (weight, weight * steps.event)
+        )
+        self._size = size = from_end(leaving)
+        # A step that empties the risk set is skipped: no weight can span it.
+        spanned = size - self._censored > np.finfo(float).eps ** ROUNDING_POWER * size
+        curve = np.cumprod(1 - self._censored / np.where(spanned, size, np.inf))
+        self.curve, self.rows = curve[sets.censoring.before[0]], np.flatnonzero(sets.event == 2)
+        self.start = np.asarray(sets.censoring.tail)[self.rows].astype(np.intp)
+        self.risk = risk[self.rows] / curve[sets.censoring.row_before[self.rows]]
+        self.weight = weight[self.rows]
+        self._plan: _Psi | None = None
+
+    def add_residuals(self, to: Vector, covariate: Vector, hazard: Vector, steps: Vector) -> None:
+        """The tail's own term, and Fine and Gray's ψ. `covariate` is that of the competing rows.
+
+        Its q(u), the score's slope in the hazard of censoring, pairs competing rows before u with
+        events from u on.
+        """
+        plan = self._plan = self._plan or self._plan_for(hazard)
+        tail = from_end(self.curve * steps)
+        moments = np.bincount(plan.after, self.weight * self.risk * covariate, len(self._size))
+        own = np.cumsum(moments) * plan.hazard - plan.risk * tail[plan.onward]
+        to += np.cumsum(own * plan.censoring)[self._last]
+        to[self.rows] -= self.risk * tail[self.start]
+        to[plan.censored] -= own[plan.censored_at]
+
+    def _plan_for(self, hazard: Vector) -> _Psi:
+        censoring, n_steps = self._censoring, len(self._size)
+        through = np.where(self._sets.times < np.inf, censoring.through[0], n_steps)
+        onward = np.searchsorted(through, np.arange(n_steps))
+        size, after = np.where(self._size > 0, self._size, np.inf), self._last[self.rows] + 1
+        censored = np.flatnonzero(censoring.sets.event)
+        return _Psi(
+            after=after,
+            onward=onward,
+            hazard=from_end(hazard * self.curve)[onward] / size,
+            risk=np.cumsum(np.bincount(after, self.weight * self.risk, n_steps)) / size,
+            censoring=self._censored / size,
+            censored=censored,
+            censored_at=self._last[censored],
+        )
