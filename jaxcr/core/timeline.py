@@ -73,12 +73,17 @@ class Grid:
     def through(self, stratum: np.ndarray, rank: np.ndarray) -> np.ndarray:
         """The stratum's last slot at or before each rank, or slot 0."""
         slot = self._count_through(stratum, rank)
+        if self._has_one_stratum(stratum):
+            return slot.astype(np.int32, copy=False)
         return np.where(self.stratum[slot] == stratum, slot, 0).astype(np.int32)
 
     def after(self, stratum: np.ndarray, rank: np.ndarray) -> np.ndarray:
         """The stratum's first slot after each rank, or the last slot."""
         slot = self._count_through(stratum, rank) + 1
         return np.where(self.stratum[slot] == stratum, slot, self.size - 1).astype(np.int32)
+
+    def _has_one_stratum(self, asked: np.ndarray) -> bool:
+        return self.stratum[self.n_used] == 0 and not np.any(asked)
 
     def _key(self, stratum: np.ndarray, rank: np.ndarray) -> np.ndarray:
         return np.asarray(stratum, np.int64) * self._stride + rank + 1

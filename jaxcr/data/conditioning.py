@@ -31,16 +31,17 @@ def whiten(
     each, so that no outlier can push a baseline hazard out of a float's range.
     """
     centre = design.mean(0)
-    centred = design - centre
-    transform = whitening(covariance(centred, centre, names, strata), names, strata is not None)
+    transform = whitening(covariance(design, centre, names, strata), names, strata is not None)
     if typical:
         centre = _medians(design, strata)
-        np.subtract(design, centre if strata is None else centre[strata], out=centred)
-    matrix = np.asfortranarray(centred)  # by column, the layout in which NumPy reduces quickly
-    for first in range(0, len(matrix), _ROWS_IN_CACHE):
-        rows = matrix[first : first + _ROWS_IN_CACHE]
-        rows[:] = (transform.T @ rows.T).T
-    largest = np.maximum(matrix.max(0), -matrix.min(0))
+    matrix = np.empty(design.shape, order="F")  # the layout in which NumPy reduces quickly
+    largest = np.zeros(design.shape[1])
+    for rows in _blocks(len(design)):
+        centred = design[rows] - (
+            centre[strata[rows]] if typical and strata is not None else centre
+        )
+        matrix[rows] = part = (transform.T @ centred.T).T
+        largest = np.maximum(largest, np.abs(part).max(0))
     matrix /= largest
     return Whitened(matrix, centre, transform / largest)
 
@@ -63,18 +64,24 @@ def _medians(design: np.ndarray, strata: np.ndarray | None) -> np.ndarray:
 
 
 def covariance(
-    centred: np.ndarray, centre: np.ndarray, names: list[str], strata: np.ndarray | None
+    design: np.ndarray, centre: np.ndarray, names: list[str], strata: np.ndarray | None
 ) -> np.ndarray:
     """Of the columns, within strata. A column that does not vary is an error."""
-    gram = centred.T @ centred / len(centred)
+    parts = (design[rows] - centre for rows in _blocks(len(design)))
+    gram = sum((x.T @ x for x in parts), np.zeros(design.shape[1:] * 2)) / len(design)
     size = np.sqrt(np.diag(gram) + centre**2)
     _refuse_constant(gram, size, names, "constant")
     if strata is not None:
+        centred = design - centre
         means = np.column_stack([np.bincount(strata, column) for column in centred.T])
         within = centred - (means / np.bincount(strata)[:, None])[strata]
         gram = within.T @ within / len(within)
         _refuse_constant(gram, size, names, "constant within every stratum")
     return gram
+
+
+def _blocks(n_rows: int) -> list[slice]:
+    return [slice(first, first + _ROWS_IN_CACHE) for first in range(0, n_rows, _ROWS_IN_CACHE)]
 
 
 def _refuse_constant(gram: np.ndarray, size: np.ndarray, names: list[str], how: str) -> None:

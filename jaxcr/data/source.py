@@ -113,8 +113,14 @@ def _of_numbers(values: np.ndarray) -> np.ndarray:
         return pd.util.hash_array(values)
     hashes = np.empty(len(values), np.uint64)
     for first in range(0, len(values), _ROWS_IN_CACHE):
-        rows = slice(first, first + _ROWS_IN_CACHE)
-        floats = values[rows].astype(float)
+        bits = hashes[first : first + _ROWS_IN_CACHE]
+        floats = bits.view(float)
+        floats[:] = values[first : first + _ROWS_IN_CACHE]
         floats[np.isnan(floats)] = np.nan
-        hashes[rows] = pd.util.hash_array(floats + 0.0)  # -0.0 becomes 0.0
+        floats += 0.0  # -0.0 becomes 0.0
+        # SplitMix64, as in `hash_array`, but in place.
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            bits ^= bits >> np.uint64(shift)
+            bits *= np.uint64(factor)
+        bits ^= bits >> np.uint64(31)
     return hashes

@@ -13,8 +13,8 @@ import numpy as np
 from jaxcr.engine.stages import Computed
 from jaxcr.engine.types import Cotangents, Vector
 from jaxcr.models.hazards.likelihood import HazardData
-from jaxcr.models.hazards.slot_tables import accumulate, from_end, gram, slot_sums
-from jaxcr.models.hazards.tails import Tails
+from jaxcr.models.hazards.slot_tables import accumulate, from_end, gram, over_cores, slot_sums
+from jaxcr.models.hazards.tails import Psi, Tails
 
 _SMALLEST_TOTAL = 1e-140  # below it a risk set is left to JAX's route, which has the range
 
@@ -127,8 +127,7 @@ class PlainDerivatives:
         """`cotangents @ by_weight.T`, without that matrix: residuals are linear in the columns."""
         scaled, ties = cotangents / self._events.sum(), self._ties
         pulled, means = scaled @ self._design.T, scaled @ self._means.T
-        for k in np.flatnonzero(pulled.any(1)):
-            self._to_residuals(pulled[k], means[k], 0.0 if ties is None else ties.means @ scaled[k])
+        self._to_residuals(pulled, means, None if ties is None else scaled @ ties.means.T)
         return pulled
 
     @property
@@ -140,43 +139,59 @@ class PlainDerivatives:
         """To the parameters and the weights. A step has the form of a score with no covariate."""
         scaled = cotangents * np.exp(-self._shift)
         by_weight = np.zeros((len(scaled), len(self._last)))
-        for k in np.flatnonzero(scaled.any(1)):
-            self._to_residuals(by_weight[k], scaled[k] / self._total, 0.0)
+        self._to_residuals(by_weight, scaled / self._total, None)
         slopes, by_tied = scaled * self._hazard, 0.0
         if (ties := self._ties) is not None:
             by_tied = slopes[:, ties.slots] * ties.second[1] @ ties.means
             slopes[:, ties.slots] *= ties.second[0]
         return by_tied - slopes @ self._means, by_weight
 
-    def _to_residuals(self, column: Vector, means: Vector, tied_means: Vector | float) -> None:
-        """Overwrite a covariate with minus its score residuals, given its means at each slot.
+    def _to_residuals(
+        self, columns: np.ndarray, means: np.ndarray, tied: np.ndarray | None
+    ) -> None:
+        """Overwrite covariates with minus their score residuals, given their means at each slot.
 
-        One column's tables stay in the cache while the rows read them.
+        They go one at a time, so that a column's tables stay in the cache while the rows read them.
         """
-        events, slots, excess = self._by_event
-        own, steps, spared = means, self._hazard * means, 0.0
-        if (ties := self._ties) is not None:
+        events, slots, excess, psi = self._shared_by_columns
 
-            def mix(first: Vector, second: Vector) -> Vector:
-                return first * means[ties.slots] - second * tied_means
+        def overwrite(k: int) -> None:
+            own, steps, spared = self._terms(means[k], 0.0 if tied is None else tied[k])
+            column, by_event = columns[k], own[slots]
+            if spared is not None:
+                by_event += self._risk[events] * spared[slots]
+            competing = None if self._tails is None else column[self._tails.rows]
+            column *= excess
+            column -= self._risk * np.cumsum(steps)[self._last]
+            column[events] += by_event
+            if self._tails is not None:
+                assert psi is not None and competing is not None
+                self._tails.add_residuals(column, competing, steps, psi)
 
-            own, by_slot, hazard = means.copy(), np.zeros(len(means)), self._hazard[ties.slots]
-            own[ties.slots] = mix(*ties.first)
-            steps[ties.slots] = hazard * mix(*ties.second[:2])
-            by_slot[ties.slots] = hazard * mix(*ties.second[1:])
-            spared = self._risk[events] * by_slot[slots]
-        competing = None if self._tails is None else column[self._tails.rows]
-        column *= excess
-        column -= self._risk * np.cumsum(steps)[self._last]
-        column[events] += own[slots] + spared
-        if self._tails is not None:
-            self._tails.add_residuals(column, competing, self._hazard, steps)
+        over_cores(overwrite, np.flatnonzero(means.any(1) | columns.any(1)), len(excess))
+
+    def _terms(self, means: Vector, tied: Vector | float) -> tuple[Vector, Vector, Vector | None]:
+        """By slot: the mean that an event is set against, that times the hazard for the rows at
+        risk, and the part of it that Efron's method spares the tied events.
+        """
+        if (ties := self._ties) is None:
+            return means, self._hazard * means, None
+
+        def mix(first: Vector, second: Vector) -> Vector:
+            return first * means[ties.slots] - second * tied
+
+        own, steps, spared = means.copy(), self._hazard * means, np.zeros(len(means))
+        own[ties.slots] = mix(*ties.first)
+        steps[ties.slots] = self._hazard[ties.slots] * mix(*ties.second[:2])
+        spared[ties.slots] = self._hazard[ties.slots] * mix(*ties.second[1:])
+        return own, steps, spared
 
     @cached_property
-    def _by_event(self) -> tuple[np.ndarray, np.ndarray, Vector]:
-        """The events' rows and slots, and every row's expected events less its own."""
+    def _shared_by_columns(self) -> tuple[np.ndarray, np.ndarray, Vector, Psi | None]:
+        """The events' rows and slots, every row's expected events less its own, and ψ's tables."""
         events = np.flatnonzero(self._is_event)
-        return events, self._last[events], self._expected - self._is_event
+        psi = None if self._tails is None else self._tails.psi(self._hazard)
+        return events, self._last[events], self._expected - self._is_event, psi
 
 
 class PlainIncrements(Computed):

@@ -1,12 +1,18 @@
 """Sums over long, narrow tables in NumPy, a block of rows at a time."""
 
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+
 import numpy as np
 from scipy import sparse
 
 from jaxcr.engine.types import Vector
+from jaxcr.memory import host_cores
 
 _FEW_CELLS = 12_000  # below it, building a sparse matrix costs more than it saves
 _ROWS_IN_CACHE = 4096
+_ROWS_FOR_THREADS = 2**16
 
 
 def slot_sums(
@@ -46,6 +52,17 @@ def from_end(values: np.ndarray) -> np.ndarray:
     """In place too."""
     accumulate(values[::-1])
     return values
+
+
+def over_cores(work: Callable[[int], None], outputs: Iterable[int], n_rows: int) -> None:
+    """`work` for each output. NumPy lets threads run side by side on long arrays."""
+    if n_rows < _ROWS_FOR_THREADS:
+        for k in outputs:
+            work(k)
+        return
+    with ThreadPoolExecutor(host_cores(), "jaxcr") as pool:
+        for future in [pool.submit(copy_context().run, work, k) for k in outputs]:
+            future.result()  # the context holds NumPy's `errstate`
 
 
 def _blocks(n_rows: int) -> list[slice]:

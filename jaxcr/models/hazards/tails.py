@@ -10,7 +10,7 @@ from jaxcr.engine.types import Vector
 from jaxcr.models.hazards.slot_tables import from_end
 
 
-class _Psi(NamedTuple):
+class Psi(NamedTuple):
     """What all columns share of ψ. A step is one of the censoring curve."""
 
     after: np.ndarray  # the first step after each competing row
@@ -41,29 +41,27 @@ class Tails:
         self.start = np.asarray(sets.censoring.tail)[self.rows].astype(np.intp)
         self.risk = risk[self.rows] / curve[sets.censoring.row_before[self.rows]]
         self.weight = weight[self.rows]
-        self._plan: _Psi | None = None
 
-    def add_residuals(self, to: Vector, covariate: Vector, hazard: Vector, steps: Vector) -> None:
+    def add_residuals(self, to: Vector, covariate: Vector, steps: Vector, psi: Psi) -> None:
         """The tail's own term, and Fine and Gray's ψ. `covariate` is that of the competing rows.
 
         Its q(u), the score's slope in the hazard of censoring, pairs competing rows before u with
         events from u on.
         """
-        plan = self._plan = self._plan or self._plan_for(hazard)
         tail = from_end(self.curve * steps)
-        moments = np.bincount(plan.after, self.weight * self.risk * covariate, len(self._size))
-        own = np.cumsum(moments) * plan.hazard - plan.risk * tail[plan.onward]
-        to += np.cumsum(own * plan.censoring)[self._last]
+        moments = np.bincount(psi.after, self.weight * self.risk * covariate, len(self._size))
+        own = np.cumsum(moments) * psi.hazard - psi.risk * tail[psi.onward]
+        to += np.cumsum(own * psi.censoring)[self._last]
         to[self.rows] -= self.risk * tail[self.start]
-        to[plan.censored] -= own[plan.censored_at]
+        to[psi.censored] -= own[psi.censored_at]
 
-    def _plan_for(self, hazard: Vector) -> _Psi:
+    def psi(self, hazard: Vector) -> Psi:
         censoring, n_steps = self._censoring, len(self._size)
         through = np.where(self._sets.times < np.inf, censoring.through[0], n_steps)
         onward = np.searchsorted(through, np.arange(n_steps))
         size, after = np.where(self._size > 0, self._size, np.inf), self._last[self.rows] + 1
         censored = np.flatnonzero(censoring.sets.event)
-        return _Psi(
+        return Psi(
             after=after,
             onward=onward,
             hazard=from_end(hazard * self.curve)[onward] / size,
