@@ -8,6 +8,7 @@ from jaxcr.memory import host_bytes
 
 BYTES_A_ROW = 8 * 40  # a replicate holds about 40 row-length arrays at its peak
 _LARGEST_BATCH = 512
+_ASSUMED_BYTES = 2**32  # of a device that does not say
 
 
 def local_devices() -> list[jax.Device]:
@@ -29,9 +30,17 @@ def batch_size(padded_rows: int, count: int | None = None) -> int:
 
 def chunk_size(device: jax.Device, padded_rows: int, bytes_each: int) -> int:
     """A power of two that takes at most a quarter of the memory."""
-    if device.platform == "cpu":
-        memory, wanted = host_bytes(), cpu_batch(padded_rows)
-    else:
-        memory, wanted = (device.memory_stats() or {}).get("bytes_limit", 2**32), _LARGEST_BATCH
-    fitting = max(1, min(memory, host_bytes()) // 4 // bytes_each)
+    wanted = cpu_batch(padded_rows) if device.platform == "cpu" else _LARGEST_BATCH
+    fitting = max(1, min(_memory(device), host_bytes()) // 4 // bytes_each)
     return min(wanted, 1 << (fitting.bit_length() - 1))
+
+
+def program_bytes(device: jax.Device) -> int:
+    """What one program may take. The rest holds the data, and the chunks that wait to be read."""
+    return _memory(device) // 2
+
+
+def _memory(device: jax.Device) -> int:
+    if device.platform == "cpu":
+        return host_bytes()
+    return (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES)

@@ -185,9 +185,12 @@ def settle(
 ) -> tuple[np.ndarray, Bool[np.ndarray, "replicates"]]:
     """Judge the replicates in doubt by `minimise(number, inputs)`, and say which failed there."""
     settled, failed = np.array(download(params)), np.zeros(len(params), bool)
-    for b in np.flatnonzero(download(doubts)):
+    in_doubt = download(doubts)
+    for b in np.flatnonzero(in_doubt):
         own, settled[b] = [download(x)[b] for x in inputs], np.nan
-        if not np.isnan(own[0]).any():  # or else a parent has failed, and says so
+        if b and in_doubt[0] and all(map(np.array_equal, own, (download(x)[0] for x in inputs))):
+            settled[b], failed[b] = settled[0], failed[0]  # a batch's padding copies its first row
+        elif not np.isnan(own[0]).any():  # or else a parent has failed, and says so
             ending = minimise(int(b), own)
             settled[b], failed[b] = (ending.params, False) if ending.converged else (np.nan, True)
     return settled, failed

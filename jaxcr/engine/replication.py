@@ -13,10 +13,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxcr.engine.batches import BYTES_A_ROW, chunk_size, local_devices
+from jaxcr.engine.batches import BYTES_A_ROW, chunk_size, local_devices, program_bytes
+from jaxcr.engine.budget import OverBudgetError, memory_limit
 from jaxcr.engine.kernels import AXIS, chosen_device, download
 from jaxcr.engine.sample import Sample
-from jaxcr.engine.shapes import cpu_batch, pad
+from jaxcr.engine.shapes import cpu_batch, pad, power_of_two
 from jaxcr.engine.stages import Batch, Finding, Stage, lineage, replicate_graph
 from jaxcr.engine.types import Stacked
 from jaxcr.memory import check_fits, host_bytes, host_cores
@@ -40,7 +41,7 @@ class Replicates(NamedTuple):
 class Sent(NamedTuple):
     """A chunk that the devices may still be working on."""
 
-    start: int
+    numbers: range  # of the replicates that are wanted: the rest of the batch is padding
     batch: Batch
     values: Stacked
 
@@ -59,13 +60,14 @@ class Job:
     def chunk(self, start: int, size: int, mesh: Mesh | None = None) -> np.ndarray:
         """A row for each replicate: its values, and then a column for each finding."""
         if stays_on_device(local_devices()[0]):
-            return self.receive(self.send(start, size, mesh))
+            chunks = _device_chunks(self, range(start, start + size), size, mesh)
+            return np.concatenate([values for _, values in chunks])
         mass, repeats = self.sample.draw(self.seed, range(start, start + size), self.scheme)
         return self._with_the_host(mass, repeats, mesh)
 
-    def send(self, start: int, size: int, mesh: Mesh | None) -> Sent:
+    def send(self, wanted: range, size: int, mesh: Mesh | None) -> Sent:
         """Start a chunk on the devices, without waiting for any of it."""
-        numbers, drawn = range(start, start + size), None
+        numbers, drawn = range(wanted.start, wanted.start + size), None
         if self.scheme == "multinomial":
             drawn = self.sample.draw_on_device(self.seed, numbers, mesh)
         mass, repeats = (
@@ -73,20 +75,28 @@ class Job:
         )
         batch = self._batch(mass, repeats, mesh, on_device=True)
         batch.doubts.extend(drawn[1:] if drawn else ())
-        return Sent(start=start, batch=batch, values=replicate_graph(self.stage, batch))
+        return Sent(numbers=wanted, batch=batch, values=replicate_graph(self.stage, batch))
 
     def receive(self, sent: Sent) -> np.ndarray:
         """Read a chunk, and redo with the host's help the few replicates that did not settle."""
-        table, size = self._table(sent.values, sent.batch), cpu_batch(self.sample.capacity)
-        doubtful = np.flatnonzero(np.any(download(sent.batch.doubts), axis=0))
-        for first in range(0, len(doubtful), size):
-            rows = doubtful[first : first + size]
-            numbers = (range(b, b + 1) for b in sent.start + rows)
+        n, size = len(sent.numbers), cpu_batch(self.sample.capacity)
+        table, device = self._table(sent.values, sent.batch)[:n], chosen_device()
+        doubtful = np.flatnonzero(np.any([x[:n] for x in download(sent.batch.doubts)], axis=0))
+
+        def redo(rows: np.ndarray) -> None:
+            numbers = (sent.numbers[b : b + 1] for b in rows)
             draws = zip(
                 *(self.sample.draw(self.seed, b, self.scheme) for b in numbers), strict=True
             )
             mass, repeats = (pad(np.concatenate(x), size) for x in draws)
-            table[rows] = self._with_the_host(mass, repeats, None)[: len(rows)]
+            with jax.default_device(device):
+                table[rows] = self._with_the_host(mass, repeats, None)[: len(rows)]
+
+        if len(doubtful):
+            threads = min(self._threads(size), host_cores(), len(doubtful))
+            parts = np.array_split(doubtful, max(threads, -(-len(doubtful) // size)))
+            with ThreadPoolExecutor(threads, "jaxcr") as pool:
+                list(pool.map(redo, parts))
         return table
 
     def _with_the_host(
@@ -122,8 +132,11 @@ class Job:
             return size, None, 1
         # XLA hardly spreads these programs over cores, so each core takes a chunk of its own.
         # One more is drawn meanwhile.
+        return size, None, self._threads(size)
+
+    def _threads(self, size: int) -> int:
         room = host_bytes() // 2 // (size * self.bytes_each)
-        return size, None, max(1, min(host_cores() + 1, _MOST_THREADS, room))
+        return max(1, min(host_cores() + 1, _MOST_THREADS, room))
 
 
 def stays_on_device(device: jax.Device) -> bool:
@@ -154,8 +167,10 @@ def replicate(
     job = Job(
         stage=stage, sample=sample, seed=seed, scheme=scheme, fragile=fragile, bytes_each=bytes_each
     )
-    if client is None:
-        chunks = (_device_chunks if stays_on_device(local_devices()[0]) else _local_chunks)(job, n)
+    if client is None and stays_on_device(local_devices()[0]):
+        chunks = _device_chunks(job, range(n), *job.local_plan()[:2])
+    elif client is None:
+        chunks = _local_chunks(job, n)
     else:
         from jaxcr.engine.cluster import cluster_chunks
 
@@ -171,14 +186,35 @@ def replicate(
     return Replicates(replicates[:, :width], {x: int(mask.sum()) for x, mask in masks.items()})
 
 
-def _device_chunks(job: Job, n: int) -> Chunks:
-    """The next chunk is sent before the last is read, so that the devices never wait."""
-    size, mesh, _ = job.local_plan()
-    last = job.send(0, size, mesh)
-    for start in range(size, n, size):
-        ready, last = last, job.send(start, size, mesh)
-        yield ready.start, job.receive(ready)
-    yield last.start, job.receive(last)
+def _device_chunks(job: Job, numbers: range, size: int, mesh: Mesh | None) -> Chunks:
+    """The next chunk is sent before the last is read, so that the devices never wait.
+
+    `size` rests on a guess. Chunks shrink to what the compiler plans, and halve if they run out.
+    """
+    least, room = 1 if mesh is None else mesh.size, program_bytes(local_devices()[0])
+    pending: deque[Sent] = deque()
+    while numbers:
+        try:
+            with memory_limit(room if size > least else None):
+                while len(pending) < 2 and (wanted := numbers[size * len(pending) :][:size]):
+                    pending.append(job.send(wanted, size, mesh))
+            values = job.receive(pending.popleft())
+        except OverBudgetError as error:
+            size = max(least, size // power_of_two(error.times, 2))
+            pending.clear()
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            if size <= least:
+                raise MemoryError(
+                    "The device has too little free memory for one replicate. Run the bootstrap "
+                    'within jax.default_device(jax.devices("cpu")[0]).'
+                ) from error
+            size = max(least, size // 2)
+            pending.clear()
+        else:
+            yield numbers.start, values
+            numbers = numbers[size:]
 
 
 def _local_chunks(job: Job, n: int) -> Chunks:

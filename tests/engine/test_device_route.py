@@ -1,5 +1,8 @@
 """The route of an accelerator, forced on a CPU."""
 
+import threading
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -7,9 +10,12 @@ import pytest
 
 import jaxcr
 from jaxcr.data.source import Source
-from jaxcr.engine import kernels, replication, sample
+from jaxcr.engine import batches, kernels, refits, replication, sample, variance
+from jaxcr.engine.problem import Problem
 from jaxcr.engine.sample import Sample
-from tests.engine.test_scale import PLAIN, analyses
+from jaxcr.models.mixture.replicates import MixtureOptimum
+from jaxcr.models.penalised import firth, net
+from tests.engine.test_scale import BY_ARM, PLAIN, analyses
 from tests.support import close
 
 
@@ -98,9 +104,9 @@ def test_only_seeds_go_up_and_estimates_come_down(cohort, on_device, monkeypatch
 def test_the_next_chunk_is_sent_before_the_last_is_read(cohort, on_device, monkeypatch):
     on_device()
     order, send, receive = [], replication.Job.send, replication.Job.receive
-    monkeypatch.setattr(replication.Job, "send", lambda *x: order.append(x[1]) or send(*x))
+    monkeypatch.setattr(replication.Job, "send", lambda *x: order.append(x[1].start) or send(*x))
     monkeypatch.setattr(
-        replication.Job, "receive", lambda *x: order.append(-x[1].start) or receive(*x)
+        replication.Job, "receive", lambda *x: order.append(-x[1].numbers.start) or receive(*x)
     )
     jaxcr.cox(PLAIN, cohort).bootstrap(128)
     assert order == [0, 32, 0, 64, -32, 96, -64, -96]
@@ -119,3 +125,87 @@ def test_replicates_that_fail_do_so_on_both_routes(cohort, on_device, scheme):
     close(found.replicates, expected.replicates, 1e-9)
     assert str(found) == str(expected)
     assert (found.failed > 0) == (scheme == "multinomial")
+
+
+@pytest.mark.parametrize("step", ["send", "receive"])
+def test_chunks_are_halved_when_the_device_runs_out(cohort, on_device, monkeypatch, step):
+    fit = jaxcr.cox(PLAIN, cohort)
+    expected, original, sizes = fit.bootstrap(200).replicates, getattr(replication.Job, step), []
+
+    def running_out(job, first, *rest):
+        numbers, size = (first, rest[0]) if rest else (first.numbers, first.batch.size)
+        if size > 16:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        sizes.append((numbers.start, size))
+        return original(job, first, *rest)
+
+    on_device()
+    monkeypatch.setattr(replication.Job, step, running_out)
+    close(fit.bootstrap(200).replicates, expected, 1e-9)
+    assert sizes == [(start, 16) for start in range(0, 200, 16)]
+
+
+def test_a_device_with_no_room_says_what_to_do(cohort, on_device, monkeypatch):
+    fit = jaxcr.cox(PLAIN, cohort)
+    expected = fit.bootstrap(8).replicates
+
+    def full(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+
+    monkeypatch.setattr(replication.Job, "send", full)
+    monkeypatch.setattr(replication, "stays_on_device", lambda _: not kernels.chosen_device())
+    with pytest.raises(MemoryError, match="default_device"):
+        fit.bootstrap(8)
+    with jax.default_device(jax.devices("cpu")[0]):
+        close(fit.bootstrap(8).replicates, expected, 0)
+
+
+@pytest.mark.parametrize("kind", ["lasso", "firth", "mixture"])
+def test_the_host_refits_only_what_was_asked_for_on_all_cores(cohort, on_device, monkeypatch, kind):
+    if kind == "mixture":
+        fit, spied = jaxcr.mixture(BY_ARM, cohort, dists="exponential"), (Problem, "minimise")
+        monkeypatch.setattr(MixtureOptimum, "is_fragile", lambda *_: True)
+    elif kind == "firth":
+        fit, spied = jaxcr.cox(PLAIN, cohort, cause=1, penalty="firth"), (firth, "_by_scoring")
+    else:
+        fit = jaxcr.cox(PLAIN, cohort, cause=1, penalty=jaxcr.elastic_net(0.01))
+        spied = (net, "minimise")
+    expected, original = fit.bootstrap(20).replicates, getattr(*spied)
+    refitted, threads, meeting = [], set(), threading.Barrier(2, timeout=120)
+
+    def counted(first, *rest, **options):
+        if threading.get_ident() not in threads:
+            threads.add(threading.get_ident())
+            meeting.wait()  # which only threads that work side by side can pass
+        refitted.append(len(first) if kind == "lasso" else 1)
+        return original(first, *rest, **options)
+
+    on_device()
+    monkeypatch.setattr(replication, "host_cores", lambda: 2)
+    monkeypatch.setattr(*spied, counted)
+    close(fit.bootstrap(20).replicates, expected, 1e-6)
+    assert (sum(refitted), len(threads)) == (20, 2)
+
+
+@pytest.mark.filterwarnings("ignore:.*replicates are infinite")
+def test_quantiles_leave_their_curves_on_the_device(cohort, on_device, monkeypatch):
+    quantiles = jaxcr.cuminc(BY_ARM, cohort).quantiles([0.1, 0.4])
+    expected = quantiles.bootstrap(32).replicates
+    assert np.isinf(expected).any(axis=None)
+    on_device()
+    monkeypatch.setattr("jaxcr.models.curves.quantiles.download", None)
+    close(quantiles.bootstrap(32).replicates, expected, 0)
+
+
+def test_errors_and_folds_take_an_accelerators_batch(cohort, monkeypatch):
+    fit = jaxcr.fine_gray(PLAIN, cohort, cause=1)
+    stage, units = fit.definition.stage, fit.definition.sample
+    outputs, folds = np.arange(600) % 2, refits.training_mass(units, np.arange(300) % 10)
+    expected, seen = refits.refit(stage, folds).values, []
+    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**33})
+    for module in (batches, variance):
+        monkeypatch.setattr(module, "local_devices", lambda: [gpu])
+    assert [len(x) for x in variance.influence(stage, outputs, units.capacity)] == [512, 88]
+    monkeypatch.setattr(stage, "replicate", lambda x, y: seen.append(x.size) or stage.compute(y))
+    close(refits.refit(stage, folds).values, expected, 1e-9)
+    assert seen == [16]

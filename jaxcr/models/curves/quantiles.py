@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcr.engine.kernels import download
+from jaxcr.core.numerics import AnyArray
+from jaxcr.engine.kernels import Resident, download, over_batch
 from jaxcr.engine.stages import Batch, Stage, selection
 from jaxcr.engine.types import Stacked
 from jaxcr.models.curves.risks import CurveDefinition, risks_at
@@ -26,13 +27,16 @@ class Crossing(Stage):
 
     def __init__(self, curves: Definition, times: np.ndarray, q: np.ndarray) -> None:
         self.curves, self.times, self.q, self.parents = curves, times, q, (curves.stage,)
+        self._levels = Resident((times, q))
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
-        return self._first_times(inputs[0], np.nan)
+        return self._times_or_nan(inputs[0])
 
-    def replicate(self, batch: Batch, *inputs: Stacked) -> np.ndarray:
+    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
         """A curve that never gets there has not failed: its time is later than all others."""
-        return self._first_times(download(inputs)[0], np.inf)
+        if batch.on_device:
+            return over_batch(_first_times, batch.mesh, self._levels, *inputs)
+        return _first_times(self._levels.host, download(inputs)[0])
 
     def pull_back(self, cotangents: np.ndarray) -> Sequence[np.ndarray | None]:
         """A step has no slope, so the curve's is taken across the quantile's interval."""
@@ -65,7 +69,7 @@ class Crossing(Stage):
         low, high = intervals.wald(risk, error, z, curves.quantity.scale)
         # A curve that ends at 1 has no error there, which does not make it certain.
         low, high = np.where(risk > 1 - _ROUNDING, 0, [low, high])
-        return self._first_times(high, np.nan), self._first_times(low, np.nan)
+        return self._times_or_nan(high), self._times_or_nan(low)
 
     @cached_property
     def _rows_at_crossing(self) -> np.ndarray:
@@ -74,11 +78,18 @@ class Crossing(Stage):
         step = np.minimum(risk, self.q[:, None] - _ROUNDING).argmax(-1)
         return (step + len(self.times) * np.arange(len(risk))[:, None]).ravel()
 
-    def _first_times(self, risks: np.ndarray, never: float) -> np.ndarray:
-        curves = risks.reshape(*risks.shape[:-1], -1, 1, len(self.times))
-        reached = curves >= self.q[:, None] - _ROUNDING
-        times = np.where(reached.any(-1), self.times[reached.argmax(-1)], never)
-        return np.where(np.isnan(curves[..., 0]), np.nan, times).reshape(*risks.shape[:-1], -1)
+    def _times_or_nan(self, risks: np.ndarray) -> np.ndarray:
+        times = _first_times(self._levels.host, risks)
+        return np.where(np.isinf(times), np.nan, times)
+
+
+def _first_times(levels: tuple[AnyArray, AnyArray], risks: AnyArray) -> AnyArray:
+    """In NumPy or in JAX, whichever holds the risks. A time is infinite if it never comes."""
+    (times, q), xp = levels, risks.__array_namespace__()
+    curves = risks.reshape(-1, 1, len(times))
+    reached = curves >= q[None, :, None] - _ROUNDING
+    first = xp.where(reached.any(-1), times[reached.argmax(-1)], np.inf)
+    return xp.where(xp.isnan(curves[..., 0]), np.nan, first).reshape(*risks.shape[:-1], -1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

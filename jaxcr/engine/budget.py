@@ -1,0 +1,34 @@
+"""A limit on the memory of compiled programs, which is checked before one runs."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import jax
+
+_limit: ContextVar[int | None] = ContextVar("limit", default=None)
+
+
+class OverBudgetError(MemoryError):
+    def __init__(self, times: int) -> None:
+        super().__init__(f"A program needs {times} times the memory that it may take.")
+        self.times = times
+
+
+@contextmanager
+def memory_limit(n_bytes: int | None) -> Iterator[None]:
+    """For each program, on each of its devices."""
+    token = _limit.set(n_bytes)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def check_memory(program: jax.stages.Compiled) -> None:
+    """By the compiler's own plan, where the backend tells it."""
+    if (limit := _limit.get()) is None or (plan := program.memory_analysis()) is None:
+        return
+    if (needed := plan.temp_size_in_bytes + plan.output_size_in_bytes) > limit:
+        raise OverBudgetError(math.ceil(needed / limit))
