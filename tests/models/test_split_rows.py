@@ -225,3 +225,13 @@ def test_the_first_to_enter_are_at_risk_at_once(cohort):
 def test_curves_say_which_errors_they_have(cohort, variance):
     curves = jaxcr.cuminc("Surv(months, event) ~ a", cohort, variance=variance)
     assert all(f'variance="{variance}"' in str(x) for x in (curves, curves.contrast(6)))
+
+
+def test_knots_and_medians_are_those_of_the_unsplit_rows():
+    whole, rows = split(COHORT, []), split(COHORT, [3, 8])
+    groups = LEFT + "I(x > x.quantile(0.4))"
+    for analysis in (
+        lambda data: jaxcr.cox(LEFT + "ns(x, 2)", data, id="id").coef,
+        lambda data: jaxcr.cuminc(groups, data, id="id").at(TIMES).estimate,
+    ):
+        close(analysis(rows), analysis(whole), 1e-9)

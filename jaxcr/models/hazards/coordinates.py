@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data import conditioning
-from jaxcr.data.design import Encoder, build
+from jaxcr.data.design import Encoder
 from jaxcr.data.types import Label
 from jaxcr.messages import listing
 from jaxcr.models.hazards.likelihood import Varying
 from jaxcr.models.hazards.schedule import Schedule
+from jaxcr.models.study.spells import design_of
 from jaxcr.models.study.study import Study
 
 _COLUMNS_AT_ONCE = 4
@@ -53,9 +54,7 @@ def read_side(
     whitens: bool = True,
 ) -> Side:
     table = study.rows.table
-    encoder, matrix = build(
-        right, table, study.rows.counts, strata=strata_names, takes_offsets=takes_offsets
-    )
+    encoder, matrix = design_of(study, right, strata=strata_names, takes_offsets=takes_offsets)
     n_strata = 1 if strata is None else int(strata.max()) + 1
     centre, transform = np.zeros((n_strata, 0)), np.zeros((0, 0))
     if encoder.columns and not whitens:
