@@ -20,6 +20,16 @@ def wihs() -> pd.DataFrame:
     return pd.read_csv(wihs_path())
 
 
+def real(name: str) -> pd.DataFrame:
+    """One of `cohorts/` beside the WIHS."""
+    return without_zeros(pd.read_csv(wihs_path().parent / "cohorts" / f"{name}.csv"))
+
+
+def without_zeros(data: pd.DataFrame) -> pd.DataFrame:
+    """Times of 0 move to half the smallest other."""
+    return data.assign(time=data["time"].clip(data["time"][data["time"] > 0].min() / 2))
+
+
 def simulated(n_rows: int, n_covariates: int = 10, tied: bool = False) -> pd.DataFrame:
     """Two causes, a confounded treatment and about 28% censoring. Tied times are in days."""
     x = np.random.default_rng(1).normal(size=(n_rows, n_covariates))

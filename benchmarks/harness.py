@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from cohorts import wihs_path
 
 ROUNDS = 3
 EQUAL = 1e-5
+_STUDY_DATA = "WIHS|flchain|transplant|mgus2|pbc|trace"
 
 
 class Result(NamedTuple):
@@ -84,7 +86,7 @@ def print_table(rows: Sequence[Row], words: list[str]) -> int:
     for name, peer, target, measure in rows:
         if not all(word in name for word in words):
             continue
-        if "WIHS" in name + peer and wihs_path() is None:
+        if re.search(_STUDY_DATA, name + peer) and wihs_path() is None:
             print(f"| {name} | skipped: set JAXCR_STUDY_DATA to the folder of wihs.csv ||||||")
             continue
         result = measure()

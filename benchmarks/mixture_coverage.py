@@ -1,12 +1,15 @@
-"""Coverage of the mixture's bootstrap intervals: python benchmarks/mixture_coverage.py [SETS]
+"""Coverage of the mixture's 95% intervals: python benchmarks/mixture_coverage.py [SETS]
 
 Each data set has 300 rows, half of them censored. The causes are Weibull and log-normal, which the
-default's two generalized gammas include.
+default's two generalized gammas include. The exit status is 1 if some risk's bootstrap interval
+covers under 92% or over 98%.
 """
 
 import sys
 import warnings
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import special, stats
@@ -16,6 +19,14 @@ import jaxcr
 ROWS, REPLICATES = 300, 500
 NEW, TIMES = pd.DataFrame({"x": [0, 1], "z": [0.0, 0.5]}), np.array([0.5, 1.0, 2.0])
 SIGMA, Q = [0.8, 1.0], [1.0, 0.0]
+SLOPES = {
+    (1, "location", "x"): -0.4,
+    (1, "location", "z"): 0.0,
+    (2, "probability", "x"): 0.5,
+    (2, "probability", "z"): 0.3,
+    (2, "location", "x"): 0.0,
+    (2, "location", "z"): 0.2,
+}
 
 
 def truth(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -25,32 +36,50 @@ def truth(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack([1 - second, second]), np.column_stack([0.5 - 0.4 * x, 0.2 * (1 + z)])
 
 
-def main(n_sets: int) -> int:
+def one_study(seed: int) -> pd.DataFrame:
     shares, mu = truth(NEW)
     w = (np.log(TIMES) - mu[..., None]) / np.array(SIGMA)[:, None]
     risks = shares[..., None] * np.stack([stats.gumbel_l.cdf(w[:, 0]), stats.norm.cdf(w[:, 1])], 1)
-    covered, censored, failed, with_prior = [], [], 0, 0
-    warnings.simplefilter("ignore", UserWarning)
-    for seed in range(n_sets):
-        rng = np.random.default_rng(seed)
-        data = pd.DataFrame({"x": rng.integers(2, size=ROWS), "z": rng.normal(size=ROWS)})
-        data = data.assign(
-            **jaxcr.simulate.mixture(*truth(data), SIGMA, Q, censoring=0.65, seed=seed)
-        )
-        fit = jaxcr.mixture("Surv(time, event) ~ x + z", data)
-        boot = fit.predict(NEW, TIMES).bootstrap(REPLICATES, seed=seed, progress=False)
-        table = boot.tidy()
-        covered.append((table["conf_low"] <= risks.ravel()) & (risks.ravel() <= table["conf_high"]))
-        censored.append((data["event"] == 0).mean())
-        failed, with_prior = failed + boot.failed, with_prior + (fit.prior == "weak")
-    table = table[["row", "cause", "time"]].assign(risk=risks.ravel(), coverage=np.mean(covered, 0))
-    print(table.round(3).to_string(index=False))
-    print(
-        f"Mean coverage {np.mean(covered):.3f}, with a Monte Carlo error of "
-        f"{np.sqrt(0.95 * 0.05 / n_sets):.3f} a row. {np.mean(censored):.0%} are censored. "
-        f"{with_prior} of {n_sets} fits used the prior, and {failed} replicates failed."
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.integers(2, size=ROWS), "z": rng.normal(size=ROWS)})
+    data = data.assign(**jaxcr.simulate.mixture(*truth(data), SIGMA, Q, censoring=0.65, seed=seed))
+    fit = jaxcr.mixture("Surv(time, event) ~ x + z", data)
+    slopes = np.array([SLOPES.get(x, np.nan) for x in fit.coef.index])
+    parts = {
+        "risks": fit.predict(NEW, TIMES),
+        "probabilities": fit.probabilities(NEW),
+        "slopes": fit,
+    }
+    true = np.concatenate([risks.ravel(), shares.ravel(), slopes])
+    wald = pd.concat([x.tidy().assign(what=name) for name, x in parts.items()], ignore_index=True)
+    # As one result, so that each replicate is fitted once.
+    boot = jaxcr.derive(_end_to_end, *parts.values()).bootstrap(
+        REPLICATES, seed=seed, progress=False
     )
-    return int(not table["coverage"].between(0.92, 0.98).all())
+    covered = {
+        kind: table["conf_low"].le(true) & table["conf_high"].ge(true)
+        for kind, table in (("Wald", wald), ("bootstrap", boot.tidy()))
+    }
+    table = pd.DataFrame(covered).assign(what=wald["what"].mask(true == 0, "null slopes"))
+    table = table[~np.isnan(true)].reset_index()
+    return table.assign(prior=fit.prior == "weak", failed=boot.failed / REPLICATES)
+
+
+def _end_to_end(*parts: jax.Array) -> jax.Array:
+    return jnp.concatenate([x.ravel() for x in parts])
+
+
+def main(n_sets: int) -> int:
+    warnings.simplefilter("ignore", UserWarning)
+    studies = pd.concat(map(one_study, range(n_sets)))
+    coverage = studies.groupby(["what", "index"])[["Wald", "bootstrap"]].mean()
+    print(coverage.groupby("what").agg(["min", "mean", "max"]).round(3).to_string())
+    print(
+        f"Each has a Monte Carlo error of {np.sqrt(0.95 * 0.05 / n_sets):.3f}. "
+        f"{studies['prior'].mean():.0%} of the fits used the prior, and "
+        f"{studies['failed'].mean():.2%} of the replicates failed."
+    )
+    return int(not coverage.loc["risks", "bootstrap"].between(0.92, 0.98).all())
 
 
 if __name__ == "__main__":

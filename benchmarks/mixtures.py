@@ -1,71 +1,104 @@
-"""The default mixture on hard data: replicates that need the prior, and six causes."""
+"""The default mixture on real cohorts and hard designs, beside the release."""
 
-import os
-import subprocess
-import sys
-import tempfile
 from functools import partial
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from cohorts import formula_of, registry, wihs, wihs_path
-from harness import AtMost, Result, against_itself
+from cohorts import formula_of, real, registry, simulated
+from harness import AtMost, Result, timed
+from release import Measured, against_release
 
 import jaxcr
 
-FIRST_RELEASE = "39dc838"
-FIT = """
-import sys, time, pandas, jaxcr
-data, began = pandas.read_csv(sys.argv[1]), time.perf_counter()
-fit = jaxcr.mixture(sys.argv[2], data)
-print(time.perf_counter() - began, *fit.predict(data.head(20), [365, 3650]).estimate)
-"""
+USUAL = "Surv(time, event) ~ x + age"
+_SAME_MAXIMUM = 1e-2  # replicates that differ by more have ended at different ones
 
 
-def pbc_replicates() -> Result:
-    data, n = pd.read_csv(wihs_path().parent / "cohorts" / "pbc.csv"), 640
-    fit = partial(jaxcr.mixture, "Surv(time, event) ~ x + age + lbili")
-    fits = fit(data), jaxcr.mixture(formula_of(wihs()), wihs())
-    result, boot = against_itself(*(partial(x.bootstrap, n, progress=False) for x in fits), n)
-    refits = [fit(data.iloc[boot.indices(b)]).coef for b in range(3)]
-    return result._replace(difference=np.abs(boot.replicates.to_numpy()[:3] - refits).max())
+def analysis(name: str) -> tuple[str, pd.DataFrame, dict[str, Any]]:
+    """A real cohort by its name, or one of the designs below."""
+    if name in ("simulated", "registry"):
+        data = simulated(100_000) if name == "simulated" else registry()
+        return formula_of(data), data, {}
+    if name == "trace":
+        return "Surv(age, age + time, event) ~ x + sex", real(name), {}
+    if name == "auto":
+        return USUAL, real("flchain"), {"dists": "auto"}
+    if name not in ("entry", "intervals", "unknown"):
+        return USUAL, real(name), {}
+    data = real("mgus2")
+    if name == "entry":
+        return "Surv(time * (age % 2) / 2, time, event) ~ x + age", data, {}
+    if name == "intervals":
+        data["right"] = data["time"].where(data["event"] > 0)
+        return "Interval(time - (event > 0), right, event) ~ x + age", data, {}
+    data["event"] = data["event"].mask((data.index % 7 == 0) & (data["event"] > 0), 9)
+    return USUAL, data, {"unknown": 9}
 
 
-def six_causes() -> Result:
-    """A first fit in a new process. The first release has no prior, so risks agree less closely."""
-    root, data = Path(__file__).parent.parent, registry()
-    with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(Path(folder, "data.csv"))
-
-        def fit(source: Path | str) -> np.ndarray:
-            command = [
-                sys.executable,
-                "-W",
-                "ignore",
-                "-P",
-                "-c",
-                FIT,
-                "data.csv",
-                formula_of(data),
-            ]
-            environment = os.environ | {"PYTHONPATH": str(source)}
-            return np.array(
-                subprocess.check_output(command, env=environment, cwd=folder).split(), float
-            )
-
-        ours = fit(root)
-        archive = subprocess.run(
-            ["git", "archive", FIRST_RELEASE, "jaxcr"], cwd=root, capture_output=True
-        )
-        if archive.returncode:
-            return Result(ours[0], ours[0], None, None)
-        subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
-        theirs = fit(folder)
-    return Result(ours[0], ours[0], theirs[0], np.abs(ours - theirs)[1:].max(), tolerance=0.01)
+def draw_replicates(name: str, n: int, rounds: int) -> Measured:
+    formula, data, options = analysis(name)
+    fitting, fit = timed(lambda: jaxcr.mixture(formula, data, **options))
+    runs = [timed(lambda: fit.bootstrap(n, progress=False)) for _ in range(1 + rounds)]
+    return Measured(fitting + runs[0][0], min(x[0] for x in runs) / n, runs[0][1].replicates.values)
 
 
+def where_alike(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, str]:
+    gaps = np.abs(ours - theirs).max(1)
+    is_alike, failed = gaps < _SAME_MAXIMUM, [int(np.isnan(x[:, 0]).sum()) for x in (ours, theirs)]
+    note = f"{(gaps >= _SAME_MAXIMUM).sum()} of {len(gaps)} at another maximum"
+    note += f"; {failed[0]} fail, and {failed[1]} in the release" * any(failed)
+    return gaps[is_alike].max() if is_alike.any() else np.inf, note
+
+
+def replicates(name: str, n: int, rounds: int = 1) -> Result:
+    return against_release(partial(draw_replicates, name, n, rounds), where_alike)
+
+
+def fit_again(name: str, rounds: int) -> Measured:
+    formula, data, options = analysis(name)
+    runs = [timed(lambda: jaxcr.mixture(formula, data, **options)) for _ in range(1 + rounds)]
+    return Measured(runs[0][0], min(x[0] for x in runs), runs[0][1].coef.to_numpy())
+
+
+def fits(name: str, rounds: int = 2) -> Result:
+    """With no more rounds, the time is that of the first fit in a process."""
+    return against_release(partial(fit_again, name, rounds))
+
+
+def try_formulas(is_first: bool) -> Measured:
+    """The first formula's time, or the mean of the next three's."""
+    data, sides = jaxcr.datasets.mgus2(), ["", " + age", " + age + dxyr", " + ns(age, 3) + dxyr"]
+
+    def ratios(side: str) -> np.ndarray:
+        table = jaxcr.mixture(f"Surv(time, event) ~ sex{side}", data).hazard_ratio("sex").tidy()
+        return table[["estimate", "std_error"]].to_numpy()
+
+    seconds, answers = zip(
+        *(timed(partial(ratios, x)) for x in sides[: 1 if is_first else 4]), strict=True
+    )
+    return Measured(seconds[0], np.mean(seconds[1:] or seconds), np.array(answers))
+
+
+def formulas(is_first: bool) -> Result:
+    return against_release(partial(try_formulas, is_first))
+
+
+_REPLICATE, _FIT = "Default mixture replicate", "Default mixture fit"
 ROWS = [
-    ("Default mixture replicate, pbc", "WIHS", AtMost(5), pbc_replicates),
-    ("Default mixture, six causes and 9,000 rows", "first release", 5, six_causes),
+    (f"{_REPLICATE}, flchain, 7,874 rows", "release", 6, partial(replicates, "flchain", 96)),
+    (f"{_REPLICATE}, 100,000 rows", "release", 4, partial(replicates, "simulated", 64)),
+    (f"{_REPLICATE}, transplant", "release", 3, partial(replicates, "transplant", 320)),
+    (f"{_REPLICATE}, mgus2", "release", 2, partial(replicates, "mgus2", 640)),
+    (f"{_REPLICATE}, pbc", "release", 1, partial(replicates, "pbc", 640)),
+    (f"{_REPLICATE}, trace", "release", 20, partial(replicates, "trace", 32, 0)),
+    (f"{_REPLICATE}, mgus2 with entry", "release", None, partial(replicates, "entry", 320)),
+    (f"{_REPLICATE}, mgus2 in intervals", "release", None, partial(replicates, "intervals", 96)),
+    (f"{_REPLICATE}, mgus2, causes unknown", "release", None, partial(replicates, "unknown", 320)),
+    (f"{_FIT}, flchain", "release", 4, partial(fits, "flchain")),
+    (f"{_FIT}, 100,000 rows", "release", 3, partial(fits, "simulated")),
+    (f"{_FIT}, six causes and 9,000 rows, cold", "release", 3, partial(fits, "registry", 0)),
+    ('Mixture with dists="auto", flchain, cold', "release", None, partial(fits, "auto", 0)),
+    ("Mixture and its ratios, a later formula", "release", 10, partial(formulas, False)),
+    ("Mixture and its ratios, the first formula", "release", AtMost(1), partial(formulas, True)),
 ]

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from cohorts import without_zeros
 
 import jaxcr
 
@@ -57,9 +58,7 @@ def rotterdam(data: pd.DataFrame) -> pd.DataFrame:
 
 
 def row(name: str, data: pd.DataFrame) -> bool:
-    data = data.assign(
-        time=data["time"].mask(data["time"] == 0, data["time"][data["time"] > 0].min() / 2)
-    )
+    data = without_zeros(data)
     formula = "Surv(time, event) ~ " + " + ".join(data.columns.drop(["time", "event"]))
     began = time.perf_counter()
     fit = jaxcr.mixture(formula, data)
@@ -87,6 +86,7 @@ def row(name: str, data: pd.DataFrame) -> bool:
         f"{name}, {len(data):,}",
         (fit.prior or "none") if fit.converged else "NOT CONVERGED",
         f"{seconds:.1f} s",
+        f"{fit.loglik:.3f}",
         f"{boot.failed}; {with_prior[1] if with_prior else 0}",
         re.findall(r'method="(\w+)"', str(ratios))[0],
         ", ".join(pairs[: len(pairs) // 2]),
@@ -114,10 +114,9 @@ def main(names: list[str]) -> int:
     known = tables()
     chosen = {Path(x).stem: known[x] if x in known else pd.read_csv(x) for x in names} or known
     print(
-        "| cohort, rows | prior | fit | replicates failed; with prior | summary | cause-specific "
-        "(Cox) | subdistribution (Fine–Gray) | gap to 90%; to 95% (error) | unlike refits |\n"
-        + "|---" * 9
-        + "|"
+        "| cohort, rows | prior | fit | log-likelihood | replicates failed; with prior | summary | "
+        "cause-specific (Cox) | subdistribution (Fine–Gray) | gap to 90%; to 95% (error) | "
+        "unlike refits |\n" + "|---" * 10 + "|"
     )
     warnings.simplefilter("default", UserWarning)
     passed = [row(name, data) for name, data in chosen.items()]

@@ -12,7 +12,7 @@ from jaxcr.display.document import Document, Section, Table
 from jaxcr.messages import listing, plural, warn
 from jaxcr.models.comparison import ratios_of
 from jaxcr.models.hazards.result import HazardFit
-from jaxcr.models.mixture.ratios import default_method
+from jaxcr.models.mixture.ratios import method_in
 from jaxcr.models.study.study import Study
 
 _MOST_NUMERIC_GROUPS, _MOST_GROUPS = 6, 12
@@ -43,7 +43,7 @@ def analyse(request: Request, data: pd.DataFrame) -> Document:
         "time_unit": "days" if study.outcome.is_in_days else None,
     }
     for fit in mixtures:
-        method = default_method(fit.study, fit.prior)
+        method = method_in(parts[-1].notes)
         facts |= {"mixture_prior": fit.prior, "mixture_method": method}
     return Document(facts, [*_design(request, study), *_codes(study, group)], [], sections)
 

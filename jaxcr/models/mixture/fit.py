@@ -6,7 +6,8 @@ from jaxcr.core.families import SWITCHED, Distribution
 from jaxcr.data.types import Censored, Columns, Combine, PerRow, Table
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import warn
-from jaxcr.models.mixture import verdict
+from jaxcr.models.mixture import cautions, verdict
+from jaxcr.models.mixture.adequacy import assess
 from jaxcr.models.mixture.model import ByCause, Sides, read_families, specify
 from jaxcr.models.mixture.replicates import MixtureOptimum
 from jaxcr.models.mixture.result import MixtureFit
@@ -75,7 +76,8 @@ def mixture(
         **refused: Keywords of other functions, which are refused with the reason.
 
     Returns:
-        The fit. Its printout and `.prior` say whether the prior was used.
+        The fit. Its printout and `.prior` say whether the prior was used. It warns of coarse times,
+        of a cause with too few events, and of risks far from Aalen–Johansen's.
 
     Examples:
         >>> import jaxcr
@@ -109,10 +111,12 @@ def mixture(
         starts = starts.joined(from_point(model, selection.params))
     found = search(model, starts, prior, optimizer)
     doubt, is_grave = verdict.doubt(model, found, prior, optimizer is not None)
-    if doubt and is_grave:
-        warn(doubt)
-
     optimum = MixtureOptimum(model, found, prior)
+    adequacy = assess(model, optimum.value) if optimum.converged else None
+    faults = cautions.warnings_of(model, adequacy)
+    for message in [*faults, *([doubt] if doubt and is_grave else [])]:
+        warn(message)
+
     value, causes = loglik(model, optimum.value), study.outcome.causes
     pairs = zip(causes, model.layout.families, strict=True)
     families = "; ".join(f"{cause}: {each.name}" for cause, each in pairs)
@@ -124,9 +128,12 @@ def mixture(
         f"Log-likelihood {value:.3f}. Standard errors are "
         f"{'robust' if study.robust else 'model-based'}.",
         *([doubt] if doubt else []),
+        *faults,
+        *cautions.before_entry(model, adequacy, "The probabilities and all risks rest"),
+        *cautions.few_events_note(model),
     )
     matrix, offset = model.to_coefficients()
-    covariance = optimum.covariance_of(matrix) / study.weight.value.sum()
+    covariance = optimum.covariance_of(matrix) / model.total_weight
     return MixtureFit(
         definition=Coefficients(
             labels=model.labels(),
@@ -143,5 +150,6 @@ def mixture(
         causes=causes,
         model=model,
         _optimum=optimum,
+        _adequacy=adequacy,
         _candidates=selection and selection.candidates,
     )

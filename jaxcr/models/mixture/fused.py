@@ -75,7 +75,7 @@ class Fused:
     def __call__(
         self, data: MixtureData, weight: Array, repeats: Array, settings: Array
     ) -> Callable[[Array], Array]:
-        share = weight / weight.sum()
+        share = weight / (weight @ data.is_last)
         penalty = self.layout.penalty(data, weight, repeats, settings)
         block = min(power_of_two(len(weight) // 16, 128), 1024)
         kept = _keep(data.pending, share, block)

@@ -103,7 +103,7 @@ class Layout:
         self, data: MixtureData, weight: Array, repeats: Array, settings: Array
     ) -> Callable[[Array], Array]:
         """Minus the mean of `core.mixture_loglik`, with log S only where needed, and the prior."""
-        share = weight / weight.sum()
+        share = weight / (weight @ data.is_last)
         penalty = self.penalty(data, weight, repeats, settings)
         rest = (len(self.families) + 1 if self.has_unknown else None, jnp.exp(data.origin))
         pending_share = take(share, data.pending.rows) * data.pending.signs
@@ -125,7 +125,9 @@ class Layout:
     def penalty(
         self, data: MixtureData, weight: Array, repeats: Array, settings: Array
     ) -> Callable[[Array], Array]:
-        strength = Settings.of(settings).prior_strength / jnp.where(weight > 0, repeats, 0).sum()
+        strength = Settings.of(settings).prior_strength / (
+            jnp.where(weight > 0, repeats, 0) @ data.is_last
+        )
         share = weight * data.is_last / (weight @ data.is_last)
         return prior.penalty(
             self.blocks, data.designs, data.log_time, data.is_event, share, strength

@@ -87,6 +87,15 @@ class MixtureModel:
         return [block.start for block in self.layout.blocks if block.parameter == "shape"]
 
     @cached_property
+    def total_weight(self) -> float:
+        """The loss is minus the log-likelihood over this."""
+        return float(self.study.weight.value @ self.data.is_last)
+
+    @cached_property
+    def n_subjects(self) -> int:
+        return int((self.study.repeats.value * self.data.is_last)[self.study.places].sum())
+
+    @cached_property
     def resident(self) -> Resident:
         return Resident(self.data)
 

@@ -1,8 +1,10 @@
 """A mixture's hazard ratios: at given times, or summarised by either method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcr.engine.fallback import quick_or_direct
@@ -13,7 +15,7 @@ from jaxcr.messages import check_choice, warn
 from jaxcr.models.mixture import proportional
 from jaxcr.models.mixture.layout import Layout
 from jaxcr.models.mixture.model import MixtureModel, terms_of
-from jaxcr.models.mixture.profiles import Profile, contrast_of
+from jaxcr.models.mixture.profiles import Contrast, Profile, contrast_of
 from jaxcr.models.mixture.quantities import HazardRatio, positive
 from jaxcr.models.study.requests import read_times
 from jaxcr.models.study.study import Study
@@ -29,60 +31,108 @@ _METHODS = {
 }
 
 
-def default_method(study: Study, prior: str | None) -> str:
-    return "proportional" if prior is not None or _extrapolations(study) else "mean"
+def method_in(notes: Iterable[str]) -> str:
+    """That is "mean", unless the notes name "proportional" for some term."""
+    return "proportional" if any(_METHODS["proportional"] in x for x in notes) else "mean"
 
 
-def hazard_ratios(
+def over_time(
+    model: MixtureModel, optimum: Stage, term: str, at: Profile | None, times: ArrayLike
+) -> Definition:
+    contrast, times = contrast_of(model, term, at, row_by_row=False), positive(read_times(times))
+    data = (model.data.origin, _designs(model, contrast), model.data.is_last, times, None)
+    labels = _labels(model.study).merge(label_grid(time=times), "cross")
+    return replace(_ratios(model, optimum, contrast, None, HazardRatio, data), labels=labels)
+
+
+def summary(
     model: MixtureModel,
     optimum: Stage,
     term: str,
-    *,
-    times: ArrayLike | None,
     at: Profile | None,
     method: str | None,
+    prior: str | None,
 ) -> Definition:
-    """Either `times` or `method` is None."""
-    study = model.study
-    if times is None:
+    """The mean is Lau's summary, but it can explode. The proportional one checks it."""
+    if method is not None:
         check_choice("method", method, _METHODS)
-    contrast = contrast_of(model, term, at, row_by_row=method == "proportional")
-    designs = [tuple(study.pad(x, 0) for x in model.encode(table)) for table in contrast.tables]
+    contrast = contrast_of(model, term, at, row_by_row=True)
+    data = proportional.compared(model, optimum.value, contrast, _designs(model, contrast))
+    steady = _ratios(
+        model, optimum, contrast, "proportional", proportional.ProportionalRatios, data
+    )
+    doubts = _extrapolations(model.study)
+    if method == "proportional" or (method is None and (prior is not None or doubts)):
+        return steady
+    mean = _mean(model, optimum, contrast_of(model, term, at, row_by_row=False))
+    disagreements = _disagreement(mean, steady, term)
+    if method is None and disagreements:
+        return replace(steady, notes=(*steady.notes, *disagreements))
+    for message in (*doubts, *disagreements):
+        warn(message)
+    return replace(mean, notes=(*mean.notes, *disagreements))
+
+
+def _mean(model: MixtureModel, optimum: Stage, contrast: Contrast) -> Definition:
+    outcome, origin = model.study.outcome, model.data.origin
+    rows = np.flatnonzero(outcome.event)
+    events = terms_of(model.study, origin, rows, np.ones(len(rows)), outcome.time[rows])
+    data = (origin, _designs(model, contrast), model.data.is_last, events.time, events)
+    return _ratios(model, optimum, contrast, "mean", HazardRatio, data)
+
+
+def _designs(model: MixtureModel, contrast: Contrast) -> list[tuple[np.ndarray, ...]]:
+    designs = [tuple(model.study.pad(x, 0) for x in model.encode(y)) for y in contrast.tables]
     if all(map(np.array_equal, *designs)):
         raise ValueError(
             f"The model does not tell apart the two sides of this contrast: {contrast.words}. If "
             "the formula cuts that column, make the cut a column of the data, and ask for it."
         )
-    labels = label_grid(kind=["cause_specific", "subdistribution"], cause=study.outcome.causes)
-    function: Callable[[Layout], Function] = HazardRatio
-    if method == "proportional":
-        function = proportional.ProportionalRatios
-        data: Tree = proportional.compared(model, optimum.value, contrast, designs)
-    else:
-        events = None
-        if times is None:
-            for message in _extrapolations(study):
-                warn(message)
-            rows = np.flatnonzero(study.outcome.event)
-            events = terms_of(
-                study, model.data.origin, rows, np.ones(len(rows)), study.outcome.time[rows]
-            )
-            times = events.time
-        else:
-            times = positive(read_times(times))
-            labels = labels.merge(label_grid(time=times), "cross")
-        data = (model.data.origin, designs, model.data.is_last, times, events)
-    parents = (Resident(data), optimum, study.weight)
-    stage = quick_or_direct(
-        *(Computed(function(x), *parents) for x in (model.layout.tabled, model.layout))
+    return designs
+
+
+def _labels(study: Study) -> pd.DataFrame:
+    return label_grid(kind=["cause_specific", "subdistribution"], cause=study.outcome.causes)
+
+
+def _ratios(
+    model: MixtureModel,
+    optimum: Stage,
+    contrast: Contrast,
+    method: str | None,
+    function: Callable[[Layout], Function],
+    data: Tree,
+) -> Definition:
+    study, resident = model.study, Resident(data)
+    quick, exact = (
+        Computed(function(x), resident, optimum, study.weight)
+        for x in (model.layout.tabled, model.layout)
     )
     return Definition(
-        labels=labels,
-        stage=stage,
+        labels=_labels(study),
+        stage=quick_or_direct(quick, exact),
         sample=study.sample,
         quantity=Quantity("Hazard ratio", LOG, 1.0),
         notes=(f"For {contrast.words}.", *([] if method is None else [_METHODS[method]])),
     )
+
+
+def _disagreement(mean: Definition, steady: Definition, term: str) -> list[str]:
+    """Of the mean ratio that lies farthest outside the other summary's 95% limits."""
+    table, values = steady.tidy(steady.every_row), mean.stage.value
+    with np.errstate(all="ignore"):
+        outside = np.fmax(table["conf_low"] / values, values / table["conf_high"])
+    outside = outside.mask(np.isnan(values) & table["conf_low"].notna(), np.inf)
+    if not (outside > 1).any():
+        return []
+    worst = int(outside.idxmax())
+    row = table.iloc[worst]
+    return [
+        f'For {term}, the summaries disagree: method="mean" puts the '
+        f"{row['kind'].replace('_', '-')} ratio of cause {row['cause']} at {values[worst]:.3g}, "
+        f'and method="proportional" at {row["estimate"]:.3g} ({row["conf_low"]:.3g}, '
+        f"{row['conf_high']:.3g}). The ratio changes with time: ask for times=."
+    ]
 
 
 def _extrapolations(study: Study) -> list[str]:

@@ -193,7 +193,7 @@ class _Best:
         is_settled = jnp.isfinite(of_maxima.min())
         params = reached.params[jnp.where(is_settled, of_maxima, losses).argmin()]
         if self.proper_only:
-            is_settled &= (of_maxima.min() - losses.min()) * repeats.sum() <= SAME_HEIGHT
+            is_settled &= (of_maxima.min() - losses.min()) * (repeats @ data.is_last) <= SAME_HEIGHT
             is_settled &= self.layout.largest_shape(data, params, weight) <= PROPER_SHAPE
         steps = jnp.where(is_settled, 0, jnp.int32(_STEPS))
         return _Choice(params=params, is_unsettled=~is_settled, steps=steps)

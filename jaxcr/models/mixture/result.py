@@ -1,6 +1,6 @@
 """The result of `mixture`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,12 +12,15 @@ from jaxcr.data.table import as_frame
 from jaxcr.data.types import Label, PerRow, Table
 from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.engine.stages import Stage
+from jaxcr.messages import warn
 from jaxcr.models.fit import Fit
+from jaxcr.models.mixture import cautions
+from jaxcr.models.mixture.adequacy import Adequacy
 from jaxcr.models.mixture.checking import observed_and_fitted
 from jaxcr.models.mixture.model import MixtureModel
 from jaxcr.models.mixture.profiles import Profile
 from jaxcr.models.mixture.quantities import Prediction, from_table, positive
-from jaxcr.models.mixture.ratios import default_method, hazard_ratios
+from jaxcr.models.mixture.ratios import over_time, summary
 from jaxcr.models.study.requests import check_result_size
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates
@@ -42,6 +45,7 @@ class MixtureFit(Fit):
     prior: str | None
     model: MixtureModel
     _optimum: Stage
+    _adequacy: Adequacy | None
     _candidates: pd.DataFrame | None
 
     @property
@@ -80,7 +84,8 @@ class MixtureFit(Fit):
             method: The summary. `"mean"` is the geometric mean of the ratio over the event times of
                 every cause, which explodes where a fitted density has an edge. `"proportional"` is
                 the ratio that Cox or Fine–Gray would find in data from this mixture. `None` is the
-                mean, unless that rests on extrapolation or the prior was used.
+                mean, unless that rests on extrapolation, the prior was used, or a ratio lies
+                outside the 95% limits of `"proportional"`.
 
         Returns:
             Estimates by `kind` and `cause`, and by `time` if given. The printout names the method.
@@ -94,11 +99,12 @@ class MixtureFit(Fit):
         """
         if times is not None and method is not None:
             raise ValueError("method= summarises over time. Leave out either it or times=.")
-        if times is None and method is None:
-            method = default_method(self.study, self.prior)
-        return Estimates(
-            hazard_ratios(self.model, self._optimum, term, times=times, at=at, method=method)
-        )
+        notes = self._warn_of_entry("The subdistribution ratios rest")
+        if times is None:
+            definition = summary(self.model, self._optimum, term, at, method, self.prior)
+        else:
+            definition = over_time(self.model, self._optimum, term, at, times)
+        return Estimates(replace(definition, notes=(*definition.notes, *notes)))
 
     def plot_fit(
         self, by: PerRow = None, ax: "Axes | None" = None, *, level: float | None = 0.95
@@ -177,9 +183,23 @@ class MixtureFit(Fit):
                 stage=stage,
                 sample=self.definition.sample,
                 quantity=quantity,
+                notes=(
+                    *self._warn_of_entry("These estimates rest"),
+                    *cautions.after_follow_up(self.model, self._adequacy),
+                ),
                 patterns=self._patterns(frame),
             )
         )
+
+    def _warn_of_entry(self, what: str) -> list[str]:
+        messages = cautions.before_entry(self.model, self._adequacy, what)
+        for message in messages:
+            warn(message)
+        return messages
+
+    def _check_kind(self, kind: str) -> None:
+        if kind != "hazard":
+            self._warn_of_entry("These estimates rest")
 
     def _encoders(self, cause: Label) -> list[Encoder]:
         return [x.encoder for x in self.model.regressions]

@@ -100,7 +100,7 @@ def explore(model: MixtureModel, problem: Problem, starts: Starts, *, may_prune:
         leaders = _take(climb(starts, _ROUND), np.arange(len(starts.params) // 2))
         starts = Starts(leaders.params, leaders.inverse)
     reached = climb(starts, _STEPS)
-    gaps = np.diff(np.nan_to_num(reached.loss, nan=np.inf, posinf=1e300)) * model.study.rows.size
+    gaps = np.diff(np.nan_to_num(reached.loss, nan=np.inf, posinf=1e300)) * model.n_subjects
     return _take(reached, np.flatnonzero(np.append(True, ~(gaps < SAME_HEIGHT))))
 
 
@@ -119,7 +119,7 @@ def loglik(model: MixtureModel, params: np.ndarray, switches: tuple[int, ...] = 
     problem = model.problem(Settings(switches=switches))
     at = (params[None], np.eye(len(params))[None])
     loss = problem.search(*at, 1).loss[0]
-    return float(-loss * model.study.weight.value.sum())
+    return float(-loss * model.total_weight)
 
 
 def _has_proper_maximum(model: MixtureModel, survey: Survey) -> bool:
@@ -142,7 +142,7 @@ def _survey(
         return _judge(model, problem, explore(model, problem, starts, may_prune=may_prune))
     endings = [problem.minimise(start, optimizer=optimizer) for start in starts.params]
     return Survey(
-        problem=problem, reached=None, endings=_best_first(endings), size=model.study.rows.size
+        problem=problem, reached=None, endings=_best_first(endings), size=model.n_subjects
     )
 
 
@@ -153,7 +153,7 @@ def _judge(
     if only_proper and not has_proper_shapes(model, points[0]):
         points = points[:0]
     endings = _best_first([problem.minimise(x) for x in points])
-    return Survey(problem=problem, reached=reached, endings=endings, size=model.study.rows.size)
+    return Survey(problem=problem, reached=reached, endings=endings, size=model.n_subjects)
 
 
 def _best_first(endings: list[Ending]) -> list[Ending]:

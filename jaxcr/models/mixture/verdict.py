@@ -22,7 +22,7 @@ def doubt(
     model: MixtureModel, found: Search, prior: str | None, own_optimizer: bool
 ) -> tuple[str | None, bool]:
     """Any doubt about the fit, and whether it is grave enough for a warning."""
-    survey, total = found.chosen, model.study.weight.value.sum()
+    survey, total = found.chosen, model.total_weight
     maxima, height = survey.maxima, "log-posterior" if found.posterior else "log-likelihood"
     remedy = 'try dists="auto"' if prior else 'leave prior= at "auto"'
     if not maxima:

@@ -1,0 +1,73 @@
+"""The same job in this tree and in the release, each in a process of its own."""
+
+import atexit
+import functools
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from harness import EQUAL, Result
+
+RELEASE = "aae36e4"
+_HERE = Path(__file__).resolve().parent
+_RUN = """
+import pickle, sys, warnings
+warnings.simplefilter("ignore")
+with open(sys.argv[1], "rb") as file:
+    measured = pickle.load(file)()
+with open(sys.argv[1], "wb") as file:
+    pickle.dump(measured, file)
+"""
+
+
+class Measured(NamedTuple):
+    cold: float
+    warm: float
+    answers: np.ndarray
+
+
+def largest_difference(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, str]:
+    return float(np.abs(np.subtract(ours, theirs)).max()), ""
+
+
+def against_release(
+    job: Callable[[], Measured],
+    compare: Callable[[np.ndarray, np.ndarray], tuple[float, str]] = largest_difference,
+    tolerance: float = EQUAL,
+) -> Result:
+    """`job` must pickle, and use only what the release has. `compare` also gives a note."""
+    ours, source = _run(job, _HERE.parent), _released_source()
+    if source is None:
+        return Result(ours.cold, ours.warm, None, None)
+    theirs = _run(job, source)
+    difference, note = compare(ours.answers, theirs.answers)
+    return Result(ours.cold, ours.warm, theirs.warm, difference, note, tolerance)
+
+
+def _run(job: Callable[[], Measured], source: Path) -> Measured:
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(_HERE)])}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "job")
+        path.write_bytes(pickle.dumps(job))
+        subprocess.run([sys.executable, "-P", "-c", _RUN, path], env=environment, check=True)
+        return pickle.loads(path.read_bytes())
+
+
+@functools.cache
+def _released_source() -> Path | None:
+    """None outside a clone that has the release."""
+    command = ["git", "archive", RELEASE, "jaxcr"]
+    archive = subprocess.run(command, cwd=_HERE.parent, capture_output=True)
+    if archive.returncode:
+        return None
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+    return Path(folder)
