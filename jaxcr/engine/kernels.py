@@ -16,6 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcr.engine import program_store
+from jaxcr.engine.budget import check_memory
 from jaxcr.engine.types import Function, Stacked, Tree
 from jaxcr.process import jax_threads
 
@@ -190,6 +191,7 @@ def _run(function: Function, mesh: Mesh | None, hasty: bool, *arguments: Tree) -
             with _programs.building:
                 program = _programs.get(key) or _build(function, mesh, hasty, structure, leaves)
                 _programs.put(key, program)
+        check_memory(program)
         return program(*leaves)
 
 

@@ -159,6 +159,8 @@ class _Gradients:
             own = jax.tree.map(lambda leaf: leaf[row], rows)
             return jax.grad(lambda x: self.function(shared, own, x).ravel()[column])(parent)
 
+        if len(parent) > _CELLS_AT_ONCE:  # each output holds a dozen arrays of that length
+            return jax.lax.map(lambda x: gradient(*x), (row, column))
         return jax.vmap(gradient)(row, column)
 
 

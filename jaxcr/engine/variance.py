@@ -4,6 +4,7 @@ Outputs are differentiated a few at a time, so memory stays O(n) however many th
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -32,7 +33,8 @@ def variances(stage: Stage, sample: Sample, outputs: Outputs) -> ByOutput:
         and 32 * size * max(size, sample.n_units) <= host_bytes()
     ):
         return _delta_method(stage, covariance(summary, sample), outputs)
-    seen = np.concatenate([sample.moment(x, 2) for x in _by_unit(stage, sample, outputs)])
+    chunks = _by_unit(stage, sample, outputs)
+    seen = np.concatenate(list(map(partial(sample.moment, power=2), chunks)))  # one at a time
     return seen + (unseen_errors(stage, outputs, sample.capacity) ** 2).sum(1)
 
 
@@ -60,14 +62,20 @@ def influence(
 ) -> Iterator[Float[np.ndarray, "chunk rows"]]:
     """massᵢ·∂output/∂massᵢ, with a row for each output, in chunks."""
     for chunk, n_real in _chunks(outputs, _at_once(capacity, len(outputs))):
-        total = None
-        for each, cotangents in _slopes(stage, chunk):
-            if isinstance(each, Mass):
-                with np.errstate(invalid="ignore"):
-                    own = cotangents[:n_real] * each.value
-                own[:, np.flatnonzero(each.value == 0)] = 0
-                total = own if total is None else total + own
-        yield np.zeros((n_real, capacity)) if total is None else total
+        yield _by_mass(stage, chunk, n_real, capacity)
+
+
+def _by_mass(
+    stage: Stage, chunk: Outputs, n_real: int, capacity: int
+) -> Float[np.ndarray, "chunk rows"]:
+    total = None
+    for each, cotangents in _slopes(stage, chunk):
+        if isinstance(each, Mass):
+            with np.errstate(invalid="ignore"):
+                own = cotangents[:n_real] * each.value
+            own[:, np.flatnonzero(each.value == 0)] = 0
+            total = own if total is None else total + own
+    return np.zeros((n_real, capacity)) if total is None else total
 
 
 def unseen_errors(
@@ -102,6 +110,7 @@ def _slopes(stage: Stage, outputs: Outputs) -> Iterator[tuple[Stage, Cotangents]
         for parent, part, needed in zip(each.parents, pulled, wanted, strict=True):
             if needed and part is not None:
                 pending[parent] = pending[parent] + part if parent in pending else part
+        pulled, part = (), None  # on large data, each is worth freeing before the next is made
 
 
 def _by_unit(

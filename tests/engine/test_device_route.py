@@ -127,6 +127,25 @@ def test_replicates_that_fail_do_so_on_both_routes(cohort, on_device, scheme):
     assert (found.failed > 0) == (scheme == "multinomial")
 
 
+def test_chunks_shrink_to_the_memory_that_the_compiler_plans(cohort, on_device, monkeypatch):
+    fit = jaxcr.cox(PLAIN, cohort)
+    expected, planned, check = fit.bootstrap(64).replicates, [], kernels.check_memory
+
+    def checked(program):
+        check(program)
+        plan = program.memory_analysis()
+        planned.append(plan.temp_size_in_bytes + plan.output_size_in_bytes)
+
+    on_device()
+    monkeypatch.setattr(kernels, "check_memory", checked)
+    fit.bootstrap(64)
+    limit = 0.6 * max(planned)
+    planned.clear()
+    monkeypatch.setattr(replication, "program_bytes", lambda _: limit)
+    close(fit.bootstrap(64).replicates, expected, 1e-9)
+    assert limit / 2 < max(planned) <= limit
+
+
 @pytest.mark.parametrize("step", ["send", "receive"])
 def test_chunks_are_halved_when_the_device_runs_out(cohort, on_device, monkeypatch, step):
     fit = jaxcr.cox(PLAIN, cohort)

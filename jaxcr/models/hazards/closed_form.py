@@ -103,16 +103,17 @@ class PlainDerivatives:
             return None
         rows = np.flatnonzero(self._is_event & (counts > 1)[self._last])
         own = event_weight[rows] * self._risk[rows]
-        risk, moments = slot_sums(own, self._design, self._last[rows], len(total), rows)
+        place = (np.cumsum(counts > 1) - 1)[self._last[rows]]
+        risk, moments = slot_sums(own, self._design, place, len(slots), rows)
         counts = counts[slots].astype(int)
         starts = np.cumsum(counts) - counts
         f = (np.arange(counts.sum()) - starts.repeat(counts)) / counts.repeat(counts)
-        q = 1 / (1 - f * (risk / total)[slots].repeat(counts))
+        q = 1 / (1 - f * (risk / total[slots]).repeat(counts))
         terms = [-np.log(q), q, f * q, q * q, f * q * q, (f * q) ** 2]
         means = np.add.reduceat(terms, starts, 1) / counts
         return _Ties(
             slots=slots,
-            means=moments[slots] / total[slots, None],
+            means=moments / total[slots, None],
             log=means[0],
             first=means[1:3],
             second=means[3:],

@@ -71,8 +71,11 @@ class CauseFit:
     @cached_property
     def by_hand(self) -> PlainDerivatives | None:
         """The closed form at the optimum, if that is what found it."""
-        problem = self.optimum.problem
-        if problem.closed_form and isinstance(self.optimum.ending.derivatives, PlainDerivatives):
+        problem, last = self.optimum.problem, self.optimum.ending.derivatives
+        if problem.closed_form and isinstance(last, PlainDerivatives):
+            # On large data Newton's last step, 1e-8 at most, is not worth more tables.
+            if self.optimum.converged and self.data.design.size > _LARGE_DESIGN:
+                return last
             with np.errstate(all="ignore"):
                 found = problem.closed_form(self.optimum.value, *problem.inputs)
             if isinstance(found, PlainDerivatives) and is_finite(found):
