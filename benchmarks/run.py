@@ -15,6 +15,7 @@ from typing import Any
 
 import designs
 import effects
+import large_hazards
 import linear_sums
 import mixtures
 import numpy as np
@@ -152,6 +153,7 @@ ROWS = [
     ),
     *processes.ROWS,
     *designs.ROWS,
+    *large_hazards.ROWS,
     *linear_sums.ROWS,
     *mixtures.ROWS,
     *prediction.ROWS,
