@@ -133,7 +133,7 @@ def _hazards(
     return [hazard_of(x, weight, model) for x, model in zip(reasons, models, strict=True)]
 
 
-def _inverse(known: Array, spent: Array | float) -> Array:
+def _inverse(known: AnyArray, spent: Array | float) -> Array:
     return jnp.where(known, jnp.exp(jnp.where(known, spent, 0)), 0)
 
 
