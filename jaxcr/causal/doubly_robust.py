@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxcr.causal.augmented import Arms, Augmented
 from jaxcr.causal.weighting import TreatmentWeights
 from jaxcr.data import formula as formulas
+from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.rows import Rows, select_rows
 from jaxcr.data.source import Source
 from jaxcr.data.table import as_frame, levels
@@ -21,12 +22,9 @@ from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import risks_at
 from jaxcr.models.direct.result import RiskFit
 from jaxcr.models.fit import Fit
-from jaxcr.models.study.options import refuse_keywords
 from jaxcr.models.study.requests import read_times
 from jaxcr.models.study.study import Study
 from jaxcr.results.population import restricted
-
-_OF_THE_FIT = ("cause", "censored", "combine", "counts", "cluster", "missing")
 
 
 def doubly_robust(
@@ -72,8 +70,6 @@ def doubly_robust(
         >>> curves.contrast(120).estimate.round(3).tolist()
         [0.128, -0.019]
     """
-    for name in refused.keys() & _OF_THE_FIT:
-        raise TypeError(f"doubly_robust does not take {name}=: it follows the fit's.")
     refuse_keywords(doubly_robust, refused)
     times = read_times(times)
     _check(fit, weights)

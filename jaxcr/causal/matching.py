@@ -8,6 +8,7 @@ import pandas as pd
 from jaxcr.causal.balance import balance
 from jaxcr.causal.nearest import greedy_nearest
 from jaxcr.causal.propensity import Propensity, fit_propensity
+from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.table import as_frame
 from jaxcr.data.types import Table
 from jaxcr.display.tables import Display
@@ -23,6 +24,7 @@ def match(
     ratio: int = 1,
     seed: int = 0,
     missing: str = "raise",
+    **refused: object,
 ) -> "Matches":
     """Match each treated row to `ratio` controls, on the logit of "treatment ~ confounders".
 
@@ -50,6 +52,7 @@ def match(
         >>> bool(matches.balance()["after"].abs().max() < 0.1)
         True
     """
+    refuse_keywords(match, refused)
     check_choice("order", order, ("largest", "random", "data"))
     check_whole("ratio", ratio, 1)
     check_whole("seed", seed, 0)

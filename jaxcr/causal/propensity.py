@@ -64,9 +64,11 @@ class Propensity:
                 f"{listing(self.levels)}."
             )
         if self.levels_are_sorted_text and str(self.levels[1]).casefold() not in _PLAINLY_TREATED:
+            is_odd_name = self.treatment in self.rows.table and not self.treatment.isidentifier()
+            written = f"`{self.treatment}`" if is_odd_name else self.treatment
             warn(
                 f"{self.levels[1]!r} is taken as the treated level of {self.treatment!r}, because "
-                f'it sorts last. To choose, write "{self.treatment} == {self.levels[0]!r} ~ ...".'
+                f'it sorts last. To choose, write "{written} == {self.levels[0]!r} ~ ...".'
             )
 
 

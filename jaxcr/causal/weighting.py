@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcr.causal.balance import balance
 from jaxcr.causal.propensity import Propensity, fit_propensity, log_probabilities
+from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.table import as_frame
 from jaxcr.data.types import Columns, PerRow, Table
 from jaxcr.display.tables import Display
@@ -29,6 +30,7 @@ def iptw(
     counts: PerRow = None,
     id: Columns = None,
     missing: str = "raise",
+    **refused: object,
 ) -> "TreatmentWeights":
     """Weights from a logistic model of "treatment ~ confounders". Pass the result as `weights=`.
 
@@ -58,6 +60,7 @@ def iptw(
         >>> bool(weights.balance()["after"].abs().max() < 0.1)
         True
     """
+    refuse_keywords(iptw, refused)
     check_choice("estimand", estimand, ("ate", "att", "overlap"))
     model = fit_propensity(formula, as_frame(data), missing, counts, id)
     if estimand == "att" or (estimand == "overlap" and len(model.levels) > 2):
@@ -160,10 +163,11 @@ def _check_positivity(weights: TreatmentWeights, shares: np.ndarray, n_levels: i
         largest = ", ".join(
             f"{x:.3g} (index {label!r})" for label, x in weights.values.nlargest(3).items()
         )
+        overlap = ', estimand="overlap"' * (len(shares) == 2)
         warn(
             f"Possible positivity violation: the propensity is nearly 0 or 1 in "
             f"{plural(int(extreme.sum()), 'row')}, down to {probabilities.min():.2g}. The largest "
-            f'weights are {largest}. Consider trim=, estimand="overlap" or a narrower cohort.'
+            f"weights are {largest}. Consider trim={overlap} or a narrower cohort."
         )
 
 

@@ -110,7 +110,8 @@ def date_columns(
                 else:
                     warn(
                         f"{name!r} looks like dates written as digits, such as 20200131, so "
-                        f"{expression} is not in days. Convert it with pandas.to_datetime."
+                        f"{expression} is not in days. Convert it with "
+                        'pandas.to_datetime(column, format="%Y%m%d").'
                     )
             elif _may_hold_dates(values, is_subtracted):
                 dates = as_dates(values, name)

@@ -10,13 +10,14 @@ import pandas as pd
 
 from jaxcr.data import formula as formulas
 from jaxcr.data.described import MOST_LEVELS, described
+from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.rows import column_names
 from jaxcr.data.table import as_frame, combinations, is_label, levels, numbers
 from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
 from jaxcr.display.paper import Description
 from jaxcr.display.tables import printable
 from jaxcr.messages import warn
-from jaxcr.models.study.options import Options, Weights, refuse_keywords
+from jaxcr.models.study.options import Options, Weights
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.models.terms import Labels, read_labels
 

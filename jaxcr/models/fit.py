@@ -115,7 +115,7 @@ class Fit(Estimates):
                 stage=stage,
                 sample=self.definition.sample,
                 quantity=Quantity(*_KINDS[kind]),
-                notes=self._origin_notes(frame),
+                notes=self._risk_notes(frame),
                 patterns=self._patterns(frame),
             )
         )
@@ -139,7 +139,7 @@ class Fit(Estimates):
         risks = self.standardized(treatment)
         model = self.definition.quantity.name
         note = f"Standardized over the rows' covariates, by {treatment}. Model: {model}."
-        notes = (note, *self.study.notes(), *self._origin_notes(self.study.rows.table))
+        notes = (note, *self.study.notes(), *self._risk_notes(self.study.rows.table))
         curves = Curves(risks_at(risks, read_times(times), notes))
         self._check_incidence(
             curves.definition.stage.value.reshape(len(risks.groups), len(self.causes), -1)
@@ -238,8 +238,8 @@ class Fit(Estimates):
     def _check_kind(self, kind: str) -> None:
         """Refuse a kind of prediction that the model cannot give."""
 
-    def _origin_notes(self, frame: pd.DataFrame) -> tuple[str, ...]:
-        """Where these rows' risks start, if delayed entry decides that."""
+    def _risk_notes(self, frame: pd.DataFrame) -> tuple[str, ...]:
+        """What a reader of these rows' risks must know, such as where they start."""
         return ()
 
     def _check_incidence(self, incidence: np.ndarray) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
+from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.table import as_frame
 from jaxcr.data.types import Columns, Label, PerRow, Table
 from jaxcr.engine.sample import Sample
@@ -31,6 +32,7 @@ def estimate(
     weights: Weights = None,
     counts: PerRow = None,
     cluster: Columns = None,
+    **refused: object,
 ) -> Estimates:
     """Your own estimator, with errors, every bootstrap interval and plots.
 
@@ -61,6 +63,7 @@ def estimate(
         >>> mean.tidy()[["estimate", "std_error"]].round(3).values.tolist()
         [[70.423, 0.327]]
     """
+    refuse_keywords(estimate, refused)
     if not callable(statistic):
         raise TypeError("The first argument must be a function: estimate(statistic, data).")
     frame = as_frame(data)

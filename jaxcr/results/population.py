@@ -16,7 +16,6 @@ from jaxcr.data.types import Columns, PerRow
 from jaxcr.engine.sample import Sample, same_values
 from jaxcr.engine.shapes import pad
 from jaxcr.engine.stages import Computed, Mass, Repeats, Stage
-from jaxcr.messages import warn
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -87,12 +86,6 @@ def read_population(
     sample = _sample_of(frame, source, positions, frequencies, clusters, subjects)
     if estimated is not None and estimated.sample.is_split_by(sample.unit_of_row):
         raise ValueError("These weights are by subject. Pass their id= here too, or a cluster=.")
-    is_by_row = estimated is not None and estimated.sample.units is None
-    if is_by_row and subjects and rows.table.duplicated(subjects).any():
-        warn(
-            "The weights' model counts each row of a subject as a person. If the treatment is "
-            "given once, pass the same id= to iptw."
-        )
     mass, weight, repeats = _weight_stages(sample, rows, estimated)
     return Population(
         rows=rows, sample=sample, mass=mass, weight=weight, repeats=repeats, estimated=estimated
@@ -134,9 +127,14 @@ def _unit_mass(sample: Sample) -> np.ndarray:
 def _by_position(estimated: EstimatedWeights, source: Source) -> np.ndarray:
     sample = estimated.sample
     if not sample.source.matches(source):
+        remedy = "Call iptw on this same table."
+        # Rows that moved under an equal index were renumbered, so their labels no longer pair them.
+        if sample.source.index != source.index:
+            remedy += (
+                " If its index still names the same rows, their .values serve as fixed weights."
+            )
         raise ValueError(
-            "These weights were estimated on other rows, or on these in another order. Call iptw "
-            "on this same table, or pass their .values to treat them as fixed."
+            f"These weights were estimated on other rows, or on these in another order. {remedy}"
         )
     values = np.full(source.size, np.nan)
     values[sample.positions] = estimated.by_row()

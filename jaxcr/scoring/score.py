@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.table import as_frame
 from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
 from jaxcr.engine.stages import Linear, Stage, selection
 from jaxcr.messages import check_whole, listing, warn
 from jaxcr.models.fit import Fit
 from jaxcr.models.risk_model import RiskModel
-from jaxcr.models.study.options import Options, Weights, refuse_keywords
+from jaxcr.models.study.options import Options, Weights
 from jaxcr.models.study.requests import is_past, read_times
 from jaxcr.models.study.study import Study
 from jaxcr.results.definition import Quantity

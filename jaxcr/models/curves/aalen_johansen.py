@@ -14,6 +14,7 @@ from jaxcr.core import curves as core
 from jaxcr.core import sets as risk
 from jaxcr.core.timeline import Grid, rank_through
 from jaxcr.data.formula import columns_read, factors
+from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.types import Censored, Columns, Combine, PerRow, Table
 from jaxcr.engine.kernels import Resident, evaluate
 from jaxcr.engine.shapes import once_capacity
@@ -25,7 +26,7 @@ from jaxcr.models.censoring.model import CensoringModel, right_sides
 from jaxcr.models.censoring.reasons import Reason
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import CurveDefinition, Risks, Values
-from jaxcr.models.study.options import Options, Weights, refuse_keywords
+from jaxcr.models.study.options import Options, Weights
 from jaxcr.models.study.origin import origin_notes
 from jaxcr.models.study.requests import check_result_size, is_past
 from jaxcr.models.study.spells import groups_of

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from jaxcr.data.keywords import refuse_keywords
 from jaxcr.engine.stages import Computed, Linear, Quotient, Stage, join, pick
 from jaxcr.engine.variance import variances
 from jaxcr.results import unbounded
@@ -23,7 +24,12 @@ _MEASURES = ("nnt", "nnh", "ratio", "net_benefit")
 
 
 def benefit_risk(
-    benefit: Estimates, harm: Estimates, *, prevents: bool = False, seriousness: float = 1
+    benefit: Estimates,
+    harm: Estimates,
+    *,
+    prevents: bool = False,
+    seriousness: float = 1,
+    **refused: object,
 ) -> Estimates:
     """Numbers needed to treat and to harm, their ratio NNH/NNT, and the net benefit.
 
@@ -48,6 +54,7 @@ def benefit_risk(
         >>> jaxcr.benefit_risk(fewer, more, prevents=True).estimate.round(2).to_dict()
         {'nnt': 53.83, 'nnh': 10.56, 'ratio': 0.2, 'net_benefit': -0.08}
     """
+    refuse_keywords(benefit_risk, refused)
     sample = shared_sample((benefit, harm))
     if not isinstance(seriousness, int | float | np.number) or not 0 <= seriousness < np.inf:
         raise ValueError(f"seriousness must be a number, 0 or more, not {seriousness!r}.")

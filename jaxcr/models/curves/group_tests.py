@@ -10,6 +10,7 @@ from jax import Array
 from jaxcr.core import rank_tests
 from jaxcr.core import sets as risk
 from jaxcr.core.numerics import Tree
+from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.rows import column_names
 from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
 from jaxcr.engine.kernels import Resident, evaluate
@@ -18,7 +19,7 @@ from jaxcr.engine.stages import Computed
 from jaxcr.engine.variance import covariance
 from jaxcr.memory import check_fits
 from jaxcr.messages import warn
-from jaxcr.models.study.options import Options, Weights, refuse_keywords
+from jaxcr.models.study.options import Options, Weights
 from jaxcr.models.study.spells import groups_of
 from jaxcr.models.study.study import Study, prepare
 

@@ -6,17 +6,12 @@ from numpy.typing import ArrayLike
 
 from jaxcr.core.timeline import rank_through
 from jaxcr.data.groups import read_groups
+from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.types import Censored, Combine, Label, PerRow, Table
 from jaxcr.memory import check_fits
-from jaxcr.models.study.options import Options, refuse_keywords
+from jaxcr.models.study.options import Options
 from jaxcr.models.study.requests import check_followed, one_cause, read_times
 from jaxcr.models.study.study import prepare
-
-_FOR_THE_REGRESSION = {
-    "weights": "the jackknife leaves out one person at a time. counts= takes frequencies",
-    "cluster": "the values have no errors. Give the clusters to the regression on them",
-    "censoring": "put what censoring depends on in the formula, or use risk_regression",
-}
 
 
 def pseudo_values(
@@ -58,8 +53,6 @@ def pseudo_values(
         >>> values.mean().round(3).to_dict()
         {60.0: 0.32, 120.0: 0.532}
     """
-    for name in refused.keys() & _FOR_THE_REGRESSION:
-        raise TypeError(f"pseudo_values does not take {name}=: {_FOR_THE_REGRESSION[name]}.")
     refuse_keywords(pseudo_values, refused)
     times = read_times(times)
     options = Options(censored=censored, combine=combine, counts=counts, missing=missing)

@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 from jaxcr.core.timeline import rank_through
 from jaxcr.data.conditioning import whiten
 from jaxcr.data.design import build
+from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.rows import column_names
 from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
 from jaxcr.engine.kernels import Resident
@@ -22,7 +23,7 @@ from jaxcr.messages import check_choice, listing, warn
 from jaxcr.models.censoring.horizons import HorizonWeights
 from jaxcr.models.censoring.model import CensoringModel, right_sides
 from jaxcr.models.direct.result import LINKS, LinkModel, RiskFit
-from jaxcr.models.study.options import Options, Weights, refuse_keywords
+from jaxcr.models.study.options import Options, Weights
 from jaxcr.models.study.requests import check_followed, one_cause, read_times
 from jaxcr.models.study.study import prepare
 from jaxcr.results.definition import Coefficients, Quantity

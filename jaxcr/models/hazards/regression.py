@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from jaxcr.data.formula import factors
+from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.rows import column_names
 from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
 from jaxcr.engine.stages import Linear
@@ -16,7 +17,7 @@ from jaxcr.models.hazards.model import HazardModel, fit_hazards
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.hazards.schedule import TimeVarying
 from jaxcr.models.penalised.choice import PenaltyOption, read_penalty, with_penalty
-from jaxcr.models.study.options import Options, Weights, refuse_keywords
+from jaxcr.models.study.options import Options, Weights
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.results.definition import Coefficients, Quantity
 from jaxcr.results.labels import label_array

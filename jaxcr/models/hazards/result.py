@@ -17,6 +17,7 @@ from jaxcr.engine.rowwise import RowFunction
 from jaxcr.messages import check_choice, warn
 from jaxcr.models.fit import Fit
 from jaxcr.models.hazards import baseline, contrasts, diagnostics, figures
+from jaxcr.models.hazards.coarseness import coarseness_notes
 from jaxcr.models.hazards.model import HazardModel, event_times
 from jaxcr.models.study.origin import origin_notes
 from jaxcr.models.study.requests import read_times
@@ -280,11 +281,12 @@ class HazardFit(Fit):
         if kind != "cumulative_hazard":
             self.study.refuse_rows_past_events("A predicted risk")
 
-    def _origin_notes(self, frame: pd.DataFrame) -> tuple[str, ...]:
+    def _risk_notes(self, frame: pd.DataFrame) -> tuple[str, ...]:
+        coarseness = coarseness_notes(self.model)
         if self.study.line.entry is None:
-            return ()
+            return coarseness
         asked = strata_of(self.study, self.model.strata_names, frame)
-        return origin_notes(self.study, self.model.strata, asked)
+        return origin_notes(self.study, self.model.strata, asked) + coarseness
 
     def _check_incidence(self, incidence: np.ndarray) -> None:
         total = np.nan_to_num(incidence).sum(1).max()

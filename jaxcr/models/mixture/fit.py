@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from jaxcr.core.families import SWITCHED, Distribution
+from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.types import Censored, Columns, Combine, PerRow, Table
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import warn
@@ -14,7 +15,7 @@ from jaxcr.models.mixture.result import MixtureFit
 from jaxcr.models.mixture.search import loglik, search
 from jaxcr.models.mixture.selection import select_families
 from jaxcr.models.mixture.starts import from_point, spread_out
-from jaxcr.models.study.options import Options, Weights, refuse_keywords
+from jaxcr.models.study.options import Options, Weights
 from jaxcr.models.study.study import prepare
 from jaxcr.results.definition import Coefficients, Quantity
 

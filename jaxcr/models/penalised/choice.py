@@ -28,8 +28,8 @@ def read_penalty(penalty: PenaltyOption, time_varying: object, optimizer: object
     if time_varying:
         raise ValueError(
             "An elastic net scales each column by its deviation, which an effect of time_varying= "
-            "does not have. Split the rows at the cut points, with id=, and give each period its "
-            "own column."
+            "does not have. Split the rows at the cut points and fit cox, with id= and a column "
+            "for each period. fine_gray takes no covariate that changes: leave out one of the two."
         )
     return NetPenalty(penalty)
 

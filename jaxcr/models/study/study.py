@@ -242,6 +242,11 @@ def prepare(
     )
     clusters, subjects = column_names(options.cluster, "cluster"), column_names(options.id, "id")
     histories = units.read_histories(rows, outcome, subjects, clusters)
+    if histories is not None and estimated is not None and estimated.sample.units is None:
+        warn(
+            "The weights' model counts each row of a subject as a person. If the treatment is "
+            "given once, pass the same id= to iptw."
+        )
     recurrent = (
         histories is not None
         and np.bincount(combinations(rows.table[subjects or clusters]), outcome.event > 0).max() > 1
