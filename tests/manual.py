@@ -1,4 +1,4 @@
-"""Runs the manual's examples. `python -m tests.manual` rewrites the output and figures shown."""
+"""Runs the manual's examples. `python -m tests.manual` rewrites output, figures and keywords."""
 
 import contextlib
 import io
@@ -12,6 +12,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib import pyplot
 
+from tests.laws.grid import keyword_table
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -19,6 +20,7 @@ EXAMPLE = re.compile(
     r"(?P<source>```python\n(?P<code>.*?)```\n)(?:\n```text\n(?P<shown>.*?)```\n)?", re.DOTALL
 )
 SHOW_ALL_OUTPUT = ("README.md", "tutorial.md")
+KEYWORD_TABLE = re.compile(r"\| keyword or design \|.*\n(?:\|.*\n)*")
 _NUMBER = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)")
 
 
@@ -70,7 +72,8 @@ def refresh(page):
         block = f"\n```text\n{output}```\n" if output and is_shown(page, example) else ""
         return example["source"] + block
 
-    page.write_text(EXAMPLE.sub(rewritten, page.read_text("utf-8")), "utf-8")
+    text = KEYWORD_TABLE.sub(keyword_table(), page.read_text("utf-8"))
+    page.write_text(EXAMPLE.sub(rewritten, text), "utf-8")
 
 
 if __name__ == "__main__":

@@ -149,15 +149,6 @@ def test_labels_booleans_expressions_and_odd_names(cohort):
         close(fit.coef, expected, 1e-10)
 
 
-def test_a_weights_series_is_matched_by_its_index(cohort):
-    shuffled = cohort["w"].sample(frac=1, random_state=0)
-    close(
-        jaxcr.cox(PLAIN, cohort, weights=shuffled).coef,
-        jaxcr.cox(PLAIN, cohort, weights="w").coef,
-        0,
-    )
-
-
 def test_dropping_reports_and_leaves_the_data_alone(cohort):
     data = spoil("x", np.nan)(cohort)
     before = data.copy()

@@ -10,7 +10,7 @@ from scipy.optimize import fsolve
 from scipy.special import expit
 
 import jaxcr
-from tests.support import NEW, REFERENCE, close, errors_by_differences, repeated, same_tables
+from tests.support import NEW, REFERENCE, close, errors_by_differences, same_tables
 
 FROM_R = json.loads((REFERENCE / "effects.json").read_text())
 UNTIED, TIED = "Surv(time, event) ~ x + a", "Surv(months, event) ~ x + a"
@@ -51,13 +51,6 @@ def test_pseudo_values_leave_one_out_of_small_tied_groups(seed):
     for _, own in data.groupby("g"):
         expected = [jackknife(own["t"].to_numpy(), own["e"].to_numpy(), h) for h in times]
         close(values.loc[own.index].T, expected, 1e-12)
-
-
-def test_pseudo_values_of_counts_are_those_of_the_repeats(cohort):
-    formula = "Surv(months, event) ~ a"
-    values = jaxcr.pseudo_values(formula, cohort, [3, 9], cause=2, counts="k")
-    expected = jaxcr.pseudo_values(formula, repeated(cohort), [3, 9], cause=2)
-    close(values.loc[values.index.repeat(cohort["k"])], expected, 1e-10)
 
 
 @pytest.mark.parametrize(

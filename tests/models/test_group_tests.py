@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxcr
-from tests.support import FROM_R, close, formula, keywords, r_cases, repeated, same_tables
+from tests.support import FROM_R, close, formula, keywords, r_cases, same_tables
 
 both = pytest.mark.parametrize("test", [jaxcr.gray_test, jaxcr.logrank_test])
 
@@ -45,12 +45,6 @@ def test_grays_test_with_weights_and_entry_holds_its_level():
         np.array([0.05, 0.5]) / np.sqrt([0.05 * 0.95, 0.25]),
         3 / np.sqrt(200),
     )
-
-
-@both
-def test_counts_equal_repeated_rows(cohort, test):
-    cohort, by_group = cohort.head(140), "Surv(months, event) ~ g"
-    same_tables(test(by_group, cohort, counts="k"), test(by_group, repeated(cohort)))
 
 
 @both

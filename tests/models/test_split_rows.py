@@ -1,12 +1,8 @@
-"""Splitting follow-up into several rows changes no answer."""
-
-import warnings
+"""Follow-up in several rows a subject. tests/laws holds that splitting changes no answer."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
 
 import jaxcr
 from tests.support import NEW, REFERENCE, close, direct_loglik, grouped_times, same_tables
@@ -28,47 +24,6 @@ def split(data, cuts, entry="zero", share=1.0, seed=0):
         early, late = rows[spans].assign(months=cut, event=0), rows[spans].assign(start=cut)
         rows = pd.concat([rows[~spans], early, late], ignore_index=True)
     return rows.sample(frac=1, random_state=seed, ignore_index=True)
-
-
-def answers(data, **link):
-    cox, gray = (model(LEFT + "x + a", data, **link) for model in (jaxcr.cox, jaxcr.fine_gray))
-    curves = jaxcr.cuminc(LEFT + "a", data, **link)
-    weights = jaxcr.iptw("a ~ x + z", data, id="id")
-    mixture = jaxcr.mixture(LEFT + "a", data, dists="exponential", cluster="id")
-    estimates = [
-        *(x for fit in (cox, gray, mixture) for x in (fit, fit.predict(NEW, TIMES))),
-        *(fit.standardize("a", TIMES) for fit in (cox, gray, mixture)),
-        curves.at(TIMES),
-        jaxcr.cuminc(LEFT + "a", data, censoring="x + z", **link).at(TIMES),
-        jaxcr.cuminc(LEFT + "a", data, weights=weights, **link).contrast(TIMES),
-    ]
-    return [
-        *(x.tidy() for x in estimates),
-        curves.risk_table([0, *TIMES]),
-        *(test(LEFT + "a", data, **link) for test in (jaxcr.gray_test, jaxcr.logrank_test)),
-    ]
-
-
-@settings(max_examples=8, deadline=None, derandomize=True, database=None)
-@given(
-    cuts=st.lists(
-        st.integers(1, 14) | st.floats(0.1, 20).map(lambda x: round(x, 3)), min_size=1, max_size=4
-    ),
-    entry=st.sampled_from(["zero", "entry_months"]),
-    share=st.sampled_from([1.0, 0.4]),
-    link=st.sampled_from(
-        [{"id": "id"}, {"cluster": "id", "id": "id"}, {"id": "id", "cluster": "pair"}]
-    ),
-)
-@example(cuts=[3, 6], entry="zero", share=1.0, link={"id": "id"})
-@example(cuts=[1, 2], entry="entry_months", share=1.0, link={"id": "id"})
-def test_splitting_rows_changes_no_answer(cuts, entry, share, link):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", "Nobody is left")
-        whole, parts = (answers(split(COHORT, x, entry, share), **link) for x in ([], cuts))
-    for found, expected in zip(parts, whole, strict=True):
-        same_tables(found, expected, 1e-6)
 
 
 @pytest.mark.filterwarnings("error")

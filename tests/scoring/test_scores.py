@@ -137,12 +137,6 @@ def test_a_fit_says_when_it_cannot_lend_its_weights(cohort):
     same_tables(jaxcr.score(fit, bare, 6, cause=1, weights="w").tidy(), expected)
 
 
-def test_the_order_of_the_rows_changes_nothing(cohort):
-    same_tables(
-        of_tied(cohort.sample(frac=1, random_state=0)).tidy(), of_tied(cohort).tidy(), 1e-11
-    )
-
-
 def test_errors_are_derivatives_by_cluster(cohort):
     risk, cohort["site"] = expit(cohort["x"]).round(1), cohort["pair"] % 12
     errors = errors_by_differences(

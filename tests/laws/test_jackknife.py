@@ -160,4 +160,4 @@ def test_results_say_when_their_clusters_are_few(clusters):
     for result in results:
         shown = text(result.jackknife())
         assert f"t on {clusters - 1} degrees" in shown
-        assert not any(x in shown for x in ("too small", "robust", "influence"))
+        assert not any(x in shown for x in ("errors are too small", "robust", "influence"))

@@ -1,0 +1,218 @@
+"""Law 3: on a large cohort with a known truth, the estimate finds it.
+
+The cohort is drawn from a Sobol sequence, whose error is well below a random sample's.
+"""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import qmc
+
+import jaxcr
+from jaxcr.engine import shapes
+from tests.laws.grid import ANALYSES, LATE, TIMES, Study, beside
+from tests.support import close
+
+ROWS, VISITS, END = 10_000, 2, 20
+RISK, LOG_RATIO = 0.012, 0.05  # how near the truth each kind of estimate must come
+
+# The four kinds of person, by (x, a). x confounds the treatment a.
+X, A = np.meshgrid([0, 1], [0, 1], indexing="ij")
+SHARE = np.array([[0.35, 0.15], [0.15, 0.35]])
+GIVEN_A = SHARE / SHARE.sum(0)
+BETA = np.array([[0.9, 0.5], [0.7, -0.3]])  # by cause and term
+RATIOS = np.exp(BETA[:, 0, None, None] * X + BETA[:, 1, None, None] * A)
+HAZARDS = np.array([0.025, 0.02])[:, None, None] * RATIOS
+TOTAL = HAZARDS.sum(0)
+
+
+def risk(times):
+    """Under constant hazards, by cause, x, a and time."""
+    return (HAZARDS / TOTAL)[..., None] * -np.expm1(-TOTAL[..., None] * np.atleast_1d(times))
+
+
+def subdistribution_risk(time):
+    """Of cause 1, by x and a, in the cohort where Fine–Gray's model holds."""
+    return 1 - (1 + 0.3 * np.expm1(-0.08 * time)) ** RATIOS[0]
+
+
+@functools.cache
+def cohort(is_subdistribution, is_coarse, design):
+    of_x, of_a, when, why, leaving, entering, sampled = qmc.Sobol(7, seed=0).random_base2(15).T
+    x = (of_x < 0.5).astype(int)
+    a = (of_a < np.where(x, 0.7, 0.3)).astype(int)
+    time, event = -np.log(when) / TOTAL[x, a], 1 + (why > (HAZARDS[0] / TOTAL)[x, a])
+    if is_subdistribution:
+        event = 1 + (when > subdistribution_risk(np.inf)[x, a])
+        with np.errstate(invalid="ignore"):
+            own = -np.log1p(((1 - when) ** (1 / RATIOS[0][x, a]) - 1) / 0.3) / 0.08
+        time = np.where(event == 1, own, -np.log(why) / 0.05)
+    depends = "censoring" in design or "censoring_groups" in design
+    dropout = np.minimum(-np.log(leaving) / (np.where(x, 0.12, 0.01) if depends else 0.05), END)
+    start = np.maximum(16 * entering - 10, 0) * (LATE in design)
+    if is_coarse:  # all is learnt at visits, and people leave after one
+        time, dropout, start = (np.ceil(t / VISITS) * VISITS for t in (time, dropout, start))
+    months, event = np.minimum(time, dropout), np.where(time <= dropout, event, 0)
+    chance = np.where((event == 1) & (a == 0) & ("weights" in design), 0.5, 1)
+    data = pd.DataFrame({"start": start, "months": months, "event": event, "x": x, "a": a})
+    data = data.assign(w=1 / chance, risk=risk(TIMES[1])[0, x, a, 0])
+    return data[(start < months) & (sampled < chance)].head(ROWS).assign(person=range(ROWS))
+
+
+def study(name, is_coarse, design):
+    options = {"weights": "w", "strata": "x", "censoring": "x", "censoring_groups": "x"}
+    s = Study(
+        cohort(ANALYSES[name].function is jaxcr.fine_gray, is_coarse, design),
+        {k: x for k, x in options.items() if k in design},
+        left="Surv(start, months, event)" if LATE in design else "Surv(months, event)",
+        right="a" if "strata" in design else "x + a",
+        new=pd.DataFrame({"x": X.ravel(), "a": A.ravel()}),
+    )
+    return ADAPTED.get(name, lambda s, _: s)(s, is_coarse)
+
+
+def as_intervals(s, is_coarse):
+    """A density needs to be told that times are coarse."""
+    months, had_event = s.data["months"], s.data["event"] > 0
+    s = s.assign(low=months - VISITS * had_event, high=months.where(had_event))
+    left = s.left.replace("Surv", "Interval").replace("months", "low, high")
+    return replace(s, right="x * a", left=left if is_coarse else s.left)
+
+
+def without_effect(s, _):
+    """Half of each kind of person are relabelled, so that the groups are alike."""
+    return s.assign(a=np.random.default_rng(0).integers(2, size=ROWS))
+
+
+ADAPTED = {
+    "conditional": lambda s, _: s.given(censoring="x * a"),  # the competing event depends on both
+    "describe": lambda s, _: s.with_rows(s.data[s.data["x"] == 1]),  # whose rates are constant
+    "gray_test": without_effect,
+    "logrank_test": without_effect,
+    "lasso": lambda s, _: s.given(penalty=jaxcr.elastic_net(1e-4)),
+    "mixture": as_intervals,
+    "risk_regression": lambda s, _: replace(s, right="x * a"),
+}
+
+
+def in_arms(values):
+    """From (cause, x, a, time) to the means of those who had each treatment."""
+    return np.einsum("jxat,xa->ajt", values, GIVEN_A)
+
+
+def had_everyone(values):
+    return values.mean(1).swapaxes(0, 1)
+
+
+def of_curves(found, is_coarse):
+    lost = (HAZARDS / TOTAL)[..., None] * TIMES[2] - risk(TIMES[2]) / TOTAL[..., None]
+    yield found[0], in_arms(risk(TIMES)), RISK
+    if not is_coarse:  # on a grid, the area is that under the curve of the visits
+        yield found[2], in_arms(lost), RISK * TIMES[2]
+
+
+def of_conditional(found, is_coarse):
+    rate = HAZARDS[0] if not is_coarse else -np.log1p(-risk(VISITS)[0, ..., 0]) / VISITS
+    first = found[0].estimate.xs(1, level="cause")
+    yield first, in_arms(-np.expm1(-rate[None, ..., None] * TIMES)), RISK
+
+
+def of_risks(found, truth):
+    yield found[1], truth.transpose(1, 2, 0, 3), 1.5 * RISK  # each of a quarter of the cohort
+    yield found[2], had_everyone(truth), RISK
+
+
+def of_cox(found, _):
+    yield found[0].coef.xs("a", level="term")[1], BETA[0, 1], LOG_RATIO
+    yield from of_risks(found, risk(TIMES[1]))
+
+
+def of_fine_gray(found, is_coarse):
+    """On a grid it sums the shares who fail, so its risks fall short, as R's do, and say so."""
+    yield found[0].coef["a"], BETA[0, 1], LOG_RATIO
+    assert [("heavily tied" in str(x.definition.notes)) for x in found[1:]] == [is_coarse] * 2
+    free = np.array([1 - subdistribution_risk(t) for t in range(0, TIMES[1] + 1, VISITS)])
+    hazard = (1 - free[1:] / free[:-1]).sum(0) if is_coarse else -np.log(free[-1])
+    yield from of_risks(found, -np.expm1(-hazard)[None, ..., None])
+
+
+def of_a_test(found, _):
+    yield found[0]["statistic"], [0, 0], 6.63  # the 99th centile
+
+
+def of_table_1(found, is_coarse):
+    rates = found[0].query("statistic == 'rate' and group != 'Overall'")["value"]
+    truth = risk(VISITS)[..., 0] / VISITS if is_coarse else HAZARDS
+    yield np.log(rates), np.log(truth[:, 1].T), LOG_RATIO
+
+
+def of_pseudo_values(found, _):
+    yield found[0].mean(), in_arms(risk(TIMES))[:, 0].mean(0), RISK
+
+
+def of_benefit_risk(found, _):
+    benefit, harm = np.diff(in_arms(risk(TIMES[1])), axis=0).ravel()
+    yield 1 / found[0].estimate[["nnt", "nnh"]], [benefit, harm], RISK
+    yield found[0].estimate["net_benefit"], benefit - harm, 2 * RISK
+
+
+def of_scores(found, is_coarse):
+    share, at = SHARE.ravel(), risk(TIMES[1])[0].ravel()
+    in_order = (at[:, None] > at) + np.eye(4) / 2
+    curves = risk(np.arange(0, TIMES[1] + 1e-9, VISITS if is_coarse else 0.01))[0].reshape(4, -1)
+    pairs = (np.outer(at, 1 - at), np.diff(curves) @ (1 - curves[:, 1:]).T)
+    auc, concordance = (share @ (x * in_order) @ share / (share @ x @ share) for x in pairs)
+    truth = {"brier": share @ (at * (1 - at)), "auc": auc, "concordance": concordance}
+    measured = found[0].estimate.droplevel(["model", "time"])
+    yield measured[list(truth)], list(truth.values()), RISK / 2
+    yield measured["observed_expected"], 1, 2 * RISK
+
+
+TRUTHS = {
+    "cuminc": of_curves,
+    "conditional": of_conditional,
+    "gray_test": of_a_test,
+    "logrank_test": of_a_test,
+    "describe": of_table_1,
+    "cox": of_cox,
+    "fine_gray": of_fine_gray,
+    "firth": lambda found, _: [(found[0]["a"], BETA[0, 1], LOG_RATIO)],
+    "lasso": of_fine_gray,
+    "mixture": lambda found, _: of_risks(found, risk(TIMES[1])),
+    "risk_regression": lambda found, _: of_risks(found, risk(TIMES[1])[:1]),
+    "pseudo_values": of_pseudo_values,
+    "iptw": lambda found, _: [(found[0], had_everyone(risk(TIMES)), RISK)],
+    "match": lambda found, _: [(found[1]["after"], 0, 1e-9)],
+    "doubly_robust": lambda found, _: [(found[0], had_everyone(risk(TIMES)), RISK)],
+    "benefit_risk": of_benefit_risk,
+    "score": of_scores,
+    "score of a fit": of_scores,
+    "estimate": lambda found, _: [(found[0], 0.5, RISK)],
+}
+
+
+@pytest.mark.parametrize("is_coarse", [False, True], ids=["exact", "coarse"])
+@pytest.mark.parametrize("name", ANALYSES)
+@pytest.mark.filterwarnings("ignore:There are too few controls")
+def test_the_estimate_finds_the_truth(name, is_coarse, monkeypatch):
+    """Under every design that the analysis takes, at once. Law 2 covers counts and units."""
+    # Padded as small data are, exact and coarse times share their compiled programs.
+    monkeypatch.setattr(shapes, "_SMALL_ROWS", (*shapes._SMALL_ROWS, ROWS + 240))
+    results = ANALYSES[name].run(study(name, is_coarse, beside(name, "counts", "cluster", "id")))
+    for found, truth, tolerance in TRUTHS[name](results, is_coarse):
+        close(getattr(found, "estimate", found), truth, tolerance)
+
+
+@pytest.mark.parametrize(("ties", "shortfall"), [("efron", 5), ("breslow", 15)])
+def test_cox_says_how_far_coarse_times_shrink_its_hazards(ties, shortfall):
+    """Of those at risk at each visit, a fifth have cause 1 and a tenth cause 2."""
+    left = 100_000 * 0.7 ** np.arange(4)
+    counts = np.append(np.outer(left[:3], [0.2, 0.1]), left[3]).round()
+    data = {"time": [1, 1, 2, 2, 3, 3, 3], "event": [1, 2] * 3 + [0], "k": counts}
+    fit = jaxcr.cox("Surv(time, event) ~ 1", data, counts="k", cause=1, ties=ties)
+    hazard = fit.predict({"any": [0]}, 3, "cumulative_hazard")
+    assert f"by {shortfall}% or more" in " ".join(str(hazard).split())
+    close(1 - hazard.estimate / (-2 * np.log(0.7)), shortfall / 100, 0.015)
