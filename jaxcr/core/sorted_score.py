@@ -196,9 +196,8 @@ def score_function(
     size = over_rows(weight.astype(unsorted.dtype))
     events = _own_sum(size, spans).astype(dtype)
     if repeats is not None:
-        copies = only(weight > 0, take(repeats.astype(dtype), rows.order))
-        drawn = over_rows(copies.astype(repeats.dtype))
-        ties = jnp.maximum(_own_sum(drawn, spans), 1).astype(dtype)
+        drawn = over_rows(only(weight > 0, take(repeats.astype(dtype), rows.order)))
+        ties = jnp.maximum(take(drawn, spans.after) - take(drawn, spans.before), 1)
     if tails is not None:
         inverse, curve = _tail_weights(tails, rows.order, unsorted, size, dtype)
 

@@ -76,6 +76,10 @@ def test_where_single_precision_would_not_do_it_is_not_used(change):
     assert for_draws(jaxcr.cox(FORMULA, data.assign(**change(data)), cause=1, weights="w")) is None
 
 
+def test_nor_is_it_for_more_ties_than_it_can_count():
+    assert for_draws(jaxcr.fine_gray(FORMULA, simulated(20_000).assign(k=1000), counts="k")) is None
+
+
 def test_delayed_entry_and_given_weights_stay_in_double_precision(cohort, monkeypatch):
     monkeypatch.setattr(routes, "_MANY_ROWS", 0)
     late = jaxcr.cox("Surv(entry_months, months, event) ~ x + a", cohort, cause=1)

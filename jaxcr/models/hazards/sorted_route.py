@@ -18,6 +18,7 @@ from jaxcr.models.hazards.likelihood import HazardData
 _EPSILON = float(np.finfo(np.float32).eps)
 _COEFFICIENT_ERROR = 1.5e-6
 _PARAMETER_ERROR = 1e-5  # more would hide the faint curvature that replicates feel for
+_MOST_REPEATS = 2**22  # ties are counted exactly up to 2²⁴, and a draw of clusters may hold more
 _LARGEST_LOG_RISK = 30  # single precision ends at 88
 # Farther from the fit a parameter may be diverging, and its score would sink into the rounding.
 _REACH, _REACH_IN_ERRORS = 3.0, 6
@@ -63,6 +64,8 @@ def single_rounding(
     relative error of its exp(η), and the inverse Hessian carries their sum to the parameters.
     """
     if data.sets.first is not None:  # delayed entry subtracts one risk set from another
+        return None
+    if repeats.sum() > _MOST_REPEATS:
         return None
     design, is_event = np.asarray(data.design), np.asarray(data.sets.event) == 1
     predictor = np.abs(design @ ending.params + (0 if data.offset is None else data.offset))
