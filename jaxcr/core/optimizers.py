@@ -5,7 +5,6 @@ best point so far. With no inner loop, a solver holds one copy of the loss, whic
 quickly, and replicates under `vmap` do not wait for each other's line searches.
 """
 
-import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,28 +15,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from jaxcr.core.numerics import Tree
+from jaxcr.core.safeguards import Status, backtracked, has_fallen, newton_step, shortened, status_at
 
-# A step may grow the parameters this many times over, so that it cannot leap onto a plateau.
-MAX_GROWTH = 4.0
 _HESSIAN_COLUMNS_AT_ONCE = 16
-
-
-class Status(enum.IntEnum):
-    """How a solver ended.
-
-    Attributes:
-        CONVERGED: At a minimum.
-        MAX_STEPS: It ran out of steps.
-        NOT_FINITE: The loss or its gradient was NaN or infinite.
-        FLAT: The loss no longer falls but the parameters still move, as under separation.
-        STALLED: No step lowers the loss.
-    """
-
-    CONVERGED = 0
-    MAX_STEPS = 1
-    NOT_FINITE = 2
-    FLAT = 3
-    STALLED = 4
 
 
 class SearchState(NamedTuple):
@@ -78,11 +58,7 @@ def newton(tolerance: float | None = None) -> optax.GradientTransformationExtraA
         state: SearchState, point: Array, gradient: Array, loss: Callable[[Array], Array]
     ) -> tuple[Array, Array]:
         curvature = hessian_by_columns(loss, point)
-        diagonal = jnp.abs(jnp.diagonal(curvature))
-        scale = jnp.where(diagonal > 0, diagonal, 1) ** -0.5
-        values, vectors = jnp.linalg.eigh(curvature * jnp.outer(scale, scale))
-        values = jnp.maximum(jnp.abs(values), _epsilon(point) ** 0.85)
-        return -scale * (vectors @ ((scale * gradient) @ vectors / values)), curvature
+        return newton_step(gradient, curvature), curvature
 
     search = _search(propose, None, tolerance, backtrack=True)
     vars(search.update)["keeps_hessian"] = True
@@ -160,9 +136,8 @@ def _search(
         step, curvature = propose(state, point, gradient, lambda flat: value_fn(unravel(flat)))
         value = jnp.asarray(value if backtrack else 0, point.dtype)
         left = 1 if backtrack else _error_left(point, step, state.step)
-        status = _status(point, value, gradient * left, step * left, tolerance)
-        step *= jnp.minimum(1, MAX_GROWTH * (1 + jnp.abs(point).max()) / jnp.abs(step).max())
-        new = SearchState(point, value, gradient, step, curvature, status)
+        status = status_at(point, value, gradient * left, step * left, tolerance)
+        new = SearchState(point, value, gradient, shortened(step, point), curvature, status)
         if backtrack:
             new = _advance_or_retreat(state, new)
         return unravel(new.point - point + new.step), new
@@ -180,38 +155,9 @@ def _error_left(point: Array, step: Array, before: Array) -> Array:
     return flatness * jnp.where(shrinking < 1, jnp.maximum(shrinking, 0.05), 1)
 
 
-def _status(
-    point: Array, value: Array, gradient: Array, step: Array, tolerance: float | None
-) -> Array:
-    epsilon = _epsilon(point)
-    tolerance = epsilon**0.4 if tolerance is None else tolerance
-    length = (jnp.abs(step) / (1 + jnp.abs(point))).max()
-    gain = jnp.abs((gradient * step).sum()) / (1 + jnp.abs(value))
-    status = jnp.where(
-        (gain < epsilon**0.85) & (length > epsilon**0.2), Status.FLAT.value, Status.MAX_STEPS.value
-    )
-    # The gain guards parameters whose natural size is far below 1.
-    status = jnp.where(
-        (length <= tolerance) & (gain <= 100 * tolerance**2), Status.CONVERGED.value, status
-    )
-    return jnp.where(jnp.isfinite(gain + value), status, Status.NOT_FINITE.value).astype(jnp.int32)
-
-
 def _advance_or_retreat(best: SearchState, trial: SearchState) -> SearchState:
-    epsilon = _epsilon(best.point)
     slope = (best.gradient * best.step).sum()
-    rounding = 64 * epsilon * (1 + jnp.abs(best.value))
-    fell = trial.value <= best.value + 1e-4 * slope + rounding
-    accepted = (fell & (trial.status != Status.NOT_FINITE)) | jnp.isinf(best.value)
-
-    # The minimum of the parabola through both values and the slope.
-    fraction = -slope / (2 * (trial.value - best.value - slope))
-    step = jnp.where(fraction > 0.1, jnp.minimum(fraction, 0.5), 0.1) * best.step
-    stalled = (jnp.abs(step) <= epsilon * (1 + jnp.abs(best.point))).all()
-    status = jnp.where(stalled, Status.STALLED.value, Status.MAX_STEPS.value).astype(jnp.int32)
-    retreat = best._replace(step=step, status=status)
-    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, retreat)
-
-
-def _epsilon(values: Array) -> float:
-    return float(jnp.finfo(values.dtype).eps)
+    is_better = has_fallen(best.value, trial.value, slope) & (trial.status != Status.NOT_FINITE)
+    is_first = jnp.isinf(best.value)
+    step, status = backtracked(best.point, best.step, trial.value - best.value, slope)
+    return optax.tree.where(is_better | is_first, trial, best._replace(step=step, status=status))

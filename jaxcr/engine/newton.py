@@ -8,10 +8,8 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcr.core.optimizers import MAX_GROWTH, Status
+from jaxcr.core.safeguards import Status, backtracked, has_fallen, newton_step, shortened, status_at
 from jaxcr.engine.types import Matrix, Vector
-
-_EPSILON = float(np.finfo(float).eps)
 
 Padding: TypeAlias = int | Bool[np.ndarray, "size"]
 """The parameters that act on nothing, so that models share programs: the last few, or a mask."""
@@ -86,18 +84,19 @@ def newton(
     precision: Precision,
     padding: Padding = 0,
 ) -> Ending:
-    """The safeguards are those of `core.newton`."""
     inert = np.diag(padding_mask(padding, len(start)))
     point, step, status = start, np.zeros_like(start), Status.MAX_STEPS
     best: Derivatives | None = None
     with np.errstate(all="ignore"):
         for _ in range(steps):
             trial = derivatives_at(point + step)
-            if best is None or _has_fallen(best, trial, step):
+            slope, loss = np.asarray(0.0 if best is None else best.gradient @ step), np.asarray(trial.loss)
+            if best is None or (is_finite(trial) and has_fallen(np.asarray(best.loss), loss, slope)):
                 best, point = trial, point + step
                 step, status = _next_step(point, trial, trial.hessian + inert, precision.step)
             else:
-                step, status = _retreat(point, best, trial, step)
+                step, code = backtracked(point, step, loss - best.loss, slope)
+                status = Status(int(code))
             if status != Status.MAX_STEPS:
                 break
     assert best is not None
@@ -119,36 +118,11 @@ def is_finite(found: Derivatives) -> bool:
     return bool(np.isfinite(found.loss + found.gradient.sum() + found.hessian.sum()))
 
 
-def _has_fallen(best: Derivatives, trial: Derivatives, step: Vector) -> bool:
-    rounding = 256 * _EPSILON * (1 + abs(best.loss))
-    return is_finite(trial) and trial.loss <= best.loss + 1e-4 * best.gradient @ step + rounding
-
-
 def _next_step(
     point: Vector, here: Derivatives, hessian: Matrix, tolerance: float
 ) -> tuple[Vector, Status]:
     if not is_finite(here):
         return np.full_like(point, np.inf), Status.NOT_FINITE
-    diagonal = np.abs(np.diag(hessian))
-    scale = np.where(diagonal > _EPSILON**4 * np.abs(hessian).max(), diagonal, 1) ** -0.5
-    values, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
-    values = np.maximum(np.abs(values), _EPSILON**0.85)
-    step = -scale * (vectors @ ((scale * here.gradient) @ vectors / values))
-    length = (np.abs(step) / (1 + np.abs(point))).max()
-    gain = abs(here.gradient @ step) / (1 + abs(here.loss))
-    if length <= tolerance and gain <= 100 * tolerance**2:
-        return step, Status.CONVERGED
-    is_flat = gain < _EPSILON**0.85 and length > _EPSILON**0.2
-    step *= min(1, MAX_GROWTH * (1 + np.abs(point).max()) / np.abs(step).max())
-    return step, Status.FLAT if is_flat else Status.MAX_STEPS
-
-
-def _retreat(
-    point: Vector, best: Derivatives, trial: Derivatives, step: Vector
-) -> tuple[Vector, Status]:
-    """To the minimum of the parabola through both losses and the slope."""
-    slope = best.gradient @ step
-    fraction = -slope / (2 * (trial.loss - best.loss - slope))
-    step = (min(fraction, 0.5) if fraction > 0.1 else 0.1) * step
-    is_stalled = (np.abs(step) <= _EPSILON * (1 + np.abs(point))).all()
-    return step, Status.STALLED if is_stalled else Status.MAX_STEPS
+    step = newton_step(here.gradient, hessian)
+    status = Status(int(status_at(point, np.asarray(here.loss), here.gradient, step, tolerance)))
+    return step if status == Status.CONVERGED else shortened(step, point), status
