@@ -72,11 +72,12 @@ _OWN_REASONS = {
 
 def refuse_keywords(function: Callable[..., object], keywords: Iterable[str]) -> None:
     for name in keywords:
+        own = inspect.signature(function).parameters
         reason = _OWN_REASONS.get(function.__name__, {}).get(name)
         if reason is None and name in _WHY_NOT:
-            own = set(inspect.signature(function).parameters)
-            remedies = [text for key, needs, text in _REMEDIES if key == name and needs <= own]
+            remedies = [text for key, needs, text in _REMEDIES if key == name and needs <= set(own)]
             reason = "; ".join([_WHY_NOT[name], *remedies[:1]])
         if reason is None:
-            raise TypeError(str(unknown("keyword", name, function.__kwdefaults__ or ())))
+            known = [x.name for x in own.values() if x.kind is x.KEYWORD_ONLY]
+            raise TypeError(str(unknown("keyword", name, known)))
         raise TypeError(f"{function.__name__} does not take {name}=: {reason}.")

@@ -90,12 +90,12 @@ def newton(
     with np.errstate(all="ignore"):
         for _ in range(steps):
             trial = derivatives_at(point + step)
-            slope, loss = np.asarray(0.0 if best is None else best.gradient @ step), np.asarray(trial.loss)
-            if best is None or (is_finite(trial) and has_fallen(np.asarray(best.loss), loss, slope)):
+            if best is None or _is_better(trial, best, step):
                 best, point = trial, point + step
                 step, status = _next_step(point, trial, trial.hessian + inert, precision.step)
             else:
-                step, code = backtracked(point, step, loss - best.loss, slope)
+                rise, slope = np.asarray(trial.loss - best.loss), best.gradient @ step
+                step, code = backtracked(point, step, rise, slope)
                 status = Status(int(code))
             if status != Status.MAX_STEPS:
                 break
@@ -116,6 +116,11 @@ def padding_mask(padding: Padding, size: int) -> Bool[np.ndarray, "size"]:
 
 def is_finite(found: Derivatives) -> bool:
     return bool(np.isfinite(found.loss + found.gradient.sum() + found.hessian.sum()))
+
+
+def _is_better(trial: Derivatives, best: Derivatives, step: Vector) -> bool:
+    before, after = np.asarray(best.loss), np.asarray(trial.loss)
+    return is_finite(trial) and bool(has_fallen(before, after, best.gradient @ step))
 
 
 def _next_step(

@@ -3,21 +3,20 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.data import formula as formulas
 from jaxcr.data.described import MOST_LEVELS, described
-from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.rows import column_names
 from jaxcr.data.table import as_frame, combinations, is_label, levels, numbers
-from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
+from jaxcr.data.types import Columns, Label, Table
 from jaxcr.display.paper import Description
 from jaxcr.display.tables import printable
 from jaxcr.messages import warn
-from jaxcr.models.study.options import Options, Weights
+from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.models.terms import Labels, read_labels
 
@@ -45,26 +44,25 @@ class _Masses(NamedTuple):
     overall_size: np.ndarray
 
 
+@analysis
 def describe(
     formula: str,
     data: Table,
     *,
     by: Columns = None,
     labels: Labels = None,
-    id: str | None = None,
-    censored: Censored = None,
-    combine: Combine = None,
-    weights: Weights = None,
-    counts: PerRow = None,
-    cluster: Columns = None,
-    missing: str = "raise",
-    **refused: object,
+    **shared: Unpack[Shared],
 ) -> Description:
     """A Table 1: the covariates, then events, person-time, rates and median follow-up.
 
     A number gets its median, quartiles, mean and standard deviation, as in R. Labels, 0/1 columns
     and anything in `C()` get counts and percentages of those with a value. Median follow-up is the
     reverse Kaplan–Meier estimate, in which censoring is the event (Schemper and Smith 1996).
+
+    With `weights`, all but the numbers of people and of missing values is weighted. Gaps in a
+    covariate are counted in a row of their own, unless `missing="drop"` leaves those rows out, as
+    a fit does. A subject's covariates and group are those of its first row, and without `id`,
+    clusters whose rows follow one another are taken as subjects.
 
     Args:
         formula: `"Surv(time, event) ~ age + sex"`. The columns that the right side reads are
@@ -73,16 +71,7 @@ def describe(
         data: The table.
         by: A column, or a list of them. Each group gets a column beside the overall one.
         labels: Readable words for columns, levels and causes, as in `compare`.
-        id: The subject of (start, stop] rows. Covariates and groups are those of the first row.
-        censored: The label or labels that mean censored.
-        combine: Labels to merge into one cause.
-        weights: Sampling weights or an `iptw` result. All but the numbers of people and of
-            missing values is weighted.
-        counts: How many people each row stands for.
-        cluster: Without `id`, clusters whose rows follow one another are taken as subjects.
-        missing: `"raise"` or `"drop"`, for gaps in the outcome or the groups. With `"raise"`, gaps
-            in a covariate are counted in a row of their own. `"drop"` leaves those rows out too,
-            as a fit does.
+        **shared: The shared keywords, such as `weights`, `cluster` and `missing`.
 
     Returns:
         A DataFrame of text, with `.to_html()`, `.to_latex()`, and `.tidy()` for the numbers.
@@ -93,19 +82,12 @@ def describe(
         >>> table.iloc[1].tolist()
         ['age', 'median (quartiles)', '72 (63, 79)', '73 (64, 80)', '71 (62, 78)']
     """
-    refuse_keywords(describe, refused)
     words, frame, by = read_labels(labels), as_frame(data), column_names(by, "by")
     left, right = formulas.sides(formula, "Surv(time, event) ~ age + sex")
-    options = Options(
-        censored=censored,
-        combine=combine,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        missing=missing,
-        id=id,
+    options = Options(**shared)
+    study = prepare(
+        formula if options.missing == "drop" else f"{left} ~ 1", frame, options, columns=by
     )
-    study = prepare(formula if missing == "drop" else f"{left} ~ 1", frame, options, columns=by)
     people = _people(study)
     first_rows = study.rows.positions[people.first]
     covariates = {

@@ -1,20 +1,19 @@
 """`score`."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.table import as_frame
-from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
+from jaxcr.data.types import Label, Table
 from jaxcr.engine.stages import Linear, Stage, selection
 from jaxcr.messages import check_whole, listing, warn
 from jaxcr.models.fit import Fit
 from jaxcr.models.risk_model import RiskModel
-from jaxcr.models.study.options import Options, Weights
+from jaxcr.models.study.options import OneRowEach, Options, analysis
 from jaxcr.models.study.requests import is_past, read_times
 from jaxcr.models.study.study import Study
 from jaxcr.results.definition import Quantity
@@ -29,6 +28,7 @@ from jaxcr.scoring.result import Scored, Scores
 Model: TypeAlias = Fit | ArrayLike
 
 
+@analysis
 def score(
     models: Model | Mapping[Label, Model],
     data: Table,
@@ -40,13 +40,7 @@ def score(
     folds: int | str | None = None,
     optimism: int | None = None,
     seed: int = 0,
-    censored: Censored = None,
-    combine: Combine = None,
-    weights: Weights = None,
-    counts: PerRow = None,
-    cluster: Columns = None,
-    missing: str = "raise",
-    **refused: object,
+    **shared: Unpack[OneRowEach],
 ) -> Scores:
     """How well models predict the risk of one cause by some times.
 
@@ -66,6 +60,8 @@ def score(
     its weights, counts, clusters and dropped rows, and any fit its outcome's labels, unless they
     are given here.
 
+    `missing="drop"` leaves out the rows that any model cannot predict.
+
     Args:
         models: A fit, or a dict of names to fits or to arrays of risks. An array has a row for each
             row of `data` and a column for each time. A pandas object is matched by its index,
@@ -80,13 +76,7 @@ def score(
             Clusters stay whole.
         optimism: Correct the apparent scores by Harrell's bootstrap, with that many refits.
         seed: For the random folds or the refits' resamples.
-        censored: The label or labels that mean censored.
-        combine: `{"any": [1, 2]}` merges labels into one cause.
-        weights: Sampling or inverse-probability weights: a column, an array or an `iptw` result.
-        counts: Frequency weights: every result equals that of the repeated rows.
-        cluster: A column or several. Errors are robust, and the bootstrap draws whole clusters.
-        missing: `"raise"`, or `"drop"` to leave out the rows that any model cannot predict.
-        **refused: Keywords of other functions, which are refused with the reason.
+        **shared: The shared keywords, but for `id`.
 
     Returns:
         Estimates by `model`, `measure` and `time`.
@@ -99,7 +89,6 @@ def score(
         >>> round(float(scores.estimate["model", "auc", 120]), 2)
         0.76
     """
-    refuse_keywords(score, refused)
     frame, times = as_frame(data), read_times(times)
     _check_request(times, cause, folds, optimism, seed)
     named = dict(models) if isinstance(models, Mapping) else {"model": models}
@@ -107,14 +96,6 @@ def score(
         raise ValueError("models is empty. Pass a fit, or a dict of names to fits or risks.")
     fits = {name: x for name, x in named.items() if isinstance(x, Fit)}
     arrays = {k: read_risks(k, x, frame, times) for k, x in named.items() if k not in fits}
-    options = Options(
-        censored=censored,
-        combine=combine,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        missing=missing,
-    )
     gaps = {f"the risks of {k}": x.sum(1) for k, x in arrays.items() if np.isnan(x).any()}
     cohort = read_cohort(
         frame,
@@ -123,7 +104,7 @@ def score(
         outcome=outcome,
         cause=cause,
         censoring=censoring,
-        options=options,
+        options=Options(**shared),
         refits=folds is not None or optimism is not None,
         may_swap=len(named) == 1 and censoring is None and not isinstance(folds, str),
     )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,7 @@ from jaxcr.core import curves as core
 from jaxcr.core import sets as risk
 from jaxcr.core.timeline import Grid, rank_through
 from jaxcr.data.formula import columns_read, factors
-from jaxcr.data.keywords import refuse_keywords
-from jaxcr.data.types import Censored, Columns, Combine, PerRow, Table
+from jaxcr.data.types import Table
 from jaxcr.engine.kernels import Resident, evaluate
 from jaxcr.engine.shapes import once_capacity
 from jaxcr.engine.stages import Computed, Linear, Stage, pick, selection
@@ -26,7 +26,7 @@ from jaxcr.models.censoring.model import CensoringModel, right_sides
 from jaxcr.models.censoring.reasons import Reason
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import CurveDefinition, Risks, Values
-from jaxcr.models.study.options import Options, Weights
+from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.origin import origin_notes
 from jaxcr.models.study.requests import check_result_size, is_past
 from jaxcr.models.study.spells import groups_of
@@ -39,6 +39,7 @@ _VARIANCES = {
 }
 
 
+@analysis
 def cuminc(
     formula: str,
     data: Table,
@@ -46,14 +47,7 @@ def cuminc(
     conditional: bool = False,
     variance: str = "influence",
     censoring: str | None = None,
-    id: str | None = None,
-    censored: Censored = None,
-    combine: Combine = None,
-    weights: Weights = None,
-    counts: PerRow = None,
-    cluster: Columns = None,
-    missing: str = "raise",
-    **refused: object,
+    **shared: Unpack[Shared],
 ) -> Curves:
     """Aalen–Johansen cumulative incidence of each cause, in each group on the formula's right side.
 
@@ -69,14 +63,7 @@ def cuminc(
         censoring: A right side such as `"age + cd4"`. Each row is then weighted by the inverse of
             its chance of being uncensored, from a Cox model. With `id`, these columns may change.
             With `conditional`, each competing cause is weighted for too, by a model of these terms.
-        id: The column that names the subject, where follow-up is split into several rows.
-        censored: The event's label or labels that mean censored, if not the usual ones.
-        combine: Causes to merge, such as `{"any": [1, 2]}`.
-        weights: A column, an array, or a result of `iptw`.
-        counts: Whole numbers that repeat rows.
-        cluster: The column or columns within which rows are dependent.
-        missing: `"raise"`, or `"drop"` to leave out incomplete rows.
-        **refused: A keyword of another function is an error that says why.
+        **shared: The shared keywords, such as `weights`, `cluster` and `missing`.
 
     Returns:
         Curves by group, cause and time.
@@ -87,27 +74,17 @@ def cuminc(
         >>> curves.at(2).estimate.round(4).tolist()
         [0.5, 0.25]
     """
-    refuse_keywords(cuminc, refused)
     check_choice("variance", variance, _VARIANCES)
     if not isinstance(conditional, bool | np.bool_):
         raise ValueError(f"conditional must be True or False, not {conditional!r}.")
     sides = right_sides(censoring)
-    options = Options(
-        censored=censored,
-        combine=combine,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        missing=missing,
-        id=id,
-    )
-    study = prepare(formula, data, options, right_sides=sides)
+    study = prepare(formula, data, Options(**shared), right_sides=sides)
     if variance == "aalen" and (study.robust or sides):
         raise ValueError(
             'variance="aalen" assumes independent, unweighted rows. With weights, cluster or '
             'censoring, use variance="influence".'
         )
-    if id is not None:
+    if shared.get("id") is not None:
         columns = columns_read(factors(study.right), study.covariates)
         study.check_one_history("cuminc", columns, weights_may_change=True)
     study.refuse_rows_past_events("cuminc")

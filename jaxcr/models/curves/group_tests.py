@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,22 +11,22 @@ from jax import Array
 from jaxcr.core import rank_tests
 from jaxcr.core import sets as risk
 from jaxcr.core.numerics import Tree
-from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.rows import column_names
-from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
+from jaxcr.data.types import Columns, Label, Table
 from jaxcr.engine.kernels import Resident, evaluate
 from jaxcr.engine.shapes import once_capacity
 from jaxcr.engine.stages import Computed
 from jaxcr.engine.variance import covariance
 from jaxcr.memory import check_fits
 from jaxcr.messages import warn
-from jaxcr.models.study.options import Options, Weights
+from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.spells import groups_of
 from jaxcr.models.study.study import Study, prepare
 
 _FEW_EVENTS = 5
 
 
+@analysis
 def gray_test(
     formula: str,
     data: Table,
@@ -33,14 +34,7 @@ def gray_test(
     cause: Label = None,
     strata: Columns = None,
     rho: float = 0,
-    id: str | None = None,
-    censored: Censored = None,
-    combine: Combine = None,
-    weights: Weights = None,
-    counts: PerRow = None,
-    cluster: Columns = None,
-    missing: str = "raise",
-    **refused: object,
+    **shared: Unpack[Shared],
 ) -> pd.DataFrame:
     """Gray's test, for each cause, that the groups share a cumulative incidence curve.
 
@@ -53,14 +47,7 @@ def gray_test(
         cause: The one cause to test.
         strata: The column or columns within whose levels the groups are compared.
         rho: Times are weighted by (1 − F(t−))^rho.
-        id: The column that names the subject, where follow-up is split into several rows.
-        censored: The event's label or labels that mean censored, if not the usual ones.
-        combine: Causes to merge, such as `{"any": [1, 2]}`.
-        weights: A column, an array, or a result of `iptw`. Errors are then robust.
-        counts: Whole numbers that repeat rows.
-        cluster: The column or columns within which rows are dependent. Errors are then robust.
-        missing: `"raise"`, or `"drop"` to leave out incomplete rows.
-        **refused: A keyword of another function is an error that says why.
+        **shared: The shared keywords, such as `weights`, `cluster` and `missing`.
 
     Returns:
         A DataFrame of `cause, statistic, df, p_value`.
@@ -71,39 +58,23 @@ def gray_test(
         >>> table["p_value"].round(3).tolist()
         [0.001, 0.274]
     """
-    refuse_keywords(gray_test, refused)
     if not isinstance(rho, int | float | np.number) or not np.isfinite(rho):
         raise ValueError(f"rho must be a number, not {rho!r}.")
     strata = column_names(strata, "strata")
-    options = Options(
-        censored=censored,
-        combine=combine,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        missing=missing,
-        id=id,
-    )
-    study = prepare(formula, data, options, columns=strata)
-    if id is not None:
+    study = prepare(formula, data, Options(**shared), columns=strata)
+    if shared.get("id") is not None:
         study.check_one_history("gray_test", weights_may_change=True)
     return _test(study, cause, strata, float(rho))
 
 
+@analysis
 def logrank_test(
     formula: str,
     data: Table,
     *,
     cause: Label = None,
     strata: Columns = None,
-    id: str | None = None,
-    censored: Censored = None,
-    combine: Combine = None,
-    weights: Weights = None,
-    counts: PerRow = None,
-    cluster: Columns = None,
-    missing: str = "raise",
-    **refused: object,
+    **shared: Unpack[Shared],
 ) -> pd.DataFrame:
     """The log-rank test, for each cause, that the groups share a cause-specific hazard.
 
@@ -115,14 +86,7 @@ def logrank_test(
         data: A DataFrame, a Polars or Arrow table, or a dict of columns.
         cause: The one cause to test.
         strata: The column or columns within whose levels the groups are compared.
-        id: The column that names the subject, where follow-up is split into several rows.
-        censored: The event's label or labels that mean censored, if not the usual ones.
-        combine: Causes to merge, such as `{"any": [1, 2]}`.
-        weights: A column, an array, or a result of `iptw`. Errors are then robust.
-        counts: Whole numbers that repeat rows.
-        cluster: The column or columns within which rows are dependent. Errors are then robust.
-        missing: `"raise"`, or `"drop"` to leave out incomplete rows.
-        **refused: A keyword of another function is an error that says why.
+        **shared: The shared keywords, such as `weights`, `cluster` and `missing`.
 
     Returns:
         A DataFrame of `cause, statistic, df, p_value`.
@@ -133,18 +97,8 @@ def logrank_test(
         >>> table["p_value"].round(3).tolist()
         [0.001, 0.751]
     """
-    refuse_keywords(logrank_test, refused)
     strata = column_names(strata, "strata")
-    options = Options(
-        censored=censored,
-        combine=combine,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        missing=missing,
-        id=id,
-    )
-    study = prepare(formula, data, options, columns=strata)
+    study = prepare(formula, data, Options(**shared), columns=strata)
     return _test(study, cause, strata, None)
 
 

@@ -1,30 +1,28 @@
 """`pseudo_values`: the exact jackknife of the Aalen–Johansen estimate, in one pass."""
 
+from typing import Unpack
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcr.core.timeline import rank_through
 from jaxcr.data.groups import read_groups
-from jaxcr.data.keywords import refuse_keywords
-from jaxcr.data.types import Censored, Combine, Label, PerRow, Table
+from jaxcr.data.types import Label, Table
 from jaxcr.memory import check_fits
-from jaxcr.models.study.options import Options
+from jaxcr.models.study.options import Options, Unweighted, analysis
 from jaxcr.models.study.requests import check_followed, one_cause, read_times
 from jaxcr.models.study.study import prepare
 
 
+@analysis
 def pseudo_values(
     formula: str,
     data: Table,
     times: ArrayLike,
     *,
     cause: Label,
-    censored: Censored = None,
-    combine: Combine = None,
-    counts: PerRow = None,
-    missing: str = "raise",
-    **refused: object,
+    **shared: Unpack[Unweighted],
 ) -> pd.DataFrame:
     """Jackknife pseudo-values of the cumulative incidence: n·F(t) − (n − 1)·F₋ᵢ(t).
 
@@ -32,15 +30,14 @@ def pseudo_values(
     Klein and Rosthøj 2003). The values stand for "had the event by t" in any regression or learner,
     and may lie outside 0 to 1. They are exact, ties included, and cost one sort of the rows.
 
+    With `counts`, a row gets the value of each of its repeats.
+
     Args:
         formula: `"Surv(time, event) ~ 1"`, or with the groups on which censoring depends.
         data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays.
         times: A time or a list of times, within the follow-up of every group.
         cause: The cause whose incidence it is.
-        censored: The label or labels that mean censored.
-        combine: Labels to merge into one cause, such as `{"any": [1, 2]}`.
-        counts: Whole frequency weights. A row gets the value of each of its repeats.
-        missing: `"raise"`, or `"drop"` to leave out incomplete rows with a warning.
+        **shared: The shared keywords `censored`, `combine`, `counts` and `missing`.
 
     Returns:
         A DataFrame with a row for each row used, under the index of `data`, and a column for each
@@ -53,10 +50,8 @@ def pseudo_values(
         >>> values.mean().round(3).to_dict()
         {60.0: 0.32, 120.0: 0.532}
     """
-    refuse_keywords(pseudo_values, refused)
     times = read_times(times)
-    options = Options(censored=censored, combine=combine, counts=counts, missing=missing)
-    study = prepare(formula, data, options)
+    study = prepare(formula, data, Options(**shared))
     if study.outcome.entry is not None and study.outcome.entry.any():
         raise ValueError(
             "With delayed entry, pseudo-values do not have the mean of the risk that they stand "

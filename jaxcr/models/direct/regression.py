@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,8 @@ from scipy.linalg import block_diag
 from jaxcr.core.timeline import rank_through
 from jaxcr.data.conditioning import whiten
 from jaxcr.data.design import build
-from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.rows import column_names
-from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
+from jaxcr.data.types import Columns, Label, Table
 from jaxcr.engine.kernels import Resident
 from jaxcr.engine.optimum import Optimum
 from jaxcr.engine.problem import Problem
@@ -23,13 +23,14 @@ from jaxcr.messages import check_choice, listing, warn
 from jaxcr.models.censoring.horizons import HorizonWeights
 from jaxcr.models.censoring.model import CensoringModel, right_sides
 from jaxcr.models.direct.result import LINKS, LinkModel, RiskFit
-from jaxcr.models.study.options import Options, Weights
+from jaxcr.models.study.options import OneRowEach, Options, analysis
 from jaxcr.models.study.requests import check_followed, one_cause, read_times
 from jaxcr.models.study.study import prepare
 from jaxcr.results.definition import Coefficients, Quantity
 from jaxcr.results.labels import label_grid
 
 
+@analysis
 def risk_regression(
     formula: str,
     data: Table,
@@ -39,19 +40,15 @@ def risk_regression(
     link: str = "logit",
     censoring: str | None = None,
     censoring_groups: Columns = None,
-    censored: Censored = None,
-    combine: Combine = None,
-    weights: Weights = None,
-    counts: PerRow = None,
-    cluster: Columns = None,
-    missing: str = "raise",
-    **refused: object,
+    **shared: Unpack[OneRowEach],
 ) -> RiskFit:
     """Regression of the risk of one cause by one time, with no assumption about other times.
 
     It solves Σ x·(Y/G(T−) − μ(xᵀβ)) = 0, where Y is 1 for an event of the cause by `time`, G is the
     chance of being uncensored and μ inverts the link (Scheike, Zhang and Gerds 2008). With the
     logit link this is R's `mets::binreg`. Errors are robust, and allow for the estimation of G.
+
+    `weights` apply to G too.
 
     Args:
         formula: `"Surv(time, event) ~ terms"`.
@@ -63,12 +60,7 @@ def risk_regression(
         censoring: The terms of a Cox model for G, such as `"age + sex"`. By default G is
             Kaplan–Meier's, which assumes that censoring does not depend on the covariates.
         censoring_groups: Columns within whose groups Kaplan–Meier's G is estimated.
-        censored: The label or labels that mean censored.
-        combine: Labels to merge into one cause, such as `{"any": [1, 2]}`.
-        weights: Sampling weights, or the result of `iptw`. They apply to G too.
-        counts: Whole frequency weights.
-        cluster: Columns whose groups are the independent units.
-        missing: `"raise"`, or `"drop"` to leave out incomplete rows with a warning.
+        **shared: The shared keywords, but for `id`.
 
     Returns:
         A fit by term, the first being the intercept, with `predict` and `standardize`.
@@ -80,7 +72,6 @@ def risk_regression(
         >>> fit.coef.round(3).to_dict()
         {'Intercept': -6.236, 'age': 0.086, 'sex[T.M]': 0.571}
     """
-    refuse_keywords(risk_regression, refused)
     check_choice("link", link, LINKS)
     horizon = read_times(time, "time")
     if len(horizon) > 1:
@@ -88,15 +79,9 @@ def risk_regression(
     names = column_names(censoring_groups, "censoring_groups")
     if names and censoring is not None:
         raise ValueError("Give censoring= or censoring_groups=, not both: each is a model of G.")
-    options = Options(
-        censored=censored,
-        combine=combine,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        missing=missing,
+    study = prepare(
+        formula, data, Options(**shared), columns=names, right_sides=right_sides(censoring)
     )
-    study = prepare(formula, data, options, columns=names, right_sides=right_sides(censoring))
     code, groups = one_cause(study, cause), study.codes(names)
     label = study.outcome.causes[code - 1]
     curve = HorizonWeights(CensoringModel(study, censoring, study.weight, groups))

@@ -1,23 +1,22 @@
 """`cox` and `fine_gray`."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
 from jaxcr.data.formula import factors
-from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.rows import column_names
-from jaxcr.data.types import Censored, Columns, Combine, Label, PerRow, Table
+from jaxcr.data.types import Columns, Label, Table
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import check_choice, unknown, warn
 from jaxcr.models.hazards.model import HazardModel, fit_hazards
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.hazards.schedule import TimeVarying
 from jaxcr.models.penalised.choice import PenaltyOption, read_penalty, with_penalty
-from jaxcr.models.study.options import Options, Weights
+from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.results.definition import Coefficients, Quantity
 from jaxcr.results.labels import label_array
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
     from optax import GradientTransformation
 
 
+@analysis
 def cox(
     formula: str,
     data: Table,
@@ -34,22 +34,16 @@ def cox(
     by_cause: Mapping[Label, str] | None = None,
     ties: str = "efron",
     strata: Columns = None,
-    id: str | None = None,
     time_varying: TimeVarying = None,
     penalty: PenaltyOption = None,
     optimizer: "GradientTransformation | None" = None,
-    censored: Censored = None,
-    combine: Combine = None,
-    weights: Weights = None,
-    counts: PerRow = None,
-    cluster: Columns = None,
-    missing: str = "raise",
-    **refused: object,
+    **shared: Unpack[Shared],
 ) -> HazardFit:
     """Cause-specific Cox regression, for one cause or, by default, for each.
 
     The hazard of cause j is λ₀ⱼ(t)·exp(xᵀβⱼ), fitted by partial likelihood (Cox 1972) with the
     other causes as censoring. Errors are model-based, and robust with `weights` or `cluster`.
+    Covariates may change between a subject's (start, stop] rows.
 
     Args:
         formula: `"Surv(time, event) ~ terms"` or `"Surv(entry, time, event) ~ terms"`. The right
@@ -60,20 +54,13 @@ def cox(
             causes use the same rows.
         ties: `"efron"` or `"breslow"`.
         strata: The column or columns whose levels each have their own baseline.
-        id: The column that names the subject of (start, stop] rows, whose covariates may change.
         time_varying: For a term, cut points such as `{"idu": [2, 5]}`, which give it an effect in
             each period, or a function such as `{"idu": jnp.log}`, which adds its product with that
             function of time. The function is read now, and not kept.
         penalty: A result of `elastic_net`, to shrink and select effects, or `"firth"`, for
             estimates that stay finite under separation.
         optimizer: An optax transformation to use in place of Newton's method.
-        censored: The event's label or labels that mean censored, if not the usual ones.
-        combine: Causes to merge, such as `{"any": [1, 2]}`.
-        weights: A column, an array, or a result of `iptw`. Errors are then robust.
-        counts: Whole numbers that repeat rows.
-        cluster: The column or columns within which rows are dependent. Errors are then robust.
-        missing: `"raise"`, or `"drop"` to leave out incomplete rows.
-        **refused: A keyword of another function is an error that says why.
+        **shared: The shared keywords, such as `weights`, `cluster` and `missing`.
 
     Returns:
         A fit, whose estimates are log hazard ratios by cause and term.
@@ -84,25 +71,15 @@ def cox(
         >>> fit.coef.round(4).to_dict()
         {'age': 0.0648, 'sex[T.M]': 0.3932}
     """
-    refuse_keywords(cox, refused)
     check_choice("ties", ties, ("efron", "breslow"))
     strata = column_names(strata, "strata")
-    options = Options(
-        censored=censored,
-        combine=combine,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        missing=missing,
-        id=id,
-    )
     by_cause = {} if by_cause is None else by_cause
     if not isinstance(by_cause, Mapping) or not all(isinstance(x, str) for x in by_cause.values()):
         raise ValueError(
             'by_cause must be a dict of right sides, such as {"relapse": "age + sex"}.'
         )
     by_cause = {label: x.strip().removeprefix("~").strip() for label, x in by_cause.items()}
-    study = prepare(formula, data, options, columns=strata, right_sides=by_cause.values())
+    study = prepare(formula, data, Options(**shared), columns=strata, right_sides=by_cause.values())
     for label in by_cause:
         if label not in study.outcome.causes:
             raise unknown("cause", label, study.outcome.causes)
@@ -124,6 +101,7 @@ def cox(
     return with_penalty(_result(model, title, cause), penalty)
 
 
+@analysis
 def fine_gray(
     formula: str,
     data: Table,
@@ -131,22 +109,16 @@ def fine_gray(
     cause: Label = None,
     strata: Columns = None,
     censoring_groups: Columns = None,
-    id: str | None = None,
     time_varying: TimeVarying = None,
     penalty: PenaltyOption = None,
     optimizer: "GradientTransformation | None" = None,
-    censored: Censored = None,
-    combine: Combine = None,
-    weights: Weights = None,
-    counts: PerRow = None,
-    cluster: Columns = None,
-    missing: str = "raise",
-    **refused: object,
+    **shared: Unpack[Shared],
 ) -> HazardFit:
     """Fine–Gray regression of the subdistribution hazard, for one cause or, by default, for each.
 
     The incidence is 1 − exp(−Λ₀(t)·exp(xᵀβ)) (Fine and Gray 1999). The errors are robust, and allow
-    for the estimation of the censoring curve, as in R's cmprsk.
+    for the estimation of the censoring curve, as in R's cmprsk. Covariates may not change within a
+    subject.
 
     Args:
         formula: `"Surv(time, event) ~ terms"` or `"Surv(entry, time, event) ~ terms"`. The right
@@ -155,21 +127,13 @@ def fine_gray(
         cause: The one cause to fit.
         strata: The column or columns whose levels each have their own baseline.
         censoring_groups: The column or columns whose levels each have their own censoring curve.
-        id: The column that names the subject, where follow-up is split into several rows.
-            Covariates may not change within a subject.
         time_varying: For a term, cut points such as `{"idu": [2, 5]}`, which give it an effect in
             each period, or a function such as `{"idu": jnp.log}`, which adds its product with that
             function of time. The function is read now, and not kept.
         penalty: A result of `elastic_net`, to shrink and select effects, or `"firth"`, for
             estimates that stay finite under separation.
         optimizer: An optax transformation to use in place of Newton's method.
-        censored: The event's label or labels that mean censored, if not the usual ones.
-        combine: Causes to merge, such as `{"any": [1, 2]}`.
-        weights: A column, an array, or a result of `iptw`.
-        counts: Whole numbers that repeat rows.
-        cluster: The column or columns within which rows are dependent.
-        missing: `"raise"`, or `"drop"` to leave out incomplete rows.
-        **refused: A keyword of another function is an error that says why.
+        **shared: The shared keywords, such as `weights`, `cluster` and `missing`.
 
     Returns:
         A fit, whose estimates are log subdistribution hazard ratios by cause and term.
@@ -181,21 +145,11 @@ def fine_gray(
         >>> fit.coef.round(4).to_dict()
         {'age': -0.0173, 'sex[T.M]': -0.26}
     """
-    refuse_keywords(fine_gray, refused)
     strata, groups = (
         column_names(strata, "strata"),
         column_names(censoring_groups, "censoring_groups"),
     )
-    options = Options(
-        censored=censored,
-        combine=combine,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        missing=missing,
-        id=id,
-    )
-    study = prepare(formula, data, options, columns=strata + groups)
+    study = prepare(formula, data, Options(**shared), columns=strata + groups)
     if not factors(study.right):
         raise ValueError(f"{study.right!r} has no covariates. For curves alone, use cuminc.")
     study.check_one_history("fine_gray")

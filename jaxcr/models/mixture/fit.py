@@ -1,10 +1,9 @@
 """`mixture`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 from jaxcr.core.families import SWITCHED, Distribution
-from jaxcr.data.keywords import refuse_keywords
-from jaxcr.data.types import Censored, Columns, Combine, PerRow, Table
+from jaxcr.data.types import Censored, Table
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import warn
 from jaxcr.models.mixture import cautions, verdict
@@ -15,7 +14,7 @@ from jaxcr.models.mixture.result import MixtureFit
 from jaxcr.models.mixture.search import loglik, search
 from jaxcr.models.mixture.selection import select_families
 from jaxcr.models.mixture.starts import from_point, spread_out
-from jaxcr.models.study.options import Options, Weights
+from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.study import prepare
 from jaxcr.results.definition import Coefficients, Quantity
 
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
     from optax import GradientTransformation
 
 
+@analysis
 def mixture(
     formula: str,
     data: Table,
@@ -34,14 +34,7 @@ def mixture(
     shape: ByCause[str] = "1",
     optimizer: "GradientTransformation | None" = None,
     unknown: Censored = None,
-    censored: Censored = None,
-    combine: Combine = None,
-    weights: Weights = None,
-    counts: PerRow = None,
-    cluster: Columns = None,
-    id: str | None = None,
-    missing: str = "raise",
-    **refused: object,
+    **shared: Unpack[Shared],
 ) -> MixtureFit:
     """The parametric mixture of Lau, Cole and Gange (2009): a cause, then a time given the cause.
 
@@ -67,14 +60,7 @@ def mixture(
         optimizer: An optax transformation to find the fit, which Newton's method then checks.
         unknown: The label or labels of events whose cause is not known. It is taken to be missing
             at random.
-        censored: The label or labels that mean censored. Default: 0, False or `"censored"`.
-        combine: `{"any": [1, 2]}` merges labels into one cause.
-        weights: Sampling or inverse-probability weights: a column, an array or an `iptw` result.
-        counts: Frequency weights: every result equals that of the repeated rows.
-        cluster: A column or several. Errors are robust, and the bootstrap draws whole clusters.
-        id: The column that names the subject, where follow-up is split into several rows.
-        missing: `"raise"`, or `"drop"` to leave out incomplete rows.
-        **refused: Keywords of other functions, which are refused with the reason.
+        **shared: The shared keywords, such as `weights`, `cluster` and `missing`.
 
     Returns:
         The fit. Its printout and `.prior` say whether the prior was used. It warns of coarse times,
@@ -86,22 +72,12 @@ def mixture(
         >>> fit.hazard_ratio("sex").estimate["cause_specific"].round(2).to_dict()
         {'death': 1.39, 'progression': 0.87}
     """
-    refuse_keywords(mixture, refused)
     if prior is not None and not (isinstance(prior, str) and prior in ("auto", "weak")):
         raise ValueError(f'prior must be "auto", "weak" or None, not {prior!r}.')
     sides = Sides(probability=probability, scale=scale, shape=shape)
-    options = Options(
-        censored=censored,
-        combine=combine,
-        weights=weights,
-        counts=counts,
-        cluster=cluster,
-        id=id,
-        missing=missing,
-        unknown=unknown,
-    )
+    options = Options(unknown=unknown, **shared)
     study = prepare(formula, data, options, right_sides=sides.every(), takes_intervals=True)
-    if id is not None:
+    if shared.get("id") is not None:
         study.check_one_history("The mixture")
     model, selection = specify(study, read_families(study, dists), sides), None
     if SWITCHED in model.layout.families:
