@@ -1,4 +1,8 @@
-"""How each factor of a formula becomes columns, and which of them each term needs."""
+"""How the factors of a formula become the columns of a model. As in R, `a:b` has two factors.
+
+Names and columns are formulaic's. Its materializer is not used, since it codes an unseen level as
+the reference, takes `2:x:g` for `4:x:g`, knows no strata, and takes twice as long.
+"""
 
 import inspect
 import itertools
@@ -13,12 +17,12 @@ from jaxcr.data.formula import Term, as_column, categorized
 from jaxcr.data.kinds import positions_among
 from jaxcr.data.operators import Value
 from jaxcr.data.table import in_days, is_label, numbers, refuse_rows
-from jaxcr.data.transforms import Categories, State
+from jaxcr.data.transforms import Categories
 from jaxcr.data.types import Label
 
 
 class Numbers(NamedTuple):
-    """A factor's values, where they are not categories."""
+    """The values of a numeric factor. A spline has several columns."""
 
     columns: dict[str, np.ndarray]  # by what follows the factor's name, such as "[2]"
     redundant: str | None = None  # the column to leave out if they sum to the intercept
@@ -27,37 +31,52 @@ class Numbers(NamedTuple):
 Evaluated: TypeAlias = Numbers | Categories
 
 
-class Coding(NamedTuple):
-    suffixes: list[str]
-    kept: np.ndarray  # the level of each indicator; or other contrasts, as (levels, columns)
+class Part(NamedTuple):
+    """One column of one factor."""
+
+    expression: str
+    name: str  # such as "stage[T.II]"
+    # A key of `Numbers.columns`, the level that an indicator marks, or a contrast's value by level.
+    source: str | int | np.ndarray
+
+    def values(self, read: np.ndarray | Mapping[str, np.ndarray]) -> np.ndarray:
+        """From what `Factor.read` gives."""
+        if isinstance(read, Mapping):
+            return read[str(self.source)]
+        return self.source[read] if isinstance(self.source, np.ndarray) else read == self.source
+
+
+Product: TypeAlias = tuple[Part, ...]
+"""One column of the model."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Factor:
     name: str
-    state: State
-    levels: list[Label] | None
-    full: Coding
-    reduced: Coding | None  # without the intercept, if `full` spans it
+    levels: list[Label] | None  # None for numbers
+    full: list[Part]
+    reduced: list[Part] | None  # for use beside the intercept, if `full` is collinear with it
 
     def read(self, values: Evaluated) -> np.ndarray | Mapping[str, np.ndarray]:
-        """Each row's level, or the columns of numbers."""
-        if isinstance(values, Categories) and self.levels is not None:
-            return positions_among(values.values, self.levels, categorized(self.name) or self.name)
-        if isinstance(values, Numbers) and list(values.columns) == self.full.suffixes:
+        """Each row's position among the levels, or the columns of numbers."""
+        if self.levels is not None:
+            if isinstance(values, Categories):
+                name = categorized(self.name) or self.name
+                return positions_among(values.values, self.levels, name)
+        elif isinstance(values, Numbers) and list(values.columns) == [x.source for x in self.full]:
             return values.columns
         raise ValueError(f"{self.name!r} gives other columns for these rows than in the fit.")
 
-    def coding(self, is_reduced: bool) -> Coding:
-        return self.reduced if is_reduced and self.reduced else self.full
+    def parts(self, is_reduced: bool) -> list[Part]:
+        return self.reduced if is_reduced and self.reduced is not None else self.full
 
 
 def classify(values: Value, expression: str, index: pd.Index, bare: str | None) -> Evaluated:
-    """What an expression gave, as categories or as columns of floats. `bare` is its column."""
+    """An expression's values as categories or floats. `bare` is set if it is just a column."""
     name = bare or expression
     if isinstance(values, Categories):
         return replace(values, values=_complete(as_column(values.values, name, index), name))
-    notes = getattr(values, "__formulaic_metadata__", None)
+    notes = getattr(values, "__formulaic_metadata__", None)  # its transforms wrap their results
     values = values if notes is None else values.__wrapped__
     if isinstance(values, dict | pd.DataFrame):
         fields = dict(values.items())
@@ -67,12 +86,13 @@ def classify(values: Value, expression: str, index: pd.Index, bare: str | None) 
         fields = dict(zip(names, array.T, strict=True))
     else:
         column = values if bare else as_column(values, name, index)
-        if is_label(column) or (isinstance(values, pd.Series) and _is_mixed(values, column)):
+        # Python objects are labels, even where they are numbers.
+        holds_objects = isinstance(values, pd.Series) and values.dtype == object
+        if is_label(column) or (holds_objects and column.dtype.kind in "biuf"):
             return Categories(values=column if bare else _complete(column, name))
         return Numbers({"": _floats(column, name)})
     columns = {f"[{k}]": _floats(as_column(x, name, index), name) for k, x in fields.items()}
-    is_full = notes is not None and notes.spans_intercept
-    return Numbers(columns, f"[{notes.drop_field}]" if notes and is_full else None)
+    return Numbers(columns, f"[{notes.drop_field}]" if notes and notes.spans_intercept else None)
 
 
 def _complete(column: pd.Series, name: str) -> pd.Series:
@@ -81,37 +101,36 @@ def _complete(column: pd.Series, name: str) -> pd.Series:
     return column
 
 
-def _is_mixed(given: pd.Series, column: pd.Series) -> bool:
-    """Python objects are labels, even where they are numbers."""
-    return given.dtype == object and column.dtype.kind in "biuf"
-
-
 def _floats(column: pd.Series, name: str) -> np.ndarray:
     column = in_days(column)
     return column.to_numpy(float) if column.dtype.kind in "biuf" else numbers(column, name)
 
 
-def learn(name: str, values: Evaluated, state: State) -> Factor:
+def learn(expression: str, name: str, values: Evaluated) -> Factor:
+    """A factor's levels and columns, from its values in the fit."""
     if isinstance(values, Numbers):
-        full = Coding(list(values.columns), np.arange(len(values.columns)))
-        has_spare = values.redundant in full.suffixes
-        kept = [k for k, x in enumerate(full.suffixes) if x != values.redundant]
-        reduced = Coding([full.suffixes[k] for k in kept], np.array(kept)) if has_spare else None
-        return Factor(name=name, state=state, levels=None, full=full, reduced=reduced)
+        full = [Part(expression, name + key, key) for key in values.columns]
+        rest = [part for part in full if part.source != values.redundant]
+        return Factor(name=name, levels=None, full=full, reduced=None if rest == full else rest)
     levels = values.levels()
     try:
-        full, reduced = (_code_levels(values, levels, x) for x in (False, True))
+        full = _code_levels(expression, name, values, levels, is_reduced=False)
+        reduced = _code_levels(expression, name, values, levels, is_reduced=True)
     except (TypeError, ValueError, IndexError) as error:
         raise ValueError(f"Cannot evaluate {name!r} in the formula: {error}") from None
-    reduced = reduced if values.spans_intercept else None
-    return Factor(name=name, state=state, levels=levels, full=full, reduced=reduced)
+    return Factor(
+        name=name, levels=levels, full=full, reduced=reduced if values.spans_intercept else None
+    )
 
 
-def _code_levels(values: Categories, levels: list[Label], is_reduced: bool) -> Coding:
+def _code_levels(
+    expression: str, name: str, values: Categories, levels: list[Label], is_reduced: bool
+) -> list[Part]:
     if values.contrasts is None or len(levels) == 1:
+        if not is_reduced:
+            return [Part(expression, f"{name}[{x}]", k) for k, x in enumerate(levels)]
         base = 0 if values.reference is None else levels.index(values.reference)
-        kept = [k for k in range(len(levels)) if k != base or not is_reduced]
-        return Coding([f"[{'T.' * is_reduced}{levels[k]}]" for k in kept], np.array(kept, int))
+        return [Part(expression, f"{name}[T.{x}]", k) for k, x in enumerate(levels) if k != base]
 
     from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
@@ -119,54 +138,55 @@ def _code_levels(values: Categories, levels: list[Label], is_reduced: bool) -> C
     contrasts = given if isinstance(given, Contrasts) else CustomContrasts(given)
     fields = contrasts.get_coding_column_names(levels, reduced_rank=is_reduced)
     form = contrasts.get_factor_format(levels, reduced_rank=is_reduced)
-    suffixes = [form.format(name="", field=field) for field in fields]
     if isinstance(contrasts, TreatmentContrasts):
-        return Coding(suffixes, np.array([levels.index(x) for x in fields]))
-    return Coding(suffixes, np.asarray(contrasts.get_coding_matrix(levels, is_reduced), float))
+        sources = [levels.index(x) for x in fields]
+    else:
+        sources = list(np.asarray(contrasts.get_coding_matrix(levels, is_reduced), float).T)
+    return [
+        Part(expression, form.format(name=name, field=field), source)
+        for field, source in zip(fields, sources, strict=True)
+    ]
 
 
-def columns_of(read: np.ndarray | Mapping[str, np.ndarray], coding: Coding) -> list[np.ndarray]:
-    if isinstance(read, Mapping):
-        return [read[suffix] for suffix in coding.suffixes]
-    if coding.kept.ndim == 1:
-        return [read == level for level in coding.kept]
-    return [weights[read] for weights in coding.kept.T]
+_Piece: TypeAlias = tuple[tuple[str, bool], ...]
+"""An interaction of factors: each one's expression, and whether its coding is the reduced one."""
 
 
-Piece: TypeAlias = tuple[tuple[str, bool], ...]
-"""A product of factors: each one's expression, and whether it is coded without the intercept."""
-
-
-def pieces_by_term(
+def products_by_term(
     terms: Sequence[Term], factors: Mapping[str, Factor], absorbed: Collection[str]
-) -> Iterator[list[Piece]]:
-    """For each term, what it adds to the span of the intercept and of the terms before it.
+) -> Iterator[list[Product]]:
+    """Each term's columns: those that the intercept and the terms before it do not span.
 
-    A categorical factor is the sum of the intercept and its contrasts, so a term multiplies out
-    into pieces. `absorbed` are the factors that are constant within strata: the baselines span
-    any piece that is made of those alone.
+    This is patsy's algorithm. A categorical factor spans the intercept and its contrasts, so `a:b`
+    multiplies out into the pieces 1, a, b and a:b, of which only new ones are kept. Strata span any
+    piece that has only `absorbed` factors, those that are constant within them.
     """
     spanned: set[frozenset[tuple[str, bool]]] = {frozenset()}
     for term in terms:
         choices = [
-            [(x, True), None] if factors[x].reduced else [(x, False)] for x in term.expressions
+            [(x, False)] if factors[x].reduced is None else [(x, True), None]
+            for x in term.expressions
         ]
         pieces = [tuple(filter(None, chosen)) for chosen in itertools.product(*choices)]
-        new = [x for x in pieces if frozenset(x) not in spanned]
+        new = [piece for piece in pieces if frozenset(piece) not in spanned]
         spanned.update(map(frozenset, new))
+        # A term that is absorbed whole stays, to be refused later as constant within strata.
         if not all(x in absorbed for x in term.expressions):
             new = [piece for piece in new if not all(x in absorbed for x, _ in piece)]
-        yield _merged(new)
+        yield [product for piece in _merged(new) for product in _products(piece, factors)]
 
 
-def _merged(pieces: list[Piece]) -> list[Piece]:
-    """A piece, and the same times a factor's contrasts, are one piece with all of its levels."""
-    done: list[Piece] = []
+def _merged(pieces: list[_Piece]) -> list[_Piece]:
+    """`x`, and `x` times the contrasts of `a`, become `x` times every level of `a`."""
+    done: list[_Piece] = []
     for piece in sorted(pieces, key=len):
         for earlier in done:
             extra = set(piece) - set(earlier)
-            if len(piece) == len(earlier) + 1 and len(extra) == 1 and min(extra)[1]:
-                whole = tuple((x, is_reduced and (x, True) not in extra) for x, is_reduced in piece)
+            if len(piece) != len(earlier) + 1 or len(extra) != 1:
+                continue
+            added, is_reduced = extra.pop()
+            if is_reduced:
+                whole = tuple((added, False) if x == (added, True) else x for x in piece)
                 done = _merged([*(x for x in done if x != earlier), whole])
                 break
         else:
@@ -174,6 +194,7 @@ def _merged(pieces: list[Piece]) -> list[Piece]:
     return done
 
 
-def products(parts: Sequence[Sequence[Value]]) -> Iterator[tuple[Value, ...]]:
-    """One item from each part, with the first part changing fastest."""
-    return (chosen[::-1] for chosen in itertools.product(*reversed(parts)))
+def _products(piece: _Piece, factors: Mapping[str, Factor]) -> list[Product]:
+    """As in R, the first factor changes fastest."""
+    parts = [factors[x].parts(is_reduced) for x, is_reduced in piece]
+    return [chosen[::-1] for chosen in itertools.product(*reversed(parts))]

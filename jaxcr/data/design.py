@@ -1,7 +1,11 @@
-"""A formula's right side as a checked matrix, which new data can be encoded to match."""
+"""A formula's right side as a checked matrix, and the encoder that gives the same for new rows.
+
+formulaic's ModelSpec would recompute a median or pandas' bins from the new rows, and code them
+wrongly where a column's type has changed, as from 0 and 1 to booleans.
+"""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import NamedTuple
@@ -10,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data import coding, formula
-from jaxcr.data.coding import Evaluated, Factor, Numbers, Piece
+from jaxcr.data.coding import Evaluated, Factor, Numbers, Product
 from jaxcr.data.covariates import check_covariates
 from jaxcr.data.gaps import gaps_in
 from jaxcr.data.kinds import ColumnType
@@ -41,23 +45,15 @@ class Encoder:
     types: dict[str, ColumnType]  # of the columns that are read, those of offsets included
     scope: Scope
     factors: dict[str, Factor]  # by expression
-    pieces: list[tuple[formula.Term, list[Piece]]]
-    offsets: dict[str, State]  # by the expression within offset()
-    own: pd.DataFrame | None = None  # the fit's rows, if anything is computed from them
-    checksums: np.ndarray | None = None  # of their encoding, if a user's function has a part in it
+    pieces: list[tuple[formula.Term, list[Product]]]  # each term, with its columns
+    offsets: tuple[str, ...]  # the expressions within offset()
+    states: dict[str, State]  # knots, centres and bins, by expression
+    own: pd.DataFrame | None = None  # the fit's rows, if any term is more than a column
+    checksums: np.ndarray | None = None  # of their encoding, if it calls a user's function
 
     @property
     def variables(self) -> list[str]:
         return list(self.types)
-
-    @property
-    def categories(self) -> dict[str, list[Label]]:
-        """The labels of each variable that holds labels, unused ones included."""
-        return {
-            name: each.dtype.categories.tolist()
-            for name, each in self.types.items()
-            if isinstance(each.dtype, pd.CategoricalDtype)
-        }
 
     @cached_property
     def reads(self) -> dict[str, list[str]]:
@@ -69,9 +65,11 @@ class Encoder:
         found = {}
         for term, _ in self.pieces:
             factor, *others = (self.factors[x] for x in term.expressions)
-            if others or not factor.levels or not factor.reduced or factor.reduced.kept.ndim > 1:
+            if others or not factor.levels or not factor.reduced:
                 continue
-            coded = [factor.levels[k] for k in factor.reduced.kept]
+            coded = [factor.levels[x.source] for x in factor.reduced if isinstance(x.source, int)]
+            if not coded:  # it has other contrasts than indicators
+                continue
             positions = [k for k, name in enumerate(self.terms) if name == term.name]
             found[term.name] = CategoricalTerm(
                 variable=formula.categorized(factor.name) or factor.name,
@@ -95,8 +93,11 @@ class Encoder:
                     f"{listing(changed)} no longer gives the values that it gave in the fit: "
                     "something that your function reads has changed. Restore it, or fit again."
                 )
-        has_gaps = self.own is not None and any(column(frame, name).hasnans for name in self.types)
-        if moving := self._read_other_rows or (self._changed_alone(frame) if has_gaps else []):
+        moving = self._terms_reading_other_rows
+        # If the fit's rows had no gap, x.fillna(x.median()) shows itself only now.
+        if self.own is not None and any(column(frame, name).hasnans for name in self.types):
+            moving = moving or self._terms_changed_alone(frame)
+        if moving:
             raise ValueError(
                 f"{listing(moving)} depends on other rows, as through a mean or a "
                 "median, so new rows would not get the fit's values. Write that number in the "
@@ -105,19 +106,15 @@ class Encoder:
         return self.encode_own(frame)
 
     def encode_own(self, frame: pd.DataFrame) -> np.ndarray:
-        """The rows of the fit itself."""
-        columns = self._typed(frame)
-        evaluated = {
-            expression: _evaluate(self.scope, expression, columns, frame.index, x.state, False)
-            for expression, x in self.factors.items()
-        }
-        return self._assemble(evaluated, frame.index)
+        """The rows of the fit itself, which need none of the checks of `encode`."""
+        return self._assemble(self._evaluate(self.factors, frame), frame.index)
 
     def offset(self, frame: pd.DataFrame) -> np.ndarray:
         """The sum of the offsets in each row, which is 0 if there are none."""
-        total, columns = np.zeros(len(frame)), self._typed(frame) if self.offsets else {}
-        for expression, state in self.offsets.items():
-            values = _evaluate(self.scope, expression, columns, frame.index, state, False)
+        total = np.zeros(len(frame))
+        if not self.offsets:
+            return total
+        for expression, values in self._evaluate(self.offsets, frame).items():
             if not isinstance(values, Numbers) or len(values.columns) != 1:
                 raise ValueError(f"offset({expression}) must give one number a row.")
             total += next(iter(values.columns.values()))
@@ -126,38 +123,44 @@ class Encoder:
 
     def level_codes(self, expression: str, frame: pd.DataFrame) -> np.ndarray:
         """For one of the categorical `factors`, each row's position among its levels."""
-        factor, columns = self.factors[expression], self._typed(frame)
-        values = _evaluate(self.scope, expression, columns, frame.index, factor.state, False)
-        return np.asarray(factor.read(values))
+        values = self._evaluate([expression], frame)[expression]
+        return np.asarray(self.factors[expression].read(values))
 
     def terms_unlike(self, other: "Encoder") -> list[str]:
-        """Those that mean something else in a fit to another table, as when knots have moved."""
+        """The terms that mean something else in another fit, as when knots have moved."""
         found = [
             term.name
             for term, _ in self.pieces
             for x in term.expressions
-            if x in other.factors and not _same_state(self.factors[x].state, other.factors[x].state)
+            if x in other.factors and not _same_state(self.states[x], other.states[x])
         ]
         if self.own is None or other.own is None or self.columns != other.columns:
             return found
-        if self._read_other_rows and self.own.shape == other.own.shape:
+        if self._terms_reading_other_rows and self.own.shape == other.own.shape:
             # A mean or a median leaves no state, but shows in the rows that the tables share.
-            is_kept = self.own.to_numpy(object, na_value=None) == other.own.to_numpy(
-                object, na_value=None
-            )
+            ours, theirs = (x.to_numpy(object, na_value=None) for x in (self.own, other.own))
+            is_shared = ours == theirs
             differs = ~np.isclose(self.encode_own(self.own), other.encode_own(other.own), 1e-9, 0)
             for term, names in self.reads.items():
-                rows = is_kept[:, self.own.columns.get_indexer(names)].all(1)
-                found += [term] * bool(differs[np.ix_(rows, self.find(term))].any())
+                rows = is_shared[:, self.own.columns.get_indexer(names)].all(1)
+                if differs[np.ix_(rows, self.find(term))].any():
+                    found.append(term)
         return found
 
+    def _evaluate(self, expressions: Iterable[str], frame: pd.DataFrame) -> dict[str, Evaluated]:
+        columns = self._typed(frame)
+        return {
+            x: _evaluate(self.scope, x, columns, frame.index, self.states[x], is_fit=False)
+            for x in expressions
+        }
+
     def _typed(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
-        """A gap is refused unless every term that reads it fills it."""
+        """The variables in the fit's types. A gap is refused unless the terms fill it."""
         columns = {x: each.impose_where_known(column(frame, x)) for x, each in self.types.items()}
         if any(values.hasnans for values in columns.values()):
             table = pd.DataFrame({x: each.array for x, each in columns.items()})
             self.scope.attach(table)
-            for expression in (*self.factors, *self.offsets):
+            for expression in self.states:
                 gaps = gaps_in(expression, table)
                 for name in columns_read([expression], columns):
                     lacks = gaps & columns[name].isna().to_numpy()
@@ -169,13 +172,10 @@ class Encoder:
         matrix = np.empty((len(index), len(self.columns)), order="F")
         targets = iter(matrix.T)
         with np.errstate(all="ignore"):
-            for term, pieces in self.pieces:
-                for piece in pieces:
-                    parts = [
-                        coding.columns_of(read[x], self.factors[x].coding(k)) for x, k in piece
-                    ]
-                    for chosen in coding.products(parts):
-                        next(targets)[:] = term.scale * reduce(np.multiply, chosen)
+            for term, products in self.pieces:
+                for product in products:
+                    parts = (part.values(read[part.expression]) for part in product)
+                    next(targets)[:] = term.scale * reduce(np.multiply, parts)
             is_finite = np.isfinite(matrix.sum())
         if not is_finite:
             for name, values in zip(self.columns, matrix.T, strict=True):
@@ -186,17 +186,18 @@ class Encoder:
         return np.column_stack([self.encode_own(frame), self.offset(frame)])
 
     def _terms_where(self, chosen: np.ndarray) -> list[str]:
-        """For the columns of `_with_offset`."""
+        """The terms of the chosen columns of `_with_offset`."""
         return list(dict.fromkeys(np.array([*self.terms, "offset"])[chosen].tolist()))
 
     @cached_property
-    def _read_other_rows(self) -> list[str]:
-        return [] if self.own is None else self._changed_alone(self.own)
+    def _terms_reading_other_rows(self) -> list[str]:
+        return [] if self.own is None else self._terms_changed_alone(self.own)
 
-    def _changed_alone(self, frame: pd.DataFrame) -> list[str]:
+    def _terms_changed_alone(self, frame: pd.DataFrame) -> list[str]:
         """The terms whose value changes when a row is encoded alone."""
         fitted = self._with_offset(frame)
-        # A least or a greatest value is far from any summary of its column. Gaps rank first.
+        # Try the rows with each variable's extremes, which are furthest from its mean or median.
+        # A gap has the rank -1, so the second list of ranks finds the least value that is known.
         ranks = [pd.factorize(column(frame, name), sort=True)[0] for name in self.types]
         ranks += [np.where(x < 0, x.max(), x) for x in ranks]
         rows = {int(pick(x)) for x in ranks for pick in (np.argmin, np.argmax)}
@@ -242,7 +243,7 @@ def build(
     check_covariates(side.terms, evaluated, columns, len(table))
     if counts is not None and (learning := [x for x in expressions if any(states[x].values())]):
         # Knots and centres must be those of the repeated rows.
-        n_bytes = int(counts.sum()) * 32 * sum(_width(evaluated[x]) for x in learning)
+        n_bytes = int(counts.sum()) * 32 * sum(_n_arrays(evaluated[x]) for x in learning)
         check_fits(n_bytes, f"Placing the knots of {right!r}", "Give knots=.")
         copies = np.repeat(np.arange(len(table)), counts.astype(int))
         repeated = {name: values.iloc[copies] for name, values in columns.items()}
@@ -252,33 +253,32 @@ def build(
             evaluated[x] = _evaluate(scope, x, columns, table.index, states[x])
 
     factors = {
-        x: coding.learn(bare_column(x, columns) or x, evaluated[x], states[x])
+        x: coding.learn(x, bare_column(x, columns) or x, evaluated[x])
         for x in dict.fromkeys(x for term in side.terms for x in term.expressions)
     }
     absorbed = [x for x in factors if strata and set(columns_read([x], columns)) <= set(strata)]
-    pieces = list(
-        zip(side.terms, coding.pieces_by_term(side.terms, factors, absorbed), strict=True)
-    )
-    names, owners = _column_names(pieces, factors)
-    computed = [x for x in expressions if _is_computed(x, columns)]
+    products = coding.products_by_term(side.terms, factors, absorbed)
+    pieces = list(zip(side.terms, products, strict=True))
+    is_computed = any(_is_computed(x, columns) for x in expressions)
     encoder = Encoder(
         right=right,
-        columns=names,
-        terms=owners,
+        columns=_column_names(pieces),
+        terms=[term.name for term, own in pieces for _ in own],
         types={name: ColumnType(name, values.dtype) for name, values in columns.items()},
         scope=scope,
         factors=factors,
         pieces=pieces,
-        offsets={x: states[x] for x in side.offsets},
-        own=table[list(columns)] if computed else None,
+        offsets=side.offsets,
+        states=states,
+        own=table[list(columns)] if is_computed else None,
     )
     matrix, offset = encoder._assemble(evaluated, table.index), encoder.offset(table)
     if scope.may_change:
         encoder = replace(encoder, checksums=_checksums(np.column_stack([matrix, offset])))
-    if counts is not None and np.ptp(counts) and encoder._read_other_rows:
+    if counts is not None and np.ptp(counts) and (moving := encoder._terms_reading_other_rows):
         warn(
-            f"{listing(encoder._read_other_rows)} depends on other rows, as through a mean or a "
-            "median, which ignores counts= and id=. Write that number in the formula."
+            f"{listing(moving)} depends on other rows, as through a mean or a median, which "
+            "ignores counts= and id=. Write that number in the formula."
         )
     return encoder, matrix
 
@@ -305,38 +305,28 @@ def _same_state(first: object, second: object) -> bool:
     return np.allclose(ours, theirs, 1e-9, 0) if is_numeric else np.array_equal(ours, theirs)
 
 
-def _width(values: Evaluated) -> int:
+def _n_arrays(values: Evaluated) -> int:
     return len(values.columns) if isinstance(values, Numbers) else 1
 
 
 def _is_computed(expression: str, known: Collection[str]) -> bool:
+    """Whether it is anything but `column` or `C(column)`."""
     is_wrapped = expression == f"C({formula.categorized(expression)})"
     return bare_column(expression, known) is None and not is_wrapped
 
 
-def _column_names(
-    pieces: list[tuple[formula.Term, list[Piece]]], factors: Mapping[str, Factor]
-) -> tuple[list[str], list[str]]:
-    """Each column's name, and its term's."""
-    names, owners = [], []
-    for term, own in pieces:
-        for piece in own:
-            parts = [
-                [factors[x].name + end for end in factors[x].coding(k).suffixes] for x, k in piece
-            ]
-            for chosen in coding.products(parts):
-                names.append(":".join(chosen))
-                owners.append(term.name)
-    if empty := [term.name for term, _ in pieces if term.name not in owners]:
+def _column_names(pieces: list[tuple[formula.Term, list[Product]]]) -> list[str]:
+    names = [":".join(part.name for part in product) for _, own in pieces for product in own]
+    if empty := [term.name for term, own in pieces if not own]:
         raise ValueError(f"{listing(empty)} is constant: it has one level. Remove it.")
     if same := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(
             f"Several terms would be called {listing(same)}. Rename a column or level."
         )
-    return names, owners
+    return names
 
 
 def _checksums(matrix: np.ndarray) -> np.ndarray:
-    """Sums of positive numbers, in which rounding stays small, that still tell x from -x."""
+    """A weighted sum of each column. Nothing cancels in it, yet it tells x from -x."""
     weights = np.random.default_rng(0).uniform(1, 2, len(matrix))
     return weights @ np.abs(matrix) + weights @ np.maximum(matrix, 0)

@@ -46,7 +46,8 @@ def design(right, data, counts=None, **options):
 )
 def test_names_and_columns_are_formulaics(data, right):
     encoder, matrix = design(right, data)
-    expected = formulaic.model_matrix(right, data, context={}).iloc[:, 1:]
+    # formulaic 1.2.0 does not take pandas 3's text for categories.
+    expected = formulaic.model_matrix(right, data.astype({"g": object}), context={}).iloc[:, 1:]
     assert encoder.columns == expected.columns.tolist()
     close(matrix, expected, 1e-12)
     close(encoder.encode(data.iloc[[7, 2]]), matrix[[7, 2]], 1e-12)
@@ -90,6 +91,15 @@ def test_values_in_the_fit_and_for_each_new_row(data, term, expected):
     new = data.astype({"o": str, "day": str})
     for row in range(4):
         close(encoder.encode(new.iloc[[row]]), matrix[row], 1e-10)
+
+
+def test_a_number_multiplies_an_interaction_once(data):
+    close(design("2:x:g", data)[1], 2 * design("x:g", data)[1], 0)
+
+
+def test_new_rows_may_not_bring_a_level(data):
+    with pytest.raises(ValueError, match="the level 9, which the fit has not seen"):
+        design("C(k)", data)[0].encode(data.assign(k=9))
 
 
 def test_knots_in_any_order(data):
