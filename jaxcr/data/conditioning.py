@@ -27,8 +27,8 @@ def whiten(
     """Uncorrelated columns whose largest value is 1.
 
     A step in a parameter then bounds the change in any row's predictor, so that one tolerance
-    suits every unit and offset. `typical` centres each stratum on its medians, a row of the centre
-    each, so that no outlier can push a baseline hazard out of a float's range.
+    suits every unit and offset. With `typical`, the centre has a row of medians for each stratum,
+    so that no outlier can push a baseline hazard out of a float's range.
     """
     centre = design.mean(0)
     transform = whitening(covariance(design, centre, names, strata), names, strata is not None)
@@ -47,7 +47,7 @@ def whiten(
 
 
 def standardize(design: np.ndarray) -> Whitened:
-    """Each column apart, so that a parameter of 0 is a coefficient of 0. Any may be constant."""
+    """Scaled but not rotated, so that a parameter of 0 is a coefficient of 0."""
     centre = _medians(design, None)
     matrix = design - centre
     deviations = matrix.std(0)
@@ -66,7 +66,7 @@ def _medians(design: np.ndarray, strata: np.ndarray | None) -> np.ndarray:
 def covariance(
     design: np.ndarray, centre: np.ndarray, names: list[str], strata: np.ndarray | None
 ) -> np.ndarray:
-    """Of the columns, within strata. A column that does not vary is an error."""
+    """The columns' covariance within strata. A column that does not vary is an error."""
     parts = (design[rows] - centre for rows in _blocks(len(design)))
     gram = sum((x.T @ x for x in parts), np.zeros(design.shape[1:] * 2)) / len(design)
     size = np.sqrt(np.diag(gram) + centre**2)

@@ -1,4 +1,4 @@
-"""Checks on a model's covariates, made before any column is."""
+"""Checks on a model's covariates, made before its matrix takes any memory."""
 
 import math
 import re
@@ -45,6 +45,7 @@ def check_covariates(
 
 
 def _width(expression: str, values: Evaluated, labels: Mapping[str, list[Label]], n: int) -> int:
+    """How many columns a factor has at most. Labels that look like ids or numbers are refused."""
     if isinstance(values, Numbers):
         return len(values.columns)
     name = categorized(expression)

@@ -1,4 +1,8 @@
-"""Dates in any form as datetime64. Nothing that could mean two dates is guessed."""
+"""Dates in any form as datetime64. Nothing that could mean two dates is guessed.
+
+pandas.to_datetime guesses: 01/02/2020 is in January, even in a column with 13/04/2020 if formats
+may be mixed, and the year 55 is 2055. So it serves here only where the format is known.
+"""
 
 import datetime
 import re
@@ -19,13 +23,14 @@ _MONTHS = {
     for number, month in enumerate([*_MONTH_NAMES.split(), "december"], 1)
     for spelling in (month, month[:3])
 } | {"sept": "9"}
+# Between two fields stands punctuation, or nothing if digits meet letters, as in 08Jul2014.
 _GAP = r"(?:st|nd|rd|th)?(?:[-/.,年月 ]{1,3}|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d))"
 _FIELD = rf"(\d{{1,4}}|{'|'.join(_MONTHS)})"
 _DATE = re.compile(
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+)?"
-    rf"{_FIELD}{_GAP}{_FIELD}{_GAP}(\d{{1,4}})[.日]?"
-    r"(?:(?:[t:_]|,? +)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?)?"
-    r" ?(z|utc|gmt|[-+]\d\d:?\d\d|[-+]\d\d)?"
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+)?"  # weekday
+    rf"{_FIELD}{_GAP}{_FIELD}{_GAP}(\d{{1,4}})[.日]?"  # day, month and year, in any order
+    r"(?:(?:[t:_]|,? +)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?)?"  # time of day
+    r" ?(z|utc|gmt|[-+]\d\d:?\d\d|[-+]\d\d)?"  # time zone
 )
 _NUMBER_FORMATS = {
     "ymd": ("%Y%m%d", "%Y%m%d%H%M", "%Y%m%d%H%M%S", "%y%m%d"),
@@ -39,10 +44,9 @@ _FEWEST_SHORT_NUMBERS = 5  # fewer six-digit numbers could all be dates by chanc
 class _Cell(NamedTuple):
     """A text that is shaped like a date."""
 
-    readings: dict[str, datetime.datetime]
-    """What it means under each order that makes it a date."""
+    readings: dict[str, datetime.datetime]  # by each order under which it is a date
     has_short_year: bool
-    needs_order: bool
+    needs_order: bool  # unlike 2020-01-31 or 31Jan2020
     has_zone: bool
 
 
@@ -205,6 +209,7 @@ def _parse(text: str) -> _Cell | None:
 def _by_order(
     cells: dict[str, _Cell], stamps: list[pd.Timestamp], name: str, order: str | None
 ) -> dict[str, datetime.datetime]:
+    """Each text's date, with one order for the whole column. `stamps` are its typed dates."""
     _refuse_strays([text for text, cell in cells.items() if not cell.readings], name)
     zoned = {cell.has_zone: text for text, cell in cells.items()}
     if len(zoned) == 2:
@@ -238,6 +243,7 @@ def _by_order(
 
 
 def _shown_order(readings: dict[str, dict[str, datetime.datetime]], name: str) -> str:
+    """The order that dates such as 31/01/2020 reveal, since they have only one reading."""
     shown = {min(each): text for text, each in readings.items() if len(each) == 1}
     if len(shown) > 1:
         raise ValueError(

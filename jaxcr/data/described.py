@@ -1,4 +1,4 @@
-"""What a Table 1 shows of a right side: its columns, or for dates and free text their terms."""
+"""The variables of a right side, for a Table 1. Dates and free text give way to their terms."""
 
 import ast
 from typing import NamedTuple
@@ -35,9 +35,8 @@ def described(right: str, frame: pd.DataFrame) -> dict[str, Variable]:
         known = np.flatnonzero(~gaps_in(inner, table))
         values = in_days(evaluate(inner, table.iloc[known], may_lack=True))
         values = values.astype("boolean") if values.dtype.kind == "b" else values
-        found[inner.replace("`", "")] = Variable(
-            values.set_axis(known).reindex(range(len(table))), inner.startswith("C(")
-        )
+        values = values.set_axis(known).reindex(range(len(table)))
+        found[inner.replace("`", "")] = Variable(values, inner.startswith("C("))
     return found
 
 
@@ -48,7 +47,7 @@ def _can_be_listed(values: pd.Series) -> bool:
 
 
 def _without_basis(expression: str) -> str:
-    """Of a spline, its argument."""
+    """`age` for `ns(age, 3)` or `scale(age)`, and any other expression as it is."""
     tree = Tree(expression)
     match tree.root.body:
         case ast.Call(func=ast.Name(id=name), args=[first, *_]) if name in _BASES:

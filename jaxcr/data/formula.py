@@ -1,4 +1,8 @@
-"""Take a formula apart, and evaluate its pieces."""
+"""A formula's sides, terms and expressions, and the value of one expression.
+
+formulaic parses the right side. The left is split here, since formulaic would read `a == 1` or
+`a - b` there as terms, not as Python.
+"""
 
 import math
 import re
@@ -9,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.habits import spelling_hint
+from jaxcr.data.habits import USUAL_HINT, spelling_hint
 from jaxcr.data.operators import Value
 from jaxcr.data.scope import Scope, bare_column, columns_read
 from jaxcr.data.syntax import QUOTED, read_expression
@@ -21,10 +25,12 @@ _NAME = r"[A-Za-z_][A-Za-z0-9_]*"
 _SUM_OF_NAMES = re.compile(rf"\s*{_NAME}(\s*\+\s*{_NAME})*\s*")
 _KEYWORD = re.compile(r"(\w+)\s*=(?!=)(.*)", re.DOTALL)
 _IMPLIED_TYPE = re.compile(r"""type\s*=\s*["'](right|counting|mstate)["']""")
-_ATOM = r"(?:`[^`]*`|[^\W\d][\w.]*(?:\(_*\))?|\{_*\})"
-_POWER = re.compile(
-    rf"(?<![\w.`])(?:({_ATOM})|\(\s*({_ATOM})\s*\))\s*(?:\*\*|\^)\s*(\d+)"
-    rf"|(?<![\w.`])({_ATOM})\s*[*:]\s*(?=({_ATOM}))"
+# One factor, as it looks once the code within its brackets is masked by underscores.
+_FACTOR = r"(?:`[^`]*`|[^\W\d][\w.]*(?:\(_*\))?|\{_*\})"
+_POWER_OR_PRODUCT = re.compile(
+    rf"(?<![\w.`])(?:(?P<base>{_FACTOR})|\(\s*(?P<bracketed>{_FACTOR})\s*\))"
+    r"\s*(?:\*\*|\^)\s*(?P<power>\d+)"
+    rf"|(?<![\w.`])(?P<first>{_FACTOR})\s*[*:]\s*(?=(?P<second>{_FACTOR}))"
 )
 _SLOTS = {
     "Surv": {2: ("time", "event"), 3: ("entry", "time", "event")},
@@ -63,7 +69,7 @@ def outcome_arguments(left: str) -> OutcomeArguments:
     given |= zip((x for x in slots if x not in given), unnamed, strict=False)
     if not slots or set(given) != set(slots) or not all(given.values()):
         forms = " or ".join(f"{function}({', '.join(x)})" for x in _SLOTS[function].values())
-        hint = " For intervals, write Interval(left, right, event)." * ("type" in given)
+        hint = " For intervals, write Interval(left, right, event)." if "type" in given else ""
         raise ValueError(f"The outcome must be {forms}, not {left!r}.{hint}")
     return OutcomeArguments(
         entry=given.get("entry"),
@@ -74,7 +80,7 @@ def outcome_arguments(left: str) -> OutcomeArguments:
 
 
 def _split(text: str, separator: str) -> list[str]:
-    """At the separators outside quotes and brackets."""
+    """Split at the separators outside quotes and brackets."""
     masked = QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text)
     parts, depth, start = [], 0, 0
     for position, character in enumerate(masked):
@@ -132,21 +138,22 @@ def _parse(right: str) -> RightSide:
         raise _not_a_right_side(right)
     terms, offsets, has_intercept = [], [], False
     for term in _formulaic_terms(right):
-        calls = [re.fullmatch(r"offset\((.+)\)", x, re.DOTALL) for x in term.expressions]
-        if len(calls) == 1 and calls[0] and term.scale == 1:
-            offsets.append(calls[0][1])
-        elif calls:
-            terms.append(term)
-        else:
+        if not term.expressions:
             has_intercept = True
+            continue
+        offset = re.fullmatch(r"offset\((.+)\)", term.expressions[0], re.DOTALL)
+        if offset and len(term.expressions) == 1 and term.scale == 1:
+            offsets.append(offset[1])
+        else:
+            terms.append(term)
     return RightSide(tuple(terms), tuple(offsets), has_intercept)
 
 
 def _formulaic_terms(right: str) -> list[Term]:
     from formulaic import Formula
 
-    # formulaic takes `1` for the intercept, and within code it confuses quoted names that differ
-    # in punctuation or contain one another.
+    # Names in backticks are hidden behind aliases. formulaic would take the column `1` for the
+    # intercept, and within code it confuses `CD4+` with `CD4-`, and `a` with the a of abs.
     spans, aliases = list(_code_spans(right)), dict[str, str]()
 
     def hide(quoted: re.Match[str]) -> str:
@@ -175,7 +182,7 @@ def _formulaic_terms(right: str) -> list[Term]:
             )
     except Exception as error:  # formulaic lets many kinds through
         hint = spelling_hint(right)
-        cause = f"{str(error).partition(chr(10))[0]} " * hint.startswith("Put backticks")
+        cause = str(error).partition("\n")[0] + " " if hint == USUAL_HINT else ""
         raise ValueError(f"Cannot read the formula {right!r}. {cause}{hint}") from None
     return terms
 
@@ -186,28 +193,25 @@ def lost_powers(right: str) -> tuple[tuple[str, str], ...]:
     masked = right
     for start, end in _code_spans(right):
         masked = masked[:start] + "_" * (end - start) + masked[end:]
-    names = [x.span() for x in QUOTED.finditer(masked)]
+    quoted = [x.span() for x in QUOTED.finditer(masked)]
     found = []
-    for piece in _POWER.finditer(masked):
-        base, second = (right[slice(*piece.span(k))] for k in (1 if piece[1] else 2, 5))
-        if any(start < piece.start() < end for start, end in names):
+    for piece in _POWER_OR_PRODUCT.finditer(masked):
+        if any(start < piece.start() < end for start, end in quoted):
             continue
-        if piece[3] and int(piece[3]) > 1:
-            found.append((right[slice(*piece.span())], f"I({base}**{piece[3]})"))
-        elif piece[4] and right[slice(*piece.span(4))] == second:
-            found.append((right[piece.start() : piece.end(5)], f"I({second}**2)"))
+        text = {group: right[slice(*piece.span(group))] for group in piece.groupdict()}
+        if text["power"] and int(text["power"]) > 1:
+            base = text["base"] or text["bracketed"]
+            found.append((right[piece.start() : piece.end()], f"I({base}**{text['power']})"))
+        elif text["first"] and text["first"] == text["second"]:
+            found.append((right[piece.start() : piece.end("second")], f"I({text['first']}**2)"))
     return tuple(found)
-
-
-def factors_by_term(right: str) -> list[list[str]]:
-    """The expressions of each term of a right side, with bare column names in backticks."""
-    return [list(term.expressions) for term in parse(right).terms]
 
 
 def factors(right: str) -> list[str]:
     """The distinct expressions of a right side, and then those of its offsets."""
-    found = [x for term in factors_by_term(right) for x in term]
-    return list(dict.fromkeys([*found, *parse(right).offsets]))
+    side = parse(right)
+    found = [x for term in side.terms for x in term.expressions]
+    return list(dict.fromkeys([*found, *side.offsets]))
 
 
 def refuse_offsets(right: str) -> None:
@@ -237,14 +241,13 @@ def evaluate(
     """
     if (name := bare_column(expression, table.columns)) is not None:
         return table[name]
+    names = columns_read([expression], table.columns)
     if counts is not None and any(x.is_called for x in read_expression(expression).references):
         whole = counts.astype(int)
         if whole.sum() <= _MOST_REPEATED_ROWS:
-            repeated = table[columns_read([expression], table.columns)].iloc[
-                np.repeat(np.arange(len(table)), whole)
-            ]
+            repeated = table[names].iloc[np.repeat(np.arange(len(table)), whole)]
             return evaluate(expression, repeated, may_lack=may_lack).iloc[whole.cumsum() - 1]
-    columns = {name: table[name] for name in columns_read([expression], table.columns)}
+    columns = {name: table[name] for name in names}
     values = Scope.of([expression], table).evaluate(expression, columns, {})
     if isinstance(values, Categories):
         values = values.as_column()
@@ -260,7 +263,7 @@ def as_column(values: Value, expression: str, index: pd.Index) -> pd.Series:
     """A computed expression's values as a plain column."""
     values = getattr(values, "__wrapped__", values)
     if isinstance(values, pd.Series):
-        # Operands are numbered from 0, so this undoes any sorting or grouping.
+        # An expression gets its columns indexed from 0, so this undoes any sorting or grouping.
         values = (values if values.index.is_monotonic_increasing else values.sort_index()).array
     try:
         if np.shape(values) == (len(index),):

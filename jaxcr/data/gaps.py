@@ -1,13 +1,13 @@
-"""The rows in which an expression is missing, once it is evaluated.
+"""The rows in which an expression is missing, by R's rules for NA.
 
-NumPy turns a gap into False at the first comparison, so the values alone cannot tell. A gap
-therefore passes through every operation but those that are known to fill it or to pass it by.
+formulaic looks for NaN in the result, but NumPy makes `NaN > 1` False. So gaps are followed through
+the expression's tree: each operation passes them on, unless it is known to fill or to skip them.
 """
 
 import ast
 import warnings
-from collections.abc import Callable, Iterator
-from functools import cache, partial
+from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ _SUMMARIES |= {f"nan{x}" for x in _SUMMARIES}
 
 
 def gaps_in(expression: str, table: pd.DataFrame) -> np.ndarray:
-    """For a table of plain columns."""
+    """A mask of the rows. The table's columns must be plain."""
     if (name := bare_column(expression, table.columns)) is not None:
         return np.asarray(table[name].array.isna())
     tracker = _Tracker(expression, table)
@@ -44,28 +44,28 @@ class _Tracker:
             return self.none if values is None else np.asarray(values.array.isna())
         inherited = self._any(map(self.gaps, self._parts(node)))
         try:
-            rule = self._rule(node, inherited)
-            return inherited if rule is None else rule() | self._shown(node)
+            left = self._left_by(node, inherited)
+            return inherited if left is None else left | self._shown(node)
         except (ValueError, TypeError):  # it cannot be evaluated until its gaps are dropped
             return inherited
 
-    def _rule(self, node: ast.AST, inherited: np.ndarray) -> Callable[[], np.ndarray] | None:
-        """What gives the gaps that an operation leaves, beside those that its values show."""
+    def _left_by(self, node: ast.AST, inherited: np.ndarray) -> np.ndarray | None:
+        """The inherited gaps that an operation leaves, or None if it has no rule of its own."""
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
-            return partial(self._undecided, node, inherited) if inherited.any() else None
+            return self._undecided(node, inherited) if inherited.any() else None
         if not isinstance(node, ast.Call):
             return None
         name = getattr(node.func, "attr", "")
         if name in ("where", "mask"):
-            return partial(self._of_chosen, node, name)
+            return self._of_chosen(node, name)
         if name == "map":
-            return lambda: inherited
+            return inherited
         if name == "transform" and node.args:
             name = getattr(node.args[0], "value", "")
         if name in _TESTS | _FILLS or (
             inherited.any() and (name in _SUMMARIES or self._minds_gaps(node))
         ):
-            return lambda: self._any(map(self._hidden, self._parts(node)))
+            return self._any(map(self._hidden, self._parts(node)))
         return None
 
     def _undecided(self, node: ast.BinOp, inherited: np.ndarray) -> np.ndarray:
@@ -75,7 +75,7 @@ class _Tracker:
         return inherited & ~self._any(~self.gaps(x) & (self._truth(x) == decisive) for x in sides)
 
     def _of_chosen(self, node: ast.Call, name: str) -> np.ndarray:
-        """np.where(test, a, b), a.where(test, b) or b.mask(test, a)."""
+        """The gaps of the test and the chosen branch, in np.where, Series.where or Series.mask."""
         assert isinstance(node.func, ast.Attribute)
         owner, given = node.func.value, [*node.args, *(x.value for x in node.keywords)]
         if isinstance(self._value(owner), pd.Series):
@@ -94,13 +94,14 @@ class _Tracker:
         )
 
     def _hidden(self, node: ast.AST) -> np.ndarray:
-        """Gaps that no longer look like gaps, and so cannot be filled."""
+        """Gaps that are no longer NaN, as in `x > 1`, and so cannot be filled."""
         gaps = self.gaps(node)
         if gaps.any() and getattr(self._value(node), "shape", ()) != gaps.shape:
             return self._any(map(self._hidden, self._parts(node)))
         return gaps & ~self._shown(node) if gaps.any() else gaps
 
     def _shown(self, node: ast.AST) -> np.ndarray:
+        """The rows in which the node's value is NaN or None."""
         values = self._value(node)
         if getattr(values, "shape", ()) == self.none.shape:
             return np.asarray(pd.isna(values))
@@ -117,7 +118,7 @@ class _Tracker:
         return values.sort_index() if isinstance(values, pd.Series) else values
 
     def _parts(self, node: ast.AST) -> list[ast.AST]:
-        """Of a call, the arguments and whatever the method belongs to."""
+        """A node's operands. Those of a method's call are its owner and its arguments."""
         if not isinstance(node, ast.Call):
             return [] if self.tree.reference(node) else list(ast.iter_child_nodes(node))
         owner = node.func.value if isinstance(node.func, ast.Attribute) else None

@@ -3,10 +3,11 @@
 import ast
 import re
 
+USUAL_HINT = "Put backticks round odd column names."
 _SPLINE = "Write ns(column, df=3), a natural cubic spline."
 FUNCTIONS = {
     "strata": (
-        'In cox, fine_gray and the tests of groups, pass strata="column" as a keyword. Anywhere '
+        'Pass strata="column" as a keyword in cox, fine_gray and the tests of groups. Anywhere '
         "else, as in censoring=, write C(column) for a term with an effect of each level."
     ),
     "cluster": 'Pass cluster="column" as a keyword.',
@@ -38,9 +39,9 @@ _SPELLINGS = {
 
 
 def spelling_hint(text: str) -> str:
-    """For text that cannot be parsed."""
+    """What to write in place of text that cannot be parsed."""
     hints = (hint for form, hint in _SPELLINGS.items() if re.search(form, text))
-    return next(hints, "Put backticks round odd column names.")
+    return next(hints, USUAL_HINT)
 
 
 def refuse_operators(expression: str, tree: ast.AST) -> None:

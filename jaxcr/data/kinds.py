@@ -49,7 +49,7 @@ class ColumnType:
                 held = found.astype(dtype.type)
             # A mean, such as 0.4 for a boolean, stays what it is.
             return pd.Series(held if (held == found).all() else found, values.index)
-        if dtype.kind == "m" and in_days(values) is not values:
+        if dtype.kind == "m" and values.dtype.kind == "m":
             return pd.to_timedelta(in_days(values), "D")
         zone = getattr(dtype, "tz", None)
         if dtype.kind == "M" and (zone is None) == (getattr(values.dtype, "tz", None) is None):
@@ -98,9 +98,9 @@ def date_columns(
         for name in {x.path[0] for x in syntax.references}.intersection(frame.columns) - checked:
             checked.add(name)
             values = column(frame, name)
-            if values.dtype.kind == "M" and not _may_hold_dates(values, True):
+            if values.dtype.kind == "M" and not isinstance(values.dtype, pd.ArrowDtype):
                 warn_of_placeholders(values, name)
-        for name in dict.fromkeys(syntax.subtracted + syntax.ranked):
+        for name in dict.fromkeys(syntax.subtracted + syntax.compared):
             if name in found or name not in frame.columns:
                 continue
             values, is_subtracted = column(frame, name), name in syntax.subtracted
@@ -115,17 +115,19 @@ def date_columns(
                     )
             elif _may_hold_dates(values, is_subtracted):
                 dates = as_dates(values, name)
-                found |= {} if dates is None else {name: dates}
+                if dates is not None:
+                    found[name] = dates
     return found
 
 
 def _holds_digits(values: pd.Series) -> bool:
+    """Whether it looks like dates such as 20200131. Small numbers are ruled out quickly."""
     is_small = values.dtype.kind in "iuf" and not (values.to_numpy(float) >= 100_000).any()
     return not is_small and looks_like_date_numbers(values)
 
 
 def _may_hold_dates(values: pd.Series, is_subtracted: bool) -> bool:
-    """And not as datetime64 already. Ordered categories are compared in their own order."""
+    """In another type than datetime64. Ordered categories are compared in their own order."""
     if is_label(values):
         return is_subtracted or not values.dtype.ordered
     return values.dtype.kind == "O" or isinstance(values.dtype, pd.ArrowDtype)

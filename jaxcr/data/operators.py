@@ -1,4 +1,8 @@
-"""Operators that hold a formula to its columns' types, where Python would give a wrong number."""
+"""A formula's operators and calls, checked against its columns' types.
+
+formulaic leaves them to Python, where `labels != 0` is always true, True + True is True, and
+products of whole numbers wrap round.
+"""
 
 import datetime
 import operator
@@ -55,10 +59,10 @@ _KINDS = {
 
 @dataclass(frozen=True)
 class Operators:
-    """`state` keeps what each call learns at the fit, such as knots."""
+    """What the code from `read_expression` calls. Operators have the names of their ast nodes."""
 
     state: transforms.State
-    is_fit: bool  # new rows need not have every label
+    is_fit: bool  # only then must a label in the formula occur in its column
 
     def call(
         self, site: int, function: Callable[..., Value], /, *args: Value, **keywords: Value
@@ -135,6 +139,7 @@ class Operators:
         return apply(left, right)
 
     def _check_matching(self, values: Value, sought: Value, must_occur: bool = True) -> None:
+        """Refuse to look among `values` for a value of another type, or for a misspelt label."""
         if _dtype_kind(sought) and np.shape(sought) == np.shape(values):
             _check_kinds(values, sought)
             return
@@ -147,7 +152,7 @@ class Operators:
 
 
 def _filled(labels: Value, method: str, *args: Value, **keywords: Value) -> pd.Series:
-    """Text is held as categories, which would refuse a new label."""
+    """`fillna` and the like on text. It is held as a Categorical, which refuses new labels."""
     args = tuple(x.astype(object) if _has_labels(x) else x for x in args)
     values = getattr(labels.astype(object), method)(*args, **keywords)
     order = dict.fromkeys([*_labels(labels), *sorted(_labels(values), key=str)])
@@ -204,7 +209,7 @@ def _labels(values: Value) -> list[Value]:
 
 
 def _as_numbers(value: Value) -> Value:
-    """Categories that are numbers or booleans compute as those."""
+    """A Categorical of numbers or booleans as those values, and anything else as it is."""
     if _has_labels(value) and _kind(value) == "numbers":
         return plain(value.astype(object)).rename(value.name)
     return value

@@ -26,6 +26,8 @@ from jaxcr.messages import listing, unknown, warn
 
 MAX_CAUSES = 100
 _DEFAULT_CENSORED = (0, "censored")  # False equals 0
+_TIE = 1.5e-8  # times that differ by less than this share count as one
+# A product, a quotient, or a call that does more than fill or find gaps.
 _MAY_RESCALE = re.compile(rf"[*/]|\b(?!(?:{'|'.join(FILLERS)}|isna|notna)\b)\w+\s*\(")
 
 
@@ -89,17 +91,16 @@ def read_outcome(
         interval = (time, right)
         time = np.where(np.isinf(right), time, (time + right) / 2)
     if entry is not None:
-        # The margin is that within which times count as one.
-        is_late = entry >= time * (1 - 1.5e-8)
+        is_late = entry >= time * (1 - _TIE)
         if interval is not None:
-            is_late |= entry > interval[0] * (1 + 1.5e-8)
+            is_late |= entry > interval[0] * (1 + _TIE)
         refuse_rows(is_late, table.index, f"{entry_name!r} is not before {time_name!r}")
     return Outcome(
         entry=entry,
         time=time,
         event=event,
         causes=causes,
-        time_name=time_name + " (days)" * is_in_days,
+        time_name=f"{time_name} (days)" if is_in_days else time_name,
         is_in_days=is_in_days,
         interval=interval,
     )
@@ -111,7 +112,7 @@ def harm_of_dropping(
     table: pd.DataFrame,
     gaps: Mapping[str, np.ndarray],
 ) -> str:
-    """Where the outcome itself decides which rows lack it, the rest are no sample of the cohort."""
+    """A warning if the outcome decides which rows are incomplete, so that dropping them biases."""
     has_event = ~gaps[arguments.event]
     lacks_time = gaps[arguments.time] & has_event
     if not has_event.any() or (has_event.all() and not lacks_time.any()):
@@ -121,8 +122,11 @@ def harm_of_dropping(
     censoring = _DEFAULT_CENSORED if censored is None else _as_list(censored)
     is_censored = np.array([*(x in censoring for x in found), False])[codes]
     if not has_event.all() and not is_censored.any():
-        label = next(iter(censoring[censored is None and isinstance(found[0], str) :]), None)
-        return (label is not None) * (
+        usual = [_usual_censored(isinstance(found[0], str))]
+        label = next(iter(usual if censored is None else censoring), None)
+        if label is None:
+            return ""
+        return (
             'No other row is censored, so missing="drop" would overstate every risk. If a missing '
             f"event means censored, write {_operand(arguments.event)}.fillna({label!r})."
         )
@@ -136,10 +140,16 @@ def harm_of_dropping(
             f'{which} censored rows lack their time, so missing="drop" would overstate every risk. '
             f"Give them the end of their follow-up, {remedy}"
         )
-    return (not is_censored[lost].any()) * (
+    if is_censored[lost].any():
+        return ""
+    return (
         'Only rows with an event lack their time, so missing="drop" would understate its risk. '
         f"Give them its time, {remedy}"
     )
+
+
+def _usual_censored(has_text: bool) -> Label:
+    return "censored" if has_text else 0
 
 
 def _operand(expression: str) -> str:
@@ -165,7 +175,7 @@ def _right_ends(
     right, is_finite = np.full(len(left), np.inf), ~_is_open(expression, table, values, np.inf)
     if is_finite.any():
         right[is_finite] = non_negative(values[is_finite], name)
-    right = np.where(np.abs(right - left) <= 1.5e-8 * left, left, right)
+    right = np.where(np.abs(right - left) <= _TIE * left, left, right)
     refuse_rows(right < left, table.index, f"{name!r} is before the left end of its interval")
     refuse_rows(
         (event == 0) & is_finite & (right > left),
@@ -245,7 +255,7 @@ def _censoring_labels(
         return [x for x in _DEFAULT_CENSORED if x in declared]
     chosen = _as_list(censored)
     for label in chosen:
-        if label in declared or label in _DEFAULT_CENSORED[has_text:][:1]:
+        if label in declared or label == _usual_censored(has_text):
             continue
         error = unknown(f"censored label in {name!r} called", label, labels)
         # A subset or a resample may well lack one label of several.

@@ -15,7 +15,7 @@ from jaxcr.data.types import Label, PerRow
 from jaxcr.messages import check_choice, plural, warn
 
 Caution: TypeAlias = Callable[[pd.DataFrame, Mapping[str, np.ndarray]], str]
-"""From a table and each expression's gaps, why dropping those rows would mislead, if it would."""
+"""Takes a table and each expression's gaps. Says why dropping those rows would mislead."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def read_columns(
     columns: Iterable[Label] = (),
     times: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Every row of the table that `select_rows` gives."""
+    """The table that `select_rows` gives, before any row is left out."""
     scope = Scope.of(expressions, frame)
     names = dict.fromkeys([*columns_read(expressions, frame.columns), *columns])
     dates = date_columns(frame, expressions, times)

@@ -1,4 +1,8 @@
-"""The one scope of a formula: columns, our functions, and the caller's names as at the fit."""
+"""What each name in a formula means: a column, one of our functions, or the caller's variable.
+
+formulaic's context would let a variable stand in for a missing column, and is read anew for each
+prediction. Here the caller's variables are copied at the fit.
+"""
 
 import builtins
 import inspect
@@ -20,7 +24,7 @@ from jaxcr.data.types import Label
 from jaxcr.messages import unknown, warn
 
 _KEY = "jaxcr.scope"
-# Packages that stand between the user and us, as in `data.pipe(...)`.
+# The caller is the nearest frame outside these packages, as in `data.pipe(...)`.
 _GO_BETWEENS = ("jaxcr", "pandas", "contextlib", "functools")
 _MODULES = ("np", "pd")
 
@@ -50,7 +54,7 @@ class Scope:
         return cls(names)
 
     def attach(self, table: pd.DataFrame) -> None:
-        """Let our own table, and any selection of its rows, carry these names."""
+        """Keep these names in the `attrs` of a table of ours, where `Scope.of` finds them."""
         if self.names:
             table.attrs[_KEY] = self
 
@@ -84,7 +88,7 @@ class Scope:
         return reduce(getattr, attributes, owner)
 
     def __deepcopy__(self, memo: object) -> "Scope":
-        """pandas copies a table's `attrs` at every step."""
+        """Never copied, though pandas copies a table's `attrs` at every step."""
         return self
 
 
@@ -96,7 +100,7 @@ def bare_column(expression: str, known: Collection[Label]) -> str | None:
 
 
 def columns_read(expressions: Iterable[str], known: Collection[Label]) -> list[str]:
-    """The columns that the expressions read. Names with no column among them are an error."""
+    """The columns that the expressions read. One that has variables but no column is an error."""
     found: list[str] = []
     for expression in expressions:
         if (name := bare_column(expression, known)) is not None:
@@ -129,7 +133,7 @@ def _is_column(reference: Reference, known: Collection[Label]) -> bool:
 
 
 def _operand(values: pd.Series, name: str) -> pd.Series:
-    """A copy that a function may change. Small integer types would wrap round."""
+    """A copy indexed from 0, which a function may change. Small integer types are widened."""
     is_whole = isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu"
     if is_whole and (values.dtype != np.uint64 or values.max() < 2**63):
         return pd.Series(values.to_numpy(np.int64, copy=True), name=name, copy=False)
@@ -139,7 +143,7 @@ def _operand(values: pd.Series, name: str) -> pd.Series:
 def _from_caller(
     reference: Reference, expression: str, table: pd.DataFrame, read: list[str]
 ) -> Snapshot | None:
-    """None where the name is one of our functions, or one of Python's."""
+    """A copy of the caller's value, or None if the name is one of our functions or Python's."""
     root, *attributes = reference.path
     is_function = reference.is_called and not attributes
     if root in transforms.NAMES and (is_function or root in (*_MODULES, *transforms.CONTRASTS)):
@@ -157,7 +161,7 @@ def _from_caller(
         error = unknown("function", root, sorted(transforms.NAMES | {"offset"}))
         raise ValueError(f"Cannot evaluate {expression!r} in the formula. {error}")
     value = names[root]
-    for attribute in (*attributes, None):
+    for attribute in (*attributes, None):  # None, so that the last value is checked too
         if _has_rows(value, len(table)):
             raise ValueError(
                 f"{unknown('column', root, table.columns)} Your variable {root!r} cannot stand in "
@@ -194,6 +198,7 @@ def _caller_names() -> Mapping[str, object]:
         return {}
     layers, code, outermost = [frame.f_locals], frame.f_code, frame.f_globals
     while frame := frame.f_back:
+        # A nested function's code is a constant of the function that it is written in.
         if any(constant is code for constant in frame.f_code.co_consts):
             layers.append(frame.f_locals)
             code = frame.f_code

@@ -1,4 +1,7 @@
-"""A caller's value as it was at the fit. A function takes along the globals that it reads."""
+"""A copy of a caller's variable as at the fit. A function takes along the globals that it reads.
+
+pickle and cloudpickle save a module's function by its name, so it would see later changes to those.
+"""
 
 import dis
 import importlib
@@ -17,7 +20,7 @@ _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 
 class Snapshot:
-    """A copy, made by pickling. What cannot or must not be pickled is held, and never saved."""
+    """A copy, made by pickling. A value that cannot or must not be pickled is never saved."""
 
     def __init__(self, name: str, value: object) -> None:
         self.name, self.is_callable = name, callable(value)
@@ -26,7 +29,7 @@ class Snapshot:
         try:
             buffer = io.BytesIO()
             _Pickler(buffer).dump(value)
-            self._held = [pickle.loads(buffer.getvalue())]
+            self._held = [pickle.loads(buffer.getvalue())]  # in a list, since it may be None
             self._saved = buffer.getvalue()
         except Exception as error:  # a user's object can raise anything
             self._held, self._problem = [value], str(error)

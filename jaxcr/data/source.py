@@ -1,4 +1,4 @@
-"""How a table is recognised again, from a few numbers that hold none of its rows."""
+"""Checksums that tell whether two analyses used the same rows, without holding any row."""
 
 import hashlib
 from collections.abc import Iterable
@@ -11,16 +11,17 @@ import pandas as pd
 from jaxcr.data.types import Label
 from jaxcr.messages import warn
 
-# Two analyses may use no column in common, so the table's first columns are witnesses too.
+# Two analyses may use no column in common, so the table's first columns are hashed too, as
+# witnesses. A long table has fewer of them.
 _MOST_WITNESSES, _FEWEST_WITNESSES, _WITNESS_CELLS = 24, 4, 4_000_000
 _MOST_TEXT_ROWS = 50_000  # text is slow to hash, so in longer tables it is no witness
 _ROWS_IN_CACHE = 2**15
 
 
 class _Fingerprint(NamedTuple):
-    name: bytes  # a digest
-    values: int  # of all rows, in any order
-    order: int  # of all rows, in theirs
+    name: bytes  # a hash of the column's name
+    values: int  # the sum of its rows' hashes
+    order: int  # the same sum weighted by position, so that it changes when rows move
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Source:
 
     @classmethod
     def of(cls, frame: pd.DataFrame, used: Iterable[Label] = ()) -> "Source":
+        # Odd weights lose nothing in a product modulo 2**64.
         places = pd.util.hash_array(np.arange(1, len(frame) + 1)) | np.uint64(1)
         wanted = set(used)
         n_left = min(max(_WITNESS_CELLS // len(frame), _FEWEST_WITNESSES), _MOST_WITNESSES)
@@ -118,7 +120,7 @@ def _of_numbers(values: np.ndarray) -> np.ndarray:
         floats[:] = values[first : first + _ROWS_IN_CACHE]
         floats[np.isnan(floats)] = np.nan
         floats += 0.0  # -0.0 becomes 0.0
-        # SplitMix64, as in `hash_array`, but in place.
+        # SplitMix64, as in `hash_array`, but in place and in cache, which nearly halves its time.
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
             bits ^= bits >> np.uint64(shift)
             bits *= np.uint64(factor)

@@ -1,4 +1,4 @@
-"""Natural cubic splines."""
+"""R's `splines::ns`. formulaic's `cr` has another basis, so its coefficients are not R's."""
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ def ns(
     padded = np.pad(_state["knots"], 3, "edge")
     # The first B-spline is left out, since the model has an intercept.
     splines = BSpline(padded, np.eye(len(padded) - 4)[:, 1:], 3)
+    # Combinations of them whose second derivative is 0 at both ends.
     uncurved = np.linalg.qr(splines(ends, 2).T, "complete").Q[:, 2:]
     inside = np.clip(values, *ends)
     basis = splines(inside) + (values - inside)[:, None] * splines(inside, 1)

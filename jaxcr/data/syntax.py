@@ -1,4 +1,12 @@
-"""A formula's Python expressions, compiled so that each name and operator passes through us."""
+"""The names that an expression reads, and its code, in which `Operators` checks each step.
+
+`log(age) > cut` is compiled as
+
+    __hooks.compare("Gt", __hooks.call(1, __values[0], __values[1]), __values[2])
+
+with the references log, age and cut. formulaic's `required_variables` cannot find these: it counts
+a lambda's arguments, misses the column in `center(center)`, and alters names in backticks.
+"""
 
 import ast
 import re
@@ -11,7 +19,7 @@ from jaxcr.data.habits import refuse_operators, spelling_hint
 
 QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 HOOKS, VALUES = "__hooks", "__values"
-FILLERS = ("fillna", "combine_first", "where", "mask")  # whose last argument stands in
+FILLERS = ("fillna", "combine_first", "where", "mask")  # their last argument replaces some values
 _CHOOSERS = ("minimum", "maximum", "fmin", "fmax", *FILLERS)
 
 
@@ -30,7 +38,7 @@ class Syntax(NamedTuple):
     code: CodeType  # reads VALUES, which has one item for each reference, and HOOKS
     references: tuple[Reference, ...]
     subtracted: tuple[str, ...]  # the names on either side of a minus
-    ranked: tuple[str, ...]  # those on either side of <, <=, > or >=
+    compared: tuple[str, ...]  # those on either side of <, <=, > or >=
 
 
 class Tree:
@@ -53,7 +61,7 @@ class Tree:
         return f" {alias} "
 
     def text(self, node: ast.AST) -> str:
-        """A part, as an expression of its own."""
+        """The source of a node, with its backticks restored."""
         return re.sub(r"__column_\d+", lambda x: f"`{self._quoted[x[0]]}`", ast.unparse(node))
 
     def reference(self, node: ast.AST) -> Reference | None:
@@ -67,15 +75,15 @@ class Tree:
         return None
 
     def operands(self, *nodes: ast.AST) -> Iterator[str]:
-        """The plain names among these, or among those that np.minimum and the like choose from."""
+        """The nodes that are plain names. In `np.minimum(a, b)` or `a.fillna(b)`, a and b count."""
         for node in nodes:
             match node:
                 case _ if (found := self.reference(node)) and len(found.path) == 1:
                     yield found.path[0]
                 case ast.Call(func=ast.Attribute(value=owner, attr=name)) if name in _CHOOSERS:
-                    is_method = getattr(owner, "id", "") not in ("np", "numpy")
-                    last = node.args[-1:] if is_method else node.args[-2:]
-                    yield from self.operands(*[owner] * is_method, *last)
+                    is_numpy = getattr(owner, "id", "") in ("np", "numpy")
+                    choices = node.args[-2:] if is_numpy else [owner, *node.args[-1:]]
+                    yield from self.operands(*choices)
 
 
 @lru_cache(maxsize=1024)
@@ -84,13 +92,13 @@ def read_expression(expression: str) -> Syntax:
         parsed = Tree(expression)
         tree, rewriter = parsed.root, _Rewriter(parsed)
         refuse_operators(expression, tree)
-        subtracted, ranked = list[str](), list[str]()
+        subtracted, compared = list[str](), list[str]()
         for node in ast.walk(tree):
             match node:
                 case ast.BinOp(op=ast.Sub()):
                     subtracted += parsed.operands(node.left, node.right)
                 case ast.Compare(ops=[ast.Lt() | ast.LtE() | ast.Gt() | ast.GtE(), *_]):
-                    ranked += parsed.operands(node.left, *node.comparators)
+                    compared += parsed.operands(node.left, *node.comparators)
         tree.body = rewriter.visit(tree.body)
         code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
     except (SyntaxError, RecursionError, MemoryError):
@@ -101,7 +109,7 @@ def read_expression(expression: str) -> Syntax:
         code=code,
         references=tuple(rewriter.references),
         subtracted=tuple(subtracted),
-        ranked=tuple(ranked),
+        compared=tuple(compared),
     )
 
 
@@ -109,7 +117,7 @@ class _Rewriter(ast.NodeTransformer):
     def __init__(self, tree: Tree) -> None:
         self.reference = tree.reference
         self.references: list[Reference] = []
-        self.n_calls = 0
+        self.n_calls = 0  # each call has a number, under which it keeps what it learns at the fit
 
     def visit(self, node: ast.AST) -> ast.expr:
         if found := self.reference(node):

@@ -1,4 +1,7 @@
-"""Any table as a DataFrame, and any column as plain NumPy-backed or categorical values."""
+"""Any table as a DataFrame, and any column as "plain": NumPy-backed, or else a Categorical.
+
+The tables' own `to_pandas` would turn whole numbers with gaps into floats, and so merge long ids.
+"""
 
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -96,7 +99,7 @@ def select(frame: pd.DataFrame, names: Iterable[Label]) -> pd.DataFrame:
 
 
 def table_of(columns: Mapping[Label, pd.Series], index: pd.Index) -> pd.DataFrame:
-    """Copies of the columns, row by row under that index."""
+    """Copies of the columns under that index, by position and not aligned."""
     return pd.DataFrame({name: x.array.copy() for name, x in columns.items()}, index, copy=False)
 
 
@@ -138,6 +141,7 @@ def _plain_numbers(values: pd.Series, present: np.ndarray, kind: str) -> ArrayLi
         return floats == 1 if present.all() else pd.arrays.BooleanArray(floats == 1, ~present)
     if values.dtype.kind == "f" or not (np.abs(floats) >= _LONG).any():
         return floats.astype(np.int64) if kind == "integer" and present.all() else floats
+    # Whole numbers too long for floats become 64-bit integers if they fit, and else labels.
     given = values[present].tolist()
     if not np.isfinite(floats[present]).all() or any(x != int(x) for x in given):
         return floats

@@ -1,4 +1,8 @@
-"""The functions that every formula can call. formulaic's are imported when first named."""
+"""The functions that every formula can call. formulaic's are imported when first named.
+
+Ours stand in where formulaic has none (ns, sqrt, C's ref=, bins that new rows keep) or goes wrong
+(its exp10(x) is x**10, and its bs needs sorted knots).
+"""
 
 import builtins
 import inspect
@@ -108,10 +112,8 @@ def _bs(
     *more: object,
     **keywords: object,
 ) -> object:
-    """formulaic takes the knots to be in order."""
-    return _from_formulaic("bs")(
-        x, df, knots if knots is None else sorted(knots), *more, **keywords
-    )
+    in_order = None if knots is None else sorted(knots)
+    return _from_formulaic("bs")(x, df, in_order, *more, **keywords)
 
 
 def _poly(x: ArrayLike, *more: object, **keywords: object) -> object:
@@ -133,20 +135,18 @@ def _cut(
         return result
     is_closed = function is pd.qcut or bool(given.get("include_lowest"))
     right = bool(given.get("right", True))
-    codes = pd.Series(pd.cut(given["x"], _state["bins"], right, False, include_lowest=is_closed))
+    codes = pd.Series(
+        pd.cut(given["x"], _state["bins"], right, labels=False, include_lowest=is_closed)
+    )
     if not isinstance(_state["dtype"], pd.CategoricalDtype):
         return codes
     return pd.Series(pd.Categorical.from_codes(codes.fillna(-1).astype(int), dtype=_state["dtype"]))
 
 
-def _identity(data: object) -> object:
-    return data
-
-
 _OWN: dict[str, object] = {
     "np": np,
     "pd": pd,
-    "I": _identity,
+    "I": lambda data: data,
     "C": _categories,
     "hashed": _hashed,
     "ns": ns,

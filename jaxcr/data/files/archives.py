@@ -11,7 +11,7 @@ from io import BufferedIOBase
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from jaxcr.data.files.engines import choose, engine
+from jaxcr.data.files.engines import choose, reading
 from jaxcr.data.files.limits import check_size
 
 SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
@@ -37,7 +37,7 @@ def unpacked(
                 _copy(stream, inner, path)
             yield inner, sheet
             return
-        with engine(path):
+        with reading(path):
             archive = zipfile.ZipFile(path)
         with archive:
             names = [x for x in archive.namelist() if _is_data(PurePosixPath(x), readable)]
@@ -45,7 +45,7 @@ def unpacked(
             check_size(archive.getinfo(name).file_size, path)
             # The archive's own names never become paths.
             inner = Path(folder, Path(path.stem).stem + PurePosixPath(name).suffix)
-            with engine(path):
+            with reading(path):
                 member = archive.open(name)
             with member:
                 _copy(member, inner, path)
@@ -72,7 +72,7 @@ def _copy(stream: BufferedIOBase | IO[bytes], target: Path, path: Path) -> None:
 def _chunks(stream: BufferedIOBase | IO[bytes], path: Path) -> Iterator[bytes]:
     size = 0
     while True:
-        with engine(path):
+        with reading(path):
             chunk = stream.read(_CHUNK)
         if not chunk:
             return

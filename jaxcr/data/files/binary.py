@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxcr.data.files import layout, typed, values
-from jaxcr.data.files.engines import engine
+from jaxcr.data.files.engines import reading
 from jaxcr.data.files.limits import check_size, check_width
 from jaxcr.messages import listing, unknown
 
@@ -15,12 +15,12 @@ _HEAD_ROWS = 200
 
 def excel(path: Path, decimal: str | None, sheet: str | None) -> pd.DataFrame:
     if zipfile.is_zipfile(path):
-        with engine(path), zipfile.ZipFile(path) as archive:
+        with reading(path), zipfile.ZipFile(path) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
         check_size(unpacked, path)
     # pandas' default for the old format, xlrd, is deprecated.
     library = "calamine" if path.suffix.lower() == ".xls" else "openpyxl"
-    with engine(path, "excel"), pd.ExcelFile(path, library) as book:
+    with reading(path, "excel"), pd.ExcelFile(path, library) as book:
         names = book.sheet_names
         used = [x for x in names if not pd.read_excel(book, x, header=None, nrows=_HEAD_ROWS).empty]
         chosen = used if sheet is None else [x for x in used if x == sheet]
@@ -43,7 +43,7 @@ def excel(path: Path, decimal: str | None, sheet: str | None) -> pd.DataFrame:
 
 
 def parquet(path: Path) -> pd.DataFrame:
-    with engine(path, "parquet"):
+    with reading(path, "parquet"):
         from pyarrow.parquet import read_metadata
 
         metadata = read_metadata(path)
@@ -52,7 +52,7 @@ def parquet(path: Path) -> pd.DataFrame:
     check_size(
         sum(metadata.row_group(k).total_byte_size for k in range(metadata.num_row_groups)), path
     )
-    with engine(path, "parquet"):
+    with reading(path, "parquet"):
         table = pd.read_parquet(path)
         # A missing value turns integers into floats, in which long ids lose their last digits.
         if long := [

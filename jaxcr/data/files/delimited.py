@@ -1,4 +1,8 @@
-"""Text files: their encoding, their separator and their header."""
+"""Text files: their encoding, their separator and their header.
+
+pandas splits the cells. Left to itself, it would be misled by a title, fill short rows, make an
+index of a cell too many, and read the codes 007 and 7 as one number.
+"""
 
 import codecs
 import contextlib
@@ -16,7 +20,7 @@ import pandas as pd
 from jaxcr.data.files import layout, values
 from jaxcr.messages import warn
 
-_MARKS = (
+_BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -26,7 +30,7 @@ _SEPARATORS = "\t;|,"  # in a draw the comma loses, since it may be the decimal 
 _HEAD_LINES = 200
 _QUOTED_NAMES = re.compile(r'"[^"]*"( "[^"]*")+')
 _MOMENT = re.compile(rb'"(?:\\"|[^"])*"|(\d{4}-\d\d-\d\d \d\d:\d\d:[\d.]+)')
-_CODE = r'[ "]*(?:0\d|\d{16})'  # as a number, it could become equal to another code
+_CODE = r'[ "]*(?:0\d|\d{16})'  # a leading zero or 16 digits, which a number would lose
 # Before 3.1, which deprecates this option, pandas could misread a number's last digit.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
@@ -34,7 +38,7 @@ _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 @contextlib.contextmanager
 def _long_cells() -> Iterator[None]:
-    """To a separator that the file does not use, a whole line is one cell."""
+    """Lift csv's limit on a cell, since trying a wrong separator makes one cell of a line."""
     limit = csv.field_size_limit(2**31 - 1)
     try:
         yield
@@ -64,10 +68,11 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
     width = max(map(len, rows[header:]))
     start = sum(len(line) + 1 for line in content.split(b"\n", ends[header])[: ends[header]])
 
-    # Only where the comma separates can a point be taken for the decimal mark unseen.
+    # pandas may parse numbers if the decimal mark is a point, as it usually is between commas.
     usual = "." if separator == "," else None
     parses_numbers = (decimal or usual) == "."
     table = _cells(lines, start, separator, width, None if parses_numbers else object)
+    # A column in which parsing has merged codes is read again, as text.
     starts = (re.escape(x.encode()) + _CODE.encode() for x in (separator, "\n"))
     if parses_numbers and any(re.search(form, content) for form in starts):
         for column, texts in _cells(lines, start, separator, width, object).items():
@@ -149,7 +154,8 @@ def _as_utf8(content: bytes, encoding: str | None) -> bytes:
             "This is a workbook, an archive or Parquet, not text. Correct its extension."
         )
     if encoding is None:
-        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+        encoding = next((name for mark, name in _BOMS if content.startswith(mark)), None)
+    # In UTF-16, every other byte of Latin text is 0.
     if encoding is None and content[:1000].count(0) > len(content[:1000]) / 8:
         encoding = (
             "utf-16-le" if content[1:1000:2].count(0) > content[:1000:2].count(0) else "utf-16-be"

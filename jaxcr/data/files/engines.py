@@ -21,12 +21,12 @@ _ICONV_NAMES = {
 
 
 class UnreadableError(ValueError):
-    """An engine could not make sense of the file."""
+    """A library could not make sense of the file."""
 
 
 @contextmanager
-def engine(path: Path, extra: str = "") -> Iterator[None]:
-    """The engines fail on a damaged file with exceptions of many kinds."""
+def reading(path: Path, extra: str = "") -> Iterator[None]:
+    """Turn whatever a library raises into one clear error. `extra` is what installs it."""
     try:
         yield
     except ImportError:
@@ -61,14 +61,14 @@ def readstat(
 ) -> tuple[pd.DataFrame, dict[str, str], dict[str, dict[float | str, str]]]:
     """The table with its codes and its dates as numbers, the columns' formats, and the labels."""
     options = {"encoding": _iconv_name(encoding)} if encoding else {}
-    with engine(path, "stats"):
+    with reading(path, "stats"):
         import pyreadstat
 
         reader = getattr(pyreadstat, function)
         _, about = reader(path, metadataonly=True, **options)
     check_width(about.number_columns)
     check_size(8 * (about.number_rows or 0) * about.number_columns, path)
-    with engine(path, "stats"):
+    with reading(path, "stats"):
         table, about = reader(path, disable_datetime_conversion=True, **options)
     formats = {name: form or "" for name, form in about.original_variable_types.items()}
     return table, formats, about.variable_value_labels

@@ -25,6 +25,7 @@ def header_row(rows: list[list[str]]) -> int:
         raise ValueError("The file is empty.")
     check_width(max(filled))
     counts = Counter(count for count in filled if count)
+    # The commonest number of cells, where a row of one cell counts a quarter as much as others.
     usual = max(counts, key=lambda count: (counts[count] * min(count, 2) ** 2, count))
     # A column of row names has no heading, so such a header is one cell short.
     header = next(
@@ -44,6 +45,7 @@ def header_row(rows: list[list[str]]) -> int:
 
 
 def is_data(names: list[str]) -> bool:
+    """Whether half or more of a supposed header's cells are numbers."""
     return sum(bool(_NUMBER.fullmatch(name)) for name in names) >= sum(map(bool, names)) / 2
 
 

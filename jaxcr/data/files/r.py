@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.files import archives, typed
-from jaxcr.data.files.engines import choose, engine
+from jaxcr.data.files.engines import choose, reading
 from jaxcr.data.files.limits import check_width
 from jaxcr.messages import listing, warn
 
@@ -32,16 +32,16 @@ def read(path: Path, encoding: str | None, sheet: str | None, labels: bool) -> p
     content = archives.content(path)
     # rdata warns of each class that it does not know, though their values are plain vectors.
     with warnings.catch_warnings(action="ignore"):
-        with engine(path, "stats"):
+        with reading(path, "stats"):
             import rdata
 
             from jaxcr.data.files import r_parser
         objects, declared = r_parser.parse(content, path, sheet)
-        with engine(path):
+        with reading(path):
             # A workspace also holds fits and functions, not all of which rdata can convert.
             frames = [name for name, each in objects.items() if r_parser.is_table(each)]
         chosen = objects[choose(frames, sheet, path)]
-        with engine(path):
+        with reading(path):
             frame = rdata.conversion.convert(
                 chosen,
                 dict.fromkeys(_CLASSES, _Classed),

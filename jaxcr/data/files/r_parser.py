@@ -10,7 +10,7 @@ import numpy as np
 from rdata import parser
 from rdata.parser import RObject
 
-from jaxcr.data.files.engines import UnreadableError, engine
+from jaxcr.data.files.engines import UnreadableError, reading
 
 _NA_PAYLOAD = 1954  # in the low bits of a NaN
 _TEXT, _RAW, _PACKAGE, _NAMESPACE, _GLOBAL_ENVIRONMENT, _END = 9, 24, 248, 249, 253, 254
@@ -22,13 +22,13 @@ def parse(content: bytes, path: Path, wanted: str | None) -> tuple[dict[str, ROb
     """The objects by name, and the encoding that the file declares."""
     constructors = {**parser.DEFAULT_ALTREP_MAP, b"deferred_string": _deferred_string}
     try:
-        with engine(path, "stats"):
+        with reading(path, "stats"):
             parsed = parser.parse_data(content, altrep_constructor_dict=constructors)
             return _by_name(parsed.object) or {path.stem: parsed.object}, parsed.extra.encoding
     except UnreadableError:
         if not (header := re.match(rb"(RDX\d\n)?X\n", content)):
             raise
-    with engine(path, "stats"):
+    with reading(path, "stats"):
         reader = _lenient_parser(content[header.end() :], constructors)
         encoding = reader.parse_extra_info(reader.parse_versions()).encoding
         if not header[1]:
@@ -36,12 +36,12 @@ def parse(content: bytes, path: Path, wanted: str | None) -> tuple[dict[str, ROb
     found: dict[str, RObject] = {}
     references: list[RObject] = []
     while wanted not in found:
-        with engine(path):
+        with reading(path):
             if reader.parse_int() == _END:
                 break
             name = _symbol(reader.parse_R_object(references))
         try:
-            with engine(path):
+            with reading(path):
                 found[name] = reader.parse_R_object(references)
         except UnreadableError:
             raise UnreadableError(

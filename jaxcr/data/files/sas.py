@@ -10,9 +10,9 @@ from jaxcr.data.files import typed
 from jaxcr.data.files.engines import (
     UnreadableError,
     choose,
-    engine,
     has_readstat,
     needs_extra,
+    reading,
     readstat,
 )
 from jaxcr.messages import warn
@@ -39,7 +39,7 @@ def read_data_set(path: Path, encoding: str | None) -> pd.DataFrame:
                 raise
         else:
             return typed.trimmed(_dated(table, formats, path))
-    with engine(path):
+    with reading(path):
         table = pd.read_sas(path, format="sas7bdat", encoding=encoding or "infer")
     if _may_have_deleted_rows(path):
         raise needs_extra(f"{path.name!r} has deleted rows. Leaving them out", "stats")
@@ -58,7 +58,7 @@ def read_transport(path: Path, encoding: str | None, sheet: str | None) -> pd.Da
         raise ValueError(f"{path.name!r} cannot be read. It may be damaged, or no .xpt file.")
     if len(content) % _CARD:
         warn(f"{path.name!r} ends within a record. If it was cut short, rows are missing.")
-    # Both engines would read a second table's bytes as more rows of the first.
+    # Both libraries would read a second table's bytes as more rows of the first.
     content = content[: 3 * _CARD] + content[members[choose(list(members), sheet, path)]]
     with tempfile.TemporaryDirectory() as folder:
         single = Path(folder, path.name)
@@ -86,7 +86,10 @@ def _members(content: bytes) -> dict[str, slice]:
 
 
 def _transport_by_pandas(path: Path, content: bytes) -> tuple[pd.DataFrame, dict[str, str]]:
-    with engine(path), pd.read_sas(path, format="xport", encoding="latin-1", iterator=True) as file:
+    with (
+        reading(path),
+        pd.read_sas(path, format="xport", encoding="latin-1", iterator=True) as file,
+    ):
         # pandas takes any eight spaces in the last record for padding, and so loses rows.
         rows, length = content[file.record_start :], file.record_length
         filled = max(len(rows.rstrip(b" ")), len(rows) - _CARD + 1)

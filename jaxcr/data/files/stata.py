@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxcr.data.files import typed
-from jaxcr.data.files.engines import engine, has_readstat, needs_extra, readstat
+from jaxcr.data.files.engines import has_readstat, needs_extra, reading, readstat
 
 _UNICODE = (b"<release>118", b"<release>119")  # older formats declare no encoding
 
@@ -17,7 +17,7 @@ def read(path: Path, encoding: str | None, labels: bool) -> pd.DataFrame:
     is_unicode = any(release in head for release in _UNICODE)
     if is_unicode and encoding is not None:
         raise ValueError("This Stata file is Unicode, and has no use for 'encoding'. Leave it out.")
-    with engine(path), pd.read_stata(path, convert_categoricals=False, iterator=True) as reader:
+    with reading(path), pd.read_stata(path, convert_categoricals=False, iterator=True) as reader:
         table, has_labels = reader.read(), bool(reader.value_labels())
     if labels and has_labels:
         for name, known in _labels(path, table, is_unicode).items():

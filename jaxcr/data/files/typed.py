@@ -12,7 +12,7 @@ SECONDS_A_DAY = 86_400
 
 
 def trimmed(table: pd.DataFrame) -> pd.DataFrame:
-    """Text stays text. Empty text is these formats' missing value."""
+    """Strip the spaces from text. Empty text is these formats' missing value."""
     check_width(table.shape[1])
     for name, column in table.items():
         if _is_text(column):
@@ -27,7 +27,7 @@ def whole_as_integers(column: pd.Series) -> pd.Series:
 
 
 def since(origin: str, counts: pd.Series, seconds_each: int = 1) -> pd.Series:
-    """Counts as dates. Those that are too large for dates have a wrong format, and stay numbers."""
+    """Seconds or days since `origin` as dates. Counts too large for dates stay numbers."""
     if counts.dtype.kind not in "iuf" or (counts.abs() > 1e12 / seconds_each).any():
         return counts
     steps = (counts.astype(float) * seconds_each * 1000).round().to_numpy()

@@ -1,4 +1,4 @@
-"""Columns of text as numbers, where that is what they are."""
+"""Columns of text as numbers. pandas must be told the decimal mark, and here it is found."""
 
 import re
 import sys
@@ -12,6 +12,7 @@ from jaxcr.messages import listing, warn
 # "None" is not here: it is a common category.
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
+# A number under each decimal mark. Digits may be grouped as 1,234,567 or, in India, 12,34,567.
 _WITH_DECIMAL = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+"
@@ -25,7 +26,7 @@ _BOOLEANS = {"true": True, "false": False}
 
 
 class _Column:
-    """Its distinct texts, and the decimal marks under which all of them are numbers."""
+    """A column's distinct texts, and the decimal marks under which all of them are numbers."""
 
     def __init__(self, name: str, values: pd.Series) -> None:
         self.name = name
@@ -82,8 +83,11 @@ def convert(table: pd.DataFrame, decimal: str | None, usual: str | None) -> pd.D
         marks = column.marks & {decimal} if decimal else column.marks
         marked = next((x for x in column.texts if "." in x or "," in x), None)
         if len(marks) == 2 and marked is not None:
-            marks = shown if len(shown) == 1 else {usual} if usual and usual in marked else set()
-            if not marks:
+            if len(shown) == 1:
+                marks = shown
+            elif usual and usual in marked:
+                marks = {usual}
+            else:
                 raise ValueError(
                     f"In {name!r}, {marked!r} could be a decimal or a number in thousands. Say "
                     'which mark is the decimal one: decimal="." or decimal=",".'

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.formula import columns_read, factors, factors_by_term
+from jaxcr.data.formula import columns_read, factors
 from jaxcr.data.table import is_label, levels
 from jaxcr.data.types import Label
 from jaxcr.messages import listing, unknown
@@ -79,10 +79,7 @@ def comparable_terms(model: MixtureModel) -> dict[str, str]:
 
 def _stands_alone(model: MixtureModel, name: str) -> bool:
     for regression in model.regressions:
-        read = [
-            columns_read(expressions, model.variables)
-            for expressions in factors_by_term(regression.encoder.right)
-        ]
+        read = regression.encoder.reads.values()
         if [x for x in read if name in x] not in ([], [[name]]):
             return False
     return True
