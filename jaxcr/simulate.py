@@ -186,7 +186,7 @@ def _quantile(family: Family, level: jax.Array, *parameters: jax.Array) -> jax.A
 
 
 def _generator(seed: Seed) -> np.random.Generator:
-    """Not the stream of `default_rng(seed)`, from which the caller may well draw the covariates."""
+    """A stream independent of `default_rng(seed)`, which may have drawn the caller's covariates."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2009,)))
 
 

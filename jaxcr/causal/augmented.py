@@ -1,4 +1,4 @@
-"""The curves behind `doubly_robust`: weighted shares, and a model's corrections to them."""
+"""The augmented IPW (AIPW) curves of `doubly_robust`: weighted risks plus a model's correction."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -22,10 +22,10 @@ from jaxcr.models.curves.risks import Risks, Values
 from jaxcr.models.curves.standardized import Standardized
 from jaxcr.models.study.requests import is_past
 
-# The correction for censoring takes a row's remaining risk as constant within each of a few equal
-# pieces of time, where the exact integral would cost rows × censoring times.
+# The censoring augmentation treats a row's remaining risk as constant on this many equal intervals,
+# because the exact integral would cost rows × censoring times.
 _PIECES = 8
-_NODES = 32  # at which the corrections, which are small and smooth, are integrated for time lost
+_NODES = 32  # midpoints at which the small, smooth corrections are integrated for time lost
 _TIMES_AT_ONCE = 32
 
 
@@ -33,22 +33,22 @@ class Arms(NamedTuple):
     name: str
     codes: np.ndarray
     labels: list[Label]
-    settings: list[Label]  # the value of the model's column in each
+    settings: list[Label]  # each arm's value in the outcome model's treatment column
 
 
 class _Cells(NamedTuple):
-    """What each row adds to a table of (groups, causes, times) that is summed over its times."""
+    """What each row adds to a (groups, causes, times) table, which is then cumulated over time."""
 
     group: AnyArray
     cell: AnyArray
     amount: AnyArray
-    largest: AnyArray  # the bound of each cell, in that shape
+    largest: AnyArray  # each cell's upper bound, in the table's shape
 
 
 class Augmented(Risks):
-    """`weight` makes each arm stand for the `population`.
+    """AIPW risks. `weight` reweights each arm to the target `population`.
 
-    Only a model that knows who is still event-free (`models_survival`) can correct for censoring.
+    The censoring augmentation needs event-free survival, so it is used only if `models_survival`.
     """
 
     def __init__(
@@ -68,7 +68,8 @@ class Augmented(Risks):
 
     def incidence(self, times: np.ndarray) -> Values:
         distinct, position = np.unique(times, return_inverse=True)
-        # Times before any censoring go apart, so that a failure of its model spares them.
+        # Times before the first censoring get their own stage, so that they survive a replicate in
+        # which the censoring model fails.
         n_models = np.array([len(self.curve.modelled_before(time)) for time in distinct])
         parts = [self._incidence(distinct[n_models == n]) for n in np.unique(n_models)]
         curves = len(self.groups) * len(self.causes)
@@ -76,7 +77,7 @@ class Augmented(Risks):
         cells = np.hstack(
             [x.reshape(curves, -1) for x in np.split(np.arange(sizes[-1]), sizes[:-1])]
         )
-        return Values(self._unless_past(join(*parts), cells[:, position], times))
+        return Values(self._nan_past_follow_up(join(*parts), cells[:, position], times))
 
     def survival(self, times: np.ndarray) -> Values:
         if len(self.causes) < len(self.study.outcome.causes):
@@ -93,10 +94,10 @@ class Augmented(Risks):
         area = sparse.kron(curves, np.full((1, _NODES), end[0] / _NODES))
         correction = Linear(area, self._corrections(end * (np.arange(_NODES) + 0.5) / _NODES))
         stage = self._corrected(np.zeros_like(study.event), lost, end, correction, horizon)
-        return self._unless_past(stage, np.arange(len(stage.value)), end)
+        return self._nan_past_follow_up(stage, np.arange(len(stage.value)), end)
 
     def events_by(self, time: float) -> np.ndarray:
-        """For each place, whether it has an event of one of the model's causes by then."""
+        """For each padded row, whether it has an event of one of the model's causes by then."""
         line = self.study.line
         return (line.exit <= rank_through(line.times, np.array(time))) & (self._cause_of_row >= 0)
 
@@ -111,7 +112,7 @@ class Augmented(Risks):
         events, largest = self.events_by(times[-1]), np.ones(len(times))
         return self._corrected(step, events, largest, self._corrections(times), times[-1])
 
-    def _unless_past(self, stage: Stage, cells: np.ndarray, times: np.ndarray) -> Stage:
+    def _nan_past_follow_up(self, stage: Stage, cells: np.ndarray, times: np.ndarray) -> Stage:
         cells = cells.reshape(len(self.groups), len(self.causes), -1)
         return pick(stage, np.where(is_past(times, self.ends)[:, None], -1, cells))
 
@@ -124,10 +125,8 @@ class Augmented(Risks):
         until: float,
     ) -> Stage:
         """Each row adds its `amount`, weighted, to its arm and cause from its `step` on."""
-        shape, group = (
-            (len(self.groups), len(self.causes), len(largest)),
-            self.study.pad(self.codes),
-        )
+        shape = (len(self.groups), len(self.causes), len(largest))
+        group = self.study.pad(self.codes)
         cells = _Cells(
             group=group,
             cell=np.ravel_multi_index((group, self._cause_of_row, step), shape, "clip"),
@@ -138,10 +137,10 @@ class Augmented(Risks):
         return Computed(_corrected_shares, cells, self.weight, inverse, correction)
 
     def _corrections(self, times: np.ndarray) -> Stage:
-        """By arm, cause and time. In blocks, or each time's error would cost as much as all."""
+        """By arm, cause and time. Blocks of times keep each time's influence values cheap."""
         if len(times) <= _TIMES_AT_ONCE:
             return self._correction_block(times)
-        # Each block ends with the last time, so that all share their programs.
+        # Pad each block with the last time, so that all blocks share one compiled program.
         size = _TIMES_AT_ONCE - 1
         blocks = [
             self._correction_block(pad(times[first : first + size], size + 1, times[-1]))
@@ -152,7 +151,7 @@ class Augmented(Risks):
         return pick(join(*blocks), np.hstack(list(cells[..., :size]))[:, : len(times)])
 
     def _correction_block(self, times: np.ndarray) -> Stage:
-        """The population's mean prediction, less the arm's weighted one."""
+        """The mean prediction in the target population, less the weighted mean in the arm."""
         study, model, everyone, weighted = self.study, self.model, [], []
         for code, setting in enumerate(self.settings):
             frame = study.rows.table.assign(**{model.group_name: setting})
@@ -183,12 +182,12 @@ def _net_of_censoring(risks: RowFunction, weights: RowFunction) -> RowFunction:
         rows=(risks.rows, weights.rows),
         parent=join(risks.parent, weights.parent),
         width=risks.width + weights.width,
-        shortcut=partial(_with_quick_risks, risks, weights.width),
+        shortcut=partial(_with_fast_path, risks, weights.width),
     )
 
 
-def _with_quick_risks(risks: RowFunction, width: int, request: RowFunction) -> RowFunction | None:
-    """The same request through the model's own shortcut, if it has one."""
+def _with_fast_path(risks: RowFunction, width: int, request: RowFunction) -> RowFunction | None:
+    """The same row function with the outcome model's fast path, if it has one."""
     quick = risks.shortcut and risks.shortcut(risks._replace(rows=request.rows[0]))
     if quick is None:
         return None
@@ -203,14 +202,14 @@ def _with_quick_risks(risks: RowFunction, width: int, request: RowFunction) -> R
 
 @dataclass(frozen=True)
 class _NetOfCensoring:
-    """A row's prediction F(t), less Σ (F(t) − F(u))/S(u) times the fall of its weight around u.
+    """A row's predicted risk F(t), plus the censoring augmentation Σ (F(t) − F(u))/S(u)·Δw(u).
 
-    A row that is censored at u thereby keeps the risk that the model gives it from then on.
+    w is the row's IPCW weight. So a row censored at u keeps its predicted risk from u to t.
     """
 
     risks: Function
     weights: Function
-    size: int  # of the first one's parent
+    size: int  # how much of the parents' vector belongs to `risks`
 
     def prepare(self, shared: Tree, parents: Array) -> tuple[Tree, Array]:
         own, rest = jnp.split(parents, [self.size])
@@ -222,7 +221,7 @@ class _NetOfCensoring:
         so_far, final = risk[..., :-1], risk[..., -1:]
         remaining = jnp.minimum(ratio(final - so_far, 1 - so_far.sum(0, keepdims=True)), 1)
         net = final[..., 0] + (remaining * jnp.diff(weight)).sum(-1)
-        return jnp.where(jnp.isinf(risk).any(), jnp.inf, net)  # as a shortcut says that it failed
+        return jnp.where(jnp.isinf(risk).any(), jnp.inf, net)  # inf signals a failed fast path
 
 
 def _corrected_shares(

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def balance(model: Propensity, weights: np.ndarray) -> pd.DataFrame:
-    """Both differences are divided by the same pooled deviation: that before adjustment."""
+    """Both differences are divided by the pooled standard deviation before adjustment."""
     members = model.people * (model.codes == np.arange(len(model.levels))[:, None])
     names, covariates = _with_every_level(model)
 
@@ -36,10 +36,7 @@ def balance(model: Propensity, weights: np.ndarray) -> pd.DataFrame:
 
 
 def _with_every_level(model: Propensity) -> tuple[list[str], np.ndarray]:
-    """The model's columns, and an indicator for each level of a factor that has none there.
-
-    With two levels, one row says it all.
-    """
+    """The design's columns, plus the reference level of each factor with three levels or more."""
     encoder, columns = model.encoder, {}
     alone = {
         term.name: term.expressions for term, _ in encoder.pieces if len(term.expressions) == 1

@@ -11,12 +11,12 @@ def greedy_nearest(
     """For each control, the position in `treated` of its match, or -1.
 
     The treated choose in the order given, one control a round. Equal distances go to the earlier
-    control. Controls of equal score form a queue, and used-up queues are skipped by pointers with
-    path halving, so a long emptied stretch costs nothing however poor the overlap.
+    control. Controls of equal score form a queue. Empty queues are skipped by union–find with path
+    halving, so poor overlap does not make the search quadratic.
     """
     order = np.argsort(controls, kind="stable")
     distinct, first = np.unique(controls[order], return_index=True)
-    # Queues are numbered from 1, between two that stand for "none on this side".
+    # The first and last queues are sentinels, at infinite distance.
     scores = [-np.inf, *distinct.tolist(), np.inf]
     heads, ends = [0, *first.tolist(), 0], [0, *first[1:].tolist(), len(order), 0]
     left, right = list(range(len(scores))), list(range(len(scores)))

@@ -30,7 +30,7 @@ def analyse(request: Request, data: pd.DataFrame) -> Document:
     fits = [cox]
     if _has_one_history(study, "Fine–Gray", study.covariates):
         fits.append(jaxcr.fine_gray(formula, data, strata=request.strata, id=request.id, **shared))
-    sections = [_cohort(request, data, cox, group)]
+    sections = [_table_one(request, data, cox, group)]
     if _has_one_history(study, "Cumulative incidence", [] if group is None else [group]):
         sections.append(incidence.section(request, data, group))
     mixtures = [jaxcr.mixture(formula, data, **shared)] if request.mixture else []
@@ -45,7 +45,8 @@ def analyse(request: Request, data: pd.DataFrame) -> Document:
     for fit in mixtures:
         method = method_in(parts[-1].notes)
         facts |= {"mixture_prior": fit.prior, "mixture_method": method}
-    return Document(facts, [*_design(request, study), *_codes(study, group)], [], sections)
+    notes = [*_design_notes(request, study), *_numeric_group_notes(study, group)]
+    return Document(facts, notes, [], sections)
 
 
 def _first_group(study: Study) -> str | None:
@@ -61,7 +62,7 @@ def _first_group(study: Study) -> str | None:
 
 
 def _has_one_history(study: Study, what: str, columns: list[str]) -> bool:
-    """Covariates that change, or events that recur, suit the Cox model alone."""
+    """Whether `what` can be run. Time-varying covariates and recurrent events suit only Cox."""
     try:
         study.check_one_history("It", columns)
     except ValueError as error:
@@ -70,7 +71,7 @@ def _has_one_history(study: Study, what: str, columns: list[str]) -> bool:
     return True
 
 
-def _cohort(request: Request, data: pd.DataFrame, cox: HazardFit, group: str | None) -> Section:
+def _table_one(request: Request, data: pd.DataFrame, cox: HazardFit, group: str | None) -> Section:
     table = jaxcr.describe(request.formula, data, by=group, id=request.id, **request.shared)
     censored, *events = cox.study.event_counts()
     counts = pd.DataFrame({"outcome": [*cox.causes, "censored"], "count": [*events, censored]})
@@ -81,7 +82,7 @@ def _cohort(request: Request, data: pd.DataFrame, cox: HazardFit, group: str | N
     )
 
 
-def _design(request: Request, study: Study) -> list[str]:
+def _design_notes(request: Request, study: Study) -> list[str]:
     notes, clusters, weights = [], request.shared["cluster"], request.shared["weights"]
     if study.outcome.is_in_days:
         notes.append("Time is in days.")
@@ -104,8 +105,8 @@ def _design(request: Request, study: Study) -> list[str]:
     return notes
 
 
-def _codes(study: Study, group: str | None) -> list[str]:
-    """Numbers make groups for the curves, but a slope in the models."""
+def _numeric_group_notes(study: Study, group: str | None) -> list[str]:
+    """A note if a numeric column is a set of groups in the curves but a slope in the models."""
     if group is None or categorized(factors(study.right)[0]) or is_label(study.rows.table[group]):
         return []
     codes = levels(study.rows.table[group])[1]

@@ -16,21 +16,21 @@ from jaxcr.models.hazards.result import HazardFit
 
 _MOST_PANELS, _MOST_PANELS_OPEN, _MOST_FIGURES = 12, 6, 6
 _MOST_ROWS_OPEN, _MOST_NAMED = 12, 10
-_SMALL = 0.05
+_ALPHA = 0.05
 
 
 def section(fits: Sequence[HazardFit]) -> Section:
     """The first fit is Cox's."""
     parts: list[Part] = []
     numbers = {}
-    if drifts := [x for fit in fits for x in _drifts(fit)]:
+    if drifts := [x for fit in fits for x in _proportionality_tests(fit)]:
         numbers["proportionality"] = table = pd.concat(drifts, ignore_index=True)
         note = "Score tests that a ratio does not drift with time. GLOBAL covers every term."
         if fits[0].study.robust:
             note += " Their variances are robust."
         parts += [_verdict(table), _table("Tests of proportional hazards", table, note)]
         parts += _residuals(fits[0])
-    joint = pd.concat([_named(fit, fit.test_terms()) for fit in fits], ignore_index=True)
+    joint = pd.concat([_with_model(fit, fit.test_terms()) for fit in fits], ignore_index=True)
     note = "Wald tests that all of a term's ratios are 1. GLOBAL covers every term."
     parts.append(_table("Joint tests of each term", joint, note))
     return Section("Checks", parts, numbers | {"term_tests": joint})
@@ -40,26 +40,26 @@ def _name(fit: HazardFit) -> str:
     return "Fine–Gray" if fit.model.is_fine_gray else "Cox"
 
 
-def _named(fit: HazardFit, tests: pd.DataFrame) -> pd.DataFrame:
+def _with_model(fit: HazardFit, tests: pd.DataFrame) -> pd.DataFrame:
     return tests.assign(model=_name(fit))[["model", *tests.columns]]
 
 
-def _drifts(fit: HazardFit) -> Iterator[pd.DataFrame]:
+def _proportionality_tests(fit: HazardFit) -> Iterator[pd.DataFrame]:
     model = fit.model
     for each in (x for x in model.causes if x.optimum.converged):
         try:
-            yield _named(fit, drift_tests(model, each, model.is_fine_gray or fit.study.robust))
+            yield _with_model(fit, drift_tests(model, each, model.is_fine_gray or fit.study.robust))
         except ValueError as error:
             warn(f"Proportionality was not checked for {_name(fit)}. {error}")
 
 
 def _verdict(tests: pd.DataFrame) -> str:
     terms = tests[tests["term"] != "GLOBAL"]
-    small, count = terms[terms["p_value"] < _SMALL], terms["p_value"].count()
+    small, count = terms[terms["p_value"] < _ALPHA], terms["p_value"].count()
     if small.empty:
-        return f"No term's test of proportional hazards has p < {_SMALL}."
+        return f"No term's test of proportional hazards has p < {_ALPHA}."
     verdict = (
-        f"Of the terms' {count} tests of proportional hazards, p < {_SMALL} in {len(small)}. Such "
+        f"Of the terms' {count} tests of proportional hazards, p < {_ALPHA} in {len(small)}. Such "
         "a ratio may change with time, and is then an average over follow-up."
     )
     found = [

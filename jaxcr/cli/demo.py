@@ -1,14 +1,12 @@
 """`jaxcr demo`: three models of a real cohort."""
 
-import argparse
-
 import jaxcr
 from jaxcr.display.tables import Display
 
 _REPLICATES = 500
 
 
-def demo(_: argparse.Namespace) -> None:
+def demo() -> None:
     data, formula = jaxcr.datasets.mgus2(), "Surv(time, event) ~ age + sex"
     print(
         f"mgus2: {len(data):,} patients, followed to progression or death\n{formula}\n", flush=True

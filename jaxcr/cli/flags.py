@@ -1,4 +1,4 @@
-"""The library's messages in the words of the command line."""
+"""Rewrite the library's messages to name command-line flags in place of Python keywords."""
 
 import re
 import shlex

@@ -44,7 +44,7 @@ def section(request: Request, data: pd.DataFrame, group: str | None) -> Section:
 def _by_time(
     risks: pd.DataFrame, tests: pd.DataFrame | None, group: str | None, unit: str
 ) -> pd.DataFrame:
-    """Groups under their cause, whose own line has Gray's test."""
+    """A heading row for each cause, with Gray's test, and then a row for each group."""
     rows = []
     for number, (cause, own) in enumerate(risks.groupby("cause", sort=False)):
         variable = {"variable": cause_name(cause), "level": ""}

@@ -116,10 +116,10 @@ def _times(text: str) -> list[float]:
     return times
 
 
-def _demo(options: argparse.Namespace) -> None:
+def _demo(_: argparse.Namespace) -> None:
     from jaxcr.cli.demo import demo
 
-    demo(options)
+    demo()
 
 
 def _report(options: argparse.Namespace) -> None:

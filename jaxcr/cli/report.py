@@ -70,7 +70,7 @@ def _request(options: argparse.Namespace, data: pd.DataFrame) -> Request:
 
 
 def _columns(texts: list[str], data: pd.DataFrame) -> list[str] | None:
-    """Commas separate names, unless a column has them in its own."""
+    """Split at commas, unless the whole text is a column's name."""
     names = [[x] if x in data else [name.strip() for name in x.split(",")] for x in texts]
     return list(dict.fromkeys(name for each in names for name in each)) or None
 
@@ -121,6 +121,6 @@ def _censored(texts: list[str] | None, formula: str, data: pd.DataFrame) -> list
 
 
 def _by_text(labels: list[Label]) -> dict[str, Label]:
-    """A label arrives as text, and must be compared with the column's own type."""
+    """Each label by the text that a user would type for it."""
     numbers = {f"{label:g}": label for label in labels if isinstance(label, float | bool)}
     return {str(label): label for label in labels} | numbers

@@ -82,6 +82,19 @@ class Display(NamedTuple):
         return header, body, right
 
 
+class Displayed:
+    """A result that prints its `_display` as text in a terminal and as HTML in a notebook."""
+
+    def __repr__(self) -> str:
+        return self._display().text()
+
+    def _repr_html_(self) -> str:
+        return self._display().html()
+
+    def _display(self) -> Display:
+        raise NotImplementedError
+
+
 def rows_to_show(n_rows: int) -> np.ndarray:
     rows = np.arange(n_rows)
     return (

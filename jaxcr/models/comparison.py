@@ -85,7 +85,7 @@ def compare(
     parts = list(ratios_of(fits, level, bootstrap, seed))
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     if layout == "paper":
-        kinds = f"Hazard ratios with {intervals_in_words(level, bootstrap)}. {_kinds(fits)}"
+        kinds = f"Hazard ratios with {intervals_in_words(level, bootstrap)}. {_hazard_kinds(fits)}"
         return paper_table(parts, labels, p_values, level, [kinds.strip(), *notes])
     lines = _lines(parts, labels, counted=False)
     ratios = lines[~lines["is_reference"]]
@@ -151,7 +151,7 @@ def _lines(parts: Sequence[Ratios], labels: terms.Labels, counted: bool) -> pd.D
     return lines.assign(cause=terms.relabelled(lines["cause"], labels))
 
 
-def _forest(ratios: pd.DataFrame, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+def _forest(ratios: pd.DataFrame, ax: "Axes | None" = None, *, level: float) -> "Axes":
     from jaxcr.display.plots import forest as draw
 
     if ratios.empty:
@@ -163,7 +163,7 @@ def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> I
     seen: list[tuple[str, Label]] = []
     for fit in fits:
         if isinstance(fit, MixtureFit):
-            name, ratios = "Mixture", _summaries(fit)
+            name, ratios = "Mixture", _mixture_ratios(fit)
             ratios = ratios.jackknife() if fit.definition.is_jackknifed else ratios
         else:
             assert isinstance(fit, HazardFit)
@@ -190,12 +190,12 @@ def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> I
         yield Ratios(fit, table[_COLUMNS], tuple(notes))
 
 
-def _summaries(fit: MixtureFit) -> Estimates:
+def _mixture_ratios(fit: MixtureFit) -> Estimates:
     """Every term's ratios as one result, so that a replicate is fitted once for all of them."""
     each = {label: fit.hazard_ratio(term) for term, label in comparable_terms(fit.model).items()}
     if not each:
         raise ValueError("This mixture has no plain term to give a hazard ratio for.")
-    # The first note of each says which contrast it is, as the table's rows do.
+    # Skip each first note: it names the contrast, as the table's rows already do.
     notes = dict.fromkeys(note for x in each.values() for note in x.definition.notes[1:])
     return Estimates(
         Definition(
@@ -216,11 +216,11 @@ def _outlined(part: Ratios, labels: terms.Labels, counted: bool) -> Iterator[pd.
     for (_, cause), table in part.table.groupby(["model", "cause"], sort=False):
         lines = terms.outlined(table, part.fit._encoders(cause), labels).assign(is_curve=False)
         if counted:
-            lines = _with_counts(_as_curves(lines, part.fit, cause), part.fit, cause)
+            lines = _with_counts(_collapse_splines(lines, part.fit, cause), part.fit, cause)
         yield lines
 
 
-def _as_curves(lines: pd.DataFrame, fit: Fit, cause: Label) -> pd.DataFrame:
+def _collapse_splines(lines: pd.DataFrame, fit: Fit, cause: Label) -> pd.DataFrame:
     """One line for each spline, since the ratios of its basis mean nothing to a reader."""
     is_curve = (
         lines["level"].str.fullmatch(r"basis \d+").groupby(lines["variable"]).transform("all")
@@ -239,7 +239,7 @@ def _as_curves(lines: pd.DataFrame, fit: Fit, cause: Label) -> pd.DataFrame:
 
 
 def _with_counts(lines: pd.DataFrame, fit: Fit, cause: Label) -> pd.DataFrame:
-    """The people and events at each level, and those of the whole fit beside a number."""
+    """Add the people and events at each level. A numeric term gets those of the whole fit."""
     study, members = fit.study, {}
     counts = np.ones(len(study.rows.table)) if study.rows.counts is None else study.rows.counts
     events = counts * (study.outcome.event == study.outcome.codes(cause)[0])
@@ -291,7 +291,7 @@ def _in_words(line: terms.Line, labels: terms.Labels) -> str:
     return joint.join(filter(None, [line.variable, line.level]))
 
 
-def _kinds(fits: Sequence[Fit]) -> str:
+def _hazard_kinds(fits: Sequence[Fit]) -> str:
     is_fine_gray = {fit.model.is_fine_gray for fit in fits if isinstance(fit, HazardFit)}
     parts = {False: "Cox: cause-specific.", True: "Fine–Gray: subdistribution."}
     return " ".join(parts[x] for x in sorted(is_fine_gray))

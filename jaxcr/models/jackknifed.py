@@ -21,7 +21,7 @@ class JackknifedFit(Estimates):
     it. Predictions and contrasts have their own jackknife: take them from the fit.
     """
 
-    _fit: Estimates  # under the same definition. Its predictions would have the sandwich's errors
+    _fit: Estimates  # with this definition. Its predictions would still have sandwich errors
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95, **options: Any) -> "Axes":
         """The fit's own plot, with these limits.

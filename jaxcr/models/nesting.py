@@ -50,10 +50,10 @@ def likelihood_ratio(small: Fit, large: Fit) -> pd.DataFrame:
     """
     if isinstance(small, HazardFit) and isinstance(large, HazardFit):
         _check_comparable(small, large)
-        rows = _of_cox(small.model, large.model)
+        rows = _cox_statistics(small.model, large.model)
     elif isinstance(small, MixtureFit) and isinstance(large, MixtureFit):
         _check_comparable(small, large)
-        _check_mixtures(small, large)
+        _check_mixtures_nested(small, large)
         rows = []
     else:
         raise TypeError("likelihood_ratio takes two results of cox, or two of mixture.")
@@ -108,7 +108,7 @@ def _outcome(study: Study) -> list[np.ndarray | None]:
     return [outcome.time, outcome.entry, outcome.event, *ends, study.rows.counts]
 
 
-def _of_cox(small: HazardModel, large: HazardModel) -> list[tuple[Label, float, int]]:
+def _cox_statistics(small: HazardModel, large: HazardModel) -> list[tuple[Label, float, int]]:
     if small.causes[0].likelihood.method != large.causes[0].likelihood.method:
         raise ValueError("These fits treat ties differently. Give both the same ties=.")
     strata = [
@@ -122,22 +122,22 @@ def _of_cox(small: HazardModel, large: HazardModel) -> list[tuple[Label, float, 
         )
     rows = []
     for first, second in zip(small.causes, large.causes, strict=True):
-        _check_hazards(small, first, large, second, strata[0])
+        _check_cox_nested(small, first, large, second, strata[0])
         gain = first.optimum.ending.loss * first.events - second.optimum.ending.loss * second.events
         rows.append((first.cause, 2 * float(gain), len(second.transform) - len(first.transform)))
     return rows
 
 
-def _check_hazards(
+def _check_cox_nested(
     small: HazardModel, first: CauseFit, large: HazardModel, second: CauseFit, strata: np.ndarray
 ) -> None:
-    """At every event time, each effect of the one must be the same mix of the other's."""
+    """Check that the small model's terms lie in the large one's span, across event times."""
     schedules = [first.schedule, second.schedule]
     sides = [(first.encoder, small.study.rows.table), (second.encoder, large.study.rows.table)]
     designs = [encoder.encode_own(table) for encoder, table in sides]
     offsets = [encoder.offset(table) for encoder, table in sides]
     both = pd.DataFrame(np.column_stack([offsets[0] - offsets[1], *designs]))
-    # The triangle of a QR has the columns' geometry, in few rows.
+    # The R of a QR keeps the columns' inner products, in few rows.
     centred = (both - both.groupby(strata).transform("mean")).to_numpy()
     triangle = np.asarray(np.linalg.qr(centred, "r"))
     outcome = small.study.outcome
@@ -156,7 +156,7 @@ def _check_hazards(
     _check_spanned(own, ["offset", *schedules[0].names], other, f"for cause {first.cause!r}")
 
 
-def _check_mixtures(small: MixtureFit, large: MixtureFit) -> None:
+def _check_mixtures_nested(small: MixtureFit, large: MixtureFit) -> None:
     def design(fit: MixtureFit, block: Block | None) -> tuple[np.ndarray, list[str]]:
         if block is None:
             return np.zeros((len(fit.study.rows.table), 0)), []

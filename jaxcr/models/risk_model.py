@@ -1,4 +1,4 @@
-"""A fit as a rule from covariates to the risk of one cause, which can be fitted again."""
+"""A fit as a predictor of one cause's risk, which can be refitted for validation."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,11 +18,11 @@ from jaxcr.engine.types import Function, Tree
 from jaxcr.models.fit import Fit
 from jaxcr.models.mixture.result import MixtureFit
 
-_SMALL_STATE = 256  # up to this size, each row can fetch its own fold's in one program
+_SMALL_STATE = 256  # for states up to this length, one compiled program predicts for all folds
 
 
 def bare_columns(fit: Fit) -> list[str]:
-    """Those that a prediction needs beside its terms, such as strata."""
+    """The columns that a prediction needs outside the formula's terms, such as strata."""
     read = {name for encoder in fit.encoders for name in encoder.variables}
     return [name for name in dict.fromkeys(fit._variables) if name not in read]
 
@@ -41,22 +41,22 @@ class RiskModel:
         return self._checked(self._of_cause(self._every_row.value))
 
     def refit(self, mass: np.ndarray) -> Replicates:
-        """The fit's state for each row of `mass`, which `risks_from` takes."""
+        """Refit for each row of `mass`. Each gives a state: the vector that predictions read."""
         if isinstance(self.fit, MixtureFit) and self.fit.candidates is not None:
             raise ValueError(
                 'dists="auto" chose the families from the outcomes of all rows, and a refit cannot '
                 "choose again, so validation would flatter the model. Name the families in dists=, "
                 "or score this fit on new data."
             )
-        return refit(self._request.parent, mass)
+        return refit(self._row_function.parent, mass)
 
     def risks_from(self, state: np.ndarray) -> np.ndarray:
-        """They are NaN where the refit failed."""
+        """Every row's risks under one refit's state, or NaN if it failed."""
         return self._of_cause(self._every_row.compute(state))
 
     def risks_by_fold(self, states: np.ndarray, fold: np.ndarray) -> np.ndarray:
-        """Each row's, from the state that its fold names."""
-        request = self._request
+        """Each row's risks under the state of its own fold."""
+        request = self._row_function
         if states.shape[1] <= _SMALL_STATE and not hasattr(request.function, "prepare"):
             together = RowFunction(
                 function=_InOwnFold(request.function),
@@ -73,13 +73,13 @@ class RiskModel:
         return self._checked(risks)
 
     @cached_property
-    def _request(self) -> RowFunction:
+    def _row_function(self) -> RowFunction:
         self.fit._check_kind("cif")
         return self.fit._predictor(self.frame, self.times, "cif")
 
     @cached_property
     def _every_row(self) -> Rowwise:
-        return Rowwise(self._request)
+        return Rowwise(self._row_function)
 
     def _checked(self, risks: np.ndarray) -> np.ndarray:
         self.fit._check_incidence(risks[:, None])

@@ -61,7 +61,7 @@ def references(encoders: Sequence[Encoder], labels: Labels = None) -> list[str]:
 
 
 def term_of(name: str, encoders: Sequence[Encoder]) -> tuple[str, str] | None:
-    """The term and column of a coefficient, whose name may go on past the column's."""
+    """A coefficient's term and column. Its name may add a suffix for a time-varying effect."""
     pairs = [x for each in encoders for x in zip(each.terms, each.columns, strict=True)]
     begun = [x for x in pairs if name == x[1] or name.startswith((f"{x[1]}:", f"{x[1]}, "))]
     return max(begun, key=lambda x: len(x[1]), default=None)
@@ -113,31 +113,31 @@ def relabelled(values: pd.Series, labels: Labels) -> pd.Series:
     return pd.Series([words.get(x, x) for x in values], values.index)
 
 
-def _plain(expression: str) -> str:
+def _without_c(expression: str) -> str:
     inner = re.fullmatch(r"C\(([^,()]+)(,.*)?\)", expression)
     return categorized(expression) or (inner[1] if inner else expression)
 
 
 def _variable(expression: str, words: Mapping[Label, str]) -> str:
-    """A column's label also stands for it inside a function."""
-    name = _plain(expression)
+    """A variable's readable name. A column's label also replaces it inside a function call."""
+    name = _without_c(expression)
     if expression in words or name in words:
         return words.get(expression) or words[name]
     return printable(re.sub(r"\w+\b(?![(=])", lambda x: words.get(x[0], x[0]), name))
 
 
 def _level(column: str, term: str, level: Label, words: Mapping[Label, str]) -> str:
-    """A bare level is a key only if it is text: a number would be taken for a cause."""
-    keys = [column, f"{_plain(term)}[T.{level}]", *([level] if isinstance(level, str) else [])]
+    """A level's readable name. A bare number is no key in `words`: it may be a cause's label."""
+    keys = [column, f"{_without_c(term)}[T.{level}]", *([level] if isinstance(level, str) else [])]
     return next((words[key] for key in keys if key in words), printable(level))
 
 
 def _levels_in(column: str, term: str, words: Mapping[Label, str]) -> str:
-    """What sets a column apart within a term, as an interaction's levels or a spline's piece."""
+    """What distinguishes a column within its term: interaction levels or a spline's basis."""
     found = []
     for piece in re.split(_OUTSIDE_BRACKETS, column) if column != term else ():
         if inner := re.fullmatch(r"(.*?)\[T\.(.*)\]|(.*)\[(.*)\]", piece):
             stem, level = inner[1] or inner[3], inner[2] or inner[4] or ""
-            is_piece = inner[1] is None and _plain(stem).endswith(")") and level.isdigit()
+            is_piece = inner[1] is None and _without_c(stem).endswith(")") and level.isdigit()
             found.append(f"basis {level}" if is_piece else _level(piece, stem, level, words))
     return " × ".join(found) or ("" if column == term else printable(column))

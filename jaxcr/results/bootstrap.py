@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxcr.display.tables import Display, rows_to_show
+from jaxcr.display.tables import Display, Displayed, rows_to_show
 from jaxcr.engine.replication import Replicates
 from jaxcr.engine.variance import accelerations
 from jaxcr.messages import check_choice, check_whole
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap:
+class Bootstrap(Displayed):
     """Replicates of some `Estimates`. Replicate b depends on the seed, b and the data alone."""
 
     _definition: Definition
@@ -157,12 +157,6 @@ class Bootstrap:
             self._definition, self.tidy(level, method=method), self._natural, ax, level
         )
 
-    def __repr__(self) -> str:
-        return self._display().text()
-
-    def _repr_html_(self) -> str:
-        return self._display().html()
-
     def _display(self) -> Display:
         table = self.tidy()
         note = (
@@ -186,7 +180,7 @@ class Bootstrap:
             if count and (finding.is_failure or not only_failures)
         ]
 
-    def _troubles(self) -> list[str]:
+    def _warnings(self) -> list[str]:
         size = len(self._values)
         messages = [x.in_bootstrap for x in self._definition.caveats if not x.shrinks]
         if self.failed:
@@ -211,7 +205,7 @@ class Bootstrap:
 
     @property
     def _values(self) -> np.ndarray:
-        """The estimates' columns, then their working quantity's if it differs."""
+        """A column for each estimate, then for each of `Definition.working` if that differs."""
         return self._replicates.values
 
     @property

@@ -1,4 +1,4 @@
-"""What a stage asks to have said of every estimate that rests on it."""
+"""Notes that a stage passes on to every estimate computed from it."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,11 @@ from jaxcr.engine.stages import Stage, lineage
 
 
 class Caveat(NamedTuple):
-    """A stage offers one as its `caveat`."""
+    """A stage declares one in its attribute `caveat`."""
 
     text: str
     in_bootstrap: str
-    shrinks: bool = False
+    shrinks: bool = False  # true of an elastic net, whose estimates get no errors or tests
 
 
 def caveats_of(stage: Stage) -> list[Caveat]:

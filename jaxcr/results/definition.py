@@ -32,7 +32,7 @@ class Quantity:
     null: float | None = None
     logarithmic: bool = False  # whether exponentiating it makes sense
     stepwise: bool = False  # whether it is a step function of time
-    largest: float = np.inf  # a bound that the scale does not keep
+    largest: float = np.inf  # an upper bound on the limits, where the scale does not impose it
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,10 +44,10 @@ class Definition:
     sample: Sample
     quantity: Quantity
     notes: tuple[str, ...] = ()
-    quick_variances: Variances | None = None  # where the general engine is not needed
-    against: str = ""  # what a contrast's reference is, for its plot
+    quick_variances: Variances | None = None  # a closed form, used in place of autodiff
+    against: str = ""  # a contrast's reference group, for its plot
     patterns: pd.DataFrame | None = None  # the covariates behind the label `row`, in its order
-    df: float = np.inf  # of the t distribution behind limits and tests. The jackknife sets it
+    df: float = np.inf  # of the t distribution for limits and tests; finite after a jackknife
 
     def __post_init__(self) -> None:
         due = [*(x.text for x in self.caveats), *self.few_clusters]
@@ -55,7 +55,7 @@ class Definition:
 
     @property
     def few_clusters(self) -> list[str]:
-        """The note that sandwich errors are too small, where they are."""
+        """A note if there are too few clusters for sandwich errors."""
         sample = self.sample
         is_few = sample.units is not None and sample.total < _ENOUGH_CLUSTERS
         if not is_few or self.is_jackknifed or self.is_shrunken:
@@ -70,7 +70,7 @@ class Definition:
         return self.df < np.inf
 
     def with_errors_from(self, jackknife: Jackknife) -> Self:
-        """A kind that forms its limits in its own way says here which variances they need."""
+        """A copy with jackknife variances. Subclasses with other limits override this."""
         known = jackknife.variances(self.stage, self.quantity.scale)
         return replace(self, quick_variances=known.take, df=jackknife.df)
 
@@ -80,7 +80,7 @@ class Definition:
 
     @property
     def is_shrunken(self) -> bool:
-        """If so there are no errors, no interval is a confidence interval, and no test holds."""
+        """Whether an elastic net is involved, which leaves no valid errors or tests."""
         return any(x.shrinks for x in self.caveats)
 
     @cached_property
@@ -123,14 +123,20 @@ class Definition:
 
     @property
     def working(self) -> Stage:
-        """The quantity, one for each row, from whose replicates the limits are formed."""
+        """The quantity on which limits are formed, such as the risk difference behind an NNT."""
         return self.stage
 
     def working_variance(self, rows: np.ndarray) -> np.ndarray:
         return self.variance(rows)
 
     def from_working(self, limits: Limits) -> dict[str, np.ndarray]:
+        """The estimates' limits, from those of `working`."""
         return {"conf_low": limits[0], "conf_high": limits[1]}
+
+    def is_zero_ratio(self, rows: np.ndarray) -> np.ndarray:
+        """A ratio of 0 has no logarithm, so its error is unknown rather than 0."""
+        is_ratio = self.quantity.scale is intervals.LOG and self.quantity.null is not None
+        return is_ratio & (self.stage.value[rows] == 0)
 
     def table(
         self, rows: np.ndarray, error: np.ndarray, limits: dict[str, np.ndarray], exponentiate: bool
@@ -141,10 +147,9 @@ class Definition:
                 f"These values ({quantity.name}) are not logarithms. Drop exponentiate=."
             )
         limits = limits | {"conf_high": np.minimum(limits["conf_high"], quantity.largest)}
-        if quantity.scale is intervals.LOG and quantity.null is not None:
-            # A ratio of 0 has no logarithm, and is far from certain.
-            error = np.where(estimate == 0, np.nan, error)
-            limits = {name: np.where(estimate == 0, np.nan, x) for name, x in limits.items()}
+        if (is_zero := self.is_zero_ratio(rows)).any():
+            error = np.where(is_zero, np.nan, error)
+            limits = {name: np.where(is_zero, np.nan, x) for name, x in limits.items()}
         columns = {"estimate": estimate, "std_error": error, **limits}
         if exponentiate:
             with np.errstate(over="ignore"):
@@ -162,7 +167,7 @@ class Coefficients(Definition):
 
     model_covariance: np.ndarray | None = None  # None where errors are robust
     jackknife_covariance: np.ndarray | None = None
-    keys: tuple[str, ...] | None = None  # the labels in the index, if not all
+    keys: tuple[str, ...] | None = None  # the label columns that make the index, if not all
 
     @cached_property
     def index(self) -> pd.Index:

@@ -74,7 +74,7 @@ def with_errors_like(result: Estimates, sources: Sequence[Estimates]) -> Estimat
 def users_stage(
     function: Callable[..., Tree], parents: Sequence[Stage]
 ) -> tuple[Stage, list[Label]]:
-    """A user's function of the parents' values, read once, and a name for each of its results."""
+    """Trace a user's function of the parents' values. Give its stage and its results' names."""
     terms: list[Label] = []
 
     def flattened(*values: jax.Array) -> jax.Array:
@@ -95,7 +95,7 @@ def users_stage(
             "use jnp.where in place of `if` or a mask, and index its arguments by position."
         ) from error
     stage = _UsersStage(program, constants, *parents)
-    _ = stage.value
+    _ = stage.value  # evaluate now, so that any error is raised here
     return stage, terms
 
 
@@ -110,11 +110,12 @@ class _UsersStage(Computed):
 
     def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
         values = super().replicate(batch, *inputs)
-        batch.found[self] = (over_batch(_fails_here, batch.mesh, self._known, values, *inputs),)
+        failed = over_batch(_has_new_nan, batch.mesh, self._is_finite, values, *inputs)
+        batch.found[self] = (failed,)
         return values
 
     @cached_property
-    def _known(self) -> Resident:
+    def _is_finite(self) -> Resident:
         return Resident([np.isfinite(x) for x in (self.value, *self.inputs)])
 
     def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
@@ -127,8 +128,8 @@ class _UsersStage(Computed):
             ) from error
 
 
-def _fails_here(known: list[jax.Array], *values: jax.Array) -> jax.Array:
-    """Whether the first of the values has a new NaN, which the others do not explain."""
+def _has_new_nan(known: list[jax.Array], *values: jax.Array) -> jax.Array:
+    """Whether the output, `values[0]`, became NaN in this replicate though no input did."""
     own, *given = (
         (jnp.isnan(x) & was_known).any() for x, was_known in zip(values, known, strict=True)
     )
@@ -136,7 +137,7 @@ def _fails_here(known: list[jax.Array], *values: jax.Array) -> jax.Array:
 
 
 def _check_indices(fn: Callable[..., Tree], values: list[np.ndarray]) -> None:
-    """JAX reads past the end of an array in silence, so `fn` first meets NumPy's."""
+    """Call `fn` on NumPy arrays first, because JAX clamps an index that is out of range."""
     try:
         with jax.enable_x64(True), np.errstate(all="ignore"):
             jax.make_jaxpr(lambda: jax.tree.leaves(fn(*values)))()
@@ -146,7 +147,7 @@ def _check_indices(fn: Callable[..., Tree], values: list[np.ndarray]) -> None:
             f"{listing(map(len, values))} values: index them by position, from 0."
         ) from None
     except (AttributeError, TypeError, ValueError):
-        pass  # it uses what only JAX's arrays have, or tracing it will say what is wrong
+        pass  # `fn` needs JAX arrays, or has a fault that tracing will report
 
 
 def shared_sample(estimates: Sequence[Estimates]) -> Sample:

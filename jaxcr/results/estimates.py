@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.core.resampling import check_scheme
-from jaxcr.display.tables import Display, rows_to_show
+from jaxcr.display.tables import Display, Displayed, rows_to_show
 from jaxcr.engine.replication import replicate
-from jaxcr.engine.sample import Sample
-from jaxcr.engine.stages import Stage, join
+from jaxcr.engine.stages import join
 from jaxcr.messages import check_whole, warn
 from jaxcr.results.bootstrap import Bootstrap
 from jaxcr.results.definition import Definition
@@ -21,12 +20,12 @@ if TYPE_CHECKING:
     from distributed import Client
     from matplotlib.axes import Axes
 
-_MOST_COVARIATES = 6  # that are printed beside predictions
+_MOST_COVARIATES = 6  # the most to print beside predictions
 _OTHER_ERRORS = re.compile(r" ?(?:Standard|Analytic) errors (?:are|come) [^.]*\.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimates:
+class Estimates(Displayed):
     """Every fit, and every quantity derived from one. It is immutable."""
 
     definition: Definition
@@ -34,7 +33,8 @@ class Estimates:
     @property
     def estimate(self) -> pd.Series:
         """The values alone, in the order of `tidy`'s rows. No errors are computed."""
-        return pd.Series(np.array(self._stage.value), self.definition.index, name="estimate")
+        definition = self.definition
+        return pd.Series(np.array(definition.stage.value), definition.index, name="estimate")
 
     def tidy(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """The estimates as a table.
@@ -88,11 +88,11 @@ class Estimates:
         check_whole("n", n, 1)
         check_whole("seed", seed, 0)
         check_scheme(scheme)
-        working = self.definition.working
-        stage = self._stage if working is self._stage else join(self._stage, working)
-        replicates = replicate(stage, self._sample, int(n), int(seed), scheme, progress, client)
-        result = Bootstrap(replace(self.definition, df=np.inf), replicates, int(seed), scheme)
-        for message in result._troubles():
+        own = self.definition
+        stage = own.stage if own.working is own.stage else join(own.stage, own.working)
+        replicates = replicate(stage, own.sample, int(n), int(seed), scheme, progress, client)
+        result = Bootstrap(replace(own, df=np.inf), replicates, int(seed), scheme)
+        for message in result._warnings():
             warn(message)
         return result
 
@@ -152,26 +152,12 @@ class Estimates:
 
         return draw_estimates(self.definition, level, ax)
 
-    def __repr__(self) -> str:
-        return self._display().text()
-
-    def _repr_html_(self) -> str:
-        return self._display().html()
-
     def _jackknifed(self, definition: Definition) -> "Estimates":
-        """Without the methods that derive more, whose errors would not be the jackknife's."""
+        """A plain `Estimates`: a subclass's derived results would lack the jackknife's errors."""
         return Estimates(definition)
 
     def _display(self) -> Display:
         return display_of(self.definition)
-
-    @property
-    def _stage(self) -> Stage:
-        return self.definition.stage
-
-    @property
-    def _sample(self) -> Sample:
-        return self.definition.sample
 
 
 def display_of(definition: Definition) -> Display:

@@ -14,15 +14,15 @@ from jaxcr.results.estimates import Estimates
 class Imputation(NamedTuple):
     definition: Definition
     rows: np.ndarray  # its row for each of the shared labels
-    complete_df: np.ndarray  # of those rows
+    complete_df: np.ndarray  # the degrees of freedom of those rows, had no value been missing
 
 
 def aligned(results: list[Estimates]) -> tuple[pd.DataFrame, list[Imputation]]:
     """The shared labels, and where each result has them.
 
-    Fits and curves belong to a later room, so they are known here by what they have.
+    `results` cannot import `models`, so fits and curves are recognised by their attributes.
     """
-    _check(results)
+    _check_poolable(results)
     labels, definitions = results[0].definition.labels, [x.definition for x in results]
     if hasattr(results[0], "at") and not all(labels.equals(x.labels) for x in definitions):
         labels, definitions = _at_every_step(results)
@@ -39,11 +39,11 @@ def aligned(results: list[Estimates]) -> tuple[pd.DataFrame, list[Imputation]]:
             f"{listing(_keys(labels)[is_partly], 3)} cannot be estimated in every imputation, as "
             "when a time is past a group's follow-up, and is NaN once pooled."
         )
-    _warn_of_moving_bases(results)
+    _warn_if_bases_differ(results)
     return labels, parts
 
 
-def _check(results: list[Estimates]) -> None:
+def _check_poolable(results: list[Estimates]) -> None:
     if not all(isinstance(x, Estimates) for x in results):
         raise TypeError("Pass fits or other Estimates themselves, not their tables or bootstraps.")
     if len(results) < 2:
@@ -91,7 +91,7 @@ def _positions(wanted: pd.DataFrame, labels: pd.DataFrame, number: int) -> np.nd
 
 
 def _at_every_step(curves: list[Estimates]) -> tuple[pd.DataFrame, list[Definition]]:
-    """Curves step at different times where the groups or the outcomes were imputed."""
+    """Evaluate all curves at the union of their steps, which differ if groups were imputed."""
     every = [x.definition.labels for x in curves]
     lines = [x[["group", "cause"]].drop_duplicates() for x in every]
     for number, own in enumerate(lines):
@@ -116,8 +116,8 @@ def _complete_df(result: Estimates, labels: pd.DataFrame) -> np.ndarray:
     return np.maximum(df, 1)
 
 
-def _warn_of_moving_bases(results: list[Estimates]) -> None:
-    """Terms of one name differ in meaning where knots or centres follow an imputed column."""
+def _warn_if_bases_differ(results: list[Estimates]) -> None:
+    """Warn where spline knots or centres differ, since coefficients then differ in meaning."""
     moved: dict[str, None] = {}
     first, *others = (getattr(x, "encoders", []) for x in results)
     for ours, theirs in (pair for each in others for pair in zip(first, each, strict=False)):

@@ -56,14 +56,12 @@ def p_value(statistic: np.ndarray, df: float = np.inf) -> np.ndarray:
 
 
 def wald(estimate: np.ndarray, error: np.ndarray, z: float | np.ndarray, scale: Scale) -> Limits:
-    """At the edge of the range, as for a risk of 0, the interval is that point."""
+    """Wald limits on `scale`. At a boundary, such as a risk of 0, both equal the estimate."""
     with np.errstate(all="ignore"):
-        centre, reach = scale.forward(estimate), z * error * scale.slope(estimate)
+        centre, half_width = scale.forward(estimate), z * error * scale.slope(estimate)
         is_point = (error == 0) | (~np.isfinite(centre) & np.isfinite(error))
-        low, high = (
-            np.where(is_point, estimate, scale.inverse(centre + x)) for x in (-reach, reach)
-        )
-    return low, high
+        low, high = scale.inverse(centre - half_width), scale.inverse(centre + half_width)
+    return np.where(is_point, estimate, low), np.where(is_point, estimate, high)
 
 
 def wald_test(

@@ -1,12 +1,12 @@
 """Jackknife variances: (K − 1)/K·Σ(θ₍ₖ₎ − θ̂)², where θ₍ₖ₎ is the estimate without unit k."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from jaxcr.engine.jackknife import leave_each_out
 from jaxcr.engine.sample import Sample
-from jaxcr.engine.stages import Stage
+from jaxcr.engine.stages import Finding, Stage
 from jaxcr.engine.variance import unseen_errors
 from jaxcr.messages import listing
 from jaxcr.results.intervals import IDENTITY, Scale
@@ -14,8 +14,14 @@ from jaxcr.results.intervals import IDENTITY, Scale
 _DIGITS = 12  # a risk that rounds to 0 or 1 is at the edge of its range
 
 
+def failure_reasons(findings: Mapping[Finding, int]) -> list[str]:
+    """The first sentence of each failure. The rest is a remedy that suits only the bootstrap."""
+    failures = [x.text for x, count in findings.items() if count and x.is_failure]
+    return [text.split(". ")[0].removesuffix(".") for text in failures]
+
+
 class Jackknife:
-    """The source of a result's errors. It keeps what went wrong in its refits, for `notes`."""
+    """Jackknife variances over one sample. It records the refits that fail, for `failures`."""
 
     def __init__(self, sample: Sample) -> None:
         self.sample, self.df = sample, sample.total - 1
@@ -25,9 +31,9 @@ class Jackknife:
     def variances(
         self, stage: Stage, scale: Scale = IDENTITY, is_scaled: np.ndarray | bool = True
     ) -> np.ndarray:
-        """Formed on `scale`, and given in the estimates' own unit.
+        """Computed on `scale` where `is_scaled`, and taken back by the delta method.
 
-        A risk of 0 in some refit has no place on its scale, so it is taken as it stands.
+        An estimate that some refit puts at a boundary, such as a risk of 0, is not transformed.
         """
         value = stage.value
         plain, scaled = np.zeros((2, len(value)))
@@ -73,15 +79,13 @@ class Jackknife:
         ]
 
     def _refits(self, stage: Stage) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Each refit's share of the variance, and its values."""
+        """In chunks: each refit's multiplier in the variance's sum, and its estimates."""
         for units, copies, (values, findings) in leave_each_out(stage, self.sample):
             is_finite = np.isfinite(values)
             self._has_failed[units] |= (~is_finite & np.isfinite(stage.value)).any(1)
-            for finding in (x for x, count in findings.items() if count and x.is_failure):
-                # The rest of its text is a remedy for the bootstrap.
-                self._reasons[finding.text.split(". ")[0].removesuffix(".")] = None
+            self._reasons |= dict.fromkeys(failure_reasons(findings))
             yield copies * self.df / (self.df + 1), np.where(is_finite, values, np.nan)
 
     def _unseen(self, stage: Stage) -> np.ndarray:
-        """Under separation no refit moves a term, any more than a row's influence does."""
+        """The errors that separation adds, which neither refits nor influence values show."""
         return unseen_errors(stage, np.arange(len(stage.value)), self.sample.capacity)

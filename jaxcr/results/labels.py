@@ -21,7 +21,7 @@ def label_array(values: Collection[Label]) -> pd.Index:
 
 
 def as_index(labels: pd.DataFrame) -> pd.Index:
-    """Levels are in order of appearance, so that pandas takes the index for sorted."""
+    """Levels keep their order of appearance, so that pandas treats the index as sorted."""
     if labels.shape[1] == 1:
         return pd.Index(labels.iloc[:, 0])
     codes, levels = zip(*(pd.factorize(x) for _, x in labels.items()), strict=True)

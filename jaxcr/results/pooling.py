@@ -22,11 +22,11 @@ from jaxcr.results.joint import pooled_test
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LOST = "missing_information"
+_MISSING = "missing_information"
 # The methods that give Estimates, and not plain tables.
 _POOLABLE = {"at", "survival", "time_lost", "time_free", "quantiles", "contrast", "predict"}
 _POOLABLE |= {"standardize", "probabilities", "hazard_ratio"}
-_NUDGE = 1e-6  # of a standard error, for the slope of an estimate in its working quantity
+_STEP = 1e-6  # the delta method's finite-difference step, in standard errors
 
 
 def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
@@ -68,7 +68,7 @@ def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
         raise ValueError("These results are pooled already. Pool all the imputations at once.")
     labels, parts = imputations.aligned(results)
     first, others = parts[0].definition, [x.definition for x in parts[1:]]
-    rules = _Rules(parts, df)
+    rules = _RubinsRules(parts, df)
     patterns = first.patterns
     is_shared = patterns is not None and all(patterns.equals(x.patterns) for x in others)
     notes = [note for note in first.notes if all(note in x.notes for x in others)]
@@ -167,7 +167,7 @@ class Pooled(Estimates):
     def _display(self) -> Display:
         shown = super()._display()
         table = shown.table
-        added = {"df": table.pop("df").map("{:.0f}".format), "missing": table.pop(_LOST)}
+        added = {"df": table.pop("df").map("{:.0f}".format), "missing": table.pop(_MISSING)}
         if self._is_of_ratios:
             table = with_ratios(table)
             table = table.rename(columns={table.columns[-3]: "exp (95% CI)"})
@@ -183,11 +183,11 @@ class Pooled(Estimates):
 class _Moments(NamedTuple):
     error: np.ndarray  # of the working quantity, in its own unit
     df: np.ndarray
-    lost: np.ndarray
+    lost: np.ndarray  # the fraction of missing information
 
 
-class _Rules:
-    """Rubin's rules on the working quantity: the estimate itself, or what its limits come from."""
+class _RubinsRules:
+    """Rubin's rules, applied to `Definition.working`. `is_indirect` if that is not the estimate."""
 
     def __init__(self, parts: list[Imputation], df: float | None) -> None:
         self.parts, first = parts, parts[0].definition
@@ -197,14 +197,15 @@ class _Rules:
         values = np.array([x.definition.working.value[x.rows] for x in parts])
         is_scaled = np.ones(values.shape[1], bool)
         if "measure" in first.labels:
-            # Benefit over harm works through an angle, and of the scores only one is a ratio.
+            # The benefit–harm ratio is pooled as an angle, so unwrap it. Among scores, only
+            # observed/expected is pooled on the log scale.
             measure = first.labels["measure"].to_numpy()
             values[:, measure == "ratio"] = np.unwrap(values[:, measure == "ratio"], axis=0)
             if first.holds_scores and first.quantity.null is None:
                 self.scale, is_scaled = LOG, measure == "observed_expected"
         with np.errstate(all="ignore"):
             mapped = self.scale.forward(values)
-            # A risk of 0 in some table has no place on its scale, so it is pooled as it stands.
+            # An estimate at a boundary in some table, such as a risk of 0, is not transformed.
             self.is_mapped = is_scaled & np.isfinite(mapped).all(0)
             self.values, self.mapped = values, np.where(self.is_mapped, mapped, values)
             mean = self.mapped.mean(0)
@@ -236,15 +237,12 @@ class _Rules:
 
 
 def _working_variance(definition: Definition, rows: np.ndarray) -> np.ndarray:
-    variance = definition.working_variance(rows)
-    # A ratio of 0 has no logarithm, and is far from certain.
-    is_ratio = definition.quantity.scale is LOG and definition.quantity.null is not None
-    return np.where(is_ratio & (definition.stage.value[rows] == 0), np.nan, variance)
+    return np.where(definition.is_zero_ratio(rows), np.nan, definition.working_variance(rows))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _PooledDefinition(Definition):
-    rules: _Rules
+    rules: _RubinsRules
     term_places: list[tuple[Label, str, list[int]]] | None  # of fits
 
     @property
@@ -265,14 +263,14 @@ class _PooledDefinition(Definition):
         rules = self.rules
         if not rules.is_indirect:
             return rules.moments(rows).error ** 2
-        step = _NUDGE * np.fmin(self._indirect_moments.error, np.abs(rules.working))
+        step = _STEP * np.fmin(self._indirect_moments.error, np.abs(rules.working))
         with np.errstate(all="ignore"):
             slope = (rules.natural(rules.working + step) - rules.estimate) / step
         return ((slope * self._indirect_moments.error) ** 2)[rows]
 
     def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
         rules = self.rules
-        # The results' own kind knows each measure's range, and the branches through infinity.
+        # The original definition knows each measure's range, and intervals through infinity.
         pooled = replace(rules.parts[0].definition, stage=self.stage)
         if not rules.is_indirect:
             t = stdtrit(rules.moments(rows).df, ndtr(z))
@@ -293,4 +291,4 @@ class _PooledDefinition(Definition):
             _, df, lost = self.rules.moments(rows)
         if "p_value" in table:
             table["p_value"] = 2 * stdtr(df, -table["statistic"].abs())
-        return table.assign(**{"df": df, _LOST: lost})
+        return table.assign(**{"df": df, _MISSING: lost})

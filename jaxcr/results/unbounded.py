@@ -56,7 +56,7 @@ def inverted(limits: Limits) -> Limits:
 def fieller(
     numerator: np.ndarray, denominator: np.ndarray, moments: tuple[np.ndarray, ...], z: float
 ) -> Limits:
-    """The ratios r at which numerator − r·denominator is within z errors of 0.
+    """Fieller's interval: the r at which numerator − r·denominator is within z errors of 0.
 
     `moments` are the numerator's variance, the covariance and the denominator's variance.
     """
@@ -66,9 +66,8 @@ def fieller(
     everything = (a <= 0) & (b**2 <= a * c)
     with np.errstate(all="ignore"):
         root = np.sqrt(np.maximum(b**2 - a * c, 0))
-        return np.where(everything, -np.inf, (b - root) / a), np.where(
-            everything, np.inf, (b + root) / a
-        )
+        low, high = (b - root) / a, (b + root) / a
+    return np.where(everything, -np.inf, low), np.where(everything, np.inf, high)
 
 
 def branches(estimate: np.ndarray, limits: Limits) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ from jaxcr.data.table import refuse_rows
 from jaxcr.data.types import Label
 from jaxcr.messages import listing
 
-_ROUNDING = 1e-6  # of single precision, by which a risk may pass 0 or 1
+_ROUNDING = 1e-6  # a float32 risk may pass 0 or 1 by this much
 
 
 def read_risks(name: Label, given: object, frame: pd.DataFrame, times: np.ndarray) -> np.ndarray:
@@ -41,7 +41,7 @@ def read_risks(name: Label, given: object, frame: pd.DataFrame, times: np.ndarra
 
 
 def _columns_of(name: Label, given: object, times: np.ndarray) -> np.ndarray | None:
-    """Where the columns are labelled by time, that of each time."""
+    """The column for each time, or None if the columns are not labelled by time."""
     if (labels := _time_labels(given)) is None:
         return None
     is_same = np.isclose(times[:, None], labels, rtol=TIME_TOLERANCE, atol=0)

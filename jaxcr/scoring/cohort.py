@@ -1,4 +1,4 @@
-"""The rows to score. What the user leaves unsaid is taken from the fits."""
+"""The rows to score. Keywords that the user does not give are inherited from the fits."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -26,8 +26,8 @@ _CENSORED, _OF_CAUSE, _COMPETING = range(3)
 class Cohort(NamedTuple):
     study: Study
     has_cause: np.ndarray  # for the padded rows
-    own: dict[Label, np.ndarray]  # for each fit to these rows, their positions in its table
-    unused: dict[Label, list[str]]  # keywords that other fits had, and the scores lack
+    own: dict[Label, np.ndarray]  # by model fitted to these rows: their positions in its table
+    unused: dict[Label, list[str]]  # by model: keywords of its fit that the scores lack
 
 
 def read_cohort(
@@ -42,20 +42,20 @@ def read_cohort(
     refits: bool,
     may_swap: bool,
 ) -> Cohort:
-    """`gaps` are columns, by name, that are NaN where an array of risks is.
+    """`gaps` are extra columns that are NaN where an array of risks is, so `missing=` sees them.
 
-    Rows that are equal to a fit `may_swap` if nothing else tells them apart.
+    `may_swap` is as for `find_rows`.
     """
     own = {}
     for name, fit in fits.items():
-        if refits or _lent(fit.study) or fit.study.rows.n_missing:
+        if refits or _inheritable(fit.study) or fit.study.rows.n_missing:
             if (found := find_rows(fit.study, frame, may_swap)) is not None:
                 own[name] = found
-        elif is_own_table(fit.study, frame):  # it has nothing to lend, so spare the search
+        elif is_own_table(fit.study, frame):  # nothing to inherit, so skip the row matching
             own[name] = np.arange(len(frame))
     left = _left_side(outcome, [fit.study for fit in fits.values()])
     for name, found in own.items():
-        _refuse_incomplete(fits[name].study, found)
+        _refuse_unscorable(fits[name].study, found)
     is_inherited = any(sides(fit.study.formula, "")[0] == left for fit in fits.values())
     roles = _roles(fits, cause) if is_inherited else {}
     censored = [label for label, role in roles.items() if role == _CENSORED]
@@ -68,8 +68,9 @@ def read_cohort(
     if infers_censored:
         options = replace(options, censored=censored)
     if own:
-        frame, options = _as_fitted(frame, [(fits[k].study, x) for k, x in own.items()], options)
-    # The fits' terms say which rows are complete, and keep the user's names as they were.
+        frame, options = _inherited(frame, [(fits[k].study, x) for k, x in own.items()], options)
+    # The fits' terms decide which rows are complete. Their scopes hold the caller's variables as
+    # they were at fitting.
     encoders = [x for fit in fits.values() for x in fit.encoders]
     read = [x for x in outcome_arguments(left) if x]
     read += [x for side in right_sides(censoring) for x in factors(side)]
@@ -98,13 +99,13 @@ def read_cohort(
     unused = {
         name: lacking
         for name, fit in fits.items()
-        if (lacking := [x for x in _lent(fit.study) if getattr(options, x) is None])
+        if (lacking := [x for x in _inheritable(fit.study) if getattr(options, x) is None])
     }
     return Cohort(study=study, has_cause=np.isin(study.event, codes), own=own, unused=unused)
 
 
-def _lent(study: Study) -> list[str]:
-    """The keywords that a fit lends to the scores of its own rows."""
+def _inheritable(study: Study) -> list[str]:
+    """The keywords that scores inherit from a fit to the same rows."""
     rows = study.rows
     given = {"weights": rows.weights, "counts": rows.counts, "cluster": study.clustered or None}
     return [keyword for keyword, x in given.items() if x is not None]
@@ -132,8 +133,8 @@ def _left_side(outcome: str | None, studies: list[Study]) -> str:
     return left
 
 
-def _refuse_incomplete(study: Study, found: np.ndarray) -> None:
-    """Another `outcome=` would not make these rows fit to score."""
+def _refuse_unscorable(study: Study, found: np.ndarray) -> None:
+    """Refuse rows fitted with delayed entry or unknown causes, whatever `outcome=` says."""
     outcome, is_scored = study.outcome, np.isin(study.rows.positions, found)
     if outcome.entry is not None and outcome.entry[is_scored].any():
         raise _needs_exact_times("delayed entry or (start, stop] rows")
@@ -150,7 +151,7 @@ def _needs_exact_times(what: str) -> ValueError:
 
 
 def _roles(fits: Mapping[Label, Fit], cause: Label) -> dict[Label, int]:
-    """What the fits made of each label of the event, under their `censored=` and `combine=`."""
+    """Whether each event label is censoring, the cause or a competing event in the fits."""
     roles: dict[Label, int] = {}
     for fit in fits.values():
         study = fit.study
@@ -169,13 +170,14 @@ def _roles(fits: Mapping[Label, Fit], cause: Label) -> dict[Label, int]:
     return roles
 
 
-def _as_fitted(
+def _inherited(
     frame: pd.DataFrame, own: list[tuple[Study, np.ndarray]], options: Options
 ) -> tuple[pd.DataFrame, Options]:
-    """The weights, counts, clusters and missing rows of fits to these rows, unless overruled."""
+    """Inherit weights, counts, clusters and `missing=` from fits to these rows, unless given."""
 
-    def agreed(keyword: str, columns: list[np.ndarray | None]) -> np.ndarray | None:
-        """A column that is NaN in the rows that some fit left out."""
+    def agreed(keyword: str) -> np.ndarray | None:
+        """The fits' common values of this keyword, with NaN in the rows that any fit dropped."""
+        columns = [_in_rows_of(study, keyword, found) for study, found in own]
         if all(x is None for x in columns):
             return None
         is_shared = ~np.isnan([x for x in columns if x is not None]).any(0)
@@ -186,16 +188,13 @@ def _as_fitted(
             raise ValueError(f"The fits differ in {keyword}=. Give score the {keyword}= to use.")
         return np.where(is_shared, columns[0], np.nan)
 
-    def spread(keyword: str) -> list[np.ndarray | None]:
-        return [_in_rows_of(study, keyword, found) for study, found in own]
-
-    if options.weights is None and (weights := agreed("weights", spread("weights"))) is not None:
+    if options.weights is None and (weights := agreed("weights")) is not None:
         # A model of the weights can be refitted only on the table that it was fitted to.
         estimated = own[0][0].estimated if is_own_table(own[0][0], frame) else None
         options = replace(options, weights=estimated or np.nan_to_num(weights))
-    if options.counts is None and (counts := agreed("counts", spread("counts"))) is not None:
+    if options.counts is None and (counts := agreed("counts")) is not None:
         options = replace(options, counts=np.nan_to_num(counts))
-    if options.cluster is None and (cluster := agreed("cluster", spread("cluster"))) is not None:
+    if options.cluster is None and (cluster := agreed("cluster")) is not None:
         frame, options = frame.assign(**{_CLUSTER: cluster}), replace(options, cluster=_CLUSTER)
     if any(study.rows.n_missing for study, _ in own):
         options = replace(options, missing="drop")

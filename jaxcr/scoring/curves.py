@@ -36,7 +36,7 @@ def calibration_table(
     for k, horizon in enumerate(horizons):
         for name, own in risks.items():
             risk = own[is_scored, k]
-            group = _groups(risk, weight, n_groups)
+            group = _risk_groups(risk, weight, n_groups)
             curves = cuminc(
                 "Surv(_time, _event) ~ _group",
                 table.assign(_group=pd.Categorical(group)),
@@ -59,8 +59,8 @@ def calibration_table(
     return table
 
 
-def _groups(risk: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
-    """Codes from 0, by the weight below each distinct risk's middle."""
+def _risk_groups(risk: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
+    """Codes for up to `count` weighted quantile groups of risk. Equal risks stay together."""
     level = np.unique(risk.round(12), return_inverse=True)[1]
     totals = np.bincount(level, weight)
     if len(totals) <= count:

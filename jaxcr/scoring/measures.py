@@ -31,25 +31,25 @@ class _Rows(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Horizon:
-    """What had become of the padded rows by some time."""
+    """The outcomes and IPCW weights of the padded rows at one time."""
 
     study: Study
     time: float
     has_cause: np.ndarray  # at any time
-    inverse: Stage  # the censoring weights
-    marginal: Stage  # those of Kaplan–Meier, which give the Aalen–Johansen estimate
-    modelled: list[Reason]  # the reasons for leaving whose models act before the horizon
-    by_time: np.ndarray  # the places in order of time, in which most pairs stay within the cache
+    inverse: Stage  # the IPCW weights
+    marginal: Stage  # IPCW weights from Kaplan–Meier, for the IPA's Aalen–Johansen null model
+    modelled: list[Reason]  # the censoring models that act before the horizon
+    by_time: np.ndarray  # the rows in time order, which keeps the pair sums cache-friendly
 
     @classmethod
     def each(
         cls, study: Study, has_cause: np.ndarray, times: np.ndarray, censoring: str | None
     ) -> list["Horizon"]:
-        """A stage for each time, so that a score's derivative passes through its own alone."""
+        """One for each time, with its own stages, so that a score's derivative skips the others."""
         rights = dict.fromkeys([censoring, None])
         curves = [HorizonWeights(CensoringModel(study, right, study.weight)) for right in rights]
         weights = ([curve.at_horizon(time) for curve in curves] for time in times)
-        # The last place is padding, and the pairs need it to stay last.
+        # `Ranking` uses the last padding row as a blank, so it must stay last.
         by_time = np.append(np.argsort(study.line.exit[:-1]), len(has_cause) - 1).astype(np.int32)
         shared = partial(cls, study=study, has_cause=has_cause, by_time=by_time)
         return [
@@ -74,9 +74,10 @@ class Horizon:
 
     @cached_property
     def _turns(self) -> np.ndarray:
-        """The order of the cases' times as odd numbers, with all other rows between them.
+        """Each row's turn: its rank in time, coarsened to what the concordance needs.
 
-        At one time, competing events come first and censorings last.
+        Cases at the k-th case time get 2k − 1, and other rows the even numbers between. At a tied
+        time, competing events come before the cases and censorings after.
         """
         rank = self.study.line.exit
         has_case = np.zeros(len(self.study.line.times), np.int32)
@@ -89,7 +90,7 @@ class Horizon:
         return (self.study.event > 0) & ~self.has_cause
 
     def measures(self, risk: np.ndarray, fold: np.ndarray) -> list[Computed]:
-        """Stages that hold `AS_COMPUTED`, end to end. A row whose fold is -1 is not scored."""
+        """Stages whose values, joined, are `AS_COMPUTED`. A row whose fold is -1 is not scored."""
         study, parents = self.study, (self.study.weight, self.inverse)
         risk, fold = study.pad(np.where(fold < 0, 0, risk), 0), study.pad(fold, -1)
         rows = _Rows(risk=risk, is_case=self.is_case, is_scored=fold >= 0)

@@ -1,8 +1,9 @@
-"""The concordance under a model of censoring, where each pair has a weight of its own.
+"""The concordance under a Cox model of censoring, where each pair has its own IPCW weight.
 
-A case at T meets a later row, of relative hazard r, with the weight exp(Λ(T−)·r). The cases that
-meet one range of `Ranking.over_time` span an interval of Λ, over which that weight is interpolated
-from a few Chebyshev nodes. So the pairs still cost only running sums, one for each node.
+A case at T paired with a later row of relative hazard r has the weight exp(Λ(T−)·r), which does not
+factor into one term for each row. But the cases that share a range of `Ranking.over_time` span an
+interval of Λ, on which the weight is interpolated from a few Chebyshev nodes. So the cost is one
+running sum for each node.
 """
 
 from collections.abc import Sequence
@@ -24,8 +25,8 @@ from jaxcr.models.censoring.reasons import Reason, hazard_of
 from jaxcr.scoring.pairs import Pairs, bits_of
 
 _NODES = np.array([4, 8, 12, 16, 24, 32])
-_WORST_PAIR = 1e-6  # the relative error of its weight. That of the sum is far smaller
-_ABOVE_ALL = 29  # a bit that no turn has
+_PAIR_TOLERANCE = 1e-6  # the largest relative error in one pair's weight; the sum's is far smaller
+_ABOVE_ALL = 29  # a bit above every turn, so that its interval holds all cases
 # Each lower bit halves both the intervals and the share of the pairs, so it needs few nodes.
 _HIGH_BITS, _FEW_NODES = 3, 3
 
@@ -38,10 +39,10 @@ class _Blocks(NamedTuple):
 
 
 class _Data(NamedTuple):
-    leaving: Tree  # the reason's `Leaving`, which is resident
+    leaving: Tree  # the reason's `Leaving`, kept on the device
     order: AnyArray
     turns: AnyArray  # (places,) in that order
-    slots: AnyArray  # (case times,) the reason's last slot before each, padded with the last
+    slots: AnyArray  # (case times,) the last censoring slot before each; padding repeats the last
     stacks: tuple[_Blocks, ...]
 
 
@@ -52,7 +53,7 @@ def concordance_under(
     stacks: tuple[Pairs, ...],
     *weights: Stage,
 ) -> Computed:
-    """`weights` are the rows' own and their censoring weights at the horizon."""
+    """`weights` are the rows' weights and their IPCW weights at the horizon."""
     (reason,) = reasons  # a second would need nodes of its own
     last, is_case = np.asarray(reason.leaving.stayers.last), turns % 2 == 1
     slots = np.full(len(order), last[order][is_case].max(initial=0), np.int32)
@@ -60,7 +61,7 @@ def concordance_under(
     cumulative, relative = reason.hazard
     reach = (cumulative[np.minimum(last, slots[-1])] * np.abs(relative - 1)).max()
     errors = 2 * (reach / 4) ** _NODES / factorial(_NODES)
-    n_nodes, (last_turn, by_bit) = _NODES[errors < _WORST_PAIR].min(initial=_NODES[-1]), stacks
+    n_nodes, (last_turn, by_bit) = _NODES[errors < _PAIR_TOLERANCE].min(initial=_NODES[-1]), stacks
     bits = np.maximum(bits_of(turns) - 1 - np.arange(len(by_bit.cases)), 0)
     high, low = slice(_HIGH_BITS), slice(_HIGH_BITS, None)
     blocks = (
@@ -95,13 +96,13 @@ def _share_in_order(data: _Data, weight: Array, inverse: Array, model: Array) ->
     def at_turn(turn: Array) -> Array:
         return take(by_time, jnp.minimum(turn >> 1, size - 1))
 
-    # As in `share_in_order`, an index past the rows asks for the weights of a later partner.
+    # As in `share_in_order`, the second half holds the weights for pairs with a later partner.
     turns, hazard = jnp.tile(data.turns, 2), at_turn(jnp.asarray(data.turns))
     as_partner, as_case = (jnp.concatenate([own, x]) for x in (weight, own * jnp.exp(hazard)))
     excess = jnp.pad(excess, (size, 0))
 
     def interval(turn: Array, bit: Array) -> tuple[Array, Array]:
-        """The middle and the half-width of Λ, over the cases that come just before this bit."""
+        """Λ's midpoint and half-width over cases with the turn's higher bits and a 0 at `bit`."""
         first = turn >> (bit + 1) << (bit + 1)
         low, high = at_turn(first), at_turn(first + (1 << bit) - 1)
         return (high + low) / 2, (high - low) / 2
@@ -131,7 +132,7 @@ def _share_in_order(data: _Data, weight: Array, inverse: Array, model: Array) ->
 
 
 def _lagrange(basis: AnyArray, points: Array) -> Array:
-    """(nodes, points): each node's share in the value at each point."""
+    """The Lagrange polynomials of the nodes at the points, as (nodes, points)."""
     degrees = [jnp.ones_like(points), points]
     while len(degrees) < len(basis):
         degrees.append(2 * points * degrees[-1] - degrees[-2])

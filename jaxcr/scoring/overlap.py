@@ -9,15 +9,16 @@ from jaxcr.data.table import column
 from jaxcr.models.study.study import Study
 
 _MOSTLY_DISTINCT = 0.9
-_BEYOND_CHANCE = 0.5  # of the smaller table's rows
+_BEYOND_CHANCE = 0.5  # the share of the smaller table's rows that must match
 
 
 def find_rows(study: Study, frame: pd.DataFrame, may_swap: bool) -> np.ndarray | None:
     """Each row's position in the table that the study read, or None if these are other rows.
 
-    They may be in any order, and only some of them. One that the study left out may be at -1.
-    Rows are known by their labels and values, or else by their values. Unless they `may_swap`,
-    equal rows must then have had equal weights.
+    The rows may be reordered, or a subset. One that the study dropped may get -1. They are matched
+    on index and values, or failing that on values alone. Rows with equal values can then be
+    confused, so they must have had equal weights and counts, unless `may_swap` says that the
+    confusion would change no score.
     """
     if is_own_table(study, frame):
         return np.arange(len(frame))
@@ -34,7 +35,7 @@ def find_rows(study: Study, frame: pd.DataFrame, may_swap: bool) -> np.ndarray |
         return None
     ours, theirs = (_hashes(columns) for columns in zip(*pairs, strict=True))
     by_value = _paired(ours, theirs)
-    row = _paired(_labelled(ours, table.index), _labelled(theirs, frame.index))
+    row = _paired(_hashed_with(ours, table.index), _hashed_with(theirs, frame.index))
     n_found = int((by_value >= 0).sum())
     is_whole = n_found == len(table)
     if len(frame) - n_found > study.sample.source.size - len(table):
@@ -51,8 +52,8 @@ def find_rows(study: Study, frame: pd.DataFrame, may_swap: bool) -> np.ndarray |
 
 
 def _paired(ours: pd.Series, theirs: pd.Series) -> np.ndarray:
-    """For each of theirs, the place of the same among ours, or -1. None is used twice."""
-    keys = (_labelled(x, pd.Index(x.groupby(x.to_numpy()).cumcount())) for x in (ours, theirs))
+    """For each of `theirs`, the position of an equal hash in `ours`, or -1. None is used twice."""
+    keys = (_hashed_with(x, pd.Index(x.groupby(x.to_numpy()).cumcount())) for x in (ours, theirs))
     return pd.Index(next(keys)).get_indexer(next(keys))
 
 
@@ -86,9 +87,9 @@ def _same(first: pd.Series, second: pd.Series) -> bool:
 
 
 def share_seen(fitted: Study, scored: Study) -> float:
-    """The share of the scored rows that the fit also had, in any order, and 0 if that is chance.
+    """The share of the scored rows that were in the fit, or 0 if the matches could be chance.
 
-    Rows are known by their values, and also by their labels where many are alike.
+    Rows are matched on their values, and on their index too where many have equal values.
     """
     tables = (fitted.rows.table, scored.rows.table)
     names = [x for x in tables[0] if x in tables[1]]
@@ -99,7 +100,7 @@ def share_seen(fitted: Study, scored: Study) -> float:
     if len(ours) == len(theirs) and ours.sum() == theirs.sum():
         return 1.0
     if ours.nunique() < _MOSTLY_DISTINCT * len(ours):
-        ours, theirs = _labelled(ours, tables[0].index), _labelled(theirs, tables[1].index)
+        ours, theirs = _hashed_with(ours, tables[0].index), _hashed_with(theirs, tables[1].index)
     is_seen = theirs.isin(ours)
     is_chance = theirs[is_seen].nunique() < _BEYOND_CHANCE * min(ours.nunique(), theirs.nunique())
     return 0.0 if is_chance else float(is_seen.mean())
@@ -112,5 +113,5 @@ def _hashes(columns: Iterable[pd.Series]) -> pd.Series:
     return pd.util.hash_pandas_object(pd.DataFrame(values, copy=False), index=False)
 
 
-def _labelled(hashes: pd.Series, labels: pd.Index) -> pd.Series:
+def _hashed_with(hashes: pd.Series, labels: pd.Index) -> pd.Series:
     return pd.util.hash_pandas_object(hashes.set_axis(labels))

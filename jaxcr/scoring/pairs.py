@@ -20,10 +20,10 @@ _FEWEST_BLOCKS, _BLOCKS_A_STEP = 12, 4  # so that similar data share a program
 
 
 class Pairs(NamedTuple):
-    """Each case meets a range of the partners, who are sorted by risk within it.
+    """A block of pairs: each case is paired with a range of `partners`, sorted by risk.
 
-    An index past the padded rows asks for a row's second weight: see `share_in_order`. Several
-    such blocks may be stacked on a first axis.
+    Adding the number of padded rows to an index selects the row's weight for pairs with a later
+    partner: see `share_in_order`. Blocks may be stacked on a leading axis.
     """
 
     partners: AnyArray
@@ -36,9 +36,9 @@ def share_in_order(
 ) -> Array:
     """The weighted share of the pairs whose case has the higher risk, with ties as half.
 
-    A row has its weight times its censoring weight `inverse`. In a pair of second weights, the
-    partner has none of the latter, and the case has it twice. The pairs number the rows in the
-    order that comes with them.
+    Each row counts by its weight times its IPCW weight `inverse`. But where the partner is still at
+    risk at the case's time T, the pair's IPCW weight is 1/G(T−)²: the case's twice, and none for
+    the partner. The pairs index the rows as sorted by `data[0]`.
     """
     order, stacks = data
     weight, inverse = take(weight, order), take(inverse, order)
@@ -56,7 +56,7 @@ def _share(stacks: tuple[Pairs, ...], as_partner: Array, as_case: Array) -> Arra
 def _count(
     stacks: tuple[Pairs, ...], as_partner: Array, as_case: Array
 ) -> tuple[Array, list[Array]]:
-    """The pairs in order and all pairs: their weight, and for each case that of its partners."""
+    """The weight of the concordant pairs and of all pairs: in total, and by case."""
 
     # A block at a time stays in the cache.
     def count(block: Pairs) -> tuple[Array, Array]:
@@ -69,10 +69,10 @@ def _count(
 
 
 @_share.defjvp
-def _slope(
+def _share_jvp(
     at: tuple[tuple[Pairs, ...], Array, Array], along: tuple[Array, ...]
 ) -> tuple[Array, Array]:
-    """By hand, so that one walk over the pairs serves every cotangent of a chunk."""
+    """A hand-written derivative, so that one pass over the pairs serves all cotangents."""
     stacks, as_partner, as_case = at
     (in_order, total), met = _count(stacks, as_partner, as_case)
     share = ratio(in_order, total)
@@ -95,14 +95,9 @@ def _slope(
 
 
 class Ranking:
-    """Some places of the padded rows, sorted by fold and then by risk."""
+    """The scored rows, sorted by fold and then by risk."""
 
-    def __init__(
-        self,
-        risk: np.ndarray,
-        fold: np.ndarray,
-        is_case: np.ndarray,
-    ) -> None:
+    def __init__(self, risk: np.ndarray, fold: np.ndarray, is_case: np.ndarray) -> None:
         """A fold of -1 leaves a row out."""
         rows = np.flatnonzero(fold >= 0)
         rows = rows[np.argsort(risk[rows])]
@@ -123,10 +118,11 @@ class Ranking:
         return (self._stacked([block], len(partners), 1),)
 
     def over_time(self, turn: np.ndarray, is_competing: np.ndarray) -> tuple[Pairs, ...]:
-        """Every case with the rows of a later turn, and with the competing rows of an earlier one.
+        """The concordance's pairs: each case with all later rows, and earlier competing events.
 
-        This is a radix sort of the turns from their highest bit. A case meets a partner at the one
-        bit where the two first differ, so it needs one range for each bit.
+        `turn` ranks the rows in time, with odd numbers for cases. It is radix-sorted from its
+        highest bit. Each pair is counted at the first bit where its two turns differ, so a case
+        needs one range for each bit.
         """
         later, n_bits = np.int32(self.capacity), bits_of(turn)
         is_last = turn > _last_case(turn)  # often most rows, which need no sorting
@@ -173,7 +169,7 @@ class Ranking:
         return self.rows.compress(chosen), _counts_before(chosen).take(self._bounds)
 
     def _stacked(self, blocks: Iterable[Pairs], size: int, count: int) -> Pairs:
-        """Each block's `size` partners follow a blank one, at which the running sum is 0."""
+        """Pad and stack the blocks. A weightless first partner starts each running sum at 0."""
         sizes = (1 + size, len(self.cases))
         n_partners, n_cases = (slot_capacity(x, self.capacity, (1,)) for x in sizes)
         shapes = ((count, n_partners), (count, n_cases), (count, 4, n_cases))
@@ -191,7 +187,7 @@ def bits_of(turn: np.ndarray) -> int:
 
 
 def _last_case(turn: np.ndarray) -> int:
-    """Cases have the odd turns."""
+    """The largest odd number up to the last turn, which no case's turn exceeds."""
     return (int(turn.max()) - 1) | 1
 
 

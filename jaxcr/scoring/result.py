@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _ByMeasure(Definition):
     def variance(self, rows: np.ndarray) -> np.ndarray:
-        """A time at a time, since each has its own censoring weights to differentiate."""
+        """Computed by horizon, since each has its own IPCW weights to differentiate."""
         times = self.labels["time"].to_numpy()[rows]
         for time in np.unique(times):
             super().variance(rows[times == time])

@@ -16,6 +16,7 @@ from jaxcr.memory import check_fits
 from jaxcr.messages import check_whole, listing, warn
 from jaxcr.models.risk_model import RiskModel
 from jaxcr.models.study.study import Study
+from jaxcr.results.jackknife import failure_reasons
 from jaxcr.scoring.cohort import Cohort
 from jaxcr.scoring.measures import AS_COMPUTED, Horizon
 
@@ -34,7 +35,7 @@ class Refittable(NamedTuple):
     order: np.ndarray  # for each of the fit's rows, its place among the scored ones
 
     def refit(self, mass: np.ndarray) -> Replicates:
-        """For masses of the scored rows."""
+        """Refit for each row of `mass`, whose columns are in the scored rows' order."""
         own = mass.copy()
         own[:, : len(self.order)] = mass[:, self.order]
         return self.rule.refit(own)
@@ -43,7 +44,7 @@ class Refittable(NamedTuple):
 def refittable(
     models: Mapping[Label, RiskModel], cohort: Cohort, keyword: str
 ) -> dict[Label, Refittable]:
-    """One vector of weights must mean the same to the scores and to every fit."""
+    """Check that every fit has the scored rows, counts and clusters, so that resamples agree."""
     if not models:
         raise ValueError(
             f"{keyword}= refits the models, and an array of risks cannot be refitted. Pass a fit, "
@@ -84,30 +85,31 @@ def out_of_fold(
 ) -> OutOfFold:
     fold, names, how = _read_folds(study.sample, frame, folds, seed)
     if study.sample.units is None and not isinstance(folds, str):
-        # A seed deals the rows in the fit's order, so that sorting the table changes no fold.
+        # Assign folds in the fit's row order, so that sorting the table changes no fold.
         fold = fold[np.argsort(next(iter(models.values())).order)]
     check_fits(
         32 * len(names) * study.sample.capacity, f"{len(names):,} folds", "Ask for fewer folds."
     )
     mass, fold = training_mass(study.sample, fold), fold[study.places]
-    risks, troubles, is_lost = {}, [], np.zeros(len(names), bool)
+    risks, failures, is_lost = {}, [], np.zeros(len(names), bool)
     for name, model in models.items():
         refits = model.refit(mass)
         risks[name] = model.rule.risks_by_fold(refits.values, fold)
         failed = np.bincount(fold, np.isnan(risks[name]).any(1), len(names)) > 0
         if failed.any():
             which = listing(x for x, lost in zip(names, failed, strict=True) if lost)
-            troubles.append(
-                f"{name!r} failed in {failed.sum()} of {len(names)} folds ({which}): {_why(refits)}"
+            failures.append(
+                f"{name!r} failed in {failed.sum()} of {len(names)} folds ({which}): "
+                f"{_diagnosis(refits)}"
             )
         is_lost |= failed
     notes = [f"Cross-validated in {how}. Pairs are compared within their fold."]
-    if troubles:
+    if failures:
         consequence = (
             f"The {is_lost[fold].sum():,} rows of those folds are left out of every model's "
             "scores, which may flatter them."
         )
-        notes.append(_report(troubles, is_lost.mean(), consequence))
+        notes.append(_warn_or_refuse(failures, is_lost.mean(), consequence))
     return OutOfFold(risks=risks, fold=np.where(is_lost[fold], -1, fold), notes=notes)
 
 
@@ -143,9 +145,9 @@ def _read_folds(
 def optimism_of(
     models: Mapping[Label, Refittable], horizons: list[Horizon], count: int, seed: int
 ) -> tuple[dict[Label, np.ndarray], list[str]]:
-    """Harrell's: the mean of a refit's scores on its resample less those on the data.
+    """Harrell's optimism: the mean of a refit's scores on its resample less those on the data.
 
-    Each model's is (times, measures), with the measures as computed.
+    Each model gets an array of (times, measures), with the measures ordered as `AS_COMPUTED`.
     """
     study = horizons[0].study
     weights = list(dict.fromkeys(x for each in horizons for x in each.parents))
@@ -160,39 +162,37 @@ def optimism_of(
             refits = model.refit(mass)
             for b, state, own in zip(numbers, refits.values, drawn, strict=True):
                 if np.isnan(risks := model.rule.risks_from(state)).any():
-                    reasons.setdefault(name, _why(refits))
+                    reasons.setdefault(name, _diagnosis(refits))
                     continue
                 inputs = dict(zip(weights, np.split(own, ends), strict=True))
-                gaps[name][b] = [_gap(x, risks[:, k], inputs) for k, x in enumerate(horizons)]
+                gaps[name][b] = [_optimism(x, risks[:, k], inputs) for k, x in enumerate(horizons)]
     notes = [f"Corrected for optimism, from {count:,} bootstrap refits, seed {seed}."]
     lost = {name: np.isnan(x[:, :, 0]).any(1) for name, x in gaps.items()}
     otherwise = "they drew nobody who was followed to the horizon, or censoring= failed."
-    if troubles := [
+    if failures := [
         f"{name!r} failed in {x.sum():,} of {count:,} refits: {reasons.get(name, otherwise)}"
         for name, x in lost.items()
         if x.any()
     ]:
         consequence = "They are left out, so the correction may be too small."
-        notes.append(_report(troubles, max(x.mean() for x in lost.values()), consequence))
+        notes.append(_warn_or_refuse(failures, max(x.mean() for x in lost.values()), consequence))
     return {name: np.ma.masked_invalid(x).mean(0).filled(np.nan) for name, x in gaps.items()}, notes
 
 
-def _gap(horizon: Horizon, risk: np.ndarray, drawn: Mapping[Stage, np.ndarray]) -> np.ndarray:
+def _optimism(horizon: Horizon, risk: np.ndarray, drawn: Mapping[Stage, np.ndarray]) -> np.ndarray:
     if np.isnan(drawn[horizon.inverse]).any():
         return np.full(len(AS_COMPUTED), np.nan)
     stages = horizon.measures(risk, np.zeros(len(risk), int))
     return np.concatenate([x.compute(*(drawn[y] for y in x.parents)) - x.value for x in stages])
 
 
-def _why(refits: Replicates) -> str:
-    """The first sentence of each failure, since its remedy is for the bootstrap."""
-    failures = [x.text for x, count in refits.findings.items() if count and x.is_failure]
-    reasons = "; ".join(text.split(". ")[0].removesuffix(".") for text in failures)
+def _diagnosis(refits: Replicates) -> str:
+    reasons = "; ".join(failure_reasons(refits.findings))
     return f"{reasons or 'the other rows lack a whole stratum'}. {_REMEDY}"
 
 
-def _report(troubles: list[str], share_lost: float, consequence: str) -> str:
+def _warn_or_refuse(failures: list[str], share_lost: float, consequence: str) -> str:
     if share_lost > 0.5:
-        raise ValueError(f"Too few refits are left to validate with. {' '.join(troubles)}")
-    warn(message := " ".join([*troubles, consequence]))
+        raise ValueError(f"Too few refits are left to validate with. {' '.join(failures)}")
+    warn(message := " ".join([*failures, consequence]))
     return message

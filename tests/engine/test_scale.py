@@ -71,7 +71,9 @@ def test_every_bootstrap_kernel_lowers_for_cuda(cohort, clustered, monkeypatch):
     monkeypatch.setattr(kernels, "batched", record)
     monkeypatch.setattr("jaxcr.engine.optimum.Optimum.is_fragile", lambda *_: False)
     for each in others:
-        replication.replicate(each._stage, each._sample, 1, 0, "multinomial", False, None)
+        replication.replicate(
+            each.definition.stage, each.definition.sample, 1, 0, "multinomial", False, None
+        )
     assert len(calls) >= 12
     with jax.enable_x64(True):
         for (function, _), arguments in calls.items():
@@ -170,7 +172,7 @@ def test_the_shortcuts_for_large_data_change_no_answer(cohort, model, monkeypatc
 @pytest.mark.parametrize("model", [jaxcr.cox, jaxcr.fine_gray])
 def test_the_sorted_score_equals_the_likelihoods_gradient(cohort, model, time, x64):
     fit = model(f"Surv({time}, event) ~ x + a", cohort, cause=1, weights="w")
-    problem = fit._stage.parents[0].problem
+    problem = fit.definition.stage.parents[0].problem
     counts = np.random.default_rng(0).poisson(1, 320).astype(float)
     inputs = (problem.inputs[0] * counts, counts)
 
@@ -186,7 +188,7 @@ def test_the_sorted_score_equals_the_likelihoods_gradient(cohort, model, time, x
 def test_the_closed_form_equals_the_likelihoods_derivatives(cohort, time, last, x64):
     cohort.loc[cohort[time].nlargest(2).index, "event"] = last
     fit = jaxcr.fine_gray(f"Surv({time}, event) ~ x + a", cohort, cause=1, weights="w")
-    problem, params = fit._stage.parents[0].problem, np.array([0.3, -1.0])
+    problem, params = fit.definition.stage.parents[0].problem, np.array([0.3, -1.0])
     found = problem.closed_form(params, problem.inputs[0])
     loss, gradient, (hessian, by_weight) = derivatives_by_jax(
         problem.objective, problem.data.on(), params, *problem.inputs

@@ -1,4 +1,4 @@
-"""The hazard of leaving follow-up for one reason, however many leave at one time.
+"""A proportional-hazards model of leaving follow-up, which is exact under heavy ties.
 
 A row at risk at t stays with chance exp(−αₜ·r), where r = exp(xᵀβ) (Prentice and Gloeckler 1978).
 Given β, each αₜ solves Σ_leavers w·φ(αₜ·r) = αₜ·Σ_stayers w·r, with φ(x) = x/(eˣ − 1). With no
@@ -17,15 +17,15 @@ from jaxtyping import Bool, Float, Int
 from jaxcr.core.numerics import AnyArray, bin_sum, only, ratio, running_sum, take, unfused
 from jaxcr.core.sets import ByRow, BySlot, RiskSets, at_risk
 
-_LAST_STEP = 1e-5  # relative. Newton's method then errs by about its square
+_LAST_STEP = 1e-5  # a relative step, after which Newton's error is about its square
 MOST_STEPS = 50
 HAZARDS = (1e-50, 100.0)  # within these, second derivatives do not overflow
 
 
 class Leaving(NamedTuple):
-    """Slots are the times at which rows leave."""
+    """Who leaves follow-up, and who stays. Slots are the distinct times at which rows leave."""
 
-    stayers: RiskSets  # a row is in the sets of the times that it is followed past
+    stayers: RiskSets  # a row is in the risk set of each time that it is followed beyond
     rows: Int[AnyArray, "leavers"]  # padded with a row of no weight
     slots: Int[AnyArray, "leavers"]
     design: Float[AnyArray, "rows columns"] | None = None
@@ -56,9 +56,10 @@ def fitted(data: Leaving, params: Array, weight: ByRow, repeats: ByRow) -> Array
 
 @dataclass(frozen=True)
 class ProfileLoss:
-    """Minus the log-likelihood for each leaver, at the best α, plus a ridge.
+    """The negative log-likelihood per leaver, profiled over α, plus a ridge.
 
-    With `gradient_only` nothing else is the likelihood's. That is all that a replicate reads.
+    With `gradient_only` it is a cheaper surrogate with the same gradient, which is all that a
+    replicate needs.
     """
 
     gradient_only: bool = False
@@ -82,7 +83,7 @@ class ProfileLoss:
 
 
 class _Tally(NamedTuple):
-    """What the weights alone decide."""
+    """The sums that depend on the weights but not on β."""
 
     weight: ByRow
     leavers: Float[Array, "leavers"]  # their weights, or 0 at a slot with no step
@@ -104,7 +105,7 @@ class _Tally(NamedTuple):
 
 
 class _Equations(NamedTuple):
-    """Those of α, for given β."""
+    """The score equations of α, for given β."""
 
     data: Leaving
     tally: _Tally
@@ -118,14 +119,14 @@ class _Equations(NamedTuple):
         return self.tally.leavers @ own - only(self.tally.is_step, steps) @ self.staying
 
     def surrogate(self) -> Array:
-        """It has the log-likelihood's gradient in β, to which α adds nothing at its best."""
+        """Has the profile log-likelihood's gradient in β: at its optimum α can be held fixed."""
         steps = self._root()
         shares = self.tally.leavers * self._phi(self._hazards(steps)) / self.relative
         leaving = lax.stop_gradient(shares) @ self.relative
         return leaving - only(self.tally.is_step, steps) @ self.staying
 
     def differentiable_root(self) -> BySlot:
-        """A last step of Newton's method has the implicit function's derivative."""
+        """α, with one more Newton step, which gives it the implicit function's derivative."""
         steps = self._root()
         return steps * (1 + self._relative_step(steps))
 
@@ -148,9 +149,9 @@ class _Equations(NamedTuple):
     def _relative_step(self, steps: BySlot) -> BySlot:
         x, tally = self._hazards(steps), self.tally
         phi, expected = unfused(self._phi(x)), steps * self.staying
-        fall = jnp.where(tally.has_ties, phi * (phi + x - 1), x)  # −x·φ′(x)
+        curvature = jnp.where(tally.has_ties, phi * (phi + x - 1), x)  # −x·φ′(x)
         excess = _by_slot(self.data, tally.leavers * phi) - expected
-        slope = lax.stop_gradient(_by_slot(self.data, tally.leavers * fall) + expected)
+        slope = lax.stop_gradient(_by_slot(self.data, tally.leavers * curvature) + expected)
         return only(tally.is_step, excess / slope)
 
     def _hazards(self, steps: BySlot) -> Float[Array, "leavers"]:

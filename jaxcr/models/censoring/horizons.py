@@ -1,4 +1,4 @@
-"""Censoring weights, by which the rows whose state at a horizon is known stand for all."""
+"""Inverse probability of censoring weights (IPCW) for outcomes at a fixed horizon."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,27 +19,27 @@ from jaxcr.models.censoring.model import LARGE_WEIGHT, CensoringModel
 from jaxcr.models.censoring.reasons import Reason, hazard_of
 from jaxcr.models.study.requests import check_followed
 
-_LARGE_SHARE = 0.02  # of all rows, for one row to stand for
-_NOTABLE_WEIGHT = 10  # below it no weight is large, however few the rows
+_LARGE_SHARE = 0.02  # warn if one row's weight exceeds this share of all rows
+_NOTABLE_WEIGHT = 10  # but never warn of a weight below this
 
 
 class _Horizon(NamedTuple):
-    """Each pair has the last rank or slot before the horizon, and the last through it."""
+    """Axes of length 2 hold the last rank or slot before the horizon, and at or before it."""
 
     rank: AnyArray  # (places,)
     group: AnyArray
     is_event: AnyArray
     ranks: AnyArray  # (2,)
-    overall: Tree  # the `Leaving` of all censoring, which is resident
+    overall: Tree  # the `Leaving` of all censoring, kept on the device
     overall_slots: AnyArray  # (2, groups)
-    modelled: tuple[Tree, ...]  # that of each reason with a model
+    modelled: tuple[Tree, ...]  # the `Leaving` of each reason that has a model
     slots: tuple[AnyArray, ...]
 
 
 class HorizonWeights:
-    """The stages hold these weights alone: multiply them by the study's, which is 0 on padding.
+    """Stages of IPCW weights. Multiply them by the study's weight, which is 0 on padding.
 
-    None rests on the model of a reason for which nobody has yet left, so that cannot fail it.
+    A stage omits any model under which nobody has yet left, so its failure does no harm.
     """
 
     def __init__(self, model: CensoringModel) -> None:
@@ -56,14 +56,14 @@ class HorizonWeights:
         return self._modelled(rank_before(self.study.line.times, np.array(time)))
 
     def at_events(self, until: float) -> Stage:
-        """For each place, 1/G(T−) if the row had an event by then, and otherwise 0."""
+        """For each padded row, 1/G(T−) if the row had an event by then, and otherwise 0."""
         line, modelled = self.study.line, self.modelled_before(until)
         is_known = (self.study.event > 0) & (line.exit <= rank_through(line.times, np.array(until)))
         data = (tuple(x.data for x in modelled or [self.model.overall]), is_known)
         return Computed(_at_events, data, *self._parents(modelled))
 
     def at_horizon(self, horizon: float) -> Stage:
-        """For each place: 1/G(T−) after any event by h, 1/G(h) if followed past h, or else 0.
+        """For each padded row: 1/G(T−) after any event by h, 1/G(h) if followed past h, or else 0.
 
         Where more are censored exactly at h than are followed past it, as at the planned end of a
         study, they too count as event-free, and all such rows weigh 1/G(h−). A horizon past
@@ -107,7 +107,7 @@ class HorizonWeights:
         return RowFunction(_of_row, (ranks, tuple(shared)), own, join(*stages), len(times))
 
     def warn_of_large(self, weights: np.ndarray) -> None:
-        """A model, or the end of follow-up, can give one row the weight of many."""
+        """Warn of extreme weights, from a model of censoring or a horizon late in follow-up."""
         limit = max(_NOTABLE_WEIGHT, _LARGE_SHARE * self.study.rows.size)
         if has_model := bool(self.model.reasons()):
             limit = min(limit, LARGE_WEIGHT)
@@ -133,38 +133,40 @@ def _hazards(
     return [hazard_of(x, weight, model) for x, model in zip(reasons, models, strict=True)]
 
 
-def _inverse(known: AnyArray, spent: Array | float) -> Array:
-    return jnp.where(known, jnp.exp(jnp.where(known, spent, 0)), 0)
+def _weight_if_known(known: AnyArray, log_weight: Array | float) -> Array:
+    return jnp.where(known, jnp.exp(jnp.where(known, log_weight, 0)), 0)
 
 
 def _at_events(data: tuple[Sequence[Leaving], Array], weight: ByRow, *models: Array) -> ByRow:
     reasons, is_known = data
     each = zip(reasons, _hazards(reasons, weight, models), strict=True)
-    return _inverse(is_known, sum(take(hazard, x.stayers.last) * r for x, (hazard, r) in each))
+    log_weight = sum(take(hazard, x.stayers.last) * r for x, (hazard, r) in each)
+    return _weight_if_known(is_known, log_weight)
 
 
 def _at_horizon(data: _Horizon, weight: ByRow, *models: Array) -> ByRow:
     (censored, staying), (before, through) = counts(data.overall, weight), data.overall_slots
-    is_end = take(censored > staying, through) & (through > before)
-    emptied = jnp.where((censored > 0) & (staying == 0), 1.0, 0.0)
-    is_lost = (take(running_sum(emptied, data.overall.stayers.strata), before) > 0).any()
+    is_study_end = take(censored > staying, through) & (through > before)
+    g_is_zero = jnp.where((censored > 0) & (staying == 0), 1.0, 0.0)
+    is_too_late = (take(running_sum(g_is_zero, data.overall.stayers.strata), before) > 0).any()
 
     failed = data.is_event & (data.rank <= data.ranks[1])
-    known = failed | (data.rank > take(jnp.where(is_end, data.ranks[0], data.ranks[1]), data.group))
+    cutoff = jnp.where(is_study_end, data.ranks[0], data.ranks[1])
+    known = failed | (data.rank > take(cutoff, data.group))
     reasons, slots = data.modelled or [data.overall], data.slots or [data.overall_slots]
-    spent = jnp.zeros_like(weight)
+    log_weight = jnp.zeros_like(weight)
     for x, own, (hazard, r) in zip(reasons, slots, _hazards(reasons, weight, models), strict=True):
-        at_horizon = take(jnp.where(is_end, own[0], own[1]), data.group)
-        spent += take(hazard, jnp.where(failed, x.stayers.last, at_horizon)) * r
-    return _inverse(known, spent) * jnp.where(is_lost, jnp.nan, 1.0)
+        at_horizon = take(jnp.where(is_study_end, own[0], own[1]), data.group)
+        log_weight += take(hazard, jnp.where(failed, x.stayers.last, at_horizon)) * r
+    return _weight_if_known(known, log_weight) * jnp.where(is_too_late, jnp.nan, 1.0)
 
 
 def _of_row(shared: tuple[Array, Tree], row: tuple[Array, Array, Tree], models: Array) -> Array:
     """`models` has, from each reason's start, any parameters and then the cumulative hazard."""
     (ranks, reasons), (until, group, own) = shared, row
-    spent = jnp.zeros(len(ranks))
+    log_weight = jnp.zeros(len(ranks))
     for (start, slots), (last, columns) in zip(reasons, own, strict=True):
         params = take(models, start + jnp.arange(len(columns), dtype=jnp.int32))
         hazard = take(models, start + len(columns) + jnp.minimum(last, slots[group]))
-        spent += hazard * jnp.exp(columns @ params)
-    return _inverse(until > ranks, spent)
+        log_weight += hazard * jnp.exp(columns @ params)
+    return _weight_if_known(until > ranks, log_weight)

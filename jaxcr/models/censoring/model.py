@@ -1,4 +1,4 @@
-"""G, the chance of still being followed, as a product over the reasons for leaving."""
+"""G, the probability of being uncensored, as a product over the reasons for leaving."""
 
 from functools import cached_property
 
@@ -11,11 +11,11 @@ from jaxcr.models.censoring.reasons import Reason
 from jaxcr.models.hazards.coordinates import read_side
 from jaxcr.models.study.study import Study
 
-LARGE_WEIGHT = 50  # above it any weight from a model is large
+LARGE_WEIGHT = 50  # a modelled weight above this gets a warning
 
 
 def right_sides(censoring: str | None) -> list[str]:
-    """Those of the keyword `censoring=`, for `prepare` to read."""
+    """`censoring=` as a list of right sides, for `prepare` to read."""
     if censoring is not None and not isinstance(censoring, str):
         raise ValueError(
             'censoring must be a right side such as "age + sex". censored= names the label.'
@@ -65,10 +65,10 @@ class CensoringModel:
         )
 
     def reasons(self, cause: int | None = None) -> list[Reason]:
-        """Those with a model, by the time of their first step.
+        """The reasons that have a model, in order of the first time that anyone leaves for them.
 
-        For the conditional risk of a `cause` the other causes are reasons too. At one time they
-        follow that cause, as they do in 1 − Kaplan–Meier.
+        For the conditional risk of a `cause`, the competing causes are reasons too. At a tied time
+        they come after that cause, as they do in 1 − Kaplan–Meier.
         """
         if self._side is None:
             return []
@@ -87,7 +87,7 @@ class CensoringModel:
 
     def _of_cause(self, code: int, ahead: frozenset[int]) -> Reason:
         event, rank = self.study.event, self.study.line.exit
-        # Only causes that tie with this one can go ahead, so untied data need one fit of each.
+        # Order matters only among causes that tie, so without ties each cause is fitted once.
         ahead &= frozenset(np.unique(event[np.isin(rank, rank[event == code])]).tolist())
         if (code, ahead) not in self._competing:
             name = f"the competing cause {listing([self.study.outcome.causes[code - 1]])}"

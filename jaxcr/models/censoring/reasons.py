@@ -19,16 +19,16 @@ from jaxcr.models.censoring.grouped_times import Leaving, ProfileLoss, fitted, r
 from jaxcr.models.hazards.coordinates import Side
 from jaxcr.models.study.study import Study
 
-_RIDGE = 1e-8  # under separation it gives the weights' limit, to about seven digits
-_CERTAIN = 10  # a hazard at one time that next to nobody outlasts
-_LEVEL = 1  # less of a diverging predictor than lies between two kinds of row
+_RIDGE = 1e-8  # used under separation, where it gives the limiting weights to about 7 digits
+_CERTAIN = 10  # a hazard increment above which almost nobody stays
+_SAME_PREDICTOR = 1  # diverging linear predictors closer than this count as equal
 
 
 class Reason:
-    """`leaves` marks the places that leave for it, and `ahead` those that go first at a tied time.
+    """`leaves` marks the rows that leave for it, and `ahead` those that exit first at tied times.
 
-    With the columns of a `side` it has a model, which is fitted when first needed. Without, it has
-    a Kaplan–Meier curve within `groups`, which costs too little to be a stage.
+    With the covariates of a `side` it has a model, fitted when first needed. Without, it has a
+    Kaplan–Meier curve within `groups`, which is cheap enough to recompute in each stage.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Reason:
 
     @cached_property
     def first_rank(self) -> int:
-        """Of the first time at which some leave and others stay. Until after it, G is 1."""
+        """The rank of the first time at which some leave and others stay. G is 1 before it."""
         ranks = self.grid.rank[self._is_step]
         return int(ranks.min(initial=len(self.study.line.times)))
 
@@ -89,12 +89,12 @@ class Reason:
             assert isinstance(found, ProfileDerivatives)
             stage = FittedByHand(stage, found)
         if not plain.converged:
-            self._warn_unless_positive(plain, stage.value)
+            self._check_positivity(plain, stage.value)
         return stage
 
     @cached_property
     def hazard(self) -> tuple[np.ndarray, np.ndarray]:
-        """On the data: the model's cumulative hazard by slot, and r by place."""
+        """The fitted baseline cumulative hazard by slot, and the relative hazard by padded row."""
         params, cumulative = np.split(self.stage.value, [self._design.shape[1]])
         return cumulative, np.exp(np.where(self.weight.value > 0, self._design @ params, 0))
 
@@ -126,8 +126,11 @@ class Reason:
             padding=self._design.shape[1] - len(self.side.encoder.columns),
         )
 
-    def _warn_unless_positive(self, separated: Ending, values: np.ndarray) -> None:
-        """It does no harm that some rows never leave, but it does that some never stay."""
+    def _check_positivity(self, separated: Ending, values: np.ndarray) -> None:
+        """After separation, warn if positivity fails: some rows are certain to leave.
+
+        Rows that are certain to stay do no harm.
+        """
         params, cumulative = np.split(values, [self._design.shape[1]])
         slots = np.asarray(self.leaving.slots[: len(self._rows)])
         design, slots = (x[self._is_step[slots]] for x in (self._design[self._rows], slots))
@@ -135,8 +138,8 @@ class Reason:
         flat = separated.flat_directions
         level = design @ flat @ (params @ flat)  # the part of the predictor that diverges
         is_last = steps > _CERTAIN
-        if np.ptp(level) > _LEVEL:
-            is_last |= slots == slots[level > level.max() - _LEVEL].max()
+        if np.ptp(level) > _SAME_PREDICTOR:
+            is_last |= slots == slots[level > level.max() - _SAME_PREDICTOR].max()
         if is_last.any():
             time = self.leaving.stayers.times[slots[is_last].min()]
             warn(
@@ -146,7 +149,7 @@ class Reason:
 
 
 def hazard_of(data: Leaving, weight: Array, model: Array) -> tuple[Array, Array]:
-    """From the vector of a reason's stage: −log G is the first, by slot, times the second."""
+    """From a reason's stage: Λ by slot and r by row, where −log G = Λ·r."""
     assert data.design is not None
     params, cumulative = jnp.split(model, [data.design.shape[1]])
     return cumulative, relative_hazard(data, weight, params)

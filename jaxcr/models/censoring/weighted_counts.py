@@ -1,9 +1,9 @@
-"""Numbers at risk and of events under censoring weights, which change with time.
+"""Numbers at risk and of events under time-varying IPCW weights.
 
-A row's weight at t is a constant of its own times exp(Λ(t)·r) for each reason. The series of such
-an exponential has only positive terms, each a product of a function of t and one of the row. So a
-few dozen ordinary sums over the risk sets give the numbers at risk, with a known bound on what is
-left out. Several reasons multiply their series.
+A row's weight at t is a constant times exp(Λ(t)·r) for each reason, so the direct sum costs rows ×
+event times. Each term of the exponential's Taylor series is positive, and factors into a function
+of t and one of the row. So a few dozen ordinary risk-set sums give the numbers at risk, with a
+known bound on the truncation error. Several reasons multiply their series.
 """
 
 import math
@@ -32,15 +32,15 @@ from jaxcr.models.censoring.model import LARGE_WEIGHT
 from jaxcr.models.censoring.reasons import Reason, hazard_of
 from jaxcr.models.study.study import Study
 
-_LEFT_OUT = 1e-10  # of any row's weight, for each reason
+_TOLERANCE = 1e-10  # the relative truncation error allowed in a row's weight, for each reason
 _TERMS = np.arange(16, 200, 8)
 _ROOM = (1.25, 0.5)  # a factor and a term by which a replicate's Λ·r may exceed the data's
-_TERM_COST = 3  # in event times of the direct sum
+_TERM_COST = 3  # one term costs as much as this many event times of the direct sum
 _LITTLE_WORK = 2**18  # rows × event times, below which the direct sum is quick enough
 
 
 class _Runs(NamedTuple):
-    """Rows that carry on from another, and so start with the weight at which that one ended."""
+    """Runs of a subject's abutting rows. Each row starts at the weight where the last ended."""
 
     order: AnyArray  # (places,) by subject, and then by time
     labels: AnyArray  # (places,) in that order, a number for each unbroken run of rows
@@ -49,7 +49,7 @@ class _Runs(NamedTuple):
 class _Factor(NamedTuple):
     """One reason's part in the weights."""
 
-    leaving: Tree  # its `Leaving`, which is resident
+    leaving: Tree  # its `Leaving`, kept on the device
     before: AnyArray  # (slots,) its last slot before each event time
     entered: AnyArray | None  # (places,) its last slot by the start of the row's run, if late
     powers: AnyArray | None = None  # 1, 2, … for the terms of the series; None for the direct sum
@@ -64,7 +64,7 @@ class Weighting(NamedTuple):
 def weighted_stage(
     function: Function, reasons: Sequence[Reason], sets: RiskSets, grid: Grid
 ) -> Stage:
-    """`function((sets, weighting), weight, *models)`, which calls `count`."""
+    """The stage of `function((sets, weighting), weight, *models)`, by the series if that pays."""
     study = reasons[0].study
     runs, n_rows = _runs_of(study), len(sets.last)
 
@@ -75,12 +75,12 @@ def weighted_stage(
         )
 
     factors = [_Factor(x.data, x.slots(grid.rank - 1), _entered(x, runs)) for x in reasons]
-    direct, limits, quick = stage(factors, grid.size), gammaincinv(_TERMS, _LEFT_OUT), []
+    direct, limits, quick = stage(factors, grid.size), gammaincinv(_TERMS, _TOLERANCE), []
     terms = 1
     for reason, factor in zip(reasons, factors, strict=True):
         cumulative, relative = reason.hazard
         reach = (cumulative[factor.before][sets.last] * relative)[study.places].max()
-        # What the series leaves out is the tail of a Poisson distribution.
+        # The series' relative truncation error is a Poisson tail probability.
         if not (enough := limits > _ROOM[0] * reach + _ROOM[1]).any():
             return direct
         powers = np.arange(1.0, _TERMS[enough][0] + 1)
@@ -92,29 +92,29 @@ def weighted_stage(
 
 
 def warn_of_large(by_cause: Sequence[Sequence[Reason]]) -> None:
-    """Given the reasons that weigh on each cause's curve."""
+    """Warn of extreme weights at events. `by_cause` has the reasons for each cause's curve."""
     study = next(x for reasons in by_cause for x in reasons).study
-    spent = np.zeros(study.sample.capacity)
+    log_weight = np.zeros(study.sample.capacity)
     for code, reasons in enumerate(by_cause, start=1):
-        spent = np.where(study.event == code, _spent_by_exit(study, reasons), spent)
-    if (is_large := spent > np.log(LARGE_WEIGHT)).any():
+        log_weight = np.where(study.event == code, _log_weight_at_exit(study, reasons), log_weight)
+    if (is_large := log_weight > np.log(LARGE_WEIGHT)).any():
         warn(
-            f"An event has a censoring weight of {np.exp(spent.max()):,.0f}, so the late risks "
-            f"rest on few rows. Weights pass {LARGE_WEIGHT} at time "
+            f"An event has a censoring weight of {np.exp(log_weight.max()):,.0f}, so the late "
+            f"risks rest on few rows. Weights pass {LARGE_WEIGHT} at time "
             f"{study.line.times[study.line.exit[is_large].min()]:g}."
         )
 
 
-def _spent_by_exit(study: Study, reasons: Sequence[Reason]) -> np.ndarray:
-    """−log G for each place, at the end of its run of rows."""
-    spent = np.zeros(study.sample.capacity)
+def _log_weight_at_exit(study: Study, reasons: Sequence[Reason]) -> np.ndarray:
+    """−log G for each padded row, at the end of its run."""
+    log_weight = np.zeros(study.sample.capacity)
     for reason in reasons:
         (cumulative, relative), stayers = reason.hazard, reason.leaving.stayers
         entered = 0 if stayers.first is None else cumulative[stayers.first]
-        spent += (cumulative[stayers.last] - entered) * relative
+        log_weight += (cumulative[stayers.last] - entered) * relative
     if (runs := _runs_of(study)) is not None:
-        spent[runs.order] = np.bincount(runs.labels, spent[runs.order])[runs.labels]
-    return spent
+        log_weight[runs.order] = np.bincount(runs.labels, log_weight[runs.order])[runs.labels]
+    return log_weight
 
 
 def _runs_of(study: Study) -> _Runs | None:
@@ -142,7 +142,7 @@ def count(
     fitted_with: ByRow,
     *models: Array,
 ) -> tuple[Counts, Array | bool]:
-    """Numbers at risk and of events, each row weighted by 1/G(t− | z), and whether they hold."""
+    """Counts with each row weighted by 1/G(t− | z), and whether the series was accurate."""
     start, at_slots, relatives = jnp.zeros_like(weight), [], []
     for factor, model in zip(data.factors, models, strict=True):
         cumulative, relative = hazard_of(factor.leaving, weight, model)
@@ -151,11 +151,11 @@ def count(
         at_slots.append(take(cumulative, factor.before))
         relatives.append(relative)
 
-    def spent(slots: AnyArray) -> list[ByRow]:
+    def hazards(slots: AnyArray) -> list[ByRow]:
         return [take(x, slots) * r for x, r in zip(at_slots, relatives, strict=True)]
 
     def weighted(included: AnyArray, slots: AnyArray) -> ByRow:
-        return only(included, weight) * jnp.exp(only(included, sum(spent(slots), start)))
+        return only(included, weight) * jnp.exp(only(included, sum(hazards(slots), start)))
 
     events = count_events(sets, n_causes, weighted(sets.event > 0, sets.last))
     if data.factors[0].powers is None:
@@ -163,7 +163,7 @@ def count(
         return Counts(at_risk=size, events=events), True
     series = list(zip(at_slots, relatives, (x.powers for x in data.factors), strict=True))
     size = _by_series(sets, series, weight * jnp.exp(start))
-    holds = [own.max() <= x.limit for own, x in zip(spent(sets.last), data.factors, strict=True)]
+    holds = [own.max() <= x.limit for own, x in zip(hazards(sets.last), data.factors, strict=True)]
     return Counts(at_risk=size, events=events), jnp.stack(holds).all() & jnp.isfinite(size.sum())
 
 
@@ -176,18 +176,18 @@ def _at_entry(
         return 0.0
     start = -take(cumulative, stayers.first) * relative
     if runs is not None:
-        spent = take(take(cumulative, stayers.last) * relative + start, runs.order)
-        start = start.at[runs.order].add(previous(running_sum(spent, runs.labels), runs.labels))
+        accrued = take(take(cumulative, stayers.last) * relative + start, runs.order)
+        start = start.at[runs.order].add(previous(running_sum(accrued, runs.labels), runs.labels))
     if factor.entered is None:
         return start
-    # Stabilised, or a model of no effect would still favour those who entered early.
+    # Stabilise by Kaplan–Meier's G at entry, or a null model would upweight early entrants.
     return start + take(kaplan_meier(factor.leaving, weight), factor.entered)
 
 
 def _by_series(sets: RiskSets, series: Sequence[tuple[BySlot, ByRow, Tree]], base: ByRow) -> BySlot:
     """Σ base·Π exp(hazard·relative) over each risk set."""
     (hazard, relative, powers), *others = series
-    # Without the checkpoint, a derivative would keep the rows of every product of terms.
+    # Without the checkpoint, autodiff would store a row vector for every product of terms.
     summed = jax.checkpoint(partial(_by_series, sets, others)) if others else None
     scale = jax.lax.stop_gradient(jnp.maximum(hazard.max(), 1e-100))
     relative, hazard = relative * scale, hazard / scale

@@ -19,7 +19,7 @@ from jaxcr.results.jackknife import Jackknife
 from jaxcr.results.labels import label_grid
 
 _ROUNDING = 1e-10
-_NEAR = 3  # times the interval's reach: farther from q, a curve's errors are not worth their cost
+_NEAR = 3  # compute a curve's errors only within this many half-widths of q
 
 
 class Crossing(Stage):
@@ -33,13 +33,13 @@ class Crossing(Stage):
         return self._times_or_nan(inputs[0])
 
     def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
-        """A curve that never gets there has not failed: its time is later than all others."""
+        """A curve that never reaches q gives infinity, not NaN, since it has not failed."""
         if batch.on_device:
             return over_batch(_first_times, batch.mesh, self._levels, *inputs)
         return _first_times(self._levels.host, download(inputs)[0])
 
     def pull_back(self, cotangents: np.ndarray) -> Sequence[np.ndarray | None]:
-        """A step has no slope, so the curve's is taken across the quantile's interval."""
+        """The delta method, with the step function's slope taken across the quantile's interval."""
         rows = self._rows_at_crossing
         with np.errstate(all="ignore"):
             slopes = -self.errors / np.sqrt(self.curves.variance(rows))
@@ -48,10 +48,10 @@ class Crossing(Stage):
 
     @cached_property
     def errors(self) -> np.ndarray:
-        """Woodruff's (1952): the width of the 95% interval, in standard errors."""
+        """Woodruff's (1952) standard errors: the width of the 95% interval over 2z."""
         z = intervals.critical_value(0.95, self.curves.df)
         low, high = self.limits(z)
-        # Within one step of coarse times, the width says nothing of the error.
+        # With coarse times both limits may fall on one step, which gives no error.
         return np.where(high > low, (high - low) / (2 * z), np.nan)
 
     def limits(self, z: float) -> intervals.Limits:
@@ -67,13 +67,13 @@ class Crossing(Stage):
         error = np.zeros(len(risk))
         error[rows] = np.sqrt(curves.variance(rows))
         low, high = intervals.wald(risk, error, z, curves.quantity.scale)
-        # A curve that ends at 1 has no error there, which does not make it certain.
+        # At a risk of 1 the variance is 0 by construction, so no limit may cross q there.
         low, high = np.where(risk > 1 - _ROUNDING, 0, [low, high])
         return self._times_or_nan(high), self._times_or_nan(low)
 
     @cached_property
     def _rows_at_crossing(self) -> np.ndarray:
-        """Or, for a curve that falls short, at its highest."""
+        """Each curve's row where it reaches q, or where it peaks if it never does."""
         risk = np.nan_to_num(self.curves.stage.value).reshape(-1, 1, len(self.times))
         step = np.minimum(risk, self.q[:, None] - _ROUNDING).argmax(-1)
         return (step + len(self.times) * np.arange(len(risk))[:, None]).ravel()
@@ -97,7 +97,7 @@ class Quantiles(Definition):
     stage: Crossing
 
     def with_errors_from(self, jackknife: Jackknife) -> Self:
-        """A quantile jumps, so its own jackknife is not consistent. That of its curve is."""
+        """Jackknife the curve instead: the jackknife of a quantile is inconsistent."""
         curves = self.stage.curves.with_errors_from(jackknife)
         stage = Crossing(curves, self.stage.times, self.stage.q)
         return replace(self, stage=stage, df=jackknife.df)

@@ -314,6 +314,6 @@ class Curves(Estimates):
 def _summed_variances(
     risks: Definition, pairs: np.ndarray, slopes: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
-    """Of a function of two independent risks."""
+    """The delta-method variance of a function of two independent risks."""
     with np.errstate(invalid="ignore"):
         return (slopes[:, rows] ** 2 * [risks.variance(x[rows]) for x in pairs]).sum(0)

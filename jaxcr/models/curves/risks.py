@@ -18,7 +18,7 @@ from jaxcr.results.labels import label_grid
 
 
 class Values(NamedTuple):
-    """A stage, with a quick way to its variances if there is one."""
+    """A stage, with a closed form for its variances if there is one."""
 
     stage: Stage
     variances: Callable[[np.ndarray], np.ndarray] | None = None
@@ -60,7 +60,7 @@ class Risks:
         return Quantity("Cumulative incidence", LOG_LOG, stepwise=self.stepwise)
 
     def named(self, name: str) -> str:
-        """Conditional risks are labelled as such in all that comes from them."""
+        """A derived quantity's title, which says so if the risks are conditional."""
         return f"Conditional {name} (1 − Kaplan–Meier)" if self.conditional else name.capitalize()
 
     def risk_table(self, times: np.ndarray) -> pd.DataFrame:
@@ -78,7 +78,8 @@ class Risks:
 
         before, through = rank_before(line.times, times), rank_through(line.times, times)
         entries = np.full_like(line.exit, -1) if line.entry is None else line.entry
-        # Those who enter first are at risk from that very time, as all are at 0 without entry.
+        # Count the earliest entrants as at risk at their entry time, as all are at time 0 without
+        # delayed entry.
         begun = np.where(through >= 0, np.maximum(before, 0), before)
         table = label_grid(group=self.groups, time=times)
         table["at_risk"] = total(entries, True, begun) - total(line.exit, True, before)

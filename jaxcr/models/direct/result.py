@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 
 
 class Link(NamedTuple):
-    risk: Callable[[Array], Array]  # from the linear predictor
-    integral: Callable[[Array], Array]  # of that
+    risk: Callable[[Array], Array]  # the inverse link
+    integral: Callable[[Array], Array]  # its antiderivative, for the loss
     scale: Scale  # for the limits of a prediction: one that covers the link's range
     effect: str
 

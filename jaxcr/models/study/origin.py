@@ -1,4 +1,4 @@
-"""Where risks start under delayed entry, and whether the data can tell what happens there."""
+"""The time origin of risks under delayed entry, and a warning if early risk sets are small."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ def origin_notes(
 ) -> tuple[str, ...]:
     """Name the origin of risks, and warn if few were at risk near it.
 
-    `groups` has a code for each row, with risk sets for each code. Only those `asked` matter.
+    `groups` codes the rows' separate risk sets. Only the groups in `asked` are checked.
     """
     line = study.line
     if line.entry is None:
@@ -46,13 +46,13 @@ def later_origin(time: float) -> str:
 
 
 def _rank_of_enough(study: Study, groups: np.ndarray) -> np.ndarray:
-    """For each group, when enough have entered: ten at once, or half of the most it ever has."""
+    """For each group, the rank of the first time with ten at risk, or half its peak if fewer."""
     line, counts = study.line, study.rows.counts
     assert line.entry is not None
     ranks = np.concatenate([line.entry[study.places], line.exit[study.places]])
     keys, place = np.unique(np.tile(groups, 2) * len(line.times) + ranks, return_inverse=True)
     counts = np.ones(len(groups)) if counts is None else counts
-    # Each group's rows all leave, so one running sum serves every group.
+    # Each group's entries and exits sum to 0, so one running sum serves all groups.
     at_risk = np.cumsum(np.bincount(place, np.concatenate([counts, -counts])))
     group, rank = np.divmod(keys, len(line.times))
     most = np.maximum.reduceat(at_risk, np.flatnonzero(np.diff(group, prepend=-1)))

@@ -23,12 +23,12 @@ def read_times(times: Any, name: str = "times") -> np.ndarray:
 
 
 def is_past(times: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """A row for each end and a column for each time."""
+    """Whether each time is past each end of follow-up, as (ends, times)."""
     return times * (1 - TIME_TOLERANCE) > ends[..., None]
 
 
 def check_followed(study: Study, horizons: np.ndarray, groups: np.ndarray | None) -> None:
-    """Refuse a horizon at which nothing is known of those who were censored last."""
+    """Refuse a horizon past a group's last time, unless its survival has reached 0."""
     ends, anyone_left = study.follow_up_ends(groups)
     past = is_past(horizons, ends) & anyone_left[:, None]
     if past.any():
@@ -41,7 +41,7 @@ def check_followed(study: Study, horizons: np.ndarray, groups: np.ndarray | None
 
 
 def one_cause(study: Study, cause: Label) -> int:
-    """Its code among the study's events."""
+    """The event code of `cause`, which must name exactly one."""
     code, *others = study.outcome.codes(cause)
     if others:
         raise ValueError(f"cause must be one of {listing(study.outcome.causes)}.")

@@ -1,4 +1,4 @@
-"""A right side read once for each spell, so that splitting follow-up moves no knot or median.
+"""Designs and groups that count each spell once, so that split rows move no knot or median.
 
 A spell is a run of one subject's rows in which no covariate changes.
 """

@@ -9,7 +9,7 @@ from jaxcr.models.study.study import Study
 
 
 def strata_of(study: Study, names: list[str], frame: pd.DataFrame) -> np.ndarray:
-    """For each new row, the code that `study.codes(names)` gives to its like."""
+    """Each new row's stratum, coded as by `study.codes(names)`."""
     codes = study.codes(names)
     if codes is None:
         return np.zeros(len(frame), int)

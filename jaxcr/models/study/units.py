@@ -28,12 +28,8 @@ class Histories(NamedTuple):
         return codes
 
     @property
-    def later(self) -> np.ndarray:
-        return np.flatnonzero(self.previous >= 0)
-
-    @property
     def is_continued(self) -> np.ndarray:
-        """Whether another row takes over at its end."""
+        """Whether the subject's next row starts where this one ends."""
         return np.isin(np.arange(len(self.order)), self.previous[self.joins])
 
     def changes(self, values: np.ndarray) -> np.ndarray:
@@ -72,11 +68,11 @@ def read_histories(
     if clusters:
         moved = found.changes(combinations(rows.table[clusters]))
         refuse_rows(moved, rows.table.index, "An id changes its cluster")
-    return found if len(found.later) else None
+    return found if (found.previous >= 0).any() else None
 
 
 def late_entries_are_splits(line: Timeline, outcome: Outcome) -> bool:
-    """Whether each late entry meets a censoring, and most censorings at those times are met."""
+    """Whether every late entry matches a censoring, and most censorings then are matched."""
     if line.entry is None:
         return False
     entering = np.bincount(line.entry[line.entry > 0], minlength=len(line.times))
@@ -86,6 +82,6 @@ def late_entries_are_splits(line: Timeline, outcome: Outcome) -> bool:
 
 
 def patterns_are_subjects(line: Timeline, patterns: np.ndarray) -> bool:
-    """Whether rows with equal covariates never overlap, and often join."""
+    """Whether rows with equal covariates never overlap and often abut, as one subject's do."""
     found = link(patterns, line)
     return bool(found.joins.sum() >= _ENOUGH_JOINS and not found.overlaps.any())
