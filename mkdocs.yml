@@ -67,4 +67,4 @@ plugins:
               returns_named_value: false
             filters:
               - "!^_"
-              - "!^(of|standardized|with_numbers)$"  # shared by jaxcr's rooms, and not public
+              - "!^(of|with_numbers)$"  # shared by jaxcr's rooms, and not public

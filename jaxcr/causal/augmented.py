@@ -98,8 +98,7 @@ class Augmented(Risks):
 
     def events_by(self, time: float) -> np.ndarray:
         """For each padded row, whether it has an event of one of the model's causes by then."""
-        line = self.study.line
-        return (line.exit <= rank_through(line.times, np.array(time))) & (self._cause_of_row >= 0)
+        return self.study.ended_by(time) & (self._cause_of_row >= 0)
 
     @cached_property
     def _cause_of_row(self) -> np.ndarray:

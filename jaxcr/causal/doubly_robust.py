@@ -21,7 +21,7 @@ from jaxcr.models.censoring.model import CensoringModel, right_sides
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import risks_at
 from jaxcr.models.direct.result import RiskFit
-from jaxcr.models.fit import Fit
+from jaxcr.models.fit import Fit, standardized
 from jaxcr.models.study.requests import read_times
 from jaxcr.models.study.study import Study
 from jaxcr.results.population import restricted
@@ -72,22 +72,22 @@ def doubly_robust(
     """
     refuse_keywords(doubly_robust, refused)
     times = read_times(times)
-    _check(fit, weights)
+    _check_compatible(fit, weights)
     study, treatment = fit.study, weights._model
     codes = treatment.codes[study.places]
-    column, settings = _settings(study, treatment.treatment, codes, treatment.levels)
+    column, settings = _treatment_values(study, treatment.treatment, codes, treatment.levels)
     rows = study.rows
     for right in right_sides(censoring):
         rows = replace(rows, table=_censoring_rows(study, weights, right, data).table)
     weight = restricted(study.pad(codes, -1) >= 0, weights.stage)
-    # Kaplan–Meier's curve must be that of the weighted rows. A Cox model needs no such weights.
+    # A Kaplan–Meier G must be estimated on the weighted rows. A Cox model of G need not.
     fitted_with = weight if censoring is None else study.mass
     model = CensoringModel(replace(study, rows=rows), censoring, fitted_with, codes)
     population = study.mass
     if weights._estimand == "att":
         population = restricted(study.pad(codes, -1) == 1, study.mass)
     risks = Augmented(
-        fit.standardized(column),
+        standardized(fit, column),
         Arms(name=treatment.treatment, codes=codes, labels=treatment.levels, settings=settings),
         weight=weight,
         population=population,
@@ -106,7 +106,7 @@ def doubly_robust(
     return Curves(risks_at(risks, times, notes))
 
 
-def _check(fit: Fit, weights: TreatmentWeights) -> None:
+def _check_compatible(fit: Fit, weights: TreatmentWeights) -> None:
     if not isinstance(fit, Fit) or not isinstance(weights, TreatmentWeights):
         raise TypeError(
             "doubly_robust takes a fit and the result of iptw itself: "
@@ -137,7 +137,7 @@ def _check(fit: Fit, weights: TreatmentWeights) -> None:
         )
 
 
-def _settings(
+def _treatment_values(
     study: Study, treatment: str, codes: np.ndarray, groups: list[Label]
 ) -> tuple[str, list[Label]]:
     """The fit's column that holds the treatment, and its value under each."""

@@ -11,7 +11,7 @@ from jaxcr.causal.propensity import Propensity, fit_propensity
 from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.table import as_frame
 from jaxcr.data.types import Table
-from jaxcr.display.tables import Display
+from jaxcr.display.tables import Display, Displayed
 from jaxcr.messages import check_choice, check_whole, warn
 
 
@@ -100,7 +100,7 @@ def match(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Matches:
+class Matches(Displayed):
     """Matched sets. `caliper_width` is the caliper in logits, or None."""
 
     caliper_width: float | None
@@ -140,12 +140,6 @@ class Matches:
             is a Love plot.
         """
         return balance(self._model, self._weight)
-
-    def __repr__(self) -> str:
-        return self._display().text()
-
-    def _repr_html_(self) -> str:
-        return self._display().html()
 
     def _display(self) -> Display:
         model, table = self._model, self.unmatched.reset_index()

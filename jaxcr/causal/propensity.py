@@ -39,7 +39,7 @@ class Propensity:
     rows: Rows
     sample: Sample
     mass: Stage  # of all rows, though the model reads only a subject's first
-    people: np.ndarray  # how many each row stands for in the model
+    people: np.ndarray  # each row's frequency in the model: 0 for a subject's later rows
     encoder: Encoder
     covariates: np.ndarray
     optimum: Optimum
@@ -102,7 +102,8 @@ def fit_propensity(
     encoder, covariates = build(right, rows.table, people)
     matrix, centre, transform = whiten(covariates, encoder.columns)
 
-    # With two levels, columns of zeros come last among the parameters, and share programs.
+    # Pad with columns of zeros, so that models of similar width share a compiled program. With more
+    # than two levels the padding would not come last among the parameters.
     width = 1 + matrix.shape[1]
     padding = -width % 4 if len(labels) == 2 else 0
     blank = np.zeros((len(matrix), padding))
@@ -112,7 +113,7 @@ def fit_propensity(
         _Logistic(),
         Resident((design, received)),
         mass,
-        closed_form=partial(_TwoLevels, design, received[1]) if len(labels) == 2 else None,
+        closed_form=partial(_BinaryDerivatives, design, received[1]) if len(labels) == 2 else None,
         padding=padding,
     )
     optimum = Optimum(
@@ -152,7 +153,7 @@ def fit_propensity(
 
 
 def log_probabilities(design: Array, params: Array) -> Array:
-    """(levels, n)."""
+    """Each treatment's log-probability, as (levels, rows)."""
     logits = params.reshape(-1, design.shape[1]) @ design.T
     if len(logits) == 1:
         return jnp.concatenate([jnp.zeros_like(logits), logits]) - jax.nn.softplus(logits)
@@ -170,13 +171,13 @@ class _Logistic:
         return lambda params: -(share * (received * log_probabilities(design, params)).sum(0)).sum()
 
 
-class _TwoLevels:
-    """The same loss's derivatives by hand, which need no compiling."""
+class _BinaryDerivatives:
+    """The binary logistic loss and its derivatives in NumPy, so that a fit compiles nothing."""
 
     def __init__(
         self, design: np.ndarray, treated: np.ndarray, params: np.ndarray, weight: np.ndarray
     ) -> None:
-        # Odds against the level received, so that a sure prediction keeps its digits.
+        # Use the log-odds against the level received, to keep precision at propensities near 1.
         sign, self._total = 1 - 2 * treated, weight.sum()
         against, share = sign * (design @ params), weight / self._total
         missed = expit(against)

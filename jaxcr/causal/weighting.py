@@ -12,12 +12,12 @@ from jaxcr.causal.propensity import Propensity, fit_propensity, log_probabilitie
 from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.table import as_frame
 from jaxcr.data.types import Columns, PerRow, Table
-from jaxcr.display.tables import Display
+from jaxcr.display.tables import Display, Displayed
 from jaxcr.engine.stages import Computed, Linear, Quotient, join
 from jaxcr.messages import check_choice, plural, warn
-from jaxcr.results.population import EstimatedWeights
+from jaxcr.results.population import EstimatedWeights, weights_by_row
 
-_NEARLY_ZERO = 0.02  # of a level's share of the rows: 0.01 when two are equally common
+_NEARLY_ZERO = 0.02  # times a level's share of the rows, so 0.01 for two equal arms
 
 
 def iptw(
@@ -87,7 +87,7 @@ def iptw(
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TreatmentWeights(EstimatedWeights):
+class TreatmentWeights(EstimatedWeights, Displayed):
     """Weights whose model is refitted in each replicate, and allowed for in each error."""
 
     _model: Propensity
@@ -97,7 +97,7 @@ class TreatmentWeights(EstimatedWeights):
     @property
     def values(self) -> pd.Series:
         """The weights alone. Passed as `weights=`, these count as fixed."""
-        return pd.Series(self.by_row(), self._model.rows.table.index, name="weight")
+        return pd.Series(weights_by_row(self), self._model.rows.table.index, name="weight")
 
     @property
     def propensity(self) -> pd.Series | pd.DataFrame:
@@ -120,23 +120,17 @@ class TreatmentWeights(EstimatedWeights):
             `term, before, after`, and `group` if there are more than two treatments. Its `.plot()`
             is a Love plot.
         """
-        return balance(self._model, self.by_row())
-
-    def __repr__(self) -> str:
-        return self._display().text()
-
-    def _repr_html_(self) -> str:
-        return self._display().html()
+        return balance(self._model, weights_by_row(self))
 
     def _display(self) -> Display:
         table = self.effective_size.reset_index()
         table.insert(1, "rows", self._sums(0).astype(int))
         table["mean_weight"] = self._sums(1) / self._sums(0)
-        table["largest_weight"] = pd.Series(self.by_row()).groupby(self._model.codes).max()
+        table["largest_weight"] = pd.Series(weights_by_row(self)).groupby(self._model.codes).max()
         return Display(self._description, table)
 
     def _sums(self, power: int) -> np.ndarray:
-        return np.bincount(self._model.codes, self.by_row() ** power * self._model.people)
+        return np.bincount(self._model.codes, weights_by_row(self) ** power * self._model.people)
 
 
 def _floors(trim: float | tuple[float, float] | None, n_levels: int) -> np.ndarray | None:
@@ -156,7 +150,7 @@ def _floors(trim: float | tuple[float, float] | None, n_levels: int) -> np.ndarr
 
 
 def _check_positivity(weights: TreatmentWeights, shares: np.ndarray, n_levels: int | None) -> None:
-    """Only the first `n_levels` must be possible for everyone."""
+    """Warn of propensities near 0 in the first `n_levels` treatments. The ATT needs only one."""
     probabilities = weights._model.probabilities[:n_levels]
     extreme = (probabilities < _NEARLY_ZERO * shares[:n_levels, None]).any(0)
     if extreme.any():

@@ -240,8 +240,7 @@ def _collapse_splines(lines: pd.DataFrame, fit: Fit, cause: Label) -> pd.DataFra
 
 def _with_counts(lines: pd.DataFrame, fit: Fit, cause: Label) -> pd.DataFrame:
     """Add the people and events at each level. A numeric term gets those of the whole fit."""
-    study, members = fit.study, {}
-    counts = np.ones(len(study.rows.table)) if study.rows.counts is None else study.rows.counts
+    study, counts, members = fit.study, fit.study.frequencies, {}
     events = counts * (study.outcome.event == study.outcome.codes(cause)[0])
     for encoder in fit._encoders(cause):
         matrix = encoder.encode_own(study.rows.table) != 0

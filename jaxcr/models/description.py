@@ -29,10 +29,10 @@ Cell = tuple[str, str, str, dict[str, float]]
 
 @dataclass(frozen=True, kw_only=True)
 class _People:
-    """One entry for each subject, beside the rows that hold their follow-up."""
+    """How the rows map to subjects."""
 
     subject: np.ndarray  # of each row
-    first: np.ndarray  # each subject's earliest row
+    first: np.ndarray  # each subject's first row
     last: np.ndarray
 
 
@@ -40,7 +40,7 @@ class _Masses(NamedTuple):
     """For each subject. The first two are 0 outside the group."""
 
     weight: np.ndarray
-    size: np.ndarray  # how many people it stands for
+    size: np.ndarray  # the frequency
     overall_size: np.ndarray
 
 
@@ -95,7 +95,7 @@ def describe(
         for name, (values, is_factor) in described(right, frame).items()
         if name not in by
     }
-    repeats = np.ones(len(people.subject)) if study.rows.counts is None else study.rows.counts
+    repeats = study.frequencies
 
     texts: dict[str, dict[tuple[str, str], str]] = {}
     records = []
@@ -106,8 +106,8 @@ def describe(
         cells: list[Cell] = [("n", "", f"{total:,.0f}", {"n": total})]
         masses = _Masses(*(x[people.first] for x in (weight, size, repeats)))
         for name, (values, is_factor) in covariates.items():
-            cells += _covariate(values, name, masses, is_factor, words)
-        cells += _follow_up(study, people, weight, words)
+            cells += _covariate_cells(values, name, masses, is_factor, words)
+        cells += _follow_up_cells(study, people, weight, words)
         texts[group] = {(variable, level): text for variable, level, text, _ in cells}
         if len(texts[group]) < len(cells):
             raise ValueError("Two rows of the table would have one name. Change one with labels=.")
@@ -159,7 +159,7 @@ def _level(name: str, level: Label, words: Mapping[Label, str]) -> str:
     )
 
 
-def _covariate(
+def _covariate_cells(
     values: pd.Series,
     name: str,
     masses: _Masses,
@@ -176,27 +176,27 @@ def _covariate(
             yield variable, _level(name, level, words), *_share(count, sums.sum())
     else:
         x = numbers(values[known], name)
-        yield from _spread(variable, x, _Masses(*(each[known] for each in masses)))
+        yield from _numeric_cells(variable, x, _Masses(*(each[known] for each in masses)))
     if not known.all():
         gaps = masses.size[~known].sum()
         yield variable, "(missing)", _count(gaps), {"n": gaps}
 
 
 def _decimals(x: np.ndarray, size: np.ndarray) -> tuple[int, int]:
-    """For the quartiles and for the mean. They come from all rows, so that groups round alike."""
+    """Decimals for the quartiles and for the mean. All rows decide, so that groups round alike."""
 
     def showing(digits: int, value: float) -> int:
         return int(np.clip(digits - 1 - np.floor(np.log10(value)), 0, 8)) if value > 0 else 0
 
     deviation = np.sqrt(np.average((x - np.average(x, weights=size)) ** 2, weights=size))
     of_mean = showing(3, deviation if np.ptp(x) else abs(x[0]) or 1.0)
-    # In a skewed column the deviation dwarfs most values.
+    # In a skewed column the SD would leave too few decimals for most values.
     low, median, high = _quartiles(x, size, size)
     near_zero = [showing(1, low), showing(2, median)] if x.min() >= 0 else []
     return max(of_mean, showing(2, high - low), *near_zero), of_mean
 
 
-def _spread(variable: str, x: np.ndarray, masses: _Masses) -> Iterator[Cell]:
+def _numeric_cells(variable: str, x: np.ndarray, masses: _Masses) -> Iterator[Cell]:
     weight, size, overall_size = masses
     decimals, of_mean = _decimals(x, overall_size)
     recorded = next((k for k in range(decimals) if np.allclose(x, x.round(k), 1e-12, 0)), decimals)
@@ -209,7 +209,7 @@ def _spread(variable: str, x: np.ndarray, masses: _Masses) -> Iterator[Cell]:
             deviation = np.sqrt(np.average((x - mean) ** 2, weights=weight) * total / (total - 1))
     shown = [f"{each:z.{decimals}f}" for each in (median, low, high)]
     shown += [f"{each:z.{of_mean}f}" for each in (mean, deviation)]
-    # Quartiles are values of the data, or lie between two: zeros past its decimals say nothing.
+    # Drop the quartiles' trailing zeros beyond the decimals that the data have.
     spare = re.compile(rf"0{{0,{decimals - recorded}}}$")
     shown[:3] = [spare.sub("", each).removesuffix(".") for each in shown[:3]]
     quartiles = {"median": median, "lower_quartile": low, "upper_quartile": high}
@@ -230,7 +230,7 @@ def _quartiles(x: np.ndarray, weight: np.ndarray, size: np.ndarray) -> np.ndarra
     return below + position % 1 * (above - below)
 
 
-def _follow_up(
+def _follow_up_cells(
     study: Study, people: _People, weight: np.ndarray, words: Mapping[Label, str]
 ) -> Iterator[Cell]:
     outcome, line = study.outcome, study.line
@@ -244,17 +244,17 @@ def _follow_up(
     spans = outcome.time - (0 if outcome.entry is None else outcome.entry)
     time = weight @ spans
     unit = "person-days" if outcome.is_in_days else "person-time"
-    yield "Follow-up", unit, _figure(time), {"person_time": time}
+    yield "Follow-up", unit, _number(time), {"person_time": time}
     entry = None if line.entry is None else line.entry[study.places[people.first]]
     exit = line.exit[study.places[people.last]]
     median = _median_follow_up(line.times, entry, exit, ends_censored, weight[people.last])
-    text = "not reached" if np.isnan(median) else _figure(median)
+    text = "not reached" if np.isnan(median) else _number(median)
     yield "Follow-up", "median", text, {"median": median}
 
     per = _rate_unit(np.average(spans, weights=study.rows.counts))
     for cause, count in zip(causes, events, strict=True):
         rate = count / time if time else np.nan
-        yield f"Rate per {per:,} {unit}", cause, _figure(rate * per), {"rate": rate}
+        yield f"Rate per {per:,} {unit}", cause, _number(rate * per), {"rate": rate}
 
 
 def _median_follow_up(
@@ -264,7 +264,10 @@ def _median_follow_up(
     is_censored: np.ndarray,
     weight: np.ndarray,
 ) -> float:
-    """From ranks in `times`. Where the curve is level at a half, the middle of that stretch."""
+    """The reverse Kaplan–Meier median, or the midpoint where the curve is flat at 0.5.
+
+    `entry` and `exit` are ranks in `times`.
+    """
     flow = np.bincount(exit, weight, len(times))
     if entry is not None:
         flow -= np.bincount(entry, weight, len(times))
@@ -290,10 +293,10 @@ def _share(count: float, total: float) -> tuple[str, dict[str, float]]:
 
 
 def _count(value: float) -> str:
-    return _figure(value).rstrip("0") if 0 < value < 0.95 else f"{value:,.1f}".removesuffix(".0")
+    return _number(value).rstrip("0") if 0 < value < 0.95 else f"{value:,.1f}".removesuffix(".0")
 
 
-def _figure(value: float) -> str:
+def _number(value: float) -> str:
     """Three significant figures, and all of the whole part."""
     decimals = max(0, 2 - int(np.floor(np.log10(value)))) if 0 < value < np.inf else 0
     return f"{value:,.{decimals}f}"

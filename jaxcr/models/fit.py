@@ -21,7 +21,7 @@ from jaxcr.models.jackknifed import JackknifedFit
 from jaxcr.models.study.requests import check_result_size, read_times
 from jaxcr.models.study.study import Study
 from jaxcr.results.definition import Coefficients, Definition, Quantity
-from jaxcr.results.estimates import Estimates
+from jaxcr.results.estimates import Estimates, TermPlaces
 from jaxcr.results.intervals import COMPLEMENT_LOG_LOG, LOG, LOG_LOG
 from jaxcr.results.joint import quadratic_test
 from jaxcr.results.labels import label_array, label_grid
@@ -136,7 +136,7 @@ class Fit(Estimates):
             >>> fit.standardize("sex", 120).estimate.round(3).tolist()
             [0.466, 0.069, 0.581, 0.059]
         """
-        risks = self.standardized(treatment)
+        risks = standardized(self, treatment)
         model = self.definition.quantity.name
         note = f"Standardized over the rows' covariates, by {treatment}. Model: {model}."
         notes = (note, *self.study.notes(), *self._risk_notes(self.study.rows.table))
@@ -145,13 +145,6 @@ class Fit(Estimates):
             curves.definition.stage.value.reshape(len(risks.groups), len(self.causes), -1)
         )
         return curves
-
-    def standardized(self, treatment: str) -> Standardized:
-        """The source of `standardize`'s curves, for jaxcr's other rooms."""
-        self._check_kind("cif")
-        if treatment not in self._variables:
-            raise unknown("column in the model called", treatment, self._variables)
-        return Standardized(self.study, treatment, self.causes, self._predictor, self._quadrature)
 
     def test_terms(self) -> pd.DataFrame:
         """Joint Wald tests that all of a term's coefficients are zero: βᵀ·V⁻¹·β against χ².
@@ -172,15 +165,13 @@ class Fit(Estimates):
             [320.6, 31.8, 331.7]
         """
         definition, rows = self.definition, []
-        for cause, term, own in self.term_places:
+        for cause, term, own in self._term_places():
             variance = definition.covariance[np.ix_(own, own)]
             test = quadratic_test(definition.stage.value[own], variance, definition.df)
             rows.append({"cause": cause, "term": term, **test})
         return pd.DataFrame(rows, columns=["cause", "term", "statistic", "df", "p_value"])
 
-    @property
-    def term_places(self) -> list[tuple[Label, str, list[int]]]:
-        """Where each cause's terms, and `GLOBAL`, have their coefficients. For `pool`."""
+    def _term_places(self) -> TermPlaces:
         labels, found = self.definition.labels, []
         for cause in self.causes:
             encoders, places = self._encoders(cause), defaultdict(list)
@@ -190,11 +181,6 @@ class Fit(Estimates):
             every = [place for own in places.values() for place in own]
             found += [(cause, *x) for x in [*places.items(), ("GLOBAL", every)] if every]
         return found
-
-    @property
-    def encoders(self) -> list[Encoder]:
-        """How the right sides were coded. For `pool`."""
-        return self._encoders(None)
 
     def _jackknifed(self, definition: Definition) -> Estimates:
         assert isinstance(definition, Coefficients)
@@ -223,16 +209,12 @@ class Fit(Estimates):
                 "weights or clusters, or of Fine–Gray. Use test_terms(), whose tests are robust."
             )
 
-    def _encoders(self, cause: Label) -> list[Encoder]:
-        """The right sides that act on one cause, or on any for None."""
-        return []
-
     @property
     def _variables(self) -> list[str]:
         raise NotImplementedError
 
     def _patterns(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """What a plot of predictions names its lines by."""
+        """The covariates that label the lines in a plot of predictions."""
         return frame[[name for name in dict.fromkeys(self._variables) if name in frame]].copy()
 
     def _check_kind(self, kind: str) -> None:
@@ -251,3 +233,16 @@ class Fit(Estimates):
     def _quadrature(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
         """Times and weights that integrate a predicted curve from 0 to the horizon."""
         raise NotImplementedError
+
+
+def encoders_of(fit: Fit) -> list[Encoder]:
+    """How all the fit's right sides were coded."""
+    return fit._encoders(None)
+
+
+def standardized(fit: Fit, treatment: str) -> Standardized:
+    """The g-formula's risks, for `Fit.standardize` and `doubly_robust`."""
+    fit._check_kind("cif")
+    if treatment not in fit._variables:
+        raise unknown("column in the model called", treatment, fit._variables)
+    return Standardized(fit.study, treatment, fit.causes, fit._predictor, fit._quadrature)

@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from jaxcr.data.design import Encoder
+from jaxcr.data.types import Label
 from jaxcr.display.tables import Display
-from jaxcr.results.estimates import Estimates
+from jaxcr.results.estimates import Estimates, TermPlaces
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _OF_THE_COEFFICIENTS = ("coef", "se", "vcov", "test_terms", "compare_causes")
-_OF_THE_FIT = ("n", "converged", "study", "encoders", "term_places")
+_OF_THE_FIT = ("n", "converged", "study")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +45,12 @@ class JackknifedFit(Estimates):
             f"A fit's jackknife holds its coefficients alone. Take .{name} from the fit itself, "
             "and jackknife last, as in fit.predict(newdata, times).jackknife()."
         )
+
+    def _encoders(self, cause: Label) -> list[Encoder]:
+        return self._fit._encoders(cause)
+
+    def _term_places(self) -> TermPlaces | None:
+        return self._fit._term_places()
 
     def _display(self) -> Display:
         return self._fit._display()

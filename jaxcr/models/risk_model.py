@@ -23,7 +23,7 @@ _SMALL_STATE = 256  # for states up to this length, one compiled program predict
 
 def bare_columns(fit: Fit) -> list[str]:
     """The columns that a prediction needs outside the formula's terms, such as strata."""
-    read = {name for encoder in fit.encoders for name in encoder.variables}
+    read = {name for encoder in fit._encoders(None) for name in encoder.variables}
     return [name for name in dict.fromkeys(fit._variables) if name not in read]
 
 

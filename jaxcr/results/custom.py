@@ -69,7 +69,7 @@ def estimate(
     frame = as_frame(data)
     population = read_population(frame, weights=weights, counts=counts, cluster=cluster)
     sample = population.sample
-    # A row that is left out reads the last place, which is padding and has no weight.
+    # A dropped row points at the last padding row, whose weight is 0.
     places = np.full(len(frame), sample.capacity - 1)
     places[sample.positions] = np.arange(len(sample.positions))
     by_row = Computed(
@@ -98,7 +98,7 @@ def estimate(
 
 
 def _unit_shares(sample: Sample) -> np.ndarray:
-    """Times the mass, these sum to the number of units drawn, over the number that there are."""
+    """Shares whose product with the mass is the number of units drawn over the number in all."""
     units = sample.unit_of_row
     copies = np.ones(sample.n_units) if sample.unit_counts is None else sample.unit_counts
     shares = (copies / copies.sum() / np.bincount(units, sample.counts))[units]
@@ -106,16 +106,16 @@ def _unit_shares(sample: Sample) -> np.ndarray:
 
 
 def _by_row(data: tuple[Array, Array], weight: Array, mass: Array) -> Array:
-    """Every sample has the same number of units, and the derivatives must know that.
+    """The weights in the user's row order, normalised to a fixed number of units.
 
-    Otherwise a statistic that changes with the weights' scale, as a total or a penalised fit does,
-    would get errors for a sample whose size is random. So the jackknife's weights, which lack a
-    unit, are scaled up too.
+    Otherwise a statistic that depends on the weights' scale, such as a total or a penalised fit,
+    would get the influence function of a sample of random size. The jackknife's weights, which lack
+    a unit, are scaled up too.
     """
     places, shares = data
     size = shares @ mass
     held = lax.stop_gradient(size)
-    # Whole weights stay whole where only rounding keeps the size from 1.
+    # Do not divide by a size that is 1 but for rounding, so that integer weights stay exact.
     return weight[places] * (1 - (size - held)) / jnp.where(abs(held - 1) < 1e-10, 1, held)
 
 

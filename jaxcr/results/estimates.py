@@ -2,12 +2,13 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.core.resampling import check_scheme
+from jaxcr.data.types import Label
 from jaxcr.display.tables import Display, Displayed, rows_to_show
 from jaxcr.engine.replication import replicate
 from jaxcr.engine.stages import join
@@ -19,6 +20,11 @@ from jaxcr.results.jackknife import Jackknife
 if TYPE_CHECKING:
     from distributed import Client
     from matplotlib.axes import Axes
+
+    from jaxcr.data.design import Encoder
+
+TermPlaces: TypeAlias = list[tuple[Label, str, list[int]]]
+"""A cause, a term or `GLOBAL`, and the positions of its coefficients."""
 
 _MOST_COVARIATES = 6  # the most to print beside predictions
 _OTHER_ERRORS = re.compile(r" ?(?:Standard|Analytic) errors (?:are|come) [^.]*\.")
@@ -155,6 +161,14 @@ class Estimates(Displayed):
     def _jackknifed(self, definition: Definition) -> "Estimates":
         """A plain `Estimates`: a subclass's derived results would lack the jackknife's errors."""
         return Estimates(definition)
+
+    def _encoders(self, cause: Label) -> "list[Encoder]":
+        """A fit's right sides that act on one cause, or on any for None."""
+        return []
+
+    def _term_places(self) -> TermPlaces | None:
+        """Where a fit's terms have their coefficients. Other estimates have no terms."""
+        return None
 
     def _display(self) -> Display:
         return display_of(self.definition)

@@ -119,7 +119,7 @@ def _complete_df(result: Estimates, labels: pd.DataFrame) -> np.ndarray:
 def _warn_if_bases_differ(results: list[Estimates]) -> None:
     """Warn where spline knots or centres differ, since coefficients then differ in meaning."""
     moved: dict[str, None] = {}
-    first, *others = (getattr(x, "encoders", []) for x in results)
+    first, *others = (x._encoders(None) for x in results)
     for ours, theirs in (pair for each in others for pair in zip(first, each, strict=False)):
         moved |= dict.fromkeys(x for term in ours.terms_unlike(theirs) for x in ours.reads[term])
     if moved:

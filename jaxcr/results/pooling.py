@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtr, stdtrit
 
-from jaxcr.data.types import Label
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.stages import Constant
 from jaxcr.results import imputations, intervals
 from jaxcr.results.definition import Coefficients, Definition
-from jaxcr.results.estimates import Estimates
+from jaxcr.results.estimates import Estimates, TermPlaces
 from jaxcr.results.imputations import Imputation
 from jaxcr.results.intervals import IDENTITY, LOG
 from jaxcr.results.joint import pooled_test
@@ -82,7 +81,7 @@ def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
             against=first.against,
             patterns=patterns if is_shared else None,
             rules=rules,
-            term_places=getattr(results[0], "term_places", None),
+            term_places=results[0]._term_places(),
         )
     )
 
@@ -243,7 +242,7 @@ def _working_variance(definition: Definition, rows: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _PooledDefinition(Definition):
     rules: _RubinsRules
-    term_places: list[tuple[Label, str, list[int]]] | None  # of fits
+    term_places: TermPlaces | None
 
     @property
     def few_clusters(self) -> list[str]:

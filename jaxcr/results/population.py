@@ -1,4 +1,4 @@
-"""Whom an estimate is about: the rows, what each weighs, and the units that are redrawn."""
+"""The rows of an analysis, their weights, and the units that the bootstrap resamples."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
@@ -23,11 +23,13 @@ class EstimatedWeights:
     """Weights whose model is part of the estimator."""
 
     sample: Sample
-    stage: Computed  # of the model's parameters and of the mass, which it multiplies
+    stage: Computed  # the weights times the mass; its parents are the parameters and the mass
 
-    def by_row(self) -> np.ndarray:
-        size = len(self.sample.positions)
-        return self.stage.value[:size] / self.stage.inputs[1][:size]
+
+def weights_by_row(estimated: EstimatedWeights) -> np.ndarray:
+    """The weights alone, without the mass or the padding."""
+    size, stage = len(estimated.sample.positions), estimated.stage
+    return stage.value[:size] / stage.inputs[1][:size]
 
 
 Weights: TypeAlias = PerRow | EstimatedWeights
@@ -35,9 +37,9 @@ Weights: TypeAlias = PerRow | EstimatedWeights
 
 class Population(NamedTuple):
     rows: Rows
-    sample: Sample  # it has more rows than `rows` if only the weights' model uses some
+    sample: Sample  # it also holds any rows that only the weights' model uses
     mass: Stage  # counts and draws
-    weight: Stage  # those times any weights
+    weight: Stage  # the mass times any weights
     repeats: Stage
     estimated: EstimatedWeights | None
 
@@ -119,11 +121,6 @@ def _sample_of(
     return Sample(source, positions, counts, units, unit_counts)
 
 
-def _unit_mass(sample: Sample) -> np.ndarray:
-    counts = np.ones(len(sample.positions)) if sample.counts is None else sample.counts
-    return pad(counts, sample.capacity, 0)
-
-
 def _by_position(estimated: EstimatedWeights, source: Source) -> np.ndarray:
     sample = estimated.sample
     if not sample.source.matches(source):
@@ -137,7 +134,7 @@ def _by_position(estimated: EstimatedWeights, source: Source) -> np.ndarray:
             f"These weights were estimated on other rows, or on these in another order. {remedy}"
         )
     values = np.full(source.size, np.nan)
-    values[sample.positions] = estimated.by_row()
+    values[sample.positions] = weights_by_row(estimated)
     return values
 
 
@@ -145,7 +142,8 @@ def _weight_stages(
     sample: Sample, rows: Rows, estimated: EstimatedWeights | None
 ) -> tuple[Stage, Stage, Stage]:
     """Mass, weight and repeats."""
-    mass: Stage = Mass(_unit_mass(sample))
+    counts = np.ones(len(sample.positions)) if sample.counts is None else sample.counts
+    mass: Stage = Mass(pad(counts, sample.capacity, 0))
     repeats = Repeats(mass.value)
     if estimated is None:
         if rows.weights is None:

@@ -13,7 +13,7 @@ from jaxcr.data.types import Label
 from jaxcr.engine.sample import same_values
 from jaxcr.messages import listing, unknown
 from jaxcr.models.censoring.model import right_sides
-from jaxcr.models.fit import Fit
+from jaxcr.models.fit import Fit, encoders_of
 from jaxcr.models.risk_model import bare_columns
 from jaxcr.models.study.options import Options
 from jaxcr.models.study.study import Study, prepare
@@ -71,7 +71,7 @@ def read_cohort(
         frame, options = _inherited(frame, [(fits[k].study, x) for k, x in own.items()], options)
     # The fits' terms decide which rows are complete. Their scopes hold the caller's variables as
     # they were at fitting.
-    encoders = [x for fit in fits.values() for x in fit.encoders]
+    encoders = [x for fit in fits.values() for x in encoders_of(fit)]
     read = [x for x in outcome_arguments(left) if x]
     read += [x for side in right_sides(censoring) for x in factors(side)]
     scopes = [*(x.scope for x in encoders), Scope.of(read, frame)]

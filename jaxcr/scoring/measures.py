@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxcr.core.numerics import AnyArray, only, ratio
-from jaxcr.core.timeline import rank_through
 from jaxcr.engine.singly import PulledSingly
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.models.censoring.horizons import HorizonWeights
@@ -69,8 +68,7 @@ class Horizon:
 
     @cached_property
     def is_case(self) -> np.ndarray:
-        line = self.study.line
-        return self.has_cause & (line.exit <= rank_through(line.times, np.array(self.time)))
+        return self.has_cause & self.study.ended_by(self.time)
 
     @cached_property
     def _turns(self) -> np.ndarray:

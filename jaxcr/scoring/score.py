@@ -117,7 +117,7 @@ def score(
     }
 
     risks = {name: x[study.rows.positions] for name, x in arrays.items()}
-    fold, excess = np.zeros(len(study.places), int), dict[Label, np.ndarray]()
+    fold, bias = np.zeros(len(study.places), int), dict[Label, np.ndarray]()
     if folds is not None:
         refittable = validation.refittable(rules, cohort, "folds")
         held_out, fold, notes = validation.out_of_fold(refittable, study, frame, folds, seed)
@@ -125,22 +125,20 @@ def score(
         kind = curves_kind = "Cross-validated"
     else:
         risks |= {name: _predicted(name, rule) for name, rule in rules.items()}
-        kind, notes = _provenance(fits, cohort, len(named))
+        kind, notes = _training_overlap(fits, cohort, len(named))
         curves_kind = kind
     if optimism is not None:
         refittable = validation.refittable(rules, cohort, "optimism")
-        kind, (excess, notes) = (
-            "Optimism-corrected",
-            validation.optimism_of(refittable, horizons, optimism, seed),
-        )
+        bias, notes = validation.optimism_of(refittable, horizons, optimism, seed)
+        kind = "Optimism-corrected"
     if arrays and (folds or optimism):
         notes.append(f"The risks of {listing(arrays)} are scored as given, with no refit.")
     notes += [f"The fit of {k!r} did not converge." for k, x in fits.items() if not x.converged]
 
     risks = {name: risks[name] for name in named}
     labels = label_grid(model=list(named), measure=MEASURES, time=times)
-    stage = _every_score(horizons, risks, fold, excess)
-    notes += _undefined(labels, stage.value)
+    stage = _every_score(horizons, risks, fold, bias)
+    notes += _warn_of_undefined(labels, stage.value)
     title = f"the risk of cause {listing([cause])}"
     return Scores(
         Scored(
@@ -160,11 +158,7 @@ def score(
 
 
 def _check_request(
-    times: np.ndarray,
-    cause: Label,
-    folds: int | str | None,
-    optimism: int | None,
-    seed: int,
+    times: np.ndarray, cause: Label, folds: int | str | None, optimism: int | None, seed: int
 ) -> None:
     if cause is None or not pd.api.types.is_scalar(cause):
         raise ValueError(f"cause must be the label of one cause, not {cause!r}.")
@@ -196,8 +190,10 @@ def _predicted(name: Label, rule: RiskModel) -> np.ndarray:
     return rule.risks
 
 
-def _provenance(fits: Mapping[Label, Fit], cohort: Cohort, n_models: int) -> tuple[str, list[str]]:
-    """A word for the title, and notes, where fits have seen the rows that score them."""
+def _training_overlap(
+    fits: Mapping[Label, Fit], cohort: Cohort, n_models: int
+) -> tuple[str, list[str]]:
+    """A word for the title, and notes, where models are scored on their training rows."""
     seen = {
         name: 1.0 if name in cohort.own else share_seen(fit.study, cohort.study)
         for name, fit in fits.items()
@@ -227,7 +223,7 @@ def _every_score(
     horizons: Sequence[Horizon],
     risks: Mapping[Label, np.ndarray],
     fold: np.ndarray,
-    excess: Mapping[Label, np.ndarray],
+    bias: Mapping[Label, np.ndarray],
 ) -> Stage:
     """By model, measure and time, less any optimism."""
     stages = [
@@ -239,11 +235,11 @@ def _every_score(
     shape = (len(risks), len(horizons), len(MEASURES))
     places = np.arange(np.prod(shape)).reshape(shape)
     order = places[:, :, [AS_COMPUTED.index(x) for x in MEASURES]].transpose(0, 2, 1).ravel()
-    offset = -np.ravel([excess.get(name, np.zeros(shape[1:])) for name in risks])
+    offset = -np.ravel([bias.get(name, np.zeros(shape[1:])) for name in risks])
     return Linear(selection(order, len(order)), *stages, offset=offset[order])
 
 
-def _undefined(labels: pd.DataFrame, values: np.ndarray) -> list[str]:
+def _warn_of_undefined(labels: pd.DataFrame, values: np.ndarray) -> list[str]:
     if not np.isnan(values).any():
         return []
     lacking = labels[np.isnan(values)]

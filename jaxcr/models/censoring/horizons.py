@@ -57,8 +57,8 @@ class HorizonWeights:
 
     def at_events(self, until: float) -> Stage:
         """For each padded row, 1/G(T−) if the row had an event by then, and otherwise 0."""
-        line, modelled = self.study.line, self.modelled_before(until)
-        is_known = (self.study.event > 0) & (line.exit <= rank_through(line.times, np.array(until)))
+        modelled = self.modelled_before(until)
+        is_known = (self.study.event > 0) & self.study.ended_by(until)
         data = (tuple(x.data for x in modelled or [self.model.overall]), is_known)
         return Computed(_at_events, data, *self._parents(modelled))
 

@@ -36,15 +36,12 @@ class CensoringModel:
     ) -> None:
         self.study, self.right, self.weight = study, right, weight
         self.groups = groups if right is None else None
-        is_censored = study.outcome.event == 0
-        if study.histories is not None:
-            is_censored &= ~study.histories.is_continued
-        self._is_censored, self._is_event = study.pad(is_censored, False), study.event > 0
+        self._is_censored, self._is_event = study.pad(study.is_censored, False), study.event > 0
         self._side, self._competing = None, dict[tuple[int, frozenset[int]], Reason]()
         if right is None:
             return
         study.refuse_unlinked_rows("censoring=")
-        if not is_censored.any() and len(study.outcome.causes) < 2:
+        if not self._is_censored.any() and len(study.outcome.causes) < 2:
             build(right, study.rows.table, study.rows.counts)  # a faulty formula is still refused
         elif (side := read_side(study, right, (), None, False)).encoder.columns:
             self._side = side

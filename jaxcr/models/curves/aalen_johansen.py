@@ -25,7 +25,7 @@ from jaxcr.models.censoring import weighted_counts
 from jaxcr.models.censoring.model import CensoringModel, right_sides
 from jaxcr.models.censoring.reasons import Reason
 from jaxcr.models.curves.result import Curves
-from jaxcr.models.curves.risks import CurveDefinition, Risks, Values
+from jaxcr.models.curves.risks import Risks, Values, curve_definition
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.origin import origin_notes
 from jaxcr.models.study.requests import check_result_size, is_past
@@ -90,25 +90,15 @@ def cuminc(
     study.refuse_rows_past_events("cuminc")
     risks = _AalenJohansen(study, bool(conditional), variance, censoring)
     labels, cells = risks.every_step()
-    stage, variances = risks.values(cells)
     notes = (*study.notes(), *risks.notes, _VARIANCES[variance])
-    return Curves(
-        CurveDefinition(
-            labels=labels,
-            stage=stage,
-            quick_variances=variances,
-            sample=study.sample,
-            quantity=risks.quantity,
-            notes=notes,
-            risks=risks,
-        )
-    )
+    return Curves(curve_definition(risks, labels, risks.values(cells), notes))
 
 
 class _AalenJohansen(Risks):
-    """A stage holds each cause's curve and then survival, on the event times of every group.
+    """Its stage holds each cause's curve and then survival, at every group's event times.
 
-    Under censoring weights there is such a stage for each set of reasons that some value rests on.
+    A cell is a position in that stage. With `censoring=` there is one such stage for each set of
+    censoring models that some cell needs.
     """
 
     stepwise = True
@@ -117,16 +107,14 @@ class _AalenJohansen(Risks):
         self, study: Study, conditional: bool, variance: str, censoring: str | None
     ) -> None:
         super().__init__(
-            study,
-            study.right.replace("`", ""),
-            *groups_of(study),
-            study.outcome.causes,
+            study, study.right.replace("`", ""), *groups_of(study), study.outcome.causes
         )
         study.warn_of_gaps(self.codes)
         self.conditional, self.variance = conditional, variance
         strata = study.pad(self.codes) if len(self.groups) > 1 else None
         capacity = partial(once_capacity, padded_rows=study.sample.capacity)
-        # Each group has a slot from the first time on, so that a replicate can lack it at any time.
+        # Give each group a slot at the first time, so that a replicate without the group is NaN at
+        # all times.
         is_event = study.outcome.event > 0
         owners = np.append(self.codes[is_event], np.arange(len(self.groups)))
         ranks = np.append(study.line.exit[study.places[is_event]], np.zeros(len(self.groups), int))
@@ -142,7 +130,7 @@ class _AalenJohansen(Risks):
         self._reasons: list[list[Reason]] = []  # for each curve, if any is weighted
         self._weighted: dict[tuple[Reason, ...], Stage] = {}
         if censoring is not None:
-            self._weigh(CensoringModel(study, censoring, study.mass))
+            self._add_censoring_weights(CensoringModel(study, censoring, study.mass))
         # Aalen's variance reads only the numbers at risk, which splitting rows leaves alone.
         rows_are_units = not study.clustered and (variance == "aalen" or study.histories is None)
         self.has_quick_variance = not self._reasons and rows_are_units
@@ -200,7 +188,7 @@ class _AalenJohansen(Risks):
         values = self._pick(cells)
         return Linear(matrix @ values.matrix, *values.parents, offset=np.where(past, np.nan, 0))
 
-    def _weigh(self, model: CensoringModel) -> None:
+    def _add_censoring_weights(self, model: CensoringModel) -> None:
         codes = range(1, len(self.causes) + 1)
         reasons = [model.reasons(code if self.conditional else None) for code in codes]
         self.notes.append(model.note)
@@ -213,27 +201,24 @@ class _AalenJohansen(Risks):
             weighted_counts.warn_of_large(reasons)
 
     def _pick(self, cells: np.ndarray) -> Linear:
-        """Each cell rests only on the reasons that have taken somebody by then."""
+        """Read each cell from the stage with only the censoring models that act before its time."""
         if not self._reasons:
             return pick(self.stage, cells)
         curve, slot = np.divmod(cells, self.grid.size)
-        source, stages = np.zeros(len(cells), int), {self._stage(()): 0}
+        source, stages = np.zeros(len(cells), int), {self._stage_for(()): 0}
         for k, reasons in enumerate(self._reasons):
             own = np.flatnonzero(curve == k)
             begun = np.searchsorted([x.first_rank for x in reasons], self.grid.rank[slot[own]])
             for n in np.unique(begun):
-                stage = self._stage(tuple(reasons[:n]))
+                stage = self._stage_for(tuple(reasons[:n]))
                 source[own[begun == n]] = stages.setdefault(stage, len(stages))
         used, source = np.unique(source, return_inverse=True)
-        parents, size = [x for x, k in stages.items() if k in used] or [self.stage], self._size
+        parents = [x for x, k in stages.items() if k in used] or [self.stage]
+        size = (len(self.causes) + 1) * self.grid.size
         matrix = selection(np.where(cells < 0, -1, source * size + cells), len(parents) * size)
         return Linear(matrix, *parents, offset=np.where(cells < 0, np.nan, 0))
 
-    @property
-    def _size(self) -> int:
-        return (len(self.causes) + 1) * self.grid.size
-
-    def _stage(self, reasons: tuple[Reason, ...]) -> Stage:
+    def _stage_for(self, reasons: tuple[Reason, ...]) -> Stage:
         if reasons and reasons not in self._weighted:
             function = _Curves(len(self.causes), self.conditional, one_at_a_time=True)
             self._weighted[reasons] = weighted_counts.weighted_stage(
@@ -291,7 +276,7 @@ class _AalenJohansen(Risks):
 class _Curves:
     n_causes: int
     conditional: bool
-    one_at_a_time: bool = False  # so that a series' many passes over the rows stay in the cache
+    one_at_a_time: bool = False  # run replicates singly, to keep the series in the cache
 
     def __call__(
         self,
@@ -300,11 +285,11 @@ class _Curves:
         *censoring_model: Array,
     ) -> Array:
         sets, censoring = data
-        holds: Array | bool = True
+        is_accurate: Array | bool = True
         if censoring is None:
             counts = core.count(sets, self.n_causes, weight)
         else:
-            counts, holds = weighted_counts.count(
+            counts, is_accurate = weighted_counts.count(
                 sets, self.n_causes, censoring, weight, *censoring_model
             )
         survival, incidence = core.product_limit(counts, sets.strata)
@@ -315,7 +300,7 @@ class _Curves:
 
             incidence = jax.vmap(alone)(counts.events)
         curves = risk.blank_empty_strata(jnp.vstack([incidence, survival]), weight, sets)
-        return jnp.where(holds, curves.ravel(), jnp.inf)
+        return jnp.where(is_accurate, curves.ravel(), jnp.inf)
 
 
 @dataclass(frozen=True)

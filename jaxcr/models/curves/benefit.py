@@ -76,8 +76,8 @@ def benefit_risk(
             stage=by_row(unbounded.reciprocal(gain), unbounded.reciprocal(loss), ratio, net),
             sample=sample,
             quantity=Quantity("Benefit and risk"),
-            notes=(f"Benefit: {_source(benefit)}.", f"Harm: {_source(harm)}."),
-            pivots=by_row(gain, loss, Computed(_angle, direction, gain, loss), net),
+            notes=(f"Benefit: {_description(benefit)}.", f"Harm: {_description(harm)}."),
+            with_angle=by_row(gain, loss, Computed(_angle, direction, gain, loss), net),
             sums=by_row(
                 gain, loss, Linear(sparse.kron([[1, 1]], sparse.eye_array(size)), gain, loss), net
             ),
@@ -86,7 +86,7 @@ def benefit_risk(
     return with_errors_like(result, (benefit, harm))
 
 
-def _source(difference: Estimates) -> str:
+def _description(difference: Estimates) -> str:
     """Its name, and the labels that the result's own table may leave out."""
     fixed = [
         f"{name} {x.iloc[0]}"
@@ -129,8 +129,8 @@ def _angle(direction: jax.Array, gain: jax.Array, loss: jax.Array) -> jax.Array:
 class _BenefitRisk(Definition):
     """Rows come in fours, as `_MEASURES`."""
 
-    pivots: Stage  # gain, loss, the ratio's angle, net
-    sums: Stage  # gain, loss, gain + loss, net
+    with_angle: Stage  # gain, loss, the ratio's angle, net
+    sums: Stage  # gain, loss, gain + loss (for their covariance), net
     jackknife_variances: np.ndarray | None = None  # of the sums
 
     def with_errors_from(self, jackknife: Jackknife) -> Self:
@@ -163,7 +163,7 @@ class _BenefitRisk(Definition):
 
     @property
     def working(self) -> Stage:
-        return self.pivots
+        return self.with_angle
 
     def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
         low, high = self._invert(wald(self.sums.value, np.sqrt(self._of_sums), z, IDENTITY))

@@ -116,13 +116,14 @@ def _test(study: Study, cause: Label, strata_names: list[str], rho: float | None
     )
     grid = risk.event_grid(study.line, study.event > 0, strata, capacity)
     sets = risk.index_rows(study.line, study.event, strata, grid)
-    robust = study.robust or (rho is not None and _grows(sets, study.pad(codes), study.mass.value))
+    group = study.pad(codes)
+    robust = study.robust or (rho is not None and _has_delayed_entry(sets, group, study.mass.value))
     weight, repeats = study.weight.value, study.repeats.value
 
     rows = []
     for code in study.outcome.codes(cause):
-        label, data = study.outcome.causes[code - 1], Resident((sets, study.pad(codes), code, rho))
-        score, variance = evaluate(_Test(len(groups)), data, weight)
+        label, data = study.outcome.causes[code - 1], Resident((sets, group, code, rho))
+        score, variance = evaluate(_ScoreAndVariance(len(groups)), data, weight)
         if robust:
             variance = covariance(Computed(_Score(len(groups)), data, study.weight), study.sample)
         scale = (study.event == code) @ (weight**2 / np.maximum(repeats, 1))
@@ -133,8 +134,8 @@ def _test(study: Study, cause: Label, strata_names: list[str], rho: float | None
     return pd.DataFrame(rows, columns=["cause", "statistic", "df", "p_value"])
 
 
-def _grows(sets: risk.RiskSets, group: np.ndarray, mass: np.ndarray) -> bool:
-    """Whether more of a group enter than are censored between two events. Split rows never do."""
+def _has_delayed_entry(sets: risk.RiskSets, group: np.ndarray, mass: np.ndarray) -> bool:
+    """Whether there is true delayed entry: a risk set grows between events, unlike at a split."""
     if sets.first is None:
         return False
     cells = np.concatenate([sets.first, sets.last]) + len(sets.times) * np.tile(group, 2)
@@ -163,7 +164,7 @@ def _warn_if_weak(
 
 
 @dataclass(frozen=True)
-class _Test:
+class _ScoreAndVariance:
     n_groups: int
 
     def __call__(self, data: Tree, weight: Array) -> rank_tests.Score:
@@ -174,6 +175,6 @@ class _Test:
         return rank_tests.gray_score(counts, sets.strata, rho)
 
 
-class _Score(_Test):
+class _Score(_ScoreAndVariance):
     def __call__(self, data: Tree, weight: Array) -> Tree:
         return super().__call__(data, weight)[0]

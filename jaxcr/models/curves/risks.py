@@ -64,8 +64,7 @@ class Risks:
         return f"Conditional {name} (1 − Kaplan–Meier)" if self.conditional else name.capitalize()
 
     def risk_table(self, times: np.ndarray) -> pd.DataFrame:
-        study, line = self.study, self.study.line
-        counts = np.ones(len(self.codes)) if study.rows.counts is None else study.rows.counts
+        study, line, counts = self.study, self.study.line, self.study.frequencies
         check_result_size(
             groups=len(self.groups), causes=len(study.outcome.causes), times=len(times)
         )
@@ -85,10 +84,7 @@ class Risks:
         table["at_risk"] = total(entries, True, begun) - total(line.exit, True, before)
         for code, cause in enumerate(study.outcome.causes, start=1):
             table[f"events_{cause}"] = total(line.exit, study.outcome.event == code, through)
-        is_censored = study.outcome.event == 0
-        if study.histories is not None:
-            is_censored &= ~study.histories.is_continued
-        table["censored"] = total(line.exit, is_censored, through)
+        table["censored"] = total(line.exit, study.is_censored, through)
         if study.late_entries_are_splits:
             continued = total(entries, entries[study.places] > 0, through)
             table["censored"] = np.maximum(table["censored"] - continued, 0)
@@ -104,11 +100,17 @@ class CurveDefinition(Definition):
 
 def risks_at(risks: Risks, times: np.ndarray, notes: tuple[str, ...]) -> CurveDefinition:
     check_result_size(groups=len(risks.groups), causes=len(risks.causes), times=len(times))
-    stage, variances = risks.incidence(times)
+    labels = label_grid(group=risks.groups, cause=risks.causes, time=times)
+    return curve_definition(risks, labels, risks.incidence(times), notes)
+
+
+def curve_definition(
+    risks: Risks, labels: pd.DataFrame, values: Values, notes: tuple[str, ...]
+) -> CurveDefinition:
     return CurveDefinition(
-        labels=label_grid(group=risks.groups, cause=risks.causes, time=times),
-        stage=stage,
-        quick_variances=variances,
+        labels=labels,
+        stage=values.stage,
+        quick_variances=values.variances,
         sample=risks.study.sample,
         quantity=risks.quantity,
         notes=notes,

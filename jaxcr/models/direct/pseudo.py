@@ -64,10 +64,10 @@ def pseudo_values(
     check_fits(16 * len(event) * len(times), what, "Ask for fewer times.")
 
     ranks, asked = study.line.exit[study.places], rank_through(study.line.times, times)
-    copies = np.ones(len(event)) if rows.counts is None else rows.counts
+    copies = study.frequencies
     values = np.empty((len(times), len(event)))
     for own in pd.Series(groups).groupby(groups).indices.values():
-        # Each group has a first step before its times, at which nothing happens.
+        # Step 0 is an empty one before the group's first time.
         distinct, step = np.unique(ranks[own], return_inverse=True)
         last = np.searchsorted(distinct, asked, "right")
         values[:, own] = _jackknife(step + 1, event[own] > 0, event[own] == code, copies[own], last)
@@ -77,17 +77,18 @@ def pseudo_values(
 def _jackknife(
     step: np.ndarray, failed: np.ndarray, is_case: np.ndarray, copies: np.ndarray, asked: np.ndarray
 ) -> np.ndarray:
-    """(times, rows). `step` and `asked` are positions among the group's distinct times.
+    """Pseudo-values as (times, rows). `step` and `asked` index the group's distinct times.
 
-    Without a row, the curve has three parts. Before the row's time it is the same for all rows,
-    with one fewer at risk. One step is the row's own. After that it takes the whole group's steps.
+    The leave-one-out curve has three parts. Before the row's time it is the same for all rows, with
+    one fewer at risk. The step at that time is the row's own. Later steps are the full curve's,
+    rescaled.
     """
     leaving, events, cases = (np.bincount(step, copies * x) for x in (1, failed, is_case))
     at_risk = np.cumsum(leaving[::-1])[::-1]
-    survival, incidence = _curves(at_risk, events, cases)
+    survival, incidence = _aalen_johansen(at_risk, events, cases)
     # Counts are whole, so where nobody is left there are no events either.
     fewer = np.maximum(at_risk - 1, 1)
-    early_survival, early_incidence = _curves(fewer, events, cases)
+    early_survival, early_incidence = _aalen_johansen(fewer, events, cases)
     each = early_survival[step - 1] / fewer[step]
     own_incidence = early_incidence[step - 1] + each * (cases[step] - is_case)
     own_survival = each * (fewer[step] - events[step] + failed)
@@ -101,7 +102,7 @@ def _jackknife(
     return values
 
 
-def _curves(
+def _aalen_johansen(
     at_risk: np.ndarray, events: np.ndarray, cases: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     survival = np.cumprod(1 - events / at_risk)

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from scipy.linalg import block_diag
 
-from jaxcr.core.timeline import rank_through
 from jaxcr.data.conditioning import whiten
 from jaxcr.data.design import build
 from jaxcr.data.rows import column_names
@@ -86,7 +85,7 @@ def risk_regression(
     label = study.outcome.causes[code - 1]
     curve = HorizonWeights(CensoringModel(study, censoring, study.weight, groups))
     check_followed(study, horizon, groups)
-    is_case = (study.event == code) & (study.line.exit <= rank_through(study.line.times, horizon))
+    is_case = (study.event == code) & study.ended_by(horizon[0])
     if not is_case.any():
         raise ValueError(f"No row has an event of cause {label!r} by time {horizon[0]:g}.")
     inverse = curve.at_events(horizon[0])
@@ -96,7 +95,7 @@ def risk_regression(
         study.right, study.rows.table, study.rows.counts, takes_offsets=True
     )
     matrix, centre, slopes = whiten(covariates, encoder.columns)
-    # Columns of zeros come last, so that models of similar size share programs.
+    # Pad with columns of zeros, so that models of similar width share a compiled program.
     width = 1 + matrix.shape[1]
     padding = -width % 4
     design = np.column_stack([np.ones(len(matrix)), matrix, np.zeros((len(matrix), padding))])
@@ -113,7 +112,9 @@ def risk_regression(
 
     failures = []
     if not optimum.converged:
-        failures.append(_explain(optimum.is_undetermined(transform)[1:], encoder.columns))
+        failures.append(
+            _divergence_message(optimum.is_undetermined(transform)[1:], encoder.columns)
+        )
         warn(failures[0])
     return RiskFit(
         definition=Coefficients(
@@ -136,7 +137,7 @@ def risk_regression(
     )
 
 
-def _explain(diverges: np.ndarray, names: list[str]) -> str:
+def _divergence_message(diverges: np.ndarray, names: list[str]) -> str:
     which = listing(np.array(names)[diverges]) if diverges.any() else "the intercept"
     return (
         f"The risk regression did not converge: the coefficient of {which} has no finite estimate. "

@@ -47,11 +47,10 @@ def later_origin(time: float) -> str:
 
 def _rank_of_enough(study: Study, groups: np.ndarray) -> np.ndarray:
     """For each group, the rank of the first time with ten at risk, or half its peak if fewer."""
-    line, counts = study.line, study.rows.counts
+    line, counts = study.line, study.frequencies
     assert line.entry is not None
     ranks = np.concatenate([line.entry[study.places], line.exit[study.places]])
     keys, place = np.unique(np.tile(groups, 2) * len(line.times) + ranks, return_inverse=True)
-    counts = np.ones(len(groups)) if counts is None else counts
     # Each group's entries and exits sum to 0, so one running sum serves all groups.
     at_risk = np.cumsum(np.bincount(place, np.concatenate([counts, -counts])))
     group, rank = np.divmod(keys, len(line.times))

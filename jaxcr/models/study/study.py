@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from jaxcr.core.timeline import Timeline, timeline
+from jaxcr.core.timeline import Timeline, rank_through, timeline
 from jaxcr.data import formula as formulas
 from jaxcr.data.outcome import Outcome, harm_of_dropping, read_outcome
 from jaxcr.data.rows import Rows, column_names
@@ -29,7 +29,7 @@ class Study:
     outcome: Outcome
     sample: Sample
     mass: Stage  # counts and draws
-    weight: Stage  # those times any weights
+    weight: Stage  # the mass times any weights
     repeats: Stage
     estimated: EstimatedWeights | None
     clustered: bool
@@ -49,13 +49,13 @@ class Study:
 
     @cached_property
     def places(self) -> np.ndarray:
-        """Where the rows are in the sample, which may hold more if only its weights use them."""
+        """The rows' positions in the sample, which also holds any rows that only `iptw` used."""
         if len(self.rows.positions) == len(self.sample.positions):
             return np.arange(len(self.rows.positions))
         return np.searchsorted(self.sample.positions, self.rows.positions)
 
     def pad(self, values: np.ndarray, fill: float | None = None) -> np.ndarray:
-        """One value for each row as one for each place. Padding has no weight."""
+        """Spread one value a row over the padded sample. Padding rows have no weight."""
         if len(values) == len(self.sample.positions):
             return pad(values, self.sample.capacity, fill)
         padded = pad(values[:0], self.sample.capacity, values[0] if fill is None else fill)
@@ -72,6 +72,21 @@ class Study:
     @cached_property
     def event(self) -> np.ndarray:
         return self.pad(self.outcome.event, 0)
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """Each row's count, which is 1 without `counts=`."""
+        return np.ones(len(self.places)) if self.rows.counts is None else self.rows.counts
+
+    @property
+    def is_censored(self) -> np.ndarray:
+        """Whether each row ends with no event, and no later row of its subject continues it."""
+        no_event = self.outcome.event == 0
+        return no_event if self.histories is None else no_event & ~self.histories.is_continued
+
+    def ended_by(self, time: float) -> np.ndarray:
+        """Whether each padded row ends at or before that time."""
+        return self.line.exit <= rank_through(self.line.times, np.array(time))
 
     def codes(self, names: list[str]) -> np.ndarray | None:
         return combinations(self.rows.table[names]) if names else None
@@ -94,7 +109,7 @@ class Study:
         censorings = exits[self.outcome.event == 0]
         entries, exits = np.sort(entries)[1:], np.sort(exits)[:-1]
         group, rank = np.divmod(exits, len(self.line.times))
-        # Rows that enter as the last are censored take over from them, as split rows do.
+        # An entry at the very time of the last censoring is no gap: split rows look like that.
         gaps = (entries > exits) | ((entries == exits) & ~np.isin(exits, censorings))
         gaps &= entries // len(self.line.times) == group
         if gaps.any():
@@ -105,26 +120,26 @@ class Study:
 
     @cached_property
     def late_entries_are_splits(self) -> bool:
-        """Whether, with no id to say so, the times alone show follow-up from one origin."""
+        """Whether, with no id, the times suggest split follow-up rather than delayed entry."""
         return self.histories is None and units.late_entries_are_splits(
-            self._own_line, self.outcome
+            self._unpadded_line, self.outcome
         )
 
     @property
-    def _own_line(self) -> Timeline:
+    def _unpadded_line(self) -> Timeline:
         times, exits, entries = self.line
         entries = None if entries is None else entries[self.places]
         return Timeline(times=times, exit=exits[self.places], entry=entries)
 
     def refuse_unlinked_rows(self, what: str) -> None:
-        """For `what` must tell a subject who leaves from one whose next row begins."""
+        """Refuse what looks like split follow-up with no id: `what` would count splits as exits."""
         if (
             self.histories is None
             and self.line.entry is not None
             and (
                 self.late_entries_are_splits
                 or units.patterns_are_subjects(
-                    self._own_line, combinations(self.rows.table[self.covariates])
+                    self._unpadded_line, combinations(self.rows.table[self.covariates])
                 )
             )
         ):
@@ -137,7 +152,7 @@ class Study:
     def check_one_history(
         self, what: str, columns: Iterable[str] | None = None, *, weights_may_change: bool = False
     ) -> None:
-        """Refuse a subject whose rows differ in these columns or in weight, or pass its event."""
+        """Refuse columns or weights that change within a subject, and rows after its event."""
         if (histories := self.histories) is None:
             return
         table, weights = self.rows.table, self.rows.weights
@@ -219,7 +234,7 @@ def prepare(
             "Only the mixture takes Interval(left, right, event): risk sets need the order of the "
             "events, which intervals do not give. Fit a mixture, or write Surv(time, event)."
         )
-    ends = [arguments.time, arguments.right] if arguments.right else []  # one may be open
+    ends = [arguments.time, arguments.right] if arguments.right else []  # either end may be missing
     needed = (arguments.entry, None if ends else arguments.time, arguments.event)
     expressions = [x for x in needed if x is not None]
     factors = [x for side in (right, *right_sides) for x in formulas.factors(side)]
