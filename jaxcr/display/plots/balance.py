@@ -4,8 +4,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxcr.display.plots import style
-from jaxcr.display.plots.rows import Row, RowText, middles
-from jaxcr.display.plots.sheet import Sheet
+from jaxcr.display.plots.layout.row_labels import Row, RowText, middles
+from jaxcr.display.plots.layout.sheet import Sheet
 
 _BALANCED = 0.1
 

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from jaxcr.display.plots import style
-from jaxcr.display.plots.at_risk import MOST_ROWS, AtRisk
-from jaxcr.display.plots.sheet import Sheet
-from jaxcr.display.plots.ticks import log_axis
+from jaxcr.display.plots.layout.at_risk import MOST_ROWS, AtRisk
+from jaxcr.display.plots.layout.sheet import Sheet
+from jaxcr.display.plots.layout.ticks import log_axis
 
 RiskTable: TypeAlias = Callable[[np.ndarray], pd.DataFrame]
 """From some times to `at_risk`, by group and time."""

@@ -6,8 +6,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxcr.display.plots import style
+from jaxcr.display.plots.layout.sheet import Sheet
 from jaxcr.display.plots.measures import horizon_title
-from jaxcr.display.plots.sheet import Sheet
 
 
 def decision(table: pd.DataFrame, cause: Hashable, kind: str, ax: Axes | None) -> Axes:

@@ -9,8 +9,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from jaxcr.display.plots import style
-from jaxcr.display.plots.sheet import Sheet
-from jaxcr.display.plots.ticks import log_axis
+from jaxcr.display.plots.layout.sheet import Sheet
+from jaxcr.display.plots.layout.ticks import log_axis
 
 _FEW_TIMES = 10
 

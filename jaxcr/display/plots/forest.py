@@ -9,9 +9,9 @@ from matplotlib.lines import Line2D
 
 from jaxcr.display.plots import style
 from jaxcr.display.plots.estimates import Axis
-from jaxcr.display.plots.rows import Row, RowText, edges, middles
-from jaxcr.display.plots.sheet import Sheet
-from jaxcr.display.plots.ticks import log_axis
+from jaxcr.display.plots.layout.row_labels import Row, RowText, edges, middles
+from jaxcr.display.plots.layout.sheet import Sheet
+from jaxcr.display.plots.layout.ticks import log_axis
 from jaxcr.display.tables import ratio_with_limits, with_limits
 
 _MOST_LINES = 400

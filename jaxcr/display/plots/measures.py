@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxcr.display.plots import style
 from jaxcr.display.plots.estimates import points
-from jaxcr.display.plots.sheet import Sheet
+from jaxcr.display.plots.layout.sheet import Sheet
 
 _TITLES = {
     "brier": "Brier score",

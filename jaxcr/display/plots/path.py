@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxcr.display.plots import style
-from jaxcr.display.plots.sheet import Sheet
-from jaxcr.display.plots.ticks import log_axis
+from jaxcr.display.plots.layout.sheet import Sheet
+from jaxcr.display.plots.layout.ticks import log_axis
 
 _MOST_NAMED = 8
 _UNNAMED = style.Stroke(color="0.78", linestyle="-", linewidth=0.7)

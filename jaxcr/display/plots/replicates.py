@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from jaxcr.display.plots import estimates, style
 from jaxcr.display.plots.forest import forest
-from jaxcr.display.plots.sheet import MOST_PANELS, Sheet
+from jaxcr.display.plots.layout.sheet import MOST_PANELS, Sheet
 
 _MOST_HISTOGRAMS_OVER_TIME = 12
 

@@ -6,7 +6,7 @@ from typing import TypedDict
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxcr.display.plots.text import literal
+from jaxcr.display.plots.layout.text import literal
 from jaxcr.display.tables import printable, readable_term
 
 # The first eight are Okabe and Ito's, which readers with any common colour blindness tell apart.

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 
-from jaxcr.display.plots import text
-from jaxcr.display.plots.panel import LABEL_GAP, Place, Room
+from jaxcr.display.plots.layout import text
+from jaxcr.display.plots.layout.panel import LABEL_GAP, Place, Room
 
 _NAMES_SHARE = 0.4  # of the sheet's width
 _LETTERS_A_LINE = 44

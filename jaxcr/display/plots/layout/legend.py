@@ -7,7 +7,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
-from jaxcr.display.plots import text
+from jaxcr.display.plots.layout import text
 
 MOST_ENTRIES = 40
 _HANDLE, _GAP, _BETWEEN_COLUMNS, _BETWEEN_ROWS = 2.2, 0.5, 1.4, 0.25  # in font sizes

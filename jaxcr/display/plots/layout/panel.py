@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
-from jaxcr.display.plots import text, ticks
+from jaxcr.display.plots.layout import text, ticks
 
 TICK, TICK_GAP, LABEL_GAP = 3.0, 2.5, 4.0  # points
 _TITLE_GAP = 6.0

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 
-from jaxcr.display.plots import text, ticks
-from jaxcr.display.plots.panel import Place, Room
+from jaxcr.display.plots.layout import text, ticks
+from jaxcr.display.plots.layout.panel import Place, Room
 
 MOST_ROWS = 20
 _NAMES_SHARE = 0.38  # of the sheet's width

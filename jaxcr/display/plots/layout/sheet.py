@@ -26,9 +26,9 @@ from matplotlib.backend_bases import RendererBase
 from matplotlib.gridspec import SubplotSpec
 from matplotlib.transforms import Bbox
 
-from jaxcr.display.plots.legends import MOST_ENTRIES, Key
-from jaxcr.display.plots.panel import Margin, Panel, Place, Room
-from jaxcr.display.plots.region import is_constrained, region
+from jaxcr.display.plots.layout.legend import MOST_ENTRIES, Key
+from jaxcr.display.plots.layout.panel import Margin, Panel, Place, Room
+from jaxcr.display.plots.layout.region import is_constrained, region
 from jaxcr.messages import warn
 
 _Locator: TypeAlias = Callable[..., Bbox]
