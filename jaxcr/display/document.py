@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TITLE = "Competing-risks report"
-_ROOM = 104  # characters of figures that fit across a sheet of A4, beside the rows' names
+_LETTERS_ACROSS = 104  # what fits on a sheet of A4, beside the rows' names
+_MOST_ROWS_UNBROKEN = 25  # a longer table may be printed over two pages
 _PIXELS_AN_INCH = 96
 _WIDEST_FIGURE = 9.5  # inches: any wider, and its type would print too small
 _STYLE = """
@@ -148,9 +149,12 @@ def _html(part: Part) -> str:
     if isinstance(part, Figure):
         content, is_folded = _image(part), part.is_folded
     else:
-        blocks = [str(x.to_html()) for x in part.table.blocks(_ROOM)]
-        content, rows = f'<div class="table">{"".join(blocks)}</div>', len(part.table) * len(blocks)
-        is_folded, look = rows > part.most_open, ' class="long"' * (rows > 25)
+        blocks = [str(x.to_html()) for x in part.table.blocks(_LETTERS_ACROSS)]
+        content = f'<div class="table">{"".join(blocks)}</div>'
+        rows = len(part.table) * len(blocks)
+        is_folded = rows > part.most_open
+        if rows > _MOST_ROWS_UNBROKEN:
+            look = ' class="long"'
     if is_folded:
         return f"<details{look}><summary>{caption}</summary>{content}</details>"
     return f"<figure{look}><figcaption>{caption}</figcaption>{content}</figure>"

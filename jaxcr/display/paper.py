@@ -4,7 +4,7 @@ import html
 import itertools
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import ClassVar, Literal, NamedTuple, Self, TextIO, TypeAlias
@@ -12,7 +12,7 @@ from typing import ClassVar, Literal, NamedTuple, Self, TextIO, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxcr.display.tables import WIDTH, Display, PlottableTable, html_notes, printable
+from jaxcr.display.tables import WIDTH, PlottableTable, html_notes, html_row, printable, text_notes
 
 Target: TypeAlias = str | PathLike[str] | TextIO | None
 _LATEX = {
@@ -32,6 +32,7 @@ _LATEX = {
     "∞": r"$\infty$",
 }
 _LONGEST_WORD = 24
+_INDENT = _GAP = "  "
 
 
 class _Line(NamedTuple):
@@ -47,29 +48,29 @@ class PaperTable(PlottableTable):
         header, lines = self._lines()
         # A section's name may run on over the empty cells beside it.
         sized = [header, *(x.cells for x in lines if x.kind != "section")]
-        first, *widths = (max(map(len, column)) for column in zip(*sized, strict=True))
-        if first + 2 + sum(widths) + 2 * len(widths) > WIDTH:
-            first, widths = min(first, WIDTH // 2), self._narrowest()
-            blocks = list(self.blocks(WIDTH - first - 2))
+        name_width, *widths = (max(map(len, column)) for column in zip(*sized, strict=True))
+        name_width += len(_INDENT)
+        if name_width + sum(widths) + len(_GAP) * len(widths) > WIDTH:
+            name_width, widths = min(name_width, WIDTH // 2 + len(_INDENT)), self._narrowest()
+            blocks = list(self.blocks(WIDTH - name_width))
             if len(blocks) > 1:
                 return "\n\n".join(map(repr, blocks))
-        wrapped = [textwrap.wrap(x, max(n, 1)) for x, n in zip(header[1:], widths, strict=True)]
-        upwards = itertools.zip_longest(*(x[::-1] for x in wrapped), fillvalue="")
-        shown = []
-        for kind, (name, *cells) in [*(("", ["", *x]) for x in [*upwards][::-1]), *lines]:
-            name = f"  {name}" if kind == "level" else name
-            *above, name = (
-                [name]
-                if kind == "section" or len(name) <= first + 2
-                else textwrap.wrap(name, first + 2, subsequent_indent="    ")
-            )
-            rest = (x.rjust(width) for x, width in zip(cells, widths, strict=True))
-            shown += [
-                *[""] * (kind == "section"),
-                *above,
-                "  ".join([name.ljust(first + 2), *rest]),
-            ]
-        return "\n".join([*(x.rstrip() for x in shown), *Display.note_lines(self.notes)])
+
+        def aligned(name: str, cells: Sequence[str]) -> str:
+            padded = (x.rjust(width) for x, width in zip(cells, widths, strict=True))
+            return _GAP.join([name.ljust(name_width), *padded]).rstrip()
+
+        shown = [aligned("", cells) for cells in _wrapped_headings(header[1:], widths)]
+        for kind, (name, *cells) in lines:
+            if kind == "level":
+                name = _INDENT + name
+            if kind == "section":
+                shown.append("")
+            elif len(name) > name_width:
+                *above, name = textwrap.wrap(name, name_width, subsequent_indent=2 * _INDENT)
+                shown += above
+            shown.append(aligned(name, cells))
+        return "\n".join([*shown, *text_notes(self.notes)])
 
     def blocks(self, room: int) -> Iterator["PaperTable"]:
         """The table in parts that each fit across a page. The last part has the notes.
@@ -80,7 +81,7 @@ class PaperTable(PlottableTable):
         Returns:
             Tables with the same rows.
         """
-        widths, start = np.add(self._narrowest(), 2), self._first_figure
+        widths, start = np.add(self._narrowest(), len(_GAP)), self._first_value
         for count in range(1, max(len(widths), 1) + 1):
             parts = np.array_split(np.arange(len(widths)), count)
             if all(widths[x].sum() <= room for x in parts):
@@ -90,18 +91,23 @@ class PaperTable(PlottableTable):
             yield PaperTable.of(table, None, self.notes if part is parts[-1] else ())
 
     @property
-    def _first_figure(self) -> int:
-        return 2 + (self.columns[0] == "cause")
+    def _has_sections(self) -> bool:
+        return self.columns[0] == "cause"
+
+    @property
+    def _first_value(self) -> int:
+        """The position of the first column after `variable` and `level`."""
+        return 3 if self._has_sections else 2
 
     def _narrowest(self) -> list[int]:
-        """The width of each column of figures, once its heading is wrapped."""
+        """The width of each column of values, once its heading is wrapped."""
         return [
             max(
                 1,
                 *(min(len(x), _LONGEST_WORD) for x in printable(name).split()),
                 *(len(printable(x)) for x in cells),
             )
-            for name, cells in self.iloc[:, self._first_figure :].items()
+            for name, cells in self.iloc[:, self._first_value :].items()
         ]
 
     def _repr_html_(self) -> str | None:
@@ -122,13 +128,9 @@ class PaperTable(PlottableTable):
             return pd.DataFrame(self).to_html(buf, **options)
         header, lines = self._lines()
 
-        def row(cells: list[str], tag: str, first: str = "", every: str = "") -> str:
-            looks = [f"text-align:left;{first}", *["text-align:right;"] * (len(cells) - 1)]
-            parts = (
-                f'<{tag} style="padding:2px 8px;{look}{every}">{html.escape(x)}</{tag}>'
-                for x, look in zip(cells, looks, strict=True)
-            )
-            return f"<tr>{''.join(parts)}</tr>"
+        def row(tag: str, cells: list[str], first: str = "", every: str = "") -> str:
+            sides = [f"text-align:left;{first}", *["text-align:right;"] * (len(cells) - 1)]
+            return html_row(tag, cells, [f"padding:2px 8px;{side}{every}" for side in sides])
 
         def heading(name: str, tag: str, above: int) -> str:
             look = f"text-align:left;padding:{above}px 8px 2px"
@@ -142,11 +144,11 @@ class PaperTable(PlottableTable):
             elif kind == "variable" and not any(cells[1:]):
                 body.append(heading(cells[0], "td", 2))
             else:
-                body.append(row(cells, "td", "padding-left:24px;" * (kind == "level")))
+                body.append(row("td", cells, "padding-left:24px;" if kind == "level" else ""))
         parts = [
             '<table style="border-collapse:collapse;border-top:2px solid;border-bottom:2px solid">',
             *([f"<caption>{html.escape(caption)}</caption>"] if caption else []),
-            f"<thead>{row(header, 'th', every='border-bottom:1px solid')}</thead>",
+            f"<thead>{row('th', header, every='border-bottom:1px solid')}</thead>",
             "<tbody>",
             *body,
             "</tbody></table>",
@@ -172,12 +174,13 @@ class PaperTable(PlottableTable):
             named = {"caption": caption or None, "label": label or None}
             return pd.DataFrame(self).to_latex(buf, **named, **options)
         header, lines = self._lines()
-        body = [
-            rf"\multicolumn{{{len(header)}}}{{l}}{{\textbf{{{_latex(cells[0])}}}}} \\"
-            if kind == "section"
-            else r"\quad " * (kind == "level") + " & ".join(map(_latex, cells)) + r" \\"
-            for kind, cells in lines
-        ]
+        body = []
+        for kind, cells in lines:
+            if kind == "section":
+                row = rf"\multicolumn{{{len(header)}}}{{l}}{{\textbf{{{_latex(cells[0])}}}}}"
+            else:
+                row = (r"\quad " if kind == "level" else "") + " & ".join(map(_latex, cells))
+            body.append(row + r" \\")
         parts = [
             r"\begin{table}",
             r"\centering",
@@ -196,23 +199,24 @@ class PaperTable(PlottableTable):
         return _deliver("\n".join(parts) + "\n", buf)
 
     def _lines(self) -> tuple[list[str], list[_Line]]:
-        has_sections = self.columns[0] == "cause"
-        start = self._first_figure
+        """The header and the lines beneath it. Each starts with the cell for the row's name."""
+        start = self._first_value
         header, lines = ["", *map(printable, self.columns[start:])], []
         blank = [""] * (len(header) - 1)
         rows = self.itertuples(index=False, name=None)
-        for cause, section in itertools.groupby(rows, lambda x: x[0] if has_sections else None):
-            if has_sections:
+        sections = itertools.groupby(rows, lambda x: x[0] if self._has_sections else None)
+        for cause, section in sections:
+            if self._has_sections:
                 lines.append(_Line("section", [cause_name(cause), *blank]))
             for variable, block in itertools.groupby(section, lambda x: x[start - 2]):
                 for number, row in enumerate(block):
                     level, *cells = map(printable, row[start - 1 :])
-                    if not level or not number:
-                        lines.append(
-                            _Line("variable", [printable(variable), *(blank if level else cells)])
-                        )
-                    if level:
-                        lines.append(_Line("level", [level, *cells]))
+                    if not level:
+                        lines.append(_Line("variable", [printable(variable), *cells]))
+                        continue
+                    if number == 0:
+                        lines.append(_Line("variable", [printable(variable), *blank]))
+                    lines.append(_Line("level", [level, *cells]))
         return header, lines
 
 
@@ -237,6 +241,13 @@ class Description(PaperTable):
 def cause_name(cause: object) -> str:
     """Text speaks for itself, and a number does not."""
     return printable(cause) if isinstance(cause, str) else f"Cause {cause}"
+
+
+def _wrapped_headings(headings: list[str], widths: list[int]) -> list[tuple[str, ...]]:
+    """Lines of cells. A heading that takes fewer lines than the others stands at the bottom."""
+    wrapped = [textwrap.wrap(x, max(n, 1)) for x, n in zip(headings, widths, strict=True)]
+    depth = max(map(len, wrapped), default=0)
+    return list(zip(*([""] * (depth - len(x)) + x for x in wrapped), strict=True))
 
 
 def _latex(text: str) -> str:

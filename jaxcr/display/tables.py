@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 _MOST_ROWS = 60
 _ROWS_AT_EACH_END = 10
 WIDTH = 100
-_LABELS = ("time", "q", "row", "group", "cause", "term")
+_NAMING_COLUMNS = ("row", "group", "cause", "term")  # flush left, even if they hold numbers
+_LABEL_COLUMNS = ("time", "q", *_NAMING_COLUMNS)
 _BEYOND = (
     "An infinite limit means that the interval passes through infinity, and goes on from the "
     "opposite infinity to conf_beyond."
@@ -38,47 +39,38 @@ class Display(NamedTuple):
             columns = zip(cells, widths, right, strict=True)
             return "  ".join(x.rjust(w) if r else x.ljust(w) for x, w, r in columns).rstrip()
 
-        notes = self.note_lines(self._all_notes())
+        notes = text_notes(self._all_notes())
         return "\n".join([self.title, "", *map(line, [header, *body]), *notes])
-
-    @staticmethod
-    def note_lines(notes: Sequence[str]) -> list[str]:
-        return ["", *(textwrap.fill(printable(x), WIDTH) for x in notes)] if notes else []
 
     def html(self) -> str:
         header, body, right = self._cells()
-
-        def row(cells: list[str], tag: str) -> str:
-            sides = ("right" if r else "left" for r in right)
-            parts = (
-                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
-                for cell, side in zip(cells, sides, strict=True)
-            )
-            return f"<tr>{''.join(parts)}</tr>"
-
-        notes = html_notes(self._all_notes())
+        styles = ["text-align:right" if x else "text-align:left" for x in right]
+        rows = "".join(html_row("td", cells, styles) for cells in body)
         return (
             f"<div><p><strong>{html.escape(self.title)}</strong></p>"
-            f"<table><thead>{row(header, 'th')}</thead>"
-            f"<tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table>{notes}</div>"
+            f"<table><thead>{html_row('th', header, styles)}</thead>"
+            f"<tbody>{rows}</tbody></table>{html_notes(self._all_notes())}</div>"
         )
 
     def _all_notes(self) -> list[str]:
-        notes = [*self.notes, _BEYOND] if self._wraps() else list(self.notes)
+        notes = [*self.notes, _BEYOND] if self._passes_infinity() else list(self.notes)
         cut = f"{len(self.table)} of {self.n_rows:,} rows are shown. .tidy() has all of them."
         return [*notes, cut] if self.n_rows > len(self.table) else notes
 
-    def _wraps(self) -> bool:
+    def _passes_infinity(self) -> bool:
         return "conf_beyond" in self.table and self.table["conf_beyond"].notna().any()
 
     def _cells(self) -> tuple[list[str], list[list[str]], list[bool]]:
-        table = self.table.drop(columns=[] if self._wraps() else "conf_beyond", errors="ignore")
+        """The header, the rows, and whether each column is flush right."""
+        table = self.table
+        if not self._passes_infinity():
+            table = table.drop(columns="conf_beyond", errors="ignore")
         header = [printable(name) for name in table.columns]
         columns = [[_cell(x, str(name)) for x in values] for name, values in table.items()]
         body = [list(row) for row in zip(*columns, strict=True)]
         if self.n_rows > len(body):
             body.insert(_ROWS_AT_EACH_END, ["…"] * len(header))
-        right = [x.dtype.kind in "iuf" and name not in _LABELS[2:] for name, x in table.items()]
+        right = [x.dtype.kind in "iuf" and name not in _NAMING_COLUMNS for name, x in table.items()]
         return header, body, right
 
 
@@ -102,7 +94,7 @@ def rows_to_show(n_rows: int) -> np.ndarray:
     )
 
 
-def number(value: float) -> str:
+def _number(value: float) -> str:
     """Four decimals, unless they would hide the value."""
     if value != 0 and np.isfinite(value) and not 1e-3 <= abs(value) < 1e7:
         return f"{value:.2e}"
@@ -116,7 +108,7 @@ def p_value(value: float) -> str:
 def ratio_with_limits(estimate: float, low: float, high: float) -> str:
     """As a paper prints it, with more decimals where two would hide the interval."""
     width = high - low
-    decimals = int(np.clip(1 - np.floor(np.log10(width)), 2, 8)) if 0 < width < np.inf else 2
+    decimals = max(_decimals(width), 2) if 0 < width < np.inf else 2
     first, *limits = (
         f"{x:.{decimals}f}" if not x >= 1e5 else f"{x:.1e}" for x in (estimate, low, high)
     )
@@ -124,23 +116,28 @@ def ratio_with_limits(estimate: float, low: float, high: float) -> str:
 
 
 def with_limits(estimate: float, low: float, high: float) -> str:
-    """The same for a value on any scale, to two figures of the interval's width."""
+    """The same for a value on any scale, to two digits of the interval's width."""
     width = next((x for x in (high - low, abs(estimate)) if 0 < x < np.inf), 1.0)
-    decimals = int(np.clip(1 - np.floor(np.log10(width)), 0, 8))
+    decimals = _decimals(width)
     first, *limits = (
         f"{x:z.{decimals}f}" if not abs(x) >= 1e7 else f"{x:.1e}" for x in (estimate, low, high)
     )
     return f"{first} ({', '.join(limits)})".replace("-", "−")
 
 
+def _decimals(width: float) -> int:
+    """How many decimals show two significant digits of an interval's width."""
+    return int(np.clip(1 - np.floor(np.log10(width)), 0, 8))
+
+
 def _cell(value: object, column: str) -> str:
     if not isinstance(value, float | np.floating):
         return printable(value)
-    if column in _LABELS:
+    if column in _LABEL_COLUMNS:
         return f"{value:.6g}"
     if np.isnan(value):
         return "" if column == "conf_beyond" else "NaN"
-    return p_value(float(value)) if column == "p_value" else number(float(value))
+    return p_value(float(value)) if column == "p_value" else _number(float(value))
 
 
 def printable(value: object) -> str:
@@ -203,11 +200,23 @@ class PlottableTable(pd.DataFrame):
     def __repr__(self) -> str:
         """Whole, since pandas would hide the middle columns of a wide table."""
         table = self.to_string() if len(self) <= _MOST_ROWS else super().__repr__()
-        return "\n".join([table, *Display.note_lines(self.notes)])
+        return "\n".join([table, *text_notes(self.notes)])
 
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()
         return table and table + html_notes(self.notes)
+
+
+def text_notes(notes: Sequence[str]) -> list[str]:
+    return ["", *(textwrap.fill(printable(x), WIDTH) for x in notes)] if notes else []
+
+
+def html_row(tag: str, cells: Sequence[str], styles: Sequence[str]) -> str:
+    parts = (
+        f'<{tag} style="{style}">{html.escape(cell)}</{tag}>'
+        for cell, style in zip(cells, styles, strict=True)
+    )
+    return f"<tr>{''.join(parts)}</tr>"
 
 
 def html_notes(notes: Sequence[str]) -> str:
