@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxcr.display.plots import estimates, replicates, style
+from jaxcr.display.plots import estimates, replicates, wording
 from jaxcr.display.plots.forest import forest
 from jaxcr.display.plots.measures import measures
 from jaxcr.results.definition import Coefficients, Definition
@@ -20,7 +20,7 @@ def draw_estimates(definition: Definition, level: float, ax: Axes | None) -> Axe
         return measures(table, quantity.name, quantity.null, ax)
     name = quantity.name
     if definition.against and "group" in table and table["group"].nunique() == 1:
-        name += f", {style.words(table['group'].iloc[0])}"  # no legend will name it
+        name += f", {wording.words(table['group'].iloc[0])}"  # no legend will name it
     name = _against(name, definition)
     if isinstance(definition, Coefficients):
         name = f"Coefficient ({name})"
@@ -28,7 +28,7 @@ def draw_estimates(definition: Definition, level: float, ax: Axes | None) -> Axe
     if "time" in table and table["time"].nunique() > 1:
         return estimates.over_time(table, axis, ax, steps=quantity.stepwise)
     if "time" in table:
-        axis = axis._replace(name=f"{name}, at time {style.words(table['time'].iloc[0])}")
+        axis = axis._replace(name=f"{name}, at time {wording.words(table['time'].iloc[0])}")
     return forest(table, axis, ax, level=level)
 
 
@@ -70,7 +70,7 @@ def draw_replicates(
 
 
 def _against(name: str, definition: Definition) -> str:
-    return f"{name} against {style.words(definition.against)}" if definition.against else name
+    return f"{name} against {wording.words(definition.against)}" if definition.against else name
 
 
 def _name_rows(definition: Definition, table: pd.DataFrame) -> pd.DataFrame:
@@ -80,7 +80,7 @@ def _name_rows(definition: Definition, table: pd.DataFrame) -> pd.DataFrame:
     names = _differences(patterns).tolist()
     for k, label in enumerate(patterns.index):
         if isinstance(label, str) or not names[k]:
-            names[k] = ": ".join(filter(None, [style.named("row", label), names[k]]))
+            names[k] = ": ".join(filter(None, [wording.named("row", label), names[k]]))
     named = pd.Series(names)
     number = named.groupby(named).cumcount() + 1
     named = named.mask(named.duplicated(keep=False), named + " (" + number.astype(str) + ")")
@@ -94,4 +94,4 @@ def _differences(patterns: pd.DataFrame) -> pd.Series:
 
 
 def _short(value: object) -> str:
-    return f"{value:.5g}" if isinstance(value, float) else style.words(value)
+    return f"{value:.5g}" if isinstance(value, float) else wording.words(value)

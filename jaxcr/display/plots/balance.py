@@ -3,8 +3,8 @@
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxcr.display.plots import style
-from jaxcr.display.plots.layout.row_labels import Row, RowText, middles
+from jaxcr.display.plots import style, wording
+from jaxcr.display.plots.layout.row_labels import RowLabel, RowText, middles
 from jaxcr.display.plots.layout.sheet import Sheet
 
 _BALANCED = 0.1
@@ -14,8 +14,8 @@ def love(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """A panel for each group that is compared with the first. The worst balance is on top."""
     worst = table["before"].abs().groupby(table["term"], sort=False).max()
     terms = worst.sort_values(ascending=False, kind="stable").index
-    rows = [Row(style.named("term", term)) for term in terms]
-    groups = style.describe(table, ["group"] if "group" in table else [])
+    rows = [RowLabel(wording.named("term", term)) for term in terms]
+    groups = wording.row_names(table, ["group"] if "group" in table else [])
     size = (4.0 if groups.nunique() == 1 else 2.0, max(1.2, 0.22 * len(rows)))
     sheet = Sheet(ax, groups.nunique(), size, share_x=True)
     for number, (each, group) in enumerate(zip(sheet.axes, groups.unique(), strict=True)):

@@ -5,9 +5,8 @@ from collections.abc import Hashable
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxcr.display.plots import style
+from jaxcr.display.plots import style, wording
 from jaxcr.display.plots.layout.sheet import Sheet
-from jaxcr.display.plots.measures import horizon_title
 
 
 def calibration(table: pd.DataFrame, cause: Hashable, kind: str, ax: Axes | None) -> Axes:
@@ -18,13 +17,15 @@ def calibration(table: pd.DataFrame, cause: Hashable, kind: str, ax: Axes | None
         handles, is_now = [], table["time"] == time
         for k in range(len(names)):
             own, colour = table[is_now & (models == k)], style.colour(k)
-            mark = style.MARKERS[k % len(style.MARKERS)] + "-"
+            mark = style.marker(k) + "-"
             handles += each.plot(own["predicted"], own["estimate"], mark, c=colour, lw=0.9, ms=4.5)
             limits = (own["conf_low"], own["conf_high"])
             each.vlines(own["predicted"], *limits, colors=colour, linewidth=1, alpha=0.5)
         top = table.loc[is_now, ["predicted", "estimate", "conf_high"]].max().max() or 1
         (ideal,) = each.plot([0, top], [0, top], **style.GUIDE, zorder=1)
         each.set(xlim=(-0.02 * top, 1.03 * top), ylim=(-0.02 * top, 1.03 * top))
-        style.label(each, "Predicted risk", "Observed risk", horizon_title(cause, time, kind))
-    sheet.legend([*handles, ideal], [*map(style.words, names), "Perfect calibration"])
+        style.label(
+            each, "Predicted risk", "Observed risk", wording.horizon_title(cause, time, kind)
+        )
+    sheet.legend([*handles, ideal], [*map(wording.words, names), "Perfect calibration"])
     return sheet.finish()

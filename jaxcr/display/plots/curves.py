@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxcr.display.plots import style
-from jaxcr.display.plots.layout.at_risk import MOST_ROWS, AtRisk
+from jaxcr.display.plots import style, wording
+from jaxcr.display.plots.layout.at_risk import MOST_GROUPS, AtRisk
 from jaxcr.display.plots.layout.sheet import Sheet
 from jaxcr.display.plots.layout.ticks import log_axis
 
@@ -27,6 +27,8 @@ class Lines(NamedTuple):
 
 
 class Words(NamedTuple):
+    """The names of the two axes, and the title of the groups' legend."""
+
     time: str
     risk: str
     groups: str
@@ -45,7 +47,7 @@ def incidence(
     several = table["group"].nunique() > 1
     by_colour, by_panel = ("group", "cause") if several else ("cause", "group")
     keys, titles = table[by_colour].unique().tolist(), table[by_panel].unique().tolist()
-    names = [style.words(key) for key in keys]
+    names = [wording.words(key) for key in keys]
     sheet = Sheet(ax, len(titles), share_x=True)
     for panel, (each, title) in enumerate(zip(sheet.axes, titles, strict=True)):
         handles = []
@@ -56,14 +58,13 @@ def incidence(
                 style.band(each, _rows(intervals, chosen), look["color"], curves.steps, len(keys))
             if overlay is not None:
                 _line(each, overlay, chosen, {**look, "linestyle": "--", "linewidth": 1.1})
-        style.label(each, words.time, words.risk, style.named("Cause", title) if several else "")
+        style.label(each, words.time, words.risk, wording.named("Cause", title) if several else "")
         _from_zero(each)
         if at_risk is not None and not several:
-            sheet.attach(panel, AtRisk(each, partial(_counts, at_risk, slice(None))))
-        elif at_risk is not None and len(keys) <= MOST_ROWS:
+            sheet.attach(panel, AtRisk(each, partial(_counts, at_risk)))
+        elif at_risk is not None and len(keys) <= MOST_GROUPS:
             colours = [style.colour(k) for k in range(len(keys))]
-            count = partial(_counts, at_risk, slice(None))
-            sheet.attach(panel, AtRisk(each, count, names, colours))
+            sheet.attach(panel, AtRisk(each, partial(_counts, at_risk), names, colours))
     if names != [""]:
         sheet.legend(handles, names, words.groups if several else "Cause")
     if overlay is not None:
@@ -88,14 +89,16 @@ def stacked(curves: Lines, at_risk: RiskTable | None, words: Words, ax: Axes | N
             alpha=0.85,
             linewidth=0,
         )
-        is_clear = isinstance(group, str) and len(group) > 3
-        title = style.words(group) if is_clear else f"{words.groups}: {style.words(group)}"
+        speaks_for_itself = isinstance(group, str) and len(group) > 3
+        title = wording.words(group)
+        if not speaks_for_itself:
+            title = f"{words.groups}: {title}"
         style.label(each, words.time, words.risk, title if len(groups) > 1 else "")
         each.set_ylim(0, 1)
         _from_zero(each)
         if at_risk is not None:
-            sheet.attach(panel, AtRisk(each, partial(_counts, at_risk, slice(panel, panel + 1))))
-    sheet.legend(areas, [style.words(x) for x in causes], "Cause")
+            sheet.attach(panel, AtRisk(each, partial(_counts, at_risk, group=panel)))
+    sheet.legend(areas, [wording.words(x) for x in causes], "Cause")
     return sheet.finish()
 
 
@@ -116,14 +119,14 @@ def log_log(curves: Lines, words: Words, ax: Axes | None) -> Axes:
         if (inside["cause"] == cause).any():
             log_axis(each, "x")
         name = f"{words.risk},\nas log(−log(1 − risk))"
-        style.label(each, words.time, name, style.named("Cause", cause))
+        style.label(each, words.time, name, wording.named("Cause", cause))
     if len(groups) > 1:
-        sheet.legend(handles, [style.words(x) for x in groups], words.groups)
+        sheet.legend(handles, [wording.words(x) for x in groups], words.groups)
     return sheet.finish()
 
 
 def _from_zero(ax: Axes) -> None:
-    """Limits that the caller has set stay, and ours still widen for what is drawn later."""
+    """Start both axes at 0, unless the caller has set limits. Autoscaling stays on."""
     for line in ax.lines[:1]:
         line.sticky_edges.x[:] = line.sticky_edges.y[:] = [0]
     if ax.get_autoscalex_on():
@@ -133,8 +136,10 @@ def _from_zero(ax: Axes) -> None:
         ax.set_ylim(0, min(1.02, ax.get_ylim()[1]), auto=None)
 
 
-def _counts(at_risk: RiskTable, groups: slice, times: np.ndarray) -> np.ndarray:
-    return at_risk(times)["at_risk"].to_numpy().reshape(-1, len(times))[groups]
+def _counts(at_risk: RiskTable, times: np.ndarray, group: int | None = None) -> np.ndarray:
+    """The numbers at risk by group and time, for all groups or the one at that position."""
+    counts = at_risk(times)["at_risk"].to_numpy().reshape(-1, len(times))
+    return counts if group is None else counts[[group]]
 
 
 def _line(ax: Axes, lines: Lines, chosen: dict[str, Hashable], look: style.Stroke) -> Line2D:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from jaxcr.display.plots import style
+from jaxcr.display.plots import style, wording
 from jaxcr.display.plots.layout.sheet import Sheet
 from jaxcr.display.plots.layout.ticks import log_axis
 
@@ -32,11 +32,11 @@ def over_time(
     x_name: str = "Time",
 ) -> Axes:
     """A line for each combination of labels, and a panel for each cause if others vary too."""
-    labels = [name for name in style.label_columns(table) if name != "time"]
+    labels = [name for name in wording.label_columns(table) if name != "time"]
     split = "cause" in labels and sum(table[name].nunique() > 1 for name in labels) > 1
-    by_panel = style.describe(table, ["cause"] if split else [])
+    by_panel = wording.row_names(table, ["cause"] if split else [])
     lines, names = pd.factorize(
-        style.describe(table, [x for x in labels if not (split and x == "cause")])
+        wording.row_names(table, [x for x in labels if not (split and x == "cause")])
     )
     sheet = Sheet(ax, by_panel.nunique(), share_x=True)
     times = np.unique(table["time"])
@@ -68,8 +68,8 @@ def over_time(
 
 
 def points(ax: Axes, table: pd.DataFrame, number: int) -> Line2D:
-    """Steps between a few times would show values that were not computed."""
-    colour, marker = style.colour(number), style.MARKERS[number % len(style.MARKERS)]
+    """Points with error bars, since a line through a few times would show values never computed."""
+    colour, marker = style.colour(number), style.marker(number)
     limits = table[["conf_low", "conf_high"]].to_numpy()
     ends = np.stack([table[["time", "time"]].to_numpy(), limits], axis=-1)
     finite = ends[np.isfinite(limits)]

@@ -1,15 +1,16 @@
-"""The forest plot: estimates and their intervals, with the figures beside them."""
+"""The forest plot: estimates and their intervals, with their values written beside them."""
 
 from collections.abc import Callable, Mapping
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxcr.display.plots import style
+from jaxcr.display.plots import style, wording
 from jaxcr.display.plots.estimates import Axis
-from jaxcr.display.plots.layout.row_labels import Row, RowText, edges, middles
+from jaxcr.display.plots.layout.row_labels import RowLabel, RowText, edges, middles
 from jaxcr.display.plots.layout.sheet import Sheet
 from jaxcr.display.plots.layout.ticks import log_axis
 from jaxcr.display.tables import ratio_with_limits, with_limits
@@ -26,18 +27,18 @@ def forest(
     A table of terms may have `variable`, `level` and `is_reference` after its estimates, to set
     levels under their variable. Its causes get a panel each if something else gives the colours.
     """
-    labels = style.label_columns(table)
+    labels = wording.label_columns(table)
     varying = [name for name in labels if table[name].nunique() > 1]
     panels = pd.Series("", table.index)
     if "term" in labels and "cause" in labels and set(labels) <= {"model", "cause", "term"}:
         series = [x for x in varying if x != "term"][:1]
-        names = table["term"].map(lambda x: style.named("term", x))
+        names = table["term"].map(lambda x: wording.named("term", x))
         if "cause" not in series:
-            panels = style.describe(table, ["cause"])
+            panels = wording.row_names(table, ["cause"])
     else:
         series = varying[:1] if len(varying) > 1 else []
-        names = style.describe(table, [x for x in labels if x not in series])
-    kinds, kind_names = pd.factorize(style.describe(table, series))
+        names = wording.row_names(table, [x for x in labels if x not in series])
+    kinds, kind_names = pd.factorize(wording.row_names(table, series))
     if "variable" not in table or "variable" in labels:
         table = table.assign(variable=names, level="", is_reference=False)
     rows, table = _lay_out(table.assign(series=kinds, panel=panels))
@@ -46,37 +47,39 @@ def forest(
 
     count = panels.nunique()
     sheet = Sheet(ax, count, (3.2 if count == 1 else 2.2, 0.9), share_x=True, columns=2)
-    is_free = sheet.axes[0].get_autoscalex_on()
-    _scale(sheet.axes, table, axis, is_free)
+    autoscales = sheet.axes[0].get_autoscalex_on()
+    _scale(sheet.axes, table, axis, autoscales)
     write = ratio_with_limits if axis.logarithmic else with_limits
     has_limits = table[["conf_low", "conf_high"]].notna().any(axis=None)
     interval = "CI" if level is None else f"{100 * level:g}% CI"
-    heading = ("Ratio" if axis.logarithmic else "Estimate") + f" ({interval})" * bool(has_limits)
+    heading = "Ratio" if axis.logarithmic else "Estimate"
+    if has_limits:
+        heading += f" ({interval})"
     for number, (each, title) in enumerate(zip(sheet.axes, panels.unique(), strict=True)):
         own = table[(table["panel"] == title) & ~table["is_reference"]]
         handles = [_series(each, own[own["series"] == k], k) for k in range(len(kind_names))]
-        figures = [(x["height"], _in_figures(x, write, has_limits)) for x in own.to_dict("records")]
+        values = [(x["height"], _as_text(x, write, has_limits)) for x in own.to_dict("records")]
         if axis.null is not None:
             each.axvline(axis.null, **style.GUIDE, zorder=1)
         references = table["height"][(table["panel"] == title) & table["is_reference"]].unique()
         if len(references):
             nulls = np.full(len(references), axis.null)
             each.plot(nulls, references, "o", c="0.35", mfc="white", ms=4)
-            figures += [(height, "Reference") for height in references]
-        bounds = edges(rows)
-        for k in [k for k, row in enumerate(rows) if row.lines > 1]:
-            each.axhspan(bounds[k] + 0.1, bounds[k + 1] - 0.1, color="0.96", lw=0, zorder=0)
+            values += [(height, "Reference") for height in references]
+        for row, (start, end) in zip(rows, pairwise(edges(rows)), strict=True):
+            if row.lines > 1:
+                each.axhspan(start + 0.1, end - 0.1, color="0.96", lw=0, zorder=0)
         style.label(each, x=axis.name, title=title)
-        sheet.attach(number, RowText(each, rows, figures, heading))
+        sheet.attach(number, RowText(each, rows, values, heading))
     if series:
         sheet.legend(handles, list(kind_names))
-    # The limits stay as they are, until another plot shares this axis.
+    # Keep these limits, but let a later plot on a shared axis widen them.
     for each in sheet.axes:
-        each.set_xlim(each.get_xlim(), auto=is_free)
+        each.set_xlim(each.get_xlim(), auto=autoscales)
     return sheet.finish()
 
 
-def _in_figures(row: Mapping[str, float], write: Callable[..., str], has_limits: bool) -> str:
+def _as_text(row: Mapping[str, float], write: Callable[..., str], has_limits: bool) -> str:
     estimate, low, high = row["estimate"], row["conf_low"], row["conf_high"]
     text = write(estimate, low, high)
     if not has_limits or low == high:
@@ -88,23 +91,23 @@ def _in_figures(row: Mapping[str, float], write: Callable[..., str], has_limits:
     return text.replace("nan", "–").replace("inf", "∞")
 
 
-def _lay_out(table: pd.DataFrame) -> tuple[list[Row], pd.DataFrame]:
+def _lay_out(table: pd.DataFrame) -> tuple[list[RowLabel], pd.DataFrame]:
     """The rows, and the table with each estimate's height. Each has a line to itself."""
     rows, row_of, offset = [], np.zeros(len(table), int), np.zeros(len(table))
     table = table.reset_index(drop=True)
     for variable, block in table.groupby("variable", sort=False):
         is_plain = (block["level"] == "").all()
         if not is_plain:
-            rows.append(Row(variable, heading=True))
+            rows.append(RowLabel(variable, heading=True))
         for name, own in block.groupby("level", sort=False):
             lines = pd.factorize(own["series"], sort=True)[0] * (not own["is_reference"].all())
             row_of[own.index], offset[own.index] = len(rows), lines - lines.max() / 2
             is_bold = is_plain and (table["level"] != "").any()
-            rows.append(Row(name or variable, lines.max() + 1, is_bold, not is_plain))
+            rows.append(RowLabel(name or variable, lines.max() + 1, is_bold, not is_plain))
     return rows, table.assign(height=middles(rows)[row_of] + offset)
 
 
-def _scale(axes: list[Axes], table: pd.DataFrame, axis: Axis, is_free: bool) -> None:
+def _scale(axes: list[Axes], table: pd.DataFrame, axis: Axis, autoscales: bool) -> None:
     """Fix the limits first, so that an interval that passes them can end in an arrow."""
     ax = axes[0]
     is_in_use = any(x.has_data() for x in ax.get_shared_x_axes().get_siblings(ax))
@@ -119,7 +122,7 @@ def _scale(axes: list[Axes], table: pd.DataFrame, axis: Axis, is_free: bool) -> 
         is_sound = shown.all(1, keepdims=True) & [True, False, False]
         shown &= is_sound | ((values < _WIDEST_RATIO) & (values > 1 / _WIDEST_RATIO))
     points = np.append(values[shown], [*earlier, *([] if axis.null is None else [axis.null])])
-    if is_free and len(points):
+    if autoscales and len(points):
         scale = ax.xaxis.get_transform()
         low, high = scale.transform(np.array([points.min(), points.max()]))
         margin = 0.05 * (high - low) or 0.1 * max(abs(high), 1)
@@ -127,16 +130,17 @@ def _scale(axes: list[Axes], table: pd.DataFrame, axis: Axis, is_free: bool) -> 
 
 
 def _series(ax: Axes, table: pd.DataFrame, number: int) -> Line2D:
-    colour, marker = style.colour(number), style.MARKERS[number % len(style.MARKERS)]
+    colour, marker = style.colour(number), style.marker(number)
     heights, ends = table["height"].to_numpy(), sorted(ax.get_xlim())
     (points,) = ax.plot(table["estimate"], heights, marker, color=colour, markersize=4.5)
     limits = table[["conf_low", "conf_high"]].to_numpy(float)
-    # A limit that is not reached, beside one that is, lies off the axis.
+    # If only one limit was found, the interval is open at the other end.
     is_open = (
         np.isnan(limits) & np.isfinite(limits[:, ::-1]) & table[["estimate"]].notna().to_numpy()
     )
     limits = np.where(is_open, [-np.inf, np.inf], limits)
     if "conf_beyond" in table:
+        # An interval through infinity has a second branch, from the opposite end to conf_beyond.
         rests = table["conf_beyond"].to_numpy(float)
         rests = np.sort([rests, np.where(limits[:, 1] == np.inf, -np.inf, np.inf)], axis=0).T
         wraps = ~np.isnan(rests).any(1)

@@ -1,12 +1,10 @@
 """The scores of some models, with a panel for each measure."""
 
-from collections.abc import Hashable
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxcr.display.plots import style
+from jaxcr.display.plots import style, wording
 from jaxcr.display.plots.estimates import points
 from jaxcr.display.plots.layout.sheet import Sheet
 
@@ -36,10 +34,5 @@ def measures(table: pd.DataFrame, title: str, null: float | None, ax: Axes | Non
     sheet.axes[0].set_xlim(times[0] - gap / 2, times[-1] + gap / 2)
     if gap > np.ptp(times) / _MOST_TICKS:
         sheet.axes[0].set_xticks(times)
-    sheet.legend(handles, list(map(style.words, names)), title)
+    sheet.legend(handles, list(map(wording.words, names)), title)
     return sheet.finish()
-
-
-def horizon_title(cause: Hashable, time: float, kind: str) -> str:
-    title = f"{style.named('cause', cause)} by time {style.words(time)}"
-    return f"{title} ({kind.lower()})" if kind else title

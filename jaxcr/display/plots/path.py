@@ -6,7 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxcr.display.plots import style
+from jaxcr.display.plots import style, wording
 from jaxcr.display.plots.layout.sheet import Sheet
 from jaxcr.display.plots.layout.ticks import log_axis
 
@@ -41,12 +41,12 @@ def penalty_path(searches: Sequence[Search], ax: Axes | None) -> Axes:
         for each in (left, right):
             log_axis(each, "x")
             each.axvline(chosen["strength"], **style.GUIDE)
-        title = style.named("Cause", cause)
+        title = wording.named("Cause", cause)
         style.label(left, "Strength of the penalty", "Log hazard ratio per SD", title)
         outcome = f"Chosen: {chosen['strength']:.3g}, with {chosen['nonzero']:,} not 0"
         style.label(right, "Strength of the penalty", "Cross-validated deviance ± SE", outcome)
     handles = [left.plot([], [], **style.stroke(k))[0] for k in range(len(named))]
-    names = [style.named("term", term) for term in named]
+    names = [wording.named("term", term) for term in named]
     if others := len(sizes) - len(named):
         handles += left.plot([], [], **_UNNAMED)
         names.append(f"{others:,} more")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxcr.display.plots import estimates, style
+from jaxcr.display.plots import estimates, style, wording
 from jaxcr.display.plots.forest import forest
 from jaxcr.display.plots.layout.sheet import MOST_PANELS, Sheet
 
@@ -26,7 +26,7 @@ def distribution(
     if len(table) > MOST_PANELS:
         return forest(table, estimates.Axis(name), ax, level=level)
     sheet = Sheet(ax, len(table), None if len(table) == 1 else (2.3, 1.4))
-    titles = style.describe(table, style.label_columns(table))
+    titles = wording.row_names(table, wording.label_columns(table))
     for each, title, row, values in zip(
         sheet.axes, titles, table.itertuples(), replicates.T, strict=True
     ):

@@ -1,5 +1,6 @@
 """Residuals, with a smooth line through them."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxcr.display.plots import style
-from jaxcr.display.plots.layout.row_labels import Row, RowText, middles
+from jaxcr.display.plots.layout.row_labels import RowLabel, RowText, middles
 from jaxcr.display.plots.layout.sheet import Sheet
 
 _MOST_POINTS = 5000
@@ -16,7 +17,9 @@ _SMOOTHING_POINTS = 60
 _SPAN = 0.6
 
 
-class Panel(NamedTuple):
+class Residuals(NamedTuple):
+    """What one panel shows."""
+
     title: str
     x: np.ndarray
     y: np.ndarray
@@ -24,13 +27,13 @@ class Panel(NamedTuple):
 
 
 def scatter(
-    panels: list[Panel], x_name: str, y_name: str, ax: Axes | None, levels: Sequence[str] = ()
+    panels: list[Residuals], x_name: str, y_name: str, ax: Axes | None, levels: Sequence[str] = ()
 ) -> Axes:
     """With `levels`, x holds their positions, and each gets its mean in place of a smooth line."""
     sheet = Sheet(ax, len(panels), (2.3, 1.5) if len(panels) > 4 else None)
     for number, (each, panel) in enumerate(zip(sheet.axes, panels, strict=True)):
         if levels:
-            rows = [Row(x) for x in levels]
+            rows = [RowLabel(x) for x in levels]
             _by_level(each, panel, middles(rows))
             style.label(each, y_name, "", f"{panel.title}, by {x_name}")
             sheet.attach(number, RowText(each, rows))
@@ -41,11 +44,11 @@ def scatter(
 
 
 def _dots(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
-    every = -(-len(x) // _MOST_POINTS)
+    every = math.ceil(len(x) / _MOST_POINTS)
     ax.plot(x[::every], y[::every], ".", color="0.5", alpha=0.35, markersize=4, markeredgewidth=0)
 
 
-def _smoothed(ax: Axes, panel: Panel) -> None:
+def _smoothed(ax: Axes, panel: Residuals) -> None:
     _dots(ax, panel.x, panel.y)
     ax.axhline(panel.reference, **style.GUIDE, zorder=3)
     grid = np.unique(
@@ -57,7 +60,7 @@ def _smoothed(ax: Axes, panel: Panel) -> None:
     ax.plot(grid, level, **style.stroke(0))
 
 
-def _by_level(ax: Axes, panel: Panel, heights: np.ndarray) -> None:
+def _by_level(ax: Axes, panel: Residuals, heights: np.ndarray) -> None:
     jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(panel.x))
     _dots(ax, panel.y, heights[panel.x] + jitter)
     ax.axvline(panel.reference, **style.GUIDE, zorder=3)

@@ -1,13 +1,11 @@
 """The look that all figures share. It is given to each artist, so rcParams are never changed."""
 
-from collections.abc import Hashable
 from typing import TypedDict
 
 import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxcr.display.plots.layout.text import literal
-from jaxcr.display.tables import printable, readable_term
 
 # The first eight are Okabe and Ito's, which readers with any common colour blindness tell apart.
 PALETTE = (
@@ -15,7 +13,7 @@ PALETTE = (
     *("#6A1B9A", "#8B4513", "#7CB518", "#E6194B", "#1A237E", "#00B8B0", "#F032E6", "#6B6B00"),
     *("#800020", "#9C8CF0", "#14532D", "#FA8072"),
 )
-MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+_MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 _DASHES = ("-", "-.", ":")  # plain dashes are kept for overlays
 _SAFE_COLOURS = 8
 
@@ -31,6 +29,10 @@ GUIDE = Stroke(color="0.35", linestyle=":", linewidth=0.8)
 
 def colour(number: int) -> str:
     return PALETTE[number % len(PALETTE)]
+
+
+def marker(number: int) -> str:
+    return _MARKERS[number % len(_MARKERS)]
 
 
 def stroke(number: int) -> Stroke:
@@ -56,27 +58,3 @@ def label(ax: Axes, x: str = "", y: str = "", title: str = "") -> None:
     literal(ax.set_xlabel(x))
     literal(ax.set_ylabel(y))
     literal(ax.set_title(title, loc="left", fontweight="bold"))
-
-
-def label_columns(table: pd.DataFrame) -> list[str]:
-    return list(table.columns[: table.columns.get_loc("estimate")])
-
-
-def describe(table: pd.DataFrame, columns: list[str]) -> pd.Series:
-    """A short name for each row, from those of the columns that vary."""
-    varying = [name for name in columns if table[name].nunique() > 1] or columns[-1:]
-    parts = [[named(name, value) for value in table[name]] for name in varying]
-    return pd.Series([", ".join(row) for row in zip(*parts, strict=True)] or "", table.index)
-
-
-def named(column: str, value: Hashable) -> str:
-    """A label in words: text speaks for itself, and a number needs its column's name."""
-    if column in ("kind", "parameter", "measure"):
-        return str(value).replace("e_s", "e-s").replace("_", " ")
-    if column == "term" and isinstance(value, str):
-        return readable_term(value)
-    return words(value) if isinstance(value, str) else f"{column} {words(value)}"
-
-
-def words(value: Hashable) -> str:
-    return f"{value:.10g}" if isinstance(value, float) else printable(value)

@@ -51,7 +51,7 @@ def martingale_figure(
     if len(names) > _MOST_LEVELS:
         raise ValueError(f"{name!r} has {len(names):,} levels, too many to draw. Merge them.")
     panels = [
-        draw.Panel(
+        draw.Residuals(
             cause_name(fit.cause), x, diagnostics.martingale(model, fit).to_numpy()[known], 0
         )
         for fit in model.converged_fits(cause)
@@ -60,6 +60,7 @@ def martingale_figure(
 
 
 def _for_each_row(model: HazardModel, against: PerRow, data: Table | None) -> pd.Series:
+    """The values of `against`, in the order of the rows that the fit kept."""
     rows = model.study.rows
     if isinstance(against, str) and data is None:
         if against in rows.table:
@@ -110,13 +111,15 @@ def schoenfeld_figure(
         if not chosen:
             continue
         names = fit.schedule.names
-        heading = f"{cause_name(fit.cause)}\n" * (len(fits) > 1)
+        heading = f"{cause_name(fit.cause)}\n" if len(fits) > 1 else ""
         times, scaled, coefficients = diagnostics.scaled_schoenfeld(model, fit)
         panels += [
-            draw.Panel(heading + readable_term(names[j]), times, scaled[:, j], coefficients[j])
+            draw.Residuals(heading + readable_term(names[j]), times, scaled[:, j], coefficients[j])
             for j in chosen
         ]
     if not panels:
         raise unknown("term", term, dict.fromkeys(x for fit in fits for x in fit.schedule.names))
-    name = "Log hazard ratio" + f"\n({cause_name(fits[0].cause)})" * (len(fits) == 1)
+    name = "Log hazard ratio"
+    if len(fits) == 1:
+        name += f"\n({cause_name(fits[0].cause)})"
     return draw.scatter(panels, model.study.outcome.time_name, name, ax)

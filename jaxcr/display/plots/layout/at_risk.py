@@ -1,4 +1,8 @@
-"""The numbers at risk, which follow the ticks and limits of the time axis."""
+"""The numbers at risk, which follow the ticks and limits of the time axis.
+
+They are annotations. A secondary axis for each group would follow the ticks too, but would print
+every number, even where the caller's ticks are too close for them.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -7,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 
 from jaxcr.display.plots.layout import text, ticks
-from jaxcr.display.plots.layout.panel import Place, Room
+from jaxcr.display.plots.layout.panel import Cell, Needs
 
-MOST_ROWS = 20
+MOST_GROUPS = 20
 _NAMES_SHARE = 0.38  # of the sheet's width
 _HEADING = "At risk"
 
@@ -25,73 +29,76 @@ class AtRisk:
         colours: Sequence[str] = (),
     ) -> None:
         self.ax, self.count, self.names, self.colours = ax, count, names, colours
-        self.written: list[Annotation] = []
-        self.written_for: tuple[object, ...] = ()
-        self.known: dict[tuple[float, ...], list[list[str]]] = {}
-        if isinstance(locator := ax.xaxis.get_major_locator(), ticks.Roomy):
+        self._written: list[Annotation] = []
+        self._written_from: tuple[object, ...] = ()
+        self._counted: dict[tuple[float, ...], list[list[str]]] = {}
+        if isinstance(locator := ax.xaxis.get_major_locator(), ticks.SpacedLocator):
             numbers = self._numbers(tuple(np.linspace(0, max(ax.get_xlim()), 12)))
             locator.beneath = max(locator.beneath, *(x for row in numbers for x in row), key=len)
 
-    def fit(self, place: Place, room: Room) -> Room:
-        if self.names and not place.in_last_row:
+    def fit(self, cell: Cell, needs: Needs) -> Needs:
+        if self.names and not cell.in_last_row:
             self.remove()  # every cause has the same people at risk
-            return room
-        size = place.size * 0.95
-        times, numbers = self._with_room(place, size)
-        widest = max((text.width(x, size) for row in numbers for x in row), default=0)
-        gap = widest / 2 + 0.8 * size
-        names = [text.wrap(x, _NAMES_SHARE * place.sheet_width - gap, size) for x in self.names]
-        heights = [text.height(x or " ", size) + 0.1 * size for x in (_HEADING, *names)]
-        tops = room.bottom + 2 + np.cumsum([0, *heights])
-        wanted = (times, names, size, room.bottom, place.starts_row)
-        if self.written_for != wanted:
+            return needs
+        font_size = cell.font_size * 0.95
+        times = self._spaced_times(cell.width, font_size)
+        numbers = self._numbers(times) if times else []
+        overhang = max((text.width(x, font_size) for row in numbers for x in row), default=0) / 2
+        gap = overhang + 0.8 * font_size  # between the names and the axes
+        names = [text.wrap(x, _NAMES_SHARE * cell.sheet_width - gap, font_size) for x in self.names]
+        heights = [text.height(x or " ", font_size) + 0.1 * font_size for x in (_HEADING, *names)]
+        depths = needs.bottom + 2 + np.cumsum([0, *heights])  # of each line's top, below the axes
+
+        content = (times, names, font_size, needs.bottom, cell.starts_row)
+        if self._written_from != content:
             self.remove()
-            self.written_for = wanted
-            if place.starts_row:
-                self._write(_HEADING, None, -gap, tops[0], size).set_fontweight("bold")
-                for name, colour, top in zip(names, self.colours, tops[1:], strict=False):
-                    self._write(name, None, -gap, top, size).set_color(colour)
-            for row, top in zip(numbers, tops[bool(names) :], strict=False):
+            self._written_from = content
+            if cell.starts_row:
+                self._write(_HEADING, None, -gap, depths[0], font_size).set_fontweight("bold")
+                for name, colour, depth in zip(names, self.colours, depths[1:], strict=False):
+                    self._write(name, None, -gap, depth, font_size).set_color(colour)
+            # A lone row of numbers stands on the heading's line.
+            for row, depth in zip(numbers, depths[1:] if names else depths, strict=False):
                 for time, number in zip(times, row, strict=True):
-                    self._write(number, time, 0, top, size)
-        beside = max([text.width(_HEADING, size, True), *(text.width(x, size) for x in names)])
-        return room._replace(
-            left=max(room.left, gap + beside if place.starts_row else widest / 2),
-            right=max(room.right, widest / 2),
-            bottom=tops[-1],
+                    self._write(number, time, 0, depth, font_size)
+
+        widths = [text.width(x, font_size) for x in names]
+        widths.append(text.width(_HEADING, font_size, bold=True))
+        return needs._replace(
+            left=max(needs.left, gap + max(widths) if cell.starts_row else overhang),
+            right=max(needs.right, overhang),
+            bottom=depths[-1],
         )
 
     def remove(self) -> None:
-        for each in self.written:
+        for each in self._written:
             each.remove()
-        self.written, self.written_for = [], ()
+        self._written, self._written_from = [], ()
 
-    def _with_room(self, place: Place, size: float) -> tuple[tuple[float, ...], list[list[str]]]:
-        """The ticks and their numbers, less any that would touch the one before."""
+    def _spaced_times(self, axis_length: float, font_size: float) -> tuple[float, ...]:
+        """The ticks, less any whose numbers would touch those before."""
         axis = self.ax.xaxis
         times = tuple(sorted(x for x, _ in ticks.in_view(axis) if x >= 0))
         if not times:
-            return (), []
-        scale = axis.get_transform().transform
-        points = scale(np.array(times)) / np.ptp(scale(axis.get_view_interval())) * place.width
+            return ()
+        positions = ticks.positions(axis, np.array(times), axis_length)
         widths = [
-            max(text.width(x, size) for x in column)
+            max(text.width(x, font_size) for x in column)
             for column in zip(*self._numbers(times), strict=True)
         ]
         kept = [0]
         for k in range(1, len(times)):
-            if points[k] - points[kept[-1]] > (widths[k] + widths[kept[-1]]) / 2 + 1:
+            if positions[k] - positions[kept[-1]] > (widths[k] + widths[kept[-1]]) / 2 + 1:
                 kept.append(k)
-        times = tuple(times[k] for k in kept)
-        return times, self._numbers(times)
+        return tuple(times[k] for k in kept)
 
     def _numbers(self, times: tuple[float, ...]) -> list[list[str]]:
-        if times not in self.known:
-            self.known[times] = [[f"{x:,}" for x in row] for row in self.count(np.array(times))]
-        return self.known[times]
+        if times not in self._counted:
+            self._counted[times] = [[f"{x:,}" for x in row] for row in self.count(np.array(times))]
+        return self._counted[times]
 
     def _write(
-        self, words: str, time: float | None, shift: float, depth: float, size: float
+        self, words: str, time: float | None, shift: float, depth: float, font_size: float
     ) -> Annotation:
         """Under a time, or else to the left of the axes."""
         artist = self.ax.annotate(
@@ -102,9 +109,9 @@ class AtRisk:
             textcoords="offset points",
             ha="right" if time is None else "center",
             va="top",
-            fontsize=size,
+            fontsize=font_size,
             annotation_clip=False,
         )
-        self.written.append(artist)
+        self._written.append(artist)
         text.literal(artist)
         return artist

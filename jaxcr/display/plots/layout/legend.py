@@ -1,4 +1,8 @@
-"""A legend above the panels, in as many columns as fit."""
+"""A legend in as many columns as fit.
+
+matplotlib packs and measures a legend, but neither wraps its names nor chooses its columns. Its
+`loc="outside ..."` needs constrained layout, and belongs to the whole figure, not to one plot.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,65 +14,57 @@ from matplotlib.legend import Legend
 from jaxcr.display.plots.layout import text
 
 MOST_ENTRIES = 40
-_HANDLE, _GAP, _BETWEEN_COLUMNS, _BETWEEN_ROWS = 2.2, 0.5, 1.4, 0.25  # in font sizes
+_HANDLE, _HANDLE_GAP, _GAP_BELOW = 2.2, 0.5, 0.8  # in font sizes
 
 
-class Key:
-    """The first key of some axes is their `get_legend()`."""
+class WrappedLegend:
+    """The first legend of some axes is their `get_legend()`."""
 
     def __init__(
-        self, ax: Axes, handles: Sequence[Artist], names: Sequence[str], title: str, first: bool
+        self, ax: Axes, handles: Sequence[Artist], names: Sequence[str], title: str, is_first: bool
     ) -> None:
         self.ax, self.handles, self.names, self.title = ax, list(handles), list(names), title
-        self.first = first
-        self.legend: Legend | None = None
-        self.built_for: tuple[object, ...] = ()
+        self.is_first = is_first
+        self.width = self.height = 0.0
+        self._legend: Legend | None = None
+        self._built_from: tuple[object, ...] = ()
 
     @property
     def is_shown(self) -> bool:
         """The caller may have removed or replaced it."""
-        return self.legend is None or self.legend in self.ax.get_children()
+        return self._legend is None or self._legend in self.ax.get_children()
 
-    def fit(self, room: float, size: float) -> tuple[float, float]:
-        """Build it for that room, and give its width and height."""
+    def fit(self, available: float, font_size: float) -> None:
+        """Build it in the fewest rows that fit the available width."""
         if not self.is_shown:
-            return 0.0, 0.0
-        beside = (_HANDLE + _GAP) * size
-        names = [text.wrap(x, room - beside, size) for x in self.names]
-        title = text.wrap(self.title, room, size, bold=True)
-        for rows in range(1, len(names) + 1):
-            count = math.ceil(len(names) / rows)
-            # matplotlib gives the spare entries to the first columns.
-            least, spare = divmod(len(names), count)
-            starts = [k * least + min(k, spare) for k in range(count + 1)]
-            columns = [names[starts[k] : starts[k + 1]] for k in range(count)]
-            width = sum(beside + max(text.width(x, size) for x in each) for each in columns)
-            width += (count - 1) * _BETWEEN_COLUMNS * size
-            if width <= room:
+            self.width = self.height = 0.0
+            return
+        handle = (_HANDLE + _HANDLE_GAP) * font_size
+        names = [text.wrap(x, available - handle, font_size) for x in self.names]
+        title = text.wrap(self.title, available, font_size, bold=True)
+        in_one_row = sum(handle + text.width(x, font_size) for x in names)
+        fewest_rows = min(math.ceil(in_one_row / max(available, 1)), len(names))
+        for rows in range(fewest_rows, len(names) + 1):
+            self._build(names, title, math.ceil(len(names) / rows), font_size)
+            if self.width <= available:
                 break
-        if self.built_for != (names, title, count, size):
-            self.built_for = (names, title, count, size)
-            self._build(names, title, count, size)
-        height = max(
-            sum(text.height(x or " ", size) + _BETWEEN_ROWS * size for x in each)
-            for each in columns
-        )
-        width = max(width, text.width(title, size, bold=True))
-        return width, height + text.height(title, size) + 0.4 * size
 
     def place(self, left: float, top: float) -> None:
         """In fractions of the axes."""
-        if self.legend is not None:
-            self.legend.set_bbox_to_anchor((left, top), self.ax.transAxes)
+        if self._legend is not None:
+            self._legend.set_bbox_to_anchor((left, top), self.ax.transAxes)
 
     def remove(self) -> None:
-        if self.legend is not None and self.is_shown:
-            self.legend.remove()
+        if self._legend is not None and self.is_shown:
+            self._legend.remove()
 
-    def _build(self, names: list[str], title: str, columns: int, size: float) -> None:
+    def _build(self, names: list[str], title: str, columns: int, font_size: float) -> None:
+        if self._built_from == (names, title, columns, font_size):
+            return
+        self._built_from = (names, title, columns, font_size)
         self.remove()
-        # Older matplotlib would drop a name that starts with an underscore.
-        legend = (self.ax.legend if self.first else self._another)(
+        # The names go in afterwards, since older matplotlib drops any that starts with "_".
+        legend = (self.ax.legend if self.is_first else self._another)(
             self.handles,
             [" "] * len(names),
             title=title,
@@ -76,19 +72,22 @@ class Key:
             ncols=columns,
             alignment="left",
             frameon=False,
-            fontsize=size,
-            title_fontproperties={"size": size, "weight": "bold"},
+            fontsize=font_size,
+            title_fontproperties={"size": font_size, "weight": "bold"},
             borderpad=0,
             borderaxespad=0,
             handlelength=_HANDLE,
-            handletextpad=_GAP,
-            columnspacing=_BETWEEN_COLUMNS,
-            labelspacing=_BETWEEN_ROWS,
+            handletextpad=_HANDLE_GAP,
+            columnspacing=1.4,
+            labelspacing=0.25,
         )
         for artist, name in zip(legend.get_texts(), names, strict=True):
             text.literal(artist).set_text(name)
         text.literal(legend.get_title())
-        self.legend = legend
+        box, to_points = legend.get_window_extent(), 72 / self.ax.figure.dpi
+        self._legend = legend
+        self.width = box.width * to_points * text.HINTING  # it may be saved at a lower dpi
+        self.height = box.height * to_points + _GAP_BELOW * font_size
 
     def _another(self, handles: list[Artist], names: list[str], **look: object) -> Legend:
         legend = Legend(self.ax, handles, names, **look)  # type: ignore[arg-type]

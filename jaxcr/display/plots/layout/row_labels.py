@@ -1,4 +1,7 @@
-"""The text of a plot that reads like a table: names to the left, and figures to the right."""
+"""The text of a plot that reads like a table: names to the left, and values to the right.
+
+The names are tick labels. matplotlib does not wrap those, or ask for the height that they need.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,121 +12,123 @@ from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 
 from jaxcr.display.plots.layout import text
-from jaxcr.display.plots.layout.panel import LABEL_GAP, Place, Room
+from jaxcr.display.plots.layout.panel import LABEL_GAP, Cell, Needs
 
 _NAMES_SHARE = 0.4  # of the sheet's width
 _LETTERS_A_LINE = 44
 _INDENT = "   "
 
 
-class Row(NamedTuple):
+class RowLabel(NamedTuple):
     name: str
-    lines: int = 1  # how many estimates stand in it
+    lines: int = 1  # how many estimates stand in its row
     heading: bool = False
     indented: bool = False
 
 
-def edges(rows: Sequence[Row]) -> np.ndarray:
+def edges(rows: Sequence[RowLabel]) -> np.ndarray:
     """Where each row starts on the vertical axis, and where the last ends. A line is one unit."""
-    heights = [
-        max(x.lines + 0.4 * (x.lines > 1), math.ceil(len(x.name) / _LETTERS_A_LINE)) for x in rows
-    ]
+    heights = []
+    for row in rows:
+        padding = 0.4 if row.lines > 1 else 0
+        heights.append(max(row.lines + padding, math.ceil(len(row.name) / _LETTERS_A_LINE)))
     return np.cumsum([0, *heights]) - 0.5
 
 
-def middles(rows: Sequence[Row]) -> np.ndarray:
+def middles(rows: Sequence[RowLabel]) -> np.ndarray:
     bounds = edges(rows)
     return (bounds[1:] + bounds[:-1]) / 2
 
 
 class RowText:
-    """`figures` are (height, text), and stand under `heading`."""
+    """`values` are pairs of a position on the vertical axis and a text, and go under `heading`."""
 
     def __init__(
         self,
         ax: Axes,
-        rows: Sequence[Row],
-        figures: Sequence[tuple[float, str]] = (),
+        rows: Sequence[RowLabel],
+        values: Sequence[tuple[float, str]] = (),
         heading: str = "",
     ) -> None:
         self.ax, self.rows, self.edges, self.middles = ax, rows, edges(rows), middles(rows)
-        self.shown: tuple[object, ...] = ()
         ax.set_ylim(self.edges[-1], self.edges[0])
-        ax.set_yticks(middles(rows), [""] * len(rows))
-        self.formatter = ax.yaxis.get_major_formatter()
+        ax.set_yticks(self.middles, [""] * len(rows))
         ax.spines["left"].set_visible(False)
-        self.figures = [self._write(words, y, "data", "center") for y, words in figures]
-        if figures:
-            self.figures.append(self._write(heading, 1, "axes fraction", "bottom"))
-            self.figures[-1].set_fontweight("bold")
+        self._our_formatter = ax.yaxis.get_major_formatter()
+        self._written_from: tuple[object, ...] = ()
+        self._values = [self._write_value(words, y, "data", "center") for y, words in values]
+        if values:
+            self._values.append(self._write_value(heading, 1, "axes fraction", "bottom"))
+            self._values[-1].set_fontweight("bold")
 
-    def fit(self, place: Place, room: Room) -> Room:
-        size = place.size
-        if self.ax.yaxis.get_major_formatter() is not self.formatter:
-            self._adopt_names()
-        names = [self._wrapped(row, _NAMES_SHARE * place.sheet_width, size) for row in self.rows]
-        lines = np.array([x.count("\n") + 1 for x in names]) / np.diff(self.edges)
-        # Large type gets air between its lines, and small type is there to save room.
-        line = size * max(max(lines.max(), 1) * text.LINE, min(size / 6, 1.5))
-        room = room._replace(height=line * (self.edges[-1] - self.edges[0]))
-        room = room._replace(left=self._name(names, place) + size + self._label_room())
-        if not self.figures:
-            return room
-        for each in self.figures:
-            each.set_fontsize(size)
-        widths = [
-            text.width(x.get_text(), size, x.get_fontweight() == "bold") for x in self.figures
-        ]
-        for each in self.figures:
-            each.xyann = (max(room.right, size), 0)
-        return room._replace(
-            right=max(room.right, size) + max(widths), top=max(room.top, size * text.LINE)
+    def fit(self, cell: Cell, needs: Needs) -> Needs:
+        font_size, y_label = cell.font_size, self.ax.yaxis.label
+        if self.ax.yaxis.get_major_formatter() is not self._our_formatter:
+            self._adopt_callers_names()
+        names = [_wrapped(row, _NAMES_SHARE * cell.sheet_width, font_size) for row in self.rows]
+        left = self._write_names(names, cell) + font_size
+        left += text.height(y_label.get_text(), text.font_size_of(y_label) + LABEL_GAP)
+        needs = needs._replace(left=left, height=self._least_height(names, font_size))
+        if not self._values:
+            return needs
+        gap = max(needs.right, font_size)
+        for each in self._values:
+            each.set_fontsize(font_size)
+            each.xyann = (gap, 0)
+        widest = max(
+            text.width(x.get_text(), font_size, x.get_fontweight() == "bold") for x in self._values
         )
+        return needs._replace(right=gap + widest, top=max(needs.top, font_size * text.LINE))
 
     def remove(self) -> None:
-        for each in self.figures:
+        for each in self._values:
             each.remove()
 
-    def _label_room(self) -> float:
-        label = self.ax.yaxis.label
-        return text.height(label.get_text(), text.size_of(label) + LABEL_GAP)
+    def _least_height(self, names: list[str], font_size: float) -> float:
+        """The height of the axes at which the most crowded row holds its wrapped name."""
+        lines_a_unit = np.array([x.count("\n") + 1 for x in names]) / np.diff(self.edges)
+        tight = max(lines_a_unit.max(), 1) * text.LINE
+        # Lines stand up to 1.5 font sizes apart, but less in a font that was shrunk to save space.
+        airy = min(font_size / 6, 1.5)
+        return font_size * max(tight, airy) * (self.edges[-1] - self.edges[0])
 
-    def _adopt_names(self) -> None:
-        """The caller has renamed the rows."""
+    def _adopt_callers_names(self) -> None:
         names = self.ax.yaxis.get_major_formatter().format_ticks(self.middles.tolist())
         self.rows = [x._replace(name=name) for x, name in zip(self.rows, names, strict=True)]
-        self.shown = ()
+        self._written_from = ()
 
-    def _name(self, names: list[str], place: Place) -> float:
-        """Label the ticks, flush left, and give the labels' width."""
-        pairs = list(zip(names, self.rows, strict=True))
-        width = max(text.width(x, place.size, row.heading) for x, row in pairs) * place.starts_row
-        if self.shown != (names, width):
-            self.shown = (names, width)
-            self.ax.tick_params(axis="y", length=0, pad=width + place.size)
-            self.ax.tick_params(axis="y", labelleft=place.starts_row)
+    def _write_names(self, names: list[str], cell: Cell) -> float:
+        """Label the ticks, flush left, and give the labels' width. Only a first column has any."""
+        pairs = zip(names, self.rows, strict=True)
+        widths = [text.width(name, cell.font_size, row.heading) for name, row in pairs]
+        width = max(widths) if cell.starts_row else 0.0
+        if self._written_from != (names, width):
+            self._written_from = (names, width)
+            pad = width + cell.font_size
+            self.ax.tick_params(axis="y", length=0, pad=pad, labelleft=cell.starts_row)
             self.ax.set_yticks(self.middles, names)
-            self.formatter = self.ax.yaxis.get_major_formatter()
+            self._our_formatter = self.ax.yaxis.get_major_formatter()
             for tick, row in zip(self.ax.yaxis.get_major_ticks(), self.rows, strict=False):
                 weight = "bold" if row.heading else "normal"
                 text.literal(tick.label1).set(ha="left", va="center", fontweight=weight)
         return width
 
-    @staticmethod
-    def _wrapped(row: Row, room: float, size: float) -> str:
-        indent = _INDENT * row.indented
-        wrapped = text.wrap(row.name, room - size * row.indented, size, row.heading)
-        return indent + wrapped.replace("\n", f"\n{indent}")
-
-    def _write(self, words: str, y: float, system: str, align: str) -> Annotation:
+    def _write_value(self, words: str, y: float, y_system: str, align: str) -> Annotation:
         artist = self.ax.annotate(
             words,
             (1, y),
             (0, 0),
-            xycoords=("axes fraction", system),
+            xycoords=("axes fraction", y_system),
             textcoords="offset points",
             va=align,
             annotation_clip=False,
         )
         text.literal(artist)
         return artist
+
+
+def _wrapped(row: RowLabel, available: float, font_size: float) -> str:
+    if not row.indented:
+        return text.wrap(row.name, available, font_size, row.heading)
+    lines = text.wrap(row.name, available - font_size, font_size, row.heading).split("\n")
+    return "\n".join(_INDENT + line for line in lines)

@@ -1,6 +1,11 @@
-"""The size of text in points, and wrapping it to a width."""
+"""The size of text, and wrapping it to a width.
+
+`textwrap` counts letters, which differ in width, and matplotlib's `wrap=True` wraps only at the
+figure's edge. So `textwrap` breaks the lines, and the font says whether they fit.
+"""
 
 import re
+import textwrap
 from functools import lru_cache
 
 from matplotlib.font_manager import FontProperties
@@ -8,7 +13,9 @@ from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
 
 LINE = 1.25  # the height of a line, in font sizes
-_HINTING = 1.1  # on a coarse grid of pixels, letters come out this much wider
+HINTING = 1.1  # on a coarse grid of pixels, letters come out this much wider
+_FEWEST_LETTERS = 4
+_JOINT = re.compile(r"(?<=\w{3}[_:/])(?=\S)")  # where a name such as age_at_entry may break
 
 
 def literal(artist: Text) -> Text:
@@ -17,17 +24,17 @@ def literal(artist: Text) -> Text:
     return artist
 
 
-def size_of(artist: Text) -> float:
+def font_size_of(artist: Text) -> float:
     return artist.get_fontproperties().get_size_in_points()
 
 
-def width(text: str, size: float, bold: bool = False) -> float:
+def width(text: str, font_size: float, bold: bool = False) -> float:
     font = FontProperties(size=10, weight="bold" if bold else "normal")
-    return max(_line_width(line, font) for line in text.split("\n")) * size / 10 * _HINTING
+    return max(_line_width(line, font) for line in text.split("\n")) * font_size / 10 * HINTING
 
 
-def height(text: str, size: float) -> float:
-    return (text.count("\n") + 1) * size * LINE if text else 0.0
+def height(text: str, font_size: float) -> float:
+    return (text.count("\n") + 1) * font_size * LINE if text else 0.0
 
 
 @lru_cache(maxsize=4096)
@@ -35,48 +42,41 @@ def _line_width(line: str, font: FontProperties) -> float:
     return text_to_path.get_text_width_height_descent(line, font, False)[0] if line else 0.0
 
 
-def wrap(text: str, room: float, size: float, bold: bool = False) -> str:
-    """Break lines at spaces, within a long name at its joints, and failing that anywhere."""
-    room = max(room, 4 * size)
-
-    def fits(line: str) -> bool:
-        return width(line.rstrip(), size, bold) <= room
-
-    def pieces(part: str, patterns: tuple[str, ...]) -> list[str]:
-        if fits(part) or not patterns:
-            return [part]
-        return [x for piece in re.findall(patterns[0], part) for x in pieces(piece, patterns[1:])]
-
-    lines = []
-    for paragraph in text.split("\n"):
-        line = ""
-        for piece in pieces(paragraph, (r"\s*\S+\s*", r"[^_:/(\[-]*[_:/(\[-]|.+", ".")):
-            if line and not fits(line + piece):
-                lines.append(line.rstrip())
-                line = ""
-            line += piece
-        lines.append(line.rstrip())
-    return "\n".join(lines)
+def wrap(text: str, available: float, font_size: float, bold: bool = False) -> str:
+    """Break lines at spaces or at the joints of a long name, and failing that anywhere."""
+    # textwrap may break at a form feed, as at any white space.
+    paragraphs = _JOINT.sub("\f", text).split("\n")
+    letters = max(map(len, paragraphs))
+    while width(text, font_size, bold) > available and letters > _FEWEST_LETTERS:
+        letters -= 1
+        filled = [textwrap.fill(x, letters, replace_whitespace=False) for x in paragraphs]
+        text = "\n".join(filled).replace("\f", "")
+    return text
 
 
-class Wrapped:
-    """A title or an axis label that is wrapped anew when its room changes."""
+class WrappedLabel:
+    """A title or an axis label that is wrapped anew when its panel's size changes."""
 
     def __init__(self, artist: Text) -> None:
         self.artist = artist
-        self.source = self.shown = artist.get_text()
+        self.source = self._wrapped = artist.get_text()
 
     @property
     def was_edited(self) -> bool:
-        return self.artist.get_text() != self.shown
+        """Whether the caller has set another text since it was last wrapped."""
+        return self.artist.get_text() != self._wrapped
 
-    def fit(self, room: float) -> float:
-        """Wrap it, and give its height."""
-        if self.was_edited:
-            self.source = self.artist.get_text()
-        size = size_of(self.artist)
+    @property
+    def unwrapped(self) -> str:
+        return self.artist.get_text() if self.was_edited else self.source
+
+    def fit(self, available: float) -> float:
+        """Wrap it to that width, and give its height."""
+        self.source = self._wrapped = self.unwrapped
+        font_size = font_size_of(self.artist)
         is_mathematics = "$" in self.source and self.artist.get_parse_math()
-        is_bold = self.artist.get_fontweight() == "bold"
-        self.shown = self.source if is_mathematics else wrap(self.source, room, size, is_bold)
-        self.artist.set_text(self.shown)
-        return height(self.shown, size) if self.artist.get_visible() else 0.0
+        if not is_mathematics:
+            is_bold = self.artist.get_fontweight() == "bold"
+            self._wrapped = wrap(self.source, available, font_size, is_bold)
+        self.artist.set_text(self._wrapped)
+        return height(self._wrapped, font_size) if self.artist.get_visible() else 0.0

@@ -1,7 +1,12 @@
-"""Round ticks, as many as have room for their labels."""
+"""Round ticks, as many as have space for their labels.
+
+`MaxNLocator("auto")` takes every label to be three font sizes wide, so longer ones overlap.
+`LogLocator` does not thin its ticks between the powers of ten as the axis gets shorter.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,27 +15,28 @@ from matplotlib.ticker import Formatter, Locator, MaxNLocator, NullLocator
 
 from jaxcr.display.plots.layout import text
 
-_LOG_STEPS = ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,))
+_LOG_STEPS = ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,))  # within each power of ten
 _MOST_TICKS = 9
 
 
-class Plain(Formatter):
+class PlainFormatter(Formatter):
     """Numbers written out, with no offset or power in a corner of the axes."""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         is_moderate = x == 0 or 1e-5 <= abs(x) < 1e7
-        return self.fix_minus(f"{x + 0.0:.10g}" if is_moderate else f"{x:.4g}")
+        return self.fix_minus(f"{x:z.10g}" if is_moderate else f"{x:.4g}")
 
     def format_ticks(self, values: Sequence[float]) -> list[str]:
+        """On a linear axis, all have the same number of decimals."""
         labels = [self(x) for x in values]
         is_linear = isinstance(self.axis, Axis) and self.axis.get_scale() == "linear"
         if not is_linear or any("e" in x for x in labels):
             return labels
         decimals = max((len(x.partition(".")[2]) for x in labels), default=0)
-        return [self.fix_minus(f"{x + 0.0:.{decimals}f}") for x in values]
+        return [self.fix_minus(f"{x:z.{decimals}f}") for x in values]
 
 
-class Roomy(Locator):
+class SpacedLocator(Locator):
     """Ticks within the limits. `beneath` is the widest text that will stand under one."""
 
     def __init__(self, beneath: str = "") -> None:
@@ -40,22 +46,22 @@ class Roomy(Locator):
         axis = self.axis
         assert isinstance(axis, Axis)
         low, high = sorted(axis.get_view_interval())
-        is_x, size, box = axis is axis.axes.xaxis, label_size(axis), axis.axes.bbox
+        is_x, size, box = axis is axis.axes.xaxis, font_size(axis), axis.axes.bbox
         length = (box.width if is_x else box.height) * 72 / axis.axes.figure.dpi
-        scale, slack = axis.get_transform().transform, 1e-10 * (high - low)
-        span = np.ptp(scale(np.array([low, high])))
-        best = np.array([])
+        sparsest = np.array([])
         for ticks in _candidates(low, high, axis.get_scale() == "log"):
-            ticks = ticks[(ticks >= low * (1 - 1e-10 * np.sign(low))) & (ticks <= high + slack)]
+            ticks = ticks[_is_in_view(axis, ticks)]
             if not 2 <= len(ticks) <= _MOST_TICKS:
                 continue
-            best, labels = ticks, [*Plain().format_ticks(ticks.tolist()), self.beneath]
+            labels = [*PlainFormatter().format_ticks(ticks.tolist()), self.beneath]
             needed = max(text.width(x, size) for x in labels) + size if is_x else 2 * size
-            if np.diff(scale(ticks)).min() / span * length >= needed:
+            if np.diff(positions(axis, ticks, length)).min() >= needed:
                 return ticks.tolist()
-        return best[:1].tolist()
+            sparsest = ticks
+        return sparsest[:1].tolist()
 
     def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
+        """Limits for an axis whose data have no range. On a log scale they must be positive."""
         if isinstance(self.axis, Axis) and self.axis.get_scale() == "log":
             if not 0 < min(v0, v1) <= max(v0, v1) < np.inf:
                 return 0.5, 2.0
@@ -74,16 +80,16 @@ def _candidates(low: float, high: float, logarithmic: bool) -> Iterator[np.ndarr
     else:
         for count in range(_MOST_TICKS - 1, 0, -1):
             ticks = np.asarray(MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(low, high))
-            yield np.where(np.abs(ticks) < 1e-10 * (high - low), 0, ticks)
+            yield np.where(np.abs(ticks) < 1e-10 * (high - low), 0, ticks)  # 0, and not 1e-17
 
 
 def use_round_ticks(axis: Axis) -> None:
     """Ticks that the caller has chosen stay."""
     if axis.isDefault_majloc:
-        axis.set_major_locator(Roomy())
+        axis.set_major_locator(SpacedLocator())
         axis.set_minor_locator(NullLocator())
     if axis.isDefault_majfmt:
-        axis.set_major_formatter(Plain())
+        axis.set_major_formatter(PlainFormatter())
 
 
 def log_axis(ax: Axes, which: str) -> None:
@@ -92,13 +98,30 @@ def log_axis(ax: Axes, which: str) -> None:
     use_round_ticks(ax.xaxis if which == "x" else ax.yaxis)
 
 
-def label_size(axis: Axis) -> float:
-    return text.size_of(axis.majorTicks[0].label1)
+def font_size(axis: Axis) -> float:
+    return text.font_size_of(axis.majorTicks[0].label1)
+
+
+def positions(axis: Axis, values: np.ndarray, length: float) -> np.ndarray:
+    """Where values fall along an axis of that length, from an arbitrary origin."""
+    scale = axis.get_transform().transform
+    return scale(values) / np.ptp(scale(axis.get_view_interval())) * length
 
 
 def in_view(axis: Axis) -> list[tuple[float, str]]:
     """The ticks that are drawn, with their labels."""
+    ticks = axis.get_majorticklocs()
+    labels = axis.get_major_formatter().format_ticks(list(ticks))
+    return list(compress(zip(ticks, labels, strict=True), _is_in_view(axis, np.asarray(ticks))))
+
+
+def label_widths(axis: Axis) -> list[float]:
+    return [text.width(label, font_size(axis)) for _, label in in_view(axis)] or [0.0]
+
+
+def _is_in_view(axis: Axis, ticks: np.ndarray) -> np.ndarray:
+    """A tick on a limit counts, in spite of rounding."""
     low, high = sorted(axis.get_view_interval())
-    ticks, slack = list(axis.get_majorticklocs()), 1e-10 * (high - low)
-    labels = axis.get_major_formatter().format_ticks(ticks)
-    return [x for x in zip(ticks, labels, strict=True) if low - slack <= x[0] <= high + slack]
+    slack = 1e-10 * (high - low)
+    below = 1e-10 * low if axis.get_scale() == "log" else slack
+    return (ticks >= low - below) & (ticks <= high + slack)

@@ -5,14 +5,15 @@ import pickle
 import threading
 
 import matplotlib
-import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import jaxcr
-from tests.display.boxes import drawn_text, faults
+from jaxcr.display.plots.layout import text
+from jaxcr.display.plots.layout.sheet import Sheet
+from tests.display.plots.boxes import drawn_text, faults
 from tests.support import REFERENCE, close
 
 OUTCOME = "Surv(months_since_randomisation, first_event) ~ "
@@ -117,6 +118,38 @@ def test_the_numbers_at_risk_follow_the_ticks_and_limits(trial):
     check(trial.curves.plot(ax, cause=RELAPSE), [0, 30, 60])
 
 
+def test_numbers_at_risk_are_left_out_where_the_users_ticks_are_too_close(trial):
+    ax = trial.curves.plot(cause=RELAPSE)
+    ticks = range(0, 120, 4)
+    ax.set_xticks(ticks, [""] * len(ticks))
+    assert not faults(ax.figure)
+    assert 10 < len({x.xy[0] for x in ax.texts}) < len(ticks)
+
+
+@pytest.mark.parametrize(
+    ("scale", "limits"),
+    [("linear", (0, 160_000)), ("linear", (-0.002, 0.002)), ("log", (0.001, 100))],
+)
+def test_long_tick_labels_stay_apart(scale, limits):
+    ax = pyplot.subplots()[1]
+    ax.set(xscale=scale, xlim=limits)
+    figure = Sheet(ax).finish().figure
+    for width in (2.5, 3, 3.5, 4):
+        figure.set_size_inches(width, 2)
+        assert not faults(figure)
+        assert len(ax.get_xticks()) > 1
+
+
+def test_labels_wrap_by_their_width_at_spaces_and_joints():
+    available = text.width("randomisation x", 10)
+    assert text.wrap("months_since_randomisation", available, 10) == "months_since_\nrandomisation"
+    assert text.wrap("ill ill ill ill ill\nWWW WWW WWW", available, 10).endswith("\nWWW")
+    assert text.wrap("ill ill ill ill ill", available, 10) == "ill ill ill ill ill"
+    broken = text.wrap("W" * 30, available, 10)
+    assert text.width(broken, 10) <= available
+    assert broken.replace("\n", "") == "W" * 30
+
+
 def test_axes_can_be_shared_cleared_and_renamed(trial):
     first, second = pyplot.subplots(1, 2, figsize=(13, 6), sharey=True)[1]
     trial.curves.plot(first, cause="Second primary malignancy", level=None)
@@ -141,62 +174,6 @@ def test_event_free_survival_is_drawn(trial):
     line = trial.curves.plot(kind="survival").lines[0]
     expected = trial.curves.survival(line.get_xdata()).estimate
     close(line.get_ydata(), expected[: len(line.get_xdata())], 1e-12)
-
-
-def test_a_forest_has_reference_rows_and_its_ratios_in_figures(cohort):
-    fit = jaxcr.cox("Surv(months, event) ~ x + C(a)", cohort, cause=1)
-    ax = fit.plot(labels={"a": "Arm", "a[T.0]": "Placebo", "C(a)[T.1]": "Drug"})
-    names = dict(zip(ax.get_yticks(), ax.get_yticklabels(), strict=True))
-    beside = {names[x.xy[1]].get_text().strip(): x.get_text() for x in ax.texts[:-1]}
-    shown = jaxcr.compare(fit)["Cox"]
-    assert beside == {"x": shown[0], "Placebo": "Reference", "Drug": shown[1]}
-    assert names[1].get_text() == "Arm"
-
-
-def test_a_forest_shows_both_branches_of_an_interval_through_infinity(cohort):
-    nnt = jaxcr.cuminc("Surv(months, event) ~ a", cohort).contrast(6, "nnt")
-    table, ax = nnt.tidy(), nnt.plot()
-    wraps = table["conf_beyond"].notna()
-    assert wraps.any()
-    texts = [x.get_text() for x in ax.texts[:-1]]
-    assert [" and " in x for x in texts] == wraps.tolist()
-    assert all(x.count("∞") == 2 and x.count("−∞") == 1 for x in texts if " and " in x)
-    assert len(ax.collections[0].get_segments()) == len(table) + wraps.sum()
-    assert "1 against 0" in " ".join(ax.get_xlabel().split())
-
-
-def test_the_reference_of_a_difference_is_drawn_at_zero(cohort):
-    fit = jaxcr.risk_regression("Surv(months, event) ~ C(a)", cohort, 6, cause=1, link="identity")
-    (hollow,) = [x for x in fit.plot().lines if x.get_markerfacecolor() == "white"]
-    assert hollow.get_xdata().tolist() == [0]
-
-
-def test_predictions_are_named_by_what_differs_and_stay_apart(cohort):
-    fit = jaxcr.cox("Surv(months, event) ~ x + a", cohort, cause=1)
-    rows = pd.DataFrame({"x": [-1, 0.5, 0.5], "a": 1, "unused": [1, 2, 3]}, index=[7, 7, 7])
-    predicted = fit.predict(rows, [2, 6, 12], "conditional")
-    ax = predicted.plot()
-    names = [x.get_text() for x in ax.get_legend().get_texts()]
-    assert names == ["x = -1", "x = 0.5 (1)", "x = 0.5 (2)"]
-    close([line.get_ydata() for line in ax.lines], predicted.estimate)
-
-
-def test_the_effect_curve_and_residuals_against_any_column(cohort):
-    fit = jaxcr.cox("Surv(months, event) ~ ns(x, 2)", cohort, cause=1)
-    grid = np.linspace(-2, 2, 9)
-    effect = fit.contrast({"x": grid}, {"x": 0})
-    ax = effect.plot()
-    close(ax.lines[0].get_xydata().T, [grid, np.exp(effect.estimate)])
-    assert not faults(ax.figure)
-    assert (ax.get_xlabel(), ax.get_yscale()) == ("x", "log")
-
-    close(fit.plot_residuals("x").lines[0].get_xydata().T, [cohort["x"], fit.residuals()])
-    for ax in (fit.plot_residuals("w", data=cohort[::-1]), fit.plot_residuals(cohort["w"].values)):
-        close(ax.lines[0].get_xdata(), cohort["w"])
-    with pytest.raises(ValueError, match="pass the table too"):
-        fit.plot_residuals("w")
-    with pytest.raises(ValueError, match="do not match"):
-        fit.plot_residuals(cohort["w"][:10])
 
 
 def test_plots_from_threads_never_touch_rcparams(trial, monkeypatch):

@@ -2,14 +2,17 @@ import io
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.text import Text
 
 import jaxcr
+from tests.display.plots.boxes import faults
 from tests.support import close
 
 ODD = r"$\frac{<b>$"  # not valid as mathematics, so parsing it would raise
+pytestmark = pytest.mark.filterwarnings("error")
 
 
 @pytest.fixture(autouse=True)
@@ -57,6 +60,62 @@ def test_the_forest_shows_hazard_ratios(cohort):
     ax = fit.plot()
     close(ax.lines[0].get_xdata(), np.exp(fit.coef))
     assert ax.get_xscale() == "log"
+
+
+def test_a_forest_has_reference_rows_and_its_ratios_in_figures(cohort):
+    fit = jaxcr.cox("Surv(months, event) ~ x + C(a)", cohort, cause=1)
+    ax = fit.plot(labels={"a": "Arm", "a[T.0]": "Placebo", "C(a)[T.1]": "Drug"})
+    names = dict(zip(ax.get_yticks(), ax.get_yticklabels(), strict=True))
+    beside = {names[x.xy[1]].get_text().strip(): x.get_text() for x in ax.texts[:-1]}
+    shown = jaxcr.compare(fit)["Cox"]
+    assert beside == {"x": shown[0], "Placebo": "Reference", "Drug": shown[1]}
+    assert names[1].get_text() == "Arm"
+
+
+def test_a_forest_shows_both_branches_of_an_interval_through_infinity(cohort):
+    nnt = jaxcr.cuminc("Surv(months, event) ~ a", cohort).contrast(6, "nnt")
+    table, ax = nnt.tidy(), nnt.plot()
+    wraps = table["conf_beyond"].notna()
+    assert wraps.any()
+    texts = [x.get_text() for x in ax.texts[:-1]]
+    assert [" and " in x for x in texts] == wraps.tolist()
+    assert all(x.count("∞") == 2 and x.count("−∞") == 1 for x in texts if " and " in x)
+    assert len(ax.collections[0].get_segments()) == len(table) + wraps.sum()
+    assert "1 against 0" in " ".join(ax.get_xlabel().split())
+
+
+def test_the_reference_of_a_difference_is_drawn_at_zero(cohort):
+    fit = jaxcr.risk_regression("Surv(months, event) ~ C(a)", cohort, 6, cause=1, link="identity")
+    (hollow,) = [x for x in fit.plot().lines if x.get_markerfacecolor() == "white"]
+    assert hollow.get_xdata().tolist() == [0]
+
+
+def test_predictions_are_named_by_what_differs_and_stay_apart(cohort):
+    fit = jaxcr.cox("Surv(months, event) ~ x + a", cohort, cause=1)
+    rows = pd.DataFrame({"x": [-1, 0.5, 0.5], "a": 1, "unused": [1, 2, 3]}, index=[7, 7, 7])
+    predicted = fit.predict(rows, [2, 6, 12], "conditional")
+    ax = predicted.plot()
+    names = [x.get_text() for x in ax.get_legend().get_texts()]
+    assert names == ["x = -1", "x = 0.5 (1)", "x = 0.5 (2)"]
+    close([line.get_ydata() for line in ax.lines], predicted.estimate)
+
+
+def test_the_effect_curve_and_residuals_against_any_column(cohort):
+    fit = jaxcr.cox("Surv(months, event) ~ ns(x, 2)", cohort, cause=1)
+    grid = np.linspace(-2, 2, 9)
+    effect = fit.contrast({"x": grid}, {"x": 0})
+    ax = effect.plot()
+    close(ax.lines[0].get_xydata().T, [grid, np.exp(effect.estimate)])
+    assert not faults(ax.figure)
+    assert (ax.get_xlabel(), ax.get_yscale()) == ("x", "log")
+
+    close(fit.plot_residuals("x").lines[0].get_xydata().T, [cohort["x"], fit.residuals()])
+    for ax in (fit.plot_residuals("w", data=cohort[::-1]), fit.plot_residuals(cohort["w"].values)):
+        close(ax.lines[0].get_xdata(), cohort["w"])
+    with pytest.raises(ValueError, match="pass the table too"):
+        fit.plot_residuals("w")
+    with pytest.raises(ValueError, match="do not match"):
+        fit.plot_residuals(cohort["w"][:10])
 
 
 def test_every_plot_renders_labels_as_text(cohort):

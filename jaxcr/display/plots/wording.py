@@ -1,0 +1,36 @@
+"""A table's labels, as words for legends and titles."""
+
+from collections.abc import Hashable
+
+import pandas as pd
+
+from jaxcr.display.tables import printable, readable_term
+
+
+def label_columns(table: pd.DataFrame) -> list[str]:
+    return list(table.columns[: table.columns.get_loc("estimate")])
+
+
+def row_names(table: pd.DataFrame, columns: list[str]) -> pd.Series:
+    """A short name for each row, from those of the columns that vary."""
+    varying = [name for name in columns if table[name].nunique() > 1] or columns[-1:]
+    parts = [[named(name, value) for value in table[name]] for name in varying]
+    return pd.Series([", ".join(row) for row in zip(*parts, strict=True)] or "", table.index)
+
+
+def named(column: str, value: Hashable) -> str:
+    """A label in words: text speaks for itself, and a number needs its column's name."""
+    if column in ("kind", "parameter", "measure"):
+        return str(value).replace("e_s", "e-s").replace("_", " ")  # as in "cause-specific"
+    if column == "term" and isinstance(value, str):
+        return readable_term(value)
+    return words(value) if isinstance(value, str) else f"{column} {words(value)}"
+
+
+def words(value: Hashable) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else printable(value)
+
+
+def horizon_title(cause: Hashable, time: float, kind: str) -> str:
+    title = f"{named('cause', cause)} by time {words(time)}"
+    return f"{title} ({kind.lower()})" if kind else title
