@@ -145,6 +145,7 @@ def test_labels_wrap_by_their_width_at_spaces_and_joints():
     assert text.wrap("months_since_randomisation", available, 10) == "months_since_\nrandomisation"
     assert text.wrap("ill ill ill ill ill\nWWW WWW WWW", available, 10).endswith("\nWWW")
     assert text.wrap("ill ill ill ill ill", available, 10) == "ill ill ill ill ill"
+    assert text.wrap("risk (cross-fitted)", available, 10) == "risk\n(cross-fitted)"
     broken = text.wrap("W" * 30, available, 10)
     assert text.width(broken, 10) <= available
     assert broken.replace("\n", "") == "W" * 30

@@ -15,7 +15,7 @@ from matplotlib.textpath import text_to_path
 LINE = 1.25  # the height of a line, in font sizes
 HINTING = 1.1  # on a coarse grid of pixels, letters come out this much wider
 _FEWEST_LETTERS = 4
-_JOINT = re.compile(r"(?<=\w{3}[_:/])(?=\S)")  # where a name such as age_at_entry may break
+_JOINT = re.compile(r"(?<=\w[_:/-])(?=\S)")  # where a name such as age_at_entry may break
 
 
 def literal(artist: Text) -> Text:
@@ -43,14 +43,23 @@ def _line_width(line: str, font: FontProperties) -> float:
 
 
 def wrap(text: str, available: float, font_size: float, bold: bool = False) -> str:
-    """Break lines at spaces or at the joints of a long name, and failing that anywhere."""
-    # textwrap may break at a form feed, as at any white space.
-    paragraphs = _JOINT.sub("\f", text).split("\n")
-    letters = max(map(len, paragraphs))
-    while width(text, font_size, bold) > available and letters > _FEWEST_LETTERS:
-        letters -= 1
-        filled = [textwrap.fill(x, letters, replace_whitespace=False) for x in paragraphs]
-        text = "\n".join(filled).replace("\f", "")
+    """Break lines at spaces, within a long name at its joints, and failing that anywhere."""
+
+    def fits(part: str) -> bool:
+        return width(part, font_size, bold) <= available
+
+    def breakable(word: re.Match[str]) -> str:
+        # textwrap may break at a form feed, as at any white space.
+        return word[0] if fits(word[0]) else _JOINT.sub("\f", word[0])
+
+    if fits(text):
+        return text
+    paragraphs = re.sub(r"\S+", breakable, text).split("\n")
+    for letters in range(max(map(len, paragraphs)), _FEWEST_LETTERS - 1, -1):
+        wrapper = textwrap.TextWrapper(letters, replace_whitespace=False, break_on_hyphens=False)
+        text = "\n".join(map(wrapper.fill, paragraphs)).replace("\f", "")
+        if fits(text):
+            break
     return text
 
 
