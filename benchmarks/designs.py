@@ -70,19 +70,17 @@ def on_a_device(estimate: Callable[[pd.DataFrame], Any]) -> Result:
     work = partial(estimates.bootstrap, n, progress=False)
     expected, moved, results = work().replicates, [], {}
     on_cpu = min(timed(work)[0] for _ in range(3))
-    batched = jaxcr.engine.kernels.batched
+    run = jaxcr.engine.kernels._run
 
     def counted(move: Callable[..., Any], arrays: Any, *rest: Any) -> Any:
         moved.extend(x.nbytes for x in jax.tree.leaves(arrays))
         return move(arrays, *rest)
 
-    def at_once(function: Any, mesh: Any, data: Any, *inputs: Any) -> Any:
+    def at_once(function: Any, mesh: Any, hasty: bool, data: Any, *inputs: Any) -> Any:
         key = (function, id(data))
-        return (
-            results[key]
-            if key in results
-            else results.setdefault(key, batched(function, mesh, data, *inputs))
-        )
+        if key not in results or not isinstance(function, jaxcr.engine.kernels._OverBatch):
+            results[key] = run(function, mesh, hasty, data, *inputs)
+        return results[key]
 
     with mock.patch.object(replication, "stays_on_device", lambda _: True):
         cold, boot = timed(work)
@@ -91,7 +89,7 @@ def on_a_device(estimate: Callable[[pd.DataFrame], Any]) -> Result:
             mock.patch.object(sample, "upload", partial(counted, sample.upload)),
         ):
             work()
-        with mock.patch("jaxcr.engine.kernels.batched", at_once):
+        with mock.patch("jaxcr.engine.kernels._run", at_once):
             on_host = min(timed(work)[0] for _ in range(4))
     error = np.abs(boot.replicates - expected).max(axis=None)
     return Result(cold, on_host / n, on_cpu / n, error, f"{sum(moved) / n:.0f} bytes moved")

@@ -211,13 +211,8 @@ def _log_mills_ratio(w: Array, q: Array) -> Array:
     x = jnp.exp(jnp.minimum(q * (w + span), 0))
     series = 1 + x / (1 + q**2) * (1 + x / (1 + 2 * q**2) * (1 + x / (1 + 3 * q**2)))
     left = jnp.where(q < 0, -q * series, 0)
-    return (
-        jnp.log(
-            span * jnp.matmul(heights, weights, precision="highest")
-            + left * height(span, slope, growth, q)
-        )
-        - beyond
-    )
+    integral = span * jnp.matmul(heights, weights, precision="highest")
+    return jnp.log(integral + left * height(span, slope, growth, q)) - beyond
 
 
 def _span(slope: Array, growth: Array, q: Array) -> Array:

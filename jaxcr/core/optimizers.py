@@ -100,13 +100,13 @@ def bfgs(
         state: SearchState, point: Array, gradient: Array, loss: Callable[[Array], Array]
     ) -> tuple[Array, Array]:
         moved, change = point - state.point, gradient - state.gradient
-        bend = (moved * change).sum()
-        rate = jnp.where(bend > 0, 1 / jnp.where(bend > 0, bend, 1), 0)
+        secant = (moved * change).sum()
+        rate = jnp.where(secant > 0, 1 / jnp.where(secant > 0, secant, 1), 0)
         mapped = (state.curvature * change[None]).sum(1)
         shear = rate * ((1 + rate * (change * mapped).sum()) / 2 * moved - mapped)
         inverse = state.curvature + jnp.outer(shear, moved) + jnp.outer(moved, shear)
         # Where the loss bends the wrong way there is nothing to learn, so lengthen the stride.
-        inverse = jnp.where(bend < 0, 2 * inverse, inverse)
+        inverse = jnp.where(secant < 0, 2 * inverse, inverse)
         return -(inverse * gradient[None]).sum(1), inverse
 
     return _search(propose, inverse_hessian, tolerance, backtrack)

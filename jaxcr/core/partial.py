@@ -160,7 +160,7 @@ def risk_sums(eta: ByRow, sets: RiskSets, tally: Tally) -> RiskSums:
     # Risks may grow this large, which leaves most of the range of a float for the small ones.
     headroom = 0.8 * math.log(jnp.finfo(eta.dtype).max)
     row_shift, slot_shift = (
-        x - jnp.clip(x, 0, headroom) for x in _largest(eta, sets, tally.weight)
+        x - jnp.clip(x, 0, headroom) for x in _largest_predictor(eta, sets, tally.weight)
     )
     predictor = eta - row_shift
     # Only rows of no weight can lie above that, and they must not overflow.
@@ -184,7 +184,7 @@ def risk_totals(risk: ByRow, sets: RiskSets, tally: Tally) -> BySlot:
     return total
 
 
-def _largest(eta: ByRow, sets: RiskSets, weight: Array) -> tuple[Array, Array]:
+def _largest_predictor(eta: ByRow, sets: RiskSets, weight: Array) -> tuple[Array, Array]:
     """The largest predictor of each stratum, by row and by slot."""
     present = jnp.where(weight > 0, lax.stop_gradient(eta), -jnp.inf)
     if sets.row_strata is None or sets.strata is None:
@@ -219,7 +219,7 @@ def loglik(sums: RiskSums, tally: Tally) -> Array:
 def hazard_increments(sums: RiskSums, tally: Tally) -> BySlot:
     """Steps of the cumulative hazard, at a predictor of `sums.shift`: Breslow's or Efron's."""
 
-    def penalty(total: Array) -> Array:
+    def log_risk_totals(total: Array) -> Array:
         return (tally.events * log_denominators(sums._replace(total=total), tally)).sum()
 
-    return jax.grad(penalty)(sums.total)
+    return jax.grad(log_risk_totals)(sums.total)

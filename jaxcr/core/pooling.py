@@ -97,11 +97,13 @@ def pooled_incidence(
     order, hazards = order_for(len(risk)), totals * risk[:, None]
     spent = risk @ jax.vmap(lambda x: shift(running_sum(x)))(totals)
     own = only(is_mixed, hazards.sum(0))
-    bends = (series.reshape(-1, series.shape[2]) @ _monomials(risk)).reshape(series.shape[:2]).T
-    bends = only(is_mixed[None], bends) * risk[:, None] * jnp.exp(-spent - own / 2)[None]
+    correction = (
+        (series.reshape(-1, series.shape[2]) @ _monomials(risk)).reshape(series.shape[:2]).T
+    )
+    correction = only(is_mixed[None], correction) * risk[:, None] * jnp.exp(-spent - own / 2)[None]
     # Lagrange's remainder, for the path and for the chord.
     bound = (jnp.exp(-spent) * own * (own / 2) ** order).sum() * 2 / math.factorial(order)
-    return incidence_steps(hazards, spent) + bends, bound
+    return incidence_steps(hazards, spent) + correction, bound
 
 
 def _monomials(values: Float[Array, "causes *rest"]) -> Float[Array, "terms *rest"]:

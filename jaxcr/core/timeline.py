@@ -38,6 +38,14 @@ def starts_a_time(ordered: np.ndarray) -> np.ndarray:
     return np.diff(ordered, prepend=-np.inf) > TIME_TOLERANCE * np.abs(ordered)
 
 
+def at_risk_by_time(line: Timeline, weight: np.ndarray) -> Float[np.ndarray, "times"]:
+    """The total weight in the risk set at each distinct time, without strata."""
+    leaving = np.bincount(line.exit, weight, len(line.times))
+    if line.entry is not None:
+        leaving -= np.bincount(line.entry, weight, len(line.times))
+    return np.cumsum(leaving[::-1])[::-1]
+
+
 def rank_through(times: np.ndarray, queries: np.ndarray) -> np.ndarray:
     """The rank of the last time at or before each query, or -1."""
     return np.searchsorted(times, queries + TIME_TOLERANCE * np.abs(queries), "right") - 1

@@ -59,6 +59,5 @@ def cluster_chunks(
 def _run(job: Work, start: int, span: int) -> np.ndarray:
     """The worker sizes chunks for its own devices."""
     size, mesh, _ = job.local_plan()
-    return np.concatenate([job.chunk(x, size, mesh) for x in range(start, start + span, size)])[
-        :span
-    ]
+    chunks = [job.chunk(x, size, mesh) for x in range(start, start + span, size)]
+    return np.concatenate(chunks)[:span]

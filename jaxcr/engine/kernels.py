@@ -105,21 +105,7 @@ def over_batch(function: Function, mesh: Mesh | None, data: Resident, *inputs: T
     with jax.enable_x64(True):
         if mesh is not None:
             inputs = upload(inputs, mesh, AXIS)
-        return batched(function, mesh, data.on(mesh), *inputs)
-
-
-class _Batched:
-    """Like a `jit` of `_OverBatch` whose programs are kept here."""
-
-    def __call__(self, function: Function, mesh: Mesh | None, *arguments: Tree) -> Tree:
-        return _run(_OverBatch(function, mesh), mesh, False, *arguments)
-
-    def eval_shape(self, function: Function, mesh: Mesh | None, *arguments: Tree) -> Tree:
-        with jax.disable_jit(False):
-            return jax.eval_shape(_OverBatch(function, mesh), *arguments)
-
-
-batched = _Batched()
+        return _run(_OverBatch(function, mesh), mesh, False, data.on(mesh), *inputs)
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from jaxcr.core.solver import iterate
 from jaxcr.engine.descent import CONVEX_STEPS, TOLERANCE, Objective
 from jaxcr.engine.types import Tree, Vector
 
-_PROBE = 0.01  # the length of a step that feels for curvature
-_FAINT = 1e-3  # of the curvature in the data themselves
+_PROBE_LENGTH = 0.01  # the length of a step that feels for curvature
+_LEAST_CURVATURE = 1e-3  # of the curvature in the data themselves
 
 
 class Neighbourhood(NamedTuple):
@@ -33,7 +33,7 @@ def probes_along(
     """Probes and readings, whose curvatures in the data themselves form the identity."""
     curvatures, rotation = np.linalg.eigh(directions.T @ hessian @ directions)
     units = (directions @ rotation).T
-    return _PROBE * units, units / (_PROBE * curvatures[:, None])
+    return _PROBE_LENGTH * units, units / (_PROBE_LENGTH * curvatures[:, None])
 
 
 @dataclass(frozen=True)
@@ -54,5 +54,5 @@ class Refit:
         if near.probes is not None:
             # Without information BFGS finds no gradient, and passes off its start as the answer.
             slopes = jax.lax.map(lambda probe: jax.grad(loss)(found.params + probe), near.probes)
-            is_settled &= jnp.linalg.svdvals(slopes @ near.readings.T).min() > _FAINT
+            is_settled &= jnp.linalg.svdvals(slopes @ near.readings.T).min() > _LEAST_CURVATURE
         return found.params, ~is_settled

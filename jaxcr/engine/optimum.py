@@ -55,17 +55,17 @@ class Optimum(Stage):
         if self.converged:
             return np.linalg.inv(self.ending.hessian)
         flat = self._diverging @ self._diverging.T
-        return np.linalg.inv(self.ending.hessian + flat) - flat if self._has_limit else 0 * flat
+        return np.linalg.inv(self.ending.hessian + flat) - flat if self._is_separated else 0 * flat
 
     @property
-    def _has_limit(self) -> bool:
+    def _is_separated(self) -> bool:
         """Under separation a convex loss levels off, and all else settles."""
         has_settled = self.ending.status in (Status.FLAT, Status.CONVERGED)
         return self.problem.objective.convex and has_settled and self.ending.is_singular
 
     @cached_property
     def _diverging(self) -> Float[np.ndarray, "size diverging"]:
-        return self.ending.flat_directions if self._has_limit else np.eye(len(self.value))
+        return self.ending.flat_directions if self._is_separated else np.eye(len(self.value))
 
     def is_undetermined(self, cotangents: Cotangents) -> Bool[np.ndarray, "outputs"]:
         """Which of these combinations of the parameters have no finite estimate."""
@@ -81,16 +81,18 @@ class Optimum(Stage):
 
     def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
         spoiled = np.where(self.is_undetermined(cotangents), np.nan, 0)[:, None]
-        if not (self.converged or self._has_limit):
+        if not (self.converged or self._is_separated):
             return [spoiled * np.ones_like(value) for value in self.inputs]
         implicit = -cotangents @ self.inverse_hessian
-        if (pulled := self._pull_by_hand(implicit)) is not None:
+        if (pulled := self._pull_in_closed_form(implicit)) is not None:
             pulled[np.isnan(spoiled[:, 0])] = np.nan
             return [pulled, *[None] * (len(self.parents) - 1)]
         pull = PullBack(_Gradient(self.problem.objective), (False, *with_derivatives(self.parents)))
         return evaluate(pull, self.problem.data, spoiled + implicit, self.value, *self.inputs)[1:]
 
-    def _pull_by_hand(self, cotangents: Cotangents) -> Float[np.ndarray, "outputs rows"] | None:
+    def _pull_in_closed_form(
+        self, cotangents: Cotangents
+    ) -> Float[np.ndarray, "outputs rows"] | None:
         """Large data keep no matrix of rows × parameters until enough outputs have repaid it."""
         pull, size = getattr(self.ending.derivatives, "pull_gradient", None), len(self.value)
         self._n_pulled += int(cotangents.any(1).sum())
@@ -114,7 +116,7 @@ class Optimum(Stage):
         return np.full((batch.size, len(self.value)), np.nan)
 
     def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
-        objective, data = (batch.is_drawn and self._for_draws) or self.problem.for_replicates()
+        objective, data = (batch.is_drawn and self._for_draws) or self.problem.for_replicates
         near = self._with_probes if self in batch.fragile else self._without_probes
         if (data, near) not in self._joined:
             self._joined[data, near] = Resident((data, near))

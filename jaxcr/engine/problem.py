@@ -92,9 +92,8 @@ class Problem:
             steps = np.int32(descent.CONVEX_STEPS)
             reached = evaluate(search, self.data, start, inverse_hessian, steps, *inputs)
             start = reached.params if reached.status == Status.CONVERGED else start
-        return self._newton(
-            start, inputs, _NEWTON_STEPS if self.objective.convex else _POLISHING_STEPS
-        )
+        most_steps = _NEWTON_STEPS if self.objective.convex else _POLISHING_STEPS
+        return self._newton(start, inputs, most_steps)
 
     def search(
         self,
@@ -104,7 +103,7 @@ class Problem:
         inputs: Sequence[Vector] | None = None,
     ) -> Reached:
         """BFGS from each start. The objective itself goes on from where its shortcut gives out."""
-        inputs, (quick, data) = self.inputs if inputs is None else inputs, self.for_replicates()
+        inputs, (quick, data) = self.inputs if inputs is None else inputs, self.for_replicates
         reached = descent.from_starts(quick, data, starts, inverses, steps, inputs)
         left = np.flatnonzero(reached.status == Status.NOT_FINITE)
         if len(left) and quick != self.objective:
@@ -148,19 +147,15 @@ class Problem:
 
         def search(start: Array, *rest: Array) -> Array:
             data = jax.tree.unflatten(structure, rest[: len(arrays)])
-            return iterate(self.objective(data, *rest[len(arrays) :]), start, transformation)[
-                0
-            ].params
+            loss = self.objective(data, *rest[len(arrays) :])
+            return iterate(loss, start, transformation)[0].params
 
         program, constants = trace(search, start, *arrays, *inputs)
         many_passes = 1000 * self.data.work
         return evaluate(program, Resident(constants, many_passes), start, *arrays, *inputs)
 
-    def for_replicates(self) -> tuple[Objective, Resident]:
-        return self._for_batches
-
     @cached_property
-    def _for_batches(self) -> tuple[Objective, Resident]:
+    def for_replicates(self) -> tuple[Objective, Resident]:
         return (self.objective, self.data) if self._shortcut is None else self._shortcut()
 
 

@@ -29,7 +29,7 @@ MOST_BYTES = 500 * 10**6
 _OFF = ("", "0", "off", "no", "false", "none")
 _SUFFIX = ".jaxcr-program"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-_IDLE_SETTINGS = re.compile("cache|_log|traceback")
+_IRRELEVANT_SETTINGS = re.compile("cache|_log|traceback")
 
 
 def entry_for(recipe: object, devices: Sequence[jax.Device]) -> Path | None:
@@ -39,7 +39,8 @@ def entry_for(recipe: object, devices: Sequence[jax.Device]) -> Path | None:
         return None
     buffer = io.BytesIO()
     try:
-        settings = sorted((k, repr(x)) for k, x in jax.config.values.items() if _matters(k))
+        config = jax.config.values.items()
+        settings = sorted((k, repr(x)) for k, x in config if not _IRRELEVANT_SETTINGS.search(k))
         hardware = [(x.id, x.device_kind, x.client.platform_version) for x in devices]
         context = (_environment(), os.environ.get("XLA_FLAGS"), settings, hardware)
         _OwnCodePickler(buffer).dump(recipe)
@@ -94,7 +95,8 @@ def jax_cache_hits() -> Iterator[list[str]]:
     hits: list[str] = []
 
     def listen(event: str, **_: object) -> None:
-        hits.extend([event] if event.endswith("cache_hits") else [])
+        if event.endswith("cache_hits"):
+            hits.append(event)
 
     with contextlib.ExitStack() as stack:
         if _can_listen():
@@ -147,10 +149,6 @@ def _trim(folder: Path) -> None:
         total += status.st_size
         if total > MOST_BYTES:
             path.unlink(missing_ok=True)
-
-
-def _matters(setting: str) -> bool:
-    return not _IDLE_SETTINGS.search(setting)
 
 
 @functools.cache

@@ -31,7 +31,7 @@ class Tuned(Protocol):
 def random_folds(sample: Sample, count: int, seed: int) -> Int[np.ndarray, "rows"]:
     """A fold for each row of the sample. Units stay whole, and no outcome is consulted."""
     fold = np.random.default_rng(seed).permutation(sample.n_units) % count
-    return fold if sample.units is None else fold[sample.units]
+    return fold[sample.unit_of_row]
 
 
 def training_mass(
@@ -70,7 +70,7 @@ def refit(stage: Stage, mass: Float[np.ndarray, "refits capacity"]) -> Replicate
             step = each.retune if isinstance(each, Tuned) else each.replicate
             values[each] = step(batch, *inputs)
             if isinstance(each, Optimum) and each in unsure:
-                values[each] = _judged(each, batch, download(values[each]), inputs)
+                values[each] = _checked_by_newton(each, batch, download(values[each]), inputs)
             for finding, mask in zip(each.findings, batch.found.get(each, ()), strict=False):
                 findings[finding] += int(download(mask)[:n_real].sum())
         parts.append(download(values[stage])[:n_real])
@@ -85,16 +85,14 @@ def _is_informed(optimum: Optimum, mass: Float[np.ndarray, "refits capacity"]) -
         if len(shared) != len(weight) or not shared.any():
             return False
         hessian = optimum.problem.inspect(optimum.value, [weight * shared, *rest]).hessian
-        relative = optimum.inverse_hessian @ hessian
-        if (
-            not np.isfinite(hessian).all()
-            or np.linalg.eigvals(relative).real.min() < _WELL_INFORMED
-        ):
+        if not np.isfinite(hessian).all():
+            return False
+        if np.linalg.eigvals(optimum.inverse_hessian @ hessian).real.min() < _WELL_INFORMED:
             return False
     return True
 
 
-def _judged(
+def _checked_by_newton(
     optimum: Optimum, batch: Batch, reached: np.ndarray, inputs: Sequence[Stacked]
 ) -> np.ndarray:
     def polish(b: int, own: list[np.ndarray]) -> Ending:

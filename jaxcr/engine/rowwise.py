@@ -38,7 +38,7 @@ class RowFunction(NamedTuple):
 
 class _OverRows(Computed):
     @cached_property
-    def _tolerated_gaps(self) -> tuple[int, ...]:
+    def _tolerated_nans(self) -> tuple[int, ...]:
         """A replicate that lacks one stratum still has the others, and their rows."""
         return tuple(len(value) - 1 for value in self.inputs)
 

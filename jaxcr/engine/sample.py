@@ -81,9 +81,7 @@ class Sample:
         """Masks that split the units at random into a few parts."""
         part = np.random.default_rng(0).permutation(self.n_units) % _PARTS
         masks = np.zeros((_PARTS, self.capacity), bool)
-        masks[part if self.units is None else part[self.units], np.arange(len(self.positions))] = (
-            True
-        )
+        masks[part[self.unit_of_row], np.arange(len(self.positions))] = True
         return masks
 
     def draw(
@@ -94,11 +92,10 @@ class Sample:
         mass = aligned((len(numbers), self.capacity))
         mass[:, n_rows:] = 0
         block = self._block
+        draw_block = self._dirichlet if scheme == "bayesian" else self._multinomial
         for stream in range(numbers.start // block, -(-numbers.stop // block)):
             generator = np.random.Generator(np.random.PCG64([seed, stream]))
-            drawn = (self._dirichlet if scheme == "bayesian" else self._multinomial)(
-                generator, block
-            )
+            drawn = draw_block(generator, block)
             first = stream * block - numbers.start
             drawn = drawn[max(-first, 0) : len(numbers) - first]
             mass[max(first, 0) : first + block, :n_rows] = (
@@ -122,10 +119,7 @@ class Sample:
             return None
         streams = range(numbers.start // block, numbers.stop // block)
         states = [np.random.PCG64([seed, stream]).state["state"] for stream in streams]
-        seeds = [
-            np.stack([split(x["state"]) for x in states]),
-            np.stack([split(x["inc"]) for x in states]),
-        ]
+        seeds = [np.stack([split(x[name]) for x in states]) for name in ("state", "inc")]
         seeds = upload(seeds, place_of(mesh), AXIS)
         mass, is_short = over_batch(StreamDraws(block), mesh, self._draw_tables, *seeds)
         with jax.enable_x64(True):
@@ -137,18 +131,16 @@ class Sample:
         factors = self.counts if scales else np.ones(len(self.positions))
         assert factors is not None
         powers, sums = jump_tables(self.total, self._block)
-        return Resident(
-            DrawTables(
-                powers=powers,
-                sums=sums,
-                total=np.array(self.total, np.uint64),
-                copies=None if self.unit_counts is None else self._copies.astype(np.int32),
-                units=None
-                if self.units is None
-                else pad(self.units.astype(np.int32), self.capacity),
-                factors=pad(factors.astype(float), self.capacity, 0),
-            )
+        units = None if self.units is None else pad(self.units.astype(np.int32), self.capacity)
+        tables = DrawTables(
+            powers=powers,
+            sums=sums,
+            total=np.array(self.total, np.uint64),
+            copies=None if self.unit_counts is None else self._copies.astype(np.int32),
+            units=units,
+            factors=pad(factors.astype(float), self.capacity, 0),
         )
+        return Resident(tables)
 
     @property
     def _block(self) -> int:

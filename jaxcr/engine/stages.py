@@ -127,11 +127,11 @@ class Computed(Stage):
         return evaluate(self.function, self.data, *inputs)
 
     def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
-        function = _Spoilable(self.function, self._tolerated_gaps)
+        function = _PropagateFailure(self.function, self._tolerated_nans)
         return over_batch(function, batch.mesh, self.data, *inputs)
 
     @cached_property
-    def _tolerated_gaps(self) -> tuple[int, ...]:
+    def _tolerated_nans(self) -> tuple[int, ...]:
         """How many NaN each parent may hold in a replicate that has not failed."""
         return tuple(int(np.isnan(value).sum()) for value in self.inputs)
 
@@ -144,8 +144,24 @@ class Computed(Stage):
         return evaluate(_PushForward(self.function), self.data, tangent, *self.inputs)
 
 
+class ComputedPerOutput(Computed):
+    """Pulls back one output at a time, and skips those that do not depend on this stage."""
+
+    def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
+        pulled = [
+            np.zeros((len(cotangents), len(value))) if is_wanted else None
+            for value, is_wanted in zip(self.inputs, with_derivatives(self.parents), strict=True)
+        ]
+        for row in np.flatnonzero(cotangents.any(1)):
+            parts = super().pull_back(cotangents[row : row + 1])
+            for whole, part in zip(pulled, parts, strict=True):
+                if whole is not None:
+                    whole[row : row + 1] = part
+        return pulled
+
+
 @dataclass(frozen=True)
-class _Spoilable:
+class _PropagateFailure:
     """A failed parent fails the replicate. Left alone, a masked branch could hide its NaN."""
 
     function: Function
@@ -156,8 +172,8 @@ class _Spoilable:
         return getattr(self.function, "one_at_a_time", False)
 
     def __call__(self, data: Tree, *inputs: Array) -> Tree:
-        gaps = [jnp.isnan(x).sum() > most for x, most in zip(inputs, self.tolerated, strict=True)]
-        return jnp.where(jnp.array(gaps).any(), jnp.nan, self.function(data, *inputs))
+        failed = [jnp.isnan(x).sum() > most for x, most in zip(inputs, self.tolerated, strict=True)]
+        return jnp.where(jnp.array(failed).any(), jnp.nan, self.function(data, *inputs))
 
 
 @dataclass(frozen=True)

@@ -30,12 +30,8 @@ class Program:
     def __init__(
         self, run: Callable[..., Array], digest: str, constants: Shapes, arguments: Shapes
     ) -> None:
-        self._run, self._digest, self._constants, self._arguments = (
-            run,
-            digest,
-            constants,
-            arguments,
-        )
+        self._run, self._digest = run, digest
+        self._constants, self._arguments = constants, arguments
 
     def __call__(self, constants: Sequence[Array | np.ndarray], *arguments: Array) -> Array:
         return self._run(tuple(constants), *arguments)
@@ -50,7 +46,7 @@ class Program:
         """As StableHLO, so that neither the function nor the tables that it could see travel."""
         if isinstance(self._run, _Restored):
             return _restore, self._run.recipe
-        with _reading():
+        with _default_jax_rules():
             result = jax.eval_shape(self._run, self._constants, *self._arguments)
             value, gradient = _export(self._run, self._constants, self._arguments), None
             with contextlib.suppress(*_NO_DERIVATIVE):
@@ -67,17 +63,17 @@ def trace(
 ) -> tuple[Program, tuple[np.ndarray, ...]]:
     """The program, and copies of its constants. `differentiable` reads its own rules too."""
     arguments = tuple(map(_shape_of, examples))
-    with _reading():
+    with _default_jax_rules():
         # A new wrapper, or JAX would hand back an earlier trace of the same function.
         closed = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
         run, digest = partial(_evaluate, closed.jaxpr), hashlib.sha256()
         constants = tuple(_host_copy(x) for x in closed.consts)
-        _describe(closed.jaxpr, digest)
+        _hash_jaxpr(closed.jaxpr, digest)
         if differentiable and "custom_" in (text := str(closed.jaxpr)):
             with contextlib.suppress(*_NO_DERIVATIVE):
                 shapes, result = tuple(map(_shape_of, constants)), _shape_of(closed.out_avals[0])
                 rule = jax.make_jaxpr(partial(_pull_back, run))(shapes, result, *arguments)
-                _describe(rule, digest)
+                _hash_jaxpr(rule, digest)
                 # JAX would call a backward rule anew each time, and keeps no copy of its arrays.
                 if rule.consts or "custom_vjp" in text:
                     run = partial(_evaluate_with_rule, closed.jaxpr, rule.jaxpr)
@@ -110,7 +106,7 @@ class Elementwise:
 
 
 @contextlib.contextmanager
-def _reading() -> Iterator[None]:
+def _default_jax_rules() -> Iterator[None]:
     """By JAX's usual rules, for which optax and other libraries that it may call are written."""
     with (
         jax.enable_x64(True),
@@ -138,7 +134,7 @@ def _results(jaxpr: jaxprs.Jaxpr, constants: Sequence[Array], *arguments: Array)
         jax.random.wrap_key_data(x) if _is_key(variable.aval) else x
         for x, variable in zip(constants, jaxpr.constvars, strict=True)
     ]
-    with _reading():
+    with _default_jax_rules():
         return jax.core.eval_jaxpr(jaxpr, typed, *arguments)
 
 
@@ -180,7 +176,7 @@ def _pull_back(
     return jax.vjp(partial(run, constants), *arguments)[1](cotangent)
 
 
-def _describe(part: object, digest: "hashlib._Hash", is_inner: bool = False) -> None:
+def _hash_jaxpr(part: object, digest: "hashlib._Hash", is_inner: bool = False) -> None:
     """A printed program cuts its numbers short, so they are added in full."""
     if isinstance(part, jaxprs.ClosedJaxpr | jaxprs.Jaxpr):
         digest.update(b"" if is_inner else str(part).encode())
@@ -194,10 +190,10 @@ def _describe(part: object, digest: "hashlib._Hash", is_inner: bool = False) -> 
         for equation in jaxpr.eqns:
             if "callback" in equation.primitive.name:  # Python that cannot be read
                 digest.update(np.random.default_rng().bytes(16))
-            _describe(tuple(equation.params.values()), digest, True)
+            _hash_jaxpr(tuple(equation.params.values()), digest, True)
     elif isinstance(part, tuple | list):
         for each in part:
-            _describe(each, digest, True)
+            _hash_jaxpr(each, digest, True)
 
 
 def _export(function: Callable[..., Tree], constants: Shapes, arguments: Shapes) -> bytes:

@@ -69,7 +69,7 @@ def _by_mass(
     stage: Stage, chunk: Outputs, n_real: int, capacity: int
 ) -> Float[np.ndarray, "chunk rows"]:
     total = None
-    for each, cotangents in _slopes(stage, chunk):
+    for each, cotangents in _backpropagate(stage, chunk):
         if isinstance(each, Mass):
             with np.errstate(invalid="ignore"):
                 own = cotangents[:n_real] * each.value
@@ -87,13 +87,15 @@ def unseen_errors(
         return np.zeros((len(outputs), 0))
     parts = []
     for chunk, n_real in _chunks(outputs, _at_once(capacity, len(outputs))):
-        moved = {each: x @ errors[each].T for each, x in _slopes(stage, chunk) if each in errors}
+        moved = {
+            each: x @ errors[each].T for each, x in _backpropagate(stage, chunk) if each in errors
+        }
         own = [moved.get(each, np.zeros((len(chunk), len(x)))) for each, x in errors.items()]
         parts.append(np.hstack(own)[:n_real])
     return np.concatenate(parts)
 
 
-def _slopes(stage: Stage, outputs: Outputs) -> Iterator[tuple[Stage, Cotangents]]:
+def _backpropagate(stage: Stage, outputs: Outputs) -> Iterator[tuple[Stage, Cotangents]]:
     """Each earlier stage that the outputs depend on, with their derivatives in its value."""
     pending: dict[Stage, np.ndarray] = {}
     for each in reversed(lineage(stage)):

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcr.core.numerics import AnyArray, only, ratio
-from jaxcr.engine.singly import PulledSingly
-from jaxcr.engine.stages import Computed, Stage
+from jaxcr.engine.stages import Computed, ComputedPerOutput, Stage
 from jaxcr.models.censoring.horizons import HorizonWeights
 from jaxcr.models.censoring.model import CensoringModel
 from jaxcr.models.censoring.reasons import Reason
@@ -100,10 +99,10 @@ class Horizon:
         if self.modelled:
             concordance = concordance_under(self.modelled, order, turns, over_time, *parents)
         else:
-            concordance = PulledSingly(share_in_order, (order, over_time), *parents)
+            concordance = ComputedPerOutput(share_in_order, (order, over_time), *parents)
         return [
-            PulledSingly(_means, rows, *parents, self.marginal),
-            PulledSingly(share_in_order, (order, ranking.against(~is_case)), *parents),
+            ComputedPerOutput(_means, rows, *parents, self.marginal),
+            ComputedPerOutput(share_in_order, (order, ranking.against(~is_case)), *parents),
             concordance,
         ]
 

@@ -19,8 +19,7 @@ from numpy.polynomial import chebyshev
 from scipy.special import factorial
 
 from jaxcr.core.numerics import AnyArray, Tree, only, ratio, running_sum, take, unfused
-from jaxcr.engine.singly import PulledSingly
-from jaxcr.engine.stages import Computed, Stage
+from jaxcr.engine.stages import Computed, ComputedPerOutput, Stage
 from jaxcr.models.censoring.reasons import Reason, hazard_of
 from jaxcr.scoring.pairs import Pairs, bits_of
 
@@ -70,7 +69,7 @@ def concordance_under(
         _blocks(Pairs(*(x[low] for x in by_bit)), bits[low], _FEW_NODES),
     )
     data = _Data(reason.data, order, turns.astype(np.int32), slots, blocks)
-    return PulledSingly(_Concordance(), data, *weights, reason.stage)
+    return ComputedPerOutput(_Concordance(), data, *weights, reason.stage)
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ def test_only_seeds_go_up_and_estimates_come_down(cohort, on_device, monkeypatch
     results = analyses(cohort)
     expected = [each.bootstrap(128).replicates for each in results]
     on_device()
-    moved, calls, batched = [], {}, kernels.batched
+    moved, calls, run = [], {}, kernels._run
 
     def counting(move):
         def counted(arrays, *rest):
@@ -70,16 +70,17 @@ def test_only_seeds_go_up_and_estimates_come_down(cohort, on_device, monkeypatch
 
         return counted
 
-    def watched(function, mesh, *arguments):
-        assert all(isinstance(x, jax.Array) for x in jax.tree.leaves(arguments)), function
-        calls[function, jax.tree.structure(arguments)] = arguments
-        return batched(function, mesh, *arguments)
+    def watched(function, mesh, hasty, *arguments):
+        if isinstance(function, kernels._OverBatch):
+            assert all(isinstance(x, jax.Array) for x in jax.tree.leaves(arguments)), function
+            calls[function.function, jax.tree.structure(arguments)] = arguments
+        return run(function, mesh, hasty, *arguments)
 
     upload, download = kernels.upload, kernels.download
     for each, replicates in zip(results, expected, strict=True):
         close(each.bootstrap(128).replicates, replicates, 1e-9)
         with monkeypatch.context() as patch:
-            patch.setattr(kernels, "batched", watched)
+            patch.setattr(kernels, "_run", watched)
             patch.setattr(replication, "download", counting(download))
             patch.setattr(sample, "upload", counting(upload))
             patch.setattr(replication.Job, "_with_the_host", None)

@@ -48,13 +48,15 @@ def test_similar_data_another_seed_and_more_replicates_trace_nothing(cohort):
 
 
 def test_every_bootstrap_kernel_lowers_for_cuda(cohort, clustered, monkeypatch):
-    calls, batched = {}, kernels.batched
+    calls, run = {}, kernels._run
 
-    def record(function, mesh, *arguments):
-        calls[function, jax.tree.structure(arguments)] = arguments
-        return jax.tree.map(
-            lambda x: np.zeros(x.shape, x.dtype), batched.eval_shape(function, mesh, *arguments)
-        )
+    def record(function, mesh, hasty, *arguments):
+        if not isinstance(function, kernels._OverBatch):
+            return run(function, mesh, hasty, *arguments)
+        calls[function.function, jax.tree.structure(arguments)] = arguments
+        with jax.disable_jit(False):
+            shapes = jax.eval_shape(function, *arguments)
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
     cox, *others = analyses(cohort)
     late = "Surv(entry_months, months, event) ~ x + a"
@@ -68,7 +70,7 @@ def test_every_bootstrap_kernel_lowers_for_cuda(cohort, clustered, monkeypatch):
         mixture.hazard_ratio("x3"),
         jaxcr.benefit_risk(curves.contrast(6, cause=1), curves.contrast(6, cause=2)),
     ]
-    monkeypatch.setattr(kernels, "batched", record)
+    monkeypatch.setattr(kernels, "_run", record)
     monkeypatch.setattr("jaxcr.engine.optimum.Optimum.is_fragile", lambda *_: False)
     for each in others:
         replication.replicate(
@@ -78,9 +80,8 @@ def test_every_bootstrap_kernel_lowers_for_cuda(cohort, clustered, monkeypatch):
     with jax.enable_x64(True):
         for (function, _), arguments in calls.items():
             arrays, tree = jax.tree.flatten(arguments)
-            flat = jax.jit(
-                lambda *x, f=function, t=tree: jax.tree.leaves(batched(f, None, *t.unflatten(x)))
-            )
+            batched = kernels._OverBatch(function, None)
+            flat = jax.jit(lambda *x, f=batched, t=tree: jax.tree.leaves(f(*t.unflatten(x))))
             module = jax.export.export(flat, platforms=["cuda"])(*arrays).mlir_module()
             assert "callback" not in module
 

@@ -59,7 +59,7 @@ def test_the_gradient_by_hand_is_the_exact_one_for_every_family(cohort):
     rng = np.random.default_rng(0)
     weight = model.study.weight.value * rng.poisson(1, model.study.sample.capacity)
     params = spread_out(model, model.shapes).params[1] + rng.normal(0, 0.2, model.layout.size)
-    quick, data = model.problem(Settings()).for_replicates()
+    quick, data = model.problem(Settings()).for_replicates
     assert isinstance(quick, Fused)
     routes = [
         (jax.tree_util.Partial(slopes, x), y)
@@ -86,7 +86,7 @@ def test_the_quadrature_takes_over_where_the_table_ends(clustered):
 def test_searches_in_rounds_end_where_they_do_alone(clustered):
     model = model_of(FORMULA, clustered, DISTS)
     problem, starts = model.problem(Settings(largest_shape=6)), spread_out(model, model.shapes)
-    starts, (objective, data) = starts.joined(starts), problem.for_replicates()
+    starts, (objective, data) = starts.joined(starts), problem.for_replicates
     steps = np.array([200, 0, 11, 200, 200, 0, 3, 200], np.int32)
     inputs = [np.tile(x, (8, 1)) for x in problem.inputs]
     inputs[0] = inputs[0] * np.random.default_rng(0).poisson(1, inputs[0].shape)

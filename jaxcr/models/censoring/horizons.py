@@ -11,8 +11,7 @@ from jaxcr.core.numerics import AnyArray, Tree, running_sum, take
 from jaxcr.core.sets import ByRow, BySlot
 from jaxcr.core.timeline import rank_before, rank_through
 from jaxcr.engine.rowwise import RowFunction
-from jaxcr.engine.singly import PulledSingly
-from jaxcr.engine.stages import Computed, Stage, join
+from jaxcr.engine.stages import Computed, ComputedPerOutput, Stage, join
 from jaxcr.messages import warn
 from jaxcr.models.censoring.grouped_times import Leaving, counts, kaplan_meier
 from jaxcr.models.censoring.model import LARGE_WEIGHT, CensoringModel
@@ -85,7 +84,7 @@ class HorizonWeights:
             modelled=tuple(x.data for x in modelled),
             slots=tuple(x.slots(ranks[:, None], groups) for x in modelled),
         )
-        stage = PulledSingly(_at_horizon, data, *self._parents(modelled))
+        stage = ComputedPerOutput(_at_horizon, data, *self._parents(modelled))
         self.warn_of_large(stage.value[study.places])
         return stage
 

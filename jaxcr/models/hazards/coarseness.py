@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxcr.core.timeline import at_risk_by_time
 from jaxcr.messages import listing
 from jaxcr.models.hazards.model import HazardModel
 
@@ -31,10 +32,7 @@ def _shortfall(model: HazardModel, code: int, method: str) -> float:
     def by_time(ranks: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.bincount(ranks, values, len(line.times))
 
-    flow = by_time(line.exit, weight)
-    if line.entry is not None:
-        flow -= by_time(line.entry, weight)
-    at_risk = np.cumsum(flow[::-1])[::-1]
+    at_risk = at_risk_by_time(line, weight)
     own, every = (by_time(line.exit, weight * x) for x in (study.event == code, study.event > 0))
     at_risk = np.where(every > 0, np.maximum(at_risk, every), 1)
     n_own = by_time(line.exit, study.mass.value * (study.event == code))

@@ -11,6 +11,7 @@ from jax import Array
 from jaxcr.core.numerics import take
 from jaxcr.core.optimizers import hessian_by_columns
 from jaxcr.core.partial import Tally, log_denominators
+from jaxcr.core.timeline import at_risk_by_time
 from jaxcr.engine.stages import Linear
 from jaxcr.engine.variance import covariance
 from jaxcr.models.hazards.likelihood import HazardData, risk_sums
@@ -53,7 +54,7 @@ def schoenfeld(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
     rows = rows[np.argsort(study.line.exit[study.places[rows]], kind="stable")]
     if study.rows.counts is not None:
         rows = np.repeat(rows, study.rows.counts[rows].astype(int))
-    residuals = fit.stage(_distance_from_mean).value[study.places[rows]]
+    residuals = fit.stage(_schoenfeld_by_row).value[study.places[rows]]
     index = pd.Index(study.outcome.time[rows], name="time")
     return pd.DataFrame(residuals @ fit.inverse, index, fit.schedule.names)
 
@@ -75,7 +76,7 @@ def drift_tests(model: HazardModel, fit: CauseFit, robust: bool) -> pd.DataFrame
         stage = Linear(to_terms, fit.stage(_weighted_score, drift))
         scores, variance = stage.value, covariance(stage, model.study.sample)
     else:
-        (scores, cross), (_, own) = (_drifting(fit, x) for x in (drift, drift**2))
+        (scores, cross), (_, own) = (_score_and_information(fit, x) for x in (drift, drift**2))
         variance = own - cross @ fit.optimum.inverse_hessian @ cross / fit.events
         scores, variance = to_terms @ scores, to_terms @ variance @ to_terms.T
     terms = {**fit.schedule.terms(), "GLOBAL": np.arange(len(variance))}
@@ -89,10 +90,10 @@ def drift_tests(model: HazardModel, fit: CauseFit, robust: bool) -> pd.DataFrame
     )
 
 
-def _drifting(fit: CauseFit, by_slot: np.ndarray) -> Sequence[np.ndarray]:
+def _score_and_information(fit: CauseFit, by_slot: np.ndarray) -> Sequence[np.ndarray]:
     """The score and the information, with a factor on each event time."""
-    if fit.by_hand is not None:
-        return fit.by_hand.weighted(by_slot)[1:]
+    if fit.closed_form is not None:
+        return fit.closed_form.weighted(by_slot)[1:]
     return [fit.stage(x, by_slot).value for x in (_weighted_score, _weighted_information)]
 
 
@@ -103,10 +104,7 @@ def _time_scale(model: HazardModel, fit: CauseFit) -> np.ndarray:
     events = np.bincount(study.line.exit, mass * (study.event == fit.code), size)
     if np.count_nonzero(events) < 2:
         raise ValueError(f"Cause {fit.cause!r} has one event time, so no effect can drift.")
-    flow = np.bincount(study.line.exit, mass, size)
-    if study.line.entry is not None:
-        flow -= np.bincount(study.line.entry, mass, size)
-    at_risk = np.cumsum(flow[::-1])[::-1]
+    at_risk = at_risk_by_time(study.line, mass)
     failed = 1 - np.cumprod(np.append(1, 1 - events / np.maximum(at_risk, 1))[:-1])
     return (failed - np.average(failed, weights=events))[fit.grid.rank]
 
@@ -114,14 +112,14 @@ def _time_scale(model: HazardModel, fit: CauseFit) -> np.ndarray:
 def _expected_events(data: HazardData, params: Array, tally: Tally) -> Array:
     """The likelihood's slope in a factor on each row's risk."""
 
-    def penalty(factor: Array) -> Array:
+    def log_risk_totals(factor: Array) -> Array:
         tail = None if tally.tail_weight is None else tally.tail_weight * factor
         scaled = tally._replace(
             weight=tally.weight * factor, event_weight=tally.event_weight * factor, tail_weight=tail
         )
         return tally.events @ log_denominators(risk_sums(data, params, scaled), tally)
 
-    return jax.grad(penalty)(jnp.ones_like(tally.weight))
+    return jax.grad(log_risk_totals)(jnp.ones_like(tally.weight))
 
 
 def _event_terms(data: HazardData, params: Array, tally: Tally) -> Array:
@@ -130,7 +128,7 @@ def _event_terms(data: HazardData, params: Array, tally: Tally) -> Array:
     return sums.predictor - take(log_denominators(sums, tally), data.sets.last)
 
 
-def _distance_from_mean(data: HazardData, params: Array, tally: Tally) -> Array:
+def _schoenfeld_by_row(data: HazardData, params: Array, tally: Tally) -> Array:
     return jax.jacfwd(_event_terms, 1)(data, params, tally)
 
 

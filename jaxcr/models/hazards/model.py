@@ -69,7 +69,7 @@ class CauseFit:
         return self.optimum.covariance_of(self.transform) / self.events
 
     @cached_property
-    def by_hand(self) -> PlainDerivatives | None:
+    def closed_form(self) -> PlainDerivatives | None:
         """The closed form at the optimum, if that is what found it."""
         problem, last = self.optimum.problem, self.optimum.ending.derivatives
         if problem.closed_form and isinstance(last, PlainDerivatives):
@@ -86,11 +86,15 @@ class CauseFit:
     def increments(self) -> Stage:
         """Steps of the cumulative hazard, with the covariates at their centre."""
         quick = self.stage(likelihood.hazard_increments)
-        if self.by_hand is not None:
-            return PlainIncrements(quick, self.by_hand)
+        if self.closed_form is not None:
+            return PlainIncrements(quick, self.closed_form)
         if self.optimum.problem.data is self.direct:
             return quick
         return quick_or_direct(quick, Computed(quick.function, (self.direct,), *quick.parents))
+
+    def names_involved(self, reach: np.ndarray) -> str:
+        """List the coefficients that a direction moves by over 1% of its largest `reach`."""
+        return listing(np.array(self.schedule.names)[reach > 0.01 * reach.max()])
 
     def stage(self, function: Callable[..., Tree], *more: Tree) -> Computed:
         """`function(data, params, tally, *more)` at the optimum."""
@@ -106,14 +110,6 @@ class HazardModel:
     strata: np.ndarray | None
     causes: list[CauseFit]
     failures: tuple[str, ...]
-
-    @property
-    def encoder(self) -> Encoder:
-        return self.causes[0].encoder
-
-    @property
-    def schedule(self) -> Schedule:
-        return self.causes[0].schedule
 
     @property
     def encoders(self) -> list[Encoder]:
@@ -283,8 +279,7 @@ def _explain(fit: CauseFit, study: Study, own_optimizer: bool) -> str:
     spans = np.ptp(fit.encoder.encode_own(study.rows.table), axis=0)[fit.schedule.columns]
 
     def involved(direction: np.ndarray) -> str:
-        reach = np.abs(fit.transform @ direction) * spans
-        return listing(np.array(names)[reach > 0.01 * reach.max()])
+        return fit.names_involved(np.abs(fit.transform @ direction) * spans)
 
     problem, ending = fit.optimum.problem, fit.optimum.ending
     null = problem.inspect(zeros)

@@ -145,10 +145,8 @@ def fine_gray(
         >>> fit.coef.round(4).to_dict()
         {'age': -0.0173, 'sex[T.M]': -0.26}
     """
-    strata, groups = (
-        column_names(strata, "strata"),
-        column_names(censoring_groups, "censoring_groups"),
-    )
+    strata = column_names(strata, "strata")
+    groups = column_names(censoring_groups, "censoring_groups")
     study = prepare(formula, data, Options(**shared), columns=strata + groups)
     if not factors(study.right):
         raise ValueError(f"{study.right!r} has no covariates. For curves alone, use cuminc.")

@@ -62,7 +62,7 @@ class Routes:
         """To find the optimum, or, given that, for its derivatives and replicates."""
         data, shortcut = self.direct, None
         if ending is not None and self._interpolates:
-            data = self._reaching(ending.params, self._errors(ending))
+            data = self._reaching(ending.params, self._rough_errors(ending))
         elif ending is not None and self._can_sort:
             shortcut = partial(self._sorted, ending.params)
         return Problem(
@@ -100,7 +100,7 @@ class Routes:
         problem = Problem(self.objective, self._reaching(params), *self._parents)
         return problem.inspect(params, inputs).derivatives
 
-    def _errors(self, ending: Ending) -> np.ndarray | None:
+    def _rough_errors(self, ending: Ending) -> np.ndarray | None:
         """Rough ones, of the effects."""
         if not ending.converged or self._data.varying is None:
             return None
@@ -131,7 +131,10 @@ class Routes:
 
     def _sorted(self, params: np.ndarray) -> tuple[Objective, Resident]:
         data = self._data
-        if data.sets.first is not None and not self._loss_by_entry(params) < LARGEST_LOSS / 100:
+        if (
+            data.sets.first is not None
+            and not self._cancellation_by_entry(params) < LARGEST_LOSS / 100
+        ):
             return self.objective, self.direct
         return self._sorted_in(np.float64, None)
 
@@ -148,7 +151,7 @@ class Routes:
         rows = sort_rows(np.asarray(data.design), data.offset, data.sets, self._rank, dtype)
         return SortedScore(self.objective.method == "efron"), Resident((rows, rounding))
 
-    def _loss_by_entry(self, params: np.ndarray) -> float:
+    def _cancellation_by_entry(self, params: np.ndarray) -> float:
         """How far the rows that have yet to leave outweigh those at risk, over the events."""
         data, weight = self._data, self._parents[0].value
         sets, size = data.sets, len(data.sets.times)

@@ -117,10 +117,8 @@ def pooled(request: RowFunction) -> RowFunction | None:
     n_pools = padded_rows(pool.max() + 1)
     # In steps of the direct sum. Rows that share their series get it from one product of matrices.
     each_pool = 2 + n_causes * n_terms / (200 if n_strata == 1 else 25)
-    if (
-        _LEAST_GAIN * (n_rows * n_pools * each_pool + n_strata * n_cells * n_terms)
-        > n_rows * n_cells
-    ):
+    cost = n_rows * n_pools * each_pool + n_strata * n_cells * n_terms
+    if _LEAST_GAIN * cost > n_rows * n_cells:
         return None
     is_mixed = np.stack([np.bincount(x, minlength=n_pools) > 1 for x in pool])
     reads = np.take_along_axis(np.pad(pool + 1, ((0, 0), (1, 0))), steps.reads, 1)

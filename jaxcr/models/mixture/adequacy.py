@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcr.core.timeline import at_risk_by_time
 from jaxcr.engine.kernels import Resident, evaluate
 from jaxcr.models.mixture.layout import Layout
 from jaxcr.models.mixture.model import MixtureModel, last_rows
@@ -59,7 +60,7 @@ def assess(model: MixtureModel, params: np.ndarray) -> Adequacy:
     times = np.repeat([x[:2] for x in periods], _ROWS_A_PERIOD, 0).astype(float)
     rows = tuple(x[study.places[chosen]] for x in model.data.designs)
     data = Resident((model.data.origin, times, rows))
-    incidence = evaluate(_AtBothEnds(model.layout_at(params)), data, params)
+    incidence = evaluate(_IncidenceAtPeriodEnds(model.layout_at(params)), data, params)
     free = np.maximum(1 - incidence[..., 0].sum(1, keepdims=True), 1e-12)
     risks = (np.diff(incidence)[..., 0] / free).reshape(len(periods), _ROWS_A_PERIOD, -1).mean(1)
 
@@ -70,7 +71,7 @@ def assess(model: MixtureModel, params: np.ndarray) -> Adequacy:
 
 
 @dataclass(frozen=True)
-class _AtBothEnds:
+class _IncidenceAtPeriodEnds:
     layout: Layout
 
     def __call__(self, data: tuple[Array, Array, tuple[Array, ...]], params: Array) -> Array:
@@ -112,16 +113,12 @@ def _aalen_johansen(model: MixtureModel, edges: np.ndarray) -> tuple[np.ndarray,
     study, line = model.study, model.study.line
     weight, size = study.weight.value, len(line.times)
 
-    def later(position: np.ndarray) -> np.ndarray:
-        return np.cumsum(np.bincount(position + 1, weight, size + 1)[:0:-1])[::-1]
-
     def by_cause(values: np.ndarray) -> np.ndarray:
         codes = range(1, len(model.layout.families) + 1)
         sums = [np.bincount(line.exit, values * (study.event == x), size) for x in codes]
         return np.column_stack(sums) * (line.times > edges[0])[:, None]
 
-    at_risk = later(line.exit) - (0 if line.entry is None else later(line.entry))
-    at_risk = np.maximum(at_risk, 1e-12 * weight.max())[:, None]
+    at_risk = np.maximum(at_risk_by_time(line, weight), 1e-12 * weight.max())[:, None]
     hazards = by_cause(weight) / at_risk
     free = np.cumprod(np.append(1, 1 - hazards.sum(1)))[:-1, None]
     squares = by_cause(weight**2 / np.maximum(study.repeats.value, 1))

@@ -87,17 +87,15 @@ class Layout:
         varying = {
             x.cause
             for x in self.blocks
-            if x.stop > x.start + 1 and (x.parameter == "shape" or self._is_shape(x))
+            if x.stop > x.start + 1 and (x.parameter == "shape" or self._is_gamma_scale(x))
         }
         families = tuple(x if j in varying else from_table(x) for j, x in enumerate(self.families))
         return replace(self, families=families, is_tabled=families != self.families)
 
-    def _is_shape(self, block: Block) -> bool:
+    def _is_gamma_scale(self, block: Block) -> bool:
         """A gamma's Q is its σ."""
-        return block.parameter == "log_scale" and self.families[block.cause].name in (
-            "gamma",
-            "auto",
-        )
+        name = self.families[block.cause].name
+        return block.parameter == "log_scale" and name in ("gamma", "auto")
 
     def __call__(
         self, data: MixtureData, weight: Array, repeats: Array, settings: Array
@@ -125,9 +123,8 @@ class Layout:
     def penalty(
         self, data: MixtureData, weight: Array, repeats: Array, settings: Array
     ) -> Callable[[Array], Array]:
-        strength = Settings.of(settings).prior_strength / (
-            jnp.where(weight > 0, repeats, 0) @ data.is_last
-        )
+        n_subjects = jnp.where(weight > 0, repeats, 0) @ data.is_last
+        strength = Settings.of(settings).prior_strength / n_subjects
         share = weight * data.is_last / (weight @ data.is_last)
         return prior.penalty(
             self.blocks, data.designs, data.log_time, data.is_event, share, strength
@@ -138,7 +135,7 @@ class Layout:
         xp = params.__array_namespace__()
         sizes = [xp.zeros(())]
         sizes += [xp.abs(params[x.start]) for x in self.blocks if x.parameter == "shape"]
-        sizes += [xp.exp(params[x.start]) for x in self.blocks if self._is_shape(x)]
+        sizes += [xp.exp(params[x.start]) for x in self.blocks if self._is_gamma_scale(x)]
         return (xp.stack(sizes).max() > _WITHIN_TABLE) & self.is_tabled
 
     def checked(self, params: Array, values: Array) -> Array:

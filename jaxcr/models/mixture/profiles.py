@@ -112,9 +112,8 @@ def _contrasts(model: MixtureModel, name: str) -> dict[str, Label]:
         return {name: None}
     stem = wrapped[0] if wrapped else name
     named = {f"{stem}[T.{value}]": value for value in levels(values)[1]}
-    return {term: x for term, x in named.items() if term in columns} or dict(
-        list(named.items())[1:]
-    )
+    in_model = {term: x for term, x in named.items() if term in columns}
+    return in_model or dict(list(named.items())[1:])
 
 
 def _is_transformed(model: MixtureModel, name: str) -> bool:

@@ -157,12 +157,11 @@ def _follow_up(model: MixtureModel, weight: np.ndarray) -> FollowUp:
     shares = (np.arange(_QUANTILES) + 0.5437) / _QUANTILES
     quantiles = np.quantile(study.outcome.time, shares, method="inverted_cdf", weights=weight)
     size = study.sample.capacity * (1 if line.entry is None else 2)
+    entry = np.zeros_like(line.exit) if line.entry is None else line.entry + 1
     return FollowUp(
         times=pad(np.append(0, line.times), size, end),
         exit=(line.exit + 1).astype(np.int32),
-        entry=np.zeros_like(line.exit, np.int32)
-        if line.entry is None
-        else (line.entry + 1).astype(np.int32),
+        entry=entry.astype(np.int32),
         is_event=model.data.is_event,
         edges=np.sort(np.append(quantiles, np.linspace(start, end, _EVEN_STEPS + 1))),
     )

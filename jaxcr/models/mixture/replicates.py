@@ -27,7 +27,7 @@ from jaxcr.models.mixture.search import SAME_HEIGHT, Search, is_costly, settings
 from jaxcr.models.mixture.starts import MOST_STARTS, spread_out
 
 _STEPS = 200
-_WITHIN_REACH = 50  # log-likelihood units: a maximum this far below the best may win in a replicate
+_NEAR_BEST = 50  # log-likelihood units: a maximum this far below the best may win in a replicate
 _NO_DATA = Resident(None)
 _USED_PRIOR = Finding(text="the mixture used the weak prior.", is_failure=False)
 
@@ -76,15 +76,15 @@ class MixtureOptimum(Optimum):
         )
         is_unbounded = self._found.posterior is not None and self._is_unbounded
         if self._prior == "auto" and not is_unbounded:
-            modes = modes or self._climb(self._weak, maxima) or maxima
-            maxima = maxima or self._climb(self._plain, modes)
+            modes = modes or self._maxima_from(self._weak, maxima) or maxima
+            maxima = maxima or self._maxima_from(self._plain, modes)
         self._plan = Plan(
-            maxima=_within_reach(maxima or modes, size) + self._fresh,
-            modes=_within_reach(modes, size) + self._fresh,
+            maxima=_starts_near_best(maxima or modes, size) + self._fresh,
+            modes=_starts_near_best(modes, size) + self._fresh,
             always_needs_prior=is_unbounded,
         )
 
-    def _climb(self, problem: Problem, starts: Sequence[Ending]) -> list[Ending]:
+    def _maxima_from(self, problem: Problem, starts: Sequence[Ending]) -> list[Ending]:
         points = np.stack([x.params for x in starts])
         inverses = np.linalg.inv([x.hessian for x in starts])
         reached = problem.search(points, inverses, _STEPS)
@@ -93,7 +93,7 @@ class MixtureOptimum(Optimum):
 
     def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
         assert self._plan is not None
-        (objective, data), rows = self.problem.for_replicates(), inputs[:2]
+        (objective, data), rows = self.problem.for_replicates, inputs[:2]
         steps = self._steps.for_each(batch.size, batch.mesh)
 
         def best(problem: Problem, starts: list[Resident], steps: Stacked) -> _Choice:
@@ -117,7 +117,9 @@ class MixtureOptimum(Optimum):
         doubts, used = choice.is_unsettled, np.full(batch.size, is_weak)
         if is_auto and not is_weak and (batch.on_device or download(doubts).any()):
             weak = best(self._weak, self._plan.modes, choice.steps)
-            params, doubts, used = over_batch(_either, batch.mesh, _NO_DATA, choice, weak)
+            params, doubts, used = over_batch(
+                _with_prior_if_needed, batch.mesh, _NO_DATA, choice, weak
+            )
 
         is_fragile = self in batch.fragile
         if batch.on_device:
@@ -125,15 +127,14 @@ class MixtureOptimum(Optimum):
             batch.found[self] = (np.zeros(batch.size, bool), used)
             return params
         reached, used = download((params, used))
-        is_left_over = [self._layout.tabled.is_out_of_reach(x) for x in reached]
+        is_past_table = [self._layout.tabled.is_out_of_reach(x) for x in reached]
 
         def polish(b: int, own: list[np.ndarray]) -> Ending:
             problem = self._weak if used[b] else self._plain
             start, own = reached[b], [*own[:2], problem.inputs[2]]
-            if is_left_over[b]:
-                start = problem.search(start[None], self.inverse_hessian[None], _STEPS, own).params[
-                    0
-                ]
+            if is_past_table[b]:
+                resumed = problem.search(start[None], self.inverse_hessian[None], _STEPS, own)
+                start = resumed.params[0]
             return problem.minimise(start, inputs=own)
 
         params, failed = settle(polish, reached, download(doubts) | is_fragile, inputs)
@@ -163,11 +164,11 @@ def _fresh_starts(model: MixtureModel, prior: str | None) -> list[Resident]:
     return [Resident((starts.params[k], starts.inverses[k])) for k in (0, -1)]
 
 
-def _within_reach(maxima: list[Ending], size: int) -> list[Resident]:
+def _starts_near_best(maxima: list[Ending], size: int) -> list[Resident]:
     return [
         Resident((x.params, np.linalg.inv(x.hessian)))
         for x in maxima
-        if (x.loss - maxima[0].loss) * size < _WITHIN_REACH
+        if (x.loss - maxima[0].loss) * size < _NEAR_BEST
     ]
 
 
@@ -204,7 +205,7 @@ def _with_rival(_: None, settings: Array, ended: Reached) -> Array:
     return settings.at[Settings._fields.index("rival")].min(rival)
 
 
-def _either(_: None, plain: _Choice, weak: _Choice) -> tuple[Array, Array, Array]:
+def _with_prior_if_needed(_: None, plain: _Choice, weak: _Choice) -> tuple[Array, Array, Array]:
     """The parameters, whether they are in doubt, and whether they rest on the prior."""
     needs_prior = plain.is_unsettled
     params = jnp.where(needs_prior, weak.params, plain.params)

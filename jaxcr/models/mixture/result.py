@@ -213,12 +213,8 @@ class MixtureFit(Fit):
         if kind in ("hazard", "subhazard"):
             positive(times)
         integrates = kind in ("conditional", "cumulative_hazard")
-        width = (
-            len(times)
-            * len(self.causes)
-            * _NODES_A_SURVIVAL
-            * (_NODES_AN_INTEGRAL if integrates else 1)
-        )
+        nodes = _NODES_A_SURVIVAL * (_NODES_AN_INTEGRAL if integrates else 1)
+        width = len(times) * len(self.causes) * nodes
         shared = (model.data.origin, times)
         return RowFunction(
             Prediction(model.layout, kind),

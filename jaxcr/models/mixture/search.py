@@ -81,7 +81,7 @@ def search(
     likelihood = posterior = None
     if prior == "auto":
         reached = explore(model, plain, starts, may_prune=True)
-        likelihood = _judge(model, plain, reached, only_proper=True)
+        likelihood = _polish(model, plain, reached, only_proper=True)
     if prior == "weak" or (likelihood is not None and not _has_proper_maximum(model, likelihood)):
         posterior = _survey(model, weak, starts, optimizer, may_prune=True)
     elif prior is None or optimizer is not None:
@@ -139,14 +139,14 @@ def _survey(
     may_prune: bool,
 ) -> Survey:
     if optimizer is None:
-        return _judge(model, problem, explore(model, problem, starts, may_prune=may_prune))
+        return _polish(model, problem, explore(model, problem, starts, may_prune=may_prune))
     endings = [problem.minimise(start, optimizer=optimizer) for start in starts.params]
     return Survey(
         problem=problem, reached=None, endings=_best_first(endings), size=model.n_subjects
     )
 
 
-def _judge(
+def _polish(
     model: MixtureModel, problem: Problem, reached: Reached, *, only_proper: bool = False
 ) -> Survey:
     points = reached.params[:_MOST_POLISHED]

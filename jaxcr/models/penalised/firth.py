@@ -13,7 +13,6 @@ from jaxcr.engine.optimum import Optimum, settle
 from jaxcr.engine.problem import Problem, Taylor
 from jaxcr.engine.stages import Batch
 from jaxcr.engine.types import Cotangents, Matrix, Stacked, Vector
-from jaxcr.messages import listing
 from jaxcr.models.hazards.likelihood import HazardData
 from jaxcr.models.hazards.model import CauseFit
 from jaxcr.models.penalised.firth_loss import WORST_LOSS, FirthLoss, by_differences, by_information
@@ -33,7 +32,7 @@ _SEPARATED = Caveat(
 
 
 # Newton's method with the information for the Hessian, which costs one evaluation a step.
-_by_scoring = partial(newton, steps=_SCORING_STEPS, precision=_EXACT)
+_fisher_scoring = partial(newton, steps=_SCORING_STEPS, precision=_EXACT)
 
 
 class FirthOptimum(HostOptimum):
@@ -48,30 +47,30 @@ class FirthOptimum(HostOptimum):
             closed_form=partial(by_differences, plain.objective, plain.data, self._size),
             padding=plain.padding,
         )
-        near = _by_scoring(self._slopes, zeros, padding=plain.padding).params
+        near = _fisher_scoring(self._derivatives, zeros, padding=plain.padding).params
         super().__init__(problem, problem.minimise(near), name=name)
         self.unpenalised = plain.inspect(self.value)
-        self._without = Optimum(plain, plain.minimise(zeros))
+        self._without_penalty = Optimum(plain, plain.minimise(zeros))
         weight, repeats = plain.inputs
         self.n_events = float(repeats @ ((np.asarray(data.sets.event) == 1) & (weight > 0)))
         self.caveat = None
-        if self.converged and not self._without.converged:
+        if self.converged and not self._without_penalty.converged:
             self.caveat, self.unseen = _SEPARATED, self._separated_errors()
 
-    def _slopes(self, params: Vector, inputs: Sequence[Vector] = ()) -> Derivatives:
+    def _derivatives(self, params: Vector, inputs: Sequence[Vector] = ()) -> Derivatives:
         plain = self._plain
         return by_information(plain.objective, plain.data, params, *(inputs or plain.inputs))
 
     def _separated_errors(self) -> Matrix:
         """A level with no events has almost no residuals, so there the information must speak."""
-        ending = self._without.ending
+        ending = self._without_penalty.ending
         flat = ending.flat_directions if ending.is_singular else np.eye(len(self.value))
         information = flat.T @ self.unpenalised.hessian @ flat * self.n_events
         return np.linalg.solve(np.linalg.cholesky(information), flat.T)
 
     def is_separated(self, cotangents: Cotangents) -> Bool[np.ndarray, "outputs"]:
         """Which of these combinations have a finite estimate only through the penalty."""
-        return self._without.is_undetermined(cotangents) & self.converged
+        return self._without_penalty.is_undetermined(cotangents) & self.converged
 
     def covariance_of(self, cotangents: Cotangents) -> Matrix:
         """By the inverse information, as Heinze and Schemper (2001) have it."""
@@ -81,8 +80,10 @@ class FirthOptimum(HostOptimum):
 
     def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
         def judge(_: int, own: list[Vector]) -> Ending:
-            slopes, padding = partial(self._slopes, inputs=own), self._plain.padding
-            near = _by_scoring(slopes, self.value, precision=_IN_A_REPLICATE, padding=padding)
+            derivatives, padding = partial(self._derivatives, inputs=own), self._plain.padding
+            near = _fisher_scoring(
+                derivatives, self.value, precision=_IN_A_REPLICATE, padding=padding
+            )
             return near if near.converged else self.problem.minimise(near.params, inputs=own)
 
         unknown = np.full((batch.size, len(self.value)), np.nan)
@@ -100,12 +101,12 @@ class FirthOptimum(HostOptimum):
         free = null_space(np.vstack([combination, np.eye(len(start))[self._size :]]))
 
         def derivatives_at(rest: Vector) -> Derivatives:
-            at = self._slopes(start + free @ rest)
+            at = self._derivatives(start + free @ rest)
             return Taylor(at.loss, at.gradient @ free, free.T @ at.hessian @ free)
 
-        loss, is_settled = self._slopes(start).loss, True
+        loss, is_settled = self._derivatives(start).loss, True
         if free.size:
-            ending = _by_scoring(derivatives_at, np.zeros(free.shape[1]))
+            ending = _fisher_scoring(derivatives_at, np.zeros(free.shape[1]))
             loss, is_settled = ending.loss, np.abs(ending.step).max() < _NEAR_ENOUGH
         if loss == WORST_LOSS or not is_settled:
             return np.inf
@@ -126,7 +127,7 @@ class FirthPenalty:
         assert isinstance(fit.optimum, FirthOptimum)
         if (plain := fit.optimum.unpenalised).is_singular:
             reach = np.abs(fit.transform @ plain.flattest) / np.linalg.norm(fit.transform, axis=1)
-            names = listing(np.array(fit.schedule.names)[reach > 0.01 * reach.max()])
+            names = fit.names_involved(reach)
             raise ValueError(
                 f"The rows at risk at the events of cause {fit.cause!r} say nothing of {names}, "
                 "which Firth's penalty cannot mend. Remove it, or merge its levels."

@@ -50,7 +50,7 @@ def _penalised(
     return known * (plain(params) - jnp.log(pivots).sum() / events), information
 
 
-class Slopes(NamedTuple):
+class FirthDerivatives(NamedTuple):
     loss: float
     gradient: Vector
     hessian: Matrix
@@ -58,7 +58,7 @@ class Slopes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _AtAPoint:
+class _LossAndDerivatives:
     likelihood: Objective
 
     def __call__(
@@ -72,19 +72,21 @@ class _AtAPoint:
         return loss, gradient, information, by_weight
 
 
-def by_information(likelihood: Objective, data: Resident, *inputs: Vector) -> Slopes:
+def by_information(likelihood: Objective, data: Resident, *inputs: Vector) -> FirthDerivatives:
     """At the parameters, weights and repeats, with the information in place of the Hessian.
 
     `by_weight` is the loss's own derivative. Where the information is singular, Newton's method
     must retreat, or else end without a minimum.
     """
-    found = Slopes(*evaluate(_AtAPoint(likelihood), data, *inputs))
-    return found if is_finite(found) else Slopes(WORST_LOSS, *map(np.zeros_like, found[1:]))
+    found = FirthDerivatives(*evaluate(_LossAndDerivatives(likelihood), data, *inputs))
+    return (
+        found if is_finite(found) else FirthDerivatives(WORST_LOSS, *map(np.zeros_like, found[1:]))
+    )
 
 
 def by_differences(
     likelihood: Objective, data: Resident, size: int, params: Vector, *inputs: Vector
-) -> Slopes:
+) -> FirthDerivatives:
     """With the Hessian, and the gradient's derivative in the weights, for `size` parameters.
 
     The exact gradient is a third derivative already, and a fourth would take far longer to compile.
@@ -94,7 +96,7 @@ def by_differences(
     for k, step in enumerate(_DIFFERENCE * np.eye(size, len(params))):
         up, down = (by_information(likelihood, data, params + x, *inputs) for x in (step, -step))
         if WORST_LOSS in (here.loss, up.loss, down.loss):
-            return Slopes(WORST_LOSS, 0 * here.gradient, 0 * hessian, by_weight)
+            return FirthDerivatives(WORST_LOSS, 0 * here.gradient, 0 * hessian, by_weight)
         hessian[k] = (up.gradient - down.gradient) / (2 * _DIFFERENCE)
         by_weight[:, k] = (up.by_weight - down.by_weight) / (2 * _DIFFERENCE)
     return here._replace(hessian=(hessian + hessian.T) / 2, by_weight=by_weight)

@@ -16,7 +16,7 @@ from jaxcr.engine.problem import Problem, Taylor
 from jaxcr.engine.sample import Sample
 from jaxcr.engine.stages import Batch
 from jaxcr.engine.types import Cotangents, Matrix, Stacked, Vector
-from jaxcr.messages import listing, unknown
+from jaxcr.messages import unknown
 from jaxcr.models.hazards.likelihood import PartialLikelihood
 from jaxcr.models.hazards.model import CauseFit
 from jaxcr.models.penalised.on_host import HostOptimum
@@ -77,7 +77,7 @@ class NetPenalty:
         assert isinstance(optimum, NetOptimum)
         if optimum.ending.is_singular:
             reach = np.abs(optimum.ending.flat_directions).max(1)[: len(fit.transform)]
-            names = listing(np.array(fit.schedule.names)[reach > 0.01 * reach.max()])
+            names = fit.names_involved(reach)
             raise ValueError(
                 f"The kept effect of {names} on cause {fit.cause!r} has no finite estimate, as "
                 "when a level has no events of the cause (separation), or it is constant within "

@@ -56,29 +56,37 @@ class Search:
     @property
     def least_null_strength(self) -> float:
         """With only the kept columns fitted: the lasso's strength at which another would enter."""
-        pulls = np.abs(self.gradient[self.penalised]) / self._scale[self.penalised]
-        return float(pulls.max()) / self._subjects
+        scores = np.abs(self.gradient[self.penalised]) / self._scale[self.penalised]
+        return float(scores.max()) / self._subjects
 
     def aim(self, strength: float, l1: float) -> None:
         self._lasso = strength * l1 * self._subjects * self._scale
         self._ridge = strength * (1 - l1) * self._subjects * self._scale**2 + self._anchor
-        self._length, self._age, self._share, self.converged = np.inf, 0, 1.0, False
+        self._length, self._age, self._step_fraction, self.converged = np.inf, 0, 1.0, False
 
     def propose(self) -> Vector | None:
         """The next point to try, or None at the end."""
-        if self._share < 1:
-            return self.point + self._share * self._step if self._share > _ROUNDING else None
-        is_fresh = self._lacks_a_column() and self._refresh()
+        if self._step_fraction < 1:
+            return (
+                self.point + self._step_fraction * self._step
+                if self._step_fraction > _ROUNDING
+                else None
+            )
+        if is_fresh := self._hessian_lacks_a_column():
+            self._recompute_hessian()
         target = self._target()
         length = np.abs(target - self.point).max()
         is_slow = self._age >= _PATIENCE and length > _SLOW * self._length
-        if not is_fresh and (is_slow or np.isnan(length)) and self._refresh():
+        if not is_fresh and (is_slow or np.isnan(length)):
+            self._recompute_hessian()
             target = self._target()
             length = np.abs(target - self.point).max()
         self._step, self._length = target - self.point, length
         # The step that brings a column in or out is taken however short, to keep zeros exact.
         is_same_model = np.array_equal(target == 0, self.point == 0) or self._age > _PATIENCE
-        self.converged = length <= self.tolerance and is_same_model and not self._lacks_a_column()
+        self.converged = (
+            length <= self.tolerance and is_same_model and not self._hessian_lacks_a_column()
+        )
         return None if self.converged or np.isnan(length) else target
 
     def consider(self, trial: Vector, loss: float, gradient: Vector) -> None:
@@ -87,36 +95,35 @@ class Search:
         cost = self._penalty(trial) - self._penalty(self.point)
         allowed = 1e-4 * (self.gradient @ step + cost) + _ROUNDING * (1 + abs(self.loss))
         if not (loss - self.loss + cost <= allowed and np.isfinite(gradient.sum())):
-            self._share /= 4
+            self._step_fraction /= 4
             return
-        if self._share < 1:
+        if self._step_fraction < 1:
             self.curvature = None
         elif np.abs(step).max() > _SHORTEST_SECANT:
-            self._update(step, gradient - self.gradient)
+            self._bfgs_update(step, gradient - self.gradient)
         self.point, self.loss, self.gradient = trial, loss, gradient
-        self._age, self._share = self._age + 1, 1.0
+        self._age, self._step_fraction = self._age + 1, 1.0
 
     def _penalty(self, point: Vector) -> float:
         return float(self._lasso @ np.abs(point) + self._ridge @ point**2 / 2)
 
-    def _lacks_a_column(self) -> bool:
+    def _hessian_lacks_a_column(self) -> bool:
         if self.curvature is None:
             return True
         wanted = np.abs(self.gradient) > self._lasso + SLACK
         wanted[self.curvature.among] = False
         return bool(wanted.any())
 
-    def _refresh(self) -> bool:
+    def _recompute_hessian(self) -> None:
         """A new Hessian, of the columns in the model and as many again of those nearest to it."""
         is_free = (self.point != 0) | (self._lasso == 0)
         among = np.arange(len(is_free))
         if len(among) > _FEW_COLUMNS:
-            pulls = np.abs(self.gradient) / np.where(is_free, 1, self._lasso)
+            scores = np.abs(self.gradient) / np.where(is_free, 1, self._lasso)
             count = max(_FEW_COLUMNS // 2, 2 * int(is_free.sum()))
-            among = np.sort(np.argsort(-np.where(is_free, np.inf, pulls), kind="stable")[:count])
+            among = np.sort(np.argsort(-np.where(is_free, np.inf, scores), kind="stable")[:count])
         hessian = self.surface.hessian(self.point, self.rows, among) / self.events
         self.curvature, self._age = Curvature(among, hessian), 0
-        return True
 
     def _target(self) -> Vector:
         assert self.curvature is not None
@@ -125,15 +132,15 @@ class Search:
         target[among] = lasso_step(hessian, *own)
         return target
 
-    def _update(self, step: Vector, change: Vector) -> None:
+    def _bfgs_update(self, step: Vector, change: Vector) -> None:
         assert self.curvature is not None
         among, hessian = self.curvature
         step, change = step[among], change[among]
         expected = hessian @ step
-        bends = np.array([step @ change, step @ expected])
-        if bends.min() > 1e-10 * (step @ step):
+        curvatures = np.array([step @ change, step @ expected])
+        if curvatures.min() > 1e-10 * (step @ step):
             pair = np.stack([change, expected])
-            self.curvature = Curvature(among, hessian + pair.T * ([1, -1] / bends) @ pair)
+            self.curvature = Curvature(among, hessian + pair.T * ([1, -1] / curvatures) @ pair)
 
 
 def begin(searches: Sequence[Search], start: Vector, curvature: Curvature | None = None) -> None:

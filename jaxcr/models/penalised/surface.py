@@ -68,12 +68,14 @@ class Surface:
 
     def hessian(self, point: Vector, rows: Weighting, among: Int[np.ndarray, "some"]) -> Matrix:
         (predictor,), columns = self._predictors([point]), self.columns[among]
-        bend = partial(evaluate, _Bends(self._likelihood), self._data, predictor, *rows)
-        bent = np.empty_like(columns)
+        multiply = partial(
+            evaluate, _HessianProducts(self._likelihood), self._data, predictor, *rows
+        )
+        products = np.empty_like(columns)
         for first in range(0, len(among), self._batch):
             some = columns[first : first + self._batch]
-            bent[first : first + self._batch] = bend(pad(some, self._batch))[: len(some)]
-        hessian = bent @ columns.T
+            products[first : first + self._batch] = multiply(pad(some, self._batch))[: len(some)]
+        hessian = products @ columns.T
         return (hessian + hessian.T) / 2
 
     def _predictors(self, points: Sequence[Vector]) -> Float[np.ndarray, "points rows"]:
@@ -117,7 +119,7 @@ class _Residuals:
 
 
 @dataclass(frozen=True)
-class _Bends:
+class _HessianProducts:
     """The Hessian in the predictor, times some columns."""
 
     likelihood: PartialLikelihood

@@ -15,7 +15,7 @@ _RANGE, _STEPS = 1e-4, 99  # glmnet's grid: 100 strengths over four powers of te
 _LEAST_L1 = 1e-3  # no ridge sets anything to 0, so its path starts where this one's would
 _PROHIBITIVE = 1e12
 _ON_THE_PATH, _IN_A_FOLD = 1e-7, 1e-5  # tolerances
-_FOLD_ANCHOR = 1e-7  # a kept term must stay finite in a fold that lacks its few events
+_FOLD_RIDGE = 1e-7  # a kept term must stay finite in a fold that lacks its few events
 _LEAST_GAIN = 1e-5  # of the log-likelihood gained so far
 _STEPS_PAST_THE_BEST = 10
 _MOST_COPIES = 5_000_000
@@ -49,9 +49,8 @@ def held_out(
     units = sample.unit_of_row
     copies = np.zeros(sample.n_units, int)
     np.maximum.at(copies, units, np.ceil(repeats[:n_rows]).astype(int))
-    distinct = np.minimum(copies, 1 if sample.unit_counts is None else sample.unit_counts).astype(
-        int
-    )
+    most = 1 if sample.unit_counts is None else sample.unit_counts
+    distinct = np.minimum(copies, most).astype(int)
     if distinct.sum() > _MOST_COPIES:
         dealt = generator.multinomial(distinct, np.full(folds, 1 / folds)).T
     else:
@@ -78,8 +77,7 @@ def cross_validate(
     if not all(surface.events(x) > 0 for x in parts):
         return None
     folds = [
-        Search(surface, x, whole.penalised, tolerance=_IN_A_FOLD, anchor=_FOLD_ANCHOR)
-        for x in parts
+        Search(surface, x, whole.penalised, tolerance=_IN_A_FOLD, anchor=_FOLD_RIDGE) for x in parts
     ]
     searches, events = [whole, *folds], np.array([x.events for x in folds])
     begin(searches, np.zeros(surface.size))
