@@ -154,7 +154,7 @@ def incidence(
 def incidence_steps(
     hazards: Float[Array, "causes steps"], spent: Float[Array, "steps"]
 ) -> Float[Array, "causes steps"]:
-    """Each step's failures, shared among the causes. `spent` is all the hazard before it."""
+    """Each step's increase in incidence, by cause. `spent` is the cumulative hazard before it."""
     total = hazards.sum(0)
     is_tiny = total < float(jnp.finfo(total.dtype).tiny) ** 0.3
     share = jnp.where(is_tiny, 1, ratio(-jnp.expm1(-total), only(~is_tiny, total)))
@@ -164,7 +164,7 @@ def incidence_steps(
 def _look_up(
     grid: Baseline, stratum: Int[Array, "rows"] | None, times: Array, n_rows: int
 ) -> tuple[Int[Array, "rows"], Int[Array, "rows times"], Array]:
-    """Each row's first slot, its last slot through each time or 0, and whether it has any."""
+    """Each row's first slot, its last slot by each time (or 0), and whether its stratum has any."""
     times = times.astype(grid.times.dtype) * (1 + TIME_TOLERANCE)
     if grid.strata is None or stratum is None:
         slots = jnp.searchsorted(grid.times, times, "right") - 1

@@ -1,4 +1,4 @@
-"""The weights that keep a row in the Fine–Gray risk sets after a competing event."""
+"""The IPCW weights that keep a row in the Fine–Gray risk sets after a competing event."""
 
 import jax
 import jax.numpy as jnp

@@ -144,7 +144,7 @@ def _log_constant(q: Array) -> Array:
 
 
 def _excess(w: Array, q: Array) -> Array:
-    """(e^{qw} − 1 − qw)/q², held short of overflow."""
+    """(e^{qw} − 1 − qw)/q², clipped to avoid overflow."""
     z = jnp.minimum(q * w, 0.9 * _log_max(w))
     small = jnp.abs(z) < 0.2
     series = w**2 * polynomial(jnp.where(small, z, 0), _EXP_SERIES)
@@ -171,7 +171,7 @@ def _log_survival(w: Array, q: Array) -> Array:
 
 @jax.custom_jvp
 def _log_right_tail(w: Array, q: Array) -> Array:
-    """Without the constant, which reflection leaves alone, so that a single Q needs it once."""
+    """log of the right tail, without the normalising constant, which both tails share."""
     return _log_mills_ratio(w, q) - _excess(w, q)
 
 
@@ -179,7 +179,7 @@ def _log_right_tail(w: Array, q: Array) -> Array:
 def _log_right_tail_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    # Two slopes an element keep the quadrature's nodes out of the reverse pass.
+    # Two partial derivatives an element keep the quadrature's nodes out of the reverse pass.
     w, q = primals
     (density, mills), slopes = jax.jvp(
         lambda q: (-_excess(w, q), _log_mills_ratio(w, q)), (q,), (jnp.ones_like(q),)

@@ -37,7 +37,7 @@ _EXCESS_SLOPE_SERIES = tuple((k + 1) / math.factorial(k + 3) for k in range(6))
 
 
 class Shape(NamedTuple):
-    """What the table says of one Q."""
+    """The table's coefficients, interpolated at one Q."""
 
     q: Array
     inverse: Array  # 1/Q, or 1 where only the series serve
@@ -87,10 +87,10 @@ def density(w: Float[Array, "*shape"], shape: Shape) -> Density:
 
 
 def mills_ratio(w: Float[Array, "*shape"], shape: Shape, at: Density) -> tuple[Array, Array]:
-    """The tail away from the mode, and the slope of the survival in Q, both over the density."""
+    """The Mills ratio of the tail away from the mode, and ∂S/∂Q divided by the density."""
     side, root = jnp.where(w >= 0, 1.0, -1.0), jnp.exp(_exponent(w, shape) / 2)
     sign = jnp.where(shape.q < 0, -1.0, 1.0)
-    # By arithmetic, since a choice between two stored numbers is not vectorized.
+    # Select the tail by arithmetic: XLA does not vectorize a select between two loaded values.
     tail = jnp.where((w >= 0) == (shape.q >= 0), 1.0, -1.0)
     a, b, c, *terms = (
         shape.terms[..., k] + tail * shape.terms[..., _COLUMNS + k] for k in range(_COLUMNS)
@@ -99,7 +99,7 @@ def mills_ratio(w: Float[Array, "*shape"], shape: Shape, at: Density) -> tuple[A
     d = u + a + (b * root + c) * root
     inverse = 1 / d
     y = 2 * u * inverse - 1
-    # XLA stores a quotient, where it would repeat a product's polynomial for every use.
+    # Divide, since XLA stores a quotient but would recompute a product's polynomial at each use.
     ratio = _polynomial(y, terms[:_TERMS]) / d
 
     u_by_q = w * u - side * (shape.log_constant - at.value)
@@ -170,7 +170,7 @@ def _exponent(w: Array, shape: Shape) -> Array:
 
 
 def _polynomial(x: Array, terms: list[Array]) -> Array:
-    """As two short chains of products, which a processor runs side by side."""
+    """Horner's rule on the even and odd terms apart, which a processor runs in parallel."""
     return polynomial(x**2, terms[::2]) + x * polynomial(x**2, terms[1::2])
 
 

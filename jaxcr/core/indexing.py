@@ -73,7 +73,7 @@ def risk_sets(
 
 
 def _plain_stack(time: np.ndarray, event: np.ndarray) -> RiskSets:
-    """All data sets at once, where there are no options. A loop would cost more than their fits."""
+    """Index all data sets at once, without entry or strata. A loop would outlast the fits."""
     n_sets, n_rows = time.shape
     order = np.argsort(time)
     ordered = np.take_along_axis(time, order, 1)

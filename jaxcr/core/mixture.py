@@ -13,7 +13,7 @@ from jaxcr.core.families import Distribution, Family, families_for
 from jaxcr.core.numerics import as_floats
 from jaxcr.core.roots import increasing_root
 
-_NARROW = 0.01  # in log time. Across less, a difference of survivals would be mostly rounding
+_NARROW = 0.01  # in log time. Over a narrower interval, S(left) − S(right) loses its digits
 _FEW_NODES, _FEW_WEIGHTS = np.polynomial.legendre.leggauss(3)
 _PANELS = 48
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -31,7 +31,7 @@ class Component(NamedTuple):
         return self.log_probability + self.family.logpdf(t, *self.parameters)
 
     def log_pending(self, t: Array) -> Array:
-        """log π·S(t): this cause will come, but has not yet."""
+        """log π·S(t): the log probability of an event of this cause after t."""
         return self.log_probability + self.family.logsf(t, *self.parameters)
 
     def log_between(self, left: Array, right: Array) -> Array:
@@ -124,7 +124,7 @@ def mixture_loglik(
     if unknown is not None and 0 <= unknown <= n_causes:
         raise ValueError(f"unknown must differ from 0 and the causes 1 to {n_causes}.")
     weights = jnp.ones_like(time) if weights is None else jnp.asarray(weights, time.dtype)
-    # An absent row must not spoil the sum, even if it is an event at time 0.
+    # A row of weight 0 must not make the sum NaN, even if it is an event at time 0.
     event = jnp.where((weights == 0) & (time == 0), 0, event)
     columns = [jnp.broadcast_to(x, (len(time), n_causes)).T for x in (logits, mu, sigma, q)]
     model = components(
@@ -183,7 +183,7 @@ def event_terms(
 def _for_each(
     function: Callable[..., Array], model: Sequence[Component], *more: Sequence[Array]
 ) -> list[Array]:
-    """`function` of each cause. Causes of one family share their code, which compiles sooner."""
+    """`function` of each cause. Causes of one family are vmapped, which compiles faster."""
     alike: dict[object, list[int]] = {}
     for cause, each in enumerate(model):
         alike.setdefault((each.family, *map(jnp.shape, jax.tree.leaves(each))), []).append(cause)

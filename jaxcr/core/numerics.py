@@ -51,7 +51,7 @@ def running_sum(
 def blockwise_running_sum(
     values: Float[Array, "size"], labels: Int[AnyArray, "blocks"] | None, *, reverse: bool = False
 ) -> Float[Array, "size"]:
-    """The same for segments of whole blocks, with a result that is cheap to gather from."""
+    """`running_sum` for segments of whole blocks, with a result that is cheap to gather from."""
     within = _sum_within_blocks(values.reshape(-1, BLOCK), None, reverse)
     totals = running_sum(within[:, 0 if reverse else -1], labels, reverse=reverse)
     return (within + unfused(previous(totals, labels, reverse=reverse))[:, None]).ravel()
@@ -69,10 +69,10 @@ def _sum_within_blocks(blocks: Array, labels: AnyArray | None, reverse: bool) ->
 
 
 def ordered_running_sum(steps: Array, segments: AnyArray | None, bound: float) -> Array:
-    """For steps of one sign: a running sum that rounding never moves the other way.
+    """A running sum of steps of one sign that stays monotone despite rounding.
 
-    Steps are rounded to a grid on which all sums up to `bound` are exact. Single precision has no
-    digits to spare for that.
+    Steps are rounded to a grid on which all sums up to `bound` are exact. Single precision has too
+    few digits for that.
     """
     if steps.dtype == jnp.float64:
         grid = bound * float(jnp.finfo(steps.dtype).eps)

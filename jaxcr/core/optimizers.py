@@ -105,7 +105,7 @@ def bfgs(
         mapped = (state.curvature * change[None]).sum(1)
         shear = rate * ((1 + rate * (change * mapped).sum()) / 2 * moved - mapped)
         inverse = state.curvature + jnp.outer(shear, moved) + jnp.outer(moved, shear)
-        # Where the loss bends the wrong way there is nothing to learn, so lengthen the stride.
+        # Negative curvature gives no BFGS update, so double the step instead.
         inverse = jnp.where(secant < 0, 2 * inverse, inverse)
         return -(inverse * gradient[None]).sum(1), inverse
 
@@ -146,9 +146,10 @@ def _search(
 
 
 def _error_left(point: Array, step: Array, before: Array) -> Array:
-    """As a multiple of the last step. Steps that shrink fast leave far less than the last of them.
+    """Estimate the remaining error, as a multiple of the last step.
 
-    Large parameters leave more: the loss is flat out there, and steps fall short.
+    It is small when steps shrink fast. It is larger for large parameters, where the loss is flat
+    and steps fall short.
     """
     shrinking = 3 * jnp.abs(step).max() / jnp.abs(before).max()
     flatness = jnp.clip(jnp.abs(point).max() / 2, 1, 5) ** 3
@@ -156,6 +157,7 @@ def _error_left(point: Array, step: Array, before: Array) -> Array:
 
 
 def _advance_or_retreat(best: SearchState, trial: SearchState) -> SearchState:
+    """One step of the line search: accept the trial point, or backtrack towards the best."""
     slope = (best.gradient * best.step).sum()
     is_better = has_fallen(best.value, trial.value, slope) & (trial.status != Status.NOT_FINITE)
     is_first = jnp.isinf(best.value)

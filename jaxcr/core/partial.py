@@ -121,7 +121,7 @@ def sums_of(
     counts: ArrayLike | None,
     method: str,
 ) -> tuple[RiskSums, Tally]:
-    """From a user's arrays, of any types."""
+    """The risk sums and tally, from a user's arrays of any dtype."""
     given = [one_per_row(eta, "eta", sets), *(x for x in (weights, counts) if x is not None)]
     predictor = as_floats(*given)[0]
     repeats = row_weights(counts, sets, predictor.dtype, "counts")
@@ -157,7 +157,7 @@ def fine_gray_tally(
 
 
 def risk_sums(eta: ByRow, sets: RiskSets, tally: Tally) -> RiskSums:
-    # Risks may grow this large, which leaves most of the range of a float for the small ones.
+    # Shift so that the largest log risk is at most this, leaving most of the range for small ones.
     headroom = 0.8 * math.log(jnp.finfo(eta.dtype).max)
     row_shift, slot_shift = (
         x - jnp.clip(x, 0, headroom) for x in _largest_predictor(eta, sets, tally.weight)
@@ -196,10 +196,10 @@ def _largest_predictor(eta: ByRow, sets: RiskSets, weight: Array) -> tuple[Array
 
 def log_denominators(sums: RiskSums, tally: Tally) -> BySlot:
     """log of each risk set's total, averaged over Efron's steps. An empty one gives 0."""
-    # Slots without events keep their value, which is the slope in the weight of an absent event.
+    # Slots without events keep their total: the derivative in a zero-weight event needs it.
     is_empty = (tally.events == 0) & (sums.total < math.sqrt(jnp.finfo(sums.total.dtype).tiny))
     total = jnp.where(is_empty, 1, sums.total)
-    # A second derivative squares its denominator, which must therefore be near 1.
+    # Rescale the total to 1, since the Hessian squares it and could overflow.
     known = lax.stop_gradient(total)
     scale = 1 / known
     total *= scale

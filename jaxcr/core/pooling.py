@@ -19,13 +19,13 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcr.core.baselines import incidence_steps
 from jaxcr.core.numerics import only, previous, running_sum, shift, take
 
-_AIM = 1e-11  # the error for which pools are cut, so that replicates still pass
+_AIM = 1e-11  # the error that pools are sized for, with a margin for replicates
 LARGEST_ERROR = 2e-9
 _STEPS_AT_ONCE = 4096
 
 
 def order_for(n_causes: int) -> int:
-    """The first degree left out. More causes have more terms of each degree."""
+    """The first degree that the series omits. It is lower for more causes, to limit the terms."""
     return {2: 10, 3: 8, 4: 7, 5: 6, 6: 6}.get(n_causes, 5)
 
 

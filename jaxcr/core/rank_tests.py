@@ -159,15 +159,15 @@ def chi_square(
 ) -> ChiSquare:
     """scoreᵀ·variance⁻·score, with as many degrees of freedom as the variance has rank.
 
-    `scale` is the events' squared weight, against which a variance that is all rounding shows.
-    NumPy's arrays stay in NumPy, where nothing is compiled.
+    `scale` is the events' squared weight: a variance that is negligible beside it counts as 0.
+    NumPy arrays are handled in NumPy, which compiles nothing.
     """
     xp, special = (
         (np, scipy.special) if isinstance(variance, np.ndarray) else (jnp, jax.scipy.special)
     )
     epsilon, diagonal = float(np.finfo(variance.dtype).eps), xp.diagonal(variance)
     groups = xp.arange(len(diagonal))
-    # The scores sum to 0, so one group is left out. The rest count alike, however small.
+    # The scores sum to 0, so one group is left out. The rest are scaled to unit variance.
     kept = ~(diagonal <= epsilon**0.85 * scale) & (groups != diagonal.argmax())
     unit = xp.where(kept, xp.where(kept, diagonal, 1) ** -0.5, 0)
     # Those left out get distinct eigenvalues, since equal ones have no derivative.

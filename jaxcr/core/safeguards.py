@@ -1,7 +1,7 @@
-"""What keeps a Newton or quasi-Newton search safe, and the test of where it stands.
+"""Step limits, line search and convergence tests for Newton and quasi-Newton methods.
 
-Each function takes JAX's arrays or NumPy's, so the compiled optimizers and the engine's Newton
-method on the host follow one set of rules.
+Each function takes JAX or NumPy arrays, so the compiled optimizers and the engine's Newton method
+on the host follow one set of rules.
 """
 
 import enum
@@ -35,7 +35,7 @@ class Status(enum.IntEnum):
 
 
 def newton_step(gradient: Values, hessian: Values) -> Values:
-    """With the absolute values of the Hessian's eigenvalues, so that it always leads downhill."""
+    """The Newton step, with the Hessian's eigenvalues made positive so that it always descends."""
     xp, epsilon = gradient.__array_namespace__(), _epsilon(gradient)
     diagonal = xp.abs(xp.diagonal(hessian))
     scale = xp.where(diagonal > epsilon**4 * xp.abs(hessian).max(), diagonal, 1) ** -0.5
@@ -52,13 +52,13 @@ def shortened(step: Values, point: Values) -> Values:
 def status_at(
     point: Values, value: Values, gradient: Values, step: Values, tolerance: float | None
 ) -> Values:
-    """MAX_STEPS means that the search goes on."""
+    """The convergence test. MAX_STEPS means that the search should go on."""
     xp, epsilon = point.__array_namespace__(), _epsilon(point)
     tolerance = epsilon**0.4 if tolerance is None else tolerance
     length = (xp.abs(step) / (1 + xp.abs(point))).max()
     gain = xp.abs((gradient * step).sum()) / (1 + xp.abs(value))
     is_flat = (gain < epsilon**0.85) & (length > epsilon**0.2)
-    # The gain guards parameters whose natural size is far below 1.
+    # Also test the predicted gain, since a parameter's natural scale may be far below 1.
     has_converged = (length <= tolerance) & (gain <= 100 * tolerance**2)
     status = xp.where(is_flat, Status.FLAT.value, Status.MAX_STEPS.value)
     status = xp.where(has_converged, Status.CONVERGED.value, status)

@@ -156,12 +156,12 @@ def has_cause(sets: RiskSets, cause: ArrayLike) -> Bool[Array, "rows"]:
 
 
 def spoil_unless_cause(cause: ArrayLike, values: Array) -> Array:
-    """Refuse what cannot be a cause. One that is traced cannot be read, so it gives NaN."""
+    """Raise for an invalid cause. A traced one cannot be checked, so it makes the values NaN."""
     if jnp.ndim(cause):
         raise ValueError("cause must be one number. Use vmap for several.")
     if isinstance(cause, jax.core.Tracer):
         number = jnp.asarray(cause).astype(values.dtype)
-        # A product, so that derivatives are spoilt too.
+        # Multiply, so that the derivatives are NaN too.
         return values * jnp.where((number >= 1) & (number % 1 == 0), jnp.ones_like(number), jnp.nan)
     code = np.asarray(cause)
     if code.dtype.kind not in "biuf" or not (code >= 1 and code % 1 == 0):

@@ -1,9 +1,9 @@
-"""A few event times whose risk sums give those of all the others, for effects in g(t).
+"""Risk-set sums at all event times, interpolated from a few, for effects z·g(t).
 
-Over a narrow panel of g, exp(z·g) is a fixed mix of its values at some twenty nodes, whatever the
-row's z. So is any sum over rows. A pivoted QR picks the nodes among the event times themselves
-(an interpolative decomposition: Cheng, Gimbutas, Martinsson and Rokhlin 2005), which serves several
-functions at once, and is exact for one with few values.
+The range of g is cut into panels. Within one, exp(z·g) is the same linear combination of its values
+at some twenty nodes for every z, and so is any sum over rows. A pivoted QR picks the nodes, the
+skeleton, among the event times (an interpolative decomposition: Cheng, Gimbutas, Martinsson and
+Rokhlin 2005). That handles several functions at once, and is exact for one with few values.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ class Skeleton(NamedTuple):
 def panels_needed(
     values: Float[np.ndarray, "times functions"], slopes: Float[np.ndarray, "functions"]
 ) -> tuple[int, ...]:
-    """For each function, a power of two, given the largest |z| that multiplies it."""
+    """How many panels each function needs, a power of two, given the largest |z| on it."""
     needed = slopes * np.ptp(values, axis=0) * len(slopes) / (2 * _REACH)
     return tuple(2 ** int(x) for x in np.ceil(np.log2(np.clip(needed, 1, 2**20))))
 
@@ -80,7 +80,7 @@ def find_skeleton(
 def _decompose(
     points: Float[np.ndarray, "times functions"],
 ) -> tuple[Int[np.ndarray, "nodes"], Float[np.ndarray, "nodes times"]] | None:
-    """Fit the mixes on some values of z, and check them on others and at the extremes."""
+    """Fit interpolation weights on some values of z, and check them on others and the extremes."""
     n_functions = points.shape[1]
     generator, count = np.random.default_rng(0), _TRIALS * n_functions
 

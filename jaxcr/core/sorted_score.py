@@ -1,8 +1,8 @@
-"""The score of a Cox or Fine–Gray model with constant effects, by hand, for bootstrap replicates.
+"""The closed-form score of a Cox or Fine–Gray model with constant effects, for replicates.
 
 With a stratum's rows sorted by falling time, a risk set is a prefix of them. Its sum is then read
-from one running sum, which costs half of what the general route's scatters do. Delayed entry takes
-away a second prefix. Each stratum starts on the edge of a block, so only blocks need labels.
+from one running sum, which costs half of what the general route's scatters do. Delayed entry
+subtracts a second prefix. Each stratum starts on the edge of a block, so only blocks need labels.
 """
 
 from collections.abc import Callable
@@ -27,7 +27,7 @@ from jaxcr.core.numerics import (
 )
 from jaxcr.core.sets import ByRow, BySlot, RiskSets
 
-LARGEST_LOSS = 1e6  # how much smaller than the prefixes their differences may be, on average
+LARGEST_LOSS = 1e6  # the largest mean ratio of prefix sum to risk-set sum, under delayed entry
 _TILE = 16  # columns: in single precision, XLA sums whole tiles much sooner, and more exactly
 
 
@@ -179,9 +179,9 @@ def _spans(place: np.ndarray, slot: np.ndarray, is_marked: np.ndarray, size: int
 def score_function(
     rows: SortedRows, unsorted: ByRow, repeats: ByRow | None
 ) -> Callable[[Float[Array, "size"]], Float[Array, "size"]]:
-    """The score for each event, as a function of the coefficients. `repeats` asks for Efron.
+    """The score per event, as a function of the coefficients. `repeats` selects Efron's ties.
 
-    It is NaN where delayed entry would cost too many digits.
+    It is NaN where subtracting the late entrants would lose too many digits.
     """
 
     def over_rows(values: ByRow, reverse: bool = False) -> ByRow:
@@ -192,7 +192,7 @@ def score_function(
 
     spans, entries, tails, dtype = rows.events, rows.entries, rows.tails, rows.design.dtype
     weight = take(unsorted.astype(dtype), rows.order)
-    # A slot's own weight is a small difference of long sums, so those keep every digit.
+    # A slot's weight is a small difference of long sums, so those stay in full precision.
     size = over_rows(weight.astype(unsorted.dtype))
     events = _own_sum(size, spans).astype(dtype)
     if repeats is not None:

@@ -8,7 +8,7 @@ from jaxcr.memory import host_bytes
 
 BYTES_A_ROW = 8 * 40  # a replicate holds about 40 row-length arrays at its peak
 _LARGEST_BATCH = 512
-_ASSUMED_BYTES = 2**32  # of a device that does not say
+_ASSUMED_BYTES = 2**32  # for a device that does not report its memory
 
 
 def local_devices() -> list[jax.Device]:
@@ -17,9 +17,10 @@ def local_devices() -> list[jax.Device]:
 
 
 def batch_size(padded_rows: int, count: int | None = None) -> int:
-    """For the current device. An accelerator takes no more than holds `count` vectors.
+    """The batch size for the current device.
 
-    A CPU takes the same for any count, so that all share one program.
+    An accelerator's is no larger than `count` needs. A CPU's ignores `count`, so that all calls
+    share one compiled program.
     """
     device = local_devices()[0]
     if device.platform == "cpu":

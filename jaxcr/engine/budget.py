@@ -18,7 +18,7 @@ class OverBudgetError(MemoryError):
 
 @contextmanager
 def memory_limit(n_bytes: int | None) -> Iterator[None]:
-    """For each program, on each of its devices."""
+    """Limit the memory of each program on each of its devices."""
     token = _limit.set(n_bytes)
     try:
         yield
@@ -27,7 +27,7 @@ def memory_limit(n_bytes: int | None) -> Iterator[None]:
 
 
 def check_memory(program: jax.stages.Compiled) -> None:
-    """By the compiler's own plan, where the backend tells it."""
+    """Raise if XLA's memory analysis, where the backend has one, exceeds the limit."""
     if (limit := _limit.get()) is None or (plan := program.memory_analysis()) is None:
         return
     if (needed := plan.temp_size_in_bytes + plan.output_size_in_bytes) > limit:

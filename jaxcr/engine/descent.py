@@ -1,4 +1,4 @@
-"""BFGS as a compiled program: from one start, or from many, to their ends."""
+"""BFGS as a compiled program, from one starting point or from many."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -21,17 +21,17 @@ from jaxcr.memory import host_cores
 
 CONVEX_STEPS = 25
 TOLERANCE = 1e-6
-_ROUND = 8  # steps, after which finished searches give up their lanes
+_ROUND = 8  # steps, after which finished searches leave the vmapped batch
 _SEARCHES_A_LANE = 4
 
 Loss: TypeAlias = Callable[[Float[Array, "size"]], Float[Array, ""]]
 
 
 class Objective(Protocol):
-    """A hashable loss of about unit size, in parameters of about unit size.
+    """A hashable loss. Both it and its parameters are scaled to be of order 1.
 
-    It may have `overrule(data, state, *inputs)`, which gives a search's status after each
-    step, and so can end it early.
+    An optional method `overrule(data, state, *inputs)` gives a search's status after each step, and
+    so can stop it early.
     """
 
     @property
@@ -39,7 +39,7 @@ class Objective(Protocol):
 
     @property
     def __call__(self) -> Callable[..., Loss]:
-        """From `(data, weight, *inputs)`, do the work that the parameters do not change."""
+        """From `(data, weight, *inputs)` to the loss, precomputing what it can."""
 
 
 class Reached(NamedTuple):
@@ -75,9 +75,10 @@ class Descent:
     def side_by_side(
         self, data: Tree, starts: Array, inverses: Array, steps: Array, *inputs: Array
     ) -> Reached:
-        """A batch on an accelerator. Under a plain `vmap` all would last as long as the longest.
+        """Run a batch of searches on an accelerator, a few steps at a time.
 
-        Each round takes a few steps of as many unfinished searches as there are lanes.
+        Under a plain `vmap` every search would take as many steps as the slowest. Here each round
+        advances only unfinished searches, up to `lanes` of them.
         """
         lanes = -(-len(starts) // _SEARCHES_A_LANE)
         states = jax.vmap(lambda x, inverse: bfgs(inverse).init(x))(starts, inverses)
@@ -103,7 +104,7 @@ class Descent:
     def _resume(
         self, data: Tree, state: SearchState, steps: Array, *inputs: Array
     ) -> tuple[Reached, SearchState]:
-        # A convex loss needs no line search near its optimum: Newton takes over any that stray.
+        # A convex loss needs no line search near its optimum. Newton's method redoes any failure.
         optimizer = bfgs(None, self.tolerance, backtrack=not self.objective.convex)
         overrule = getattr(self.objective, "overrule", None)
         found, state = iterate(
@@ -124,7 +125,10 @@ def from_starts(
     steps: int,
     inputs: Sequence[np.ndarray],
 ) -> Reached:
-    """Any number of searches, in the program of the replicates. An input is shared, or has rows."""
+    """Run BFGS from each start, reusing the program that is compiled for replicates.
+
+    Each input is either one vector for all starts, or has a row for each.
+    """
     size, device = batch_size(inputs[0].shape[-1], len(starts)), chosen_device()
     inputs = [np.broadcast_to(x, (len(starts), x.shape[-1])) for x in inputs]
 
@@ -133,7 +137,7 @@ def from_starts(
         start, inverse, *own = (pad(x[rows], size) for x in (starts, inverses, *inputs))
         with jax.default_device(device):
             found = over_batch(Descent(objective), None, data, start, inverse, limits, *own)
-        # One step learns no curvature, and a Hessian's many points would each keep a matrix.
+        # A single step only evaluates the gradient, so do not keep a matrix for each point.
         found = found._replace(inverse=None) if steps == 1 else found
         return jax.tree.map(lambda x: x[: len(rows)], download(found))
 

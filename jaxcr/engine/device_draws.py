@@ -31,7 +31,7 @@ class DrawTables(NamedTuple):
 
 
 def jump_tables(total: int, block: int) -> tuple[Wide, Wide]:
-    """Aⁱ and Cᵢ, for enough steps to draw `block` replicates whatever is dropped."""
+    """Aⁱ and Cᵢ, for enough steps to draw `block` replicates despite Lemire's rejections."""
     dropped = block * total * total / 2**32
     size = row_capacity(math.ceil((block * total + dropped + 10 * dropped**0.5) / 2) + 16)
     powers, sums = split(_MULTIPLIER)[:, None], split(1)[:, None]
@@ -48,7 +48,7 @@ def split(number: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class StreamDraws:
-    """The mass of the `block` replicates that share a stream, and whether words ran out."""
+    """The mass of the `block` replicates of one stream, and whether its random words ran out."""
 
     block: int
 

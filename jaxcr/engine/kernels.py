@@ -83,7 +83,7 @@ class Resident:
         return self._copies[place, 0]
 
     def for_each(self, size: int, mesh: Mesh | None) -> Tree:
-        """The same arrays as inputs to each of a batch."""
+        """The arrays repeated `size` times on a new first axis, as inputs to a batch."""
         place = place_of(mesh)
         if (place, size) not in self._copies:
             tiled = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], size, 0), self.host)
@@ -101,7 +101,7 @@ def evaluate(function: Function, data: Resident, *inputs: Tree) -> Tree:
 
 
 def over_batch(function: Function, mesh: Mesh | None, data: Resident, *inputs: Tree) -> Tree:
-    """The same over the inputs' first axis, which a mesh divides. The result stays on devices."""
+    """`function` mapped over the inputs' first axis, sharded by `mesh`. It stays on the devices."""
     with jax.enable_x64(True):
         if mesh is not None:
             inputs = upload(inputs, mesh, AXIS)
@@ -133,17 +133,17 @@ class _OverBatch:
 
     @property
     def one_at_a_time(self) -> bool:
-        """A CPU gains nothing from `vmap` of a function that fills its cache, or of a search."""
+        """Whether to loop: on a CPU, `vmap` speeds up neither a search nor a cache-sized task."""
         is_cpu = _devices(self.mesh)[0].platform == "cpu"
         return is_cpu and getattr(self.function, "one_at_a_time", False)
 
     def __reduce__(self) -> tuple[type, tuple[Function, None]]:
-        """For the key on disk, which names the devices apart from this."""
+        """Leave the mesh out of the disk cache's key, which lists the devices separately."""
         return _OverBatch, (self.function, None)
 
 
 class _Programs:
-    """The programs that were used last. JAX's own caches would keep every one for good."""
+    """An LRU cache of compiled programs. JAX's own caches would never free them."""
 
     def __init__(self) -> None:
         self.kept: OrderedDict[Hashable, jax.stages.Compiled] = OrderedDict()
@@ -184,7 +184,11 @@ def _run(function: Function, mesh: Mesh | None, hasty: bool, *arguments: Tree) -
 def _build(
     function: Function, mesh: Mesh | None, hasty: bool, structure: Tree, leaves: list[Stacked]
 ) -> jax.stages.Compiled:
-    """Hasty code compiles two to four times sooner and runs that much slower: for small data."""
+    """Load a program from disk, or else compile it.
+
+    `hasty` turns off XLA's optimisations, for small data: the program compiles two to four times
+    faster, and runs that much slower.
+    """
     devices = _devices(mesh)
     shapes = [(x.shape, x.dtype.str) for x in leaves]
     entry = program_store.entry_for((function, hasty, str(structure), shapes), devices)

@@ -1,4 +1,4 @@
-"""The replicates of a convex fit: a few steps of BFGS from what the fit knows of them."""
+"""The replicates of a convex fit: a few BFGS steps, warm-started from the full-data fit."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,24 +13,27 @@ from jaxcr.core.solver import iterate
 from jaxcr.engine.descent import CONVEX_STEPS, TOLERANCE, Objective
 from jaxcr.engine.types import Tree, Vector
 
-_PROBE_LENGTH = 0.01  # the length of a step that feels for curvature
-_LEAST_CURVATURE = 1e-3  # of the curvature in the data themselves
+_PROBE_LENGTH = 0.01  # the finite-difference step with which a replicate checks its Hessian
+_LEAST_CURVATURE = 1e-3  # as a fraction of the full-data curvature
 
 
 class Neighbourhood(NamedTuple):
-    """What a fit knows of its replicates."""
+    """The warm start that all replicates of a fit share."""
 
-    start: Vector  # less `weight @ slopes`, if there are slopes
-    slopes: Float[np.ndarray, "rows size"] | None  # the influence values: a first step for free
+    start: Vector  # the estimate, minus `weight @ slopes` if there are slopes
+    slopes: Float[np.ndarray, "rows size"] | None  # influence values, for a one-step estimate
     inverse: Float[np.ndarray, "size size"]
-    probes: Float[np.ndarray, "fragile size"] | None  # directions that few rows inform
-    readings: Float[np.ndarray, "fragile size"] | None  # turn their gradients into curvatures
+    probes: Float[np.ndarray, "fragile size"] | None  # steps in poorly informed directions
+    readings: Float[np.ndarray, "fragile size"] | None  # gradient there → relative curvature
 
 
 def probes_along(
     directions: Float[np.ndarray, "size fragile"], hessian: Float[np.ndarray, "size size"]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Probes and readings, whose curvatures in the data themselves form the identity."""
+    """Finite-difference steps along these directions, and the matrix that reads their gradients.
+
+    It is scaled so that the full-data Hessian reads as the identity.
+    """
     curvatures, rotation = np.linalg.eigh(directions.T @ hessian @ directions)
     units = (directions @ rotation).T
     return _PROBE_LENGTH * units, units / (_PROBE_LENGTH * curvatures[:, None])
@@ -38,7 +41,7 @@ def probes_along(
 
 @dataclass(frozen=True)
 class Refit:
-    """One replicate of a convex fit, and whether it must be looked at again."""
+    """One replicate of a convex fit, and whether Newton's method must check it on the host."""
 
     objective: Objective
 
@@ -52,7 +55,8 @@ class Refit:
         found, _ = iterate(loss, start, optimizer, CONVEX_STEPS)
         is_settled = found.status == Status.CONVERGED
         if near.probes is not None:
-            # Without information BFGS finds no gradient, and passes off its start as the answer.
+            # In a direction without information the gradient is 0, so BFGS would report its start
+            # as converged. Check the Hessian there by finite differences.
             slopes = jax.lax.map(lambda probe: jax.grad(loss)(found.params + probe), near.probes)
             is_settled &= jnp.linalg.svdvals(slopes @ near.readings.T).min() > _LEAST_CURVATURE
         return found.params, ~is_settled

@@ -1,4 +1,4 @@
-"""Newton's method on the host, which judges every fit. It compiles nothing itself."""
+"""Newton's method on the host, which decides whether a fit converged. It compiles nothing."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from jaxcr.core.safeguards import Status, backtracked, has_fallen, newton_step, 
 from jaxcr.engine.types import Matrix, Vector
 
 Padding: TypeAlias = int | Bool[np.ndarray, "size"]
-"""The parameters that act on nothing, so that models share programs: the last few, or a mask."""
+"""Unused parameters, added so that models share programs: a count of the last, or a mask."""
 
 
 class Derivatives(Protocol):
@@ -29,8 +29,8 @@ class Derivatives(Protocol):
 
 
 class Precision(NamedTuple):
-    step: float  # a shorter one has converged
-    curvature: float  # less cannot be told from none
+    step: float  # a shorter Newton step means convergence
+    curvature: float  # a smaller relative eigenvalue of the Hessian counts as 0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

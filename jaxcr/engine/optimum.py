@@ -24,9 +24,9 @@ _UNMOVED = 1e-6  # a quantity that moves less along a diverging direction has a 
 
 
 class Optimum(Stage):
-    """The fitted parameters. `name` and `remedy` word the message about replicates that fail.
+    """The fitted parameters. `name` and `remedy` go into the message about failed replicates.
 
-    `for_draws` may build an objective, and its data, that is accurate enough for a bootstrap alone.
+    `for_draws` may build a cheaper objective and its data, accurate enough only for the bootstrap.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class Optimum(Stage):
 
     @cached_property
     def inverse_hessian(self) -> Matrix:
-        """Where some parameters diverge, that of the others at their limit."""
+        """Under separation, the inverse in the directions that stay finite, and 0 in the rest."""
         if self.converged:
             return np.linalg.inv(self.ending.hessian)
         flat = self._diverging @ self._diverging.T
@@ -59,7 +59,7 @@ class Optimum(Stage):
 
     @property
     def _is_separated(self) -> bool:
-        """Under separation a convex loss levels off, and all else settles."""
+        """Whether the loss has levelled off in some directions, and converged in the others."""
         has_settled = self.ending.status in (Status.FLAT, Status.CONVERGED)
         return self.problem.objective.convex and has_settled and self.ending.is_singular
 
@@ -93,7 +93,10 @@ class Optimum(Stage):
     def _pull_in_closed_form(
         self, cotangents: Cotangents
     ) -> Float[np.ndarray, "outputs rows"] | None:
-        """Large data keep no matrix of rows × parameters until enough outputs have repaid it."""
+        """Pull back through the closed form's score residuals, or return None if there are none.
+
+        On large data the rows × parameters matrix is built only once enough outputs need it.
+        """
         pull, size = getattr(self.ending.derivatives, "pull_gradient", None), len(self.value)
         self._n_pulled += int(cotangents.any(1).sum())
         if pull is None or len(self.inputs[0]) * size < _MANY_CELLS or self._n_pulled > 2 * size:
@@ -104,7 +107,7 @@ class Optimum(Stage):
 
     @cached_property
     def _by_weight(self) -> Float[np.ndarray, "rows size"] | None:
-        """From the closed form, if that gave the last derivatives."""
+        """The gradient's derivative in each row's weight, if the fit ended in closed form."""
         with np.errstate(all="ignore"):
             found = getattr(self.ending.derivatives, "by_weight", None)
             return found if found is not None and np.isfinite(found.sum()) else None
@@ -127,7 +130,8 @@ class Optimum(Stage):
         reached = download(params)
 
         def judge(b: int, own: list[Vector]) -> Ending:
-            # A replicate that diverges is most of the way there, but one that strayed must go back.
+            # Continue from where BFGS stopped. If that fails other than by separation, BFGS may
+            # have gone astray, so restart from the full-data estimate.
             ending = self.problem.minimise(reached[b], inputs=own)
             if ending.converged or ending.status == Status.FLAT:
                 return ending
@@ -166,9 +170,9 @@ class Optimum(Stage):
         return Resident(self._without_probes.host._replace(probes=probes, readings=readings))
 
     def is_fragile(self, parts: Bool[np.ndarray, "parts rows"]) -> bool:
-        """Whether a replicate could lack all information in some direction.
+        """Whether a replicate's Hessian could be singular.
 
-        That cannot happen in practice where each of several disjoint parts of the data has some.
+        In practice it cannot be if it is nonsingular on each of several disjoint parts of the data.
         """
         if self.converged and self._fragile_directions is None:
             weight, *rest = self.inputs
@@ -185,14 +189,14 @@ def settle(
     doubts: Stacked,
     inputs: Sequence[Stacked],
 ) -> tuple[np.ndarray, Bool[np.ndarray, "replicates"]]:
-    """Judge the replicates in doubt by `minimise(number, inputs)`, and say which failed there."""
+    """Refit the doubtful replicates by `minimise(number, inputs)`. Also return which failed."""
     settled, failed = np.array(download(params)), np.zeros(len(params), bool)
     in_doubt = download(doubts)
     for b in np.flatnonzero(in_doubt):
         own, settled[b] = [download(x)[b] for x in inputs], np.nan
         if b and in_doubt[0] and all(map(np.array_equal, own, (download(x)[0] for x in inputs))):
             settled[b], failed[b] = settled[0], failed[0]  # a batch's padding copies its first row
-        elif not np.isnan(own[0]).any():  # or else a parent has failed, and says so
+        elif not np.isnan(own[0]).any():  # a parent that failed reports that itself
             ending = minimise(int(b), own)
             settled[b], failed[b] = (ending.params, False) if ending.converged else (np.nan, True)
     return settled, failed

@@ -47,11 +47,11 @@ ClosedForm: TypeAlias = Callable[..., HandDerived]
 
 
 class Problem:
-    """The first parent is the rows' weight.
+    """A loss to minimise, whose first parent is the rows' weight.
 
-    `shortcut` builds an objective, and its data, with the same gradient at less cost, for
-    replicates and searches. The last `padding` parameters, or those that `is_padding` marks, act on
-    nothing: they let models share programs.
+    `shortcut` builds a cheaper objective with the same gradient, and its data, for replicates and
+    searches. The last `padding` parameters, or those that `is_padding` marks, are unused: they only
+    let models share compiled programs.
     """
 
     def __init__(
@@ -77,10 +77,10 @@ class Problem:
         optimizer: "GradientTransformation | None" = None,
         inverse_hessian: Matrix | None = None,
     ) -> Ending:
-        """Approach the minimum cheaply, if asked, and let Newton's method finish and judge.
+        """Minimise by Newton's method, optionally after a cheaper search has come close.
 
-        The approach is the user's `optimizer`, which must come close by itself, or else BFGS from a
-        guess at the `inverse_hessian`, which spares large data most of their Hessians.
+        That search is the user's `optimizer`, which must come close by itself, or else BFGS from a
+        guess at the `inverse_hessian`, which saves most Hessian evaluations on large data.
         """
         inputs = self.inputs if inputs is None else inputs
         if optimizer is not None:
@@ -102,7 +102,7 @@ class Problem:
         steps: int,
         inputs: Sequence[Vector] | None = None,
     ) -> Reached:
-        """BFGS from each start. The objective itself goes on from where its shortcut gives out."""
+        """BFGS from each start. Where the shortcut is not finite, the full objective continues."""
         inputs, (quick, data) = self.inputs if inputs is None else inputs, self.for_replicates
         reached = descent.from_starts(quick, data, starts, inverses, steps, inputs)
         left = np.flatnonzero(reached.status == Status.NOT_FINITE)
@@ -114,7 +114,7 @@ class Problem:
         return reached
 
     def inspect(self, params: Vector, inputs: Sequence[Vector] | None = None) -> Ending:
-        """What Newton's method sees at one point."""
+        """The derivatives, Newton step and status at one point."""
         return self._newton(params, self.inputs if inputs is None else inputs, 1)
 
     def _newton(self, start: Vector, inputs: Sequence[Vector], steps: int) -> Ending:
@@ -123,7 +123,7 @@ class Problem:
         return newton(derivatives, start, steps=steps, precision=precision, padding=self._padding)
 
     def _derivatives(self, inputs: Sequence[Vector], params: Vector) -> Derivatives:
-        # A closed form compiles nothing, but JAX's route holds a wider range of risks.
+        # A closed form compiles nothing, but JAX's route is less prone to overflow and underflow.
         if self.closed_form is not None and is_finite(found := self.closed_form(params, *inputs)):
             return found
         if self.objective.convex:
@@ -141,7 +141,7 @@ class Problem:
     def _run_optimizer(
         self, optimizer: "GradientTransformation", start: Vector, inputs: Sequence[Vector]
     ) -> Vector:
-        """Read now, so that an equal optimizer, written afresh, finds its program again."""
+        """Trace the optimizer now, so that an equal one that is built later reuses the program."""
         transformation = as_transformation(optimizer)
         arrays, structure = jax.tree.flatten(self.data.host)
 

@@ -167,7 +167,7 @@ def _environment() -> tuple[str, ...]:
 
 
 class _OwnCodePickler(pickle.Pickler):
-    """Names a program by jaxcr's own functions and plain values, and refuses all else."""
+    """Pickles a program's key. It accepts only jaxcr's own code and plain values."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)

@@ -17,7 +17,7 @@ from jaxcr.engine.shapes import pad
 from jaxcr.engine.stages import Batch, Finding, Stage, lineage
 from jaxcr.engine.types import Stacked
 
-_WELL_INFORMED = 0.05  # of the curvature in the data themselves, in every direction
+_WELL_INFORMED = 0.05  # as a fraction of the full-data Hessian, in every direction
 
 
 @runtime_checkable
@@ -46,18 +46,18 @@ def training_mass(
 
 
 def refit(stage: Stage, mass: Float[np.ndarray, "refits capacity"]) -> Replicates:
-    """The stage as if each row of the data stood `mass` times, with NaN where a fit fails.
+    """The stage's value under each row of `mass`, with NaN where a fit fails.
 
-    Unlike draws, given weights may lack a whole direction, as when a centre is left out. A search
-    would then keep its start, which all the rows chose. So Newton's method judges every refit
-    that is not sure of its information.
+    Unlike bootstrap draws, given weights may leave a parameter with no information, as when a
+    centre is left out. BFGS would then return its start, the full-data estimate. So Newton's method
+    checks every refit whose Hessian could be singular.
     """
     stages, size = lineage(stage), batch_size(mass.shape[1], len(mass))
     plain = [x for x in stages if not isinstance(x, Tuned)]
     for each in plain:
         each.prepare()
     optima = [x for x in plain if isinstance(x, Optimum)]
-    # One that is not convex judges all its replicates by itself, once it is called fragile.
+    # A non-convex optimum that is marked fragile checks all its replicates itself.
     fragile = frozenset[Stage](x for x in optima if not x.problem.objective.convex)
     unsure = [x for x in optima if x not in fragile and not _is_informed(x, mass)]
     parts, findings = [], Counter[Finding]()
@@ -78,7 +78,7 @@ def refit(stage: Stage, mass: Float[np.ndarray, "refits capacity"]) -> Replicate
 
 
 def _is_informed(optimum: Optimum, mass: Float[np.ndarray, "refits capacity"]) -> bool:
-    """Whether the rows that each half of the refits all keep inform every parameter."""
+    """Whether, in each half of the refits, the rows common to all inform every parameter."""
     weight, *rest = optimum.inputs
     for half in np.array_split(mass > 0, min(2, len(mass))):
         shared = np.logical_and.reduce(half)

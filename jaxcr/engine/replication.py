@@ -78,7 +78,7 @@ class Job:
         return Sent(numbers=wanted, batch=batch, values=replicate_graph(self.stage, batch))
 
     def receive(self, sent: Sent) -> np.ndarray:
-        """Read a chunk, and redo with the host's help the few replicates that did not settle."""
+        """Read a chunk, and redo on the host the few replicates that were flagged as doubtful."""
         n, size = len(sent.numbers), cpu_batch(self.sample.capacity)
         table, device = self._table(sent.values, sent.batch)[:n], chosen_device()
         doubtful = np.flatnonzero(np.any([x[:n] for x in download(sent.batch.doubts)], axis=0))
@@ -140,7 +140,7 @@ class Job:
 
 
 def stays_on_device(device: jax.Device) -> bool:
-    """A CPU shares its memory with NumPy, which draws sooner and has nothing to compile."""
+    """Whether to draw on the device. On a CPU, NumPy draws faster and compiles nothing."""
     return device.platform != "cpu"
 
 
@@ -187,9 +187,9 @@ def replicate(
 
 
 def _device_chunks(job: Job, numbers: range, size: int, mesh: Mesh | None) -> Chunks:
-    """The next chunk is sent before the last is read, so that the devices never wait.
+    """Send the next chunk before reading the last, so that the devices never wait.
 
-    `size` rests on a guess. Chunks shrink to what the compiler plans, and halve if they run out.
+    `size` is a guess. Chunks shrink if XLA plans too much memory, and halve if memory runs out.
     """
     least, room = 1 if mesh is None else mesh.size, program_bytes(local_devices()[0])
     pending: deque[Sent] = deque()
@@ -222,7 +222,7 @@ def _local_chunks(job: Job, n: int) -> Chunks:
     device = chosen_device()
 
     def chunk(start: int) -> np.ndarray:
-        with jax.default_device(device):  # which each thread has for itself
+        with jax.default_device(device):  # the setting is thread-local
             return job.chunk(start, size, mesh)
 
     # Even one thread works apart from the main one, which stays free to notice Ctrl-C.

@@ -39,7 +39,7 @@ class RowFunction(NamedTuple):
 class _OverRows(Computed):
     @cached_property
     def _tolerated_nans(self) -> tuple[int, ...]:
-        """A replicate that lacks one stratum still has the others, and their rows."""
+        """Allow NaN in part of a parent: a replicate that lacks a stratum has the others."""
         return tuple(len(value) - 1 for value in self.inputs)
 
 

@@ -112,7 +112,7 @@ class Sample:
     def draw_on_device(
         self, seed: int, numbers: range, mesh: Mesh | None
     ) -> tuple[jax.Array, jax.Array] | None:
-        """The same multinomial mass, and which replicates to draw again. None if it cannot be."""
+        """`draw`'s multinomial mass, and which replicates to redraw. None if unsupported."""
         block = self._block
         lanes = block * (1 if mesh is None else mesh.size)
         if numbers.start % block or len(numbers) % lanes or not 1 < self.total <= _MOST_DRAWS:
@@ -144,7 +144,7 @@ class Sample:
 
     @property
     def _block(self) -> int:
-        """Small samples share a stream among a few replicates, or setting it would cost most."""
+        """Replicates to a random stream. On small samples, seeding one each would cost the most."""
         return _BLOCK if self.total <= _FEW_DRAWS else 1
 
     def _multinomial(self, generator: np.random.Generator, count: int) -> np.ndarray:

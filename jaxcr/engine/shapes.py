@@ -33,7 +33,7 @@ def slot_capacity(n_slots: int, padded_rows: int, steps: tuple[float, ...] = (5 
 
 
 def once_capacity(n_slots: int, padded_rows: int) -> int:
-    """The same for work outside a solver's loop, which gains little from a tight fit."""
+    """A coarser `slot_capacity`, for work outside a solver's loop, where padding costs little."""
     return slot_capacity(n_slots, padded_rows, (1, 2))
 
 

@@ -37,9 +37,10 @@ class Batch:
     repeats: Stacked
     mesh: Mesh | None
     fragile: frozenset["Stage"]
-    # Draws differ by far more than single precision rounds. A jackknife's refits may not.
+    # Bootstrap draws vary far more than float32 rounding error. Jackknife refits may not.
     is_drawn: bool = False
-    # On a device no stage waits for a value. It adds to `doubts`, which the host redoes later.
+    # On a device no stage blocks to check a value. It flags replicates in `doubts`, and the host
+    # redoes them later.
     on_device: bool = False
     doubts: list[Stacked] = field(default_factory=list)
     found: dict["Stage", tuple[Stacked, ...]] = field(default_factory=dict)  # masks, by finding
@@ -52,7 +53,7 @@ class Batch:
 class Stage:
     parents: tuple["Stage", ...] = ()
     findings: tuple[Finding, ...] = ()
-    # Independent errors in its value that no row's influence shows, as under separation.
+    # Independent errors that the influence function misses, as under separation.
     unseen: Float[np.ndarray, "errors size"] | None = None
 
     @cached_property
@@ -162,7 +163,7 @@ class ComputedPerOutput(Computed):
 
 @dataclass(frozen=True)
 class _PropagateFailure:
-    """A failed parent fails the replicate. Left alone, a masked branch could hide its NaN."""
+    """Gives NaN if a parent failed, since a `jnp.where` in the function could hide its NaN."""
 
     function: Function
     tolerated: tuple[int, ...]

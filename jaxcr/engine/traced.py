@@ -1,7 +1,7 @@
-"""A user's function, read once: the operations that it ran, and the constants that it saw.
+"""A user's function, traced once into a jaxpr and copies of its constants.
 
-What it closes over may change afterwards, to no effect. Programs are equal when their content is,
-so a function that is written afresh finds what was compiled for its like.
+Later changes to its closure have no effect. Programs compare by content, so a function that is
+defined again reuses what was compiled for the first.
 """
 
 import contextlib
@@ -61,7 +61,7 @@ _NO_DERIVATIVE = (ValueError, TypeError, NotImplementedError)
 def trace(
     function: Callable[..., Array], *examples: np.ndarray, differentiable: bool = False
 ) -> tuple[Program, tuple[np.ndarray, ...]]:
-    """The program, and copies of its constants. `differentiable` reads its own rules too."""
+    """The program, and copies of its constants. `differentiable` also traces custom derivatives."""
     arguments = tuple(map(_shape_of, examples))
     with _default_jax_rules():
         # A new wrapper, or JAX would hand back an earlier trace of the same function.
@@ -82,7 +82,7 @@ def trace(
 
 
 class Elementwise:
-    """A user's function of a few numbers, read once, and applied to arrays that broadcast."""
+    """A user's scalar function, traced once, and applied to arrays that broadcast."""
 
     users_code = True
 
@@ -107,7 +107,7 @@ class Elementwise:
 
 @contextlib.contextmanager
 def _default_jax_rules() -> Iterator[None]:
-    """By JAX's usual rules, for which optax and other libraries that it may call are written."""
+    """Standard promotion rules, which optax and other libraries that a user calls rely on."""
     with (
         jax.enable_x64(True),
         jax.disable_jit(False),
@@ -160,7 +160,7 @@ def _with_derivative(run: Callable[..., Array], pull: Callable[..., Tree]) -> Ca
         lambda *x: (run(*x), x), lambda x, cotangent: (None, *pull(x[0], cotangent, *x[1:]))
     )
 
-    # One number's gradient serves forward differentiation too, which quantiles need.
+    # A scalar's gradient also gives its JVP, which quantiles need.
     def push(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
         pairs = zip(pull(primals[0], jnp.ones(()), *primals[1:]), tangents[1:], strict=True)
         return either(*primals), sum((jnp.vdot(x, y) for x, y in pairs), jnp.zeros(()))
@@ -177,7 +177,7 @@ def _pull_back(
 
 
 def _hash_jaxpr(part: object, digest: "hashlib._Hash", is_inner: bool = False) -> None:
-    """A printed program cuts its numbers short, so they are added in full."""
+    """Hash a jaxpr's text, and its literals in full, since printing truncates them."""
     if isinstance(part, jaxprs.ClosedJaxpr | jaxprs.Jaxpr):
         digest.update(b"" if is_inner else str(part).encode())
         jaxpr = getattr(part, "jaxpr", part)
@@ -188,7 +188,7 @@ def _hash_jaxpr(part: object, digest: "hashlib._Hash", is_inner: bool = False) -
                 _host_copy(value if hasattr(value, "dtype") else np.array(value)).tobytes()
             )
         for equation in jaxpr.eqns:
-            if "callback" in equation.primitive.name:  # Python that cannot be read
+            if "callback" in equation.primitive.name:  # opaque Python, so never equal to another
                 digest.update(np.random.default_rng().bytes(16))
             _hash_jaxpr(tuple(equation.params.values()), digest, True)
     elif isinstance(part, tuple | list):

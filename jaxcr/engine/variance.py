@@ -34,7 +34,7 @@ def variances(stage: Stage, sample: Sample, outputs: Outputs) -> ByOutput:
     ):
         return _delta_method(stage, covariance(summary, sample), outputs)
     chunks = _by_unit(stage, sample, outputs)
-    seen = np.concatenate(list(map(partial(sample.moment, power=2), chunks)))  # one at a time
+    seen = np.concatenate(list(map(partial(sample.moment, power=2), chunks)))  # frees each chunk
     return seen + (unseen_errors(stage, outputs, sample.capacity) ** 2).sum(1)
 
 
@@ -81,7 +81,7 @@ def _by_mass(
 def unseen_errors(
     stage: Stage, outputs: Outputs, capacity: int
 ) -> Float[np.ndarray, "outputs errors"]:
-    """How far each of the errors that the rows do not show moves each output."""
+    """The effect on each output of each error that the influence function misses."""
     errors = {x: x.unseen for x in lineage(stage) if x.unseen is not None}
     if not errors:
         return np.zeros((len(outputs), 0))
@@ -122,7 +122,7 @@ def _by_unit(
 
 
 def _delta_method(stage: Stage, parent_covariance: Matrix, outputs: Outputs) -> ByOutput:
-    """The same variances, at no cost in rows, for many functions of a few numbers."""
+    """Variances by the delta method: cheaper when many outputs depend on a few parameters."""
     size = max(16, min(256, _SUMMARY_CELLS_AT_ONCE // len(parent_covariance)))
     unknown = np.isnan(np.diag(parent_covariance))
     known = np.nan_to_num(parent_covariance)
@@ -136,7 +136,7 @@ def _delta_method(stage: Stage, parent_covariance: Matrix, outputs: Outputs) -> 
 
 
 def _at_once(capacity: int, n_outputs: int) -> int:
-    """Padding costs a CPU as much as outputs do, and most results have few."""
+    """Outputs in a chunk. A CPU takes few, since padding costs as much as real outputs."""
     size = batch_size(capacity, n_outputs)
     return min(size, _OUTPUTS_AT_ONCE) if local_devices()[0].platform == "cpu" else size
 

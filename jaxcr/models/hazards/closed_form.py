@@ -1,4 +1,4 @@
-"""Derivatives of a plain Cox or Fine–Gray model by hand, in NumPy.
+"""Derivatives of a plain Cox or Fine–Gray model in closed form, in NumPy.
 
 They equal those that JAX takes of the likelihood, but need no compiling, and on large data the
 Hessian takes one pass over the rows for all columns.
@@ -16,7 +16,7 @@ from jaxcr.models.hazards.likelihood import HazardData
 from jaxcr.models.hazards.slot_tables import accumulate, from_end, gram, over_cores, slot_sums
 from jaxcr.models.hazards.tails import Psi, Tails
 
-_SMALLEST_TOTAL = 1e-140  # below it a risk set is left to JAX's route, which has the range
+_SMALLEST_TOTAL = 1e-140  # a smaller risk-set total falls back to JAX, which rescales it
 
 
 class _Ties(NamedTuple):
@@ -30,7 +30,7 @@ class _Ties(NamedTuple):
 
 
 class PlainDerivatives:
-    """Of minus the log-likelihood for each event, with no strata, entry or censoring groups.
+    """Derivatives of minus the log-likelihood per event, without strata, entry or censoring groups.
 
     Sets with censoring give Fine and Gray's model, and `repeats` with `efron` Efron's method.
     """
@@ -137,7 +137,10 @@ class PlainDerivatives:
         return self._steps * np.exp(-self._shift)
 
     def pull_increments(self, cotangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """To the parameters and the weights. A step has the form of a score with no covariate."""
+        """Pull the baseline's steps back to the parameters and the weights.
+
+        A step's derivative in a weight has the form of a score residual with no covariate.
+        """
         scaled = cotangents * np.exp(-self._shift)
         by_weight = np.zeros((len(scaled), len(self._last)))
         self._to_residuals(by_weight, scaled / self._total, None)
@@ -172,8 +175,10 @@ class PlainDerivatives:
         over_cores(overwrite, np.flatnonzero(means.any(1) | columns.any(1)), len(excess))
 
     def _terms(self, means: Vector, tied: Vector | float) -> tuple[Vector, Vector, Vector | None]:
-        """By slot: the mean that an event is set against, that times the hazard for the rows at
-        risk, and the part of it that Efron's method spares the tied events.
+        """Three terms of the score residual, by slot.
+
+        They are the risk-set mean that an event is compared with, that mean times the hazard step,
+        and the part of this product that Efron's method removes for the tied events.
         """
         if (ties := self._ties) is None:
             return means, self._hazard * means, None
@@ -196,7 +201,7 @@ class PlainDerivatives:
 
 
 class PlainIncrements(Computed):
-    """The baseline's steps, whose replicates alone need a program."""
+    """The baseline hazard's steps in closed form. Only their replicates run in JAX."""
 
     def __init__(self, general: Computed, found: PlainDerivatives) -> None:
         super().__init__(general.function, general.data, *general.parents)

@@ -1,4 +1,4 @@
-"""How far tied times pull a partial likelihood's hazards down, as they do R's."""
+"""A note on the downward bias that heavy ties give a partial likelihood's hazards, as in R."""
 
 import numpy as np
 
@@ -21,8 +21,9 @@ def coarseness_notes(model: HazardModel) -> tuple[str, ...]:
 
 
 def _shortfall(model: HazardModel, code: int, method: str) -> float:
-    """Those who fail at one time were at risk for about half of its interval, but count whole.
+    """The approximate relative bias of one cause's cumulative hazard, if times were rounded.
 
+    Those who fail at one time were at risk for about half of its interval, but count whole.
     Efron's method allows for that among the cause's own events, and Breslow's not at all. Fine and
     Gray's keeps the competing events at risk anyway. Rows differ in risk, which only adds to this.
     """

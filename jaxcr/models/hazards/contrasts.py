@@ -128,7 +128,7 @@ def _completed(
             "newdata and reference must both give a column of the model, for the rows to differ "
             f"in. Its columns are {listing(variables)}."
         )
-    # A whole row of the data may serve as a pattern. In anything less, a strange name is a slip.
+    # Extra columns are fine in a complete row. In a partial one, an unknown name is a typo.
     for side in (frame, base):
         strange = [x for x in side if x not in (*variables, *table.columns)]
         if strange and not all(x in side for x in variables):
@@ -153,7 +153,7 @@ def _check_left_out(encoder: Encoder, differing: list[str], left_out: list[str])
 def _variances(
     matrix: sparse.csr_array, coefficients: Coefficients, rows: np.ndarray
 ) -> np.ndarray:
-    """A cause that did not converge spoils no other's."""
+    """The contrasts' variances. A cause that did not converge makes only its own NaN."""
     covariance, own = coefficients.covariance, matrix[rows].toarray()
     variance = np.maximum((own @ np.nan_to_num(covariance) * own).sum(1), 0)
     return np.where(own[:, np.isnan(np.diag(covariance))].any(1), np.nan, variance)

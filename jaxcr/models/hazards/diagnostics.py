@@ -92,8 +92,8 @@ def drift_tests(model: HazardModel, fit: CauseFit, robust: bool) -> pd.DataFrame
 
 def _score_and_information(fit: CauseFit, by_slot: np.ndarray) -> Sequence[np.ndarray]:
     """The score and the information, with a factor on each event time."""
-    if fit.closed_form is not None:
-        return fit.closed_form.weighted(by_slot)[1:]
+    if fit.plain_derivatives is not None:
+        return fit.plain_derivatives.weighted(by_slot)[1:]
     return [fit.stage(x, by_slot).value for x in (_weighted_score, _weighted_information)]
 
 
@@ -110,7 +110,7 @@ def _time_scale(model: HazardModel, fit: CauseFit) -> np.ndarray:
 
 
 def _expected_events(data: HazardData, params: Array, tally: Tally) -> Array:
-    """The likelihood's slope in a factor on each row's risk."""
+    """Each row's expected events, as the derivative in a factor on its risk."""
 
     def log_risk_totals(factor: Array) -> Array:
         tail = None if tally.tail_weight is None else tally.tail_weight * factor

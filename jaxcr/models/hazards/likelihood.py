@@ -38,7 +38,7 @@ class PartialLikelihood:
     convex = True
 
     def __call__(self, data: HazardData, weight: Array, repeats: Array) -> Callable[[Array], Array]:
-        """Minus the log-likelihood for each event."""
+        """Minus the log-likelihood, divided by the events' total weight."""
         tally = self.tally(data, weight, repeats)
         events = jax.lax.stop_gradient(tally.events.sum())
         return lambda params: -partial.loglik(risk_sums(data, params, tally), tally) / events
@@ -87,7 +87,7 @@ def slopes_in_time(data: HazardData, effects: AnyArray) -> AnyArray:
 
 
 def hazard_increments(data: HazardData, params: Array, tally: partial.Tally) -> Array:
-    """At a predictor of 0. They are infinite if the skeleton cannot give them."""
+    """The baseline hazard's steps at a predictor of 0, or infinities if interpolation fails."""
     sums = risk_sums(data, params, tally)
     increments = partial.hazard_increments(sums, tally) * jnp.exp(-sums.shift)
     if data.varying is not None and data.varying.skeleton is not None:

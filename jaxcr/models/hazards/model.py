@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from optax import GradientTransformation
 
 _LARGE_DESIGN = 4_000_000  # cells: beyond it, Hessians cost more than compiling BFGS does
-_RUNAWAY = 25  # a span of the linear predictor, across the data, that no real effect has
+_RUNAWAY = 25  # a larger range of the linear predictor across the data signals separation
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,7 +59,7 @@ class CauseFit:
 
     @property
     def inverse(self) -> np.ndarray:
-        """(parameters, coefficients): the way back from `transform`."""
+        """(parameters, coefficients): the inverse of `transform`."""
         size, padded = self.transform.shape
         return np.pad(np.linalg.inv(self.transform[:, :size]), ((0, padded - size), (0, 0)))
 
@@ -69,11 +69,11 @@ class CauseFit:
         return self.optimum.covariance_of(self.transform) / self.events
 
     @cached_property
-    def closed_form(self) -> PlainDerivatives | None:
-        """The closed form at the optimum, if that is what found it."""
+    def plain_derivatives(self) -> PlainDerivatives | None:
+        """The closed-form derivatives at the optimum, if the fit used them."""
         problem, last = self.optimum.problem, self.optimum.ending.derivatives
         if problem.closed_form and isinstance(last, PlainDerivatives):
-            # On large data Newton's last step, 1e-8 at most, is not worth more tables.
+            # On large data, do not recompute for Newton's last step, which is at most 1e-8.
             if self.optimum.converged and self.data.design.size > _LARGE_DESIGN:
                 return last
             with np.errstate(all="ignore"):
@@ -86,8 +86,8 @@ class CauseFit:
     def increments(self) -> Stage:
         """Steps of the cumulative hazard, with the covariates at their centre."""
         quick = self.stage(likelihood.hazard_increments)
-        if self.closed_form is not None:
-            return PlainIncrements(quick, self.closed_form)
+        if self.plain_derivatives is not None:
+            return PlainIncrements(quick, self.plain_derivatives)
         if self.optimum.problem.data is self.direct:
             return quick
         return quick_or_direct(quick, Computed(quick.function, (self.direct,), *quick.parents))
@@ -141,7 +141,7 @@ class HazardModel:
 
 
 class Penalty(Protocol):
-    """Another way to fit each cause, from the problem that its likelihood alone poses."""
+    """A penalised way to fit each cause, given its unpenalised problem."""
 
     @property
     def whitens(self) -> bool:

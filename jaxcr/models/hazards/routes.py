@@ -33,7 +33,7 @@ _LITTLE_WORK = 2**21  # rows × event times, below which the direct sum is quick
 _NODE_COST = 3  # in event times of the direct sum
 _MARGIN = 5  # standard errors by which a replicate may stray before it needs the direct sum
 _MANY_ROWS = 20_000  # below it, a replicate fits the cache in double precision
-_MOST_TIES = 2**20  # beyond the number of rows: the closed form spells out Efron's steps
+_MOST_TIES = 2**20  # beyond the number of rows: the closed form stores each of Efron's steps
 
 
 class Routes:
@@ -59,7 +59,7 @@ class Routes:
         self._by_panels: dict[tuple[int, ...], Resident] = {}
 
     def problem(self, ending: Ending | None = None) -> Problem:
-        """To find the optimum, or, given that, for its derivatives and replicates."""
+        """The problem to minimise or, given its `ending`, that for derivatives and replicates."""
         data, shortcut = self.direct, None
         if ending is not None and self._interpolates:
             data = self._reaching(ending.params, self._rough_errors(ending))
@@ -101,7 +101,7 @@ class Routes:
         return problem.inspect(params, inputs).derivatives
 
     def _rough_errors(self, ending: Ending) -> np.ndarray | None:
-        """Rough ones, of the effects."""
+        """Approximate standard errors of the time-varying effects."""
         if not ending.converged or self._data.varying is None:
             return None
         weight, repeats = (x.value[np.asarray(self._data.sets.event) == 1] for x in self._parents)
@@ -110,7 +110,7 @@ class Routes:
         return np.sqrt((transform @ np.linalg.inv(ending.hessian) * transform).sum(1) / events)
 
     def _reaching(self, params: np.ndarray, errors: np.ndarray | None = None) -> Resident:
-        """The data with a skeleton that holds at these parameters, unless none is worth having."""
+        """The data with a skeleton valid at these parameters, if that beats the direct sum."""
         data, plan = self._data, self._data.varying
         assert plan is not None
         slopes = np.abs(slopes_in_time(data, np.asarray(plan.transform) @ params))
@@ -152,7 +152,7 @@ class Routes:
         return SortedScore(self.objective.method == "efron"), Resident((rows, rounding))
 
     def _cancellation_by_entry(self, params: np.ndarray) -> float:
-        """How far the rows that have yet to leave outweigh those at risk, over the events."""
+        """The mean ratio, over events, of the sorted score's prefix sum to the risk-set sum."""
         data, weight = self._data, self._parents[0].value
         sets, size = data.sets, len(data.sets.times)
         assert sets.first is not None

@@ -79,7 +79,7 @@ class _Pools(NamedTuple):
 
 @dataclass(frozen=True)
 class _PooledCurve:
-    """The same incidence, or an infinity where its error could be too large."""
+    """`Curve`'s incidence from pooled times, or an infinity if its error bound is too large."""
 
     def prepare(self, pools: _Pools, summary: Array) -> tuple[AnyArray, Array, Array]:
         coefficients, increments = pools.steps.split(summary)
@@ -95,7 +95,7 @@ class _PooledCurve:
             risk, totals[stratum], series[stratum], jnp.asarray(pools.is_mixed)[stratum]
         )
         holds = (bound < pooling.LARGEST_ERROR) & jnp.isfinite(added.sum())
-        holds |= jnp.isnan(totals[stratum].sum())  # no stratum, which the direct sum lacks too
+        holds |= jnp.isnan(totals[stratum].sum())  # an empty stratum is NaN in the direct sum too
         return jnp.where(holds, _read_incidence(jnp.maximum(added, 0), steps, stratum), jnp.inf)
 
 
@@ -115,7 +115,7 @@ def pooled(request: RowFunction) -> RowFunction | None:
         largest = np.exp(np.maximum(eta[strata == k].max(0), -_LARGEST_PREDICTOR))
         pool[k] = pooling.cut_pools(increments[:, k], largest, steps.reads[k])
     n_pools = padded_rows(pool.max() + 1)
-    # In steps of the direct sum. Rows that share their series get it from one product of matrices.
+    # Costs are in steps of the direct sum. Rows of one stratum share a matrix product.
     each_pool = 2 + n_causes * n_terms / (200 if n_strata == 1 else 25)
     cost = n_rows * n_pools * each_pool + n_strata * n_cells * n_terms
     if _LEAST_GAIN * cost > n_rows * n_cells:

@@ -38,7 +38,7 @@ def accumulate(values: np.ndarray) -> np.ndarray:
     """Running sums down the first axis, in place."""
     if values.ndim == 1 or len(values) <= _ROWS_IN_CACHE:
         return np.cumsum(values, 0, out=values)
-    # NumPy would pass over all of a long table once for each column. Complex numbers take two.
+    # NumPy passes over a long table once for each column. A complex view sums two in each pass.
     pairs_up = values.shape[1] % 2 == 0 and values.strides[1] == values.itemsize
     table, carry = values.view(complex) if pairs_up else values, 0.0
     for rows in _blocks(len(values)):
@@ -49,7 +49,7 @@ def accumulate(values: np.ndarray) -> np.ndarray:
 
 
 def from_end(values: np.ndarray) -> np.ndarray:
-    """In place too."""
+    """Running sums from the last row up, in place."""
     accumulate(values[::-1])
     return values
 

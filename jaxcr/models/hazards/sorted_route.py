@@ -17,7 +17,7 @@ from jaxcr.models.hazards.likelihood import HazardData
 
 _EPSILON = float(np.finfo(np.float32).eps)
 _COEFFICIENT_ERROR = 1.5e-6
-_PARAMETER_ERROR = 1e-5  # more would hide the faint curvature that replicates feel for
+_PARAMETER_ERROR = 1e-5  # more would swamp the replicates' finite-difference check of the Hessian
 _MOST_REPEATS = 2**22  # ties are counted exactly up to 2²⁴, and a draw of clusters may hold more
 _LARGEST_LOG_RISK = 30  # single precision ends at 88
 # Farther from the fit a parameter may be diverging, and its score would sink into the rounding.
@@ -25,7 +25,7 @@ _REACH, _REACH_IN_ERRORS = 3.0, 6
 
 
 class Rounding(NamedTuple):
-    """What single precision leaves in doubt, around a fit."""
+    """The rounding error of the score in single precision, near a fit."""
 
     centre: AnyArray
     score: AnyArray  # a bound on the error of each element
@@ -33,7 +33,7 @@ class Rounding(NamedTuple):
 
 @dataclass(frozen=True)
 class SortedScore:
-    """Only its gradient is the likelihood's, which is all that BFGS reads of a convex loss."""
+    """A surrogate loss with the likelihood's gradient, which is all that convex BFGS reads."""
 
     efron: bool
     convex = True
@@ -45,7 +45,7 @@ class SortedScore:
         score = score_function(rows, weight, repeats if self.efron else None)
 
         def checked(params: Array) -> Array:
-            """0 ends a search at the root, and NaN hands it to Newton's method in float64."""
+            """The score: 0 within rounding of the root, and NaN far from it, to force float64."""
             found = score(params)
             if rounding is None:
                 return found

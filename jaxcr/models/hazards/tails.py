@@ -11,7 +11,7 @@ from jaxcr.models.hazards.slot_tables import from_end
 
 
 class Psi(NamedTuple):
-    """What all columns share of ψ. A step is one of the censoring curve."""
+    """The parts of Fine and Gray's ψ that all columns share. Steps are the censoring curve's."""
 
     after: np.ndarray  # the first step after each competing row
     onward: np.ndarray  # the first slot from each step on
@@ -43,9 +43,10 @@ class Tails:
         self.weight = weight[self.rows]
 
     def add_residuals(self, to: Vector, covariate: Vector, steps: Vector, psi: Psi) -> None:
-        """The tail's own term, and Fine and Gray's ψ. `covariate` is that of the competing rows.
+        """Add the competing rows' terms, and Fine and Gray's ψ, to a column of score residuals.
 
-        Its q(u), the score's slope in the hazard of censoring, pairs competing rows before u with
+        `covariate` is that of the competing rows. ψ corrects for estimating the censoring curve.
+        Its q(u), the score's derivative in the censoring hazard, pairs competing rows before u with
         events from u on.
         """
         tail = from_end(self.curve * steps)

@@ -81,7 +81,7 @@ class _IncidenceAtPeriodEnds:
 
 
 def _ranking(model: MixtureModel, params: np.ndarray) -> np.ndarray:
-    """The most varied of the linear predictors."""
+    """The linear predictor with the largest variance, by which rows are ordered for sampling."""
     predictors = [
         (model.data.designs[x.design] @ params[x.start + 1 : x.stop])[model.study.places]
         for x in model.layout.blocks

@@ -1,4 +1,4 @@
-"""What a mixture's checks of itself found, in words, each with a remedy."""
+"""Warnings and notes from a mixture's checks of fit, each with a remedy."""
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ def few_events_note(model: MixtureModel) -> list[str]:
 
 
 def before_entry(model: MixtureModel, adequacy: Adequacy | None, what: str) -> list[str]:
-    """For an answer that rests on all of time from 0."""
+    """A warning for an estimate that extrapolates to before the first entries."""
     if adequacy is None:
         return []
     entries = ("any entry", "all but a hundredth of the entries")
@@ -52,7 +52,7 @@ def before_entry(model: MixtureModel, adequacy: Adequacy | None, what: str) -> l
 
 
 def after_follow_up(model: MixtureModel, adequacy: Adequacy | None) -> list[str]:
-    """For an answer that rests on all of time to come."""
+    """A note for an estimate that extrapolates beyond follow-up."""
     study = model.study
     weight = study.weight.value[study.places] * last_rows(study)
     censored = np.average(study.outcome.event == 0, weights=weight)
@@ -68,7 +68,7 @@ def after_follow_up(model: MixtureModel, adequacy: Adequacy | None) -> list[str]
 
 
 def _few_events(model: MixtureModel) -> list[str]:
-    """Fewer than the parameters of the cause's time."""
+    """A warning for causes with no more events than their time distribution has parameters."""
     study, causes = model.study, model.study.outcome.causes
     events = study.event_counts()[1 : len(causes) + 1]
     sizes = np.zeros(len(causes), int)
@@ -90,7 +90,7 @@ def _few_events(model: MixtureModel) -> list[str]:
 
 
 def _combine(study: Study, merged: list[int]) -> dict[Label, list[Label]]:
-    """In the data's own labels, and with the merges that the fit has already."""
+    """A `combine=` that merges these causes, in the data's labels, keeping earlier merges."""
     members = {x: _labels(study, code) for code, x in enumerate(study.outcome.causes, start=1)}
     joined = [label for j in merged for label in members.pop(study.outcome.causes[j])]
     name = "other"

@@ -1,4 +1,4 @@
-"""The usual mixture's loss, with its gradient by hand: several times quicker than `Layout`'s.
+"""The usual mixture's loss, with a closed-form gradient: several times quicker than `Layout`'s.
 
 It serves named families with exact or right-censored times, known causes, and no covariates on
 scale or shape. Each row computes only what its outcome needs, a block of rows at a time so that the
@@ -67,7 +67,7 @@ def can_fuse(layout: Layout, data: MixtureData) -> bool:
 
 @dataclass(frozen=True)
 class Fused:
-    """Its data's `pending` holds the events too, ahead of the rest."""
+    """The objective. In its data, `pending` lists the events too, before the terms in log S."""
 
     layout: Layout
     convex = False
@@ -106,7 +106,7 @@ class Fused:
         return self.layout.overrule(data, state, *inputs)
 
     def _placement(self, widths: list[int]) -> list[np.ndarray]:
-        """The zeros and ones that pick from the parameters the regressions, and log σ and Q."""
+        """Selection matrices, from the parameters to the regressions and to log σ and Q."""
         n_causes, size = len(self.layout.families), self.layout.size
         firsts = np.cumsum([1, *widths])
         slopes = np.zeros((2, n_causes, firsts[-1], size))
@@ -193,7 +193,7 @@ def _events(
         return _over_causes(jnp.where(is_own, values, 0))
 
     def weighted(values: Array) -> Array:
-        """XLA stores a quotient, where it would compute a product again for every cause."""
+        """`values * share` as a quotient, which XLA stores and does not recompute by cause."""
         return values / (1 / share)
 
     odds, w = jnp.exp(logit), own(w)

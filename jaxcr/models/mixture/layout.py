@@ -17,8 +17,8 @@ from jaxcr.core.optimizers import SearchState, Status
 from jaxcr.models.mixture import prior
 
 PARAMETERS = ("probability", "location", "log_scale", "shape")
-_WITHIN_TABLE = REACH - 2  # a search that passes it leaves the table, before it meets the edge
-_LITTLE_GAIN = 1e-4  # in log-likelihood: a search that expects less has all but arrived
+_WITHIN_TABLE = REACH - 2  # past this |Q| a search switches from the table to quadrature
+_LITTLE_GAIN = 1e-4  # a search that predicts less gain in log-likelihood has nearly converged
 
 
 class Block(NamedTuple):
@@ -57,7 +57,7 @@ class Settings(NamedTuple):
     """What differs between the searches that share one program. They travel as a vector."""
 
     prior_strength: float | Array = 0.0
-    largest_shape: float | Array = np.inf  # a search that takes |Q| past it has run away
+    largest_shape: float | Array = np.inf  # a search that takes |Q| past it has diverged
     rival: float | Array = np.inf  # the least loss at a maximum that another search has found
     switches: tuple[int, ...] | Array = ()  # by cause, where some families are still to be chosen
 
@@ -139,13 +139,13 @@ class Layout:
         return (xp.stack(sizes).max() > _WITHIN_TABLE) & self.is_tabled
 
     def checked(self, params: Array, values: Array) -> Array:
-        """The values, or out of reach the infinity that sends `engine/fallback.py` elsewhere."""
+        """The values, or infinities if Q is outside the table, to select the exact route."""
         return jnp.where(self.is_out_of_reach(params), jnp.inf, values)
 
     def overrule(
         self, data: MixtureData, state: SearchState, weight: Array, repeats: Array, settings: Array
     ) -> Array:
-        """End a search that cannot win, leaves the table, or runs away."""
+        """Stop a search that cannot beat the best maximum, leaves the table, or diverges in Q."""
         _, largest_shape, rival, _ = Settings.of(settings)
         gain = jnp.abs(state.gradient @ state.step) * repeats.sum()
         is_beaten = (state.value > rival) & (gain < _LITTLE_GAIN)

@@ -101,11 +101,11 @@ class MixtureModel:
 
     @cached_property
     def is_padding(self) -> np.ndarray:
-        """Which parameters act on nothing."""
+        """Which parameters are unused padding."""
         return np.count_nonzero(self.to_coefficients()[0], axis=0) == 0
 
     def problem(self, settings: Settings, layout: Layout | None = None) -> Problem:
-        """Searches take its shortcut first."""
+        """The problem under these settings. Its searches try the fused or tabled loss first."""
         parents = (self.study.weight, self.study.repeats, Constant(settings.vector()))
         return Problem(
             layout or self.layout,
@@ -116,7 +116,7 @@ class MixtureModel:
         )
 
     def layout_at(self, params: np.ndarray) -> Layout:
-        """The tabled one, if it reaches these parameters."""
+        """The layout that uses the table, if the table covers these parameters."""
         return self.layout if self.layout.tabled.is_out_of_reach(params) else self.layout.tabled
 
     def _shortcut(self) -> tuple[Objective, Resident]:

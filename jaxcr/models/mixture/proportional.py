@@ -1,4 +1,4 @@
-"""The ratios that Cox and Fine–Gray would find in endless data from a fitted mixture."""
+"""The large-sample limits of Cox's and Fine–Gray's ratios, in data from a fitted mixture."""
 
 import heapq
 from dataclasses import dataclass
@@ -83,7 +83,7 @@ def _solve(events: Array, at_risk: Array) -> Array:
         return log_ratio + jnp.clip(score / information, -1, 1)
 
     start = (events[1] * (1 - exposed)).sum((-2, -1)) / (events[0] * exposed).sum((-2, -1))
-    # One step from the root carries its whole derivative.
+    # One Newton step from the root gives its implicit derivative.
     start, *fixed = lax.stop_gradient((jnp.log(start), events, exposed))
     root = lax.fori_loop(0, _NEWTON_STEPS, lambda _, x: step(x, *fixed), start)
     last = step(root, events, exposed)
@@ -131,7 +131,7 @@ def compared(
 
 
 def _pool(predictors: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Split the most varied cell at its mean, again and again. Order and coding play no part."""
+    """Cluster rows by repeatedly splitting the most varied cell at its mean."""
 
     def entry(rows: np.ndarray) -> tuple[float, int, np.ndarray, np.ndarray]:
         centred = predictors[rows] - np.average(predictors[rows], 0, weight[rows])[None]
@@ -153,7 +153,7 @@ def _pool(predictors: np.ndarray, weight: np.ndarray) -> np.ndarray:
 def _follow_up(model: MixtureModel, weight: np.ndarray) -> FollowUp:
     study, line = model.study, model.study.line
     start, end = 0 if line.entry is None else line.times[0], line.times[-1]
-    # Off the round shares, at which rounding would choose between two times.
+    # Avoid round quantile levels, at which rounding error would choose between two times.
     shares = (np.arange(_QUANTILES) + 0.5437) / _QUANTILES
     quantiles = np.quantile(study.outcome.time, shares, method="inverted_cdf", weights=weight)
     size = study.sample.capacity * (1 if line.entry is None else 2)

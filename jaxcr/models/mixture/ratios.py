@@ -118,7 +118,7 @@ def _ratios(
 
 
 def _disagreement(mean: Definition, steady: Definition, term: str) -> list[str]:
-    """Of the mean ratio that lies farthest outside the other summary's 95% limits."""
+    """A message on the mean ratio that lies farthest outside the other summary's 95% limits."""
     table, values = steady.tidy(steady.every_row), mean.stage.value
     with np.errstate(all="ignore"):
         outside = np.fmax(table["conf_low"] / values, values / table["conf_high"])

@@ -1,6 +1,6 @@
 """Replicates of a mixture, each of which follows the fit's rule for the prior.
 
-A fit searches from up to 32 starts. A replicate starts only where the fit found it worthwhile.
+A fit searches from up to 32 starts. A replicate starts mainly from the maxima that those found.
 """
 
 from collections.abc import Sequence
@@ -97,7 +97,7 @@ class MixtureOptimum(Optimum):
         steps = self._steps.for_each(batch.size, batch.mesh)
 
         def best(problem: Problem, starts: list[Resident], steps: Stacked) -> _Choice:
-            """Each search knows the best maximum before it, and stops once it cannot beat that."""
+            """Search from each start in turn. Each stops once it cannot beat the best so far."""
             settings, ends = problem.parents[2].replicate(batch), list[Reached]()
             for start in starts:
                 if ends:

@@ -26,11 +26,9 @@ _MUCH_WORK, _ROUND, _FINALISTS = 300_000, 15, 4
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Survey:
-    """What the searches of one loss found."""
+    """The results of a multi-start search of one loss."""
 
-    problem: Problem
-    reached: Reached | None  # where BFGS ended, best first and without repeats
-    endings: list[Ending]  # the best of those, as Newton's method judges them
+    endings: list[Ending]  # the best few, polished by Newton's method
     size: int  # of the sample, which turns a loss into a log-likelihood
 
     @property
@@ -141,9 +139,7 @@ def _survey(
     if optimizer is None:
         return _polish(model, problem, explore(model, problem, starts, may_prune=may_prune))
     endings = [problem.minimise(start, optimizer=optimizer) for start in starts.params]
-    return Survey(
-        problem=problem, reached=None, endings=_best_first(endings), size=model.n_subjects
-    )
+    return Survey(endings=_best_first(endings), size=model.n_subjects)
 
 
 def _polish(
@@ -153,7 +149,7 @@ def _polish(
     if only_proper and not has_proper_shapes(model, points[0]):
         points = points[:0]
     endings = _best_first([problem.minimise(x) for x in points])
-    return Survey(problem=problem, reached=reached, endings=endings, size=model.n_subjects)
+    return Survey(endings=endings, size=model.n_subjects)
 
 
 def _best_first(endings: list[Ending]) -> list[Ending]:

@@ -19,7 +19,7 @@ class Starts(NamedTuple):
 
 
 def spread_out(model: MixtureModel, shapes: list[int], most: int = MOST_STARTS) -> Starts:
-    """The parameters `shapes` of both signs, with the censored rows leaning to each cause."""
+    """Starts with each sign of each Q in `shapes`, and most censored rows given to each cause."""
     n_causes = len(model.layout.families)
     if n_causes * 2 ** len(shapes) <= most:
         choices = list(

@@ -1,4 +1,4 @@
-"""What a search of the mixture found, in words."""
+"""Messages on the mixture's convergence, its rival maxima and its use of the prior."""
 
 import numpy as np
 

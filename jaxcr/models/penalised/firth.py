@@ -21,7 +21,7 @@ from jaxcr.models.study.study import Study
 from jaxcr.results.caveats import Caveat
 
 _SCORING_STEPS = 100
-_NEAR_ENOUGH = 1e-4  # a step that would change a loss by its square
+_NEAR_ENOUGH = 1e-4  # a remaining step this short changes the loss by about its square
 _EXACT, _IN_A_REPLICATE = (Precision(step=x, curvature=1e-10) for x in (1e-9, 1e-7))
 _SEPARATED = Caveat(
     text="The data are separated. The ratios of the separated terms have intervals and tests from "
@@ -62,7 +62,7 @@ class FirthOptimum(HostOptimum):
         return by_information(plain.objective, plain.data, params, *(inputs or plain.inputs))
 
     def _separated_errors(self) -> Matrix:
-        """A level with no events has almost no residuals, so there the information must speak."""
+        """Model-based errors in the separated directions, where score residuals are nearly 0."""
         ending = self._without_penalty.ending
         flat = ending.flat_directions if ending.is_singular else np.eye(len(self.value))
         information = flat.T @ self.unpenalised.hessian @ flat * self.n_events
@@ -80,10 +80,8 @@ class FirthOptimum(HostOptimum):
 
     def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
         def judge(_: int, own: list[Vector]) -> Ending:
-            derivatives, padding = partial(self._derivatives, inputs=own), self._plain.padding
-            near = _fisher_scoring(
-                derivatives, self.value, precision=_IN_A_REPLICATE, padding=padding
-            )
+            at, padding = partial(self._derivatives, inputs=own), self._plain.padding
+            near = _fisher_scoring(at, self.value, precision=_IN_A_REPLICATE, padding=padding)
             return near if near.converged else self.problem.minimise(near.params, inputs=own)
 
         unknown = np.full((batch.size, len(self.value)), np.nan)
@@ -92,9 +90,9 @@ class FirthOptimum(HostOptimum):
         return params
 
     def profile(self, combination: Vector, shift: float) -> float:
-        """Twice the fall in the penalised log-likelihood, with a combination held that far off.
+        """The profile likelihood ratio statistic, with a combination `shift` off its estimate.
 
-        It is infinite where it cannot be found.
+        The likelihood is the penalised one. The result is infinite if the profile fit fails.
         """
         along = np.linalg.solve(self.unpenalised.hessian, combination)
         start = self.value + shift * along / (combination @ along)

@@ -17,7 +17,7 @@ from jaxcr.engine.types import Matrix, Vector
 from jaxcr.models.hazards.likelihood import HazardData
 
 _DIFFERENCE = 1e-5
-_SINGULAR = 1e-12  # of a parameter's information, left after those before it
+_SINGULAR = 1e-12  # a smaller squared Cholesky pivot, relative to the diagonal, means singular
 WORST_LOSS = 1e100
 
 
@@ -39,13 +39,13 @@ class FirthLoss:
 def _penalised(
     plain: Loss, data: HazardData, params: Float[Array, "size"], weight: Array, repeats: Array
 ) -> tuple[Float[Array, ""], Float[Array, "size size"]]:
-    """With the information for each event."""
+    """The penalised loss, and the information per event."""
     events = only((data.sets.event == 1) & (weight > 0), repeats).sum()
     acts_through = data.design if data.varying is None else data.varying.transform
     padding = jnp.diag(jnp.where((acts_through == 0).all(0), 1.0, 0.0))
     information = hessian_by_columns(plain, params)
     pivots = jnp.diag(jnp.linalg.cholesky(information + padding))
-    # A product, so that the gradient is spoilt too.
+    # Multiply, so that the gradient is NaN too.
     known = jnp.where((pivots**2 > _SINGULAR * jnp.diag(information).max()).all(), 1.0, jnp.nan)
     return known * (plain(params) - jnp.log(pivots).sum() / events), information
 
@@ -73,10 +73,10 @@ class _LossAndDerivatives:
 
 
 def by_information(likelihood: Objective, data: Resident, *inputs: Vector) -> FirthDerivatives:
-    """At the parameters, weights and repeats, with the information in place of the Hessian.
+    """Derivatives at (parameters, weights, repeats), with the information as the Hessian.
 
-    `by_weight` is the loss's own derivative. Where the information is singular, Newton's method
-    must retreat, or else end without a minimum.
+    `by_weight` is the derivative of the loss, not of the gradient. Where the information is
+    singular the loss is `WORST_LOSS`, so that the line search backtracks.
     """
     found = FirthDerivatives(*evaluate(_LossAndDerivatives(likelihood), data, *inputs))
     return (
@@ -87,9 +87,10 @@ def by_information(likelihood: Objective, data: Resident, *inputs: Vector) -> Fi
 def by_differences(
     likelihood: Objective, data: Resident, size: int, params: Vector, *inputs: Vector
 ) -> FirthDerivatives:
-    """With the Hessian, and the gradient's derivative in the weights, for `size` parameters.
+    """The Hessian, and the gradient's derivative in the weights, by central differences.
 
     The exact gradient is a third derivative already, and a fourth would take far longer to compile.
+    Only the first `size` parameters are moved.
     """
     here = by_information(likelihood, data, params, *inputs)
     hessian, by_weight = np.zeros_like(here.hessian), np.zeros((len(inputs[0]), len(params)))

@@ -25,13 +25,13 @@ class _Separated(NamedTuple):
     combination: Vector  # of the parameters
 
     def distance(self, shift: float, error: float) -> float:
-        """In standard errors, by the profile. A robust `error` rescales it, as it does Wald's."""
+        """The root of the profile likelihood ratio, rescaled if `error` is a robust one."""
         firth, own = self.optimum, self.combination
         model_based = firth.covariance_of(own[None]).item() / firth.n_events
         return float(np.sqrt(firth.profile(own, shift) * model_based)) / error
 
     def reach(self, z: float, error: float, side: int) -> float:
-        """The shift to one side that is z errors away, or NaN if the profile is lost before it."""
+        """The shift to one side at which `distance` is z, or NaN if the profile fit fails first."""
         from scipy.optimize import brentq  # slow to import, and most fits never need it
 
         def excess(shift: float) -> float:

@@ -136,7 +136,7 @@ class NetOptimum(HostOptimum):
         return path
 
     def _ending(self, search: Search) -> Ending:
-        """The penalty bounds every direction but those of the kept columns."""
+        """Only unpenalised columns can diverge, so only their Hessian is kept for the test."""
         params, hessian = self._padded(search.point), np.eye(len(search.point) + self._padding)
         kept = np.flatnonzero(~self.penalised)
         hessian[np.ix_(kept, kept)] = self._kept_hessian(search)
@@ -164,7 +164,7 @@ class NetOptimum(HostOptimum):
         return [spoiled * np.ones_like(value) for value in self.inputs]
 
     def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
-        """At the data's own strength."""
+        """Refit at the strength that the full data were fitted with."""
         assert self.strength is not None
         searches = self._searches(inputs)
         if started := [x for x in dict.fromkeys(searches) if x is not None]:

@@ -1,4 +1,4 @@
-"""What both penalties share as stages: their replicates are searched for by the host."""
+"""The base of both penalised fits, whose replicates are solved on the host."""
 
 from functools import cached_property
 
@@ -11,7 +11,7 @@ from jaxcr.engine.types import Stacked
 
 
 class HostOptimum(Optimum):
-    """Its `refit` judges every replicate, in the programs of the fit itself."""
+    """Its `refit` solves every replicate on the host, reusing the fit's compiled programs."""
 
     def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
         if not batch.on_device:

@@ -15,10 +15,10 @@ from jaxcr.engine.types import Matrix, Vector
 from jaxcr.models.penalised.quadratic import SLACK, lasso_step
 from jaxcr.models.penalised.surface import Surface, Weighting
 
-EXACT = 1e-9  # the length of a step that ends a search whose result is reported
+EXACT = 1e-9  # the tolerance on the step, for a fit that is reported
 _STEPS = 200
 _FEW_COLUMNS = 128  # a Hessian of them all is cheaper than several of some
-_PATIENCE, _SLOW = 4, 0.3  # after so many steps, one that shrinks less asks for a new Hessian
+_PATIENCE, _SLOW = 4, 0.3  # after so many steps, one that shrinks less renews the Hessian
 _ROUNDING = 1e-13
 _SHORTEST_SECANT = 1e-7
 
@@ -29,7 +29,7 @@ class Curvature(NamedTuple):
 
 
 class Search:
-    """For one weighting. Its loss is divided by the events, so that curvatures are near 1.
+    """The search under one set of weights. Its loss is per event, so curvatures are near 1.
 
     `anchor` is a ridge on the columns that are not penalised.
     """
@@ -55,24 +55,23 @@ class Search:
 
     @property
     def least_null_strength(self) -> float:
-        """With only the kept columns fitted: the lasso's strength at which another would enter."""
+        """λ_max: the least lasso strength that keeps every penalised coefficient at 0.
+
+        The unpenalised columns must have been fitted first.
+        """
         scores = np.abs(self.gradient[self.penalised]) / self._scale[self.penalised]
         return float(scores.max()) / self._subjects
 
     def aim(self, strength: float, l1: float) -> None:
         self._lasso = strength * l1 * self._subjects * self._scale
         self._ridge = strength * (1 - l1) * self._subjects * self._scale**2 + self._anchor
-        self._length, self._age, self._step_fraction, self.converged = np.inf, 0, 1.0, False
+        self._length, self._age, self._fraction, self.converged = np.inf, 0, 1.0, False
 
     def propose(self) -> Vector | None:
         """The next point to try, or None at the end."""
-        if self._step_fraction < 1:
-            return (
-                self.point + self._step_fraction * self._step
-                if self._step_fraction > _ROUNDING
-                else None
-            )
-        if is_fresh := self._hessian_lacks_a_column():
+        if self._fraction < 1:
+            return self.point + self._fraction * self._step if self._fraction > _ROUNDING else None
+        if is_fresh := self._lacks_a_column():
             self._recompute_hessian()
         target = self._target()
         length = np.abs(target - self.point).max()
@@ -84,30 +83,29 @@ class Search:
         self._step, self._length = target - self.point, length
         # The step that brings a column in or out is taken however short, to keep zeros exact.
         is_same_model = np.array_equal(target == 0, self.point == 0) or self._age > _PATIENCE
-        self.converged = (
-            length <= self.tolerance and is_same_model and not self._hessian_lacks_a_column()
-        )
+        self.converged = length <= self.tolerance and is_same_model and not self._lacks_a_column()
         return None if self.converged or np.isnan(length) else target
 
     def consider(self, trial: Vector, loss: float, gradient: Vector) -> None:
-        """Move to the proposed point if it is lower, and otherwise shorten the step."""
+        """The line search: accept the trial by Armijo's condition, or else shorten the step."""
         loss, gradient, step = loss / self.events, gradient / self.events, trial - self.point
         cost = self._penalty(trial) - self._penalty(self.point)
         allowed = 1e-4 * (self.gradient @ step + cost) + _ROUNDING * (1 + abs(self.loss))
         if not (loss - self.loss + cost <= allowed and np.isfinite(gradient.sum())):
-            self._step_fraction /= 4
+            self._fraction /= 4
             return
-        if self._step_fraction < 1:
+        if self._fraction < 1:
             self.curvature = None
         elif np.abs(step).max() > _SHORTEST_SECANT:
             self._bfgs_update(step, gradient - self.gradient)
         self.point, self.loss, self.gradient = trial, loss, gradient
-        self._age, self._step_fraction = self._age + 1, 1.0
+        self._age, self._fraction = self._age + 1, 1.0
 
     def _penalty(self, point: Vector) -> float:
         return float(self._lasso @ np.abs(point) + self._ridge @ point**2 / 2)
 
-    def _hessian_lacks_a_column(self) -> bool:
+    def _lacks_a_column(self) -> bool:
+        """Whether a column that violates the KKT conditions is missing from the Hessian."""
         if self.curvature is None:
             return True
         wanted = np.abs(self.gradient) > self._lasso + SLACK
@@ -115,7 +113,7 @@ class Search:
         return bool(wanted.any())
 
     def _recompute_hessian(self) -> None:
-        """A new Hessian, of the columns in the model and as many again of those nearest to it."""
+        """Over the active columns, and as many again of those closest to entering."""
         is_free = (self.point != 0) | (self._lasso == 0)
         among = np.arange(len(is_free))
         if len(among) > _FEW_COLUMNS:

@@ -20,7 +20,7 @@ from jaxcr.engine.types import Matrix, Vector
 from jaxcr.models.hazards.likelihood import HazardData, PartialLikelihood
 
 _MOST_AT_ONCE = 12  # ten folds and the whole data fit in one call
-_PASSES = 200  # a path makes so many that all but the least data repay careful compiling
+_PASSES = 200  # about the calls in a path, enough to repay XLA's full optimisation
 _ROUNDING = 1e-12  # of a column's mean square: with less variance it is constant
 
 
@@ -62,19 +62,17 @@ class Surface:
     def slopes(
         self, points: Sequence[Vector], rows: Sequence[Weighting]
     ) -> tuple[Vector, Float[np.ndarray, "points size"]]:
-        """The same, with its gradient."""
+        """The losses, and their gradients."""
         losses, residuals = self._by_row(points, rows)
         return losses, residuals @ self.columns.T
 
     def hessian(self, point: Vector, rows: Weighting, among: Int[np.ndarray, "some"]) -> Matrix:
         (predictor,), columns = self._predictors([point]), self.columns[among]
-        multiply = partial(
-            evaluate, _HessianProducts(self._likelihood), self._data, predictor, *rows
-        )
+        times = partial(evaluate, _HessianProducts(self._likelihood), self._data, predictor, *rows)
         products = np.empty_like(columns)
         for first in range(0, len(among), self._batch):
             some = columns[first : first + self._batch]
-            products[first : first + self._batch] = multiply(pad(some, self._batch))[: len(some)]
+            products[first : first + self._batch] = times(pad(some, self._batch))[: len(some)]
         hessian = products @ columns.T
         return (hessian + hessian.T) / 2
 

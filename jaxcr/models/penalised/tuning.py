@@ -12,7 +12,7 @@ from jaxcr.models.penalised.search import EXACT, Search, begin, minimise
 from jaxcr.models.penalised.surface import Weighting
 
 _RANGE, _STEPS = 1e-4, 99  # glmnet's grid: 100 strengths over four powers of ten
-_LEAST_L1 = 1e-3  # no ridge sets anything to 0, so its path starts where this one's would
+_LEAST_L1 = 1e-3  # ridge has no λ_max, so its path starts from that of this l1, as in glmnet
 _PROHIBITIVE = 1e12
 _ON_THE_PATH, _IN_A_FOLD = 1e-7, 1e-5  # tolerances
 _FOLD_RIDGE = 1e-7  # a kept term must stay finite in a fold that lacks its few events
@@ -117,7 +117,7 @@ def cross_validate(
 
 
 def _is_finished(losses: list[float], scores: list[tuple[float, float]]) -> bool:
-    """Whether weaker penalties would change nothing, or have long been plainly worse."""
+    """Whether to end the path: the fit no longer improves, or the deviance is past its minimum."""
     best = min(range(len(scores)), key=scores.__getitem__)
     is_worse = len(scores) - best > _STEPS_PAST_THE_BEST and scores[-1][0] > sum(scores[best])
     return is_worse or (
