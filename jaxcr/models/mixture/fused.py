@@ -5,7 +5,6 @@ scale or shape. Each row computes only what its outcome needs, a block of rows a
 work stays in the cache, and rows without weight, a third of a replicate's, are left out.
 """
 
-# ruff: noqa: F722, F821
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -111,7 +111,7 @@ class MixtureModel:
             layout or self.layout,
             self.resident,
             *parents,
-            shortcut=self._shortcut,
+            shortcut=partial(_given, *self._shortcut),  # a method would pickle the whole study
             is_padding=self.is_padding,
         )
 
@@ -119,6 +119,7 @@ class MixtureModel:
         """The layout that uses the table, if the table covers these parameters."""
         return self.layout if self.layout.tabled.is_out_of_reach(params) else self.layout.tabled
 
+    @cached_property
     def _shortcut(self) -> tuple[Objective, Resident]:
         if can_fuse(self.layout, self.data):
             return Fused(replace(self.layout.tabled, is_tabled=True)), self._by_outcome
@@ -159,6 +160,10 @@ class MixtureModel:
 
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, ...]:
         return tuple(regression.encode(frame) for regression in self.regressions)
+
+
+def _given(objective: Objective, data: Resident) -> tuple[Objective, Resident]:
+    return objective, data
 
 
 def regression_on(study: Study, right: str) -> tuple[Regression, np.ndarray]:

@@ -9,13 +9,15 @@ import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from inspect import Parameter
 from typing import ParamSpec, TypedDict, TypeVar, get_args
 
 from jaxcr.data.keywords import refuse_keywords
 from jaxcr.data.types import Censored, Columns, Combine, PerRow
 from jaxcr.results.population import Weights
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 _HELP = {
     "id": "The column that names the subject of (start, stop] rows.",
@@ -62,7 +64,7 @@ def analysis(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     """Spell out a function's `**shared`, and refuse any other keyword with the reason."""
     *own, shared = inspect.signature(function).parameters.values()
     taken = [x for x in _HELP if x in get_args(shared.annotation)[0].__annotations__]
-    own += [inspect.Parameter(x, shared.KEYWORD_ONLY, default=getattr(Options, x)) for x in taken]
+    own += [Parameter(x, Parameter.KEYWORD_ONLY, default=getattr(Options, x)) for x in taken]
     # Without the annotations, whose aliases `help` would expand to a screenful.
     signature = inspect.Signature([x.replace(annotation=x.empty) for x in own])
 
