@@ -12,8 +12,8 @@ from cohorts import formula_of, simulated, terms_of
 from harness import AtMost, Result, against_itself, timed
 
 import jaxcr
-from jaxcr.engine import replication, sample
-from jaxcr.models.hazards.routes import Routes
+from jaxcr.engine.resampling import replication, sample
+from jaxcr.models.hazards.fast.routes import Routes
 
 ROWS_OF_DATA, REPLICATES = 100_000, 200
 
@@ -70,7 +70,7 @@ def on_a_device(estimate: Callable[[pd.DataFrame], Any]) -> Result:
     work = partial(estimates.bootstrap, n, progress=False)
     expected, moved, results = work().replicates, [], {}
     on_cpu = min(timed(work)[0] for _ in range(3))
-    run = jaxcr.engine.kernels._run
+    run = jaxcr.engine.programs.kernels._run
 
     def counted(move: Callable[..., Any], arrays: Any, *rest: Any) -> Any:
         moved.extend(x.nbytes for x in jax.tree.leaves(arrays))
@@ -78,7 +78,7 @@ def on_a_device(estimate: Callable[[pd.DataFrame], Any]) -> Result:
 
     def at_once(function: Any, mesh: Any, hasty: bool, data: Any, *inputs: Any) -> Any:
         key = (function, id(data))
-        if key not in results or not isinstance(function, jaxcr.engine.kernels._OverBatch):
+        if key not in results or not isinstance(function, jaxcr.engine.programs.kernels._OverBatch):
             results[key] = run(function, mesh, hasty, data, *inputs)
         return results[key]
 
@@ -89,7 +89,7 @@ def on_a_device(estimate: Callable[[pd.DataFrame], Any]) -> Result:
             mock.patch.object(sample, "upload", partial(counted, sample.upload)),
         ):
             work()
-        with mock.patch("jaxcr.engine.kernels._run", at_once):
+        with mock.patch("jaxcr.engine.programs.kernels._run", at_once):
             on_host = min(timed(work)[0] for _ in range(4))
     error = np.abs(boot.replicates - expected).max(axis=None)
     return Result(cold, on_host / n, on_cpu / n, error, f"{sum(moved) / n:.0f} bytes moved")

@@ -15,7 +15,7 @@ from harness import ROUNDS, AtMost, Result, against_itself, race, timed
 from peers import Timed
 
 import jaxcr
-from jaxcr.engine.refits import random_folds
+from jaxcr.engine.resampling.refits import random_folds
 
 TIMES, FOLDS = np.array([0.5, 1.0, 1.5]), 10
 SMALL = "Surv(time, event) ~ x1 + x2"

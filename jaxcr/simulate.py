@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from jaxcr.core.families import Distribution, Family, families_for
-from jaxcr.core.mixture import Component
+from jaxcr.core.mixture.families import Distribution, Family, families_for
+from jaxcr.core.mixture.likelihood import Component
 
 __all__ = ["cause_specific", "fine_gray", "mixture"]
 

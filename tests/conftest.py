@@ -6,7 +6,7 @@ import matplotlib
 import pandas as pd
 import pytest
 
-from jaxcr.engine import kernels
+from jaxcr.engine.programs import kernels
 from tests.support import REFERENCE, study_file
 
 matplotlib.use("agg")

@@ -10,17 +10,17 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jaxcr.core.at_risk.timeline import rank_through
 from jaxcr.core.numerics import AnyArray, Tree, bin_sum, ratio
-from jaxcr.core.timeline import rank_through
 from jaxcr.data.types import Label
+from jaxcr.engine.programs.shapes import pad
 from jaxcr.engine.rowwise import RowFunction, weighted_mean
-from jaxcr.engine.shapes import pad
 from jaxcr.engine.stages import Computed, Linear, Stage, join, pick
 from jaxcr.engine.types import Function
 from jaxcr.models.censoring.horizons import HorizonWeights
 from jaxcr.models.curves.risks import Risks, Values
 from jaxcr.models.curves.standardized import Standardized
-from jaxcr.models.study.requests import is_past
+from jaxcr.models.study.times import is_past
 
 # The censoring augmentation treats a row's remaining risk as constant on this many equal intervals,
 # because the exact integral would cost rows × censoring times.

@@ -8,22 +8,22 @@ from numpy.typing import ArrayLike
 
 from jaxcr.causal.augmented import Arms, Augmented
 from jaxcr.causal.weighting import TreatmentWeights
-from jaxcr.data import formula as formulas
-from jaxcr.data.keywords import refuse_keywords
-from jaxcr.data.rows import Rows, select_rows
-from jaxcr.data.source import Source
-from jaxcr.data.table import as_frame, levels
+from jaxcr.data.formulas import parsing as formulas
+from jaxcr.data.refusals import refuse_keywords
+from jaxcr.data.selection import Rows, select_rows
+from jaxcr.data.tables.columns import as_frame, levels
+from jaxcr.data.tables.fingerprint import Source
 from jaxcr.data.types import Label, Table
-from jaxcr.engine.sample import same_values
+from jaxcr.engine.resampling.sample import same_values
 from jaxcr.messages import listing
 from jaxcr.models.censoring.horizons import HorizonWeights
 from jaxcr.models.censoring.model import CensoringModel, right_sides
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import risks_at
 from jaxcr.models.direct.result import RiskFit
-from jaxcr.models.fit import Fit, standardized
-from jaxcr.models.study.requests import read_times
+from jaxcr.models.fits.fit import Fit, standardized
 from jaxcr.models.study.study import Study
+from jaxcr.models.study.times import read_times
 from jaxcr.results.population import restricted
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 from jaxcr.causal.balance import balance
 from jaxcr.causal.nearest import greedy_nearest
 from jaxcr.causal.propensity import Propensity, fit_propensity
-from jaxcr.data.keywords import refuse_keywords
-from jaxcr.data.table import as_frame
+from jaxcr.data.refusals import refuse_keywords
+from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Table
 from jaxcr.display.tables import Display, Displayed
 from jaxcr.messages import check_choice, check_whole, warn

@@ -11,18 +11,18 @@ import pandas as pd
 from jax import Array
 from scipy.special import expit
 
-from jaxcr.data import formula as formulas
 from jaxcr.data.conditioning import whiten
-from jaxcr.data.covariates import warn_of_odd_labels
-from jaxcr.data.design import Encoder, build
-from jaxcr.data.rows import Rows
-from jaxcr.data.table import levels, refuse_rows
+from jaxcr.data.formulas import parsing as formulas
+from jaxcr.data.formulas.covariate_checks import warn_of_odd_labels
+from jaxcr.data.formulas.design import Encoder, build
+from jaxcr.data.selection import Rows
+from jaxcr.data.tables.columns import levels, refuse_rows
 from jaxcr.data.types import Columns, Label, PerRow
-from jaxcr.engine.kernels import Resident
-from jaxcr.engine.optimum import Optimum
-from jaxcr.engine.problem import Problem
-from jaxcr.engine.sample import Sample
-from jaxcr.engine.shapes import pad
+from jaxcr.engine.programs.kernels import Resident
+from jaxcr.engine.programs.shapes import pad
+from jaxcr.engine.resampling.sample import Sample
+from jaxcr.engine.solving.optimum import Optimum
+from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Stage
 from jaxcr.messages import listing, warn
 from jaxcr.results.population import read_population, restricted

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxcr.causal.balance import balance
 from jaxcr.causal.propensity import Propensity, fit_propensity, log_probabilities
-from jaxcr.data.keywords import refuse_keywords
-from jaxcr.data.table import as_frame
+from jaxcr.data.refusals import refuse_keywords
+from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Columns, PerRow, Table
 from jaxcr.display.tables import Display, Displayed
 from jaxcr.engine.stages import Computed, Linear, Quotient, join

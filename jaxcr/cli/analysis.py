@@ -4,16 +4,16 @@ import numpy as np
 import pandas as pd
 
 import jaxcr
-from jaxcr.cli import checks, incidence, ratios
+from jaxcr.cli import diagnostics, incidence, ratios
 from jaxcr.cli.request import Request
-from jaxcr.data.formula import categorized, factors
-from jaxcr.data.table import is_label, levels
+from jaxcr.data.formulas.parsing import categorized, factors
+from jaxcr.data.tables.columns import is_label, levels
 from jaxcr.display.document import Document, Section, Table
 from jaxcr.messages import listing, plural, warn
-from jaxcr.models.comparison import ratios_of
 from jaxcr.models.hazards.result import HazardFit
-from jaxcr.models.mixture.ratios import method_in
+from jaxcr.models.mixture.ratios.summaries import method_in
 from jaxcr.models.study.study import Study
+from jaxcr.models.summaries.comparison import ratios_of
 
 _MOST_NUMERIC_GROUPS, _MOST_GROUPS = 6, 12
 
@@ -35,7 +35,7 @@ def analyse(request: Request, data: pd.DataFrame) -> Document:
         sections.append(incidence.section(request, data, group))
     mixtures = [jaxcr.mixture(formula, data, **shared)] if request.mixture else []
     parts = list(ratios_of([*fits, *mixtures], ratios.LEVEL, request.bootstrap, request.seed))
-    sections += [*ratios.sections(parts, request.bootstrap), checks.section(fits)]
+    sections += [*ratios.sections(parts, request.bootstrap), diagnostics.section(fits)]
     facts = {
         "formula": formula,
         "n": cox.n,

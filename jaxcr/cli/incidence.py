@@ -5,11 +5,11 @@ import pandas as pd
 
 import jaxcr
 from jaxcr.cli.request import Request
-from jaxcr.data.formula import sides
+from jaxcr.data.formulas.parsing import sides
 from jaxcr.display.document import Figure, Part, Section, Table
 from jaxcr.display.paper import PaperTable, cause_name
 from jaxcr.display.tables import p_value
-from jaxcr.models.study.requests import round_times
+from jaxcr.models.study.times import round_times
 
 _MOST_CAUSES_DRAWN = 12
 

@@ -7,8 +7,8 @@ import pandas as pd
 from jaxcr.display.document import Figure, Part, Section, Table
 from jaxcr.display.paper import PaperTable, cause_name
 from jaxcr.display.tables import p_value, with_limits
-from jaxcr.models.comparison import Ratios, intervals_in_words, paper_table
 from jaxcr.models.mixture.result import MixtureFit
+from jaxcr.models.summaries.comparison import Ratios, intervals_in_words, paper_table
 
 LEVEL = 0.95
 _MOST_DRAWN_TOGETHER, _MOST_DRAWN, _MOST_FIGURES = 30, 50, 6

@@ -10,9 +10,9 @@ import jaxcr
 from jaxcr.cli.analysis import analyse
 from jaxcr.cli.flags import EXAMPLE, in_flags
 from jaxcr.cli.request import Request, Shared
-from jaxcr.data.files.dated import with_dates
-from jaxcr.data.formula import columns_read, factors, outcome_arguments, sides
-from jaxcr.data.table import column, levels
+from jaxcr.data.files.date_option import with_dates
+from jaxcr.data.formulas.parsing import columns_read, factors, outcome_arguments, sides
+from jaxcr.data.tables.columns import column, levels
 from jaxcr.data.types import Label
 from jaxcr.messages import unknown
 

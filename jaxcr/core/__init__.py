@@ -5,15 +5,15 @@ precision and row order. Events are integers, with 0 for censored.
 """
 
 from jaxcr.core import gengamma
-from jaxcr.core.baselines import cumulative_hazard, incidence
+from jaxcr.core.at_risk.from_arrays import risk_sets
 from jaxcr.core.curves import aalen_johansen
-from jaxcr.core.indexing import risk_sets
-from jaxcr.core.mixture import mixture_loglik
-from jaxcr.core.optimizers import Status, bfgs, newton
-from jaxcr.core.partial import cox_loglik, fine_gray_loglik
+from jaxcr.core.hazards.baselines import cumulative_hazard, incidence
+from jaxcr.core.hazards.partial_likelihood import cox_loglik, fine_gray_loglik
+from jaxcr.core.mixture.likelihood import mixture_loglik
 from jaxcr.core.rank_tests import gray_test, logrank_test
 from jaxcr.core.resampling import bootstrap, influence
-from jaxcr.core.solver import minimize
+from jaxcr.core.solving.optimizers import Status, bfgs, newton
+from jaxcr.core.solving.solver import minimize
 
 __all__ = [
     "Status",

@@ -8,6 +8,15 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
+from jaxcr.core.at_risk.risk_sets import (
+    ByRow,
+    BySlot,
+    RiskSets,
+    at_exit,
+    at_risk,
+    has_cause,
+    row_weights,
+)
 from jaxcr.core.numerics import (
     AnyArray,
     only,
@@ -18,7 +27,6 @@ from jaxcr.core.numerics import (
     running_sum,
     take,
 )
-from jaxcr.core.sets import ByRow, BySlot, RiskSets, at_exit, at_risk, has_cause, row_weights
 
 ByCause: TypeAlias = Float[Array, "causes slots"]
 

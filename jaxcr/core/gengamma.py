@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxcr.core.numerics import as_floats, polynomial
-from jaxcr.core.roots import increasing_root
+from jaxcr.core.solving.roots import increasing_root
 
 __all__ = ["logcdf", "logpdf", "logsf", "quantile"]
 

@@ -10,9 +10,15 @@ import scipy.special
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxcr.core.at_risk.risk_sets import (
+    RiskSets,
+    has_cause,
+    one_per_row,
+    row_weights,
+    spoil_unless_cause,
+)
 from jaxcr.core.curves import Counts, count, product_limit, tie_correction
 from jaxcr.core.numerics import AnyArray, only, previous, ratio, running_sum
-from jaxcr.core.sets import RiskSets, has_cause, one_per_row, row_weights, spoil_unless_cause
 
 Score: TypeAlias = tuple[Float[Array, "groups"], Float[Array, "groups groups"]]
 

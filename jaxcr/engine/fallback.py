@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxcr.engine.kernels import Resident, download, over_batch
+from jaxcr.engine.programs.kernels import Resident, download, over_batch
 from jaxcr.engine.stages import Batch, Stage
 from jaxcr.engine.types import Cotangents, Stacked
 

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int
 from jaxcr.core.numerics import map_blocks
 from jaxcr.data.conditioning import distinct_rows
 from jaxcr.engine.fallback import quick_or_direct
-from jaxcr.engine.kernels import Resident, download, evaluate
-from jaxcr.engine.shapes import pad, power_of_two, row_capacity
+from jaxcr.engine.programs.kernels import Resident, download, evaluate
+from jaxcr.engine.programs.shapes import pad, power_of_two, row_capacity
 from jaxcr.engine.stages import Batch, Computed, Linear, Stage, selection
 from jaxcr.engine.types import Function, Stacked, Tree
 

@@ -18,7 +18,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 from scipy import sparse
 
-from jaxcr.engine.kernels import Resident, download, evaluate, over_batch
+from jaxcr.engine.programs.kernels import Resident, download, evaluate, over_batch
 from jaxcr.engine.types import Cotangents, Function, Stacked, Tree, Vector
 
 

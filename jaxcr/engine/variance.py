@@ -10,9 +10,9 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcr.engine.batches import batch_size, local_devices
-from jaxcr.engine.sample import Sample
-from jaxcr.engine.shapes import pad
+from jaxcr.engine.programs.batches import batch_size, local_devices
+from jaxcr.engine.programs.shapes import pad
+from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Computed, Mass, Stage, lineage, with_derivatives
 from jaxcr.engine.types import Cotangents, Matrix
 from jaxcr.memory import host_bytes

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.display.tables import Display, Displayed, rows_to_show
-from jaxcr.engine.replication import Replicates
+from jaxcr.engine.resampling.replication import Replicates
 from jaxcr.engine.variance import accelerations
 from jaxcr.messages import check_choice, check_whole
-from jaxcr.results import intervals
+from jaxcr.results import confidence
 from jaxcr.results.definition import Coefficients, Definition
 
 if TYPE_CHECKING:
@@ -59,14 +59,14 @@ class Bootstrap(Displayed):
             >>> fit.bootstrap(100).tidy(exponentiate=True, method="bca").shape
             (4, 8)
         """
-        check_choice("method", method, intervals.METHODS)
+        check_choice("method", method, confidence.METHODS)
         if method == "bca" and self._definition.is_shrunken:
             raise ValueError(
                 'BCa needs influence values, which an elastic net lacks. Use method="percentile".'
             )
         definition = self._definition
         working, scale = definition.working, definition.quantity.scale
-        limits = intervals.from_replicates(
+        limits = confidence.from_replicates(
             working.value, self._working, level, method, scale, lambda: self._accelerations
         )
         return self._table(definition.from_working(limits), exponentiate)
@@ -89,11 +89,11 @@ class Bootstrap(Displayed):
             >>> len(curves.at([60, 120]).bootstrap(100).bands())
             8
         """
-        intervals.critical_value(level)
+        confidence.critical_value(level)
         definition = self._definition
         if "time" not in definition.labels:
             raise ValueError("Bands are for estimates over time. Use .tidy() for these.")
-        value, error = definition.working.value, intervals.spread(self._working)
+        value, error = definition.working.value, confidence.spread(self._working)
         known = np.isfinite(value + error)
         with np.errstate(invalid="ignore"):
             distance = np.abs(self._working - value) / np.where(error > 1e-12, error, np.inf)
@@ -102,7 +102,7 @@ class Bootstrap(Displayed):
         z = np.empty(len(value))
         for rows in curves.groupby(list(curves), sort=False, observed=True).indices.values():
             z[rows] = np.nanquantile(distance[:, rows].max(1), level)
-        limits = intervals.wald(value, error, z, definition.quantity.scale)
+        limits = confidence.wald(value, error, z, definition.quantity.scale)
         return self._table(definition.from_working(limits), False)
 
     def indices(self, b: int) -> np.ndarray:
@@ -222,7 +222,7 @@ class Bootstrap(Displayed):
 
     def _table(self, limits: dict[str, np.ndarray], exponentiate: bool) -> pd.DataFrame:
         rows = self._definition.every_row
-        table = self._definition.table(rows, intervals.spread(self._natural), limits, exponentiate)
+        table = self._definition.table(rows, confidence.spread(self._natural), limits, exponentiate)
         if self._definition.is_shrunken and "p_value" in table:
             table[["statistic", "p_value"]] = np.nan
         if self._definition.is_shrunken and isinstance(self._definition, Coefficients):

@@ -8,12 +8,12 @@ from typing import Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxcr.engine.sample import Sample
+from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Stage
 from jaxcr.engine.variance import covariance, variances
-from jaxcr.results import intervals
+from jaxcr.results import confidence
 from jaxcr.results.caveats import Caveat, caveats_of
-from jaxcr.results.intervals import IDENTITY, Limits, Scale
+from jaxcr.results.confidence import IDENTITY, Limits, Scale
 from jaxcr.results.jackknife import Jackknife
 from jaxcr.results.labels import as_index
 
@@ -113,12 +113,12 @@ class Definition:
     def tidy(
         self, rows: np.ndarray, level: float = 0.95, exponentiate: bool = False
     ) -> pd.DataFrame:
-        z = intervals.critical_value(level, self.df)
+        z = confidence.critical_value(level, self.df)
         error = np.sqrt(self.variance(rows))
         return self.table(rows, error, self.limits(rows, error, z), exponentiate)
 
     def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
-        low, high = intervals.wald(self.stage.value[rows], error, z, self.quantity.scale)
+        low, high = confidence.wald(self.stage.value[rows], error, z, self.quantity.scale)
         return {"conf_low": low, "conf_high": high}
 
     @property
@@ -135,7 +135,7 @@ class Definition:
 
     def is_zero_ratio(self, rows: np.ndarray) -> np.ndarray:
         """A ratio of 0 has no logarithm, so its error is unknown rather than 0."""
-        is_ratio = self.quantity.scale is intervals.LOG and self.quantity.null is not None
+        is_ratio = self.quantity.scale is confidence.LOG and self.quantity.null is not None
         return is_ratio & (self.stage.value[rows] == 0)
 
     def table(
@@ -155,7 +155,7 @@ class Definition:
             with np.errstate(over="ignore"):
                 columns |= {name: np.exp(columns[name]) for name in ("estimate", *limits)}
         if quantity.null is not None:
-            test = intervals.wald_test(estimate, error, quantity.null, quantity.scale, self.df)
+            test = confidence.wald_test(estimate, error, quantity.null, quantity.scale, self.df)
             columns["statistic"], columns["p_value"] = test
         labels = {name: values.array.take(rows) for name, values in self.labels.items()}
         return pd.DataFrame(labels | columns)

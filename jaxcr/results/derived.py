@@ -10,15 +10,15 @@ import pandas as pd
 
 from jaxcr.core.resampling import failures_are_nan
 from jaxcr.data.types import Label
-from jaxcr.engine.kernels import Resident, over_batch
-from jaxcr.engine.sample import Sample
+from jaxcr.engine.programs.kernels import Resident, over_batch
+from jaxcr.engine.programs.user_functions import trace
+from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Batch, Computed, Finding, Stage
-from jaxcr.engine.traced import trace
 from jaxcr.engine.types import Cotangents, Stacked, Tree
 from jaxcr.messages import listing
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates
-from jaxcr.results.pooling import Pooled
+from jaxcr.results.rubin import Pooled
 
 ROBUST_NOTE = "Standard errors are robust, from influence values"
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxcr.core.resampling import check_scheme
 from jaxcr.data.types import Label
 from jaxcr.display.tables import Display, Displayed, rows_to_show
-from jaxcr.engine.replication import replicate
+from jaxcr.engine.resampling.replication import replicate
 from jaxcr.engine.stages import join
 from jaxcr.messages import check_whole, warn
 from jaxcr.results.bootstrap import Bootstrap
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from distributed import Client
     from matplotlib.axes import Axes
 
-    from jaxcr.data.design import Encoder
+    from jaxcr.data.formulas.design import Encoder
 
 TermPlaces: TypeAlias = list[tuple[Label, str, list[int]]]
 """A cause, a term or `GLOBAL`, and the positions of its coefficients."""

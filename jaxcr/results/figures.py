@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from jaxcr.display.plots import estimates, replicates, wording
 from jaxcr.display.plots.forest import forest
 from jaxcr.display.plots.measures import measures
+from jaxcr.results.confidence import LOG
 from jaxcr.results.definition import Coefficients, Definition
-from jaxcr.results.intervals import LOG
 
 _FEWEST_ON_A_CURVE = 4
 

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxcr.engine.jackknife import leave_each_out
-from jaxcr.engine.sample import Sample
+from jaxcr.engine.resampling.jackknife import leave_each_out
+from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Finding, Stage
 from jaxcr.engine.variance import unseen_errors
 from jaxcr.messages import listing
-from jaxcr.results.intervals import IDENTITY, Scale
+from jaxcr.results.confidence import IDENTITY, Scale
 
 _DIGITS = 12  # a risk that rounds to 0 or 1 is at the edge of its range
 

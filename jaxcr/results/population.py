@@ -8,13 +8,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.rows import Caution, Rows, column_names, select_rows
-from jaxcr.data.scope import columns_read
-from jaxcr.data.source import Source
-from jaxcr.data.table import combinations, refuse_rows, select
+from jaxcr.data.formulas.scope import columns_read
+from jaxcr.data.selection import Caution, Rows, column_names, select_rows
+from jaxcr.data.tables.columns import combinations, refuse_rows, select
+from jaxcr.data.tables.fingerprint import Source
 from jaxcr.data.types import Columns, PerRow
-from jaxcr.engine.sample import Sample, same_values
-from jaxcr.engine.shapes import pad
+from jaxcr.engine.programs.shapes import pad
+from jaxcr.engine.resampling.sample import Sample, same_values
 from jaxcr.engine.stages import Computed, Mass, Repeats, Stage
 
 

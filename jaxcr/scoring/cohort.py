@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.formula import evaluate, factors, outcome_arguments, sides
-from jaxcr.data.scope import Scope
+from jaxcr.data.formulas.parsing import evaluate, factors, outcome_arguments, sides
+from jaxcr.data.formulas.scope import Scope
 from jaxcr.data.types import Label
-from jaxcr.engine.sample import same_values
+from jaxcr.engine.resampling.sample import same_values
 from jaxcr.messages import listing, unknown
 from jaxcr.models.censoring.model import right_sides
-from jaxcr.models.fit import Fit, encoders_of
-from jaxcr.models.risk_model import bare_columns
+from jaxcr.models.fits.fit import Fit, encoders_of
 from jaxcr.models.study.options import Options
 from jaxcr.models.study.study import Study, prepare
-from jaxcr.scoring.overlap import find_rows, is_own_table
+from jaxcr.scoring.risk_model import bare_columns
+from jaxcr.scoring.row_matching import find_rows, is_own_table
 
 _CLUSTER = "(the fit's cluster)"
 _CENSORED, _OF_CAUSE, _COMPETING = range(3)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcr.core.numerics import AnyArray, bin_sum, ratio, running_sum, take
-from jaxcr.engine.shapes import aligned, slot_capacity
+from jaxcr.engine.programs.shapes import aligned, slot_capacity
 
 _ROUNDING = 1e-13  # risks closer than this, relative to their size, are tied
 _FEWEST_BLOCKS, _BLOCKS_A_STEP = 12, 4  # so that similar data share a program

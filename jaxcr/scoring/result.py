@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcr.data.outcome import choose
+from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.engine.stages import Linear, selection
 from jaxcr.messages import check_whole, listing
-from jaxcr.results import intervals
+from jaxcr.results import confidence
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.jackknife import Jackknife
-from jaxcr.scoring import curves
+from jaxcr.scoring import plot_tables
 from jaxcr.scoring.measures import Horizon
 
 if TYPE_CHECKING:
@@ -42,14 +42,14 @@ class Scored(_ByMeasure):
 
     def with_errors_from(self, jackknife: Jackknife) -> Self:
         is_ratio = self.labels["measure"].to_numpy() == "observed_expected"
-        known = jackknife.variances(self.stage, intervals.LOG, is_ratio)
+        known = jackknife.variances(self.stage, confidence.LOG, is_ratio)
         return replace(self, quick_variances=known.take, df=jackknife.df)
 
     def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
         """Wald's within each measure's range, and on the log scale for the ratio."""
         value, measure = self.stage.value[rows], self.labels["measure"].to_numpy()[rows]
         plain, ratio = (
-            intervals.wald(value, error, z, x) for x in (intervals.IDENTITY, intervals.LOG)
+            confidence.wald(value, error, z, x) for x in (confidence.IDENTITY, confidence.LOG)
         )
         bounded = np.clip(plain, np.where(measure == "ipa", -np.inf, 0), 1)
         low, high = np.where(measure == "observed_expected", ratio, bounded)
@@ -136,7 +136,7 @@ class Scores(Estimates):
 
         check_whole("groups", groups, 1)
         scored = self.definition
-        table = curves.calibration_table(
+        table = plot_tables.calibration_table(
             scored.horizons, scored.risks, scored.is_scored, scored.censoring, groups, level
         )
         return calibration(table, scored.cause, scored.kind, ax)
@@ -166,5 +166,7 @@ class Scores(Estimates):
         from jaxcr.display.plots.decision import decision
 
         scored = self.definition
-        table = curves.decision_table(scored.horizons, scored.risks, scored.is_scored, thresholds)
+        table = plot_tables.decision_table(
+            scored.horizons, scored.risks, scored.is_scored, thresholds
+        )
         return decision(table, scored.cause, scored.kind, ax)

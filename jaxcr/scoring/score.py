@@ -7,23 +7,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcr.data.table import as_frame
+from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, Table
 from jaxcr.engine.stages import Linear, Stage, selection
 from jaxcr.messages import check_whole, listing, warn
-from jaxcr.models.fit import Fit
-from jaxcr.models.risk_model import RiskModel
+from jaxcr.models.fits.fit import Fit
 from jaxcr.models.study.options import OneRowEach, Options, analysis
-from jaxcr.models.study.requests import is_past, read_times
 from jaxcr.models.study.study import Study
+from jaxcr.models.study.times import is_past, read_times
 from jaxcr.results.definition import Quantity
 from jaxcr.results.labels import label_grid
 from jaxcr.scoring import validation
-from jaxcr.scoring.arrays import read_risks
 from jaxcr.scoring.cohort import Cohort, read_cohort
+from jaxcr.scoring.external_risks import read_risks
 from jaxcr.scoring.measures import AS_COMPUTED, MEASURES, Horizon
-from jaxcr.scoring.overlap import share_seen
 from jaxcr.scoring.result import Scored, Scores
+from jaxcr.scoring.risk_model import RiskModel
+from jaxcr.scoring.row_matching import share_seen
 
 Model: TypeAlias = Fit | ArrayLike
 

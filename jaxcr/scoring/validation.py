@@ -6,19 +6,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.table import column, levels, refuse_rows
+from jaxcr.data.tables.columns import column, levels, refuse_rows
 from jaxcr.data.types import Label
-from jaxcr.engine.refits import random_folds, refit, training_mass
-from jaxcr.engine.replication import Replicates
-from jaxcr.engine.sample import Sample, same_values
+from jaxcr.engine.resampling.refits import random_folds, refit, training_mass
+from jaxcr.engine.resampling.replication import Replicates
+from jaxcr.engine.resampling.sample import Sample, same_values
 from jaxcr.engine.stages import Stage, join
 from jaxcr.memory import check_fits
 from jaxcr.messages import check_whole, listing, warn
-from jaxcr.models.risk_model import RiskModel
 from jaxcr.models.study.study import Study
 from jaxcr.results.jackknife import failure_reasons
 from jaxcr.scoring.cohort import Cohort
 from jaxcr.scoring.measures import AS_COMPUTED, Horizon
+from jaxcr.scoring.risk_model import RiskModel
 
 _RESAMPLES_AT_ONCE = 32
 _REMEDY = "Merge rare levels or drop rare terms, which a part of the rows cannot estimate."

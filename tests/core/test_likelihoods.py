@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxcr import core
-from jaxcr.core.efron import efron_slope, efron_sum
+from jaxcr.core.hazards.efron import efron_slope, efron_sum
 from jaxcr.core.numerics import running_sum
 from tests.support import close, direct_loglik, direct_tails
 

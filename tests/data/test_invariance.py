@@ -13,8 +13,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxcr
-from jaxcr.data.design import build
-from jaxcr.data.groups import read_groups
+from jaxcr.data.formulas.design import build
+from jaxcr.data.formulas.groups import read_groups
 from jaxcr.models.study.options import Options
 from jaxcr.models.study.study import prepare
 from tests.support import NEW, REFERENCE, close, repeated

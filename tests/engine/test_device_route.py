@@ -9,11 +9,13 @@ import pandas as pd
 import pytest
 
 import jaxcr
-from jaxcr.data.source import Source
-from jaxcr.engine import batches, kernels, refits, replication, sample, variance
-from jaxcr.engine.problem import Problem
-from jaxcr.engine.sample import Sample
-from jaxcr.models.mixture.replicates import MixtureOptimum
+from jaxcr.data.tables.fingerprint import Source
+from jaxcr.engine import variance
+from jaxcr.engine.programs import batches, kernels
+from jaxcr.engine.resampling import refits, replication, sample
+from jaxcr.engine.resampling.sample import Sample
+from jaxcr.engine.solving.problem import Problem
+from jaxcr.models.mixture.fitting.replicates import MixtureOptimum
 from jaxcr.models.penalised import firth, net
 from tests.engine.test_scale import BY_ARM, PLAIN, analyses
 from tests.support import close

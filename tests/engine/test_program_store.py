@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import jaxcr
-from jaxcr.engine import kernels, program_store
+from jaxcr.engine.programs import kernels
+from jaxcr.engine.programs import store as program_store
 from tests.support import ROOT, close
 
 # The last program calls LAPACK, which a loaded program finds unprepared.

@@ -13,7 +13,8 @@ from distributed import Client, LocalCluster
 
 import jaxcr
 from jaxcr import core
-from jaxcr.engine import kernels, replication
+from jaxcr.engine.programs import kernels
+from jaxcr.engine.resampling import replication
 from jaxcr.models.hazards.likelihood import hazard_increments
 from tests.support import NEW, REFERENCE, close, same_tables
 
@@ -71,7 +72,7 @@ def test_every_bootstrap_kernel_lowers_for_cuda(cohort, clustered, monkeypatch):
         jaxcr.benefit_risk(curves.contrast(6, cause=1), curves.contrast(6, cause=2)),
     ]
     monkeypatch.setattr(kernels, "_run", record)
-    monkeypatch.setattr("jaxcr.engine.optimum.Optimum.is_fragile", lambda *_: False)
+    monkeypatch.setattr("jaxcr.engine.solving.optimum.Optimum.is_fragile", lambda *_: False)
     for each in others:
         replication.replicate(
             each.definition.stage, each.definition.sample, 1, 0, "multinomial", False, None
@@ -163,7 +164,7 @@ def test_the_shortcuts_for_large_data_change_no_answer(cohort, model, monkeypatc
     expected = model(PLAIN, cohort, weights="w")
     replicates = expected.bootstrap(40).replicates
     monkeypatch.setattr("jaxcr.models.hazards.model._LARGE_DESIGN", 0)
-    monkeypatch.setattr("jaxcr.engine.optimum._MANY_ROWS", 0)
+    monkeypatch.setattr("jaxcr.engine.solving.optimum._MANY_ROWS", 0)
     fit = model(PLAIN, cohort, weights="w")
     same_tables(fit.tidy(), expected.tidy())
     close(fit.bootstrap(40).replicates, replicates, 1e-5)

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxcr
-from jaxcr.engine import jackknife
+from jaxcr.engine.resampling import jackknife
 from tests.support import NEW, REFERENCE, close, repeated, same_tables
 
 DATA = pd.read_csv(REFERENCE / "cohort.csv").assign(site=lambda d: d["pair"] % 8)

@@ -12,7 +12,7 @@ import pytest
 from scipy.stats import qmc
 
 import jaxcr
-from jaxcr.engine import shapes
+from jaxcr.engine.programs import shapes
 from tests.laws.grid import ANALYSES, LATE, TIMES, Study, beside
 from tests.support import close
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxcr
-from jaxcr.engine.refits import random_folds, refit, training_mass
+from jaxcr.engine.resampling.refits import random_folds, refit, training_mass
 from jaxcr.engine.stages import Linear, Mass
 from tests.scoring.direct import direct_scores
 from tests.support import close

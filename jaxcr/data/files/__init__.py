@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxcr.data.dates import warn_of_placeholders
-from jaxcr.data.files import archives, binary, delimited, r, sas, spss, stata
-from jaxcr.data.files.dated import Dates, with_dates
+from jaxcr.data.files import archives, delimited, excel_parquet, r, sas, spss, stata
+from jaxcr.data.files.date_option import Dates, with_dates
 from jaxcr.data.files.limits import check_size
-from jaxcr.data.table import lookalikes
+from jaxcr.data.tables.columns import lookalikes
+from jaxcr.data.tables.dates import warn_of_placeholders
 from jaxcr.messages import listing, warn
 
 _MOST_LABELS = 1000
@@ -20,8 +20,8 @@ _READERS: dict[str, tuple[Callable[..., pd.DataFrame], tuple[str, ...]]] = {
     **dict.fromkeys(
         (".csv", ".tsv", ".tab", ".txt", ".dat"), (delimited.read, ("encoding", "decimal"))
     ),
-    **dict.fromkeys((".xlsx", ".xlsm", ".xls"), (binary.excel, ("decimal", "sheet"))),
-    **dict.fromkeys((".parquet", ".pq"), (binary.parquet, ())),
+    **dict.fromkeys((".xlsx", ".xlsm", ".xls"), (excel_parquet.excel, ("decimal", "sheet"))),
+    **dict.fromkeys((".parquet", ".pq"), (excel_parquet.parquet, ())),
     ".dta": (stata.read, ("encoding", "labels")),
     ".sas7bdat": (sas.read_data_set, ("encoding",)),
     ".xpt": (sas.read_transport, ("encoding", "sheet")),

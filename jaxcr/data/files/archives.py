@@ -11,7 +11,7 @@ from io import BufferedIOBase
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from jaxcr.data.files.engines import choose, reading
+from jaxcr.data.files.libraries import choose, reading
 from jaxcr.data.files.limits import check_size
 
 SUFFIXES = (".gz", ".bz2", ".xz", ".zip")

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxcr.data.files import layout, values
+from jaxcr.data.files import headers, text_columns
 from jaxcr.messages import warn
 
 _BOMS = (
@@ -63,8 +63,8 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
     rows, ends = _split(head, separator)
     if _has_row_names(head, rows, separator):
         rows[0].insert(0, "")
-    header = layout.header_row(rows)
-    names = layout.column_names(rows[header])
+    header = headers.header_row(rows)
+    names = headers.column_names(rows[header])
     width = max(map(len, rows[header:]))
     start = sum(len(line) + 1 for line in content.split(b"\n", ends[header])[: ends[header]])
 
@@ -84,8 +84,8 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
             f"that holds {separator!r}, and name every column (in R: row.names = FALSE)."
         )
     _check_short_rows(content, separator, ends[header], table.iloc[:, : len(names)], names)
-    table = layout.name_columns(table.iloc[:, : len(names)], names)
-    return layout.data_rows(values.convert(table, decimal, usual))
+    table = headers.name_columns(table.iloc[:, : len(names)], names)
+    return headers.data_rows(text_columns.convert(table, decimal, usual))
 
 
 def _head(content: bytes) -> list[str]:
@@ -104,9 +104,9 @@ def _has_row_names(head: list[str], rows: list[list[str]], separator: str) -> bo
     if len(header) < 2 or not all(header) or {len(row) for row in body} != {len(header) + 1}:
         return False
     names = [row[0] for row in body]
-    if len(set(names)) < len(names) or not any(layout.trim(row[-1]) for row in body):
+    if len(set(names)) < len(names) or not any(headers.trim(row[-1]) for row in body):
         return False
-    if layout.is_data(header):
+    if headers.is_data(header):
         return False
     # R quotes the names of rows, though they are numbers, and quotes no other number.
     quotes_all = head[1].count('"') >= 2 * len(body[0])
@@ -137,7 +137,7 @@ def _cells(
                 skipinitialspace=separator != "\t",
                 dtype=dtype,
                 keep_default_na=False,
-                na_values=values.MISSING,
+                na_values=text_columns.MISSING,
                 low_memory=False,
                 **_EXACT_FLOATS,
             )
@@ -221,7 +221,7 @@ def _check_short_rows(
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
     try:
         short = next(
-            (row for row in reader if len(row) < needed and any(map(layout.trim, row))), None
+            (row for row in reader if len(row) < needed and any(map(headers.trim, row))), None
         )
     except csv.Error as error:
         raise ValueError(f"The file cannot be read ({error}). Is a quote open?") from None

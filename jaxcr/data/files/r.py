@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.files import archives, typed
-from jaxcr.data.files.engines import choose, reading
+from jaxcr.data.files import archives, typed_columns
+from jaxcr.data.files.libraries import choose, reading
 from jaxcr.data.files.limits import check_width
 from jaxcr.messages import listing, warn
 
@@ -58,7 +58,9 @@ def _table(frame: _Classed, labels: bool) -> pd.DataFrame:
     read = {str(name): _column(str(name), x, labels) for name, x in columns.items()}
     if nested := [name for name, column in read.items() if column is None]:
         warn(f"Columns of lists or matrices were left out: {listing(nested)}.")
-    return typed.trimmed(pd.DataFrame({name: x for name, x in read.items() if x is not None}))
+    return typed_columns.trimmed(
+        pd.DataFrame({name: x for name, x in read.items() if x is not None})
+    )
 
 
 def _column(name: str, column: object, labels: bool) -> pd.Series | None:
@@ -83,14 +85,16 @@ def _column(name: str, column: object, labels: bool) -> pd.Series | None:
             )
         )
     if column.inherits("Date"):
-        return typed.since("1970-01-01", values.where(np.isfinite(values)), typed.SECONDS_A_DAY)
+        return typed_columns.since(
+            "1970-01-01", values.where(np.isfinite(values)), typed_columns.SECONDS_A_DAY
+        )
     if column.inherits("POSIXct"):
-        return typed.since("1970-01-01", values.where(np.isfinite(values)))
+        return typed_columns.since("1970-01-01", values.where(np.isfinite(values)))
     # What is left came from SPSS or Stata through haven.
     values = values.mask(values.isin(np.asarray(attributes.get("na_values", [])).tolist()))
     if "na_range" in attributes:
         values = values.mask(values.between(*attributes["na_range"]))
-    return typed.labelled(name, values, _value_labels(attributes)) if labels else values
+    return typed_columns.labelled(name, values, _value_labels(attributes)) if labels else values
 
 
 def _moments(fields: Mapping[str, np.ndarray], zone: str) -> pd.Series:
@@ -112,7 +116,7 @@ def _moments(fields: Mapping[str, np.ndarray], zone: str) -> pd.Series:
         ]
     elif np.isfinite(offset[known]).all():
         clock -= offset
-    return typed.since("1970-01-01", pd.Series(clock).where(known))
+    return typed_columns.since("1970-01-01", pd.Series(clock).where(known))
 
 
 def _value_labels(attributes: Mapping[str, np.ndarray]) -> dict[float | str, str]:
@@ -130,7 +134,7 @@ def _vector(name: str, vector: object) -> pd.Series | None:
     if values.dtype.kind in "OSU":
         return pd.Series(_texts(name, values))
     missing = missing | pd.isna(values)  # R's NA is a signalling NaN, at which NumPy would warn
-    return typed.whole_as_integers(pd.Series(values).mask(missing))
+    return typed_columns.whole_as_integers(pd.Series(values).mask(missing))
 
 
 def _texts(name: str, values: np.ndarray) -> list[str | None]:

@@ -10,7 +10,7 @@ import numpy as np
 from rdata import parser
 from rdata.parser import RObject
 
-from jaxcr.data.files.engines import UnreadableError, reading
+from jaxcr.data.files.libraries import UnreadableError, reading
 
 _NA_PAYLOAD = 1954  # in the low bits of a NaN
 _TEXT, _RAW, _PACKAGE, _NAMESPACE, _GLOBAL_ENVIRONMENT, _END = 9, 24, 248, 249, 253, 254

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxcr.data.files import typed
-from jaxcr.data.files.engines import (
+from jaxcr.data.files import typed_columns
+from jaxcr.data.files.libraries import (
     UnreadableError,
     choose,
     has_readstat,
@@ -38,12 +38,12 @@ def read_data_set(path: Path, encoding: str | None) -> pd.DataFrame:
             if _may_have_deleted_rows(path):
                 raise
         else:
-            return typed.trimmed(_dated(table, formats, path))
+            return typed_columns.trimmed(_dated(table, formats, path))
     with reading(path):
         table = pd.read_sas(path, format="sas7bdat", encoding=encoding or "infer")
     if _may_have_deleted_rows(path):
         raise needs_extra(f"{path.name!r} has deleted rows. Leaving them out", "stats")
-    return typed.trimmed(_dated(table, {}, path))
+    return typed_columns.trimmed(_dated(table, {}, path))
 
 
 def read_transport(path: Path, encoding: str | None, sheet: str | None) -> pd.DataFrame:
@@ -69,7 +69,7 @@ def read_transport(path: Path, encoding: str | None, sheet: str | None) -> pd.Da
             raise needs_extra("Reading version 8 of SAS's transport format", "stats")
         else:
             table, formats = _transport_by_pandas(single, content)
-    return typed.trimmed(typed.recoded(_dated(table, formats, path), encoding))
+    return typed_columns.trimmed(typed_columns.recoded(_dated(table, formats, path), encoding))
 
 
 def _members(content: bytes) -> dict[str, slice]:
@@ -117,7 +117,9 @@ def _dated(table: pd.DataFrame, formats: dict[str, str], path: Path) -> pd.DataF
         raise ValueError(f"{path.name!r} is damaged: its columns lack names. Export it as CSV.")
     for name, form in formats.items():
         if _DAYS.fullmatch(form.upper()):
-            table[name] = typed.since("1960-01-01", table[name], typed.SECONDS_A_DAY)
+            table[name] = typed_columns.since(
+                "1960-01-01", table[name], typed_columns.SECONDS_A_DAY
+            )
         elif _SECONDS.fullmatch(form.upper()):
-            table[name] = typed.since("1960-01-01", table[name])
+            table[name] = typed_columns.since("1960-01-01", table[name])
     return table

@@ -5,20 +5,22 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxcr.data.files import typed
-from jaxcr.data.files.engines import readstat
+from jaxcr.data.files import typed_columns
+from jaxcr.data.files.libraries import readstat
 
 _DATE_FORMAT = re.compile(r"([AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR)[\d.]*")
 
 
 def read(path: Path, encoding: str | None, labels: bool) -> pd.DataFrame:
     table, formats, known = readstat("read_sav", path, encoding)
-    for name, column in typed.trimmed(table).items():
+    for name, column in typed_columns.trimmed(table).items():
         if _DATE_FORMAT.fullmatch(formats[name]):
-            table[name] = typed.since("1582-10-14", column)
+            table[name] = typed_columns.since("1582-10-14", column)
         else:
-            codes = typed.whole_as_integers(column)
+            codes = typed_columns.whole_as_integers(column)
             table[name] = (
-                typed.labelled(name, codes, known[name]) if labels and name in known else codes
+                typed_columns.labelled(name, codes, known[name])
+                if labels and name in known
+                else codes
             )
     return table

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxcr.data.files import typed
-from jaxcr.data.files.engines import has_readstat, needs_extra, reading, readstat
+from jaxcr.data.files import typed_columns
+from jaxcr.data.files.libraries import has_readstat, needs_extra, reading, readstat
 
 _UNICODE = (b"<release>118", b"<release>119")  # older formats declare no encoding
 
@@ -22,8 +22,8 @@ def read(path: Path, encoding: str | None, labels: bool) -> pd.DataFrame:
     if labels and has_labels:
         for name, known in _labels(path, table, is_unicode).items():
             if table[name].dtype.kind in "iuf":
-                table[name] = typed.labelled(name, table[name], known)
-    return typed.trimmed(table if is_unicode else typed.recoded(table, encoding))
+                table[name] = typed_columns.labelled(name, table[name], known)
+    return typed_columns.trimmed(table if is_unicode else typed_columns.recoded(table, encoding))
 
 
 def _labels(path: Path, codes: pd.DataFrame, is_unicode: bool) -> dict[str, dict[float | str, str]]:

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxcr.core.at_risk.risk_sets import ByRow, BySlot, RiskSets, at_risk
 from jaxcr.core.numerics import AnyArray, bin_sum, only, ratio, running_sum, take, unfused
-from jaxcr.core.sets import ByRow, BySlot, RiskSets, at_risk
 
 _LAST_STEP = 1e-5  # a relative step, after which Newton's error is about its square
 MOST_STEPS = 50

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcr.core.at_risk.risk_sets import ByRow, BySlot
+from jaxcr.core.at_risk.timeline import rank_before, rank_through
 from jaxcr.core.numerics import AnyArray, Tree, running_sum, take
-from jaxcr.core.sets import ByRow, BySlot
-from jaxcr.core.timeline import rank_before, rank_through
 from jaxcr.engine.rowwise import RowFunction
 from jaxcr.engine.stages import Computed, ComputedPerOutput, Stage, join
 from jaxcr.messages import warn
 from jaxcr.models.censoring.grouped_times import Leaving, counts, kaplan_meier
 from jaxcr.models.censoring.model import LARGE_WEIGHT, CensoringModel
 from jaxcr.models.censoring.reasons import Reason, hazard_of
-from jaxcr.models.study.requests import check_followed
+from jaxcr.models.study.times import check_followed
 
 _LARGE_SHARE = 0.02  # warn if one row's weight exceeds this share of all rows
 _NOTABLE_WEIGHT = 10  # but never warn of a weight below this

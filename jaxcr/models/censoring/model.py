@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxcr.data.design import build
+from jaxcr.data.formulas.design import build
 from jaxcr.engine.stages import Stage
 from jaxcr.messages import listing
 from jaxcr.models.censoring.reasons import Reason

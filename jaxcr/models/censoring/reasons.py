@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcr.core import sets as risk
-from jaxcr.engine.kernels import Resident
-from jaxcr.engine.newton import Ending
-from jaxcr.engine.optimum import Optimum
-from jaxcr.engine.problem import Problem
-from jaxcr.engine.shapes import pad, slot_capacity
+from jaxcr.core.at_risk import risk_sets as risk
+from jaxcr.engine.programs.kernels import Resident
+from jaxcr.engine.programs.shapes import pad, slot_capacity
+from jaxcr.engine.solving.newton import Ending
+from jaxcr.engine.solving.optimum import Optimum
+from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.messages import warn
 from jaxcr.models.censoring.closed_form import FittedByHand, ProfileDerivatives

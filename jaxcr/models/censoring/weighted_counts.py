@@ -17,13 +17,13 @@ import numpy as np
 from jax import Array
 from scipy.special import gammaincinv
 
+from jaxcr.core.at_risk.risk_sets import ByRow, BySlot, RiskSets, at_risk
+from jaxcr.core.at_risk.timeline import Grid
 from jaxcr.core.curves import Counts, count_events
+from jaxcr.core.hazards.time_varying import is_at_risk, map_slots
 from jaxcr.core.numerics import AnyArray, Tree, only, previous, running_sum, take
-from jaxcr.core.sets import ByRow, BySlot, RiskSets, at_risk
-from jaxcr.core.timeline import Grid
-from jaxcr.core.varying import is_at_risk, map_slots
 from jaxcr.engine.fallback import quick_or_direct
-from jaxcr.engine.kernels import Resident
+from jaxcr.engine.programs.kernels import Resident
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.engine.types import Function
 from jaxcr.messages import warn

@@ -12,12 +12,12 @@ from jax import Array
 from scipy import sparse
 
 from jaxcr.core import curves as core
-from jaxcr.core import sets as risk
-from jaxcr.core.timeline import Grid, rank_through
-from jaxcr.data.formula import columns_read, factors
+from jaxcr.core.at_risk import risk_sets as risk
+from jaxcr.core.at_risk.timeline import Grid, rank_through
+from jaxcr.data.formulas.parsing import columns_read, factors
 from jaxcr.data.types import Table
-from jaxcr.engine.kernels import Resident, evaluate
-from jaxcr.engine.shapes import once_capacity
+from jaxcr.engine.programs.kernels import Resident, evaluate
+from jaxcr.engine.programs.shapes import once_capacity
 from jaxcr.engine.stages import Computed, Linear, Stage, pick, selection
 from jaxcr.engine.variance import estimated_weight_terms
 from jaxcr.messages import check_choice
@@ -28,9 +28,9 @@ from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import Risks, Values, curve_definition
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.origin import origin_notes
-from jaxcr.models.study.requests import check_result_size, is_past
 from jaxcr.models.study.spells import groups_of
 from jaxcr.models.study.study import Study, prepare
+from jaxcr.models.study.times import check_result_size, is_past
 from jaxcr.results.labels import label_array
 
 _VARIANCES = {

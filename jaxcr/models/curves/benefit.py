@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxcr.data.keywords import refuse_keywords
+from jaxcr.data.refusals import refuse_keywords
 from jaxcr.engine.stages import Computed, Linear, Quotient, Stage, join, pick
 from jaxcr.engine.variance import variances
-from jaxcr.results import unbounded
+from jaxcr.results import reciprocals
+from jaxcr.results.confidence import IDENTITY, Limits, wald
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.derived import shared_sample, with_errors_like
 from jaxcr.results.estimates import Estimates
-from jaxcr.results.intervals import IDENTITY, Limits, wald
 from jaxcr.results.jackknife import Jackknife
 
 _MEASURES = ("nnt", "nnh", "ratio", "net_benefit")
@@ -63,7 +63,7 @@ def benefit_risk(
     gain = Linear(sparse.eye_array(size) * (-1 if prevents else 1), benefit.definition.stage)
     loss = harm.definition.stage
     net = Linear(sparse.kron([[1, -seriousness]], sparse.eye_array(size)), gain, loss)
-    ratio = Quotient(gain, loss, unbounded.EQUAL_RISKS)
+    ratio = Quotient(gain, loss, reciprocals.EQUAL_RISKS)
     direction = np.arctan2(gain.value, loss.value)
 
     def by_row(*stages: Stage) -> Stage:
@@ -73,7 +73,7 @@ def benefit_risk(
     result = Estimates(
         _BenefitRisk(
             labels=labels.reset_index(drop=True),
-            stage=by_row(unbounded.reciprocal(gain), unbounded.reciprocal(loss), ratio, net),
+            stage=by_row(reciprocals.reciprocal(gain), reciprocals.reciprocal(loss), ratio, net),
             sample=sample,
             quantity=Quantity("Benefit and risk"),
             notes=(f"Benefit: {_description(benefit)}.", f"Harm: {_description(harm)}."),
@@ -167,10 +167,10 @@ class _BenefitRisk(Definition):
 
     def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
         low, high = self._invert(wald(self.sums.value, np.sqrt(self._of_sums), z, IDENTITY))
-        low[2::4], high[2::4] = unbounded.fieller(
+        low[2::4], high[2::4] = reciprocals.fieller(
             self.sums.value[::4], self.sums.value[1::4], self._moments, z
         )
-        return unbounded.branches(self.stage.value[rows], (low[rows], high[rows]))
+        return reciprocals.branches(self.stage.value[rows], (low[rows], high[rows]))
 
     def from_working(self, limits: Limits) -> dict[str, np.ndarray]:
         low, high = self._invert(limits)
@@ -178,10 +178,10 @@ class _BenefitRisk(Definition):
         whole_turn = end - start >= np.pi
         low[2::4] = np.where(whole_turn, -np.inf, np.tan(start))
         high[2::4] = np.where(whole_turn, np.inf, np.tan(end))
-        return unbounded.branches(self.stage.value, (low, high))
+        return reciprocals.branches(self.stage.value, (low, high))
 
     @staticmethod
     def _invert(limits: Limits) -> Limits:
         is_reciprocal = np.arange(len(limits[0])) % 4 < 2
-        low, high = np.where(is_reciprocal, unbounded.inverted(limits), limits)
+        low, high = np.where(is_reciprocal, reciprocals.inverted(limits), limits)
         return low, high

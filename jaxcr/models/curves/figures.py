@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxcr.data.outcome import choose
+from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.display.plots import curves as draw
 from jaxcr.messages import check_choice
 from jaxcr.models.curves.risks import CurveDefinition
+from jaxcr.results.confidence import LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
-from jaxcr.results.intervals import LOG_LOG
 from jaxcr.results.labels import label_grid
 
 # More points than a page can show. Errors that cost O(n) each are drawn at fewer.

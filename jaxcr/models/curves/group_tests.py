@@ -9,12 +9,12 @@ import pandas as pd
 from jax import Array
 
 from jaxcr.core import rank_tests
-from jaxcr.core import sets as risk
+from jaxcr.core.at_risk import risk_sets as risk
 from jaxcr.core.numerics import Tree
-from jaxcr.data.rows import column_names
+from jaxcr.data.selection import column_names
 from jaxcr.data.types import Columns, Label, Table
-from jaxcr.engine.kernels import Resident, evaluate
-from jaxcr.engine.shapes import once_capacity
+from jaxcr.engine.programs.kernels import Resident, evaluate
+from jaxcr.engine.programs.shapes import once_capacity
 from jaxcr.engine.stages import Computed
 from jaxcr.engine.variance import covariance
 from jaxcr.memory import check_fits

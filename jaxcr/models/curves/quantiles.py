@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcr.core.numerics import AnyArray
-from jaxcr.engine.kernels import Resident, download, over_batch
+from jaxcr.engine.programs.kernels import Resident, download, over_batch
 from jaxcr.engine.stages import Batch, Stage, selection
 from jaxcr.engine.types import Stacked
 from jaxcr.models.curves.risks import CurveDefinition, risks_at
-from jaxcr.results import intervals
+from jaxcr.results import confidence
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.jackknife import Jackknife
 from jaxcr.results.labels import label_grid
@@ -49,12 +49,12 @@ class Crossing(Stage):
     @cached_property
     def errors(self) -> np.ndarray:
         """Woodruff's (1952) standard errors: the width of the 95% interval over 2z."""
-        z = intervals.critical_value(0.95, self.curves.df)
+        z = confidence.critical_value(0.95, self.curves.df)
         low, high = self.limits(z)
         # With coarse times both limits may fall on one step, which gives no error.
         return np.where(high > low, (high - low) / (2 * z), np.nan)
 
-    def limits(self, z: float) -> intervals.Limits:
+    def limits(self, z: float) -> confidence.Limits:
         """When the curve's upper limit, and then its lower one, first reaches q."""
         curves, size = self.curves, len(self.times)
         risk = curves.stage.value
@@ -66,7 +66,7 @@ class Crossing(Stage):
             rows = rows[~is_far.all(1).ravel()]
         error = np.zeros(len(risk))
         error[rows] = np.sqrt(curves.variance(rows))
-        low, high = intervals.wald(risk, error, z, curves.quantity.scale)
+        low, high = confidence.wald(risk, error, z, curves.quantity.scale)
         # At a risk of 1 the variance is 0 by construction, so no limit may cross q there.
         low, high = np.where(risk > 1 - _ROUNDING, 0, [low, high])
         return self._times_or_nan(high), self._times_or_nan(low)
@@ -121,6 +121,6 @@ def quantiles_of(curves: CurveDefinition, q: ArrayLike) -> Quantiles:
         labels=label_grid(group=risks.groups, cause=risks.causes, q=levels.astype(float)),
         stage=Crossing(risks_at(risks, times, ()), times, levels.astype(float)),
         sample=curves.sample,
-        quantity=Quantity(risks.named("time to reach the risk q"), intervals.LOG),
+        quantity=Quantity(risks.named("time to reach the risk q"), confidence.LOG),
         notes=("NaN means not reached within follow-up.", *curves.notes),
     )

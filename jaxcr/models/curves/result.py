@@ -9,19 +9,19 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from jaxcr.data.outcome import choose
+from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.display.tables import Display
 from jaxcr.engine.stages import Linear, Quotient, Stage, join, pick, selection
 from jaxcr.messages import check_choice
 from jaxcr.models.curves.quantiles import quantiles_of
 from jaxcr.models.curves.risks import CurveDefinition, Values, risks_at
-from jaxcr.models.study.requests import check_result_size, read_times, round_times
+from jaxcr.models.study.times import check_result_size, read_times, round_times
+from jaxcr.results.confidence import LOG, LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates, display_of
-from jaxcr.results.intervals import LOG, LOG_LOG
 from jaxcr.results.labels import label_grid
-from jaxcr.results.unbounded import Reciprocals, reciprocal
+from jaxcr.results.reciprocals import Reciprocals, reciprocal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.core.timeline import rank_before, rank_through
+from jaxcr.core.at_risk.timeline import rank_before, rank_through
 from jaxcr.data.types import Label
 from jaxcr.engine.stages import Stage
-from jaxcr.models.study.requests import check_result_size
 from jaxcr.models.study.study import Study
+from jaxcr.models.study.times import check_result_size
+from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
-from jaxcr.results.intervals import COMPLEMENT_LOG_LOG, LOG_LOG
 from jaxcr.results.labels import label_grid
 
 

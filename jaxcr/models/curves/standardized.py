@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxcr.data.table import levels, refuse_rows
+from jaxcr.data.tables.columns import levels, refuse_rows
 from jaxcr.data.types import Label
 from jaxcr.engine.rowwise import RowFunction, weighted_mean
 from jaxcr.engine.stages import Linear, Stage, join

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcr.core.timeline import rank_through
-from jaxcr.data.groups import read_groups
+from jaxcr.core.at_risk.timeline import rank_through
+from jaxcr.data.formulas.groups import read_groups
 from jaxcr.data.types import Label, Table
 from jaxcr.memory import check_fits
 from jaxcr.models.study.options import Options, Unweighted, analysis
-from jaxcr.models.study.requests import check_followed, one_cause, read_times
 from jaxcr.models.study.study import prepare
+from jaxcr.models.study.times import check_followed, one_cause, read_times
 
 
 @analysis

@@ -11,20 +11,20 @@ from jax import Array
 from scipy.linalg import block_diag
 
 from jaxcr.data.conditioning import whiten
-from jaxcr.data.design import build
-from jaxcr.data.rows import column_names
+from jaxcr.data.formulas.design import build
+from jaxcr.data.selection import column_names
 from jaxcr.data.types import Columns, Label, Table
-from jaxcr.engine.kernels import Resident
-from jaxcr.engine.optimum import Optimum
-from jaxcr.engine.problem import Problem
+from jaxcr.engine.programs.kernels import Resident
+from jaxcr.engine.solving.optimum import Optimum
+from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import check_choice, listing, warn
 from jaxcr.models.censoring.horizons import HorizonWeights
 from jaxcr.models.censoring.model import CensoringModel, right_sides
 from jaxcr.models.direct.result import LINKS, LinkModel, RiskFit
 from jaxcr.models.study.options import OneRowEach, Options, analysis
-from jaxcr.models.study.requests import check_followed, one_cause, read_times
 from jaxcr.models.study.study import prepare
+from jaxcr.models.study.times import check_followed, one_cause, read_times
 from jaxcr.results.definition import Coefficients, Quantity
 from jaxcr.results.labels import label_grid
 

@@ -11,16 +11,16 @@ import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxcr.core.timeline import TIME_TOLERANCE
-from jaxcr.data.design import Encoder
+from jaxcr.core.at_risk.timeline import TIME_TOLERANCE
+from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.types import Label, Table
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.rowwise import RowFunction
 from jaxcr.messages import warn
-from jaxcr.models import terms
-from jaxcr.models.fit import Fit
+from jaxcr.models.fits import terms
+from jaxcr.models.fits.fit import Fit
+from jaxcr.results.confidence import IDENTITY, LOG, LOG_LOG, Scale
 from jaxcr.results.estimates import Estimates
-from jaxcr.results.intervals import IDENTITY, LOG, LOG_LOG, Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,16 +10,16 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from jaxcr.data.design import Encoder
-from jaxcr.data.formula import columns_read
-from jaxcr.data.table import as_frame
+from jaxcr.data.formulas.design import Encoder
+from jaxcr.data.formulas.parsing import columns_read
+from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, Table
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import listing, unknown
 from jaxcr.models.hazards.model import CauseFit, HazardModel
-from jaxcr.models.study.requests import check_result_size
 from jaxcr.models.study.strata import strata_of
+from jaxcr.models.study.times import check_result_size
 from jaxcr.results.definition import Coefficients, Definition, Quantity
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.labels import label_array, label_grid

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data import conditioning
-from jaxcr.data.design import Encoder
+from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.types import Label
 from jaxcr.messages import listing
 from jaxcr.models.hazards.likelihood import Varying

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxcr.core.at_risk.timeline import at_risk_by_time
+from jaxcr.core.hazards.partial_likelihood import Tally, log_denominators
 from jaxcr.core.numerics import take
-from jaxcr.core.optimizers import hessian_by_columns
-from jaxcr.core.partial import Tally, log_denominators
-from jaxcr.core.timeline import at_risk_by_time
+from jaxcr.core.solving.optimizers import hessian_by_columns
 from jaxcr.engine.stages import Linear
 from jaxcr.engine.variance import covariance
 from jaxcr.models.hazards.likelihood import HazardData, risk_sums
 from jaxcr.models.hazards.model import CauseFit, HazardModel
-from jaxcr.results.joint import quadratic_test
+from jaxcr.results.wald_tests import quadratic_test
 
 
 def martingale(model: HazardModel, fit: CauseFit) -> pd.Series:

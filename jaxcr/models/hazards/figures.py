@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.table import as_frame, is_label, levels, numbers, plain, select
+from jaxcr.data.tables.columns import as_frame, is_label, levels, numbers, plain, select
 from jaxcr.data.types import Label, PerRow, Table
 from jaxcr.display.paper import cause_name
 from jaxcr.display.tables import printable, readable_term
 from jaxcr.messages import unknown
-from jaxcr.models import terms
+from jaxcr.models.fits import terms
 from jaxcr.models.hazards import diagnostics
 from jaxcr.models.hazards.model import HazardModel
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcr.core import partial, varying
+from jaxcr.core.at_risk.risk_sets import RiskSets, blank_empty_strata
+from jaxcr.core.hazards import partial_likelihood, time_varying
+from jaxcr.core.hazards.time_interpolation import Skeleton
 from jaxcr.core.numerics import AnyArray, Tree, only
-from jaxcr.core.sets import RiskSets, blank_empty_strata
-from jaxcr.core.skeleton import Skeleton
 
 
 class Varying(NamedTuple):
@@ -41,12 +41,16 @@ class PartialLikelihood:
         """Minus the log-likelihood, divided by the events' total weight."""
         tally = self.tally(data, weight, repeats)
         events = jax.lax.stop_gradient(tally.events.sum())
-        return lambda params: -partial.loglik(risk_sums(data, params, tally), tally) / events
+        return lambda params: (
+            -partial_likelihood.loglik(risk_sums(data, params, tally), tally) / events
+        )
 
-    def tally(self, data: HazardData, weight: Array, repeats: Array) -> partial.Tally:
+    def tally(self, data: HazardData, weight: Array, repeats: Array) -> partial_likelihood.Tally:
         if self.method == "fine_gray":
-            return partial.fine_gray_tally(data.sets, 1, weight, crr_derivative=True)
-        return partial.cox_tally(data.sets, 1, weight, repeats if self.method == "efron" else None)
+            return partial_likelihood.fine_gray_tally(data.sets, 1, weight, crr_derivative=True)
+        return partial_likelihood.cox_tally(
+            data.sets, 1, weight, repeats if self.method == "efron" else None
+        )
 
 
 @dataclass(frozen=True)
@@ -63,18 +67,22 @@ class AtOptimum:
         )
 
 
-def risk_sums(data: HazardData, params: Array, tally: partial.Tally) -> partial.RiskSums:
+def risk_sums(
+    data: HazardData, params: Array, tally: partial_likelihood.Tally
+) -> partial_likelihood.RiskSums:
     design, sets, plan = data.design, data.sets, data.varying
     offset = 0.0 if data.offset is None else jnp.asarray(data.offset)
     if plan is None:
-        return partial.risk_sums(jnp.dot(design[:, : len(params)], params) + offset, sets, tally)
+        return partial_likelihood.risk_sums(
+            jnp.dot(design[:, : len(params)], params) + offset, sets, tally
+        )
     effects = jnp.dot(plan.transform, params)
     coefficients = (effects[None] * plan.multipliers) @ plan.loadings
     if plan.period is not None:
-        return varying.piecewise_sums(design, offset, coefficients, plan.period, sets, tally)
+        return time_varying.piecewise_sums(design, offset, coefficients, plan.period, sets, tally)
     if plan.skeleton is None:
-        return varying.smooth_sums(design, offset, coefficients, sets, tally)
-    sums = varying.interpolated_sums(design, offset, coefficients, plan.skeleton, sets, tally)
+        return time_varying.smooth_sums(design, offset, coefficients, sets, tally)
+    sums = time_varying.interpolated_sums(design, offset, coefficients, plan.skeleton, sets, tally)
     slopes = only(tally.weight[:, None] > 0, jnp.abs(slopes_in_time(data, effects)))
     holds = (slopes.max(0) <= plan.skeleton.limits).all()
     return sums._replace(total=sums.total * jnp.where(holds, 1.0, jnp.nan))
@@ -86,10 +94,10 @@ def slopes_in_time(data: HazardData, effects: AnyArray) -> AnyArray:
     return data.design @ (data.varying.loadings.T @ (effects[:, None] * data.varying.functions))
 
 
-def hazard_increments(data: HazardData, params: Array, tally: partial.Tally) -> Array:
+def hazard_increments(data: HazardData, params: Array, tally: partial_likelihood.Tally) -> Array:
     """The baseline hazard's steps at a predictor of 0, or infinities if interpolation fails."""
     sums = risk_sums(data, params, tally)
-    increments = partial.hazard_increments(sums, tally) * jnp.exp(-sums.shift)
+    increments = partial_likelihood.hazard_increments(sums, tally) * jnp.exp(-sums.shift)
     if data.varying is not None and data.varying.skeleton is not None:
         increments = jnp.where(jnp.isfinite(sums.total).all(), increments, jnp.inf)
     return blank_empty_strata(increments, tally.weight, data.sets)

@@ -8,26 +8,26 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from jaxcr.core import sets as risk
+from jaxcr.core.at_risk import risk_sets as risk
+from jaxcr.core.at_risk.timeline import Grid
 from jaxcr.core.numerics import Tree
-from jaxcr.core.optimizers import Status
-from jaxcr.core.timeline import Grid
-from jaxcr.data.design import Encoder
-from jaxcr.data.outcome import choose
+from jaxcr.core.solving.optimizers import Status
+from jaxcr.data.formulas.design import Encoder
+from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.engine.fallback import quick_or_direct
-from jaxcr.engine.kernels import Resident
-from jaxcr.engine.newton import is_finite
-from jaxcr.engine.optimum import Optimum
-from jaxcr.engine.problem import Problem
-from jaxcr.engine.shapes import once_capacity, slot_capacity
+from jaxcr.engine.programs.kernels import Resident
+from jaxcr.engine.programs.shapes import once_capacity, slot_capacity
+from jaxcr.engine.solving.newton import is_finite
+from jaxcr.engine.solving.optimum import Optimum
+from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.messages import listing
 from jaxcr.models.hazards import coordinates, likelihood
-from jaxcr.models.hazards.closed_form import PlainDerivatives, PlainIncrements
 from jaxcr.models.hazards.coordinates import over_time, read_side
+from jaxcr.models.hazards.fast.closed_form import PlainDerivatives, PlainIncrements
+from jaxcr.models.hazards.fast.routes import Routes
 from jaxcr.models.hazards.likelihood import AtOptimum, HazardData, PartialLikelihood
-from jaxcr.models.hazards.routes import Routes
 from jaxcr.models.hazards.schedule import Schedule, TimeVarying, read_forms, schedule_of
 from jaxcr.models.study.study import Study
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from jaxcr.data.formula import factors
-from jaxcr.data.rows import column_names
+from jaxcr.data.formulas.parsing import factors
+from jaxcr.data.selection import column_names
 from jaxcr.data.types import Columns, Label, Table
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import check_choice, unknown, warn

@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcr.data.design import Encoder
-from jaxcr.data.table import as_frame
+from jaxcr.data.formulas.design import Encoder
+from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, PerRow, Table
 from jaxcr.display.tables import Display, PlottableTable, with_ratios
 from jaxcr.engine.rowwise import RowFunction
 from jaxcr.messages import check_choice, warn
-from jaxcr.models.fit import Fit
-from jaxcr.models.hazards import baseline, contrasts, diagnostics, figures
-from jaxcr.models.hazards.coarseness import coarseness_notes
+from jaxcr.models.fits.fit import Fit
+from jaxcr.models.fits.terms import Labels
+from jaxcr.models.hazards import contrasts, diagnostics, figures, prediction
 from jaxcr.models.hazards.model import HazardModel, event_times
+from jaxcr.models.hazards.tie_bias import coarseness_notes
 from jaxcr.models.study.origin import origin_notes
-from jaxcr.models.study.requests import read_times
 from jaxcr.models.study.strata import strata_of
-from jaxcr.models.terms import Labels
+from jaxcr.models.study.times import read_times
 from jaxcr.results.estimates import Estimates
-from jaxcr.results.joint import quadratic_test
+from jaxcr.results.wald_tests import quadratic_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -299,7 +299,7 @@ class HazardFit(Fit):
 
     def _predictor(self, frame: pd.DataFrame, times: np.ndarray, kind: str) -> RowFunction:
         self._check_kind(kind)
-        return baseline.step_predictor(self.model, frame, times, kind)
+        return prediction.step_predictor(self.model, frame, times, kind)
 
     def _quadrature(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
         times = event_times(self.study, [fit.grid for fit in self.model.causes])

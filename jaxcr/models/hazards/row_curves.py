@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcr.core import pooling
-from jaxcr.core.baselines import incidence_steps
+from jaxcr.core.hazards import incidence_series
+from jaxcr.core.hazards.baselines import incidence_steps
 from jaxcr.core.numerics import AnyArray, running_sum, shift
 from jaxcr.engine.rowwise import RowFunction, padded_rows
 
@@ -84,17 +84,17 @@ class _PooledCurve:
     def prepare(self, pools: _Pools, summary: Array) -> tuple[AnyArray, Array, Array]:
         coefficients, increments = pools.steps.split(summary)
         n_pools = pools.is_mixed.shape[1]
-        each = jax.vmap(lambda *x: pooling.pool_steps(*x, n_pools), (1, 0))  # type: ignore[call-arg]
+        each = jax.vmap(lambda *x: incidence_series.pool_steps(*x, n_pools), (1, 0))  # type: ignore[call-arg]
         return coefficients, *each(increments, pools.pool)
 
     def __call__(self, pools: _Pools, row: tuple[Array, Array], shared: tuple[Array, ...]) -> Array:
         coefficients, totals, series = shared
         steps, stratum = pools.steps, pools.steps.stratum(row)
         risk = jnp.exp((row[0][steps.columns] * coefficients).sum(1))
-        added, bound = pooling.pooled_incidence(
+        added, bound = incidence_series.pooled_incidence(
             risk, totals[stratum], series[stratum], jnp.asarray(pools.is_mixed)[stratum]
         )
-        holds = (bound < pooling.LARGEST_ERROR) & jnp.isfinite(added.sum())
+        holds = (bound < incidence_series.LARGEST_ERROR) & jnp.isfinite(added.sum())
         holds |= jnp.isnan(totals[stratum].sum())  # an empty stratum is NaN in the direct sum too
         return jnp.where(holds, _read_incidence(jnp.maximum(added, 0), steps, stratum), jnp.inf)
 
@@ -108,12 +108,12 @@ def pooled(request: RowFunction) -> RowFunction | None:
         return None
     pairs = zip(steps.columns, coefficients, strict=True)
     eta = np.column_stack([covariates[:, columns] @ beta for columns, beta in pairs])
-    pool, n_terms = np.zeros((n_strata, n_cells), np.int32), pooling.n_terms(n_causes)
-    if not np.isfinite(increments).all() or eta.max() * pooling.order_for(n_causes) > 600:
+    pool, n_terms = np.zeros((n_strata, n_cells), np.int32), incidence_series.n_terms(n_causes)
+    if not np.isfinite(increments).all() or eta.max() * incidence_series.order_for(n_causes) > 600:
         return None
     for k in np.unique(strata):
         largest = np.exp(np.maximum(eta[strata == k].max(0), -_LARGEST_PREDICTOR))
-        pool[k] = pooling.cut_pools(increments[:, k], largest, steps.reads[k])
+        pool[k] = incidence_series.cut_pools(increments[:, k], largest, steps.reads[k])
     n_pools = padded_rows(pool.max() + 1)
     # Costs are in steps of the direct sum. Rows of one stratum share a matrix product.
     each_pool = 2 + n_causes * n_terms / (200 if n_strata == 1 else 25)

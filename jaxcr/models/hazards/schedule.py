@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcr.core.timeline import TIME_TOLERANCE, rank_before, rank_through
-from jaxcr.data.design import Encoder
-from jaxcr.engine.traced import Elementwise
+from jaxcr.core.at_risk.timeline import TIME_TOLERANCE, rank_before, rank_through
+from jaxcr.data.formulas.design import Encoder
+from jaxcr.engine.programs.user_functions import Elementwise
 from jaxcr.messages import listing, unknown
 
 TimeVarying: TypeAlias = Mapping[str, ArrayLike | Callable[..., ArrayLike]] | None

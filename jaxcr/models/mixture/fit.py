@@ -2,18 +2,18 @@
 
 from typing import TYPE_CHECKING, Unpack
 
-from jaxcr.core.families import SWITCHED, Distribution
+from jaxcr.core.mixture.families import SWITCHED, Distribution
 from jaxcr.data.types import Censored, Table
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import warn
-from jaxcr.models.mixture import cautions, verdict
-from jaxcr.models.mixture.adequacy import assess
+from jaxcr.models.mixture.checks import cautions, convergence
+from jaxcr.models.mixture.checks.adequacy import assess
+from jaxcr.models.mixture.fitting.replicates import MixtureOptimum
+from jaxcr.models.mixture.fitting.search import loglik, search
+from jaxcr.models.mixture.fitting.selection import select_families
+from jaxcr.models.mixture.fitting.starts import from_point, spread_out
 from jaxcr.models.mixture.model import ByCause, Sides, read_families, specify
-from jaxcr.models.mixture.replicates import MixtureOptimum
 from jaxcr.models.mixture.result import MixtureFit
-from jaxcr.models.mixture.search import loglik, search
-from jaxcr.models.mixture.selection import select_families
-from jaxcr.models.mixture.starts import from_point, spread_out
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.study import prepare
 from jaxcr.results.definition import Coefficients, Quantity
@@ -87,7 +87,7 @@ def mixture(
     if selection is not None:
         starts = starts.joined(from_point(model, selection.params))
     found = search(model, starts, prior, optimizer)
-    doubt, is_grave = verdict.doubt(model, found, prior, optimizer is not None)
+    doubt, is_grave = convergence.doubt(model, found, prior, optimizer is not None)
     optimum = MixtureOptimum(model, found, prior)
     adequacy = assess(model, optimum.value) if optimum.converged else None
     faults = cautions.warnings_of(model, adequacy)
@@ -101,7 +101,7 @@ def mixture(
         *study.notes(),
         f"Distributions{', chosen by AIC,' if selection else ''} of {families}. Probabilities are "
         f"log odds against {causes[0]}.",
-        verdict.prior_note(found, prior),
+        convergence.prior_note(found, prior),
         f"Log-likelihood {value:.3f}. Standard errors are "
         f"{'robust' if study.robust else 'model-based'}.",
         *([doubt] if doubt else []),

@@ -17,11 +17,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxcr.core import gengamma_table as table
-from jaxcr.core.families import FAMILIES, SWITCHED, as_gengamma
+from jaxcr.core.mixture import gengamma_table as table
+from jaxcr.core.mixture.families import FAMILIES, SWITCHED, as_gengamma
 from jaxcr.core.numerics import Tree, polynomial, running_sum, take, with_derivative_of
-from jaxcr.core.optimizers import SearchState
-from jaxcr.engine.shapes import power_of_two
+from jaxcr.core.solving.optimizers import SearchState
+from jaxcr.engine.programs.shapes import power_of_two
 from jaxcr.models.mixture.layout import Layout, MixtureData, Settings, Terms
 
 ByCause = Float[Array, "causes rows"]

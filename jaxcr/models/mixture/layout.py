@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcr.core.families import Family, from_table
-from jaxcr.core.gengamma_table import REACH
-from jaxcr.core.mixture import Component, components, event_terms, log_survival
+from jaxcr.core.mixture.families import Family, from_table
+from jaxcr.core.mixture.gengamma_table import REACH
+from jaxcr.core.mixture.likelihood import Component, components, event_terms, log_survival
 from jaxcr.core.numerics import take
-from jaxcr.core.optimizers import SearchState, Status
+from jaxcr.core.solving.optimizers import SearchState, Status
 from jaxcr.models.mixture import prior
 
 PARAMETERS = ("probability", "location", "log_scale", "shape")

@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from jaxcr.core.families import SWITCHED, Distribution, Family, family, is_function_pair
+from jaxcr.core.mixture.families import SWITCHED, Distribution, Family, family, is_function_pair
 from jaxcr.data.conditioning import whiten
-from jaxcr.data.design import Encoder
-from jaxcr.data.outcome import Outcome, choose
-from jaxcr.data.table import refuse_rows
+from jaxcr.data.formulas.design import Encoder
+from jaxcr.data.formulas.outcome import Outcome, choose
+from jaxcr.data.tables.columns import refuse_rows
 from jaxcr.data.types import Label
-from jaxcr.engine.descent import Objective
-from jaxcr.engine.kernels import Resident
-from jaxcr.engine.problem import Problem
-from jaxcr.engine.shapes import pad, slot_capacity
+from jaxcr.engine.programs.kernels import Resident
+from jaxcr.engine.programs.shapes import pad, slot_capacity
+from jaxcr.engine.programs.user_functions import Elementwise
+from jaxcr.engine.solving.bfgs import Objective
+from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Constant
-from jaxcr.engine.traced import Elementwise
 from jaxcr.models.mixture.fused import Fused, can_fuse
 from jaxcr.models.mixture.layout import PARAMETERS, Block, Layout, MixtureData, Settings, Terms
 from jaxcr.models.study.spells import design_of

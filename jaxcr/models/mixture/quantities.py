@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcr.core.mixture import Component, cumulative_hazard, log_hazards, log_survival
+from jaxcr.core.mixture.likelihood import Component, cumulative_hazard, log_hazards, log_survival
 from jaxcr.core.numerics import take
 from jaxcr.engine.rowwise import RowFunction
 from jaxcr.engine.types import Tree

@@ -7,24 +7,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcr.data.design import Encoder
-from jaxcr.data.table import as_frame
+from jaxcr.data.formulas.design import Encoder
+from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, PerRow, Table
 from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.engine.stages import Stage
 from jaxcr.messages import warn
-from jaxcr.models.fit import Fit
-from jaxcr.models.mixture import cautions
-from jaxcr.models.mixture.adequacy import Adequacy
-from jaxcr.models.mixture.checking import observed_and_fitted
+from jaxcr.models.fits.fit import Fit
+from jaxcr.models.mixture.checks import cautions
+from jaxcr.models.mixture.checks.adequacy import Adequacy
+from jaxcr.models.mixture.checks.observed_and_fitted import observed_and_fitted
 from jaxcr.models.mixture.model import MixtureModel
-from jaxcr.models.mixture.profiles import Profile
 from jaxcr.models.mixture.quantities import Prediction, from_table, positive
-from jaxcr.models.mixture.ratios import over_time, summary
-from jaxcr.models.study.requests import check_result_size
+from jaxcr.models.mixture.ratios.contrasts import Profile
+from jaxcr.models.mixture.ratios.summaries import over_time, summary
+from jaxcr.models.study.times import check_result_size
+from jaxcr.results.confidence import LOG, LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates
-from jaxcr.results.intervals import LOG, LOG_LOG
 from jaxcr.results.labels import label_array, label_grid
 
 if TYPE_CHECKING:

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Bool
 from scipy.linalg import null_space
 
-from jaxcr.data.design import Encoder
-from jaxcr.engine.newton import Derivatives, Ending, Precision, newton
-from jaxcr.engine.optimum import Optimum, settle
-from jaxcr.engine.problem import Problem, Taylor
+from jaxcr.data.formulas.design import Encoder
+from jaxcr.engine.solving.newton import Derivatives, Ending, Precision, newton
+from jaxcr.engine.solving.optimum import Optimum, settle
+from jaxcr.engine.solving.problem import Problem, Taylor
 from jaxcr.engine.stages import Batch
 from jaxcr.engine.types import Cotangents, Matrix, Stacked, Vector
 from jaxcr.models.hazards.likelihood import HazardData

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcr.core.numerics import only
-from jaxcr.core.optimizers import hessian_by_columns
-from jaxcr.engine.descent import Loss, Objective
-from jaxcr.engine.kernels import Resident, evaluate
-from jaxcr.engine.newton import is_finite
+from jaxcr.core.solving.optimizers import hessian_by_columns
+from jaxcr.engine.programs.kernels import Resident, evaluate
+from jaxcr.engine.solving.bfgs import Loss, Objective
+from jaxcr.engine.solving.newton import is_finite
 from jaxcr.engine.types import Matrix, Vector
 from jaxcr.models.hazards.likelihood import HazardData
 

@@ -12,7 +12,7 @@ from jaxcr.messages import listing
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.penalised.firth import FirthOptimum
 from jaxcr.models.penalised.result import PenalisedFit
-from jaxcr.results import intervals
+from jaxcr.results import confidence
 from jaxcr.results.definition import Coefficients
 
 _WIDENINGS = 40
@@ -55,13 +55,13 @@ class _Profiled(Coefficients):
         self, rows: np.ndarray, level: float = 0.95, exponentiate: bool = False
     ) -> pd.DataFrame:
         table = super().tidy(rows, level, exponentiate)
-        z = intervals.critical_value(level, self.df)
+        z = confidence.critical_value(level, self.df)
         for place in np.flatnonzero(np.isin(rows, list(self.separated))):
             low, high, statistic = self._profiled(int(rows[place]), z)
             limits = np.exp([low, high]) if exponentiate else [low, high]
             table.loc[place, ["conf_low", "conf_high"]] = limits
             table.loc[place, "statistic"] = statistic
-            table.loc[place, "p_value"] = intervals.p_value(statistic, self.df)
+            table.loc[place, "p_value"] = confidence.p_value(statistic, self.df)
         return table
 
     def _profiled(self, row: int, z: float) -> Vector:

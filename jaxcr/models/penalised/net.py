@@ -6,23 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool
 
-from jaxcr.core.optimizers import Status
+from jaxcr.core.solving.optimizers import Status
 from jaxcr.data import conditioning
-from jaxcr.data.design import Encoder
-from jaxcr.engine.kernels import download
-from jaxcr.engine.newton import Ending, Precision
-from jaxcr.engine.optimum import Optimum
-from jaxcr.engine.problem import Problem, Taylor
-from jaxcr.engine.sample import Sample
+from jaxcr.data.formulas.design import Encoder
+from jaxcr.engine.programs.kernels import download
+from jaxcr.engine.resampling.sample import Sample
+from jaxcr.engine.solving.newton import Ending, Precision
+from jaxcr.engine.solving.optimum import Optimum
+from jaxcr.engine.solving.problem import Problem, Taylor
 from jaxcr.engine.stages import Batch
 from jaxcr.engine.types import Cotangents, Matrix, Stacked, Vector
 from jaxcr.messages import unknown
 from jaxcr.models.hazards.likelihood import PartialLikelihood
 from jaxcr.models.hazards.model import CauseFit
+from jaxcr.models.penalised.net_likelihood import Surface, Weighting
 from jaxcr.models.penalised.on_host import HostOptimum
 from jaxcr.models.penalised.options import ElasticNet
-from jaxcr.models.penalised.search import EXACT, Search, begin, minimise
-from jaxcr.models.penalised.surface import Surface, Weighting
+from jaxcr.models.penalised.proximal_newton import EXACT, Search, begin, minimise
 from jaxcr.models.penalised.tuning import Path, cross_validate, held_out
 from jaxcr.models.study.study import Study
 from jaxcr.results.caveats import Caveat

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, ClassVar, NoReturn
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.outcome import choose
+from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.display.tables import Display, PlottableTable, rows_to_show
-from jaxcr.models import terms
+from jaxcr.models.fits import terms
 from jaxcr.models.hazards import figures
 from jaxcr.models.hazards.model import CauseFit
 from jaxcr.models.hazards.result import HazardFit

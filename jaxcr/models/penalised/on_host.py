@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxcr.engine.kernels import Resident
-from jaxcr.engine.optimum import Optimum
+from jaxcr.engine.programs.kernels import Resident
+from jaxcr.engine.solving.optimum import Optimum
 from jaxcr.engine.stages import Batch
 from jaxcr.engine.types import Stacked
 

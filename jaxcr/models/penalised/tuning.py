@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcr.engine.sample import Sample
+from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.types import Vector
-from jaxcr.models.penalised.search import EXACT, Search, begin, minimise
-from jaxcr.models.penalised.surface import Weighting
+from jaxcr.models.penalised.net_likelihood import Weighting
+from jaxcr.models.penalised.proximal_newton import EXACT, Search, begin, minimise
 
 _RANGE, _STEPS = 1e-4, 99  # glmnet's grid: 100 strengths over four powers of ten
 _LEAST_L1 = 1e-3  # ridge has no λ_max, so its path starts from that of this l1, as in glmnet

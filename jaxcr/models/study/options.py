@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from inspect import Parameter
 from typing import ParamSpec, TypedDict, TypeVar, get_args
 
-from jaxcr.data.keywords import refuse_keywords
+from jaxcr.data.refusals import refuse_keywords
 from jaxcr.data.types import Censored, Columns, Combine, PerRow
 from jaxcr.results.population import Weights
 

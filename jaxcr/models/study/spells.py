@@ -8,8 +8,8 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.design import Encoder, build
-from jaxcr.data.groups import read_groups
+from jaxcr.data.formulas.design import Encoder, build
+from jaxcr.data.formulas.groups import read_groups
 from jaxcr.models.study.study import Study
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.kinds import ColumnType, positions_among
-from jaxcr.data.table import column, levels, refuse_rows
+from jaxcr.data.formulas.column_types import ColumnType, positions_among
+from jaxcr.data.tables.columns import column, levels, refuse_rows
 from jaxcr.models.study.study import Study
 
 

@@ -6,17 +6,22 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from jaxcr.core.timeline import Timeline, rank_through, timeline
-from jaxcr.data import formula as formulas
-from jaxcr.data.outcome import Outcome, harm_of_dropping, read_outcome
-from jaxcr.data.rows import Rows, column_names
-from jaxcr.data.table import as_frame, combinations, refuse_rows
+from jaxcr.core.at_risk.timeline import Timeline, rank_through, timeline
+from jaxcr.data.formulas import parsing as formulas
+from jaxcr.data.formulas.outcome import Outcome, harm_of_dropping, read_outcome
+from jaxcr.data.selection import Rows, column_names
+from jaxcr.data.tables.columns import as_frame, combinations, refuse_rows
 from jaxcr.data.types import Table
-from jaxcr.engine.sample import Sample
-from jaxcr.engine.shapes import pad
+from jaxcr.engine.programs.shapes import pad
+from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Stage
 from jaxcr.messages import plural, warn
-from jaxcr.models.study import units
+from jaxcr.models.study.histories import (
+    Histories,
+    late_entries_are_splits,
+    patterns_are_subjects,
+    read_histories,
+)
 from jaxcr.models.study.options import Options
 from jaxcr.results.population import EstimatedWeights, read_population
 
@@ -34,7 +39,7 @@ class Study:
     estimated: EstimatedWeights | None
     clustered: bool
     covariates: list[str]  # the columns that the right sides read, and any strata
-    histories: units.Histories | None  # where some subject has several rows
+    histories: Histories | None  # where some subject has several rows
     named: dict[str, str]  # the columns that `weights` and `counts` name, by keyword
 
     @property
@@ -121,9 +126,7 @@ class Study:
     @cached_property
     def late_entries_are_splits(self) -> bool:
         """Whether, with no id, the times suggest split follow-up rather than delayed entry."""
-        return self.histories is None and units.late_entries_are_splits(
-            self._unpadded_line, self.outcome
-        )
+        return self.histories is None and late_entries_are_splits(self._unpadded_line, self.outcome)
 
     @property
     def _unpadded_line(self) -> Timeline:
@@ -138,7 +141,7 @@ class Study:
             and self.line.entry is not None
             and (
                 self.late_entries_are_splits
-                or units.patterns_are_subjects(
+                or patterns_are_subjects(
                     self._unpadded_line, combinations(self.rows.table[self.covariates])
                 )
             )
@@ -256,7 +259,7 @@ def prepare(
         arguments, rows.table, options.censored, options.combine, options.unknown
     )
     clusters, subjects = column_names(options.cluster, "cluster"), column_names(options.id, "id")
-    histories = units.read_histories(rows, outcome, subjects, clusters)
+    histories = read_histories(rows, outcome, subjects, clusters)
     if histories is not None and estimated is not None and estimated.sample.units is None:
         warn(
             "The weights' model counts each row of a subject as a person. If the treatment is "

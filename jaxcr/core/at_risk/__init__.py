@@ -1,0 +1,1 @@
+"""Who is at risk when, as indices that make every sum over risk sets linear in the rows."""

@@ -1,0 +1,1 @@
+"""The mixture's likelihood, and the distributions of time given cause."""

@@ -1,0 +1,1 @@
+"""Optimizers, the loop that runs them, and roots."""

@@ -1,0 +1,1 @@
+"""Compiled programs: their shapes, their batches and their store on disk."""

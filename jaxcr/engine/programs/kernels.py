@@ -1,0 +1,229 @@
+"""The compiled programs through which every stage runs, always in float64.
+
+`function(data, *inputs)` is hashable and static, and all arrays are arguments, so one program
+serves every data set of the same padded shape.
+"""
+
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxcr.engine.programs import store
+from jaxcr.engine.programs.memory_limit import check_memory
+from jaxcr.engine.types import Function, Stacked, Tree
+from jaxcr.process import jax_threads
+
+AXIS = "replicates"
+MOST_PROGRAMS = 96  # each holds a few megabytes and some hundred memory maps
+_LITTLE_WORK = 2**16
+_HASTY_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+}
+# For long loops of small steps, where handing work to another thread costs more than the work.
+_ONE_THREAD_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+}
+
+Place: TypeAlias = Mesh | jax.Device
+
+
+def chosen_device() -> jax.Device | None:
+    """The one that the caller set with `jax.default_device`."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+def place_of(mesh: Mesh | None) -> Place:
+    jax_threads.require()
+    return mesh if mesh is not None else chosen_device() or jax.local_devices()[0]
+
+
+def upload(arrays: Tree, place: Place, *axes: str) -> Tree:
+    """Every copy to a device goes through here. A mesh divides the arrays along `axes`."""
+    target = NamedSharding(place, PartitionSpec(*axes)) if isinstance(place, Mesh) else place
+    with jax.enable_x64(True):
+        return jax.device_put(arrays, target, may_alias=True)
+
+
+def download(arrays: Tree) -> Tree:
+    return jax.tree.map(np.asarray, arrays)
+
+
+class Resident:
+    """Host arrays that are copied to the devices once. Only the host's are pickled.
+
+    `host` may hold other residents, which keep their own copies. `work` is about how many numbers
+    a pass over the arrays handles, if more than their largest holds.
+    """
+
+    def __init__(self, host: Tree, work: int = 0) -> None:
+        self.host = host
+        sizes = (x.work if isinstance(x, Resident) else np.size(x) for x in jax.tree.leaves(host))
+        self.work: int = max([work, *sizes])
+        self._copies: dict[tuple[Place, int], Tree] = {}
+
+    def on(self, mesh: Mesh | None = None) -> Tree:
+        place = place_of(mesh)
+        if (place, 0) not in self._copies:
+            leaves, structure = jax.tree.flatten(self.host)
+            # One call for all arrays costs half as much as one for each.
+            own = iter(upload([x for x in leaves if not isinstance(x, Resident)], place))
+            copies = [x.on(mesh) if isinstance(x, Resident) else next(own) for x in leaves]
+            self._copies[place, 0] = jax.tree.unflatten(structure, copies)
+        return self._copies[place, 0]
+
+    def for_each(self, size: int, mesh: Mesh | None) -> Tree:
+        """The arrays repeated `size` times on a new first axis, as inputs to a batch."""
+        place = place_of(mesh)
+        if (place, size) not in self._copies:
+            tiled = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], size, 0), self.host)
+            self._copies[place, size] = upload(tiled, place, AXIS)
+        return self._copies[place, size]
+
+    def __reduce__(self) -> tuple[type, tuple[Tree, int]]:
+        return Resident, (self.host, self.work)
+
+
+def evaluate(function: Function, data: Resident, *inputs: Tree) -> Tree:
+    """`function(data, *inputs)`, as NumPy arrays."""
+    with jax.enable_x64(True):
+        return download(_run(function, None, data.work <= _LITTLE_WORK, data.on(), *inputs))
+
+
+def over_batch(function: Function, mesh: Mesh | None, data: Resident, *inputs: Tree) -> Tree:
+    """`function` mapped over the inputs' first axis, sharded by `mesh`. It stays on the devices."""
+    with jax.enable_x64(True):
+        if mesh is not None:
+            inputs = upload(inputs, mesh, AXIS)
+        return _run(_OverBatch(function, mesh), mesh, False, data.on(mesh), *inputs)
+
+
+@dataclass(frozen=True)
+class _OverBatch:
+    function: Function
+    mesh: Mesh | None
+
+    def __call__(self, data: Tree, *inputs: jax.Array) -> Tree:
+        if self.mesh is None:
+            return self._mapped(data, *inputs)
+        # Each device loops on its own, so that no solver step waits for another device.
+        split = PartitionSpec(AXIS)
+        specs = (PartitionSpec(), *[split] * len(inputs))
+        return jax.shard_map(
+            self._mapped, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False
+        )(data, *inputs)
+
+    def _mapped(self, data: Tree, *inputs: jax.Array) -> Tree:
+        each = functools.partial(self.function, data)
+        if self.one_at_a_time:
+            return jax.lax.map(lambda own: each(*own), inputs)
+        if hasattr(self.function, "side_by_side"):
+            return self.function.side_by_side(data, *inputs)
+        return jax.vmap(each)(*inputs)
+
+    @property
+    def one_at_a_time(self) -> bool:
+        """Whether to loop: on a CPU, `vmap` speeds up neither a search nor a cache-sized task."""
+        is_cpu = _devices(self.mesh)[0].platform == "cpu"
+        return is_cpu and getattr(self.function, "one_at_a_time", False)
+
+    def __reduce__(self) -> tuple[type, tuple[Function, None]]:
+        """Leave the mesh out of the disk cache's key, which lists the devices separately."""
+        return _OverBatch, (self.function, None)
+
+
+class _Programs:
+    """An LRU cache of compiled programs. JAX's own caches would never free them."""
+
+    def __init__(self) -> None:
+        self.kept: OrderedDict[Hashable, jax.stages.Compiled] = OrderedDict()
+        self.lock, self.building = threading.Lock(), threading.RLock()
+
+    def get(self, key: Hashable) -> jax.stages.Compiled | None:
+        with self.lock:
+            if (program := self.kept.get(key)) is not None:
+                self.kept.move_to_end(key)
+            return program
+
+    def put(self, key: Hashable, program: jax.stages.Compiled) -> None:
+        with self.lock:
+            self.kept[key] = program
+            while len(self.kept) > MOST_PROGRAMS:
+                self.kept.popitem(last=False)
+
+
+_programs = _Programs()
+
+
+def _run(function: Function, mesh: Mesh | None, hasty: bool, *arguments: Tree) -> Tree:
+    leaves, structure = jax.tree.flatten(arguments)
+    if any(isinstance(x, jax.core.Tracer) for x in leaves):
+        return function(*arguments)
+    leaves = [x if isinstance(x, np.ndarray | jax.Array) else np.asarray(x) for x in leaves]
+    shapes = tuple((x.shape, x.dtype) for x in leaves)
+    key = (function, place_of(mesh), hasty, structure, shapes)
+    with jax.disable_jit(False):  # JAX refuses to run a compiled program without it
+        if (program := _programs.get(key)) is None:
+            with _programs.building:
+                program = _programs.get(key) or _build(function, mesh, hasty, structure, leaves)
+                _programs.put(key, program)
+        check_memory(program)
+        return program(*leaves)
+
+
+def _build(
+    function: Function, mesh: Mesh | None, hasty: bool, structure: Tree, leaves: list[Stacked]
+) -> jax.stages.Compiled:
+    """Load a program from disk, or else compile it.
+
+    `hasty` turns off XLA's optimisations, for small data: the program compiles two to four times
+    faster, and runs that much slower.
+    """
+    devices = _devices(mesh)
+    shapes = [(x.shape, x.dtype.str) for x in leaves]
+    entry = store.entry_for((function, hasty, str(structure), shapes), devices)
+    if entry is not None and (program := store.load(entry, devices)) is not None:
+        return program
+
+    def flat(*leaves: jax.Array) -> Tree:
+        return function(*structure.unflatten(leaves))
+
+    # A plain placement for each argument, so that the program does not depend on its first caller.
+    home = jax.sharding.make_single_device_sharding(devices[0])
+    blanks = [
+        jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=home if mesh is None else x.sharding)  # type: ignore[union-attr]
+        for x in leaves
+    ]
+    options = _HASTY_OPTIONS if hasty and devices[0].platform == "cpu" else {}
+    if isinstance(function, _OverBatch) and function.one_at_a_time:
+        options = options | _ONE_THREAD_OPTIONS
+    options = {name: x for name, x in options.items() if _is_known(name, x)}
+    with store.jax_cache_hits() as hits:
+        program = jax.jit(flat).lower(*blanks).compile(options or None)
+    if entry is not None and not hits:
+        store.save(entry, program)
+    return program
+
+
+def _devices(mesh: Mesh | None) -> list[jax.Device]:
+    return [place_of(None)] if mesh is None else list(mesh.devices.flat)
+
+
+@functools.cache
+def _is_known(name: str, value: str | bool) -> bool:
+    """XLA's options come and go between releases."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""The bootstrap, the jackknife and cross-validation of any stage."""

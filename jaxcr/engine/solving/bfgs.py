@@ -1,0 +1,148 @@
+"""BFGS as a compiled program, from one starting point or from many."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Protocol, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcr.core.solving.optimizers import SearchState, Status, bfgs
+from jaxcr.core.solving.solver import iterate
+from jaxcr.engine.programs.batches import batch_size, local_devices
+from jaxcr.engine.programs.kernels import Resident, chosen_device, download, over_batch
+from jaxcr.engine.programs.shapes import pad
+from jaxcr.engine.types import Tree
+from jaxcr.memory import host_cores
+
+CONVEX_STEPS = 25
+TOLERANCE = 1e-6
+_ROUND = 8  # steps, after which finished searches leave the vmapped batch
+_SEARCHES_A_LANE = 4
+
+Loss: TypeAlias = Callable[[Float[Array, "size"]], Float[Array, ""]]
+
+
+class Objective(Protocol):
+    """A hashable loss. Both it and its parameters are scaled to be of order 1.
+
+    An optional method `overrule(data, state, *inputs)` gives a search's status after each step, and
+    so can stop it early.
+    """
+
+    @property
+    def convex(self) -> bool: ...
+
+    @property
+    def __call__(self) -> Callable[..., Loss]:
+        """From `(data, weight, *inputs)` to the loss, precomputing what it can."""
+
+
+class Reached(NamedTuple):
+    """Where BFGS stopped. In a batch, each has a leading axis."""
+
+    params: Tree
+    loss: Tree
+    status: Tree
+    steps: Tree
+    gradient: Tree
+    inverse: Tree  # its estimate of the inverse Hessian
+
+
+@dataclass(frozen=True)
+class Descent:
+    objective: Objective
+    tolerance: float = TOLERANCE
+
+    @property
+    def one_at_a_time(self) -> bool:
+        return not self.objective.convex
+
+    def __call__(
+        self,
+        data: Tree,
+        start: Float[Array, "size"],
+        inverse: Float[Array, "size size"],
+        steps: Array,
+        *inputs: Array,
+    ) -> Reached:
+        return self._resume(data, bfgs(inverse).init(start), steps, *inputs)[0]
+
+    def side_by_side(
+        self, data: Tree, starts: Array, inverses: Array, steps: Array, *inputs: Array
+    ) -> Reached:
+        """Run a batch of searches on an accelerator, a few steps at a time.
+
+        Under a plain `vmap` every search would take as many steps as the slowest. Here each round
+        advances only unfinished searches, up to `lanes` of them.
+        """
+        lanes = -(-len(starts) // _SEARCHES_A_LANE)
+        states = jax.vmap(lambda x, inverse: bfgs(inverse).init(x))(starts, inverses)
+        begun = Reached(starts, states.value, states.status, 0 * steps, states.gradient, inverses)
+
+        def steps_left(reached: Reached) -> Array:
+            return jnp.where(reached.status == Status.MAX_STEPS, steps - reached.steps, 0)
+
+        def one_round(searches: tuple[Reached, SearchState]) -> tuple[Reached, SearchState]:
+            left = steps_left(searches[0])
+            chosen = jnp.argsort(left == 0)[:lanes]
+            (before, state), own = jax.tree.map(lambda x: x[chosen], (searches, inputs))
+            allowed = jnp.minimum(left[chosen], _ROUND)
+            after, state = jax.vmap(partial(self._resume, data))(state, allowed, *own)
+            after = after._replace(steps=before.steps + after.steps)
+            places = jnp.where(allowed > 0, chosen, len(starts))
+            return jax.tree.map(
+                lambda x, new: x.at[places].set(new, mode="drop"), searches, (after, state)
+            )
+
+        return jax.lax.while_loop(lambda x: steps_left(x[0]).any(), one_round, (begun, states))[0]
+
+    def _resume(
+        self, data: Tree, state: SearchState, steps: Array, *inputs: Array
+    ) -> tuple[Reached, SearchState]:
+        # A convex loss needs no line search near its optimum. Newton's method redoes any failure.
+        optimizer = bfgs(None, self.tolerance, backtrack=not self.objective.convex)
+        overrule = getattr(self.objective, "overrule", None)
+        found, state = iterate(
+            self.objective(data, *inputs),
+            state.point + state.step,
+            optimizer._replace(init=lambda _: state),
+            steps,
+            overrule=overrule and (lambda state: overrule(data, state, *inputs)),
+        )
+        return Reached(*found, gradient=state.gradient, inverse=state.curvature), state
+
+
+def from_starts(
+    objective: Objective,
+    data: Resident,
+    starts: Float[np.ndarray, "starts size"],
+    inverses: Float[np.ndarray, "starts size size"],
+    steps: int,
+    inputs: Sequence[np.ndarray],
+) -> Reached:
+    """Run BFGS from each start, reusing the program that is compiled for replicates.
+
+    Each input is either one vector for all starts, or has a row for each.
+    """
+    size, device = batch_size(inputs[0].shape[-1], len(starts)), chosen_device()
+    inputs = [np.broadcast_to(x, (len(starts), x.shape[-1])) for x in inputs]
+
+    def run(rows: np.ndarray) -> Reached:
+        limits = pad(np.full(len(rows), steps, np.int32), size, 0)
+        start, inverse, *own = (pad(x[rows], size) for x in (starts, inverses, *inputs))
+        with jax.default_device(device):
+            found = over_batch(Descent(objective), None, data, start, inverse, limits, *own)
+        # A single step only evaluates the gradient, so do not keep a matrix for each point.
+        found = found._replace(inverse=None) if steps == 1 else found
+        return jax.tree.map(lambda x: x[: len(rows)], download(found))
+
+    threads = host_cores() if local_devices()[0].platform == "cpu" else 1
+    n_parts = max(-(-len(starts) // size), min(threads, len(starts)) if steps > 1 else 1)
+    with ThreadPoolExecutor(threads, "jaxcr") as pool:
+        parts = list(pool.map(run, np.array_split(np.arange(len(starts)), n_parts)))
+    return jax.tree.map(lambda *x: np.concatenate(x), *parts)

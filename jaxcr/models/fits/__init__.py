@@ -1,0 +1,1 @@
+"""What every regression model's result offers."""

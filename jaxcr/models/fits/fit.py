@@ -1,0 +1,248 @@
+"""What all three regression models offer."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxcr.data.formulas.design import Encoder
+from jaxcr.data.tables.columns import as_frame
+from jaxcr.data.types import Label, Table
+from jaxcr.display.tables import Display, p_value
+from jaxcr.engine.rowwise import RowFunction, Rowwise
+from jaxcr.messages import check_choice, unknown
+from jaxcr.models.curves.result import Curves
+from jaxcr.models.curves.risks import risks_at
+from jaxcr.models.curves.standardized import Standardized
+from jaxcr.models.fits import terms
+from jaxcr.models.fits.jackknifed import JackknifedFit
+from jaxcr.models.study.study import Study
+from jaxcr.models.study.times import check_result_size, read_times
+from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG, LOG_LOG
+from jaxcr.results.definition import Coefficients, Definition, Quantity
+from jaxcr.results.estimates import Estimates, TermPlaces
+from jaxcr.results.labels import label_array, label_grid
+from jaxcr.results.wald_tests import quadratic_test
+
+_KINDS = {
+    "cif": ("Predicted cumulative incidence", LOG_LOG),
+    "survival": ("Predicted event-free survival", LOG_LOG),
+    "conditional": ("Predicted conditional risk (competing events removed)", COMPLEMENT_LOG_LOG),
+    "cumulative_hazard": ("Predicted cumulative hazard", LOG),
+    "hazard": ("Predicted cause-specific hazard", LOG),
+    "subhazard": ("Predicted subdistribution hazard", LOG),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Estimates):
+    """A fitted model. Its estimates are the coefficients.
+
+    Attributes:
+        converged: Whether every cause's fit did. One that did not is warned of, and the terms that
+            it could not settle have no errors.
+        loglik: The log-likelihood, or the partial one summed over the causes.
+    """
+
+    definition: Coefficients
+    converged: bool
+    loglik: float
+    study: Study
+    causes: list[Label]
+
+    @property
+    def n(self) -> int:
+        """The number of rows used, with counts as repeats."""
+        return self.study.rows.size
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients, by cause and term, or by term if `cause=` was given."""
+        return self.estimate.rename("coef")
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors."""
+        return pd.Series(
+            np.sqrt(np.diag(self.definition.covariance)), self.definition.index, name="se"
+        )
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """Their covariance matrix."""
+        return pd.DataFrame(
+            self.definition.covariance, self.definition.index, self.definition.index, copy=True
+        )
+
+    def predict(self, newdata: Table, times: ArrayLike, kind: str = "cif") -> Estimates:
+        """Predictions for new rows, with errors that allow for every part of the fit.
+
+        | kind | Cox | Fine–Gray | mixture |
+        |---|---|---|---|
+        | `"cif"`, the cumulative incidence | if every cause is fitted | yes | yes |
+        | `"survival"`, free of every cause | if every cause is fitted | | yes |
+        | `"conditional"`, with competing events removed | yes | | yes |
+        | `"cumulative_hazard"` | cause-specific | subdistribution | cause-specific |
+        | `"hazard"`, `"subhazard"` | | | yes |
+
+        Args:
+            newdata: The model's columns, and any strata, for each row to predict for.
+            times: A time or a list of times.
+            kind: What to predict, from the table above.
+
+        Returns:
+            Estimates by row, cause and time. `row` is the label in the index of `newdata`.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> fit.predict({"age": 70, "sex": "F"}, 120).estimate.round(3).tolist()
+            [0.426, 0.074]
+        """
+        check_choice("kind", kind, _KINDS)
+        self._check_kind(kind)
+        frame, times = as_frame(newdata, "newdata"), read_times(times)
+        causes = ["any"] if kind == "survival" else self.causes
+        check_result_size(rows=len(frame), causes=len(causes), times=len(times))
+        stage = Rowwise(self._predictor(frame, times, kind))
+        if kind == "cif":
+            self._check_incidence(stage.value.reshape(len(frame), len(causes), -1))
+        return Estimates(
+            Definition(
+                labels=label_grid(row=label_array(frame.index), cause=causes, time=times),
+                stage=stage,
+                sample=self.definition.sample,
+                quantity=Quantity(*_KINDS[kind]),
+                notes=self._risk_notes(frame),
+                patterns=self._patterns(frame),
+            )
+        )
+
+    def standardize(self, treatment: str, times: ArrayLike) -> Curves:
+        """The g-formula: the mean predicted risk had everyone had each level of a column.
+
+        Args:
+            treatment: A column of the model, with up to 20 values.
+            times: A time or a list of times.
+
+        Returns:
+            Curves with a group for each level, which `contrast` compares.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> fit.standardize("sex", 120).estimate.round(3).tolist()
+            [0.466, 0.069, 0.581, 0.059]
+        """
+        risks = standardized(self, treatment)
+        model = self.definition.quantity.name
+        note = f"Standardized over the rows' covariates, by {treatment}. Model: {model}."
+        notes = (note, *self.study.notes(), *self._risk_notes(self.study.rows.table))
+        curves = Curves(risks_at(risks, read_times(times), notes))
+        self._check_incidence(
+            curves.definition.stage.value.reshape(len(risks.groups), len(self.causes), -1)
+        )
+        return curves
+
+    def test_terms(self) -> pd.DataFrame:
+        """Joint Wald tests that all of a term's coefficients are zero: βᵀ·V⁻¹·β against χ².
+
+        V is the fit's own covariance, so the tests are robust where its errors are. `GLOBAL` covers
+        every term of a cause. A term's time-varying coefficients are tested with it. In a mixture,
+        a term is tested in all of the cause's parameters at once, and the first cause has no
+        probability of its own. Beside an interaction, a main effect is that at the other
+        variable's reference level, or at 0.
+
+        Returns:
+            A DataFrame of `cause, term, statistic, df, p_value`.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> fit.test_terms()["statistic"].round(1).tolist()[:3]
+            [320.6, 31.8, 331.7]
+        """
+        definition, rows = self.definition, []
+        for cause, term, own in self._term_places():
+            variance = definition.covariance[np.ix_(own, own)]
+            test = quadratic_test(definition.stage.value[own], variance, definition.df)
+            rows.append({"cause": cause, "term": term, **test})
+        return pd.DataFrame(rows, columns=["cause", "term", "statistic", "df", "p_value"])
+
+    def _term_places(self) -> TermPlaces:
+        labels, found = self.definition.labels, []
+        for cause in self.causes:
+            encoders, places = self._encoders(cause), defaultdict(list)
+            for place, name in enumerate(labels["term"]):
+                if labels["cause"].iloc[place] == cause and (term := terms.term_of(name, encoders)):
+                    places[term[0]].append(place)
+            every = [place for own in places.values() for place in own]
+            found += [(cause, *x) for x in [*places.items(), ("GLOBAL", every)] if every]
+        return found
+
+    def _jackknifed(self, definition: Definition) -> Estimates:
+        assert isinstance(definition, Coefficients)
+        return JackknifedFit(definition, replace(self, definition=definition))
+
+    def _display(self) -> Display:
+        shown = super()._display()
+        return shown._replace(notes=self._notes())
+
+    def _notes(self) -> tuple[str, ...]:
+        """The definition's, then the reference levels and the global tests."""
+        tests = self.test_terms().dropna()
+        name = "Hotelling's T²" if self.definition.is_jackknifed else "χ²"
+        results = [
+            f"Global Wald test for {x.cause}: {name} = {x.statistic:.2f} on {x.df} df, p "
+            + f"= {p_value(x.p_value)}.".replace("= <", "< ")
+            for x in tests[tests["term"] == "GLOBAL"].itertuples()
+        ]
+        return (*self.definition.notes, *terms.references(self._encoders(None)), *results)
+
+    def _check_likelihood(self, what: str) -> None:
+        """Refuse what needs the log-likelihood to be a true one."""
+        if self.definition.model_covariance is None:
+            raise ValueError(
+                f"{what} needs a true likelihood, which a fit with robust errors lacks: one with "
+                "weights or clusters, or of Fine–Gray. Use test_terms(), whose tests are robust."
+            )
+
+    @property
+    def _variables(self) -> list[str]:
+        raise NotImplementedError
+
+    def _patterns(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The covariates that label the lines in a plot of predictions."""
+        return frame[[name for name in dict.fromkeys(self._variables) if name in frame]].copy()
+
+    def _check_kind(self, kind: str) -> None:
+        """Refuse a kind of prediction that the model cannot give."""
+
+    def _risk_notes(self, frame: pd.DataFrame) -> tuple[str, ...]:
+        """What a reader of these rows' risks must know, such as where they start."""
+        return ()
+
+    def _check_incidence(self, incidence: np.ndarray) -> None:
+        """Warn of impossible risks, given as (rows, causes, times)."""
+
+    def _predictor(self, frame: pd.DataFrame, times: np.ndarray, kind: str) -> RowFunction:
+        raise NotImplementedError
+
+    def _quadrature(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+        """Times and weights that integrate a predicted curve from 0 to the horizon."""
+        raise NotImplementedError
+
+
+def encoders_of(fit: Fit) -> list[Encoder]:
+    """How all the fit's right sides were coded."""
+    return fit._encoders(None)
+
+
+def standardized(fit: Fit, treatment: str) -> Standardized:
+    """The g-formula's risks, for `Fit.standardize` and `doubly_robust`."""
+    fit._check_kind("cif")
+    if treatment not in fit._variables:
+        raise unknown("column in the model called", treatment, fit._variables)
+    return Standardized(fit.study, treatment, fit.causes, fit._predictor, fit._quadrature)

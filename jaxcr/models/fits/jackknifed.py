@@ -1,0 +1,56 @@
+"""The jackknife of a fit."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from jaxcr.data.formulas.design import Encoder
+from jaxcr.data.types import Label
+from jaxcr.display.tables import Display
+from jaxcr.results.estimates import Estimates, TermPlaces
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_OF_THE_COEFFICIENTS = ("coef", "se", "vcov", "test_terms", "compare_causes")
+_OF_THE_FIT = ("n", "converged", "study")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class JackknifedFit(Estimates):
+    """A fit's coefficients, with the jackknife's errors.
+
+    It has the fit's `coef`, `se`, `vcov`, `test_terms` and `compare_causes`, and `compare` takes
+    it. Predictions and contrasts have their own jackknife: take them from the fit.
+    """
+
+    _fit: Estimates  # with this definition. Its predictions would still have sandwich errors
+
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95, **options: Any) -> "Axes":
+        """The fit's own plot, with these limits.
+
+        Args:
+            ax: The axes to draw in. By default, a new figure.
+            level: The intervals' coverage.
+            **options: Any other keyword of that plot, such as `labels`.
+
+        Returns:
+            The axes.
+        """
+        return self._fit.plot(ax, level=level, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _OF_THE_COEFFICIENTS + _OF_THE_FIT:
+            return getattr(self._fit, name)
+        raise AttributeError(
+            f"A fit's jackknife holds its coefficients alone. Take .{name} from the fit itself, "
+            "and jackknife last, as in fit.predict(newdata, times).jackknife()."
+        )
+
+    def _encoders(self, cause: Label) -> list[Encoder]:
+        return self._fit._encoders(cause)
+
+    def _term_places(self) -> TermPlaces | None:
+        return self._fit._term_places()
+
+    def _display(self) -> Display:
+        return self._fit._display()

@@ -1,0 +1,143 @@
+"""Coefficients as a reader knows them: levels under their variable, with the reference."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import pandas as pd
+
+from jaxcr.data.formulas.design import Encoder
+from jaxcr.data.formulas.parsing import categorized
+from jaxcr.data.types import Label
+from jaxcr.display.tables import printable
+
+Labels: TypeAlias = Mapping[Label, str] | None
+"""Readable words for columns, terms, levels, coefficients and causes."""
+
+_OUTSIDE_BRACKETS = r":(?![^\[(]*[\])])"
+
+
+class Line(NamedTuple):
+    """A coefficient, or the reference level that some are compared with."""
+
+    term: str  # the coefficient's name, or the one that the reference would have had
+    variable: str
+    level: str
+    is_reference: bool = False
+    factor: str | None = None  # the formula's term, if this is a level of it
+
+
+def read_labels(labels: Labels) -> Mapping[Label, str]:
+    if labels is None:
+        return {}
+    if not isinstance(labels, Mapping) or not all(isinstance(x, str) for x in labels.values()):
+        raise ValueError(
+            'labels must be a dict of text, such as {"age": "Age, years", "sex[T.M]": "Male"}.'
+        )
+    return labels
+
+
+def factor_levels(encoder: Encoder) -> dict[str, dict[str, Label]]:
+    """For each term that compares levels with a reference, every level by its column's name."""
+    found = {}
+    for term, factor in encoder.categorical_terms.items():
+        names = {level: encoder.columns[k] for level, k in factor.columns.items()}
+        found[term] = {names.get(x, f"{term}[T.{x}]"): x for x in factor.levels}
+    return found
+
+
+def references(encoders: Sequence[Encoder], labels: Labels = None) -> list[str]:
+    """The note that names each factor's reference level, if there is a factor."""
+    words = read_labels(labels)
+    factors = [x for encoder in encoders for x in encoder.categorical_terms.items()]
+    parts: dict[str, None] = {}
+    for term, factor in factors:
+        # Where a column has several references, only its term says which is meant.
+        is_clear = len({x.reference for _, x in factors if x.variable == factor.variable}) == 1
+        name = words.get(factor.variable, factor.variable) if is_clear else term
+        level = _level(f"{term}[T.{factor.reference}]", term, factor.reference, words)
+        parts[f"{name} = {level}"] = None
+    return [f"Reference level{'s' * (len(parts) > 1)}: {'; '.join(parts)}."] if parts else []
+
+
+def term_of(name: str, encoders: Sequence[Encoder]) -> tuple[str, str] | None:
+    """A coefficient's term and column. Its name may add a suffix for a time-varying effect."""
+    pairs = [x for each in encoders for x in zip(each.terms, each.columns, strict=True)]
+    begun = [x for x in pairs if name == x[1] or name.startswith((f"{x[1]}:", f"{x[1]}, "))]
+    return max(begun, key=lambda x: len(x[1]), default=None)
+
+
+def outline(names: Sequence[str], encoders: Sequence[Encoder], labels: Labels) -> list[Line]:
+    """A line for each of these coefficients and each reference, in the order of the formula."""
+    words = read_labels(labels)
+    factors = {term: x for each in encoders for term, x in factor_levels(each).items()}
+    fitted = {x for each in encoders for x in each.columns}
+    by_term: dict[str, list[tuple[str, str]]] = {}
+    for name in names:
+        term, column = term_of(name, encoders) or (name, name)
+        by_term.setdefault(term, []).append((name, column))
+
+    lines = []
+    for term, own in by_term.items():
+        parts = re.split(_OUTSIDE_BRACKETS, term)
+        variable = words.get(term) or " × ".join(_variable(x, words) for x in parts)
+        for column in factors.get(term) or dict.fromkeys(column for _, column in own):
+            factor = term if term in factors else None
+            if factor is None:
+                level = _levels_in(column, term, words)
+            else:
+                level = _level(column, term, factors[term][column], words)
+            if factor is not None and column not in fitted:
+                lines.append(Line(column, variable, level, True, factor))
+            for name in (name for name, its in own if its == column):
+                rest = name[len(column) :].lstrip(":, ")
+                rest = f"× {rest}" if rest.endswith("(t)") else rest
+                rest = f"time {rest}" if rest.startswith("(") else rest
+                shown = (" " if rest.startswith("×") else ", ").join(filter(None, [level, rest]))
+                if name in words and name != term:
+                    shown = words[name]
+                lines.append(Line(name, variable, shown, False, factor))
+    return lines
+
+
+def outlined(table: pd.DataFrame, encoders: Sequence[Encoder], labels: Labels) -> pd.DataFrame:
+    """One cause's tidy rows with the columns of a `Line`, and a row for each reference."""
+    lines = pd.DataFrame(outline(table["term"].tolist(), encoders, labels), columns=Line._fields)
+    merged = lines.merge(table, "left", on="term")[[*table.columns, *Line._fields[1:]]]
+    shared = [x for x in table.columns[: table.columns.get_loc("estimate")] if x != "term"]
+    return merged.assign(**{x: [table[x].iloc[0]] * len(merged) for x in shared})
+
+
+def relabelled(values: pd.Series, labels: Labels) -> pd.Series:
+    words = read_labels(labels)
+    return pd.Series([words.get(x, x) for x in values], values.index)
+
+
+def _without_c(expression: str) -> str:
+    inner = re.fullmatch(r"C\(([^,()]+)(,.*)?\)", expression)
+    return categorized(expression) or (inner[1] if inner else expression)
+
+
+def _variable(expression: str, words: Mapping[Label, str]) -> str:
+    """A variable's readable name. A column's label also replaces it inside a function call."""
+    name = _without_c(expression)
+    if expression in words or name in words:
+        return words.get(expression) or words[name]
+    return printable(re.sub(r"\w+\b(?![(=])", lambda x: words.get(x[0], x[0]), name))
+
+
+def _level(column: str, term: str, level: Label, words: Mapping[Label, str]) -> str:
+    """A level's readable name. A bare number is no key in `words`: it may be a cause's label."""
+    keys = [column, f"{_without_c(term)}[T.{level}]", *([level] if isinstance(level, str) else [])]
+    return next((words[key] for key in keys if key in words), printable(level))
+
+
+def _levels_in(column: str, term: str, words: Mapping[Label, str]) -> str:
+    """What distinguishes a column within its term: interaction levels or a spline's basis."""
+    found = []
+    for piece in re.split(_OUTSIDE_BRACKETS, column) if column != term else ():
+        if inner := re.fullmatch(r"(.*?)\[T\.(.*)\]|(.*)\[(.*)\]", piece):
+            stem, level = inner[1] or inner[3], inner[2] or inner[4] or ""
+            is_piece = inner[1] is None and _without_c(stem).endswith(")") and level.isdigit()
+            found.append(f"basis {level}" if is_piece else _level(piece, stem, level, words))
+    return " × ".join(found) or ("" if column == term else printable(column))

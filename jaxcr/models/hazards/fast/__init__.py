@@ -1,0 +1,1 @@
+"""Quicker routes to the answers of the general partial likelihood."""

@@ -1,0 +1,47 @@
+"""A note on the downward bias that heavy ties give a partial likelihood's hazards, as in R."""
+
+import numpy as np
+
+from jaxcr.core.at_risk.timeline import at_risk_by_time
+from jaxcr.messages import listing
+from jaxcr.models.hazards.model import HazardModel
+
+_NOTABLE = 0.02  # of a cumulative hazard
+
+
+def coarseness_notes(model: HazardModel) -> tuple[str, ...]:
+    shortfalls = {x.cause: _shortfall(model, x.code, x.likelihood.method) for x in model.causes}
+    if not (coarse := {cause: x for cause, x in shortfalls.items() if x > _NOTABLE}):
+        return ()
+    return (
+        f"Times are heavily tied. If they were rounded, the hazard of {listing(coarse)} is too "
+        f"small by {max(coarse.values()):.0%} or more, most of all at high risk. cuminc and "
+        "risk_regression are exact under ties, and a mixture takes Interval(left, right, event).",
+    )
+
+
+def _shortfall(model: HazardModel, code: int, method: str) -> float:
+    """The approximate relative bias of one cause's cumulative hazard, if times were rounded.
+
+    Those who fail at one time were at risk for about half of its interval, but count whole.
+    Efron's method allows for that among the cause's own events, and Breslow's not at all. Fine and
+    Gray's keeps the competing events at risk anyway. Rows differ in risk, which only adds to this.
+    """
+    study = model.study
+    line, weight = study.line, study.weight.value
+
+    def by_time(ranks: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.bincount(ranks, values, len(line.times))
+
+    at_risk = at_risk_by_time(line, weight)
+    own, every = (by_time(line.exit, weight * x) for x in (study.event == code, study.event > 0))
+    at_risk = np.where(every > 0, np.maximum(at_risk, every), 1)
+    n_own = by_time(line.exit, study.mass.value * (study.event == code))
+    others = own * (1 - 1 / np.maximum(n_own, 1))  # an event is not tied with itself
+    if model.is_fine_gray:
+        survival = np.cumprod(np.append(1, 1 - every / at_risk))[:-1]
+        steps = survival * own / at_risk
+        tied = others * survival / np.maximum(1 - np.cumsum(steps) + steps, 1e-12)
+    else:
+        tied = every - own + others * (method == "breslow")
+    return float(own @ (tied / at_risk) / own.sum() / 2)

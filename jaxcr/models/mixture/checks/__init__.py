@@ -1,0 +1,1 @@
+"""What a fitted mixture checks of itself, and how it says so."""

@@ -1,0 +1,61 @@
+"""Messages on the mixture's convergence, its rival maxima and its use of the prior."""
+
+import numpy as np
+
+from jaxcr.core.solving.optimizers import Status
+from jaxcr.engine.solving.newton import Ending
+from jaxcr.messages import listing
+from jaxcr.models.mixture.fitting.search import Search
+from jaxcr.models.mixture.model import MixtureModel
+
+_CLOSE_RIVAL = 5.0  # log-likelihood units: the data cannot rule out a maximum that is nearer
+
+
+def prior_note(found: Search, prior: str | None) -> str:
+    if found.posterior is None:
+        return "Fitted by maximum likelihood."
+    reason = ", because the likelihood has no proper maximum" if prior == "auto" else ""
+    return f"Fitted with the weak prior{reason}. The log-likelihood leaves it out."
+
+
+def doubt(
+    model: MixtureModel, found: Search, prior: str | None, own_optimizer: bool
+) -> tuple[str | None, bool]:
+    """Any doubt about the fit, and whether it is grave enough for a warning."""
+    survey, total = found.chosen, model.total_weight
+    maxima, height = survey.maxima, "log-posterior" if found.posterior else "log-likelihood"
+    remedy = 'try dists="auto"' if prior else 'leave prior= at "auto"'
+    if not maxima:
+        return _explain(model, survey.best, own_optimizer, remedy), True
+    if survey.is_outclimbed:
+        return (
+            f"The starts disagree: one climbed to a {height} of "
+            f"{-survey.endings[0].loss * total:.2f} without reaching a maximum, above the "
+            f"{-survey.best.loss * total:.2f} of the maximum that is reported. The likelihood may "
+            f"be unbounded or flat: {remedy}."
+        ), True
+    if len(maxima) == 1:
+        return None, False
+    values = ", ".join(f"{-x.loss * total:.2f}" for x in maxima)
+    return (
+        f"The starts disagree: they reached maxima with {height}s {values}. The highest is "
+        "reported. Check its curves with .plot_fit()."
+    ), prior is None or (maxima[1].loss - maxima[0].loss) * survey.size < _CLOSE_RIVAL
+
+
+def _explain(model: MixtureModel, ending: Ending, own_optimizer: bool, remedy: str) -> str:
+    start = "The mixture did not converge, and has no covariance"
+    if not np.isfinite(ending.loss) or not np.isfinite(ending.hessian).all():
+        return (
+            f"{start}: its likelihood or a derivative is not finite. Check dists= and extreme rows."
+        )
+    if own_optimizer and ending.status == Status.MAX_STEPS:
+        return f"{start}: the optimizer stopped short. Tune it, or leave optimizer= at its default."
+    matrix = model.to_coefficients()[0]
+    reach = np.abs(matrix @ ending.flattest) / np.diag(matrix[:, ~model.is_padding])
+    names = model.labels().astype(str).agg(" ".join, axis=1)[reach > 0.3 * reach.max()]
+    return (
+        f"{start}: the information matrix is singular, because the likelihood is flat or rises "
+        f"without end along {listing(names, 6)}. Too few events or separation do this. Use fewer "
+        f"terms, or {remedy}."
+    )

@@ -1,0 +1,151 @@
+"""A mixture's hazard ratios: at given times, or summarised by either method."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxcr.engine.fallback import quick_or_direct
+from jaxcr.engine.programs.kernels import Resident
+from jaxcr.engine.stages import Computed, Stage
+from jaxcr.engine.types import Function, Tree
+from jaxcr.messages import check_choice, warn
+from jaxcr.models.mixture.layout import Layout
+from jaxcr.models.mixture.model import MixtureModel, terms_of
+from jaxcr.models.mixture.quantities import HazardRatio, positive
+from jaxcr.models.mixture.ratios import proportional
+from jaxcr.models.mixture.ratios.contrasts import Contrast, Profile, contrast_of
+from jaxcr.models.study.study import Study
+from jaxcr.models.study.times import read_times
+from jaxcr.results.confidence import LOG
+from jaxcr.results.definition import Definition, Quantity
+from jaxcr.results.labels import label_grid
+
+_MOST_EXTRAPOLATED = 0.1
+_METHODS = {
+    "mean": 'Summary by method="mean": the geometric mean over the event times.',
+    "proportional": 'Summary by method="proportional": what Cox or Fine–Gray would find in data '
+    "from this mixture.",
+}
+
+
+def method_in(notes: Iterable[str]) -> str:
+    """That is "mean", unless the notes name "proportional" for some term."""
+    return "proportional" if any(_METHODS["proportional"] in x for x in notes) else "mean"
+
+
+def over_time(
+    model: MixtureModel, optimum: Stage, term: str, at: Profile | None, times: ArrayLike
+) -> Definition:
+    contrast, times = contrast_of(model, term, at, row_by_row=False), positive(read_times(times))
+    data = (model.data.origin, _designs(model, contrast), model.data.is_last, times, None)
+    labels = _labels(model.study).merge(label_grid(time=times), "cross")
+    return replace(_ratios(model, optimum, contrast, None, HazardRatio, data), labels=labels)
+
+
+def summary(
+    model: MixtureModel,
+    optimum: Stage,
+    term: str,
+    at: Profile | None,
+    method: str | None,
+    prior: str | None,
+) -> Definition:
+    """The mean is Lau's summary, but it can explode. The proportional one checks it."""
+    if method is not None:
+        check_choice("method", method, _METHODS)
+    contrast = contrast_of(model, term, at, row_by_row=True)
+    data = proportional.compared(model, optimum.value, contrast, _designs(model, contrast))
+    steady = _ratios(
+        model, optimum, contrast, "proportional", proportional.ProportionalRatios, data
+    )
+    doubts = _extrapolations(model.study)
+    if method == "proportional" or (method is None and (prior is not None or doubts)):
+        return steady
+    mean = _mean(model, optimum, contrast_of(model, term, at, row_by_row=False))
+    disagreements = _disagreement(mean, steady, term)
+    if method is None and disagreements:
+        return replace(steady, notes=(*steady.notes, *disagreements))
+    for message in (*doubts, *disagreements):
+        warn(message)
+    return replace(mean, notes=(*mean.notes, *disagreements))
+
+
+def _mean(model: MixtureModel, optimum: Stage, contrast: Contrast) -> Definition:
+    outcome, origin = model.study.outcome, model.data.origin
+    rows = np.flatnonzero(outcome.event)
+    events = terms_of(model.study, origin, rows, np.ones(len(rows)), outcome.time[rows])
+    data = (origin, _designs(model, contrast), model.data.is_last, events.time, events)
+    return _ratios(model, optimum, contrast, "mean", HazardRatio, data)
+
+
+def _designs(model: MixtureModel, contrast: Contrast) -> list[tuple[np.ndarray, ...]]:
+    designs = [tuple(model.study.pad(x, 0) for x in model.encode(y)) for y in contrast.tables]
+    if all(map(np.array_equal, *designs)):
+        raise ValueError(
+            f"The model does not tell apart the two sides of this contrast: {contrast.words}. If "
+            "the formula cuts that column, make the cut a column of the data, and ask for it."
+        )
+    return designs
+
+
+def _labels(study: Study) -> pd.DataFrame:
+    return label_grid(kind=["cause_specific", "subdistribution"], cause=study.outcome.causes)
+
+
+def _ratios(
+    model: MixtureModel,
+    optimum: Stage,
+    contrast: Contrast,
+    method: str | None,
+    function: Callable[[Layout], Function],
+    data: Tree,
+) -> Definition:
+    study, resident = model.study, Resident(data)
+    quick, exact = (
+        Computed(function(x), resident, optimum, study.weight)
+        for x in (model.layout.tabled, model.layout)
+    )
+    return Definition(
+        labels=_labels(study),
+        stage=quick_or_direct(quick, exact),
+        sample=study.sample,
+        quantity=Quantity("Hazard ratio", LOG, 1.0),
+        notes=(f"For {contrast.words}.", *([] if method is None else [_METHODS[method]])),
+    )
+
+
+def _disagreement(mean: Definition, steady: Definition, term: str) -> list[str]:
+    """A message on the mean ratio that lies farthest outside the other summary's 95% limits."""
+    table, values = steady.tidy(steady.every_row), mean.stage.value
+    with np.errstate(all="ignore"):
+        outside = np.fmax(table["conf_low"] / values, values / table["conf_high"])
+    outside = outside.mask(np.isnan(values) & table["conf_low"].notna(), np.inf)
+    if not (outside > 1).any():
+        return []
+    worst = int(outside.idxmax())
+    row = table.iloc[worst]
+    return [
+        f'For {term}, the summaries disagree: method="mean" puts the '
+        f"{row['kind'].replace('_', '-')} ratio of cause {row['cause']} at {values[worst]:.3g}, "
+        f'and method="proportional" at {row["estimate"]:.3g} ({row["conf_low"]:.3g}, '
+        f"{row['conf_high']:.3g}). The ratio changes with time: ask for times=."
+    ]
+
+
+def _extrapolations(study: Study) -> list[str]:
+    """The mean covers every cause's event times, where one cause may long have ended."""
+    outcome, weight, messages = study.outcome, study.weight.value[study.places], []
+    for code, cause in enumerate(outcome.causes, start=1):
+        own = outcome.time[outcome.event == code]
+        outside = (outcome.time < own.min()) | (outcome.time > own.max())
+        share = np.average(outside, weights=weight * (outcome.event > 0))
+        if share > _MOST_EXTRAPOLATED:
+            messages.append(
+                f"The summary ratio of cause {cause!r} rests on extrapolation: {share:.0%} of all "
+                f"event times lie outside its own, {own.min():g} to {own.max():g}. Use "
+                'method="proportional", or ask for times= within them.'
+            )
+    return messages

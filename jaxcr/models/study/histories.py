@@ -1,0 +1,87 @@
+"""Follow-up that comes in several rows a subject."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcr.core.at_risk.timeline import Timeline, timeline
+from jaxcr.data.formulas.outcome import Outcome
+from jaxcr.data.selection import Rows
+from jaxcr.data.tables.columns import combinations, refuse_rows
+
+_ENOUGH_JOINS = 5  # fewer could be chance
+
+
+class Histories(NamedTuple):
+    """How rows make up subjects. Each array has an element for each row."""
+
+    order: np.ndarray  # the rows by subject, and then by time
+    previous: np.ndarray  # the subject's row before this one, or -1
+    joins: np.ndarray  # whether it starts where that one ended
+    overlaps: np.ndarray  # whether it starts before that
+
+    @property
+    def subject(self) -> np.ndarray:
+        """Codes from 0, in the subjects' order."""
+        codes = np.empty(len(self.order), int)
+        codes[self.order] = np.cumsum(self.previous[self.order] < 0) - 1
+        return codes
+
+    @property
+    def is_continued(self) -> np.ndarray:
+        """Whether the subject's next row starts where this one ends."""
+        return np.isin(np.arange(len(self.order)), self.previous[self.joins])
+
+    def changes(self, values: np.ndarray) -> np.ndarray:
+        return (self.previous >= 0) & (values != values[self.previous])
+
+    def follows_event(self, outcome: Outcome) -> np.ndarray:
+        return (self.previous >= 0) & (outcome.event[self.previous] > 0)
+
+
+def link(labels: np.ndarray, line: Timeline) -> Histories:
+    order = np.lexsort((line.exit, labels))
+    previous = np.full(len(order), -1)
+    previous[order[1:]] = np.where(np.diff(labels[order]) == 0, order[:-1], -1)
+    entry = np.full(len(order), -1) if line.entry is None else line.entry
+    gaps = np.where(previous < 0, 1, entry - line.exit[previous])
+    return Histories(order=order, previous=previous, joins=gaps == 0, overlaps=gaps < 0)
+
+
+def read_histories(
+    rows: Rows, outcome: Outcome, subjects: list[str], clusters: list[str]
+) -> Histories | None:
+    """None if each subject has one row. Without an id, clusters that never overlap are subjects."""
+    if not subjects and (not clusters or outcome.entry is None):
+        return None
+    found = link(
+        combinations(rows.table[subjects or clusters]), timeline(outcome.time, outcome.entry)
+    )
+    if not subjects:
+        return found if found.joins.any() and not found.overlaps.any() else None
+    refuse_rows(
+        found.overlaps,
+        rows.table.index,
+        "Intervals of one id overlap",
+        "Give each subject disjoint rows, as Surv(start, stop, event), or use cluster=.",
+    )
+    if clusters:
+        moved = found.changes(combinations(rows.table[clusters]))
+        refuse_rows(moved, rows.table.index, "An id changes its cluster")
+    return found if (found.previous >= 0).any() else None
+
+
+def late_entries_are_splits(line: Timeline, outcome: Outcome) -> bool:
+    """Whether every late entry matches a censoring, and most censorings then are matched."""
+    if line.entry is None:
+        return False
+    entering = np.bincount(line.entry[line.entry > 0], minlength=len(line.times))
+    censored = np.bincount(line.exit[outcome.event == 0], minlength=len(line.times))
+    enough = max(_ENOUGH_JOINS, censored[entering > 0].sum() / 2)
+    return bool((entering <= censored).all() and entering.sum() >= enough)
+
+
+def patterns_are_subjects(line: Timeline, patterns: np.ndarray) -> bool:
+    """Whether rows with equal covariates never overlap and often abut, as one subject's do."""
+    found = link(patterns, line)
+    return bool(found.joins.sum() >= _ENOUGH_JOINS and not found.overlaps.any())

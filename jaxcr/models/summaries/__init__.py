@@ -1,0 +1,1 @@
+"""Tables that describe a cohort, or set fits side by side."""

@@ -1,0 +1,192 @@
+"""`likelihood_ratio`, and the checks that one fit is a special case of another."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxcr.data.types import Label
+from jaxcr.engine.resampling.sample import same_values
+from jaxcr.messages import listing
+from jaxcr.models.fits.fit import Fit
+from jaxcr.models.hazards.model import CauseFit, HazardModel
+from jaxcr.models.hazards.result import HazardFit
+from jaxcr.models.mixture.layout import Block
+from jaxcr.models.mixture.result import MixtureFit
+from jaxcr.models.study.study import Study
+
+_SPECIAL_CASES = {
+    "exponential": ("weibull", "gamma", "gengamma"),
+    "weibull": ("gengamma",),
+    "lognormal": ("gengamma",),
+    "gamma": ("gengamma",),
+}
+_MOST_TIMES = 200  # at which effects that vary smoothly are compared
+_ROUNDING = 1e-6
+
+
+def likelihood_ratio(small: Fit, large: Fit) -> pd.DataFrame:
+    """The test that the larger of two nested fits is no better: 2·(ℓ_large − ℓ_small) against χ².
+
+    The fits must have the same rows and outcome, and every model that `small` allows must be one
+    that `large` allows. That is checked from their columns, so `age` is nested in `ns(age, 3)`.
+    With weights, clusters or Fine–Gray the statistic is not χ², and the test is refused, as it is
+    for a mixture that used a prior. `test_terms` serves there.
+
+    Args:
+        small: A result of `cox` or `mixture`. Its right side may be `1`.
+        large: A result of the same function, with more parameters.
+
+    Returns:
+        A DataFrame of `cause, statistic, df, p_value`. Cox fits get a row for each cause. The row
+        `"all"` covers several causes together, and is a mixture's only row.
+
+    Examples:
+        >>> import jaxcr
+        >>> data = jaxcr.datasets.mgus2()
+        >>> small = jaxcr.cox("Surv(time, event) ~ age", data, cause="death")
+        >>> large = jaxcr.cox("Surv(time, event) ~ age + sex", data, cause="death")
+        >>> jaxcr.likelihood_ratio(small, large)["statistic"].round(2).tolist()
+        [32.21]
+    """
+    if isinstance(small, HazardFit) and isinstance(large, HazardFit):
+        _check_comparable(small, large)
+        rows = _cox_statistics(small.model, large.model)
+    elif isinstance(small, MixtureFit) and isinstance(large, MixtureFit):
+        _check_comparable(small, large)
+        _check_mixtures_nested(small, large)
+        rows = []
+    else:
+        raise TypeError("likelihood_ratio takes two results of cox, or two of mixture.")
+    if len(rows) != 1:
+        extra = len(large.definition.labels) - len(small.definition.labels)
+        rows.append(("all", 2 * (large.loglik - small.loglik), extra))
+    table = pd.DataFrame(rows, columns=["cause", "statistic", "df"])
+    if not table["df"].any():
+        raise ValueError("These fits are the same model, so there is nothing to test.")
+    if (table["statistic"] < -_ROUNDING * max(1, abs(small.loglik))).any():
+        raise ValueError(
+            "The larger fit has the lower likelihood, so it stopped at a local maximum. Simplify "
+            "it, or use its test_terms()."
+        )
+    table["statistic"] = table["statistic"].clip(lower=0)
+    table["p_value"] = chdtrc(table["df"].where(table["df"] > 0), table["statistic"])
+    return table
+
+
+def _check_comparable(small: Fit, large: Fit) -> None:
+    for fit in (small, large):
+        fit._check_likelihood("A likelihood-ratio test")
+        if isinstance(fit, MixtureFit) and fit.prior is not None:
+            raise ValueError(
+                "A mixture that used a prior is not at the maximum of its likelihood, so the "
+                "statistic is not χ². Use test_terms(), or fit both with prior=None."
+            )
+        if not fit.converged:
+            raise ValueError(f"The fit of {fit.study.formula!r} did not converge. Mend it first.")
+    if len(small.study.rows.table) != len(large.study.rows.table) or small.n != large.n:
+        raise ValueError(
+            f"These fits have different rows: {small.n:,} and {large.n:,}. Use one table for both, "
+            "and drop incomplete rows from it beforehand."
+        )
+    if not all(map(same_values, _outcome(small.study), _outcome(large.study))):
+        raise ValueError(
+            "These fits differ in their rows or their outcome. Use one table, in one order, with "
+            "the same left side, censored=, combine= and counts=."
+        )
+    if small.causes != large.causes:
+        raise ValueError(
+            f"These fits cover different causes: {listing(small.causes)} and "
+            f"{listing(large.causes)}. Give both the same cause=."
+        )
+    if len(small.definition.labels) > len(large.definition.labels):
+        raise ValueError("The first fit has more parameters. Give the smaller one first.")
+
+
+def _outcome(study: Study) -> list[np.ndarray | None]:
+    outcome = study.outcome
+    ends = outcome.interval or (None, None)
+    return [outcome.time, outcome.entry, outcome.event, *ends, study.rows.counts]
+
+
+def _cox_statistics(small: HazardModel, large: HazardModel) -> list[tuple[Label, float, int]]:
+    if small.causes[0].likelihood.method != large.causes[0].likelihood.method:
+        raise ValueError("These fits treat ties differently. Give both the same ties=.")
+    strata = [
+        pd.factorize(np.zeros(len(x.study.places)) if x.strata is None else x.strata)[0]
+        for x in (small, large)
+    ]
+    if not np.array_equal(*strata):
+        raise ValueError(
+            "These fits have different strata, so their partial likelihoods do not compare. Give "
+            "both the same strata=."
+        )
+    rows = []
+    for first, second in zip(small.causes, large.causes, strict=True):
+        _check_cox_nested(small, first, large, second, strata[0])
+        gain = first.optimum.ending.loss * first.events - second.optimum.ending.loss * second.events
+        rows.append((first.cause, 2 * float(gain), len(second.transform) - len(first.transform)))
+    return rows
+
+
+def _check_cox_nested(
+    small: HazardModel, first: CauseFit, large: HazardModel, second: CauseFit, strata: np.ndarray
+) -> None:
+    """Check that the small model's terms lie in the large one's span, across event times."""
+    schedules = [first.schedule, second.schedule]
+    sides = [(first.encoder, small.study.rows.table), (second.encoder, large.study.rows.table)]
+    designs = [encoder.encode_own(table) for encoder, table in sides]
+    offsets = [encoder.offset(table) for encoder, table in sides]
+    both = pd.DataFrame(np.column_stack([offsets[0] - offsets[1], *designs]))
+    # The R of a QR keeps the columns' inner products, in few rows.
+    centred = (both - both.groupby(strata).transform("mean")).to_numpy()
+    triangle = np.asarray(np.linalg.qr(centred, "r"))
+    outcome = small.study.outcome
+    times = np.unique(outcome.time[outcome.event == first.code])
+    cuts = np.concatenate([x.cuts for x in schedules])
+    picked = np.unique(np.searchsorted(np.sort(cuts), times), return_index=True)[1]
+    if any(x.smooth for x in schedules):
+        picked = np.union1d(picked, np.linspace(0, len(times) - 1, _MOST_TIMES).astype(int))
+    own, other = (
+        np.vstack([part[:, x.columns] * row for row in x.multipliers(times[picked])])
+        for x, part in zip(
+            schedules, np.hsplit(triangle[:, 1:], [designs[0].shape[1]]), strict=True
+        )
+    )
+    own = np.column_stack([np.tile(triangle[:, 0], len(picked)), own])
+    _check_spanned(own, ["offset", *schedules[0].names], other, f"for cause {first.cause!r}")
+
+
+def _check_mixtures_nested(small: MixtureFit, large: MixtureFit) -> None:
+    def design(fit: MixtureFit, block: Block | None) -> tuple[np.ndarray, list[str]]:
+        if block is None:
+            return np.zeros((len(fit.study.rows.table), 0)), []
+        encoder = fit.model.regressions[block.design].encoder
+        matrix = encoder.encode_own(fit.study.rows.table)
+        return matrix - matrix.mean(0), encoder.columns
+
+    blocks = {(x.cause, x.parameter): x for x in large.model.layout.blocks}
+    pairs = list(zip(small.model.layout.families, large.model.layout.families, strict=True))
+    for cause, (own, other) in zip(small.causes, pairs, strict=True):
+        if own != other and other.name not in _SPECIAL_CASES.get(own.name, ()):
+            raise ValueError(
+                f"These fits are not nested: for cause {cause!r}, {own.name} is no special case of "
+                f"{other.name}. Compare their aic."
+            )
+    for block in small.model.layout.blocks:
+        own, other = pairs[block.cause]
+        matrix, names = design(small, block)
+        where = f"in the {block.parameter} of cause {small.causes[block.cause]!r}"
+        # A gamma's shape equals its scale, which is not linear in any covariate.
+        is_tied = (own.name, other.name, block.parameter) == ("gamma", "gengamma", "log_scale")
+        match = None if is_tied else blocks.get((block.cause, block.parameter))
+        _check_spanned(matrix, names, design(large, match)[0], where)
+
+
+def _check_spanned(own: np.ndarray, names: list[str], other: np.ndarray, where: str) -> None:
+    basis = np.linalg.qr(other)[0]
+    left = np.linalg.norm(own - basis @ (basis.T @ own), axis=0)
+    if (lacking := left > _ROUNDING * np.linalg.norm(own, axis=0)).any():
+        raise ValueError(
+            f"These fits are not nested: the larger lacks {listing(np.array(names)[lacking])} "
+            f"{where}. Add it there, or compare their aic."
+        )

@@ -1,0 +1,293 @@
+"""`pool`: Rubin's rules over the results of multiply imputed tables."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, NamedTuple, NoReturn, cast
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, stdtr, stdtrit
+
+from jaxcr.display.tables import Display, with_ratios
+from jaxcr.engine.stages import Constant
+from jaxcr.results import confidence, imputations
+from jaxcr.results.confidence import IDENTITY, LOG
+from jaxcr.results.definition import Coefficients, Definition
+from jaxcr.results.estimates import Estimates, TermPlaces
+from jaxcr.results.imputations import Imputation
+from jaxcr.results.wald_tests import pooled_test
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MISSING = "missing_information"
+# The methods that give Estimates, and not plain tables.
+_POOLABLE = {"at", "survival", "time_lost", "time_free", "quantiles", "contrast", "predict"}
+_POOLABLE |= {"standardize", "probabilities", "hazard_ratio"}
+_STEP = 1e-6  # the delta method's finite-difference step, in standard errors
+
+
+def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
+    """Combine one analysis of several imputed tables, by Rubin's (1987) rules.
+
+    On the scale of the intervals (log for a ratio, log-log for a risk) the estimate is the mean of
+    the m results. Its variance is W + (1 + 1/m)·B, where W is their mean variance and B the
+    variance between them. Limits and tests use Student's t, with the degrees of freedom of Barnard
+    and Rubin (1999), as in R's `mice::pool`. A number needed to treat is pooled as its risk
+    difference. Pool last: take contrasts and predictions in each table first.
+
+    Args:
+        results: Two or more fits, curves or other Estimates, one from each table. They must have
+            the same labels, in any order, and every fit must have converged.
+        df: The degrees of freedom that complete data would have. By default, for a fit, the events
+            of the cause less its coefficients, and otherwise the rows or clusters less one.
+            `numpy.inf` gives Rubin's own rule for large samples.
+
+    Returns:
+        Estimates whose `tidy` also has `df` and `missing_information`, the fraction of information
+        that the missing values cost.
+
+    Examples:
+        >>> import jaxcr
+        >>> data = jaxcr.datasets.mgus2()
+        >>> known = data["hgb"].dropna().sample(5, random_state=0)  # a stand-in for imputation
+        >>> tables = [data.fillna({"hgb": x}) for x in known]
+        >>> fits = [jaxcr.cox("Surv(time, event) ~ age + hgb", x, cause="death") for x in tables]
+        >>> jaxcr.pool(fits).estimate.round(2).to_dict()
+        {'age': 0.06, 'hgb': -0.12}
+    """
+    is_number = isinstance(df, int | float | np.number) and not isinstance(df, bool)
+    if df is not None and not (is_number and df > 0):
+        raise ValueError(f"df must be a positive number, not {df!r}.")
+    if isinstance(results, Estimates | pd.DataFrame) or not isinstance(results, Iterable):
+        raise TypeError("pool takes a list of results, one from each imputed table.")
+    results = list(results)
+    if any(isinstance(x, Pooled) for x in results):
+        raise ValueError("These results are pooled already. Pool all the imputations at once.")
+    labels, parts = imputations.aligned(results)
+    first, others = parts[0].definition, [x.definition for x in parts[1:]]
+    rules = _RubinsRules(parts, df)
+    patterns = first.patterns
+    is_shared = patterns is not None and all(patterns.equals(x.patterns) for x in others)
+    notes = [note for note in first.notes if all(note in x.notes for x in others)]
+    return Pooled(
+        _PooledDefinition(
+            labels=labels,
+            stage=Constant(rules.estimate),
+            sample=first.sample,
+            quantity=first.quantity,
+            notes=(f"Pooled over {len(parts)} imputations, by Rubin's rules.", *notes),
+            against=first.against,
+            patterns=patterns if is_shared else None,
+            rules=rules,
+            term_places=results[0]._term_places(),
+        )
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pooled(Estimates):
+    """Estimates from several imputed tables. It has `estimate`, `tidy`, `plot` and `test_terms`."""
+
+    definition: "_PooledDefinition"
+
+    def test_terms(self) -> pd.DataFrame:
+        """Pooled Wald tests that all of a term's coefficients are zero, as R's `mice::D1`.
+
+        The terms are those of a fit's own `test_terms`. The statistic is an F, and the degrees of
+        freedom of its denominator are Reiter's (2007). Those need (m − 1)·df > 4, for m tables.
+        With fewer, they are those of Li, Raghunathan and Rubin (1991), held below the complete
+        data's as by Barnard and Rubin.
+
+        Returns:
+            A DataFrame of `cause, term, statistic, df, df_denominator, p_value`.
+        """
+        rules, places, rows = self.definition.rules, self.definition.term_places, []
+        if places is None:
+            raise ValueError("Only pooled fits have terms. Each estimate's own test is in .tidy().")
+        complete = np.broadcast_to(rules.complete_df, rules.working.shape)
+        for cause, term, own in places:
+            variances = [
+                cast(Coefficients, x.definition).covariance[np.ix_(x.rows[own], x.rows[own])]
+                for x in rules.parts
+            ]
+            test = pooled_test(rules.values[:, own], np.array(variances), complete[own].min())
+            rows.append({"cause": cause, "term": term, **test})
+        columns = ["cause", "term", "statistic", "df", "df_denominator", "p_value"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def bootstrap(self, *arguments: object, **keywords: object) -> NoReturn:
+        """Refused: a replicate would have to impute its rows afresh."""
+        raise ValueError(
+            "A pooled result cannot be bootstrapped, since each replicate would have to be imputed "
+            "afresh. Its .tidy() has intervals by Rubin's rules."
+        )
+
+    def jackknife(self) -> NoReturn:
+        """Refused: each table's result has its own."""
+        raise ValueError(
+            "A pooled result has no rows to leave out. Jackknife each table's result, and pool "
+            "last: jaxcr.pool([x.jackknife() for x in results])."
+        )
+
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+        """Lines with intervals, an effect curve or a forest plot. Log ratios are shown as ratios.
+
+        Args:
+            ax: The axes to draw in. By default, a new figure.
+            level: The intervals' coverage.
+
+        Returns:
+            The axes.
+        """
+        from jaxcr.display.plots import forest as draw
+        from jaxcr.results.figures import draw_effects
+
+        if self.definition.quantity.logarithmic and self.definition.patterns is not None:
+            return draw_effects(self.definition, level, ax)
+        if not self._is_of_ratios:
+            return super().plot(ax, level=level)
+        axis = draw.Axis(f"Ratio, from the pooled {self.definition.quantity.name}", 1.0, True)
+        table = self.tidy(level, exponentiate=True)
+        return draw.forest(table[table["term"] != "Intercept"], axis, ax, level=level)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in ("coef", "se", "vcov"):
+            hint = "The pooled coefficients and their errors are in .tidy()."
+        elif name in _POOLABLE:
+            hint = f"Take .{name} from each imputation's result, and pool last."
+        else:
+            hint = f"Any .{name} is each imputation's own, and cannot be pooled."
+        raise AttributeError(
+            f"A pooled result has .estimate, .tidy(), .plot() and .test_terms(). {hint}"
+        )
+
+    def _display(self) -> Display:
+        shown = super()._display()
+        table = shown.table
+        added = {"df": table.pop("df").map("{:.0f}".format), "missing": table.pop(_MISSING)}
+        if self._is_of_ratios:
+            table = with_ratios(table)
+            table = table.rename(columns={table.columns[-3]: "exp (95% CI)"})
+        note = "missing is the fraction of information that the missing values cost."
+        return shown._replace(table=table.assign(**added), notes=(*shown.notes, note))
+
+    @property
+    def _is_of_ratios(self) -> bool:
+        first = self.definition.rules.parts[0].definition
+        return isinstance(first, Coefficients) and first.quantity.logarithmic
+
+
+class _Moments(NamedTuple):
+    error: np.ndarray  # of the working quantity, in its own unit
+    df: np.ndarray
+    lost: np.ndarray  # the fraction of missing information
+
+
+class _RubinsRules:
+    """Rubin's rules, applied to `Definition.working`. `is_indirect` if that is not the estimate."""
+
+    def __init__(self, parts: list[Imputation], df: float | None) -> None:
+        self.parts, first = parts, parts[0].definition
+        self.is_indirect = first.working is not first.stage
+        self.scale = IDENTITY if self.is_indirect else first.quantity.scale
+        self.complete_df = np.mean([x.complete_df for x in parts], 0) if df is None else df
+        values = np.array([x.definition.working.value[x.rows] for x in parts])
+        is_scaled = np.ones(values.shape[1], bool)
+        if "measure" in first.labels:
+            # The benefit–harm ratio is pooled as an angle, so unwrap it. Among scores, only
+            # observed/expected is pooled on the log scale.
+            measure = first.labels["measure"].to_numpy()
+            values[:, measure == "ratio"] = np.unwrap(values[:, measure == "ratio"], axis=0)
+            if first.holds_scores and first.quantity.null is None:
+                self.scale, is_scaled = LOG, measure == "observed_expected"
+        with np.errstate(all="ignore"):
+            mapped = self.scale.forward(values)
+            # An estimate at a boundary in some table, such as a risk of 0, is not transformed.
+            self.is_mapped = is_scaled & np.isfinite(mapped).all(0)
+            self.values, self.mapped = values, np.where(self.is_mapped, mapped, values)
+            mean = self.mapped.mean(0)
+            self.working = np.where(self.is_mapped, self.scale.inverse(mean), mean)
+        self.estimate = self.natural(self.working)
+
+    def natural(self, working: np.ndarray) -> np.ndarray:
+        if not self.is_indirect:
+            return working
+        return self.parts[0].definition.from_working((working, working))["conf_low"]
+
+    def moments(self, rows: np.ndarray) -> _Moments:
+        size = len(self.parts)
+        own = np.array([_working_variance(x.definition, x.rows[rows]) for x in self.parts])
+        complete = np.broadcast_to(self.complete_df, self.working.shape)[rows]
+        slope = partial(self._slope, rows)
+        with np.errstate(all="ignore"):
+            within = (own * slope(self.values[:, rows]) ** 2).mean(0)
+            between = (1 + 1 / size) * self.mapped[:, rows].var(0, ddof=1)
+            total = within + between
+            share = np.where(total == 0, 0, between / total)
+            observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
+            df = 1 / (share**2 / (size - 1) + 1 / observed)
+            error = np.sqrt(total) / slope(self.working[rows])
+            return _Moments(error=error, df=df, lost=share + (1 - share) * 2 / (df + 3))
+
+    def _slope(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.where(self.is_mapped[rows], self.scale.slope(values), 1)
+
+
+def _working_variance(definition: Definition, rows: np.ndarray) -> np.ndarray:
+    return np.where(definition.is_zero_ratio(rows), np.nan, definition.working_variance(rows))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _PooledDefinition(Definition):
+    rules: _RubinsRules
+    term_places: TermPlaces | None
+
+    @property
+    def few_clusters(self) -> list[str]:
+        return self.rules.parts[0].definition.few_clusters
+
+    @cached_property
+    def index(self) -> pd.Index:
+        first = self.rules.parts[0].definition
+        return first.index if first.labels is self.labels else super().index
+
+    @cached_property
+    def _indirect_moments(self) -> _Moments:
+        """Of every row, since `from_working` reads them all."""
+        return self.rules.moments(self.every_row)
+
+    def variance(self, rows: np.ndarray) -> np.ndarray:
+        rules = self.rules
+        if not rules.is_indirect:
+            return rules.moments(rows).error ** 2
+        step = _STEP * np.fmin(self._indirect_moments.error, np.abs(rules.working))
+        with np.errstate(all="ignore"):
+            slope = (rules.natural(rules.working + step) - rules.estimate) / step
+        return ((slope * self._indirect_moments.error) ** 2)[rows]
+
+    def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
+        rules = self.rules
+        # The original definition knows each measure's range, and intervals through infinity.
+        pooled = replace(rules.parts[0].definition, stage=self.stage)
+        if not rules.is_indirect:
+            t = stdtrit(rules.moments(rows).df, ndtr(z))
+            if "measure" in self.labels:
+                return pooled.limits(rows, error, t)
+            return super().limits(rows, error, t)
+        spread, df, _ = self._indirect_moments
+        limits = confidence.wald(rules.working, spread, stdtrit(df, ndtr(z)), IDENTITY)
+        return {name: x[rows] for name, x in pooled.from_working(limits).items()}
+
+    def table(
+        self, rows: np.ndarray, error: np.ndarray, limits: dict[str, np.ndarray], exponentiate: bool
+    ) -> pd.DataFrame:
+        table = super().table(rows, error, limits, exponentiate)
+        if self.rules.is_indirect:
+            _, df, lost = (x[rows] for x in self._indirect_moments)
+        else:
+            _, df, lost = self.rules.moments(rows)
+        if "p_value" in table:
+            table["p_value"] = 2 * stdtr(df, -table["statistic"].abs())
+        return table.assign(**{"df": df, _MISSING: lost})
