@@ -19,7 +19,7 @@ from tests.support import ROOT, close
 SCRIPT = """
 import json, sys, jax, jaxcr, numpy
 from jaxcr.core.rank_tests import chi_square
-from jaxcr.engine.kernels import Resident, evaluate
+from jaxcr.engine.programs.kernels import Resident, evaluate
 compiled = []
 def listen(event, _, fun_name="", **__):
     compiled.extend([event] if "flat" in fun_name else [])
@@ -151,7 +151,8 @@ import pathlib, sys, numpy, jaxcr.core
 source = pathlib.Path(jaxcr.core.curves.__file__)
 assert source.is_relative_to(sys.argv[1])
 source.write_text(source.read_text() + "# the next release")
-from jaxcr.engine import kernels, stages
+from jaxcr.engine import stages
+from jaxcr.engine.programs import kernels
 assert kernels.evaluate(stages._quotient, kernels.Resident(0.0), *numpy.ones((2, 1))) == 1
 """
     environment = os.environ | {"JAXCR_CACHE": str(tmp_path / "programs")}

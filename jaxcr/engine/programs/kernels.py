@@ -26,6 +26,8 @@ _LITTLE_WORK = 2**16
 _HASTY_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_llvm_disable_expensive_passes": True,
 }
 # For long loops of small steps, where handing work to another thread costs more than the work.
 _ONE_THREAD_OPTIONS: dict[str, Any] = {

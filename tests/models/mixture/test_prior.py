@@ -157,11 +157,15 @@ def test_the_proportional_summary_solves_its_equation(weak, edged, term):
     values = (0, 1) if term == "x3" else (edged["x1"], edged["x1"] + 1)
     arms = [parts(weak.coef.to_numpy(), edged.assign(**{term: x}))[1:] for x in values]
 
+    curves = [
+        [np.array([p * x.cdf(t) for p, x in zip(*arm, strict=True)]) for t in (middles, grid)]
+        for arm in arms
+    ]
+
     def ratio(kind, cause):
         events, at_risk = [], []
-        for share, (chances, times) in zip((1 - exposed, exposed), arms, strict=True):
-            incidence = np.array([p * x.cdf(middles) for p, x in zip(chances, times, strict=True)])
-            events.append(share * chances[cause] * np.diff(times[cause].cdf(grid), axis=0))
+        for share, (incidence, at_edges) in zip((1 - exposed, exposed), curves, strict=True):
+            events.append(share * np.diff(at_edges[cause], axis=0))
             at_risk.append(share * (1 - (incidence[cause] if kind else incidence.sum(0))) + 1e-300)
 
         def score(r):
