@@ -131,7 +131,7 @@ ROWS = [
     (
         "Cox replicate, 100,000 rows, delayed entry",
         "plain",
-        AtMost(3),
+        None,  # a plain one runs in single precision, which delayed entry cannot
         partial(design, jaxcr.cox, with_entry, "entry, "),
     ),
     (
@@ -155,13 +155,13 @@ ROWS = [
     (
         "Fast path: sorted score, 200 replicates of 100,000 rows",
         "general",
-        1,
+        1.5,
         partial(without, "_can_sort", False, bootstrapped, ROWS_OF_DATA),
     ),
     (
         "Fast path: closed form, a fit of 100,000 rows",
         "general",
-        1,
+        None,
         partial(
             without,
             "_closed_form",

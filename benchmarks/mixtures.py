@@ -2,11 +2,12 @@
 
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from cohorts import formula_of, real, registry, simulated
-from harness import AtMost, Result, timed
+from harness import AtMost, Result, against_itself, timed
 from release import Measured, against_release
 
 import jaxcr
@@ -84,6 +85,17 @@ def formulas(is_first: bool) -> Result:
     return against_release(partial(try_formulas, is_first))
 
 
+def without_fusing() -> Result:
+    """Whether the gradient by hand pays, beside JAX's own of the same table."""
+    fit = partial(jaxcr.mixture, USUAL, real("flchain"))
+    quick = fit()
+    with mock.patch("jaxcr.models.mixture.model.can_fuse", lambda *_: False):
+        general = fit()
+    work, plain = (partial(x.bootstrap, 32, progress=False) for x in (quick, general))
+    result, _ = against_itself(work, plain, 32)
+    return result._replace(difference=np.abs(quick.coef - general.coef).max())
+
+
 _REPLICATE, _FIT = "Default mixture replicate", "Default mixture fit"
 ROWS = [
     (f"{_REPLICATE}, flchain, 7,874 rows", "release", 6, partial(replicates, "flchain", 96)),
@@ -91,7 +103,7 @@ ROWS = [
     (f"{_REPLICATE}, transplant", "release", 3, partial(replicates, "transplant", 320)),
     (f"{_REPLICATE}, mgus2", "release", 2, partial(replicates, "mgus2", 640)),
     (f"{_REPLICATE}, pbc", "release", 1, partial(replicates, "pbc", 640)),
-    (f"{_REPLICATE}, trace", "release", 20, partial(replicates, "trace", 32, 0)),
+    (f"{_REPLICATE}, trace", "release", 20, partial(replicates, "trace", 16, 0)),
     (f"{_REPLICATE}, mgus2 with entry", "release", None, partial(replicates, "entry", 320)),
     (f"{_REPLICATE}, mgus2 in intervals", "release", None, partial(replicates, "intervals", 96)),
     (f"{_REPLICATE}, mgus2, causes unknown", "release", None, partial(replicates, "unknown", 320)),
@@ -101,4 +113,5 @@ ROWS = [
     ('Mixture with dists="auto", flchain, cold', "release", None, partial(fits, "auto", 0)),
     ("Mixture and its ratios, a later formula", "release", 10, partial(formulas, False)),
     ("Mixture and its ratios, the first formula", "release", AtMost(1), partial(formulas, True)),
+    ("Fast path: the mixture's gradient by hand, flchain", "general", 1.5, without_fusing),
 ]

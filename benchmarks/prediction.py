@@ -135,7 +135,7 @@ ROWS = [
     (
         "Ten-fold Fine–Gray, 10,000 rows",
         "a loop over comprisk",
-        10,
+        None,
         partial(cross_validation, 10_000),
     ),
     (

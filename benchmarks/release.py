@@ -10,13 +10,16 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from harness import EQUAL, Result
 
+Answer = TypeVar("Answer")
+
 RELEASE = "aae36e4"
 _HERE = Path(__file__).resolve().parent
+ROOT = _HERE.parent
 _RUN = """
 import pickle, sys, warnings
 warnings.simplefilter("ignore")
@@ -43,15 +46,15 @@ def against_release(
     tolerance: float = EQUAL,
 ) -> Result:
     """`job` must pickle, and use only what the release has. `compare` also gives a note."""
-    ours, source = _run(job, _HERE.parent), _released_source()
+    ours, source = run(job, ROOT), source_of(RELEASE)
     if source is None:
         return Result(ours.cold, ours.warm, None, None)
-    theirs = _run(job, source)
+    theirs = run(job, source)
     difference, note = compare(ours.answers, theirs.answers)
     return Result(ours.cold, ours.warm, theirs.warm, difference, note, tolerance)
 
 
-def _run(job: Callable[[], Measured], source: Path) -> Measured:
+def run(job: Callable[[], Answer], source: Path) -> Answer:
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(_HERE)])}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "job")
@@ -61,10 +64,10 @@ def _run(job: Callable[[], Measured], source: Path) -> Measured:
 
 
 @functools.cache
-def _released_source() -> Path | None:
-    """None outside a clone that has the release."""
-    command = ["git", "archive", RELEASE, "jaxcr"]
-    archive = subprocess.run(command, cwd=_HERE.parent, capture_output=True)
+def source_of(revision: str) -> Path | None:
+    """None outside a clone that has it."""
+    command = ["git", "archive", revision, "jaxcr"]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True)
     if archive.returncode:
         return None
     folder = tempfile.mkdtemp()
