@@ -33,7 +33,7 @@ def analyse(request: Request, data: pd.DataFrame) -> Document:
     sections = [_table_one(request, data, cox, group)]
     if _has_one_history(study, "Cumulative incidence", [] if group is None else [group]):
         sections.append(incidence.section(request, data, group))
-    mixtures = [jaxcr.mixture(formula, data, **shared)] if request.mixture else []
+    mixtures = [jaxcr.mixture(formula, data, id=request.id, **shared)] if request.mixture else []
     parts = list(ratios_of([*fits, *mixtures], ratios.LEVEL, request.bootstrap, request.seed))
     sections += [*ratios.sections(parts, request.bootstrap), diagnostics.section(fits)]
     facts = {

@@ -23,11 +23,8 @@ def report(options: argparse.Namespace) -> None:
         raise OSError(f"Cannot write {page}: --html needs a file in a folder that exists.")
     if page is not None and page.resolve() == Path(options.file).resolve():
         raise OSError(f"--html would overwrite the data, {page}. Choose another name.")
-    if options.mixture and (options.strata or options.id):
-        raise ValueError(
-            "--mixture does not go with --strata or --id: it has no baseline to stratify, and "
-            "needs one row a subject."
-        )
+    if options.mixture and options.strata:
+        raise ValueError("--mixture does not go with --strata: it has no baseline to stratify.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         data = jaxcr.read(

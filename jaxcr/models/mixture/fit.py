@@ -79,7 +79,6 @@ def mixture(
     study = prepare(formula, data, options, right_sides=sides.every(), takes_intervals=True)
     if shared.get("id") is not None:
         study.check_one_history("The mixture")
-    study.refuse_rows_past_events("The mixture")
     model, selection = specify(study, read_families(study, dists), sides), None
     if SWITCHED in model.layout.families:
         selection = select_families(model, sides, prior)

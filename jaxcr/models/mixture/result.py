@@ -173,6 +173,7 @@ class MixtureFit(Fit):
     def _by_row(
         self, newdata: Table, kind: str, quantity: Quantity, **points: np.ndarray
     ) -> Estimates:
+        self.study.refuse_rows_past_events("This estimate")
         frame, values = as_frame(newdata, "newdata"), points.get("q", np.ones(1))
         check_result_size(rows=len(frame), causes=len(self.causes), values=len(values))
         labels = label_grid(row=label_array(frame.index), cause=self.causes, **points)
@@ -199,6 +200,7 @@ class MixtureFit(Fit):
 
     def _check_kind(self, kind: str) -> None:
         if kind != "hazard":
+            self.study.refuse_rows_past_events("A predicted risk")
             self._warn_of_entry("These estimates rest")
 
     def _encoders(self, cause: Label) -> list[Encoder]:

@@ -133,7 +133,8 @@ def test_split_rows_change_nothing(clustered):
     same_tables(parts.tidy(), whole.tidy(), 1e-5)
     for method in ("mean", "proportional"):
         same_tables(*(x.hazard_ratio("x3", method=method).tidy() for x in (parts, whole)), 1e-5)
+    recurrent = fitted(split.assign(event=split["event"].clip(lower=1)), cluster="who", **options)
     with pytest.raises(ValueError, match="Follow-up goes on after a subject's event"):
-        fitted(split.assign(event=split["event"].clip(lower=1)), cluster="who", **options)
+        recurrent[0].predict(data.head(1), 1)
     with pytest.raises(ValueError, match="'x1' changes within a subject"):
         fitted(split.assign(x1=np.arange(len(split))), id="who", **options)
