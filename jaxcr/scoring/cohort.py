@@ -14,9 +14,9 @@ from jaxcr.engine.resampling.sample import same_values
 from jaxcr.messages import listing, unknown
 from jaxcr.models.censoring.model import right_sides
 from jaxcr.models.fits.fit import Fit, encoders_of
+from jaxcr.models.fits.risk_model import bare_columns
 from jaxcr.models.study.options import Options
 from jaxcr.models.study.study import Study, prepare
-from jaxcr.scoring.risk_model import bare_columns
 from jaxcr.scoring.row_matching import find_rows, is_own_table
 
 _CLUSTER = "(the fit's cluster)"

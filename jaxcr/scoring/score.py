@@ -12,6 +12,7 @@ from jaxcr.data.types import Label, Table
 from jaxcr.engine.stages import Linear, Stage, selection
 from jaxcr.messages import check_whole, listing, warn
 from jaxcr.models.fits.fit import Fit
+from jaxcr.models.fits.risk_model import RiskModel
 from jaxcr.models.study.options import OneRowEach, Options, analysis
 from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import is_past, read_times
@@ -22,7 +23,6 @@ from jaxcr.scoring.cohort import Cohort, read_cohort
 from jaxcr.scoring.external_risks import read_risks
 from jaxcr.scoring.measures import AS_COMPUTED, MEASURES, Horizon
 from jaxcr.scoring.result import Scored, Scores
-from jaxcr.scoring.risk_model import RiskModel
 from jaxcr.scoring.row_matching import share_seen
 
 Model: TypeAlias = Fit | ArrayLike

@@ -14,11 +14,11 @@ from jaxcr.engine.resampling.sample import Sample, same_values
 from jaxcr.engine.stages import Stage, join
 from jaxcr.memory import check_fits
 from jaxcr.messages import check_whole, listing, warn
+from jaxcr.models.fits.risk_model import RiskModel
 from jaxcr.models.study.study import Study
 from jaxcr.results.jackknife import failure_reasons
 from jaxcr.scoring.cohort import Cohort
 from jaxcr.scoring.measures import AS_COMPUTED, Horizon
-from jaxcr.scoring.risk_model import RiskModel
 
 _RESAMPLES_AT_ONCE = 32
 _REMEDY = "Merge rare levels or drop rare terms, which a part of the rows cannot estimate."

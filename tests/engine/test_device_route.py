@@ -188,7 +188,7 @@ def test_the_host_refits_only_what_was_asked_for_on_all_cores(cohort, on_device,
         fit, spied = jaxcr.mixture(BY_ARM, cohort, dists="exponential"), (Problem, "minimise")
         monkeypatch.setattr(MixtureOptimum, "is_fragile", lambda *_: True)
     elif kind == "firth":
-        fit, spied = jaxcr.cox(PLAIN, cohort, cause=1, penalty="firth"), (firth, "_by_scoring")
+        fit, spied = jaxcr.cox(PLAIN, cohort, cause=1, penalty="firth"), (firth, "_fisher_scoring")
     else:
         fit = jaxcr.cox(PLAIN, cohort, cause=1, penalty=jaxcr.elastic_net(0.01))
         spied = (net, "minimise")

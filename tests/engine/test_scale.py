@@ -181,8 +181,8 @@ def test_the_sorted_score_equals_the_likelihoods_gradient(cohort, model, time, x
     def gradient(objective, data):
         return jax.jit(lambda: jax.grad(objective(data.on(), *inputs))(np.array([0.3, -1.0])))()
 
-    assert problem._for_batches[0] != problem.objective
-    close(gradient(*problem._for_batches), gradient(problem.objective, problem.data), 1e-11)
+    assert problem.for_replicates[0] != problem.objective
+    close(gradient(*problem.for_replicates), gradient(problem.objective, problem.data), 1e-11)
 
 
 @pytest.mark.parametrize("time", ["time", "months"])

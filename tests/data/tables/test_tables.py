@@ -64,7 +64,7 @@ def test_bad_tables_are_refused_by_every_function(cohort, function, change, mess
         ("Surv(months, event)", {}, "must look like"),
         ("Surv(months, event) ~ x +", {}, "Cannot read the formula"),
         ("Surv(months, event) ~ bs(xx, df=3)", {}, "no column 'xx'"),
-        ("Surv(months, event) ~ x + strata(g)", {}, "pass strata="),
+        ("Surv(months, event) ~ x + strata(g)", {}, "Pass strata="),
         ("Surv(months, event) ~ x - 1", {}, "intercept"),
         ("Surv(months, event) ~ np.log(a)", {}, r"'np.log\(a\)' is not finite"),
         ("Surv(months, event) ~ text", {}, "'text' holds numbers as text"),
