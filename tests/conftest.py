@@ -12,6 +12,7 @@ from tests.support import REFERENCE, study_file
 matplotlib.use("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's stacks are deep
 
 # Tracing makes millions of objects, and parallel workers already fill the cores. Workers inherit
 # these variables, of which the last two spare them the page faults of memory given back too soon.
@@ -19,6 +20,22 @@ gc.set_threshold(200_000, 50, 100)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**30))
+
+QUICK_COMPILING = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
+
+def pytest_configure(config):
+    """For the workers, and what they start. XLA aborts on a flag that it does not know."""
+    if config.getoption("numprocesses") and not hasattr(config, "workerinput"):
+        flags = (
+            f"--{k}={x}".lower() for k, x in QUICK_COMPILING.items() if kernels._is_known(k, x)
+        )
+        os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -92,9 +92,8 @@ def mills_ratio(w: Float[Array, "*shape"], shape: Shape, at: Density) -> tuple[A
     sign = jnp.where(shape.q < 0, -1.0, 1.0)
     # Select the tail by arithmetic: XLA does not vectorize a select between two loaded values.
     tail = jnp.where((w >= 0) == (shape.q >= 0), 1.0, -1.0)
-    a, b, c, *terms = (
-        shape.terms[..., k] + tail * shape.terms[..., _COLUMNS + k] for k in range(_COLUMNS)
-    )
+    columns = jnp.unstack(shape.terms, axis=-1)
+    a, b, c, *terms = (columns[k] + tail * columns[_COLUMNS + k] for k in range(_COLUMNS))
     u = -side * at.by_w
     d = u + a + (b * root + c) * root
     inverse = 1 / d

@@ -19,6 +19,7 @@ class Contrast(NamedTuple):
     tables: tuple[pd.DataFrame, pd.DataFrame]  # the data at the reference, and at the other value
     words: str
     exposure: np.ndarray  # (2, rows) how far each row really is on either side
+    deviation: float  # of the exposure over the rows: at most ½ for two levels
 
 
 def contrast_of(
@@ -50,6 +51,7 @@ def contrast_of(
             tables=(table.assign(**{name: reference}), table.assign(**{name: other})),
             words=f"{name} {other} against {reference}",
             exposure=exposure if exposure.any(1).all() else np.ones_like(exposure),
+            deviation=0.5,
         )
     if name not in at and _is_transformed(model, name):
         weights, known = model.study.weight.value * model.data.is_last, own.notna().to_numpy()
@@ -60,6 +62,7 @@ def contrast_of(
         tables=(table, table.assign(**{name: table[name] + 1.0})),
         words=f"one more unit of {name}, from {start}",
         exposure=np.ones((2, len(table))),
+        deviation=np.inf if _is_transformed(model, name) else float(own.std()),
     )
 
 

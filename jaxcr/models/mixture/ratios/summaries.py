@@ -65,7 +65,9 @@ def summary(
     if method == "proportional" or (method is None and (prior is not None or doubts)):
         return steady
     mean = _mean(model, optimum, contrast_of(model, term, at, row_by_row=False))
-    disagreements = _disagreement(mean, steady, term)
+    gaps = np.abs(np.log(np.maximum(mean.stage.value / steady.stage.value, 1e-300)))
+    is_close = (gaps < _least_errors(model, contrast)).all()
+    disagreements = [] if is_close else _disagreement(mean, steady, term)
     if method is None and disagreements:
         return replace(steady, notes=(*steady.notes, *disagreements))
     for message in (*doubts, *disagreements):
@@ -115,6 +117,20 @@ def _ratios(
         quantity=Quantity("Hazard ratio", LOG, 1.0),
         notes=(f"For {contrast.words}.", *([] if method is None else [_METHODS[method]])),
     )
+
+
+def _least_errors(model: MixtureModel, contrast: Contrast) -> np.ndarray:
+    """The errors of the log ratios if the exposure were unrelated to all else: 1/(sd·√events).
+
+    Summaries that differ by less lie well within the 95% limits, whose programs are then spared.
+    Clusters and estimated weights can give smaller errors than that.
+    """
+    study = model.study
+    if study.clustered or study.estimated:
+        return np.zeros(1)
+    events = study.event_counts()[1:]
+    events = events[: len(study.outcome.causes)] + events[len(study.outcome.causes) :].sum()
+    return np.tile(1 / (contrast.deviation * np.sqrt(events)), 2)
 
 
 def _disagreement(mean: Definition, steady: Definition, term: str) -> list[str]:
