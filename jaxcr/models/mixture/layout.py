@@ -145,11 +145,13 @@ class Layout:
     def overrule(
         self, data: MixtureData, state: SearchState, weight: Array, repeats: Array, settings: Array
     ) -> Array:
-        """Stop a search that cannot beat the best maximum, leaves the table, or diverges in Q."""
+        """Stop a search that repeats the best maximum, leaves the table, or diverges in Q."""
         _, largest_shape, rival, _ = Settings.of(settings)
-        gain = jnp.abs(state.gradient @ state.step) * repeats.sum()
-        is_beaten = (state.value > rival) & (gain < _LITTLE_GAIN)
-        status = jnp.where(is_beaten, jnp.int32(Status.STALLED), state.status)
+        size = repeats @ data.is_last
+        gain, gap = jnp.abs(state.gradient @ state.step) * size, (state.value - rival) * size
+        # One that slows down farther below the rival may be on a plateau, and can still win.
+        is_repeat = (gain < _LITTLE_GAIN) & (gap > 0) & (gap < 10 * _LITTLE_GAIN)
+        status = jnp.where(is_repeat, jnp.int32(Status.STALLED), state.status)
         status = jnp.where(self.is_out_of_reach(state.point), jnp.int32(Status.NOT_FINITE), status)
         has_run_away = self.largest_shape(data, state.point, weight) > largest_shape
         return jnp.where(has_run_away, jnp.int32(Status.FLAT), status)

@@ -97,7 +97,7 @@ class MixtureOptimum(Optimum):
         steps = self._steps.for_each(batch.size, batch.mesh)
 
         def best(problem: Problem, starts: list[Resident], steps: Stacked) -> _Choice:
-            """Search from each start in turn. Each stops once it cannot beat the best so far."""
+            """Search from each start in turn. Each stops once it nears the best maximum so far."""
             settings, ends = problem.parents[2].replicate(batch), list[Reached]()
             for start in starts:
                 if ends:
