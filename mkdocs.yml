@@ -23,6 +23,7 @@ nav:
       - prediction.md
       - penalties.md
       - effects.md
+      - Follow-up that changes: follow-up.md
       - from-r.md
       - core.md
   - Reference:
