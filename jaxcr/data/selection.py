@@ -43,12 +43,13 @@ def select_rows(
     optional: Collection[str] = (),
     times: Collection[str] = (),
     caution: Caution | None = None,
+    among: np.ndarray | None = None,
 ) -> Rows:
     """The complete rows. A row whose weight or count is 0 is absent, and is left out too.
 
     The table has the `columns` and those that the `expressions` read, and carries the caller's
     names that they use. A row needs only one of the `optional` expressions. `times` are those of
-    the expressions that give follow-up.
+    the expressions that give follow-up. Given `among`, rows at other positions are absent.
     """
     check_choice("missing", missing, ("raise", "drop"))
     columns = list(columns)
@@ -57,7 +58,7 @@ def select_rows(
         _warn_of_rounded_ids(table[name], name)
     given = {"weights": weights, "counts": counts}
     extras = {role: _per_row(x, role, frame) for role, x in given.items() if x is not None}
-    present = np.ones(len(frame), bool)
+    present = np.ones(len(frame), bool) if among is None else np.isin(np.arange(len(frame)), among)
     for values in extras.values():
         present &= (values != 0).to_numpy(bool, na_value=True)
 
@@ -71,7 +72,7 @@ def select_rows(
     incomplete = np.any([np.zeros(len(frame), bool), *gaps.values()], axis=0)
     if gaps:
         where = ", ".join(f"{name!r} ({gap.sum():,})" for name, gap in gaps.items())
-        amount = f"{incomplete.sum():,} of {plural(len(frame), 'row')}"
+        amount = f"{incomplete.sum():,} of {plural(len(frame if among is None else among), 'row')}"
         harm = (
             caution(table[present], {x: y[present] for x, y in lacking.items()}) if caution else ""
         )

@@ -57,6 +57,7 @@ def read_population(
     optional: Collection[str] = (),
     times: Collection[str] = (),
     caution: Caution | None = None,
+    among: np.ndarray | None = None,
 ) -> Population:
     """`columns`, and the keywords from `missing` on, are as for `select_rows`."""
     clusters, subjects = column_names(cluster, "cluster"), column_names(id, "id")
@@ -78,6 +79,7 @@ def read_population(
         optional=optional,
         times=times,
         caution=caution,
+        among=among,
     )
     positions, frequencies = rows.positions, rows.counts
     if estimated is not None:

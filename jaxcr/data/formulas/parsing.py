@@ -53,6 +53,19 @@ class OutcomeArguments(NamedTuple):
     right: str | None
     event: str
 
+    @property
+    def times(self) -> list[str]:
+        return [x for x in (self.entry, self.time, self.right) if x is not None]
+
+    @property
+    def ends(self) -> list[str]:
+        """Those of an interval. Either may be missing."""
+        return [self.time, self.right] if self.right else []
+
+    @property
+    def required(self) -> list[str]:
+        return [x for x in (self.entry, None if self.right else self.time, self.event) if x]
+
 
 def outcome_arguments(left: str) -> OutcomeArguments:
     call = re.fullmatch(r"(Surv|Interval)\s*\((.*)\)", left, re.DOTALL)
