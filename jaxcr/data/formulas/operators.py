@@ -103,7 +103,9 @@ class Operators:
         if is_logical and not all(pd.Series(x).dropna().isin((0, 1)).all() for x in (left, right)):
             raise ValueError("& and | need True and False. Write comparisons: (a > 0) & (b > 0).")
         if name == "Sub" and "M" in kinds:
-            left, right = _as_date(left, right), _as_date(right, left)
+            left, right = as_date(left, right), as_date(right, left)
+        if name in ("Mult", "Div") and "m" in kinds:
+            left, right = _in_microseconds(left), _in_microseconds(right)
         if name in ("Mult", "Pow") and "i" in kinds and "f" not in kinds and "m" not in kinds:
             # Whole numbers would wrap round, and have no negative powers.
             real = apply(left * 1.0, right * 1.0)
@@ -123,7 +125,7 @@ class Operators:
         if "dates" in kinds and (_has_labels(left) or _has_labels(right)):
             _check_kinds(left, right)
         elif "dates" in kinds:
-            left, right = _as_date(left, right), _as_date(right, left)
+            left, right = as_date(left, right), as_date(right, left)
         elif kinds == {"time spans", "numbers"}:
             left, right = (in_days(x) if isinstance(x, pd.Series) else x for x in (left, right))
         elif "time spans" in kinds:
@@ -215,7 +217,13 @@ def _as_numbers(value: Value) -> Value:
     return value
 
 
-def _as_date(value: Value, other: Value) -> Value:
+def _in_microseconds(value: Value) -> Value:
+    """A time span that is divided is rounded to its own unit, which may be the second."""
+    is_span = isinstance(value, pd.Series) and value.dtype in ("m8[s]", "m8[ms]")
+    return value.dt.as_unit("us") if is_span else value
+
+
+def as_date(value: Value, other: Value) -> Value:
     """A single date, in the time zone of the dates that it meets if it has none."""
     if not isinstance(value, str | datetime.date):
         return value

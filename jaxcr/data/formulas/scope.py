@@ -73,13 +73,13 @@ class Scope:
             return columns[name]
         syntax = read_expression(expression)
         try:
-            values = [self._resolve(x, columns) for x in syntax.references]
+            values = [self.resolve(x, columns) for x in syntax.references]
             with np.errstate(all="ignore"):
                 return eval(syntax.code, {VALUES: values, HOOKS: Operators(state, is_fit)})
         except Exception as error:  # a user's expression can raise anything
             raise ValueError(f"Cannot evaluate {expression!r} in the formula: {error}") from None
 
-    def _resolve(self, reference: Reference, columns: Mapping[str, pd.Series]) -> object:
+    def resolve(self, reference: Reference, columns: Mapping[str, pd.Series]) -> object:
         if reference in self.names:
             return self.names[reference].value()
         root, *attributes = reference.path
@@ -107,7 +107,7 @@ def columns_read(expressions: Iterable[str], known: Collection[Label]) -> list[s
             found.append(name)
             continue
         references = read_expression(expression).references
-        own = [x.path[0] for x in references if _is_column(x, known)]
+        own = columns_named(expression, known)
         for reference in references:
             _refuse_dotted(reference, expression, known)
             root, is_function = reference.path[0], reference.is_called and len(reference.path) == 1
@@ -116,6 +116,12 @@ def columns_read(expressions: Iterable[str], known: Collection[Label]) -> list[s
                 raise unknown("column", root if reference.is_called else str(reference), known)
         found += own
     return list(dict.fromkeys(found))
+
+
+def columns_named(expression: str, known: Collection[Label]) -> list[str]:
+    """The columns in a piece of an expression, which may have none."""
+    references = read_expression(expression).references
+    return list(dict.fromkeys(x.path[0] for x in references if _is_column(x, known)))
 
 
 def _refuse_dotted(reference: Reference, expression: str, known: Collection[Label]) -> None:
