@@ -54,8 +54,9 @@ def risk_regression(
         data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays.
         time: The horizon, within follow-up.
         cause: The cause whose risk is modelled.
-        link: `"logit"` for log odds ratios, `"log"` for log risk ratios, or `"identity"` for risk
-            differences.
+        link: `"logit"` for log odds ratios, `"log"` for log risk ratios, `"identity"` for risk
+            differences, or `"cloglog"` for log ratios of −log(1 − risk), the cumulative
+            subdistribution hazard. That is Fine and Gray's model at this one time.
         censoring: The terms of a Cox model for G, such as `"age + sex"`. By default G is
             Kaplan–Meier's, which assumes that censoring does not depend on the covariates.
         censoring_groups: Columns within whose groups Kaplan–Meier's G is estimated.
@@ -103,7 +104,7 @@ def risk_regression(
     transform[0, 1:width] = -centre @ slopes
     offset = encoder.offset(study.rows.table)
     arrays = (study.pad(design, 0), study.pad(offset - offset.mean(), 0), is_case.astype(float))
-    problem = Problem(_Deviance(link), Resident(arrays), study.weight, inverse, padding=padding)
+    problem = Problem(Deviance(link), Resident(arrays), study.weight, inverse, padding=padding)
     optimum = Optimum(
         problem, problem.minimise(np.zeros(width + padding)), name="the risk regression"
     )
@@ -147,7 +148,7 @@ def _divergence_message(diverges: np.ndarray, names: list[str]) -> str:
 
 
 @dataclass(frozen=True)
-class _Deviance:
+class Deviance:
     """The convex loss whose gradient is the estimating equation."""
 
     link: str

@@ -17,9 +17,10 @@ from jaxcr.data.types import Label, Table
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.rowwise import RowFunction
 from jaxcr.messages import warn
+from jaxcr.models.direct import cloglog
 from jaxcr.models.fits import terms
 from jaxcr.models.fits.fit import Fit
-from jaxcr.results.confidence import IDENTITY, LOG, LOG_LOG, Scale
+from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, IDENTITY, LOG, LOG_LOG, Scale
 from jaxcr.results.estimates import Estimates
 
 if TYPE_CHECKING:
@@ -37,6 +38,9 @@ LINKS = {
     "logit": Link(jax.nn.sigmoid, jax.nn.softplus, LOG_LOG, "odds ratio"),
     "log": Link(jnp.exp, jnp.exp, LOG, "risk ratio"),
     "identity": Link(jnp.asarray, lambda x: x**2 / 2, IDENTITY, "risk difference"),
+    "cloglog": Link(
+        cloglog.risk, cloglog.integral, COMPLEMENT_LOG_LOG, "subdistribution hazard ratio"
+    ),
 }
 
 
@@ -79,7 +83,7 @@ class RiskFit(Fit):
     def plot(
         self, ax: "Axes | None" = None, *, level: float = 0.95, labels: terms.Labels = None
     ) -> "Axes":
-        """A forest plot of the odds ratios, risk ratios or risk differences.
+        """A forest plot of the ratios or the risk differences.
 
         Args:
             ax: The axes to draw in. By default, a new figure.
