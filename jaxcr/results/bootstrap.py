@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxcr.display.glossary import Labels
 from jaxcr.display.tables import Display, Displayed, rows_to_show
 from jaxcr.engine.resampling.replication import Replicates
 from jaxcr.engine.variance import accelerations
@@ -134,7 +135,13 @@ class Bootstrap(Displayed):
         return np.repeat(sample.positions, mass[0, : len(sample.positions)].astype(int))
 
     def plot(
-        self, ax: "Axes | None" = None, *, level: float = 0.95, method: str = "percentile"
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: float = 0.95,
+        method: str = "percentile",
+        labels: Labels = None,
+        same_scale: bool = True,
     ) -> "Axes":
         """The replicates' distribution, with the estimate and its interval.
 
@@ -142,6 +149,8 @@ class Bootstrap(Displayed):
             ax: Axes to draw on, in place of a new figure.
             level: Of the intervals.
             method: As for `tidy`.
+            labels: Readable words for names in the data, as in `Estimates.table`.
+            same_scale: Whether panels over time share the scale of the estimates.
 
         Returns:
             The first of the axes.
@@ -154,7 +163,13 @@ class Bootstrap(Displayed):
         from jaxcr.results.figures import draw_replicates
 
         return draw_replicates(
-            self._definition, self.tidy(level, method=method), self._natural, ax, level
+            self._definition,
+            self.tidy(level, method=method),
+            self._natural,
+            ax,
+            level,
+            labels,
+            same_scale,
         )
 
     def _display(self) -> Display:

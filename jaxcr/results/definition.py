@@ -1,13 +1,15 @@
 """What some estimates are: their labels, their stage, and how their limits are formed."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from jaxcr.data.types import Label
+from jaxcr.display.glossary import Glossary, Labels
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Stage
 from jaxcr.engine.variance import covariance, variances
@@ -45,7 +47,8 @@ class Definition:
     quantity: Quantity
     notes: tuple[str, ...] = ()
     quick_variances: Variances | None = None  # a closed form, used in place of autodiff
-    against: str = ""  # a contrast's reference group, for its plot
+    against: Label | Mapping[str, Label] = ""  # a contrast's reference: a group, or covariates
+    columns: Mapping[str, str] = field(default_factory=dict)  # the data's, behind group and time
     patterns: pd.DataFrame | None = None  # the covariates behind the label `row`, in its order
     df: float = np.inf  # of the t distribution for limits and tests; finite after a jackknife
 
@@ -95,6 +98,9 @@ class Definition:
     def holds_scores(self) -> bool:
         """Whether the rows are measures of accuracy, or differences in them."""
         return list(self.labels) == ["model", "measure", "time"]
+
+    def glossary(self, labels: Labels) -> Glossary:
+        return Glossary(labels, self.columns)
 
     def variance(self, rows: np.ndarray) -> np.ndarray:
         known = self._known_variances

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxcr.core.resampling import check_scheme
 from jaxcr.data.types import Label
+from jaxcr.display.glossary import Labels
 from jaxcr.display.tables import Display, Displayed, rows_to_show
 from jaxcr.engine.resampling.replication import replicate
 from jaxcr.engine.stages import join
@@ -139,12 +140,21 @@ class Estimates(Displayed):
         notes = (*filter(None, kept), jackknife.method, *jackknife.failures)
         return self._jackknifed(replace(definition, notes=notes))
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: float = 0.95,
+        labels: Labels = None,
+        same_scale: bool = True,
+    ) -> "Axes":
         """Lines with intervals for a quantity over time, and otherwise a forest plot.
 
         Args:
             ax: Axes to draw on, in place of a new figure. Several panels divide them.
             level: Of the confidence intervals.
+            labels: Readable words for names in the data, as in `Estimates.table`.
+            same_scale: Whether panels share the scale of the estimates.
 
         Returns:
             The first of the axes.
@@ -156,7 +166,7 @@ class Estimates(Displayed):
         """
         from jaxcr.results.figures import draw_estimates
 
-        return draw_estimates(self.definition, level, ax)
+        return draw_estimates(self.definition, level, ax, labels, same_scale)
 
     def _jackknifed(self, definition: Definition) -> "Estimates":
         """A plain `Estimates`: a subclass's derived results would lack the jackknife's errors."""

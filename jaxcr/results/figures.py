@@ -1,57 +1,70 @@
 """Which figure suits some estimates, and the plain tables behind it."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxcr.display.plots import estimates, replicates, wording
+from jaxcr.display.glossary import Glossary, Labels
+from jaxcr.display.plots import estimates, replicates
 from jaxcr.display.plots.forest import forest
+from jaxcr.display.plots.layout.sheet import MOST_PANELS
 from jaxcr.display.plots.measures import measures
+from jaxcr.results import naming
 from jaxcr.results.confidence import LOG
 from jaxcr.results.definition import Coefficients, Definition
 
 _FEWEST_ON_A_CURVE = 4
+_MOST_HISTOGRAMS_OVER_TIME = 12
 
 
-def draw_estimates(definition: Definition, level: float, ax: Axes | None) -> Axes:
-    quantity = definition.quantity
-    table = _name_rows(definition, definition.tidy(definition.every_row, level))
+def draw_estimates(
+    definition: Definition,
+    level: float,
+    ax: Axes | None,
+    labels: Labels = None,
+    same_scale: bool = True,
+) -> Axes:
+    quantity, glossary = definition.quantity, definition.glossary(labels)
+    table = definition.tidy(definition.every_row, level)
     if definition.holds_scores:
-        return measures(table, quantity.name, quantity.null, ax)
-    name = quantity.name
-    if definition.against and "group" in table and table["group"].nunique() == 1:
-        name += f", {wording.words(table['group'].iloc[0])}"  # no legend will name it
-    name = _against(name, definition)
+        return measures(glossary.relabel(table, "model"), quantity.name, quantity.null, ax)
+    table = naming.in_words(definition, table, glossary)
+    name = naming.title(definition, glossary)
     if isinstance(definition, Coefficients):
-        name = f"Coefficient ({name})"
+        name = "Coefficient"
     axis = estimates.Axis(name, quantity.null, quantity.scale is LOG and quantity.null == 1)
     if "time" in table and table["time"].nunique() > 1:
-        return estimates.over_time(table, axis, ax, steps=quantity.stepwise)
-    if "time" in table:
-        axis = axis._replace(name=f"{name}, at time {wording.words(table['time'].iloc[0])}")
-    return forest(table, axis, ax, level=level)
+        return estimates.over_time(
+            table, axis, ax, steps=quantity.stepwise, x_name=glossary.time, same_scale=same_scale
+        )
+    return _forest(table, axis, ax, level, glossary)
 
 
-def draw_effects(definition: Definition, level: float, ax: Axes | None) -> Axes:
+def draw_effects(
+    definition: Definition, level: float, ax: Axes | None, labels: Labels, same_scale: bool
+) -> Axes:
     """Log ratios by row, as ratios: a curve over the number that the rows vary, or a forest."""
-    assert definition.patterns is not None
-    name = definition.quantity.name.removeprefix("Log ").capitalize()
-    patterns, axis = definition.patterns, estimates.Axis(_against(name, definition), 1.0, True)
+    patterns, glossary = definition.patterns, definition.glossary(labels)
+    assert patterns is not None
+    axis = estimates.Axis(naming.title(definition, glossary, as_ratios=True), 1.0, True)
     table = definition.tidy(definition.every_row, level, exponentiate=True)
-    steps = definition.quantity.stepwise
+    table = naming.in_words(definition, table, glossary)
+    lines = partial(estimates.over_time, axis=axis, ax=ax, same_scale=same_scale)
     numbers = patterns.select_dtypes("number").nunique()
     if "time" in table and table["time"].nunique() > len(patterns):
-        return estimates.over_time(_name_rows(definition, table), axis, ax, steps=steps)
+        return lines(table, steps=definition.quantity.stepwise, x_name=glossary.time)
     if not (numbers >= _FEWEST_ON_A_CURVE).any():
-        return forest(_name_rows(definition, table), axis, ax, level=level)
+        return _forest(table, axis, ax, level, glossary)
     along, repeats = numbers.idxmax(), len(table) // len(patterns)
-    others = _differences(patterns.drop(columns=along))
+    others = naming.differences(patterns.drop(columns=along), glossary)
     if others.nunique() > len(patterns) / 2:
-        return forest(_name_rows(definition, table), axis, ax, level=level)
+        return _forest(table, axis, ax, level, glossary)
     table["row"] = np.repeat(others.to_numpy(), repeats)
-    table = table.rename(columns={"time": "at time"})
+    table = _with_times_in_words(table, glossary)
     table.insert(0, "time", np.repeat(patterns[along].to_numpy(float), repeats))
-    return estimates.over_time(table, axis, ax, x_name=str(along))
+    return lines(table, x_name=glossary.variable(str(along)))
 
 
 def draw_replicates(
@@ -60,38 +73,42 @@ def draw_replicates(
     values: np.ndarray,
     ax: Axes | None,
     level: float | None = None,
+    labels: Labels = None,
+    same_scale: bool = True,
 ) -> Axes:
-    quantity, table = definition.quantity, _name_rows(definition, table)
-    if definition.holds_scores and table["time"].nunique() > 1:
-        return measures(table, quantity.name, quantity.null, ax)
-    return replicates.distribution(
-        table, values, quantity.name, ax, steps=quantity.stepwise, level=level
-    )
+    """A histogram for each estimate. Curves, or very many estimates, get their intervals."""
+    quantity, glossary = definition.quantity, definition.glossary(labels)
+    is_over_time = "time" in table and table["time"].nunique() > 1
+    if definition.holds_scores and is_over_time:
+        return measures(glossary.relabel(table, "model"), quantity.name, quantity.null, ax)
+    table = naming.in_words(definition, table, glossary)
+    is_fit = isinstance(definition, Coefficients)
+    axis = estimates.Axis("Coefficient" if is_fit else naming.title(definition, glossary))
+    if is_over_time and len(table) > _MOST_HISTOGRAMS_OVER_TIME:
+        return estimates.over_time(
+            table, axis, ax, steps=quantity.stepwise, x_name=glossary.time, same_scale=same_scale
+        )
+    if len(table) > MOST_PANELS:
+        return _forest(table, axis, ax, level, glossary)
+    table = _with_times_in_words(table, glossary)
+    return replicates.distribution(table, values, axis.name, ax, level=level)
 
 
-def _against(name: str, definition: Definition) -> str:
-    return f"{name} against {wording.words(definition.against)}" if definition.against else name
+def _forest(
+    table: pd.DataFrame,
+    axis: estimates.Axis,
+    ax: Axes | None,
+    level: float | None,
+    glossary: Glossary,
+) -> Axes:
+    if "time" in table and table["time"].nunique() == 1:
+        axis = axis._replace(name=f"{axis.name}, at {glossary.when(table['time'].iloc[0])}")
+        table = table.drop(columns="time") if table.columns.get_loc("estimate") > 1 else table
+    return forest(_with_times_in_words(table, glossary), axis, ax, level=level)
 
 
-def _name_rows(definition: Definition, table: pd.DataFrame) -> pd.DataFrame:
-    """Name predictions by what differs between their rows, and keep those of one name apart."""
-    if (patterns := definition.patterns) is None:
+def _with_times_in_words(table: pd.DataFrame, glossary: Glossary) -> pd.DataFrame:
+    if "time" not in table:
         return table
-    names = _differences(patterns).tolist()
-    for k, label in enumerate(patterns.index):
-        if isinstance(label, str) or not names[k]:
-            names[k] = ": ".join(filter(None, [wording.named("row", label), names[k]]))
-    named = pd.Series(names)
-    number = named.groupby(named).cumcount() + 1
-    named = named.mask(named.duplicated(keep=False), named + " (" + number.astype(str) + ")")
-    return table.assign(row=np.repeat(named.to_numpy(), len(table) // len(patterns)))
-
-
-def _differences(patterns: pd.DataFrame) -> pd.Series:
-    varying = patterns.loc[:, patterns.nunique() > 1]
-    parts = [[f"{name} = {_short(x)}" for x in values] for name, values in varying.items()]
-    return pd.Series([", ".join(row) for row in zip(*parts, strict=True)] or [""] * len(patterns))
-
-
-def _short(value: object) -> str:
-    return f"{value:.5g}" if isinstance(value, float) else wording.words(value)
+    words = [f"at {glossary.when(x)}" for x in table["time"]]
+    return table.assign(time=words).rename(columns={"time": "when"})

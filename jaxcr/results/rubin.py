@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtr, stdtrit
 
+from jaxcr.display.glossary import Labels
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.stages import Constant
 from jaxcr.results import confidence, imputations
@@ -79,6 +80,7 @@ def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
             quantity=first.quantity,
             notes=(f"Pooled over {len(parts)} imputations, by Rubin's rules.", *notes),
             against=first.against,
+            columns=first.columns,
             patterns=patterns if is_shared else None,
             rules=rules,
             term_places=results[0]._term_places(),
@@ -131,12 +133,21 @@ class Pooled(Estimates):
             "last: jaxcr.pool([x.jackknife() for x in results])."
         )
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: float = 0.95,
+        labels: Labels = None,
+        same_scale: bool = True,
+    ) -> "Axes":
         """Lines with intervals, an effect curve or a forest plot. Log ratios are shown as ratios.
 
         Args:
             ax: The axes to draw in. By default, a new figure.
             level: The intervals' coverage.
+            labels: Readable words for names in the data, as in `Estimates.table`.
+            same_scale: Whether panels share the scale of the estimates.
 
         Returns:
             The axes.
@@ -145,12 +156,13 @@ class Pooled(Estimates):
         from jaxcr.results.figures import draw_effects
 
         if self.definition.quantity.logarithmic and self.definition.patterns is not None:
-            return draw_effects(self.definition, level, ax)
+            return draw_effects(self.definition, level, ax, labels, same_scale)
         if not self._is_of_ratios:
-            return super().plot(ax, level=level)
+            return super().plot(ax, level=level, labels=labels, same_scale=same_scale)
         axis = draw.Axis(f"Ratio, from the pooled {self.definition.quantity.name}", 1.0, True)
         table = self.tidy(level, exponentiate=True)
-        return draw.forest(table[table["term"] != "Intercept"], axis, ax, level=level)
+        table = self.definition.glossary(labels).spell_out(table[table["term"] != "Intercept"])
+        return draw.forest(table, axis, ax, level=level)
 
     def __getattr__(self, name: str) -> NoReturn:
         if name in ("coef", "se", "vcov"):

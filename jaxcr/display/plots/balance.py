@@ -3,6 +3,7 @@
 import pandas as pd
 from matplotlib.axes import Axes
 
+from jaxcr.display.glossary import Glossary, Labels
 from jaxcr.display.plots import style, wording
 from jaxcr.display.plots.layout.row_labels import RowLabel, RowText, middles
 from jaxcr.display.plots.layout.sheet import Sheet
@@ -10,8 +11,9 @@ from jaxcr.display.plots.layout.sheet import Sheet
 _BALANCED = 0.1
 
 
-def love(table: pd.DataFrame, ax: Axes | None) -> Axes:
+def love(table: pd.DataFrame, ax: Axes | None, labels: Labels = None) -> Axes:
     """A panel for each group that is compared with the first. The worst balance is on top."""
+    table = Glossary(labels).relabel(table, "group", "term")
     worst = table["before"].abs().groupby(table["term"], sort=False).max()
     terms = worst.sort_values(ascending=False, kind="stable").index
     rows = [RowLabel(wording.named("term", term)) for term in terms]

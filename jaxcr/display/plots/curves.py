@@ -41,6 +41,7 @@ def incidence(
     at_risk: RiskTable | None,
     words: Words,
     ax: Axes | None,
+    same_scale: bool = True,
 ) -> Axes:
     """Groups are told apart by colour, in a panel for each cause. A single group has one panel."""
     table = curves.table
@@ -48,7 +49,7 @@ def incidence(
     by_colour, by_panel = ("group", "cause") if several else ("cause", "group")
     keys, titles = table[by_colour].unique().tolist(), table[by_panel].unique().tolist()
     names = [wording.words(key) for key in keys]
-    sheet = Sheet(ax, len(titles), share_x=True)
+    sheet = Sheet(ax, len(titles), share_x=True, share_y=same_scale)
     for panel, (each, title) in enumerate(zip(sheet.axes, titles, strict=True)):
         handles = []
         for number, key in enumerate(keys):
@@ -92,7 +93,7 @@ def stacked(curves: Lines, at_risk: RiskTable | None, words: Words, ax: Axes | N
         speaks_for_itself = isinstance(group, str) and len(group) > 3
         title = wording.words(group)
         if not speaks_for_itself:
-            title = f"{words.groups}: {title}"
+            title = f"{words.groups} = {title}"
         style.label(each, words.time, words.risk, title if len(groups) > 1 else "")
         each.set_ylim(0, 1)
         _from_zero(each)
@@ -102,7 +103,7 @@ def stacked(curves: Lines, at_risk: RiskTable | None, words: Words, ax: Axes | N
     return sheet.finish()
 
 
-def log_log(curves: Lines, words: Words, ax: Axes | None) -> Axes:
+def log_log(curves: Lines, words: Words, ax: Axes | None, same_scale: bool = True) -> Axes:
     """Parallel lines mean proportional hazards."""
     table = curves.table
     groups, causes = table["group"].unique().tolist(), table["cause"].unique().tolist()
@@ -110,7 +111,7 @@ def log_log(curves: Lines, words: Words, ax: Axes | None) -> Axes:
     transformed = curves._replace(
         table=inside.assign(estimate=np.log(-np.log1p(-inside["estimate"])))
     )
-    sheet = Sheet(ax, len(causes))
+    sheet = Sheet(ax, len(causes), share_y=same_scale)
     for each, cause in zip(sheet.axes, causes, strict=True):
         handles = [
             _line(each, transformed, {"group": group, "cause": cause}, style.stroke(number))

@@ -30,6 +30,7 @@ def over_time(
     *,
     steps: bool = False,
     x_name: str = "Time",
+    same_scale: bool = True,
 ) -> Axes:
     """A line for each combination of labels, and a panel for each cause if others vary too."""
     labels = [name for name in wording.label_columns(table) if name != "time"]
@@ -38,7 +39,7 @@ def over_time(
     lines, names = pd.factorize(
         wording.row_names(table, [x for x in labels if not (split and x == "cause")])
     )
-    sheet = Sheet(ax, by_panel.nunique(), share_x=True)
+    sheet = Sheet(ax, by_panel.nunique(), share_x=True, share_y=same_scale)
     times = np.unique(table["time"])
     as_points = steps and len(times) <= _FEW_TIMES
     for each, title in zip(sheet.axes, by_panel.unique(), strict=True):

@@ -4,27 +4,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxcr.display.plots import estimates, style, wording
-from jaxcr.display.plots.forest import forest
-from jaxcr.display.plots.layout.sheet import MOST_PANELS, Sheet
-
-_MOST_HISTOGRAMS_OVER_TIME = 12
+from jaxcr.display.plots import style, wording
+from jaxcr.display.plots.layout.sheet import Sheet
 
 
 def distribution(
-    table: pd.DataFrame,
-    replicates: np.ndarray,
-    name: str,
-    ax: Axes | None,
-    *,
-    steps: bool,
-    level: float | None,
+    table: pd.DataFrame, replicates: np.ndarray, name: str, ax: Axes | None, *, level: float | None
 ) -> Axes:
-    """A histogram for each row of the table. Curves, or very many rows, get their intervals."""
-    if "time" in table and table["time"].nunique() > 1 and len(table) > _MOST_HISTOGRAMS_OVER_TIME:
-        return estimates.over_time(table, estimates.Axis(name), ax, steps=steps)
-    if len(table) > MOST_PANELS:
-        return forest(table, estimates.Axis(name), ax, level=level)
+    """A histogram for each row of the table."""
     sheet = Sheet(ax, len(table), None if len(table) == 1 else (2.3, 1.4))
     titles = wording.row_names(table, wording.label_columns(table))
     for each, title, row, values in zip(
@@ -39,12 +26,7 @@ def distribution(
             each.axvline(x, color=style.colour(1), linestyle="--", linewidth=1.2)
             for x in (row.conf_low, row.conf_high)
         ]
-        style.label(
-            each,
-            "Coefficient" if "term" in table and "cause" in table else name,
-            "Replicates",
-            title,
-        )
+        style.label(each, name, "Replicates", title)
     sheet.legend(
         [middle, limits[0]],
         ["Estimate", "Interval" if level is None else f"{100 * level:g}% interval"],

@@ -24,14 +24,23 @@ class Residuals(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     reference: float  # the level that the residuals should follow
+    quantity: str = ""  # panels of the same one can share a scale
 
 
 def scatter(
-    panels: list[Residuals], x_name: str, y_name: str, ax: Axes | None, levels: Sequence[str] = ()
+    panels: list[Residuals],
+    x_name: str,
+    y_name: str,
+    ax: Axes | None,
+    levels: Sequence[str] = (),
+    same_scale: bool = True,
 ) -> Axes:
     """With `levels`, x holds their positions, and each gets its mean in place of a smooth line."""
     sheet = Sheet(ax, len(panels), (2.3, 1.5) if len(panels) > 4 else None)
+    firsts: dict[str, Axes] = {}
     for number, (each, panel) in enumerate(zip(sheet.axes, panels, strict=True)):
+        if same_scale and (first := firsts.setdefault(panel.quantity, each)) is not each:
+            (each.sharex if levels else each.sharey)(first)
         if levels:
             rows = [RowLabel(x) for x in levels]
             _by_level(each, panel, middles(rows))

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
+from jaxcr.display.glossary import Glossary, Labels
 from jaxcr.display.plots import curves as draw
 from jaxcr.messages import check_choice
 from jaxcr.models.curves.risks import CurveDefinition
@@ -25,34 +26,35 @@ def draw_curves(
     cause: Label,
     at_risk: bool,
     overlay: CurveDefinition | None,
+    labels: Labels,
+    same_scale: bool,
 ) -> Axes:
     check_choice("kind", kind, ("curves", "stacked", "loglog", "survival"))
-    risks = curves.risks
+    risks, glossary = curves.risks, curves.glossary(labels)
     if kind == "survival":
         if cause is not None:
             raise ValueError("Event-free survival is free of every cause. Leave out cause=.")
-        return _draw_survival(curves, ax, level, at_risk)
+        return _draw_survival(curves, ax, level, at_risk, glossary)
     causes = [risks.causes[position] for position in choose(risks.causes, cause, "cause")]
     if overlay is not None and not set(risks.groups) <= set(overlay.risks.groups):
         raise ValueError("overlay must have the same groups as the curves beneath it.")
     mixed = overlay is not None and overlay.risks.conditional != risks.conditional
-    words = draw.Words(
-        risks.study.outcome.time_name, "Risk" if mixed else curves.quantity.name, risks.group_name
-    )
-    lines = _lines(curves, causes)
+    words = _words("Risk" if mixed else curves.quantity.name, glossary)
+    lines = _lines(curves, causes, glossary)
     table = risks.risk_table if at_risk else None
     if kind == "loglog":
-        return draw.log_log(lines, words, ax)
+        return draw.log_log(lines, words, ax, same_scale)
     if kind == "stacked":
         if risks.conditional:
             raise ValueError("Conditional risks do not add up, so they cannot be stacked.")
         return draw.stacked(lines, table, words, ax)
-    above = None if overlay is None else _lines(overlay, causes)
-    return draw.incidence(lines, _intervals(curves, causes, level), above, table, words, ax)
+    above = None if overlay is None else _lines(overlay, causes, glossary)
+    intervals = _intervals(curves, causes, level, glossary)
+    return draw.incidence(lines, intervals, above, table, words, ax, same_scale)
 
 
 def _draw_survival(
-    curves: CurveDefinition, ax: Axes | None, level: float | None, at_risk: bool
+    curves: CurveDefinition, ax: Axes | None, level: float | None, at_risk: bool, glossary: Glossary
 ) -> Axes:
     risks, labels = curves.risks, curves.labels
     times = np.union1d(0, labels["time"].iloc[_thinned(curves, risks.causes[:1], _LINE_POINTS)])
@@ -66,27 +68,36 @@ def _draw_survival(
     )
     name, table = survival.quantity.name, survival.labels.assign(estimate=stage.value)
     return draw.incidence(
-        draw.Lines(table, name, risks.stepwise),
-        _intervals(survival, [""], level),
+        draw.Lines(glossary.relabel(table), name, risks.stepwise),
+        _intervals(survival, [""], level, glossary),
         None,
         risks.risk_table if at_risk else None,
-        draw.Words(risks.study.outcome.time_name, name, risks.group_name),
+        _words(name, glossary),
         ax,
     )
 
 
-def _intervals(curves: Definition, causes: list[Label], level: float | None) -> pd.DataFrame | None:
+def _words(quantity: str, glossary: Glossary) -> draw.Words:
+    return draw.Words(glossary.time, glossary.name(quantity), glossary.name("group"))
+
+
+def _intervals(
+    curves: Definition, causes: list[Label], level: float | None, glossary: Glossary
+) -> pd.DataFrame | None:
+    if level is None:
+        return None
     most = _QUICK_BAND_POINTS if curves.quick_variances else _SLOW_BAND_POINTS
-    return None if level is None else curves.tidy(_thinned(curves, causes, most), level)
+    return glossary.relabel(curves.tidy(_thinned(curves, causes, most), level))
 
 
-def _lines(curves: CurveDefinition, causes: list[Label]) -> draw.Lines:
+def _lines(curves: CurveDefinition, causes: list[Label], glossary: Glossary) -> draw.Lines:
     rows = _thinned(curves, causes, _LINE_POINTS)
     table = curves.labels.iloc[rows].assign(estimate=curves.stage.value[rows])
     origins = table.drop_duplicates(["group", "cause"]).assign(time=0.0, estimate=0.0)
     steps = curves.risks.stepwise
     name = curves.quantity.name if steps else "Model"
-    return draw.Lines(pd.concat([origins, table], ignore_index=True), name, steps)
+    table = glossary.relabel(pd.concat([origins, table], ignore_index=True))
+    return draw.Lines(table, glossary.name(name), steps)
 
 
 def _thinned(curves: Definition, causes: list[Label], most: int) -> np.ndarray:

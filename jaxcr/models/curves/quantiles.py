@@ -123,4 +123,5 @@ def quantiles_of(curves: CurveDefinition, q: ArrayLike) -> Quantiles:
         sample=curves.sample,
         quantity=Quantity(risks.named("time to reach the risk q"), confidence.LOG),
         notes=("NaN means not reached within follow-up.", *curves.notes),
+        columns=risks.columns,
     )

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
+from jaxcr.display.glossary import Labels
 from jaxcr.display.tables import Display
 from jaxcr.engine.stages import Linear, Quotient, Stage, join, pick, selection
 from jaxcr.messages import check_choice
@@ -184,7 +185,7 @@ class Curves(Estimates):
         summed = partial(_summed_variances, at, np.array([own, theirs]), slopes)
         labels = at.labels.iloc[own].reset_index(drop=True)
         values = Values(stage, summed if risks.independent_groups else None)
-        against = str(risks.groups[base])
+        against = risks.groups[base]
         result = self._derived(labels, values, quantity, against)
         if measure != "nnt":
             return result
@@ -196,6 +197,7 @@ class Curves(Estimates):
                 quantity=Quantity(risks.named("number needed to treat"), stepwise=risks.stepwise),
                 notes=result.definition.notes,
                 against=against,
+                columns=self.definition.columns,
                 difference=result.definition,
             )
         )
@@ -250,6 +252,8 @@ class Curves(Estimates):
         cause: Label = None,
         at_risk: bool = True,
         overlay: "Curves | None" = None,
+        labels: Labels = None,
+        same_scale: bool = True,
     ) -> "Axes":
         """Draw the curves, in a panel for each cause if there are several groups.
 
@@ -260,6 +264,8 @@ class Curves(Estimates):
             cause: One cause. By default, each.
             at_risk: Whether to write the numbers at risk under the ticks, for up to 20 groups.
             overlay: Other curves to add, dashed: conditional risks, or those of `standardize`.
+            labels: Readable words for names in the data, as in `Estimates.table`.
+            same_scale: Whether the causes' panels share a scale. `False` enlarges a rare cause.
 
         Returns:
             The first panel's axes.
@@ -277,7 +283,9 @@ class Curves(Estimates):
                 'overlay must come from cuminc or standardize, and needs kind="curves".'
             )
         above = None if overlay is None else overlay.definition
-        return draw_curves(self.definition, ax, level, kind, cause, at_risk, above)
+        return draw_curves(
+            self.definition, ax, level, kind, cause, at_risk, above, labels, same_scale
+        )
 
     def _display(self) -> Display:
         times = self.definition.labels["time"]
@@ -295,9 +303,9 @@ class Curves(Estimates):
         return self._derived(labels, Values(stage), Quantity("Time lost")).definition
 
     def _derived(
-        self, labels: pd.DataFrame, values: Values, quantity: Quantity, against: str = ""
+        self, labels: pd.DataFrame, values: Values, quantity: Quantity, against: Label = ""
     ) -> Estimates:
-        notes = [f"Reference: {against}."] if against else []
+        notes = [f"Reference: {against}."] if against != "" else []
         return Estimates(
             Definition(
                 labels=labels,
@@ -307,6 +315,7 @@ class Curves(Estimates):
                 quantity=quantity,
                 notes=(*notes, *self.definition.notes),
                 against=against,
+                columns=self.definition.columns,
             )
         )
 

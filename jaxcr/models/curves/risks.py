@@ -59,6 +59,11 @@ class Risks:
             )
         return Quantity("Cumulative incidence", LOG_LOG, stepwise=self.stepwise)
 
+    @property
+    def columns(self) -> dict[str, str]:
+        """The data's columns behind the labels of results."""
+        return {"group": self.group_name, "time": self.study.outcome.time_name}
+
     def named(self, name: str) -> str:
         """A derived quantity's title, which says so if the risks are conditional."""
         return f"Conditional {name} (1 − Kaplan–Meier)" if self.conditional else name.capitalize()
@@ -114,5 +119,6 @@ def curve_definition(
         sample=risks.study.sample,
         quantity=risks.quantity,
         notes=notes,
+        columns=risks.columns,
         risks=risks,
     )

@@ -1,20 +1,16 @@
 """Coefficients as a reader knows them: levels under their variable, with the reference."""
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
 from jaxcr.data.formulas.design import Encoder
-from jaxcr.data.formulas.parsing import categorized
 from jaxcr.data.types import Label
+from jaxcr.display.glossary import OUTSIDE_BRACKETS, Glossary, without_c
+from jaxcr.display.glossary import Labels as Labels
 from jaxcr.display.tables import printable
-
-Labels: TypeAlias = Mapping[Label, str] | None
-"""Readable words for columns, terms, levels, coefficients and causes."""
-
-_OUTSIDE_BRACKETS = r":(?![^\[(]*[\])])"
 
 
 class Line(NamedTuple):
@@ -27,14 +23,8 @@ class Line(NamedTuple):
     factor: str | None = None  # the formula's term, if this is a level of it
 
 
-def read_labels(labels: Labels) -> Mapping[Label, str]:
-    if labels is None:
-        return {}
-    if not isinstance(labels, Mapping) or not all(isinstance(x, str) for x in labels.values()):
-        raise ValueError(
-            'labels must be a dict of text, such as {"age": "Age, years", "sex[T.M]": "Male"}.'
-        )
-    return labels
+def read_labels(labels: Labels) -> dict[Label, str]:
+    return Glossary(labels).words
 
 
 def factor_levels(encoder: Encoder) -> dict[str, dict[str, Label]]:
@@ -48,14 +38,14 @@ def factor_levels(encoder: Encoder) -> dict[str, dict[str, Label]]:
 
 def references(encoders: Sequence[Encoder], labels: Labels = None) -> list[str]:
     """The note that names each factor's reference level, if there is a factor."""
-    words = read_labels(labels)
+    glossary = Glossary(labels)
     factors = [x for encoder in encoders for x in encoder.categorical_terms.items()]
     parts: dict[str, None] = {}
     for term, factor in factors:
         # Where a column has several references, only its term says which is meant.
         is_clear = len({x.reference for _, x in factors if x.variable == factor.variable}) == 1
-        name = words.get(factor.variable, factor.variable) if is_clear else term
-        level = _level(f"{term}[T.{factor.reference}]", term, factor.reference, words)
+        name = glossary.name(factor.variable) if is_clear else term
+        level = glossary.level(term, factor.reference, f"{term}[T.{factor.reference}]")
         parts[f"{name} = {level}"] = None
     return [f"Reference level{'s' * (len(parts) > 1)}: {'; '.join(parts)}."] if parts else []
 
@@ -69,7 +59,7 @@ def term_of(name: str, encoders: Sequence[Encoder]) -> tuple[str, str] | None:
 
 def outline(names: Sequence[str], encoders: Sequence[Encoder], labels: Labels) -> list[Line]:
     """A line for each of these coefficients and each reference, in the order of the formula."""
-    words = read_labels(labels)
+    glossary = Glossary(labels)
     factors = {term: x for each in encoders for term, x in factor_levels(each).items()}
     fitted = {x for each in encoders for x in each.columns}
     by_term: dict[str, list[tuple[str, str]]] = {}
@@ -79,14 +69,14 @@ def outline(names: Sequence[str], encoders: Sequence[Encoder], labels: Labels) -
 
     lines = []
     for term, own in by_term.items():
-        parts = re.split(_OUTSIDE_BRACKETS, term)
-        variable = words.get(term) or " × ".join(_variable(x, words) for x in parts)
+        parts = re.split(OUTSIDE_BRACKETS, term)
+        variable = glossary.words.get(term) or " × ".join(map(glossary.variable, parts))
         for column in factors.get(term) or dict.fromkeys(column for _, column in own):
             factor = term if term in factors else None
             if factor is None:
-                level = _levels_in(column, term, words)
+                level = _levels_in(column, term, glossary)
             else:
-                level = _level(column, term, factors[term][column], words)
+                level = printable(glossary.level(term, factors[term][column], column))
             if factor is not None and column not in fitted:
                 lines.append(Line(column, variable, level, True, factor))
             for name in (name for name, its in own if its == column):
@@ -94,8 +84,8 @@ def outline(names: Sequence[str], encoders: Sequence[Encoder], labels: Labels) -
                 rest = f"× {rest}" if rest.endswith("(t)") else rest
                 rest = f"time {rest}" if rest.startswith("(") else rest
                 shown = (" " if rest.startswith("×") else ", ").join(filter(None, [level, rest]))
-                if name in words and name != term:
-                    shown = words[name]
+                if name in glossary.words and name != term:
+                    shown = glossary.words[name]
                 lines.append(Line(name, variable, shown, False, factor))
     return lines
 
@@ -109,35 +99,17 @@ def outlined(table: pd.DataFrame, encoders: Sequence[Encoder], labels: Labels) -
 
 
 def relabelled(values: pd.Series, labels: Labels) -> pd.Series:
-    words = read_labels(labels)
-    return pd.Series([words.get(x, x) for x in values], values.index)
+    glossary = Glossary(labels)
+    return pd.Series([glossary.value("cause", x) for x in values], values.index)
 
 
-def _without_c(expression: str) -> str:
-    inner = re.fullmatch(r"C\(([^,()]+)(,.*)?\)", expression)
-    return categorized(expression) or (inner[1] if inner else expression)
-
-
-def _variable(expression: str, words: Mapping[Label, str]) -> str:
-    """A variable's readable name. A column's label also replaces it inside a function call."""
-    name = _without_c(expression)
-    if expression in words or name in words:
-        return words.get(expression) or words[name]
-    return printable(re.sub(r"\w+\b(?![(=])", lambda x: words.get(x[0], x[0]), name))
-
-
-def _level(column: str, term: str, level: Label, words: Mapping[Label, str]) -> str:
-    """A level's readable name. A bare number is no key in `words`: it may be a cause's label."""
-    keys = [column, f"{_without_c(term)}[T.{level}]", *([level] if isinstance(level, str) else [])]
-    return next((words[key] for key in keys if key in words), printable(level))
-
-
-def _levels_in(column: str, term: str, words: Mapping[Label, str]) -> str:
+def _levels_in(column: str, term: str, glossary: Glossary) -> str:
     """What distinguishes a column within its term: interaction levels or a spline's basis."""
     found = []
-    for piece in re.split(_OUTSIDE_BRACKETS, column) if column != term else ():
+    for piece in re.split(OUTSIDE_BRACKETS, column) if column != term else ():
         if inner := re.fullmatch(r"(.*?)\[T\.(.*)\]|(.*)\[(.*)\]", piece):
             stem, level = inner[1] or inner[3], inner[2] or inner[4] or ""
-            is_piece = inner[1] is None and _without_c(stem).endswith(")") and level.isdigit()
-            found.append(f"basis {level}" if is_piece else _level(piece, stem, level, words))
+            is_piece = inner[1] is None and without_c(stem).endswith(")") and level.isdigit()
+            said = f"basis {level}" if is_piece else glossary.level(stem, level, piece)
+            found.append(printable(said))
     return " × ".join(found) or ("" if column == term else printable(column))

@@ -14,6 +14,7 @@ from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.formulas.parsing import columns_read
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, Table
+from jaxcr.display.glossary import Labels
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import listing, unknown
@@ -32,19 +33,28 @@ if TYPE_CHECKING:
 class Contrasts(Estimates):
     """Log hazard ratios of some rows against one pattern of covariates."""
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: float = 0.95,
+        labels: Labels = None,
+        same_scale: bool = True,
+    ) -> "Axes":
         """The effect curve over the number that the rows vary, or else a forest plot.
 
         Args:
             ax: The axes to draw in, or to divide into panels. By default, a new figure.
             level: The coverage of the pointwise intervals.
+            labels: Readable words for names in the data, as in `Estimates.table`.
+            same_scale: Whether panels share the scale of the estimates.
 
         Returns:
             The first panel's axes, with hazard ratios on a logarithmic scale.
         """
         from jaxcr.results.figures import draw_effects
 
-        return draw_effects(self.definition, level, ax)
+        return draw_effects(self.definition, level, ax, labels, same_scale)
 
     def _jackknifed(self, definition: Definition) -> Estimates:
         return Contrasts(definition)
@@ -106,7 +116,8 @@ def contrast(
             ),
             notes=(f"Against {', '.join(words.values())}.", *coefficients.notes),
             quick_variances=partial(_variances, matrix, coefficients),
-            against=", ".join(words[x] for x in differing),
+            against=base[differing].to_dict("records")[0] if differing else "",
+            columns={"time": model.study.outcome.time_name},
             patterns=rows.drop(columns=left_out),
         )
     )

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, PerRow, Table
+from jaxcr.display.glossary import Labels
 from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.engine.stages import Stage
 from jaxcr.messages import warn
@@ -107,7 +108,13 @@ class MixtureFit(Fit):
         return Estimates(replace(definition, notes=(*definition.notes, *notes)))
 
     def plot_fit(
-        self, by: PerRow = None, ax: "Axes | None" = None, *, level: float | None = 0.95
+        self,
+        by: PerRow = None,
+        ax: "Axes | None" = None,
+        *,
+        level: float | None = 0.95,
+        labels: Labels = None,
+        same_scale: bool = True,
     ) -> "Axes":
         """Draw the mean fitted incidence, dashed, over the Aalen–Johansen curves.
 
@@ -115,6 +122,8 @@ class MixtureFit(Fit):
             by: Groups to draw apart: a column of the model, or any other as `data["centre"]`.
             ax: Axes to draw on, in place of a new figure.
             level: That of the intervals round the observed curves, or `None` for none.
+            labels: Readable words for names in the data, as in `Estimates.table`.
+            same_scale: Whether the causes' panels share a scale.
 
         Returns:
             The first of the axes.
@@ -125,7 +134,7 @@ class MixtureFit(Fit):
             >>> ax = fit.plot_fit("sex")
         """
         observed, fitted = observed_and_fitted(self.study, self._predictor, by)
-        return observed.plot(ax, level=level, overlay=fitted)
+        return observed.plot(ax, level=level, overlay=fitted, labels=labels, same_scale=same_scale)
 
     def probabilities(self, newdata: Table) -> Estimates:
         """The probability π of ever having each cause. It extrapolates beyond follow-up.

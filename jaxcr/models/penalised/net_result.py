@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
+from jaxcr.display.glossary import Glossary
 from jaxcr.display.tables import Display, PlottableTable, rows_to_show
 from jaxcr.models.fits import terms
 from jaxcr.models.hazards import figures
@@ -145,10 +146,10 @@ def _draw_path(
 ) -> "Axes":
     from jaxcr.display.plots.path import Search, penalty_path
 
-    words, searches = terms.read_labels(labels), []
+    glossary, searches = Glossary(labels), []
     for k in choose(causes, cause, "cause"):
-        named = scaled[k].rename(columns=words)
-        searches.append(Search(words.get(causes[k], causes[k]), tables[k], named))
+        named = scaled[k].rename(columns=glossary.term)
+        searches.append(Search(glossary.text("cause", causes[k]), tables[k], named))
     return penalty_path(searches, ax)
 
 

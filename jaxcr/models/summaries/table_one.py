@@ -13,10 +13,10 @@ from jaxcr.data.formulas.described_terms import MOST_LEVELS, described
 from jaxcr.data.selection import column_names
 from jaxcr.data.tables.columns import as_frame, combinations, is_label, levels, numbers
 from jaxcr.data.types import Columns, Label, Table
+from jaxcr.display.glossary import Glossary, Labels
 from jaxcr.display.paper import Description
 from jaxcr.display.tables import printable
 from jaxcr.messages import warn
-from jaxcr.models.fits.terms import Labels, read_labels
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.study import Study, prepare
 
@@ -82,7 +82,7 @@ def describe(
         >>> table.iloc[1].tolist()
         ['age', 'median (quartiles)', '72 (63, 79)', '73 (64, 80)', '71 (62, 78)']
     """
-    words, frame, by = read_labels(labels), as_frame(data), column_names(by, "by")
+    words, frame, by = Glossary(labels).words, as_frame(data), column_names(by, "by")
     left, right = formulas.sides(formula, "Surv(time, event) ~ age + sex")
     options = Options(**shared)
     study = prepare(

@@ -81,7 +81,7 @@ def test_a_forest_shows_both_branches_of_an_interval_through_infinity(cohort):
     assert [" and " in x for x in texts] == wraps.tolist()
     assert all(x.count("∞") == 2 and x.count("−∞") == 1 for x in texts if " and " in x)
     assert len(ax.collections[0].get_segments()) == len(table) + wraps.sum()
-    assert "1 against 0" in " ".join(ax.get_xlabel().split())
+    assert "a = 1 against a = 0" in " ".join(ax.get_xlabel().split())
 
 
 def test_the_reference_of_a_difference_is_drawn_at_zero(cohort):

@@ -1,0 +1,177 @@
+"""`labels=`: the words that a figure or a table shows for the names in the data."""
+
+import re
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import pandas as pd
+
+from jaxcr.data.formulas.parsing import categorized
+from jaxcr.data.types import Label
+from jaxcr.display.tables import printable
+
+Labels: TypeAlias = Mapping[Label, str] | None
+"""Readable words for columns, levels, terms, causes, states, models, measures and time."""
+
+OUTSIDE_BRACKETS = r":(?! |[^\[(]*[\])])"
+_IN_DAYS = " (days)"  # how an outcome names a time that came from dates
+_ARROW = " → "
+# Labels that are numbers in their own right, and that no words replace.
+_NUMERIC = ("time", "q", "threshold")
+# The labels whose values are jaxcr's own words, and the English for those.
+_OURS = ("measure", "kind", "parameter")
+_ENGLISH = {
+    "brier": "Brier score",
+    "ipa": "IPA",
+    "auc": "AUC",
+    "observed_expected": "Observed / expected",
+    "ici": "ICI",
+    "nnt": "Number needed to treat",
+    "nnh": "Number needed to harm",
+    "cause_specific": "Cause-specific",
+}
+
+
+class Glossary:
+    """A caller's `labels`, for one result. A name that has no label is shown as it is.
+
+    `columns` names the data's column behind a result's label, as in `{"group": "sex"}`.
+    """
+
+    def __init__(self, labels: Labels = None, columns: Mapping[str, str] | None = None) -> None:
+        words = {} if labels is None else labels
+        if not isinstance(words, Mapping) or not all(isinstance(x, str) for x in words.values()):
+            raise ValueError(
+                'labels must be a dict of text, such as {"age": "Age, years", "sex[T.M]": "Male"}.'
+            )
+        self.words = {key: printable(x) for key, x in words.items()}
+        self._columns = columns or {}
+
+    def name(self, name: str) -> str:
+        """Of a column, a label such as `group`, or an axis."""
+        column = self._columns.get(name, name)
+        return self._first(column, name) or printable(column)
+
+    @property
+    def time(self) -> str:
+        """The title of a time axis."""
+        column = self._columns.get("time", "time")
+        if given := self._first(column, column.removesuffix(_IN_DAYS), "time"):
+            return given
+        if "time_unit" in self.words:
+            return f"Time ({self.unit})"
+        return printable(re.sub(r"^time\b", "Time", column))
+
+    @property
+    def unit(self) -> str:
+        """Of time, or "" if it is not known."""
+        is_in_days = self._columns.get("time", "").endswith(_IN_DAYS)
+        return self.words.get("time_unit", "days" * is_in_days)
+
+    def when(self, time: float) -> str:
+        """To follow "at" or "by": "60 months", or "time 60" if the unit is not known."""
+        unit = self.unit.removesuffix("s") if time == 1 else self.unit
+        return f"{time:,.10g} {unit}" if unit else f"time {time:,.10g}"
+
+    def value(self, name: str, value: Label) -> Label:
+        """One value of a result's label, or of a column. Without words for it, the value itself.
+
+        A bare number is the key of a cause or a state. A level that is one needs `"stage[T.1]"`.
+        """
+        if name in _NUMERIC:
+            return value
+        if name == "term" and isinstance(value, str):
+            return self.term(value)
+        stems = (self._columns.get(name, name), name)
+        keys: list[Label] = [f"{stem}[T.{x}]" for stem in stems for x in (value, shown(value))]
+        if isinstance(value, str) or name in ("cause", "state", "model"):
+            keys.append(value)
+        if given := self._first(*keys):
+            return given
+        if name in _OURS and isinstance(value, str):
+            return _ENGLISH.get(value, value.replace("_", " ").capitalize())
+        if name == "cause" and isinstance(value, str) and _ARROW in value:
+            by_text = {str(key): x for key, x in self.words.items()}
+            return _ARROW.join(by_text.get(x, x) for x in value.split(_ARROW))
+        return value
+
+    def text(self, name: str, value: Label) -> str:
+        """The same, to stand alone: text speaks for itself, and a number needs its name."""
+        found = self.value(name, value)
+        if isinstance(found, str):
+            return printable(found)
+        if name in self._columns:
+            return f"{self.name(name)} = {shown(found)}"
+        return f"{self._first(name) or name.capitalize()} {shown(found)}"
+
+    def pattern(self, covariates: Mapping[str, Label]) -> str:
+        """Such as "age = 70, sex = F"."""
+        return ", ".join(
+            f"{self.variable(name)} = {shown(self.level(name, x), 5)}"
+            for name, x in covariates.items()
+        )
+
+    def relabel(self, table: pd.DataFrame, *names: str) -> pd.DataFrame:
+        """A table with words in the columns named, or else in all before `estimate`."""
+        changed = {}
+        for name in names or table.columns[: table.columns.get_loc("estimate")]:
+            if name in _NUMERIC or name not in table:
+                continue
+            codes, values = pd.factorize(table[name], use_na_sentinel=False)
+            found = pd.Index([self.value(name, x) for x in values], object, tupleize_cols=False)
+            if not found.is_unique and self.words:
+                raise ValueError(
+                    f"labels gives two values of {name} one name, "
+                    f"{found[found.duplicated()][0]!r}. Make them differ."
+                )
+            changed[name] = pd.Series(found.take(codes), table.index, object)
+        return table.assign(**changed)
+
+    def spell_out(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table with `text` for each label before `estimate`, but for times and the like."""
+        names = [x for x in table.columns[: table.columns.get_loc("estimate")] if x not in _NUMERIC]
+        self.relabel(table, *names)  # for its check
+        texts = {name: {x: self.text(name, x) for x in table[name].unique()} for name in names}
+        return table.assign(**{name: [x[v] for v in table[name]] for name, x in texts.items()})
+
+    def variable(self, expression: str) -> str:
+        """One factor of a term. A column's label also replaces it inside a function call."""
+        name = without_c(expression)
+        return self._first(expression, name, name.strip("`")) or printable(
+            re.sub(r"\w+\b(?![(=])", lambda x: self.words.get(x[0], x[0]), name)
+        )
+
+    def level(self, term: str, level: Label, coefficient: str = "") -> Label:
+        """A level of a factor, which its coefficient's name labels too."""
+        stem = without_c(term).strip("`")
+        keys = [coefficient, f"{stem}[T.{level}]", f"{stem}[T.{shown(level)}]"]
+        return self._first(*keys, *([level] if isinstance(level, str) else [])) or level
+
+    def term(self, name: str) -> str:
+        """A coefficient or a term, on one line: `C(stage)[T.II]:age` is "stage: II × age"."""
+        if name in self.words:
+            return self.words[name]
+        parts = []
+        for piece in re.split(OUTSIDE_BRACKETS, name):
+            inner = re.fullmatch(r"(.*?)\[T\.(.*)\](.*)|(.*)\[([^\[\]]*)\]", piece)
+            if inner is None:
+                parts.append(self.variable(piece))
+                continue
+            stem, level = inner[1] or inner[4] or "", inner[2] or inner[5] or ""
+            is_basis = inner[1] is None and without_c(stem).endswith(")") and level.isdigit()
+            said = f"basis {level}" if is_basis else self.level(stem, level, piece)
+            parts.append(f"{self.variable(stem)}: {said}{inner[3] or ''}")
+        return printable(re.sub(r" × (?=\([^()]*[\])]$)", ", time ", " × ".join(parts)))
+
+    def _first(self, *keys: Label) -> str | None:
+        return next((self.words[key] for key in keys if key in self.words), None)
+
+
+def shown(value: Label, digits: int = 10) -> str:
+    return f"{value:.{digits}g}" if isinstance(value, float) else printable(value)
+
+
+def without_c(expression: str) -> str:
+    """`stage` for `C(stage, ref=1)`."""
+    inner = re.fullmatch(r"C\(([^,()]+)(,.*)?\)", expression)
+    return categorized(expression) or (inner[1] if inner else expression)
