@@ -198,7 +198,7 @@ def _code_events(
     declared = values.cat.categories.tolist() if is_label(values) else labels
     censoring = _censoring_labels(labels, declared, name, censored)
     unclear = _unknown_labels(unknown_cause, declared, censoring, name)
-    merged = _merged_labels(combine, declared, censoring + unclear, name)
+    merged = _checked_merges(combine, declared, censoring + unclear, name)
 
     cause_of = {x: merged.get(x, x) for x in labels if x not in censoring + unclear}
     causes = list(dict.fromkeys(cause_of.values()))
@@ -277,7 +277,7 @@ def _unknown_labels(
     return chosen
 
 
-def _merged_labels(
+def _checked_merges(
     combine: Combine, declared: list[Label], censoring: list[Label], name: str
 ) -> dict[Label, Label]:
     if combine is None:
@@ -295,6 +295,11 @@ def _merged_labels(
     if clash := [x for x in combine if x in declared and x not in merged]:
         raise ValueError(f"combine names a cause {listing(clash)}, which is another label already.")
     return merged
+
+
+def merged_labels(combine: Combine) -> dict[Label, Label]:
+    """What each label in a `combine=` that has been checked becomes."""
+    return {x: cause for cause, parts in (combine or {}).items() for x in _as_list(parts)}
 
 
 def _as_list(labels: Censored) -> list[Label]:

@@ -87,6 +87,9 @@ class Fit(Estimates):
         | `"cumulative_hazard"` | cause-specific | subdistribution | cause-specific |
         | `"hazard"`, `"subhazard"` | | | yes |
 
+        A Cox fit with `state=` gives, for `"cif"`, the probability of each state, by row, state and
+        time. Each row starts from the state that its column of that name holds.
+
         Args:
             newdata: The model's columns, and any strata, for each row to predict for.
             times: A time or a list of times.
@@ -102,19 +105,23 @@ class Fit(Estimates):
             [0.426, 0.074]
         """
         check_choice("kind", kind, _KINDS)
+        name, causes = "cause", ["any"] if kind == "survival" else self.causes
+        quantity = Quantity(*_KINDS[kind])
+        if kind == "cif" and (states := self.study.states) is not None:
+            kind, name, causes = "states", "state", states.labels
+            quantity = Quantity("Predicted probability of each state", LOG_LOG)
         self._check_kind(kind)
         frame, times = as_frame(newdata, "newdata"), read_times(times)
-        causes = ["any"] if kind == "survival" else self.causes
         check_result_size(rows=len(frame), causes=len(causes), times=len(times))
         stage = Rowwise(self._predictor(frame, times, kind))
         if kind == "cif":
             self._check_incidence(stage.value.reshape(len(frame), len(causes), -1))
         return Estimates(
             Definition(
-                labels=label_grid(row=label_array(frame.index), cause=causes, time=times),
+                labels=label_grid(row=label_array(frame.index), **{name: causes}, time=times),
                 stage=stage,
                 sample=self.definition.sample,
-                quantity=Quantity(*_KINDS[kind]),
+                quantity=quantity,
                 notes=self._risk_notes(frame),
                 patterns=self._patterns(frame),
             )
@@ -215,7 +222,10 @@ class Fit(Estimates):
 
     def _patterns(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The covariates that label the lines in a plot of predictions."""
-        return frame[[name for name in dict.fromkeys(self._variables) if name in frame]].copy()
+        states = self.study.states
+        names = dict.fromkeys([*self._variables, *([states.column] if states else [])])
+        patterns = frame[[name for name in names if name in frame]].copy()
+        return patterns.rename(columns={states.column: "from"}) if states else patterns
 
     def _check_kind(self, kind: str) -> None:
         """Refuse a kind of prediction that the model cannot give."""

@@ -52,18 +52,23 @@ def read_side(
     *,
     shared_up_to: int = SHARED_ALWAYS,
     whitens: bool = True,
+    encoder: Encoder | None = None,
+    among: np.ndarray | None = None,
 ) -> Side:
+    """`encoder` is that of `right`, if it has been read before. Only the rows `among` are used."""
     table = study.rows.table
-    encoder, matrix = design_of(study, right, strata=strata_names, takes_offsets=takes_offsets)
+    if encoder is None:
+        encoder, matrix = design_of(study, right, strata=strata_names, takes_offsets=takes_offsets)
+    else:
+        matrix = encoder.encode_own(table)
     n_strata = 1 if strata is None else int(strata.max()) + 1
-    centre, transform = np.zeros((n_strata, 0)), np.zeros((0, 0))
-    if encoder.columns and not whitens:
-        matrix, centre, transform = conditioning.standardize(matrix)
-        centre = np.repeat(centre, n_strata, 0)
-    elif encoder.columns:
-        matrix, centre, transform = conditioning.whiten(
-            matrix, encoder.columns, strata, typical=True
-        )
+    centre, transform = np.zeros((n_strata, len(encoder.columns))), np.zeros((0, 0))
+    if encoder.columns and among is None:
+        matrix, centre[:], transform = _conditioned(matrix, encoder, strata, whitens)
+    elif encoder.columns and among is not None:
+        seen, own = (0, None) if strata is None else np.unique(strata[among], return_inverse=True)
+        matrix[among], centre[seen], transform = _conditioned(matrix[among], encoder, own, whitens)
+        matrix[~among] = 0
     offset, offset_centre = None, np.zeros(n_strata)
     if encoder.offsets:
         values, own = encoder.offset(table), np.zeros(len(table), int) if strata is None else strata
@@ -78,6 +83,14 @@ def read_side(
         offset=offset,
         offset_centre=offset_centre,
     )
+
+
+def _conditioned(
+    matrix: np.ndarray, encoder: Encoder, strata: np.ndarray | None, whitens: bool
+) -> conditioning.Whitened:
+    if whitens:
+        return conditioning.whiten(matrix, encoder.columns, strata, typical=True)
+    return conditioning.standardize(matrix)
 
 
 def over_time(

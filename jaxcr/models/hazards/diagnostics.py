@@ -22,27 +22,28 @@ from jaxcr.results.wald_tests import quadratic_test
 def martingale(model: HazardModel, fit: CauseFit) -> pd.Series:
     study = model.study
     expected = fit.stage(_expected_events).value[study.places] / study.weight.value[study.places]
-    return pd.Series(
-        (study.outcome.event == fit.code) - expected, study.rows.table.index, name="martingale"
-    )
+    residuals = (study.outcome.event == fit.code) - expected
+    every = pd.Series(residuals, study.rows.table.index, name="martingale")
+    return every[study.exposed_to(fit.code)]
 
 
 def score(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
     """The score's derivative in each row's weight. For Fine–Gray that includes its effect on G."""
+    own = model.study.exposed_to(fit.code)
+    index = model.study.rows.table.index[own]
     if not fit.schedule.effects:
-        return pd.DataFrame(index=model.study.rows.table.index)
+        return pd.DataFrame(index=index)
     to_score = fit.inverse.T @ fit.optimum.ending.hessian * fit.events
     by_weight = fit.optimum.pull_back(to_score)[0]
     assert by_weight is not None
-    return pd.DataFrame(
-        by_weight.T[model.study.places], model.study.rows.table.index, fit.schedule.names
-    )
+    return pd.DataFrame(by_weight.T[model.study.places[own]], index, fit.schedule.names)
 
 
 def dfbeta(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
     """Unlike the others it is weighted, as in R, so that its cross-product is the sandwich."""
     study = model.study
-    weight = study.weight.value[study.places] / study.mass.value[study.places]
+    places = study.places[study.exposed_to(fit.code)]
+    weight = study.weight.value[places] / study.mass.value[places]
     scores = score(model, fit)
     changes = weight[:, None] * scores.to_numpy() @ fit.covariance
     return pd.DataFrame(changes, scores.index, scores.columns)
@@ -100,7 +101,8 @@ def _score_and_information(fit: CauseFit, by_slot: np.ndarray) -> Sequence[np.nd
 def _time_scale(model: HazardModel, fit: CauseFit) -> np.ndarray:
     """1 − S(t−) at each slot, centred, from the unweighted and unstratified Kaplan–Meier curve."""
     study = model.study
-    mass, size = study.mass.value, len(study.line.times)
+    mass = study.mass.value * study.pad(study.exposed_to(fit.code), False)
+    size = len(study.line.times)
     events = np.bincount(study.line.exit, mass * (study.event == fit.code), size)
     if np.count_nonzero(events) < 2:
         raise ValueError(f"Cause {fit.cause!r} has one event time, so no effect can drift.")

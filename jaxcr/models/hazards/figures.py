@@ -50,12 +50,11 @@ def martingale_figure(
     x, names = levels(values[known]) if is_label(values) else (numbers(values[known], name), [])
     if len(names) > _MOST_LEVELS:
         raise ValueError(f"{name!r} has {len(names):,} levels, too many to draw. Merge them.")
-    panels = [
-        draw.Residuals(
-            cause_name(fit.cause), x, diagnostics.martingale(model, fit).to_numpy()[known], 0
-        )
-        for fit in model.converged_fits(cause)
-    ]
+    panels = []
+    for fit in model.converged_fits(cause):
+        own = model.study.exposed_to(fit.code)
+        residuals = diagnostics.martingale(model, fit).to_numpy()[known[own]]
+        panels.append(draw.Residuals(cause_name(fit.cause), x[own[known]], residuals, 0))
     return draw.scatter(panels, name, "Martingale residual", ax, [printable(x) for x in names])
 
 

@@ -1,7 +1,7 @@
 """Fit a proportional-hazards model to each cause, and explain any fit that fails."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Protocol
@@ -24,12 +24,13 @@ from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.messages import listing
 from jaxcr.models.hazards import coordinates, likelihood
-from jaxcr.models.hazards.coordinates import over_time, read_side
+from jaxcr.models.hazards.coordinates import Side, over_time, read_side
 from jaxcr.models.hazards.fast.closed_form import PlainDerivatives, PlainIncrements
 from jaxcr.models.hazards.fast.routes import Routes
 from jaxcr.models.hazards.likelihood import AtOptimum, HazardData, PartialLikelihood
 from jaxcr.models.hazards.schedule import Schedule, TimeVarying, read_forms, schedule_of
 from jaxcr.models.study.study import Study
+from jaxcr.results.population import restricted
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -113,7 +114,7 @@ class HazardModel:
 
     @property
     def encoders(self) -> list[Encoder]:
-        """One for each distinct right side."""
+        """One for each distinct right side and, with states, each state that it is fitted in."""
         return list(dict.fromkeys(fit.encoder for fit in self.causes))
 
     @property
@@ -182,26 +183,31 @@ def fit_hazards(
     most_rows = coordinates.SHARED_BY_HAND if is_plain else coordinates.SHARED_IN_JAX
     if time_varying or penalty is not None:  # each column costs these far more
         most_rows = coordinates.SHARED_ALWAYS
-    sides = {
-        x: read_side(
-            study, x, strata_names, strata, takes_offsets, shared_up_to=most_rows, whitens=whitens
-        )
-        for x in dict.fromkeys(rights)
-    }
+    read = partial(
+        read_side,
+        study,
+        strata_names=strata_names,
+        strata=strata,
+        takes_offsets=takes_offsets,
+        shared_up_to=most_rows,
+        whitens=whitens,
+    )
+    sides = _sides(study, dict(zip(causes, rights, strict=True)), read, weight)
     indexed = _index_causes(study, events, list(causes), strata, censoring_groups, method)
     times = event_times(study, [grid for grid, _ in indexed]) if time_varying else np.empty(0)
-    encoders = [side.encoder for side in sides.values()]
+    encoders = list(dict.fromkeys(side.encoder for side, _ in sides))
     forms = read_forms(time_varying, encoders, times)
 
     fits, failures = [], []
     title = "Fine–Gray" if method == "fine_gray" else "Cox"
-    for (code, label), own, (grid, sets) in zip(causes.items(), rights, indexed, strict=True):
-        side = sides[own]
+    for (code, label), (side, own), (grid, sets) in zip(
+        causes.items(), sides, indexed, strict=True
+    ):
         schedule = schedule_of(forms, side.encoder)
         transform, varying = over_time(side, schedule, np.asarray(sets.times), label)
         data = HazardData(design=side.design, sets=sets, offset=side.offset, varying=varying)
         size, padded = transform.shape
-        routes = Routes(method, data, schedule, weight, study, transform)
+        routes = Routes(method, data, schedule, own, study, transform)
         name = f"the {title} model of cause {label!r}"
         if penalty is not None:
             optimum = penalty.optimum(routes.problem(), side.encoder, encoders, study, name)
@@ -209,7 +215,7 @@ def fit_hazards(
             guess = None
             if side.design.size > _LARGE_DESIGN and schedule.constant and size:
                 squares = np.einsum("ij,ij->j", side.design, side.design)
-                guess = np.diag(len(study.places) / np.where(squares > 0, squares, 1))
+                guess = np.diag(study.exposed_to(code).sum() / np.where(squares > 0, squares, 1))
             ending = routes.problem().minimise(
                 np.zeros(padded), optimizer=optimizer, inverse_hessian=guess
             )
@@ -245,6 +251,32 @@ def fit_hazards(
 
 def event_times(study: Study, grids: Sequence[Grid]) -> np.ndarray:
     return study.line.times[np.unique(np.concatenate([x.rank[x.used] for x in grids]))]
+
+
+def _sides(
+    study: Study, rights: Mapping[int, str], read: Callable[..., Side], weight: Stage
+) -> list[tuple[Side, Stage]]:
+    """Each cause's right side and weights. A transition weights only the rows in its state."""
+    if (states := study.states) is None:
+        shared = {x: read(x) for x in dict.fromkeys(rights.values())}
+        return [(shared[x], weight) for x in rights.values()]
+    encoders = {x: read(x).encoder for x in dict.fromkeys(rights.values())}
+    sources = {code: states.pairs[code - 1, 0] for code in rights}
+    found: dict[tuple[str, int], tuple[Side, Stage]] = {}
+    for code, right in rights.items():
+        if (right, sources[code]) in found:
+            continue
+        among = study.exposed_to(code)
+        try:
+            # A copy, since causes that share an encoder share a centre.
+            side = read(right, encoder=replace(encoders[right]), among=among)
+        except ValueError as error:
+            raise ValueError(
+                f"Among the rows in {listing([states.labels[sources[code]]])}, {error} To do so "
+                f"for {study.outcome.causes[code - 1]!r} alone, give it a right side in by_cause=."
+            ) from None
+        found[right, sources[code]] = side, restricted(study.pad(among, False), weight)
+    return [found[right, sources[code]] for code, right in rights.items()]
 
 
 def _index_causes(

@@ -31,6 +31,7 @@ def cox(
     data: Table,
     *,
     cause: Label = None,
+    state: str | None = None,
     by_cause: Mapping[Label, str] | None = None,
     ties: str = "efron",
     strata: Columns = None,
@@ -45,11 +46,17 @@ def cox(
     other causes as censoring. Errors are model-based, and robust with `weights` or `cluster`.
     Covariates may change between a subject's (start, stop] rows.
 
+    With `state`, each transition between states is a cause, `"from → to"`, of the rows in the state
+    that it leaves. Errors are robust once any subject has two events, and `predict` gives the
+    probability of each state.
+
     Args:
         formula: `"Surv(time, event) ~ terms"` or `"Surv(entry, time, event) ~ terms"`. The right
             side may have `offset(x)`, or be `1`.
         data: A DataFrame, a Polars or Arrow table, or a dict of columns.
         cause: The one cause to fit.
+        state: The column of the state during each row, whose event is then the state entered. It
+            needs `id`.
         by_cause: Another right side for some causes, such as `{"relapse": "age + stage"}`. All
             causes use the same rows.
         ties: `"efron"` or `"breslow"`.
@@ -79,7 +86,15 @@ def cox(
             'by_cause must be a dict of right sides, such as {"relapse": "age + sex"}.'
         )
     by_cause = {label: x.strip().removeprefix("~").strip() for label, x in by_cause.items()}
-    study = prepare(formula, data, Options(**shared), columns=strata, right_sides=by_cause.values())
+    study = prepare(
+        formula,
+        data,
+        Options(**shared),
+        columns=strata,
+        right_sides=by_cause.values(),
+        has_states=state is not None,
+        state=state,
+    )
     for label in by_cause:
         if label not in study.outcome.causes:
             raise unknown("cause", label, study.outcome.causes)
@@ -97,7 +112,8 @@ def cox(
         optimizer=optimizer,
         penalty=read_penalty(penalty, time_varying, optimizer),
     )
-    title = f"Cause-specific Cox model ({ties.capitalize()} ties)"
+    kind = "Cause-specific" if state is None else "Multi-state"
+    title = f"{kind} Cox model ({ties.capitalize()} ties)"
     return with_penalty(_result(model, title, cause), penalty)
 
 

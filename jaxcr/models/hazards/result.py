@@ -20,6 +20,7 @@ from jaxcr.models.fits.terms import Labels
 from jaxcr.models.hazards import contrasts, diagnostics, figures, prediction
 from jaxcr.models.hazards.model import HazardModel, event_times
 from jaxcr.models.hazards.tie_bias import coarseness_notes
+from jaxcr.models.states.prediction import starting_states, state_predictor
 from jaxcr.models.study.origin import origin_notes
 from jaxcr.models.study.strata import strata_of
 from jaxcr.models.study.times import read_times
@@ -266,13 +267,26 @@ class HazardFit(Fit):
                 f"This model's baseline is a step function, so it has no {kind}. Use "
                 'kind="cumulative_hazard", or fit a mixture.'
             )
-        if self.model.is_fine_gray:
+        is_partial = len(self.causes) < len(self.study.outcome.causes)
+        if self.study.states is not None:
+            if kind == "states" and is_partial:
+                raise ValueError(
+                    "The probabilities of the states depend on every transition. Fit cox without "
+                    'cause=, or ask for kind="cumulative_hazard".'
+                )
+            if kind not in ("states", "cumulative_hazard"):
+                raise ValueError(
+                    "This needs the risk of a first event, and a fit with state= gives the "
+                    "probabilities of states. Fit cox without state=, to each subject's rows up to "
+                    "the first event."
+                )
+        elif self.model.is_fine_gray:
             if kind in ("survival", "conditional"):
                 raise ValueError(
                     f"Fine–Gray models each incidence alone, and cannot give {kind!r}. Use cox or "
                     "mixture."
                 )
-        elif kind in ("cif", "survival") and len(self.causes) < len(self.study.outcome.causes):
+        elif kind in ("cif", "survival") and is_partial:
             raise ValueError(
                 f"{kind!r} depends on the hazard of every cause. Fit cox without cause=. With "
                 'one cause, only predict(..., kind="conditional") gives a risk: that with '
@@ -285,8 +299,13 @@ class HazardFit(Fit):
         coarseness = coarseness_notes(self.model)
         if self.study.line.entry is None:
             return coarseness
-        asked = strata_of(self.study, self.model.strata_names, frame)
-        return origin_notes(self.study, self.model.strata, asked) + coarseness
+        groups, asked = self.model.strata, strata_of(self.study, self.model.strata_names, frame)
+        if (states := self.study.states) is not None and states.column in frame:
+            size = len(states.labels)  # each state has its own risk sets
+            keys = states.during + (0 if groups is None else size * groups)
+            seen, groups = np.unique(keys, return_inverse=True)
+            asked = np.flatnonzero(np.isin(seen, size * asked + states.named_in(frame)))
+        return origin_notes(self.study, groups, asked) + coarseness
 
     def _check_incidence(self, incidence: np.ndarray) -> None:
         total = np.nan_to_num(incidence).sum(1).max()
@@ -299,7 +318,11 @@ class HazardFit(Fit):
 
     def _predictor(self, frame: pd.DataFrame, times: np.ndarray, kind: str) -> RowFunction:
         self._check_kind(kind)
-        return prediction.step_predictor(self.model, frame, times, kind)
+        if kind != "states" or (states := self.study.states) is None:
+            return prediction.step_predictor(self.model, frame, times, kind)
+        incidence = prediction.step_predictor(self.model, frame, times, "cif")
+        first = starting_states(self.model, frame)
+        return state_predictor(incidence, states.pairs, len(states.labels), first)
 
     def _quadrature(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
         times = event_times(self.study, [fit.grid for fit in self.model.causes])

@@ -13,7 +13,7 @@ from jaxcr.core.hazards.baselines import incidence_steps
 from jaxcr.core.numerics import AnyArray, running_sum, shift
 from jaxcr.engine.rowwise import RowFunction, padded_rows
 
-_LARGEST_PREDICTOR = 200.0  # beyond it every risk has long been 1, and exp would overflow
+LARGEST_PREDICTOR = 200.0  # beyond it every risk has long been 1, and exp would overflow
 _FEW_TIMES = 8
 _LEAST_GAIN = 1.5
 _LITTLE_WORK = 2**22  # rows × event times, below which the direct sum is quick enough
@@ -36,6 +36,16 @@ class Steps(NamedTuple):
     def stratum(self, row: tuple[Array, Array]) -> Array | int:
         return row[1] if len(self.reads) > 1 else 0
 
+    def predictor_and_baseline(
+        self, row: tuple[Array, Array], summary: Array
+    ) -> tuple[Array, AnyArray]:
+        """Both as (causes, cells), but the predictor has one column if no effect varies."""
+        coefficients, increments = self.split(summary)
+        effects, stratum = row[0][self.columns] * coefficients, self.stratum(row)
+        if self.multipliers is None:
+            return effects.sum(1, keepdims=True), increments[:, stratum]
+        return jnp.einsum("je,jce->jc", effects, self.multipliers[stratum]), increments[:, stratum]
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -44,16 +54,10 @@ class Curve:
     kind: str
 
     def __call__(self, steps: Steps, row: tuple[Array, Array], summary: Array) -> Array:
-        coefficients, increments = steps.split(summary)
-        effects, stratum = row[0][steps.columns] * coefficients, steps.stratum(row)
-        if steps.multipliers is None:
-            eta = effects.sum(1, keepdims=True)
-        else:
-            eta = jnp.einsum("je,jce->jc", effects, steps.multipliers[stratum])
+        (eta, baseline), stratum = steps.predictor_and_baseline(row, summary), steps.stratum(row)
         if self.kind == "cif":
-            eta -= jnp.maximum(eta.max(0) - _LARGEST_PREDICTOR, 0)[None]
-        risk = jnp.exp(jnp.minimum(eta, _LARGEST_PREDICTOR))
-        baseline = increments[:, stratum]
+            eta -= jnp.maximum(eta.max(0) - LARGEST_PREDICTOR, 0)[None]
+        risk = jnp.exp(jnp.minimum(eta, LARGEST_PREDICTOR))
         hazard = risk * baseline
 
         if self.kind == "cif":
@@ -112,7 +116,7 @@ def pooled(request: RowFunction) -> RowFunction | None:
     if not np.isfinite(increments).all() or eta.max() * incidence_series.order_for(n_causes) > 600:
         return None
     for k in np.unique(strata):
-        largest = np.exp(np.maximum(eta[strata == k].max(0), -_LARGEST_PREDICTOR))
+        largest = np.exp(np.maximum(eta[strata == k].max(0), -LARGEST_PREDICTOR))
         pool[k] = incidence_series.cut_pools(increments[:, k], largest, steps.reads[k])
     n_pools = padded_rows(pool.max() + 1)
     # Costs are in steps of the direct sum. Rows of one stratum share a matrix product.

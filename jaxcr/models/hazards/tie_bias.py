@@ -28,7 +28,7 @@ def _shortfall(model: HazardModel, code: int, method: str) -> float:
     Gray's keeps the competing events at risk anyway. Rows differ in risk, which only adds to this.
     """
     study = model.study
-    line, weight = study.line, study.weight.value
+    line, weight = study.line, study.weight.value * study.pad(study.exposed_to(code), False)
 
     def by_time(ranks: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.bincount(ranks, values, len(line.times))

@@ -96,6 +96,8 @@ def _shares(study: Study) -> Vector:
     shares, histories = np.ones(len(study.places)), study.histories
     if histories is not None and study.outcome.entry is not None:
         subject = histories.subject
+        if study.states is not None:  # a transition's subjects are those in its state
+            subject = subject * len(study.states.labels) + study.states.during
         lengths = study.outcome.time - study.outcome.entry
         shares = lengths / np.bincount(subject, lengths)[subject]
     return study.pad(shares, 0)

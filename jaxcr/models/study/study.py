@@ -10,7 +10,7 @@ from jaxcr.core.at_risk.timeline import Timeline, rank_through, timeline
 from jaxcr.data.formulas import parsing as formulas
 from jaxcr.data.formulas.outcome import Outcome, harm_of_dropping, read_outcome
 from jaxcr.data.selection import Rows, column_names
-from jaxcr.data.tables.columns import as_frame, combinations, refuse_rows
+from jaxcr.data.tables.columns import as_frame, column, combinations, refuse_rows
 from jaxcr.data.types import Table
 from jaxcr.engine.programs.shapes import pad
 from jaxcr.engine.resampling.sample import Sample
@@ -23,6 +23,7 @@ from jaxcr.models.study.histories import (
     read_histories,
 )
 from jaxcr.models.study.options import Options
+from jaxcr.models.study.states import States, read_states, state_columns
 from jaxcr.results.population import EstimatedWeights, read_population
 
 
@@ -41,6 +42,7 @@ class Study:
     covariates: list[str]  # the columns that the right sides read, and any strata
     histories: Histories | None  # where some subject has several rows
     named: dict[str, str]  # the columns that `weights` and `counts` name, by keyword
+    states: States | None  # if so, the outcome's causes are transitions
 
     @property
     def robust(self) -> bool:
@@ -89,6 +91,12 @@ class Study:
         no_event = self.outcome.event == 0
         return no_event if self.histories is None else no_event & ~self.histories.is_continued
 
+    def exposed_to(self, code: int) -> np.ndarray:
+        """Whether each row can end in that cause. A transition needs the state that it leaves."""
+        if self.states is None:
+            return np.ones(len(self.places), bool)
+        return self.states.during == self.states.pairs[code - 1, 0]
+
     def ended_by(self, time: float) -> np.ndarray:
         """Whether each padded row ends at or before that time."""
         return self.line.exit <= rank_through(self.line.times, np.array(time))
@@ -103,6 +111,8 @@ class Study:
         last = np.zeros(groups.max() + 1, int)
         np.maximum.at(last, groups, exits)
         is_left = (exits == last[groups]) & (self.outcome.event == 0)
+        if self.states is not None and self.states.n_transient > 1:
+            is_left[:] = True  # the last event empties only one of the states
         return self.line.times[last], np.bincount(groups, is_left) > 0
 
     def warn_of_gaps(self, groups: np.ndarray | None) -> None:
@@ -111,7 +121,10 @@ class Study:
             return
         offset = 0 if groups is None else groups * len(self.line.times)
         entries, exits = (x[self.places] + offset for x in (self.line.entry, self.line.exit))
-        censorings = exits[self.outcome.event == 0]
+        goes_on = self.outcome.event == 0
+        if self.states is not None and self.histories is not None:
+            goes_on |= self.histories.is_continued
+        censorings = exits[goes_on]
         entries, exits = np.sort(entries)[1:], np.sort(exits)[:-1]
         group, rank = np.divmod(exits, len(self.line.times))
         # An entry at the very time of the last censoring is no gap: split rows look like that.
@@ -178,12 +191,13 @@ class Study:
         self.refuse_rows_past_events(what)
 
     def refuse_rows_past_events(self, what: str) -> None:
-        if self.histories is not None:
+        if self.histories is not None and self.states is None:
             refuse_rows(
                 self.histories.follows_event(self.outcome),
                 self.rows.table.index,
                 "Follow-up goes on after a subject's event",
-                f"{what} is about the first event: drop the later rows.",
+                f"{what} is about the first event: drop the later rows. To follow people from "
+                "state to state, use multistate, or cox with state=.",
             )
 
     def subject_rows(self, what: str) -> np.ndarray:
@@ -207,7 +221,10 @@ class Study:
         ]
         size = plural(self.rows.size, "row")
         if self.sample.units is not None:
-            size += f" in {plural(self.sample.n_units, 'cluster' if self.clustered else 'subject')}"
+            units, histories = self.sample.n_units, self.histories
+            is_each = self.states and histories and (histories.previous < 0).sum() == units
+            noun = "cluster" if self.clustered and not is_each else "subject"
+            size += f" in {plural(units, noun)}"
         rest = "Rows without an event" if self.episodes else "Censored"
         notes = [self.formula, f"{size}. Events of {'; '.join(parts)}. {rest}: {censored:,}."]
         if self.rows.n_missing:
@@ -227,8 +244,13 @@ def prepare(
     columns: Iterable[str] = (),
     right_sides: Iterable[str] = (),
     takes_intervals: bool = False,
+    has_states: bool = False,
+    state: str | None = None,
 ) -> Study:
-    """`columns` and `right_sides` name what else the model reads, so that it is checked too."""
+    """`columns` and `right_sides` name what else the model reads, so that it is checked too.
+
+    With `has_states`, an event is the state entered, and `state` may name that during each row.
+    """
     left, right = formulas.sides(formula, "Surv(time, event) ~ age + sex")
     frame = as_frame(data)
     arguments = formulas.outcome_arguments(left)
@@ -244,7 +266,7 @@ def prepare(
     columns = list(columns)
     rows, sample, mass, weight, repeats, estimated = read_population(
         frame,
-        columns,
+        columns + (state_columns(options.id, state) if has_states else []),
         weights=options.weights,
         counts=options.counts,
         cluster=options.cluster,
@@ -259,7 +281,10 @@ def prepare(
         arguments, rows.table, options.censored, options.combine, options.unknown
     )
     clusters, subjects = column_names(options.cluster, "cluster"), column_names(options.id, "id")
-    histories = read_histories(rows, outcome, subjects, clusters)
+    histories, states = read_histories(rows, outcome, subjects, clusters), None
+    if has_states:
+        ids = column(frame, subjects[0])
+        states, outcome = read_states(rows, outcome, histories, ids, state, options.combine)
     if histories is not None and estimated is not None and estimated.sample.units is None:
         warn(
             "The weights' model counts each row of a subject as a person. If the treatment is "
@@ -284,5 +309,6 @@ def prepare(
             dict.fromkeys([*formulas.columns_read(factors, rows.table.columns), *columns])
         ),
         histories=histories,
+        states=states,
         named={k: x for k in ("weights", "counts") if isinstance(x := getattr(options, k), str)},
     )

@@ -241,7 +241,8 @@ def _collapse_splines(lines: pd.DataFrame, fit: Fit, cause: Label) -> pd.DataFra
 def _with_counts(lines: pd.DataFrame, fit: Fit, cause: Label) -> pd.DataFrame:
     """Add the people and events at each level. A numeric term gets those of the whole fit."""
     study, counts, members = fit.study, fit.study.frequencies, {}
-    events = counts * (study.outcome.event == study.outcome.codes(cause)[0])
+    code = study.outcome.codes(cause)[0]
+    counts, events = counts * study.exposed_to(code), counts * (study.outcome.event == code)
     for encoder in fit._encoders(cause):
         matrix = encoder.encode_own(study.rows.table) != 0
         for term, named in terms.factor_levels(encoder).items():

@@ -1,0 +1,1 @@
+"""Several states: their probabilities, with and without a model."""

@@ -1,0 +1,173 @@
+"""Follow-up through several states, in which an event is a transition from one to another."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.formulas.outcome import MAX_CAUSES, Outcome, merged_labels
+from jaxcr.data.selection import Rows
+from jaxcr.data.tables.columns import column, levels, lookalikes
+from jaxcr.data.types import Combine, Label
+from jaxcr.messages import listing, plural, unknown
+from jaxcr.models.study.histories import Histories
+
+INITIAL = "initial"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class States:
+    """The states that rows are spent in come first among `labels`, and the absorbing ones last."""
+
+    column: str | None  # None if each row's state is the subject's last event
+    labels: list[Label]
+    n_transient: int
+    merged: dict[Label, Label]  # by `combine=`
+    pairs: np.ndarray  # (transitions, 2) from and to, for each event code from 1
+    during: np.ndarray  # the state of each row
+
+    def named_in(self, frame: pd.DataFrame) -> np.ndarray:
+        """The state that each new row starts from."""
+        assert self.column is not None
+        if self.column not in frame or column(frame, self.column).hasnans:
+            raise ValueError(
+                f"newdata needs {self.column!r}, the state that each row starts from: one of "
+                f"{listing(self.labels[: self.n_transient])}."
+            )
+        codes, named = _labels_of(column(frame, self.column), self.merged)
+        for label in named:
+            if label not in self.labels:
+                raise unknown("state", label, self.labels)
+        return np.array([self.labels.index(x) for x in named])[codes]
+
+
+def state_columns(subject: object, state: object) -> list[str]:
+    """The column of the states, if one is named."""
+    if not isinstance(subject, str):
+        raise ValueError(
+            "States follow each subject from row to row. Pass id=, the one column that names the "
+            "subject, even if each has one row."
+        )
+    if state is not None and not isinstance(state, str):
+        raise ValueError("state must name the column that has the state during each row.")
+    return [] if state is None else [state]
+
+
+def read_states(
+    rows: Rows,
+    outcome: Outcome,
+    histories: Histories | None,
+    subjects: pd.Series,
+    state: str | None,
+    combine: Combine,
+) -> tuple[States, Outcome]:
+    """The states, and the outcome with transitions for causes. `subjects` has every row's id."""
+    own = subjects.iloc[rows.positions]
+    previous = np.full(len(own), -1) if histories is None else histories.previous
+    if histories is not None:
+        remedy = (
+            "Each row must start where the subject's last one stopped, so add the missing interval "
+            "or drop the subject's later rows."
+        )
+        if len(own) < len(subjects):
+            remedy += " A row that is incomplete, or has a weight of 0, counts as absent."
+        _refuse((previous >= 0) & ~histories.joins, own, "There is a gap in the follow-up", remedy)
+    merged = merged_labels(combine)
+    if state is None:
+        _refuse_lost_beginnings(rows, outcome, previous, subjects)
+        labels: list[Label] = list(dict.fromkeys([INITIAL, *outcome.causes]))
+        entered = _entered(outcome, labels)
+        during = _carried_forward(entered, histories, labels.index(INITIAL))
+    else:
+        codes, named = _labels_of(rows.table[state], merged)
+        labels = list(dict.fromkeys([*named, *outcome.causes]))
+        if same := lookalikes(labels):
+            raise ValueError(
+                f"The states {listing(same)} differ only by case, spacing or type. Write each the "
+                f"same way in {state!r} and in the event."
+            )
+        entered, during = _entered(outcome, labels), np.array([*map(labels.index, named)])[codes]
+        expected = np.where(entered < 0, during, entered)[previous]
+        if (is_wrong := (previous >= 0) & (during != expected)).any():
+            first = is_wrong.argmax()
+            _refuse(
+                is_wrong,
+                own,
+                f"{state!r} contradicts the last event",
+                f"One row is in {listing([labels[during[first]]])}, where the row before it left "
+                f"the subject in {listing([labels[expected[first]]])}. A row's state is that "
+                "during it, and its event is the state entered at its end, or else censored.",
+            )
+    # States that subjects start in, then the others that they pass through, then absorbing ones.
+    positions = np.arange(len(labels))
+    is_first, is_transient = (np.isin(positions, x) for x in (during[previous < 0], during))
+    order = np.lexsort((~is_first, ~is_transient))
+    labels, place = [labels[k] for k in order], order.argsort()
+    during, moves = place[during], entered >= 0
+    keys, transition = np.unique(
+        during[moves] * len(labels) + place[entered[moves]], return_inverse=True
+    )
+    if not len(keys):
+        raise ValueError("Every row is censored, so nobody moves between states.")
+    if max(len(keys), len(labels)) > MAX_CAUSES:
+        raise ValueError(
+            f"There are {len(labels):,} states and {len(keys):,} transitions, and the limit is "
+            f"{MAX_CAUSES}. Merge states with combine=."
+        )
+    pairs, event = np.column_stack(np.divmod(keys, len(labels))), np.zeros_like(outcome.event)
+    event[moves] = transition + 1
+    states = States(
+        column=state,
+        labels=labels,
+        n_transient=int(is_transient.sum()),
+        merged=merged,
+        pairs=pairs,
+        during=during,
+    )
+    names: list[Label] = [f"{labels[a]} → {labels[b]}" for a, b in pairs]
+    return states, replace(outcome, event=event, causes=names)
+
+
+def _labels_of(values: pd.Series, merged: dict[Label, Label]) -> tuple[np.ndarray, list[Label]]:
+    """Codes, and the label of each as an event would have it."""
+    codes, found = levels(values)
+    found = [int(x) if isinstance(x, float) and x.is_integer() else x for x in found]
+    return codes, [merged.get(x, x) for x in found]
+
+
+def _entered(outcome: Outcome, labels: list[Label]) -> np.ndarray:
+    """The state that each row ends by entering, or -1."""
+    return np.array([-1, *map(labels.index, outcome.causes)])[outcome.event]
+
+
+def _carried_forward(entered: np.ndarray, histories: Histories | None, initial: int) -> np.ndarray:
+    """Each row's state, as the subject's last event before it."""
+    during = np.full(len(entered), initial)
+    if histories is not None:
+        before = histories.previous[histories.order]
+        known = np.where(before < 0, initial, entered[before])
+        latest = np.maximum.accumulate(np.where(known >= 0, np.arange(len(known)), 0))
+        during[histories.order] = known[latest]
+    return during
+
+
+def _refuse_lost_beginnings(
+    rows: Rows, outcome: Outcome, previous: np.ndarray, subjects: pd.Series
+) -> None:
+    """A subject whose first rows were left out would pass for a late entrant with no event yet."""
+    if outcome.entry is None or len(previous) == len(subjects):
+        return
+    own, left_out = subjects.iloc[rows.positions], np.delete(subjects.to_numpy(), rows.positions)
+    _refuse(
+        (previous < 0) & (outcome.entry > outcome.entry.min()) & own.isin(left_out).to_numpy(),
+        own,
+        "Rows that are incomplete or have no weight may hide the last event",
+        "Pass state=, the column of the state during each row.",
+    )
+
+
+def _refuse(bad: np.ndarray, subjects: pd.Series, problem: str, remedy: str) -> None:
+    if bad.any():
+        whose = subjects[bad].unique().tolist()
+        named = f"{plural(len(whose), 'subject')} ({subjects.name} {listing(whose[:5])})"
+        raise ValueError(f"{problem} of {named}. {remedy}")
