@@ -15,27 +15,38 @@ if TYPE_CHECKING:
 
 
 def balance(model: Propensity, weights: np.ndarray) -> pd.DataFrame:
-    """Both differences are divided by the pooled standard deviation before adjustment."""
     members = model.people * (model.codes == np.arange(len(model.levels))[:, None])
-    names, covariates = _with_every_level(model)
-
-    def means(by_level: np.ndarray) -> np.ndarray:
-        return by_level @ covariates / by_level.sum(1, keepdims=True)
-
-    before, sizes = means(members), members.sum(1, keepdims=True)
-    is_binary = np.isin(covariates, (0, 1)).all(0)
-    squares = members @ (covariates - before[model.codes]) ** 2
-    deviation = np.sqrt((squares / np.where(is_binary, sizes, np.maximum(sizes - 1, 1))).mean(0))
-    table = label_grid(group=model.levels[1:], term=names)
-    with np.errstate(all="ignore"):
-        for name, each in (("before", before), ("after", means(members * weights))):
-            table[name] = ((each[1:] - each[0]) / deviation).ravel()
+    names, covariates = with_every_level(model)
+    before, after = differences(covariates, members, weights)
+    table = label_grid(group=model.levels[1:], term=names).assign(before=before, after=after)
     if len(model.levels) == 2:
         table = table.drop(columns="group")
     return PlottableTable.of(table, partial(_love_plot, table))
 
 
-def _with_every_level(model: Propensity) -> tuple[list[str], np.ndarray]:
+def differences(
+    covariates: np.ndarray, members: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each group against the first, before and after weighting, by group and term.
+
+    `members` has each row's frequency in each group. Both differences are divided by the pooled
+    standard deviation before adjustment.
+    """
+
+    def means(by_level: np.ndarray) -> np.ndarray:
+        return by_level @ covariates / by_level.sum(1, keepdims=True)
+
+    with np.errstate(all="ignore"):
+        before, after = means(members), means(members * weights)
+        sizes, is_binary = members.sum(1, keepdims=True), np.isin(covariates, (0, 1)).all(0)
+        squares = members @ (covariates - np.nan_to_num(before)[members.argmax(0)]) ** 2
+        variances = squares / np.where(is_binary, sizes, np.maximum(sizes - 1, 1))
+        deviation = np.sqrt(variances.mean(0))
+        first, second = (((x[1:] - x[0]) / deviation).ravel() for x in (before, after))
+    return first, second
+
+
+def with_every_level(model: Propensity) -> tuple[list[str], np.ndarray]:
     """The design's columns, plus the reference level of each factor with three levels or more."""
     encoder, columns = model.encoder, {}
     alone = {

@@ -112,6 +112,11 @@ def _check_compatible(fit: Fit, weights: TreatmentWeights) -> None:
             "doubly_robust takes a fit and the result of iptw itself: "
             "doubly_robust(jaxcr.cox(...), jaxcr.iptw(...), times)."
         )
+    if weights._decisions is not None:
+        raise ValueError(
+            "doubly_robust needs one weight a subject, for a treatment that is given once. Pass "
+            "weights from iptw(time=) to cox, for a marginal structural model."
+        )
     study, ours, theirs = fit.study, fit.study.sample, weights.sample
     if not (ours.source.matches(theirs.source) and same_values(ours.positions, theirs.positions)):
         raise ValueError(

@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxcr.causal import over_time
 from jaxcr.causal.balance import balance
-from jaxcr.causal.propensity import Propensity, fit_propensity, log_probabilities
+from jaxcr.causal.decisions import Decisions, fit_decisions, product_weights
+from jaxcr.causal.logistic import Choices, trimmed_probabilities
+from jaxcr.causal.propensity import NEARLY_ZERO, Propensity, fit_propensity
 from jaxcr.data.refusals import refuse_keywords
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Columns, PerRow, Table
@@ -16,8 +19,6 @@ from jaxcr.display.tables import Display, Displayed
 from jaxcr.engine.stages import Computed, Linear, Quotient, join
 from jaxcr.messages import check_choice, plural, warn
 from jaxcr.results.population import EstimatedWeights, weights_by_row
-
-_NEARLY_ZERO = 0.02  # times a level's share of the rows, so 0.01 for two equal arms
 
 
 def iptw(
@@ -29,6 +30,8 @@ def iptw(
     trim: float | tuple[float, float] | None = None,
     counts: PerRow = None,
     id: Columns = None,
+    time: str | None = None,
+    numerator: str | None = None,
     missing: str = "raise",
     **refused: object,
 ) -> "TreatmentWeights":
@@ -38,6 +41,12 @@ def iptw(
     for the treated (`"att"`), or e₀e₁/e for the `"overlap"`. With more than two treatments the
     model is multinomial.
 
+    With `time`, treatment is decided anew in each row, and one model covers all rows. Row k of a
+    subject weighs Π_{j≤k} P(Aⱼ | `numerator`)/P(Aⱼ | confounders), and `cox` with these weights is
+    a marginal structural model (Robins, Hernán and Brumback 2000). Give earlier treatment as a
+    column. A change of treatment that never occurs is taken as impossible, so once a treatment
+    that is never stopped has begun, each factor is 1.
+
     Args:
         formula: `"treatment ~ confounders"`. The treated are the second level.
         data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays. Analyse the same
@@ -45,11 +54,15 @@ def iptw(
         estimand: `"ate"`, `"att"` or `"overlap"`.
         stabilize: Multiply the `"ate"` weights by each treatment's share. The others need none.
         trim: `0.01` holds the propensities within 0.01 to 0.99, and a pair gives both bounds. No
-            row is dropped.
+            row is dropped. With `time`, it holds both probabilities of each row.
         counts: Whole frequency weights. Give the analysis the same.
-        id: The subject of (start, stop] rows. Each subject then counts once, and neither the
-            treatment nor a confounder may change within one. Give the analysis the same.
-        missing: `"raise"`, or `"drop"` to leave out incomplete rows with a warning.
+        id: The subject of (start, stop] rows. Give the analysis the same. Without `time`, each
+            subject counts once, and neither the treatment nor a confounder may change within one.
+        time: The column that orders a subject's rows, such as their start, if treatment changes.
+        numerator: With `time`, the right side of the stabilizing model, such as earlier treatment,
+            time and baseline covariates. By default `"1"`. The weights do not balance its terms.
+        missing: `"raise"`, or `"drop"` to leave out incomplete rows with a warning. With `time`,
+            a subject's later rows go too.
 
     Returns:
         Weights whose model is allowed for in errors, and refitted in each bootstrap replicate.
@@ -62,22 +75,40 @@ def iptw(
     """
     refuse_keywords(iptw, refused)
     check_choice("estimand", estimand, ("ate", "att", "overlap"))
+    trimming = "" if trim is None else f", trimmed at {trim}"
+    if time is not None:
+        stabilizer = _stabilizer(estimand, stabilize, numerator)
+        decisions = fit_decisions(formula, as_frame(data), missing, counts, id, time, stabilizer)
+        model = decisions.model
+        result = TreatmentWeights(
+            sample=model.sample,
+            stage=product_weights(decisions, _floors(trim, len(model.levels))),
+            _model=model,
+            _description=f"Weights over {time} from {formula}{trimming}",
+            _estimand=estimand,
+            _decisions=decisions,
+        )
+        if model.optimum.converged:  # or it has warned already
+            over_time.check_weights(decisions, result.values)
+        return result
+    if numerator is not None:
+        raise ValueError(
+            "numerator= stabilizes the weights of a treatment that changes. Pass id= and time= too."
+        )
     model = fit_propensity(formula, as_frame(data), missing, counts, id)
     if estimand == "att" or (estimand == "overlap" and len(model.levels) > 2):
         model.require_treated(f"estimand={estimand!r}")
     (mass,) = model.optimum.parents
-    design, received = model.optimum.problem.data.host
+    received = np.asarray(model.choices.received)
     shares = Quotient(Linear(received, mass), Linear(np.ones_like(received), mass))
     function = _Weights(estimand, bool(stabilize))
     stage = Computed(
         function,
-        (design, received, _floors(trim, len(model.levels))),
+        (model.choices, _floors(trim, len(model.levels))),
         join(model.optimum, shares),
         model.mass,
     )
-    description = f"{estimand.upper()} weights from {formula}" + (
-        "" if trim is None else f", trimmed at {trim}"
-    )
+    description = f"{estimand.upper()} weights from {formula}{trimming}"
     result = TreatmentWeights(
         sample=model.sample, stage=stage, _model=model, _description=description, _estimand=estimand
     )
@@ -93,6 +124,7 @@ class TreatmentWeights(EstimatedWeights, Displayed):
     _model: Propensity
     _description: str
     _estimand: str
+    _decisions: Decisions | None = None  # if treatment is decided anew in each row
 
     @property
     def values(self) -> pd.Series:
@@ -106,7 +138,7 @@ class TreatmentWeights(EstimatedWeights, Displayed):
 
     @property
     def effective_size(self) -> pd.Series:
-        """Kish's effective sample size, (Σw)²/Σw², of each treatment."""
+        """Kish's effective sample size, (Σw)²/Σw², of each treatment. With `time`, in rows."""
         sizes = self._sums(1) ** 2 / self._sums(2)
         return pd.Series(sizes, pd.Index(self._model.levels, name="group"), name="effective_size")
 
@@ -116,13 +148,22 @@ class TreatmentWeights(EstimatedWeights, Displayed):
         Each is a difference in means over the pooled standard deviation before weighting. A factor
         with three levels or more has a row for each.
 
+        With `time`, they are by time, among the rows that could have had either treatment. `after`
+        compares rows that are alike in the numerator's terms, which are left out. Over 12 times
+        are pooled into 10 periods, each labelled by its first.
+
         Returns:
             `term, before, after`, and `group` if there are more than two treatments. Its `.plot()`
-            is a Love plot.
+            is a Love plot. With `time`, it also has `time`, the `least_propensity` of either
+            treatment and the smaller `effective_size` of the two, and is plotted over time.
         """
+        if self._decisions is not None:
+            return over_time.balance(self._decisions, weights_by_row(self))
         return balance(self._model, weights_by_row(self))
 
     def _display(self) -> Display:
+        if self._decisions is not None:
+            return over_time.display(self._decisions, weights_by_row(self), self._description)
         table = self.effective_size.reset_index()
         table.insert(1, "rows", self._sums(0).astype(int))
         table["mean_weight"] = self._sums(1) / self._sums(0)
@@ -131,6 +172,22 @@ class TreatmentWeights(EstimatedWeights, Displayed):
 
     def _sums(self, power: int) -> np.ndarray:
         return np.bincount(self._model.codes, weights_by_row(self) ** power * self._model.people)
+
+
+def _stabilizer(estimand: str, stabilize: bool, numerator: str | None) -> str | None:
+    """The right side of the numerator of weights that change, or None for a numerator of 1."""
+    if estimand != "ate":
+        raise ValueError(
+            f"estimand={estimand!r} is about those who get one treatment, once. With time=, the "
+            'weights are for the whole cohort: use estimand="ate".'
+        )
+    if numerator is None:
+        return "1" if stabilize else None
+    if not isinstance(numerator, str) or "~" in (right := numerator.strip().removeprefix("~")):
+        raise ValueError('numerator must be a right side, such as "earlier + visit".')
+    if not stabilize:
+        raise ValueError("numerator= stabilizes the weights. Drop it, or stabilize=False.")
+    return right.strip()
 
 
 def _floors(trim: float | tuple[float, float] | None, n_levels: int) -> np.ndarray | None:
@@ -152,7 +209,7 @@ def _floors(trim: float | tuple[float, float] | None, n_levels: int) -> np.ndarr
 def _check_positivity(weights: TreatmentWeights, shares: np.ndarray, n_levels: int | None) -> None:
     """Warn of propensities near 0 in the first `n_levels` treatments. The ATT needs only one."""
     probabilities = weights._model.probabilities[:n_levels]
-    extreme = (probabilities < _NEARLY_ZERO * shares[:n_levels, None]).any(0)
+    extreme = (probabilities < NEARLY_ZERO * shares[:n_levels, None]).any(0)
     if extreme.any():
         largest = ", ".join(
             f"{x:.3g} (index {label!r})" for label, x in weights.values.nlargest(3).items()
@@ -170,16 +227,11 @@ class _Weights:
     estimand: str
     stabilize: bool
 
-    def __call__(
-        self, data: tuple[Array, Array, Array | None], parameters: Array, mass: Array
-    ) -> Array:
-        design, received, floors = data
+    def __call__(self, data: tuple[Choices, Array | None], parameters: Array, mass: Array) -> Array:
+        choices, floors = data
+        received = choices.received
         coefficients, shares = jnp.split(parameters, [len(parameters) - len(received)])
-        probability = jnp.exp(log_probabilities(design, coefficients))
-        if floors is not None:
-            probability = jnp.clip(
-                probability, floors[:, None], (1 - floors.sum() + floors)[:, None]
-            )
+        probability = trimmed_probabilities(choices, coefficients, floors)
         own = (received * probability).sum(0)
         if self.estimand == "ate":
             target = (received * shares[:, None]).sum(0) if self.stabilize else 1
