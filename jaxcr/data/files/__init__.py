@@ -71,6 +71,30 @@ def read(
         0 2020-02-01   1.5
         1 2020-04-03   2.5
     """
+    table = _opened(path, encoding, decimal, sheet, labels, as_written=False)
+    for name, values in table.items():
+        if values.dtype.kind == "M" or pd.api.types.infer_dtype(values) in ("date", "datetime"):
+            warn_of_placeholders(values, str(name))
+    table = with_dates(table, dates)
+    _warn_of_lookalikes(table)
+    return table
+
+
+def read_as_written(
+    path: str, encoding: str | None, decimal: str | None, sheet: str | None, labels: bool
+) -> pd.DataFrame:
+    """As `read`, but the cells of a text or Excel file are left as they are, so 007 stays 007."""
+    return _opened(path, encoding, decimal, sheet, labels, as_written=True)
+
+
+def _opened(
+    path: str | os.PathLike[str],
+    encoding: str | None,
+    decimal: str | None,
+    sheet: str | None,
+    labels: bool,
+    as_written: bool,
+) -> pd.DataFrame:
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
@@ -82,16 +106,13 @@ def read(
     check_size(path.stat().st_size, path)
     if path.suffix.lower() in archives.SUFFIXES:
         with archives.unpacked(path, sheet, _READERS) as (inner, sheet):
-            table = _table(inner, labels, encoding=encoding, decimal=decimal, sheet=sheet)
+            table = _table(
+                inner, labels, as_written, encoding=encoding, decimal=decimal, sheet=sheet
+            )
     else:
-        table = _table(path, labels, encoding=encoding, decimal=decimal, sheet=sheet)
+        table = _table(path, labels, as_written, encoding=encoding, decimal=decimal, sheet=sheet)
     if table.empty:
         raise ValueError(f"{path.name!r} has no rows of data.")
-    for name, values in table.items():
-        if values.dtype.kind == "M" or pd.api.types.infer_dtype(values) in ("date", "datetime"):
-            warn_of_placeholders(values, str(name))
-    table = with_dates(table, dates)
-    _warn_of_lookalikes(table)
     return table
 
 
@@ -102,7 +123,7 @@ def _check_encoding(encoding: str | None) -> None:
         raise ValueError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
 
 
-def _table(path: Path, labels: bool, **given: str | None) -> pd.DataFrame:
+def _table(path: Path, labels: bool, as_written: bool, **given: str | None) -> pd.DataFrame:
     suffix = path.suffix.lower()
     if suffix not in _READERS:
         raise ValueError(
@@ -113,7 +134,9 @@ def _table(path: Path, labels: bool, **given: str | None) -> pd.DataFrame:
     if unused := [name for name, value in given.items() if value is not None and name not in takes]:
         raise ValueError(f"A {suffix} file has no use for {listing(unused)}. Leave it out.")
     options = {**given, "labels": labels}
-    return reader(path, **{name: options[name] for name in takes})
+    # The formats that take a decimal mark are those whose cells are text.
+    more = {"as_written": as_written} if "decimal" in takes else {}
+    return reader(path, **{name: options[name] for name in takes}, **more)
 
 
 def _warn_of_lookalikes(table: pd.DataFrame) -> None:

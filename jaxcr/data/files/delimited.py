@@ -47,7 +47,9 @@ def _long_cells() -> Iterator[None]:
 
 
 @_long_cells()
-def read(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
+def read(
+    path: Path, encoding: str | None, decimal: str | None, as_written: bool = False
+) -> pd.DataFrame:
     content = _as_utf8(path.read_bytes(), encoding).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not content or content.isspace():
         raise ValueError("The file is empty.")
@@ -70,12 +72,13 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
 
     # pandas may parse numbers if the decimal mark is a point, as it usually is between commas.
     usual = "." if separator == "," else None
-    parses_numbers = (decimal or usual) == "."
-    table = _cells(lines, start, separator, width, None if parses_numbers else object)
+    parses_numbers = (decimal or usual) == "." and not as_written
+    missing = ("",) if as_written else text_columns.MISSING
+    table = _cells(lines, start, separator, width, None if parses_numbers else object, missing)
     # A column in which parsing has merged codes is read again, as text.
     starts = (re.escape(x.encode()) + _CODE.encode() for x in (separator, "\n"))
     if parses_numbers and any(re.search(form, content) for form in starts):
-        for column, texts in _cells(lines, start, separator, width, object).items():
+        for column, texts in _cells(lines, start, separator, width, object, missing).items():
             if texts.nunique() > table[column].nunique() and texts.dropna().str.match(_CODE).any():
                 table[column] = texts
     if table.iloc[:, len(names) :].notna().any(axis=None):
@@ -85,6 +88,8 @@ def read(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
         )
     _check_short_rows(content, separator, ends[header], table.iloc[:, : len(names)], names)
     table = headers.name_columns(table.iloc[:, : len(names)], names)
+    if as_written:
+        return text_columns.as_written(table, usual)
     return headers.data_rows(text_columns.convert(table, decimal, usual))
 
 
@@ -123,7 +128,12 @@ def _has_row_names(head: list[str], rows: list[list[str]], separator: str) -> bo
 
 
 def _cells(
-    lines: io.BytesIO, start: int, separator: str, width: int, dtype: type | None
+    lines: io.BytesIO,
+    start: int,
+    separator: str,
+    width: int,
+    dtype: type | None,
+    missing: tuple[str, ...],
 ) -> pd.DataFrame:
     lines.seek(start)
     try:
@@ -137,7 +147,7 @@ def _cells(
                 skipinitialspace=separator != "\t",
                 dtype=dtype,
                 keep_default_na=False,
-                na_values=text_columns.MISSING,
+                na_values=missing,
                 low_memory=False,
                 **_EXACT_FLOATS,
             )

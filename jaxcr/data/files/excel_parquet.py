@@ -13,7 +13,9 @@ from jaxcr.messages import listing, unknown
 _HEAD_ROWS = 200
 
 
-def excel(path: Path, decimal: str | None, sheet: str | None) -> pd.DataFrame:
+def excel(
+    path: Path, decimal: str | None, sheet: str | None, as_written: bool = False
+) -> pd.DataFrame:
     if zipfile.is_zipfile(path):
         with reading(path), zipfile.ZipFile(path) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
@@ -39,6 +41,8 @@ def excel(path: Path, decimal: str | None, sheet: str | None) -> pd.DataFrame:
     header = headers.header_row(head)
     body = grid.iloc[header + 1 :].reset_index(drop=True)
     table = headers.name_columns(body.where(body != ""), headers.column_names(head[header]))
+    if as_written:
+        return text_columns.as_written(table, None)
     return headers.data_rows(text_columns.convert(table, decimal, None))
 
 

@@ -74,15 +74,19 @@ def data_rows(table: pd.DataFrame) -> pd.DataFrame:
     if not filled.all():
         table = table[filled].reset_index(drop=True).infer_objects()
         table = pd.DataFrame({name: whole_as_integers(x) for name, x in table.items()})
+    refuse_summary(table, is_lone_text_a_note=table.shape[1] > 2)
+    return table
+
+
+def refuse_summary(table: pd.DataFrame, is_lone_text_a_note: bool = False) -> None:
     if len(table) < 2:
-        return table
+        return
     if all(x.dtype.kind == "O" and (x == name).any() for name, x in table.items()):
         raise ValueError("The header is repeated among the rows. Delete its copies.")
     last = table.iloc[-1].dropna()
     first = last.iloc[0]
     is_unique = isinstance(first, str) and (table[last.index[0]] == first).sum() == 1
-    if is_unique and (_SUMMARY.fullmatch(first) or (len(last) == 1 and table.shape[1] > 2)):
+    if is_unique and (_SUMMARY.fullmatch(first) or (len(last) == 1 and is_lone_text_a_note)):
         raise ValueError(
             f"The last row, {first[:60]!r}, is a total or a note, not data. Delete it."
         )
-    return table

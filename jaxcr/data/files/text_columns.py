@@ -1,12 +1,13 @@
 """Columns of text as numbers. pandas must be told the decimal mark, and here it is found."""
 
+import contextlib
 import re
 import sys
 
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.files.headers import trim
+from jaxcr.data.files.headers import refuse_summary, trim
 from jaxcr.messages import listing, warn
 
 # "None" is not here: it is a common category.
@@ -22,6 +23,7 @@ _WITH_DECIMAL = {
     for mark, other in (".,", ",.")
 }
 _TYPOGRAPHY = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+USUAL_MARK = "decimal"  # the key in `attrs` of a table that is not yet converted
 _BOOLEANS = {"true": True, "false": False}
 
 
@@ -31,7 +33,7 @@ class _Column:
     def __init__(self, name: str, values: pd.Series) -> None:
         self.name = name
         self.codes, distinct = pd.factorize(values)
-        self.cells = [_cleaned(cell) for cell in distinct]
+        self.cells = [cleaned(cell) for cell in distinct]
         self.texts = [x.translate(_TYPOGRAPHY) for x in self.cells if isinstance(x, str)]
         self.marks = {
             x for x, form in _WITH_DECIMAL.items() if all(map(form.fullmatch, self.texts))
@@ -101,7 +103,60 @@ def convert(table: pd.DataFrame, decimal: str | None, usual: str | None) -> pd.D
     return pd.DataFrame({name: converted.get(name, x) for name, x in table.items()}, copy=False)
 
 
-def _cleaned(cell: object) -> object:
+def as_written(table: pd.DataFrame, usual: str | None) -> pd.DataFrame:
+    """In place of `convert`. Only rows of nothing but spaces go."""
+    may_be_blank = table[without_markers(table.iloc[:, 0]).isna()]
+    is_blank = may_be_blank.fillna("").map(lambda cell: not trim(str(cell))).all(axis=1)
+    table = table.drop(may_be_blank.index[is_blank]).reset_index(drop=True)
+    refuse_summary(table)
+    table.attrs[USUAL_MARK] = usual
+    return table
+
+
+def without_markers(values: pd.Series) -> pd.Series:
+    """Text trimmed, and missing where it says so."""
+    if values.dtype.kind != "O":
+        return values
+    codes, distinct = pd.factorize(values)
+    return pd.Series(np.array([*map(cleaned, distinct), None], object)[codes], values.index, object)
+
+
+def numbers_where_possible(
+    table: pd.DataFrame, decimal: str | None, usual: str | None
+) -> dict[str, pd.Series]:
+    """As `convert`, but a cell that is no number stays text, and the rest of its column does not."""
+    kept, strays = dict(table.items()), {}
+    for name, values in table.items():
+        if values.dtype.kind != "O":
+            continue
+        if (decimal or usual) == "." and pd.api.types.infer_dtype(values) == "string":
+            with contextlib.suppress(ValueError):  # far quicker than a look at each cell
+                kept[name] = values.astype(float)
+                continue
+        values = without_markers(values)
+        texts = {x: x.translate(_TYPOGRAPHY) for x in values.unique() if isinstance(x, str)}
+        fits = {
+            mark: {cell for cell, text in texts.items() if form.fullmatch(text)}
+            for mark, form in _WITH_DECIMAL.items()
+        }
+        if fits["."] - fits[","] and fits[","] - fits["."] and not (decimal or usual):
+            raise ValueError(
+                f'{name!r} has both decimal points and commas. Give decimal="." or decimal=",".'
+            )
+        best = decimal or max(fits, key=lambda mark: (len(fits[mark]), mark == usual))
+        words = {x for x in texts if x not in fits[best]}
+        if words and all(x.casefold() in _BOOLEANS for x in words):
+            values, words = values.replace({x: int(_BOOLEANS[x.casefold()]) for x in words}), set()
+        is_stray = values.isin(words)
+        kept[name], strays[name] = values.mask(is_stray), values.where(is_stray)
+    found = dict(convert(pd.DataFrame(kept, table.index), decimal, usual).items())
+    for name, values in strays.items():
+        if values.notna().any():
+            found[name] = values.where(values.notna(), found[name])
+    return found
+
+
+def cleaned(cell: object) -> object:
     if not isinstance(cell, str):
         return cell.item() if isinstance(cell, np.generic) else cell
     cell = trim(cell)
