@@ -3,6 +3,8 @@
 import os
 import platform
 import re
+import resource
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -23,6 +25,14 @@ class Result(NamedTuple):
     difference: float | None
     note: str = ""
     tolerance: float = EQUAL
+
+
+def peak_gigabytes() -> float:
+    """On Linux, `ru_maxrss` would count the peak of the process that started this one."""
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    with open("/proc/self/status") as status:
+        return next(int(x.split()[1]) for x in status if x.startswith("VmHWM")) * 1024 / 1e9
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

@@ -1,12 +1,10 @@
 """Cox and Fine–Gray on large data, beside the release."""
 
-import resource
-import sys
 from functools import partial
 
 import numpy as np
 from cohorts import formula_of, simulated
-from harness import ROUNDS, Result, timed
+from harness import ROUNDS, Result, peak_gigabytes, timed
 from release import Measured, against_release, largest_difference
 
 import jaxcr
@@ -39,14 +37,6 @@ def predict(n_rows: int, n_covariates: int) -> Measured:
         lambda: jaxcr.cox(formula_of(data), data).predict(data.head(2), [0.5, 1, 2]).tidy()
     )
     return Measured(seconds, seconds, np.append(table[["estimate", "std_error"]], peak_gigabytes()))
-
-
-def peak_gigabytes() -> float:
-    """On Linux, `ru_maxrss` would count the peak of the process that started this one."""
-    if sys.platform != "linux":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
-    with open("/proc/self/status") as status:
-        return next(int(x.split()[1]) for x in status if x.startswith("VmHWM")) * 1024 / 1e9
 
 
 def with_peaks(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, str]:

@@ -5,7 +5,6 @@ cmprsk and riskRegression, and JAXCR_STUDY_DATA for the WIHS rows;
 without a peer it times jaxcr alone.
 """
 
-import resource
 import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -25,7 +24,7 @@ import penalties
 import prediction
 import processes
 from cohorts import formula_of, simulated, terms_of, wihs
-from harness import Result, print_table, race, replicates
+from harness import Result, peak_gigabytes, print_table, race, replicates
 
 import jaxcr
 
@@ -68,17 +67,15 @@ def fit_with_errors(data: pd.DataFrame) -> list:
     return [jaxcr.fine_gray(formula_of(data), data, cause=1).tidy()["estimate"]]
 
 
-def peak_gigabytes(tied: bool) -> float:
+def peak_of_a_million(tied: bool) -> float:
     fit_with_errors(simulated(1_000_000, tied=tied))
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e9 / 1024
-    )
+    return peak_gigabytes()
 
 
 def million(tied: bool) -> Result:
     # A forkserver's child does not inherit this process's peak.
     with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
-        peak = pool.submit(peak_gigabytes, tied).result()
+        peak = pool.submit(peak_of_a_million, tied).result()
     data = simulated(1_000_000, tied=tied)
     result = race(
         partial(fit_with_errors, data),
