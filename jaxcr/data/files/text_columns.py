@@ -124,7 +124,7 @@ def without_markers(values: pd.Series) -> pd.Series:
 def numbers_where_possible(
     table: pd.DataFrame, decimal: str | None, usual: str | None
 ) -> dict[str, pd.Series]:
-    """As `convert`, but a cell that is no number stays text, and the rest of its column does not."""
+    """As `convert`, but cell by cell: one that is no number stays text."""
     kept, strays = dict(table.items()), {}
     for name, values in table.items():
         if values.dtype.kind != "O":
