@@ -10,14 +10,14 @@ from jaxcr.causal.augmented import Arms, Augmented
 from jaxcr.causal.weighting import TreatmentWeights
 from jaxcr.data.formulas import parsing as formulas
 from jaxcr.data.refusals import refuse_keywords
-from jaxcr.data.selection import Rows, select_rows
+from jaxcr.data.selection import Rows, column_names, select_rows
 from jaxcr.data.tables.columns import as_frame, levels
 from jaxcr.data.tables.fingerprint import Source
-from jaxcr.data.types import Label, Table
+from jaxcr.data.types import Columns, Label, Table
 from jaxcr.engine.resampling.sample import same_values
 from jaxcr.messages import listing
 from jaxcr.models.censoring.horizons import HorizonWeights
-from jaxcr.models.censoring.model import CensoringModel, right_sides
+from jaxcr.models.censoring.model import CensoringModel, CensoringTerms, right_sides
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import risks_at
 from jaxcr.models.direct.result import RiskFit
@@ -32,7 +32,8 @@ def doubly_robust(
     weights: TreatmentWeights,
     times: ArrayLike,
     *,
-    censoring: str | None = None,
+    censoring: CensoringTerms = None,
+    censoring_groups: Columns = None,
     data: Table | None = None,
     **refused: object,
 ) -> Curves:
@@ -55,8 +56,11 @@ def doubly_robust(
             the treated.
         times: A time or a list of times.
         censoring: The terms of a Cox model for G, such as `"treatment + age"`. By default G is
-            Kaplan–Meier's within each treatment.
-        data: The table, if `censoring` reads a column that neither model does.
+            Kaplan–Meier's within each treatment. A dict has the terms for each label of the fit's
+            `censored`, as in `cuminc`, and an unnamed reason keeps the default.
+        censoring_groups: Columns whose groups each have their own Kaplan–Meier curves or, with
+            `censoring`, their own baseline.
+        data: The table, if those two read a column that neither model does.
 
     Returns:
         Curves with a group for each treatment, which `contrast` compares. A time past a group's
@@ -76,13 +80,21 @@ def doubly_robust(
     study, treatment = fit.study, weights._model
     codes = treatment.codes[study.places]
     column, settings = _treatment_values(study, treatment.treatment, codes, treatment.levels)
-    rows = study.rows
-    for right in right_sides(censoring):
-        rows = replace(rows, table=_censoring_rows(study, weights, right, data).table)
+    names, rows = column_names(censoring_groups, "censoring_groups"), study.rows
+    read = [x for right in right_sides(censoring) for x in formulas.factors(right)]
+    if read := [*read, *(f"`{name}`" for name in names)]:
+        rows = replace(rows, table=_censoring_rows(study, weights, read, data).table)
     weight = restricted(study.pad(codes, -1) >= 0, weights.stage)
     # A Kaplan–Meier G must be estimated on the weighted rows. A Cox model of G need not.
-    fitted_with = weight if censoring is None else study.mass
-    model = CensoringModel(replace(study, rows=rows), censoring, fitted_with, codes)
+    followed, is_one_model = replace(study, rows=rows), isinstance(censoring, str)
+    model = CensoringModel(
+        followed,
+        censoring,
+        study.mass if is_one_model else weight,
+        followed.codes(names),
+        within=None if is_one_model else codes,
+        fitted_with=study.mass,
+    )
     population = study.mass
     if weights._estimand == "att":
         population = restricted(study.pad(codes, -1) == 1, study.mass)
@@ -165,10 +177,9 @@ def _treatment_values(
 
 
 def _censoring_rows(
-    study: Study, weights: TreatmentWeights, censoring: str, data: Table | None
+    study: Study, weights: TreatmentWeights, expressions: list[str], data: Table | None
 ) -> Rows:
     """The study's rows, with the columns that the model of censoring reads."""
-    expressions = formulas.factors(censoring)
     if data is not None:
         frame = as_frame(data)
         if not study.sample.source.matches(Source.of(frame, study.rows.table.columns)):

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcr.core.numerics import AnyArray, only, ratio
 from jaxcr.engine.stages import Computed, ComputedPerOutput, Stage
 from jaxcr.models.censoring.horizons import HorizonWeights
-from jaxcr.models.censoring.model import CensoringModel
+from jaxcr.models.censoring.model import CensoringModel, CensoringTerms
 from jaxcr.models.censoring.reasons import Reason
 from jaxcr.models.study.study import Study
 from jaxcr.scoring.modelled_pairs import concordance_under
@@ -41,11 +41,17 @@ class Horizon:
 
     @classmethod
     def each(
-        cls, study: Study, has_cause: np.ndarray, times: np.ndarray, censoring: str | None
+        cls,
+        study: Study,
+        has_cause: np.ndarray,
+        times: np.ndarray,
+        censoring: CensoringTerms,
+        groups: np.ndarray | None = None,
     ) -> list["Horizon"]:
         """One for each time, with its own stages, so that a score's derivative skips the others."""
-        rights = dict.fromkeys([censoring, None])
-        curves = [HorizonWeights(CensoringModel(study, right, study.weight)) for right in rights]
+        curves = [HorizonWeights(CensoringModel(study, censoring, study.weight, groups))]
+        if censoring is not None or groups is not None:
+            curves.append(HorizonWeights(CensoringModel(study, None, study.weight)))
         weights = ([curve.at_horizon(time) for curve in curves] for time in times)
         # `Ranking` uses the last padding row as a blank, so it must stay last.
         by_time = np.append(np.argsort(study.line.exit[:-1]), len(has_cause) - 1).astype(np.int32)

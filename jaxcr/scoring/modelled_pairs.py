@@ -3,12 +3,13 @@
 A case at T paired with a later row of relative hazard r has the weight exp(Λ(T−)·r), which does not
 factor into one term for each row. But the cases that share a range of `Ranking.over_time` span an
 interval of Λ, on which the weight is interpolated from a few Chebyshev nodes. So the cost is one
-running sum for each node.
+running sum for each node. Several reasons multiply their nodes, and each censoring group takes a
+pass of its own over its rows as partners.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from numpy.polynomial import chebyshev
 from scipy.special import factorial
 
 from jaxcr.core.numerics import AnyArray, Tree, only, ratio, running_sum, take, unfused
+from jaxcr.engine.programs.shapes import once_capacity, pad
 from jaxcr.engine.stages import Computed, ComputedPerOutput, Stage
 from jaxcr.models.censoring.reasons import Reason, hazard_of
 from jaxcr.scoring.pairs import Pairs, bits_of
@@ -30,18 +32,27 @@ _ABOVE_ALL = 29  # a bit above every turn, so that its interval holds all cases
 _HIGH_BITS, _FEW_NODES = 3, 3
 
 
-class _Blocks(NamedTuple):
-    pairs: Pairs
-    bits: AnyArray  # (blocks,)
-    nodes: AnyArray  # within −1 to 1
+class _Nodes(NamedTuple):
+    """Of one reason that has covariates."""
+
+    points: AnyArray  # within −1 to 1
     basis: AnyArray  # (degrees, nodes) from Chebyshev's polynomials to Lagrange's
 
 
+class _Blocks(NamedTuple):
+    pairs: Pairs
+    bits: AnyArray  # (blocks,)
+    nodes: tuple[_Nodes, ...]
+    picks: AnyArray  # (combinations, reasons) a node of each
+
+
 class _Data(NamedTuple):
-    leaving: Tree  # the reason's `Leaving`, kept on the device
+    reasons: tuple[Tree, ...]  # the `Leaving` of each, kept on the device
     order: AnyArray
     turns: AnyArray  # (places,) in that order
-    slots: AnyArray  # (case times,) the last censoring slot before each; padding repeats the last
+    group: AnyArray
+    # (groups, case times) each reason's last slot before each; padding repeats the last
+    slots: tuple[AnyArray, ...]
     stacks: tuple[_Blocks, ...]
 
 
@@ -53,81 +64,113 @@ def concordance_under(
     *weights: Stage,
 ) -> Computed:
     """`weights` are the rows' weights and their IPCW weights at the horizon."""
-    (reason,) = reasons  # a second would need nodes of its own
-    last, is_case = np.asarray(reason.leaving.stayers.last), turns % 2 == 1
-    slots = np.full(len(order), last[order][is_case].max(initial=0), np.int32)
-    slots[turns[is_case] // 2] = last[order][is_case]
-    cumulative, relative = reason.hazard
-    reach = (cumulative[np.minimum(last, slots[-1])] * np.abs(relative - 1)).max()
-    errors = 2 * (reach / 4) ** _NODES / factorial(_NODES)
-    n_nodes, (last_turn, by_bit) = _NODES[errors < _PAIR_TOLERANCE].min(initial=_NODES[-1]), stacks
+    group, ranks = reasons[0].group, np.unique(reasons[0].study.line.exit[order][turns % 2 == 1])
+    ranks = pad(ranks, once_capacity(len(ranks), len(order)), ranks.max(initial=0))
+    slots = tuple(x.slots(ranks - 1, np.arange(group.max() + 1)[:, None]) for x in reasons)
+    many = [
+        _nodes_needed(x, own[group, -1]) for x, own in zip(reasons, slots, strict=True) if x.side
+    ]
+    last_turn, by_bit = stacks
     bits = np.maximum(bits_of(turns) - 1 - np.arange(len(by_bit.cases)), 0)
     high, low = slice(_HIGH_BITS), slice(_HIGH_BITS, None)
     blocks = (
-        _blocks(last_turn, np.array([_ABOVE_ALL]), n_nodes),
-        _blocks(Pairs(*(x[high] for x in by_bit)), bits[high], n_nodes),
-        _blocks(Pairs(*(x[low] for x in by_bit)), bits[low], _FEW_NODES),
+        _blocks(last_turn, np.array([_ABOVE_ALL]), many),
+        _blocks(Pairs(*(x[high] for x in by_bit)), bits[high], many),
+        _blocks(Pairs(*(x[low] for x in by_bit)), bits[low], [_FEW_NODES] * len(many)),
     )
-    data = _Data(reason.data, order, turns.astype(np.int32), slots, blocks)
-    return ComputedPerOutput(_Concordance(), data, *weights, reason.stage)
+    leaving = tuple(x.data for x in reasons)
+    data = _Data(leaving, order, turns.astype(np.int32), group[order], slots, blocks)
+    return ComputedPerOutput(_Concordance(), data, *weights, *(x.stage for x in reasons))
+
+
+def _nodes_needed(reason: Reason, last_case: np.ndarray) -> int:
+    (cumulative, relative), last = reason.hazard, np.asarray(reason.leaving.stayers.last)
+    reach = (cumulative[np.minimum(last, last_case)] * np.abs(relative - 1)).max()
+    errors = 2 * (reach / 4) ** _NODES / factorial(_NODES)
+    return int(_NODES[errors < _PAIR_TOLERANCE].min(initial=_NODES[-1]))
 
 
 @dataclass(frozen=True)
 class _Concordance:
     one_at_a_time = True  # so that a block stays in the cache
 
-    def __call__(self, data: _Data, *parents: Array) -> Array:
-        return _share_in_order(data, *parents)
+    def __call__(self, data: _Data, weight: Array, inverse: Array, *models: Array) -> Array:
+        fits = [hazard_of(x, weight, model) for x, model in zip(data.reasons, models, strict=True)]
+        of_group = partial(_pairs_with_group, data, weight, inverse, fits)
+        if (n_groups := len(data.slots[0])) == 1:
+            in_order, total = of_group(0)
+        else:
+            groups = jnp.arange(n_groups, dtype=jnp.int32)
+            in_order, total = jax.lax.map(jax.checkpoint(of_group), groups).sum(0)
+        return jnp.where(total > 0, ratio(in_order, total), jnp.nan)[None]
 
 
-def _blocks(pairs: Pairs, bits: np.ndarray, n_nodes: int) -> _Blocks:
-    nodes = chebyshev.chebpts2(n_nodes)
-    basis = np.linalg.inv(chebyshev.chebvander(nodes, n_nodes - 1))
-    return _Blocks(pairs=pairs, bits=bits.astype(np.int32), nodes=nodes, basis=basis)
+def _blocks(pairs: Pairs, bits: np.ndarray, sizes: Sequence[int]) -> _Blocks:
+    points = map(chebyshev.chebpts2, sizes)
+    nodes = tuple(_Nodes(x, np.linalg.inv(chebyshev.chebvander(x, len(x) - 1))) for x in points)
+    picks = np.array(list(np.ndindex(*sizes)), np.int32)
+    return _Blocks(pairs=pairs, bits=bits.astype(np.int32), nodes=nodes, picks=picks)
 
 
-def _share_in_order(data: _Data, weight: Array, inverse: Array, model: Array) -> Array:
-    cumulative, relative = hazard_of(data.leaving, weight, model)
+def _pairs_with_group(
+    data: _Data,
+    weight: Array,
+    inverse: Array,
+    fits: Sequence[tuple[Array, Array]],
+    group: Array | int,
+) -> Array:
+    """The weight of the concordant pairs whose partner is in that group, and of all such pairs."""
+    weight, own = (take(x, data.order) for x in (weight, weight * inverse))
+    size, turns = len(weight), jnp.tile(data.turns, 2)
+    by_time = [take(x, take(slots, group)) for (x, _), slots in zip(fits, data.slots, strict=True)]
     # What is interpolated is exp(Λ·(r − 1)), which is constant where the model has no effect.
-    weight, own, excess = (take(x, data.order) for x in (weight, weight * inverse, relative - 1))
-    by_time, size = take(cumulative, data.slots), len(weight)
+    moving = [
+        (hazard, jnp.pad(take(relative - 1, data.order), (size, 0)))
+        for hazard, (_, relative), leaving in zip(by_time, fits, data.reasons, strict=True)
+        if leaving.design is not None
+    ]
 
-    def at_turn(turn: Array) -> Array:
-        return take(by_time, jnp.minimum(turn >> 1, size - 1))
+    def at_turn(hazard: Array, turn: AnyArray) -> Array:
+        return take(hazard, jnp.minimum(turn >> 1, len(hazard) - 1))
 
     # As in `share_in_order`, the second half holds the weights for pairs with a later partner.
-    turns, hazard = jnp.tile(data.turns, 2), at_turn(jnp.asarray(data.turns))
-    as_partner, as_case = (jnp.concatenate([own, x]) for x in (weight, own * jnp.exp(hazard)))
-    excess = jnp.pad(excess, (size, 0))
+    as_partner = jnp.concatenate([only(data.group == group, x) for x in (own, weight)])
+    as_case = jnp.concatenate([own, own * jnp.exp(at_turn(reduce(jnp.add, by_time), data.turns))])
 
-    def interval(turn: Array, bit: Array) -> tuple[Array, Array]:
+    def interval(hazard: Array, turn: Array, bit: Array) -> tuple[Array, Array]:
         """Λ's midpoint and half-width over cases with the turn's higher bits and a 0 at `bit`."""
         first = turn >> (bit + 1) << (bit + 1)
-        low, high = at_turn(first), at_turn(first + (1 << bit) - 1)
+        low, high = at_turn(hazard, first), at_turn(hazard, first + (1 << bit) - 1)
         return (high + low) / 2, (high - low) / 2
 
     def count(stack: _Blocks, both: tuple[Pairs, Array]) -> Array:
         (partners, cases, bounds), bit = both
-        middle, half = (x * take(excess, partners) for x in interval(take(turns, partners), bit))
-        middle, half, partner = map(unfused, (middle, half, take(as_partner, partners)))
-        turn = take(turns, cases)
-        centre, reach = interval(turn, bit)
-        shares = _lagrange(stack.basis, only(cases >= size, ratio(at_turn(turn) - centre, reach)))
+        turn, middle, halves, shares = take(turns, cases), jnp.zeros(len(partners)), [], []
+        for (hazard, excess), nodes in zip(moving, stack.nodes, strict=True):
+            centre, reach = interval(hazard, take(turns, partners), bit)
+            middle += centre * take(excess, partners)
+            halves.append(unfused(reach * take(excess, partners)))
+            centre, reach = interval(hazard, turn, bit)
+            place = only(cases >= size, ratio(at_turn(hazard, turn) - centre, reach))
+            shares.append(_lagrange(nodes.basis, place))
+        middle, partner, case = map(
+            unfused, (middle, take(as_partner, partners), take(as_case, cases))
+        )
 
-        def at_node(each: tuple[Array, Array]) -> Array:
-            node, share = each
-            start, low, high, end = take(
-                running_sum(partner * jnp.exp(middle + node * half)), bounds
-            )
+        def at_nodes(picks: Array) -> Array:
+            exponent, share = middle, case
+            for k, nodes in enumerate(stack.nodes):
+                exponent += take(nodes.points, picks[k]) * halves[k]
+                share *= take(shares[k], picks[k])
+            start, low, high, end = take(running_sum(partner * jnp.exp(exponent)), bounds)
             return jnp.stack([(low + high) / 2 - start, end - start]) @ share
 
-        return jax.lax.map(at_node, (stack.nodes, shares * take(as_case, cases)[None])).sum(0)
+        return jax.lax.map(at_nodes, stack.picks).sum(0)
 
     totals = [
         jax.lax.map(jax.checkpoint(partial(count, x)), (x.pairs, x.bits)) for x in data.stacks
     ]
-    in_order, total = jnp.concatenate(totals).sum(0)
-    return jnp.where(total > 0, ratio(in_order, total), jnp.nan)[None]
+    return jnp.concatenate(totals).sum(0)
 
 
 def _lagrange(basis: AnyArray, points: Array) -> Array:

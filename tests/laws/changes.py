@@ -120,6 +120,13 @@ LAWS = {
         doubled,
         exempt=("doubly_robust",),
     ),
+    "each reason by the copy": Law(
+        ("censoring", "censored"),
+        lambda s: relabelled(doubled(s), 0, [8, 9]).given(censored=[8, 9], censoring={9: "copy"}),
+        doubled,
+        apart=ALL,
+        exempt=("doubly_robust",),
+    ),
     "censoring by the copy too": Law(
         ("censoring",),
         lambda s: doubled(s).given(censoring="z + copy"),

@@ -4,6 +4,7 @@
 Here each interval is instead cut at the slot boundary that is a multiple of the highest power of
 two, its level. Its left part then ends, and its right part starts, on the edge of a block of that
 level, so a running sum within the block covers it. A slot adds one running sum a level.
+Where many rows have few distinct intervals, as between visits, equal ones are summed first.
 """
 
 from typing import NamedTuple
@@ -12,19 +13,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcr.core.numerics import AnyArray, running_sum, take
+from jaxcr.core.numerics import AnyArray, bin_sum, running_sum, take
+
+_ROWS_A_KIND = 16  # the least mean number of rows to each distinct interval, for that to pay
 
 
 class Intervals(NamedTuple):
     rows: Int[AnyArray, "parts"]  # the row of each part, in the order of summation
     blocks: Int[AnyArray, "parts"]
     taps: Int[AnyArray, "levels slots"]  # where to read the running sum, from 1; 0 reads nothing
+    kinds: Int[AnyArray, "rows"] | None = None  # if given, `rows` indexes distinct intervals
 
 
 def index_intervals(start: np.ndarray, stop: np.ndarray, n_slots: int) -> Intervals:
     """Index the closed intervals [start, stop] of slots. One with start > stop is empty."""
-    n_levels = int(n_slots - 1).bit_length() + 1
     start, stop = start.astype(np.int64), stop.astype(np.int64)
+    if n_slots * _ROWS_A_KIND <= len(start):
+        keys, kinds = np.unique(start * n_slots + stop, return_inverse=True)
+        if len(keys) <= n_slots:
+            keys = np.pad(keys, (0, n_slots - len(keys)), constant_values=n_slots)  # empty ones
+            distinct = index_intervals(*np.divmod(keys, n_slots), n_slots)
+            return distinct._replace(kinds=kinds.astype(np.int32))
+    n_levels = int(n_slots - 1).bit_length() + 1
 
     def place(level: np.ndarray | int, slot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A sort key that runs towards the cut from both sides, and the key of its block."""
@@ -53,5 +63,7 @@ def index_intervals(start: np.ndarray, stop: np.ndarray, n_slots: int) -> Interv
 
 def covering_sum(values: Float[Array, "rows"], intervals: Intervals) -> Float[Array, "slots"]:
     """For each slot, the sum of `values` over the rows whose interval covers it."""
+    if intervals.kinds is not None:
+        values = bin_sum(values, intervals.kinds, len(intervals.rows) // 2)
     sums = running_sum(take(values, intervals.rows), intervals.blocks)
     return take(jnp.pad(sums, (1, 0)), intervals.taps).sum(0)

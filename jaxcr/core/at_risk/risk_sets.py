@@ -92,7 +92,7 @@ def with_censoring(
         marked_group = np.concatenate([marked_group, group])
         marked_rank = np.concatenate([marked_rank, line.entry])
     steps = Grid(marked_group, marked_rank, len(line.times), capacity)
-    layer, slot_group = _layers(stratum, groups, grid)
+    layer, slot_group = layers_of(stratum, groups, grid)
     censoring = Censoring(
         sets=index_rows(line, censored, groups, steps),
         row_before=steps.through(group, line.exit - 1),
@@ -106,7 +106,9 @@ def with_censoring(
     return sets._replace(censoring=censoring)
 
 
-def _layers(stratum: np.ndarray, groups: Codes, grid: Grid) -> tuple[np.ndarray | int, np.ndarray]:
+def layers_of(
+    stratum: np.ndarray, groups: Codes, grid: Grid
+) -> tuple[np.ndarray | int, np.ndarray]:
     """Each row's layer, and the censoring group of each layer at each slot."""
     if groups is None:
         return 0, np.zeros((1, grid.size), np.int32)

@@ -37,6 +37,8 @@ class Outcome:
     time: np.ndarray  # the middle of an interval stands for it
     event: np.ndarray  # an event of unknown cause has the code after the last cause's
     causes: list[Label]  # the user's label for each code from 1
+    reason: np.ndarray  # the position of a row's label in `reasons`, or -1 for an event
+    reasons: list[Label]  # the labels that mean censored
     time_name: str  # for an axis
     is_in_days: bool  # as a difference of dates is. Otherwise the unit is not known
     interval: tuple[np.ndarray, np.ndarray] | None = None  # equal ends for an exact time
@@ -79,7 +81,9 @@ def read_outcome(
         QUOTED.sub("_", arguments.time)
     )
     values = evaluate(arguments.event, table)
-    event, causes = _code_events(values, event_name, censored, combine, unknown_cause)
+    event, causes, reason, reasons = _code_events(
+        values, event_name, censored, combine, unknown_cause
+    )
     if arguments.right is not None:
         right = _right_ends(arguments.right, table, time, event)
         refuse_rows(
@@ -100,6 +104,8 @@ def read_outcome(
         time=time,
         event=event,
         causes=causes,
+        reason=reason,
+        reasons=reasons,
         time_name=f"{time_name} (days)" if is_in_days else time_name,
         is_in_days=is_in_days,
         interval=interval,
@@ -188,7 +194,7 @@ def _right_ends(
 
 def _code_events(
     values: pd.Series, name: str, censored: Censored, combine: Combine, unknown_cause: Censored
-) -> tuple[np.ndarray, list[Label]]:
+) -> tuple[np.ndarray, list[Label], np.ndarray, list[Label]]:
     if not is_label(values) and values.dtype.kind not in "biuf":
         raise ValueError(f"{name!r} holds dates. The event must say which cause occurred.")
     codes, labels = levels(values)
@@ -222,7 +228,8 @@ def _code_events(
         # With everyone censored, curves still need a cause to be zero for.
         causes = list(dict.fromkeys(merged.get(x, x) for x in declared if x not in censoring))
         causes = causes or ["event" if isinstance(labels[0], str) or 1 in censoring else 1]
-    return table[codes], causes
+    reason = np.array([censoring.index(x) if x in censoring else -1 for x in labels], np.int16)
+    return table[codes], causes, reason[codes], censoring
 
 
 def _warn_of_doubtful(causes: list[Label], name: str) -> None:

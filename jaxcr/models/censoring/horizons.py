@@ -31,7 +31,7 @@ class _Horizon(NamedTuple):
     ranks: AnyArray  # (2,)
     overall: Tree  # the `Leaving` of all censoring, kept on the device
     overall_slots: AnyArray  # (2, groups)
-    modelled: tuple[Tree, ...]  # the `Leaving` of each reason that has a model
+    modelled: tuple[Tree, ...]  # the `Leaving` of each of the model's reasons
     slots: tuple[AnyArray, ...]
 
 
@@ -51,7 +51,7 @@ class HorizonWeights:
             )
 
     def modelled_before(self, time: float) -> list[Reason]:
-        """The reasons with a model that act on G(time−)."""
+        """The model's reasons that act on G(time−)."""
         return self._modelled(rank_before(self.study.line.times, np.array(time)))
 
     def at_events(self, until: float) -> Stage:
@@ -73,16 +73,16 @@ class HorizonWeights:
         ranks = np.array(
             [x(study.line.times, np.array(horizon)) for x in (rank_before, rank_through)]
         )
-        modelled, groups = self._modelled(ranks[1]), np.arange(overall.group.max() + 1)
+        modelled = self._modelled(ranks[1])
         data = _Horizon(
             rank=study.line.exit,
             group=overall.group,
             is_event=study.event > 0,
             ranks=ranks,
             overall=overall.data,
-            overall_slots=overall.slots(ranks[:, None], groups),
+            overall_slots=_slots_by_group(overall, ranks).T,
             modelled=tuple(x.data for x in modelled),
-            slots=tuple(x.slots(ranks[:, None], groups) for x in modelled),
+            slots=tuple(_slots_by_group(x, ranks).T for x in modelled),
         )
         stage = ComputedPerOutput(_at_horizon, data, *self._parents(modelled))
         self.warn_of_large(stage.value[study.places])
@@ -91,24 +91,23 @@ class HorizonWeights:
     def by_row(self, times: np.ndarray) -> RowFunction:
         """For each row of the study, by time t: 1/G(min(T, t)−), or 0 if censored before t."""
         study, overall, modelled = self.study, self.model.overall, self.modelled_before(times.max())
-        ranks, groups = rank_before(study.line.times, times), np.arange(overall.group.max() + 1)
+        ranks = rank_before(study.line.times, times)
         until = np.where(study.event > 0, len(study.line.times), study.line.exit)[study.places]
-        stages = [x.stage for x in modelled]
-        stages = stages or [Computed(kaplan_meier, overall.data, self.model.weight)]
+        stages = [x.stage for x in modelled or [overall]]
         shared, rows, start = [], [], 0
         for reason, stage in zip(modelled or [overall], stages, strict=True):
             design, last = reason.leaving.design, reason.leaving.stayers.last
             columns = np.zeros((len(last), 0)) if design is None else design
-            shared.append((np.int32(start), reason.slots(ranks, groups[:, None])))
-            rows.append((last[study.places], columns[study.places]))
+            shared.append((np.int32(start), _slots_by_group(reason, ranks)))
+            rows.append(tuple(x[study.places] for x in (last, reason.group, columns)))
             start += len(stage.value)
-        own = (until, overall.group[study.places], tuple(rows))
+        own = (until, tuple(rows))
         return RowFunction(_of_row, (ranks, tuple(shared)), own, join(*stages), len(times))
 
     def warn_of_large(self, weights: np.ndarray) -> None:
         """Warn of extreme weights, from a model of censoring or a horizon late in follow-up."""
         limit = max(_NOTABLE_WEIGHT, _LARGE_SHARE * self.study.rows.size)
-        if has_model := bool(self.model.reasons()):
+        if has_model := self.model.has_covariates:
             limit = min(limit, LARGE_WEIGHT)
         if (largest := weights.max(initial=0)) > limit:
             otherwise = ", or a smaller model for censoring=" if has_model else ""
@@ -122,6 +121,10 @@ class HorizonWeights:
 
     def _parents(self, modelled: Sequence[Reason]) -> list[Stage]:
         return [self.model.weight, *(x.stage for x in modelled)]
+
+
+def _slots_by_group(reason: Reason, ranks: np.ndarray) -> np.ndarray:
+    return reason.slots(ranks, np.arange(reason.group.max() + 1)[:, None])
 
 
 def _hazards(
@@ -155,16 +158,17 @@ def _at_horizon(data: _Horizon, weight: ByRow, *models: Array) -> ByRow:
     reasons, slots = data.modelled or [data.overall], data.slots or [data.overall_slots]
     log_weight = jnp.zeros_like(weight)
     for x, own, (hazard, r) in zip(reasons, slots, _hazards(reasons, weight, models), strict=True):
-        at_horizon = take(jnp.where(is_study_end, own[0], own[1]), data.group)
+        group = 0 if x.stayers.row_strata is None else x.stayers.row_strata
+        at_horizon = jnp.where(take(is_study_end, data.group), *(take(y, group) for y in own))
         log_weight += take(hazard, jnp.where(failed, x.stayers.last, at_horizon)) * r
     return _weight_if_known(known, log_weight) * jnp.where(is_too_late, jnp.nan, 1.0)
 
 
-def _of_row(shared: tuple[Array, Tree], row: tuple[Array, Array, Tree], models: Array) -> Array:
+def _of_row(shared: tuple[Array, Tree], row: tuple[Array, Tree], models: Array) -> Array:
     """`models` has, from each reason's start, any parameters and then the cumulative hazard."""
-    (ranks, reasons), (until, group, own) = shared, row
+    (ranks, reasons), (until, own) = shared, row
     log_weight = jnp.zeros(len(ranks))
-    for (start, slots), (last, columns) in zip(reasons, own, strict=True):
+    for (start, slots), (last, group, columns) in zip(reasons, own, strict=True):
         params = take(models, start + jnp.arange(len(columns), dtype=jnp.int32))
         hazard = take(models, start + len(columns) + jnp.minimum(last, slots[group]))
         log_weight += hazard * jnp.exp(columns @ params)

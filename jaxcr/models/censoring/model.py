@@ -1,75 +1,106 @@
 """G, the probability of being uncensored, as a product over the reasons for leaving."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from jaxcr.data.formulas.design import build
+from jaxcr.data.tables.columns import combinations, refuse_rows
+from jaxcr.data.types import Label
 from jaxcr.engine.stages import Stage
-from jaxcr.messages import listing
+from jaxcr.messages import listing, unknown
 from jaxcr.models.censoring.reasons import Reason
-from jaxcr.models.hazards.coordinates import read_side
+from jaxcr.models.hazards.coordinates import Side, read_side
 from jaxcr.models.study.study import Study
 
 LARGE_WEIGHT = 50  # a modelled weight above this gets a warning
 
+CensoringTerms: TypeAlias = str | Mapping[Label, str] | None
+"""One right side for every reason for leaving, or a right side for each label."""
 
-def right_sides(censoring: str | None) -> list[str]:
+
+def right_sides(censoring: CensoringTerms) -> list[str]:
     """`censoring=` as a list of right sides, for `prepare` to read."""
-    if censoring is not None and not isinstance(censoring, str):
+    given = censoring.values() if isinstance(censoring, Mapping) else [censoring]
+    if censoring is not None and not all(isinstance(x, str) for x in given):
         raise ValueError(
-            'censoring must be a right side such as "age + sex". censored= names the label.'
+            'censoring must be a right side such as "age + sex", or one for each reason, as in '
+            '{"lost": "age", "stopped": "age + cd4"}. censored= names the label.'
         )
-    return [] if censoring is None else [censoring]
+    return list(dict.fromkeys(x for x in given if x is not None))
 
 
 class CensoringModel:
     """G for the rows of a study, estimated with `weight` in every replicate.
 
-    With `right`, one of `right_sides`, each reason has a proportional-hazards model of those terms.
-    Without, G is Kaplan–Meier's within `groups`, a code for each row. At one time events leave
-    before censorings, so that Kaplan–Meier's weights give the Aalen–Johansen estimate.
+    A reason to which `right` gives terms has a proportional-hazards model, with a baseline for each
+    of `groups`, a code for each row. Any other has Kaplan–Meier's curve in each group, and `within`
+    divides the groups further for it. `fitted_with` replaces `weight` in the models.
+
+    At one time events leave first, then the unnamed reasons, then the named ones in their order.
+    Each reason is fitted to the rows that those before it leave behind, so with no covariate the
+    product is Kaplan–Meier's G, whose weights give the Aalen–Johansen estimate.
     """
 
     def __init__(
-        self, study: Study, right: str | None, weight: Stage, groups: np.ndarray | None = None
+        self,
+        study: Study,
+        right: CensoringTerms,
+        weight: Stage,
+        groups: np.ndarray | None = None,
+        *,
+        within: np.ndarray | None = None,
+        fitted_with: Stage | None = None,
+        takes_causes: bool = False,
     ) -> None:
-        self.study, self.right, self.weight = study, right, weight
-        self.groups = groups if right is None else None
+        self.study, self.weight, self._fitted_with = study, weight, fitted_with or weight
+        self.right = dict(right) if isinstance(right, Mapping) else right
+        self._strata, self.groups = groups, _crossed(groups, within)
         self._is_censored, self._is_event = study.pad(study.is_censored, False), study.event > 0
-        self._side, self._competing = None, dict[tuple[int, frozenset[int]], Reason]()
-        if right is None:
-            return
-        study.refuse_unlinked_rows("censoring=")
-        if not self._is_censored.any() and len(study.outcome.causes) < 2:
-            build(right, study.rows.table, study.rows.counts)  # a faulty formula is still refused
-        elif (side := read_side(study, right, (), None, False)).encoder.columns:
-            self._side = side
+        self._competing = dict[tuple[int, frozenset[int]], Reason]()
+        self._sides = dict[str | None, Side]()
+        if right is not None or groups is not None:
+            study.refuse_unlinked_rows("censoring_groups=" if right is None else "censoring=")
+        if isinstance(right, Mapping):
+            _check_labels(study, list(right), takes_causes)
+        for terms in right_sides(right):
+            if not self._is_censored.any() and len(study.outcome.causes) < 2:
+                build(terms, study.rows.table, study.rows.counts)  # a faulty one is still refused
+            elif (side := read_side(study, terms, (), groups, False)).encoder.columns:
+                self._sides[terms] = side
+
+    @property
+    def has_covariates(self) -> bool:
+        return bool(self._sides)
 
     @property
     def note(self) -> str:
-        if self.right is not None:
-            return f"Censoring weights from a Cox model of {self.right}."
+        within = "" if self._strata is None else ", within groups"
+        if isinstance(self.right, str):
+            return f"Censoring weights from a Cox model of {self.right}{within}."
+        if self.right:
+            models = "; ".join(f"{listing([k])} on {x}" for k, x in self.right.items())
+            return f"Censoring weights from a Cox model of each reason{within}: {models}."
         within = "" if self.groups is None else ", within groups"
         return f"Censoring weights from the Kaplan–Meier curve{within}."
 
     @cached_property
     def overall(self) -> Reason:
         """All censoring, with its Kaplan–Meier curve."""
-        groups = None if self.groups is None else self.study.pad(self.groups)
-        return Reason(
-            self.study, "censoring", self._is_censored, self._is_event, self.weight, groups=groups
-        )
+        return self._reason("censoring", None, self._is_censored, self._is_event)
 
     def reasons(self, cause: int | None = None) -> list[Reason]:
-        """The reasons that have a model, in order of the first time that anyone leaves for them.
+        """G's factors, by the first time that anyone leaves, or none if it is `overall` by default.
 
         For the conditional risk of a `cause`, the competing causes are reasons too. At a tied time
         they come after that cause, as they do in 1 − Kaplan–Meier.
         """
-        if self._side is None:
+        if not self.has_covariates and self._strata is None:
             return []
-        found = [self._censoring]
+        found = list(self._of_censoring)
         if cause is not None:
             others = [x for x in range(1, len(self.study.outcome.causes) + 1) if x != cause]
             found += [
@@ -79,19 +110,73 @@ class CensoringModel:
         return sorted(found, key=lambda x: x.first_rank)
 
     @cached_property
-    def _censoring(self) -> Reason:
-        return self._modelled("censoring", self._is_censored, self._is_event)
+    def _of_censoring(self) -> list[Reason]:
+        if not self.has_covariates:
+            return [self.overall]
+        if not isinstance(self.right, dict):
+            return [self._reason("censoring", self.right, self._is_censored, self._is_event)]
+        outcome, found, ahead = self.study.outcome, [], self._is_event | self._is_censored
+        codes = self.study.pad(outcome.reason, -1)
+        for label in reversed([x for x in self.right if x in outcome.reasons]):
+            leaves = self._is_censored & (codes == outcome.reasons.index(label))
+            ahead = ahead & ~leaves
+            name = f"the reason {listing([label])}"
+            found.append(self._reason(name, self.right[label], leaves, ahead))
+        if (unnamed := ahead & self._is_censored).any():
+            found.append(self._reason("other censoring", None, unnamed, self._is_event))
+        return found[::-1]
 
     def _of_cause(self, code: int, ahead: frozenset[int]) -> Reason:
         event, rank = self.study.event, self.study.line.exit
         # Order matters only among causes that tie, so without ties each cause is fitted once.
         ahead &= frozenset(np.unique(event[np.isin(rank, rank[event == code])]).tolist())
         if (code, ahead) not in self._competing:
-            name = f"the competing cause {listing([self.study.outcome.causes[code - 1]])}"
-            self._competing[code, ahead] = self._modelled(
-                name, event == code, np.isin(event, list(ahead))
+            label = self.study.outcome.causes[code - 1]
+            self._competing[code, ahead] = self._reason(
+                f"the competing cause {listing([label])}",
+                self.right.get(label) if isinstance(self.right, dict) else self.right,
+                event == code,
+                np.isin(event, list(ahead)),
             )
         return self._competing[code, ahead]
 
-    def _modelled(self, name: str, leaves: np.ndarray, ahead: np.ndarray) -> Reason:
-        return Reason(self.study, name, leaves, ahead, self.weight, side=self._side)
+    def _reason(
+        self, name: str, terms: str | None, leaves: np.ndarray, ahead: np.ndarray
+    ) -> Reason:
+        side = self._sides.get(terms)
+        weight, groups = (self._fitted_with, self._strata) if side else (self.weight, self.groups)
+        padded = None if groups is None else self.study.pad(groups)
+        return Reason(self.study, name, leaves, ahead, weight, side=side, groups=padded)
+
+
+def _crossed(groups: np.ndarray | None, others: np.ndarray | None) -> np.ndarray | None:
+    if groups is None or others is None:
+        return others if groups is None else groups
+    return combinations(pd.DataFrame({"groups": groups, "others": others}))
+
+
+def _check_labels(study: Study, labels: list[Label], takes_causes: bool) -> None:
+    outcome = study.outcome
+    known = [*outcome.reasons, *(outcome.causes if takes_causes else ())]
+    for label in labels:
+        if label in outcome.causes and label not in known:
+            raise ValueError(
+                f"censoring= names {listing([label])}, which is a cause. If it ends follow-up "
+                "without being an outcome, list it in censored=. For the risks with competing "
+                "causes removed, use cuminc with conditional=True."
+            )
+        if label not in known:
+            error = unknown("reason for leaving", label, known)
+            raise ValueError(f"{error} The keys of censoring= are labels that censored= lists.")
+    # Rows that go on share one label. Any other there was meant to end its subject's follow-up.
+    goes_on = (outcome.event == 0) & ~study.is_censored
+    if len(used := np.unique(outcome.reason[goes_on])) > 1:
+        doubtful = [k for k in used if outcome.reasons[k] in labels]
+        doubtful = [k for k in doubtful if outcome.reasons[k] not in (0, "censored")]
+        refuse_rows(
+            goes_on & np.isin(outcome.reason, doubtful),
+            study.rows.table.index,
+            f"Follow-up goes on after a subject left for "
+            f"{listing(outcome.reasons[k] for k in doubtful)}",
+            "Drop the later rows, and give one label to all rows that another continues.",
+        )

@@ -4,6 +4,7 @@ from functools import cached_property, partial
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jaxcr.core.at_risk import risk_sets as risk
@@ -15,20 +16,28 @@ from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.messages import warn
 from jaxcr.models.censoring.closed_form import FittedByHand, ProfileDerivatives
-from jaxcr.models.censoring.grouped_times import Leaving, ProfileLoss, fitted, relative_hazard
+from jaxcr.models.censoring.grouped_times import (
+    Leaving,
+    ProfileLoss,
+    fitted,
+    kaplan_meier,
+    relative_hazard,
+)
 from jaxcr.models.hazards.coordinates import Side
 from jaxcr.models.study.study import Study
 
 _RIDGE = 1e-8  # used under separation, where it gives the limiting weights to about 7 digits
 _CERTAIN = 10  # a hazard increment above which almost nobody stays
 _SAME_PREDICTOR = 1  # diverging linear predictors closer than this count as equal
+_LEAST_CHANCE = 0.02  # of staying at one time, below which few stand for many
+_MANY_DOOMED = (5, 0.01)  # a number and a share of the leavers
 
 
 class Reason:
     """`leaves` marks the rows that leave for it, and `ahead` those that exit first at tied times.
 
-    With the covariates of a `side` it has a model, fitted when first needed. Without, it has a
-    Kaplan–Meier curve within `groups`, which is cheap enough to recompute in each stage.
+    With the covariates of a `side` it has a model, with a baseline for each of `groups`. Without,
+    it has a Kaplan–Meier curve for each. Either is fitted when first needed.
     """
 
     def __init__(
@@ -43,6 +52,7 @@ class Reason:
         groups: np.ndarray | None = None,
     ) -> None:
         self.study, self.name, self.weight, self.side = study, name, weight, side
+        self.leaves, self._ahead, self._groups = leaves, ahead, groups
         line, size = study.line, study.sample.capacity
         capacity = partial(slot_capacity, padded_rows=size)
         self.group = np.zeros(size, np.int32) if groups is None else groups
@@ -62,6 +72,15 @@ class Reason:
         """The last slot at or before each rank of the study's times."""
         return self.grid.through(np.asarray(group), rank)
 
+    def without_covariates(self, keeps_groups: bool) -> "Reason":
+        groups = self._groups if keeps_groups else None
+        return Reason(self.study, self.name, self.leaves, self._ahead, self.weight, groups=groups)
+
+    @property
+    def leaves_none(self) -> np.ndarray:
+        """The padded rows that leave for it at a time when nobody of their group stays."""
+        return self.leaves & ~self._is_step[self.slots(self.study.line.exit, self.group)]
+
     @cached_property
     def first_rank(self) -> int:
         """The rank of the first time at which some leave and others stay. G is 1 before it."""
@@ -70,7 +89,9 @@ class Reason:
 
     @cached_property
     def stage(self) -> Computed:
-        """The model's parameters, and then its cumulative hazard by slot."""
+        """Any parameters, and then the cumulative hazard by slot."""
+        if self.side is None:
+            return Computed(kaplan_meier, self.data, self.weight)
         problem = self._problem(0.0)
         start = np.zeros(self._design.shape[1])
         plain = ending = problem.minimise(start)
@@ -88,8 +109,7 @@ class Reason:
             found = problem.closed_form(optimum.value, *problem.inputs)
             assert isinstance(found, ProfileDerivatives)
             stage = FittedByHand(stage, found)
-        if not plain.converged:
-            self._check_positivity(plain, stage.value)
+        self._check_positivity(plain, stage.value)
         return stage
 
     @cached_property
@@ -100,17 +120,16 @@ class Reason:
 
     @property
     def _design(self) -> np.ndarray:
-        assert self.side is not None
-        return self.side.design
+        return np.zeros((len(self.leaves), 0)) if self.side is None else self.side.design
 
     @cached_property
     def _is_step(self) -> np.ndarray:
-        """For each slot of a model, whether anybody stays."""
-        stayers, size, places = self.leaving.stayers, self.grid.size, self.study.places
-        changes = np.bincount(stayers.last[places], minlength=size)
-        if stayers.first is not None:
-            changes -= np.bincount(stayers.first[places], minlength=size)
-        return (np.cumsum(changes[::-1])[::-1] > 0) & (self.grid.stratum >= 0)
+        """For each slot, whether anybody stays."""
+        entry, size, places = self.study.line.entry, self.grid.size, self.study.places
+        first = self.grid.after(self.group, np.array(-1) if entry is None else entry)[places]
+        last = np.asarray(self.leaving.stayers.last)[places]
+        changes = (np.bincount(x, first <= last, size + 1) for x in (first, last + 1))
+        return np.cumsum(np.subtract(*changes))[:size] > 0
 
     def _problem(self, ridge: float) -> Problem:
         assert self.side is not None
@@ -126,31 +145,41 @@ class Reason:
             padding=self._design.shape[1] - len(self.side.encoder.columns),
         )
 
-    def _check_positivity(self, separated: Ending, values: np.ndarray) -> None:
-        """After separation, warn if positivity fails: some rows are certain to leave.
-
-        Rows that are certain to stay do no harm.
-        """
+    def _check_positivity(self, ending: Ending, values: np.ndarray) -> None:
+        """Warn if some rows are certain to leave, or nearly. Those certain to stay do no harm."""
         params, cumulative = np.split(values, [self._design.shape[1]])
         slots = np.asarray(self.leaving.slots[: len(self._rows)])
-        design, slots = (x[self._is_step[slots]] for x in (self._design[self._rows], slots))
-        steps = np.diff(cumulative, prepend=0)[slots] * np.exp(design @ params)
-        flat = separated.flat_directions
-        level = design @ flat @ (params @ flat)  # the part of the predictor that diverges
-        is_last = steps > _CERTAIN
-        if np.ptp(level) > _SAME_PREDICTOR:
-            is_last |= slots == slots[level > level.max() - _SAME_PREDICTOR].max()
-        if is_last.any():
-            time = self.leaving.stayers.times[slots[is_last].min()]
+        rows, slots = (x[self._is_step[slots]] for x in (self._rows, slots))
+        design, times = self._design[rows], np.asarray(self.leaving.stayers.times)[slots]
+        earlier = cumulative[slots - 1] * (self.grid.stratum[slots - 1] == self.group[rows])
+        steps = (cumulative[slots] - earlier) * np.exp(design @ params)
+        if not ending.converged:
+            flat, group = ending.flat_directions, self.group[rows]
+            # The part of the predictor that diverges. Its highest level leaves before any other.
+            level = pd.Series(design @ flat @ (params @ flat))
+            is_highest = level > level.groupby(group).transform("max") - _SAME_PREDICTOR
+            is_last = times == pd.Series(times).where(is_highest).groupby(group).transform("max")
+            is_last &= ~is_highest.groupby(group).transform("all")
+            if (is_last := is_last.to_numpy() | (steps > _CERTAIN)).any():
+                return warn(
+                    f"By time {times[is_last].min():g} some kinds of row have all left, through "
+                    f"{self.name}, while others stay. No weight can stand for them, so ask for no "
+                    "later risk."
+                )
+        counts, is_doomed = self.study.repeats.value[rows], steps > -np.log(_LEAST_CHANCE)
+        if (n := counts[is_doomed].sum()) >= max(_MANY_DOOMED[0], _MANY_DOOMED[1] * counts.sum()):
             warn(
-                f"By time {time:g} some kinds of row have all left, through {self.name}, while "
-                "others stay. No weight can stand for them, so ask for no later risk."
+                f"Positivity is poor: from time {times[is_doomed].min():g}, {n:,.0f} who left "
+                f"through {self.name} had under a {_LEAST_CHANCE:.0%} chance of staying, so few "
+                "rows or none stand for them. Ask for no later risk, or leave such people out from "
+                "the start."
             )
 
 
 def hazard_of(data: Leaving, weight: Array, model: Array) -> tuple[Array, Array]:
     """From a reason's stage: Λ by slot and r by row, where −log G = Λ·r."""
-    assert data.design is not None
+    if data.design is None:
+        return model, jnp.ones_like(weight)
     params, cumulative = jnp.split(model, [data.design.shape[1]])
     return cumulative, relative_hazard(data, weight, params)
 

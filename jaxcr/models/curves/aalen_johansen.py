@@ -15,14 +15,16 @@ from jaxcr.core import curves as core
 from jaxcr.core.at_risk import risk_sets as risk
 from jaxcr.core.at_risk.timeline import Grid, rank_through
 from jaxcr.data.formulas.parsing import columns_read, factors
-from jaxcr.data.types import Table
+from jaxcr.data.selection import column_names
+from jaxcr.data.types import Columns, Table
 from jaxcr.engine.programs.kernels import Resident, evaluate
 from jaxcr.engine.programs.shapes import once_capacity
 from jaxcr.engine.stages import Computed, Linear, Stage, pick, selection
 from jaxcr.engine.variance import estimated_weight_terms
 from jaxcr.messages import check_choice
 from jaxcr.models.censoring import weighted_counts
-from jaxcr.models.censoring.model import CensoringModel, right_sides
+from jaxcr.models.censoring.diagnostics import weight_notes
+from jaxcr.models.censoring.model import CensoringModel, CensoringTerms, right_sides
 from jaxcr.models.censoring.reasons import Reason
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import Risks, Values, curve_definition
@@ -46,7 +48,8 @@ def cuminc(
     *,
     conditional: bool = False,
     variance: str = "influence",
-    censoring: str | None = None,
+    censoring: CensoringTerms = None,
+    censoring_groups: Columns = None,
     **shared: Unpack[Shared],
 ) -> Curves:
     """Aalen–Johansen cumulative incidence of each cause, in each group on the formula's right side.
@@ -63,6 +66,11 @@ def cuminc(
         censoring: A right side such as `"age + cd4"`. Each row is then weighted by the inverse of
             its chance of being uncensored, from a Cox model. With `id`, these columns may change.
             With `conditional`, each competing cause is weighted for too, by a model of these terms.
+            A dict such as `{"lost": "age", "stopped": "cd4"}` gives each reason for leaving its
+            own model. Its keys are labels of `censored` or, with `conditional`, causes. At one
+            time they act in that order, after any unnamed reason, which gets no covariates.
+        censoring_groups: Columns whose groups each have their own Kaplan–Meier curve of censoring
+            or, with `censoring`, their own baseline.
         **shared: The shared keywords, such as `weights`, `cluster` and `missing`.
 
     Returns:
@@ -77,9 +85,9 @@ def cuminc(
     check_choice("variance", variance, _VARIANCES)
     if not isinstance(conditional, bool | np.bool_):
         raise ValueError(f"conditional must be True or False, not {conditional!r}.")
-    sides = right_sides(censoring)
-    study = prepare(formula, data, Options(**shared), right_sides=sides)
-    if variance == "aalen" and (study.robust or sides):
+    sides, names = right_sides(censoring), column_names(censoring_groups, "censoring_groups")
+    study = prepare(formula, data, Options(**shared), columns=names, right_sides=sides)
+    if variance == "aalen" and (study.robust or sides or names):
         raise ValueError(
             'variance="aalen" assumes independent, unweighted rows. With weights, cluster or '
             'censoring, use variance="influence".'
@@ -88,7 +96,14 @@ def cuminc(
         columns = columns_read(factors(study.right), study.covariates)
         study.check_one_history("cuminc", columns, weights_may_change=True)
     study.refuse_rows_past_events("cuminc")
-    risks = _AalenJohansen(study, bool(conditional), variance, censoring)
+    model = None
+    if sides or names:
+        # Sampling weights may depend on the outcome, so the models need them. Those of `iptw`
+        # depend only on the past, and would add nothing but noise.
+        weight = study.weight if study.estimated is None else study.mass
+        groups = study.codes(names)
+        model = CensoringModel(study, censoring, weight, groups, takes_causes=bool(conditional))
+    risks = _AalenJohansen(study, bool(conditional), variance, model)
     labels, cells = risks.every_step()
     notes = (*study.notes(), *risks.notes, _VARIANCES[variance])
     return Curves(curve_definition(risks, labels, risks.values(cells), notes))
@@ -104,7 +119,7 @@ class _AalenJohansen(Risks):
     stepwise = True
 
     def __init__(
-        self, study: Study, conditional: bool, variance: str, censoring: str | None
+        self, study: Study, conditional: bool, variance: str, censoring: CensoringModel | None
     ) -> None:
         super().__init__(
             study, study.right.replace("`", ""), *groups_of(study), study.outcome.causes
@@ -130,7 +145,7 @@ class _AalenJohansen(Risks):
         self._reasons: list[list[Reason]] = []  # for each curve, if any is weighted
         self._weighted: dict[tuple[Reason, ...], Stage] = {}
         if censoring is not None:
-            self._add_censoring_weights(CensoringModel(study, censoring, study.mass))
+            self._add_censoring_weights(censoring)
         # Aalen's variance reads only the numbers at risk, which splitting rows leaves alone.
         rows_are_units = not study.clustered and (variance == "aalen" or study.histories is None)
         self.has_quick_variance = not self._reasons and rows_are_units
@@ -189,16 +204,17 @@ class _AalenJohansen(Risks):
         return Linear(matrix @ values.matrix, *values.parents, offset=np.where(past, np.nan, 0))
 
     def _add_censoring_weights(self, model: CensoringModel) -> None:
+        weights = self._weights = weighted_counts.CurveWeights(
+            model, self.codes, self.sets, self.grid
+        )
         codes = range(1, len(self.causes) + 1)
-        reasons = [model.reasons(code if self.conditional else None) for code in codes]
+        reasons = [weights.reasons(code if self.conditional else None) for code in codes]
         self.notes.append(model.note)
-        if self.conditional and len(codes) > 1:
-            self.notes.append(
-                "Each competing cause is weighted for too, by a model of those terms."
-            )
+        if self.conditional and len(codes) > 1 and not isinstance(model.right, dict):
+            self.notes.append("Each competing cause is weighted for too, in the same way.")
         if any(reasons):
-            self._reasons = [*reasons, model.reasons()]
-            weighted_counts.warn_of_large(reasons)
+            self._reasons = [*reasons, weights.reasons()]
+            self.notes += weight_notes(weights, reasons, self.groups)
 
     def _pick(self, cells: np.ndarray) -> Linear:
         """Read each cell from the stage with only the censoring models that act before its time."""
@@ -221,9 +237,7 @@ class _AalenJohansen(Risks):
     def _stage_for(self, reasons: tuple[Reason, ...]) -> Stage:
         if reasons and reasons not in self._weighted:
             function = _Curves(len(self.causes), self.conditional, one_at_a_time=True)
-            self._weighted[reasons] = weighted_counts.weighted_stage(
-                function, reasons, self.sets, self.grid
-            )
+            self._weighted[reasons] = self._weights.stage(function, reasons)
         return self._weighted[reasons] if reasons else self.stage
 
     def _cells(self, times: np.ndarray, curves: np.ndarray) -> np.ndarray:
