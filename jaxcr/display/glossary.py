@@ -13,6 +13,7 @@ from jaxcr.display.tables import printable
 Labels: TypeAlias = Mapping[Label, str] | None
 """Readable words for columns, levels, terms, causes, states, models, measures and time."""
 
+TREAT_ALL = "Treat all"  # the model that net benefit adds
 OUTSIDE_BRACKETS = r":(?! |[^\[(]*[\])])"
 _IN_DAYS = " (days)"  # how an outcome names a time that came from dates
 _ARROW = " → "
@@ -25,6 +26,8 @@ _ENGLISH = {
     "ipa": "IPA",
     "auc": "AUC",
     "observed_expected": "Observed / expected",
+    "intercept": "Calibration intercept",
+    "slope": "Calibration slope",
     "ici": "ICI",
     "nnt": "Number needed to treat",
     "nnh": "Number needed to harm",

@@ -102,6 +102,10 @@ class Definition:
     def glossary(self, labels: Labels) -> Glossary:
         return Glossary(labels, self.columns)
 
+    def name(self, glossary: Glossary) -> str:
+        """The quantity, in the reader's words."""
+        return glossary.name(self.quantity.name)
+
     def variance(self, rows: np.ndarray) -> np.ndarray:
         known = self._known_variances
         is_wanted = np.zeros(len(known), bool)  # ten times quicker than np.unique

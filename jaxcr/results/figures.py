@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxcr.display.glossary import Glossary, Labels
 from jaxcr.display.plots import estimates, replicates
+from jaxcr.display.plots.decision import decision
 from jaxcr.display.plots.forest import forest
 from jaxcr.display.plots.layout.sheet import MOST_PANELS
 from jaxcr.display.plots.measures import measures
@@ -28,8 +29,8 @@ def draw_estimates(
 ) -> Axes:
     quantity, glossary = definition.quantity, definition.glossary(labels)
     table = definition.tidy(definition.every_row, level)
-    if definition.holds_scores:
-        return measures(glossary.relabel(table, "model"), quantity.name, quantity.null, ax)
+    if drawn := _of_scores(definition, table, ax, level, glossary, same_scale):
+        return drawn
     table = naming.in_words(definition, table, glossary)
     name = naming.title(definition, glossary)
     if isinstance(definition, Coefficients):
@@ -79,8 +80,9 @@ def draw_replicates(
     """A histogram for each estimate. Curves, or very many estimates, get their intervals."""
     quantity, glossary = definition.quantity, definition.glossary(labels)
     is_over_time = "time" in table and table["time"].nunique() > 1
-    if definition.holds_scores and is_over_time:
-        return measures(glossary.relabel(table, "model"), quantity.name, quantity.null, ax)
+    is_many = is_over_time or len(table) > MOST_PANELS
+    if is_many and (drawn := _of_scores(definition, table, ax, level, glossary, same_scale)):
+        return drawn
     table = naming.in_words(definition, table, glossary)
     is_fit = isinstance(definition, Coefficients)
     axis = estimates.Axis("Coefficient" if is_fit else naming.title(definition, glossary))
@@ -92,6 +94,24 @@ def draw_replicates(
         return _forest(table, axis, ax, level, glossary)
     table = _with_times_in_words(table, glossary)
     return replicates.distribution(table, values, axis.name, ax, level=level)
+
+
+def _of_scores(
+    definition: Definition,
+    table: pd.DataFrame,
+    ax: Axes | None,
+    level: float | None,
+    glossary: Glossary,
+    same_scale: bool,
+) -> Axes | None:
+    """The figure of measures of accuracy, or of decision curves. Other estimates get None."""
+    title, null = definition.name(glossary), definition.quantity.null
+    if definition.holds_scores:
+        return measures(table, title, null, ax, glossary, level=level, same_scale=same_scale)
+    is_benefit = list(definition.labels) == ["model", "threshold", "time"]
+    if is_benefit and table["threshold"].nunique() >= _FEWEST_ON_A_CURVE:
+        return decision(table, title, ax, glossary, same_scale=same_scale)
+    return None
 
 
 def _forest(

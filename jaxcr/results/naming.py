@@ -12,7 +12,8 @@ from jaxcr.results.definition import Definition
 def title(definition: Definition, glossary: Glossary, as_ratios: bool = False) -> str:
     """The quantity, with what it compares: "Risk difference, M against F"."""
     name, against = definition.quantity.name, definition.against
-    name = glossary.name(name.removeprefix("Log ").capitalize() if as_ratios else name)
+    ratios = glossary.name(name.removeprefix("Log ").capitalize())
+    name = ratios if as_ratios else definition.name(glossary)
     if isinstance(against, Mapping):
         return f"{name} against {glossary.pattern(against)}" if against else name
     if against == "":

@@ -1,18 +1,14 @@
-"""The tables behind calibration plots and decision curves."""
+"""The table behind a calibration plot in groups."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from jaxcr.data.types import Label
 from jaxcr.messages import listing, warn
 from jaxcr.models.curves.aalen_johansen import cuminc
 from jaxcr.scoring.measures import Horizon
-
-_THRESHOLDS = 100
-_HIGHEST_THRESHOLD = 0.95  # towards 1, a few false positives outweigh all else
 
 
 def calibration_table(
@@ -67,46 +63,3 @@ def _risk_groups(risk: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray
         return level
     middles = (np.cumsum(totals) - totals / 2) / totals.sum()
     return np.unique((middles * count).astype(int), return_inverse=True)[1][level]
-
-
-def decision_table(
-    horizons: Sequence[Horizon],
-    risks: Mapping[Label, np.ndarray],
-    is_scored: np.ndarray,
-    thresholds: ArrayLike | None,
-) -> pd.DataFrame:
-    """`time, model, threshold`, and the net benefit of the model and of treating `everyone`."""
-    study, parts = horizons[0].study, []
-    places = study.places[is_scored]
-    weight = study.weight.value[places]
-    for k, horizon in enumerate(horizons):
-        share = weight * horizon.inverse.value[places] / weight.sum()
-        is_case = horizon.is_case[places]
-        cuts = _thresholds(thresholds, [own[is_scored, k] for own in risks.values()])
-        for name, own in risks.items():
-            passed = np.searchsorted(cuts, own[is_scored, k], "right")
-            true, false = (
-                np.cumsum(np.bincount(passed, share * x, len(cuts) + 1)[::-1])[::-1]
-                for x in (is_case, ~is_case)
-            )
-            odds = cuts / (1 - cuts)
-            columns = {"time": horizon.time, "model": [name] * len(cuts), "threshold": cuts}
-            benefits = {
-                "benefit": true[1:] - false[1:] * odds,
-                "everyone": true[0] - false[0] * odds,
-            }
-            parts.append(pd.DataFrame(columns | benefits))
-    return pd.concat(parts, ignore_index=True)
-
-
-def _thresholds(given: ArrayLike | None, risks: list[np.ndarray]) -> np.ndarray:
-    if given is None:
-        highest = 1.05 * max(np.quantile(risk, 0.99) for risk in risks)
-        return np.linspace(0, min(highest, _HIGHEST_THRESHOLD) or _HIGHEST_THRESHOLD, _THRESHOLDS)
-    cuts = np.unique(np.asarray(given))
-    if cuts.dtype.kind not in "iuf" or len(cuts) < 2 or not ((cuts >= 0) & (cuts < 1)).all():
-        raise ValueError(
-            "thresholds must be two or more risks from 0 to below 1, such as "
-            "np.linspace(0.05, 0.3, 26)."
-        )
-    return cuts.astype(float)

@@ -1,66 +1,30 @@
 """The result of `score`."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
+from jaxcr.display.glossary import TREAT_ALL, Labels
 from jaxcr.engine.stages import Linear, selection
-from jaxcr.messages import check_whole, listing
-from jaxcr.results import confidence
-from jaxcr.results.definition import Definition, Quantity
+from jaxcr.messages import check_whole
+from jaxcr.results.definition import Quantity
 from jaxcr.results.estimates import Estimates
-from jaxcr.results.jackknife import Jackknife
-from jaxcr.scoring import plot_tables
-from jaxcr.scoring.measures import Horizon
+from jaxcr.scoring import calibration, net_benefit, plot_tables
+from jaxcr.scoring.definitions import ByHorizon, Scored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _ByMeasure(Definition):
-    def variance(self, rows: np.ndarray) -> np.ndarray:
-        """Computed by horizon, since each has its own IPCW weights to differentiate."""
-        times = self.labels["time"].to_numpy()[rows]
-        for time in np.unique(times):
-            super().variance(rows[times == time])
-        return super().variance(rows)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Scored(_ByMeasure):
-    horizons: list[Horizon]
-    risks: dict[Label, np.ndarray]  # each model's (rows, times)
-    is_scored: np.ndarray  # all rows but those of a fold that failed
-    cause: Label
-    censoring: str | None
-    kind: str  # of the risks: "Apparent", "Cross-validated" or nothing
-
-    def with_errors_from(self, jackknife: Jackknife) -> Self:
-        is_ratio = self.labels["measure"].to_numpy() == "observed_expected"
-        known = jackknife.variances(self.stage, confidence.LOG, is_ratio)
-        return replace(self, quick_variances=known.take, df=jackknife.df)
-
-    def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
-        """Wald's within each measure's range, and on the log scale for the ratio."""
-        value, measure = self.stage.value[rows], self.labels["measure"].to_numpy()[rows]
-        plain, ratio = (
-            confidence.wald(value, error, z, x) for x in (confidence.IDENTITY, confidence.LOG)
-        )
-        bounded = np.clip(plain, np.where(measure == "ipa", -np.inf, 0), 1)
-        low, high = np.where(measure == "observed_expected", ratio, bounded)
-        return {"conf_low": low, "conf_high": high}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scores(Estimates):
     """The accuracy of some models, by model, measure and time.
 
-    `plot` draws a panel for each measure, with the models side by side at each time.
+    `plot` draws a forest at one time, and over several a panel for each measure.
     """
 
     definition: Scored
@@ -97,31 +61,104 @@ class Scores(Estimates):
                 "Where one model holds another's terms and more, these tests are not valid on the "
                 "rows that fitted them: test the added terms with test_terms().",
             )
+        heading = scored.heading._replace(reference=names[position])
         return Estimates(
-            _ByMeasure(
+            ByHorizon(
                 labels=scored.labels.iloc[others.ravel()].reset_index(drop=True),
                 stage=Linear(matrix, scored.stage),
                 sample=scored.sample,
-                quantity=Quantity(
-                    f"{scored.quantity.name}: differences from {listing([reference])}", null=0.0
-                ),
+                quantity=Quantity(heading.text(), null=0.0),
+                heading=heading,
+                columns=scored.columns,
                 notes=notes,
             )
         )
 
-    def plot_calibration(
-        self, ax: "Axes | None" = None, *, groups: int = 10, level: float = 0.95
-    ) -> "Axes":
-        """Observed against predicted risk, in groups of rising risk, with a panel for each time.
+    def calibration(self, df: int = 3) -> Estimates:
+        """How near the predicted risks are to the observed ones (van Geloven et al. 2022).
 
-        The observed risk is each group's Aalen–Johansen estimate, under any `censoring=`. A group
+        With z = log(−log(1 − risk)), pseudo-values are fitted by least squares:
+
+        - `intercept` is the a of 1 − exp(−exp(a + z)). Below 0, the risks are too high.
+        - `slope` is the b of 1 − exp(−exp(a + b·z)). Below 1, they are too extreme.
+
+        The smooth curve is the risk that Fine–Gray predicts from `ns(z, df)`, with follow-up cut at
+        the horizon (Austin et al. 2022). Under a model of censoring or heavy ties, a weighted
+        regression at the horizon takes its place.
+
+        - `ici`, `e50`, `e90` and `emax` are the mean, median, 90th centile and maximum of the rows'
+          distances from that curve. The last three have limits only by `.bootstrap()`.
+
+        The risks are those of `plot_calibration`, and must lie strictly between 0 and 1.
+
+        Args:
+            df: The spline's degrees of freedom.
+
+        Returns:
+            Estimates by `model`, `measure` and `time`.
+
+        Examples:
+            >>> import jaxcr
+            >>> data = jaxcr.datasets.mgus2()
+            >>> fit = jaxcr.fine_gray("Surv(time, event) ~ age + sex", data, cause="death")
+            >>> found = jaxcr.score(fit, data, 120, cause="death").calibration()
+            >>> round(float(found.estimate["model", "slope", 120]), 2)
+            1.11
+        """
+        return Estimates(calibration.calibration(self.definition, df))
+
+    def net_benefit(self, thresholds: ArrayLike) -> Estimates:
+        """The net benefit of treating those whose risk is at least p (Vickers and Elkin 2006).
+
+        It is TP − FP·p/(1 − p), where TP and FP are the shares of all rows that are treated and do,
+        or do not, have the cause by the horizon. They have the scores' censoring weights. The risks
+        are those of `plot_calibration`.
+
+        Args:
+            thresholds: One value of p or several, from 0 to below 1.
+
+        Returns:
+            Estimates by `model`, rising `threshold` and `time`. The last model is "Treat all".
+
+        Examples:
+            >>> import jaxcr
+            >>> data = jaxcr.datasets.mgus2()
+            >>> fit = jaxcr.fine_gray("Surv(time, event) ~ age + sex", data, cause="death")
+            >>> scores = jaxcr.score(fit, data, 120, cause="death")
+            >>> scores.net_benefit(0.5).estimate.round(2).tolist()
+            [0.23, 0.06]
+        """
+        if TREAT_ALL in self.definition.risks:
+            raise ValueError(f"{TREAT_ALL!r} is added as a model. Give yours another name.")
+        cuts = net_benefit.read_thresholds(thresholds, 1)
+        return Estimates(net_benefit.net_benefit(self.definition, cuts))
+
+    def plot_calibration(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        groups: int = 10,
+        smooth: bool = False,
+        df: int = 3,
+        level: float = 0.95,
+        labels: Labels = None,
+        same_scale: bool = True,
+    ) -> "Axes":
+        """Observed against predicted risk, in groups or as a curve, with a panel for each time.
+
+        A group's observed risk is its Aalen–Johansen estimate, under any `censoring=`. A group
         whose follow-up ends before the horizon has none. After `folds=` the risks are those from
         the other folds, and after `optimism=` they are still the apparent ones.
 
         Args:
             ax: Axes to draw on, in place of a new figure.
             groups: How many groups of equal weight. Equal risks stay in one.
+            smooth: In place of groups, draw the curve of `calibration` with its pointwise band,
+                over a histogram of the risks.
+            df: That curve's degrees of freedom.
             level: That of the intervals round the observed risks.
+            labels: Readable words for names in the data, as in `Estimates.table`.
+            same_scale: Whether the panels share their scales.
 
         Returns:
             The first of the axes.
@@ -130,29 +167,39 @@ class Scores(Estimates):
             >>> import jaxcr
             >>> data = jaxcr.datasets.mgus2()
             >>> fit = jaxcr.fine_gray("Surv(time, event) ~ age + sex", data, cause="death")
-            >>> ax = jaxcr.score(fit, data, 120, cause="death").plot_calibration()
+            >>> ax = jaxcr.score(fit, data, 120, cause="death").plot_calibration(smooth=True)
         """
-        from jaxcr.display.plots.calibration import calibration
+        from jaxcr.display.plots import calibration as draw
 
         check_whole("groups", groups, 1)
-        scored = self.definition
-        table = plot_tables.calibration_table(
-            scored.horizons, scored.risks, scored.is_scored, scored.censoring, groups, level
-        )
-        return calibration(table, scored.cause, scored.kind, ax)
+        scored, histograms = self.definition, None
+        glossary = scored.glossary(labels)
+        if smooth:
+            table, histograms = calibration.smooth_tables(scored, df, level, draw.FEW_RISKS)
+        else:
+            table = plot_tables.calibration_table(
+                scored.horizons, scored.risks, scored.is_scored, scored.censoring, groups, level
+            )
+        title = scored.of_risks("calibration").text(glossary)
+        return draw.calibration(table, histograms, title, ax, glossary, same_scale=same_scale)
 
     def plot_decision(
-        self, ax: "Axes | None" = None, *, thresholds: ArrayLike | None = None
+        self,
+        ax: "Axes | None" = None,
+        *,
+        thresholds: ArrayLike | None = None,
+        labels: Labels = None,
+        same_scale: bool = True,
     ) -> "Axes":
-        """Decision curves (Vickers and Elkin 2006), with a panel for each time.
+        """Decision curves: `net_benefit` by threshold, with a panel for each time.
 
-        To treat those whose risk is at least p has the net benefit TP − FP·p/(1 − p), where TP and
-        FP are the shares of all rows that are treated and do, or do not, have the cause by then.
-        The risks are those of `plot_calibration`.
+        For bands round them, use `net_benefit(thresholds).plot()`.
 
         Args:
             ax: Axes to draw on, in place of a new figure.
-            thresholds: The values of p. Default: from 0 to just past nearly all predicted risks.
+            thresholds: Two or more. Default: from 0 to just past nearly all predicted risks.
+            labels: Readable words for names in the data, as in `Estimates.table`.
+            same_scale: Whether the panels share their scales.
 
         Returns:
             The first of the axes.
@@ -166,7 +213,6 @@ class Scores(Estimates):
         from jaxcr.display.plots.decision import decision
 
         scored = self.definition
-        table = plot_tables.decision_table(
-            scored.horizons, scored.risks, scored.is_scored, thresholds
-        )
-        return decision(table, scored.cause, scored.kind, ax)
+        glossary, table = scored.glossary(labels), net_benefit.curves(scored, thresholds)
+        title = scored.of_risks("net benefit").text(glossary)
+        return decision(table, title, ax, glossary, same_scale=same_scale)

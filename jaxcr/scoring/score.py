@@ -20,9 +20,10 @@ from jaxcr.results.definition import Quantity
 from jaxcr.results.labels import label_grid
 from jaxcr.scoring import validation
 from jaxcr.scoring.cohort import Cohort, read_cohort
+from jaxcr.scoring.definitions import Heading, Scored
 from jaxcr.scoring.external_risks import read_risks
 from jaxcr.scoring.measures import AS_COMPUTED, MEASURES, Horizon
-from jaxcr.scoring.result import Scored, Scores
+from jaxcr.scoring.result import Scores
 from jaxcr.scoring.row_matching import share_seen
 
 Model: TypeAlias = Fit | ArrayLike
@@ -127,32 +128,36 @@ def score(
         risks |= {name: _predicted(name, rule) for name, rule in rules.items()}
         kind, notes = _training_overlap(fits, cohort, len(named))
         curves_kind = kind
+    risk_notes = list(notes)
     if optimism is not None:
+        risk_notes.append("The correction for optimism applies to the five scores, not to these.")
         refittable = validation.refittable(rules, cohort, "optimism")
         bias, notes = validation.optimism_of(refittable, horizons, optimism, seed)
         kind = "Optimism-corrected"
+    doubts = [f"The fit of {k!r} did not converge." for k, x in fits.items() if not x.converged]
     if arrays and (folds or optimism):
-        notes.append(f"The risks of {listing(arrays)} are scored as given, with no refit.")
-    notes += [f"The fit of {k!r} did not converge." for k, x in fits.items() if not x.converged]
+        doubts.insert(0, f"The risks of {listing(arrays)} are scored as given, with no refit.")
 
     risks = {name: risks[name] for name in named}
     labels = label_grid(model=list(named), measure=MEASURES, time=times)
     stage = _every_score(horizons, risks, fold, bias)
-    notes += _warn_of_undefined(labels, stage.value)
-    title = f"the risk of cause {listing([cause])}"
+    notes += doubts + _warn_of_undefined(labels, stage.value)
+    heading = Heading(kind, "scores", cause)
     return Scores(
         Scored(
             labels=labels,
             stage=stage,
             sample=study.sample,
-            quantity=Quantity(f"{kind} scores for {title}" if kind else f"Scores for {title}"),
+            quantity=Quantity(heading.text()),
+            heading=heading,
+            columns={"time": study.outcome.time_name},
             notes=(*study.notes(), *notes, _errors_note(censoring, folds, optimism)),
             horizons=horizons,
             risks=risks,
             is_scored=fold >= 0,
-            cause=cause,
             censoring=censoring,
             kind=curves_kind,
+            risk_notes=(*study.notes(), *risk_notes, *doubts, _errors_note(censoring, folds, None)),
         )
     )
 

@@ -1,38 +1,67 @@
-"""The scores of some models, with a panel for each measure."""
+"""The scores of some models: a forest at one time, and otherwise a panel for each measure."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxcr.display.plots import style, wording
-from jaxcr.display.plots.estimates import points
+from jaxcr.display.glossary import Glossary
+from jaxcr.display.plots import style
+from jaxcr.display.plots.estimates import Axis, points
+from jaxcr.display.plots.forest import forest
 from jaxcr.display.plots.layout.sheet import Sheet
 
-_TITLES = {
-    "brier": "Brier score",
-    "ipa": "IPA",
-    "auc": "AUC",
-    "concordance": "Concordance",
-    "observed_expected": "Observed / expected",
-}
+_IDEAL = {"observed_expected": 1, "intercept": 0, "slope": 1}
+_SCALE_OF = {"concordance": "auc", "e50": "ici", "e90": "ici", "emax": "ici"}
 _MOST_TICKS = 6
 
 
-def measures(table: pd.DataFrame, title: str, null: float | None, ax: Axes | None) -> Axes:
+def measures(
+    table: pd.DataFrame,
+    title: str,
+    null: float | None,
+    ax: Axes | None,
+    glossary: Glossary,
+    *,
+    level: float | None,
+    same_scale: bool,
+) -> Axes:
     """`table` has `model, measure, time`, and estimates with limits. `null` is for differences."""
-    times, (models, names) = np.unique(table["time"]), pd.factorize(table["model"])
-    gap = np.diff(times).min() if len(times) > 1 else 1.0
+    times, each_measure = np.unique(table["time"]), table["measure"].unique()
+    in_words = glossary.spell_out(table)
+    models, names = pd.factorize(in_words["model"])
+    if len(times) == 1:
+        title = f"{title} by {glossary.when(times[0])}"
+        if len(names) == 1 and names[0] != "model":
+            title += f" ({names[0]})"  # no legend will name it
+        return forest(in_words.drop(columns="time"), Axis(title, null), ax, level=level)
+    gap = np.diff(times).min()
     shifts = 0.4 * gap * (models - (len(names) - 1) / 2) / len(names)
     table = table.assign(time=table["time"] + shifts)
-    sheet = Sheet(ax, len(_TITLES), (2.1, 1.7), share_x=True)
-    for each, (measure, name) in zip(sheet.axes, _TITLES.items(), strict=True):
+    sheet, firsts = Sheet(ax, len(each_measure), (2.1, 1.7), share_x=True), dict[str, Axes]()
+    for each, measure in zip(sheet.axes, each_measure, strict=True):
+        first = firsts.setdefault(_SCALE_OF.get(measure, measure), each)
+        if same_scale and first is not each:
+            each.sharey(first)
         is_own = table["measure"] == measure
         handles = [points(each, table[is_own & (models == k)], k) for k in range(len(names))]
-        if null is not None or measure == "observed_expected":
-            each.axhline(1 if null is None else null, **style.GUIDE)
-        style.label(each, "Time", "", name)
+        if (guide := _IDEAL.get(measure) if null is None else null) is not None:
+            each.axhline(guide, **style.GUIDE)
+        style.label(each, glossary.time, "", glossary.text("measure", measure))
     sheet.axes[0].set_xlim(times[0] - gap / 2, times[-1] + gap / 2)
     if gap > np.ptp(times) / _MOST_TICKS:
         sheet.axes[0].set_xticks(times)
-    sheet.legend(handles, list(map(wording.words, names)), title)
+    sheet.legend(handles, list(names), title)
     return sheet.finish()
+
+
+def horizon_titles(title: str, times: np.ndarray, glossary: Glossary) -> tuple[str, list[str]]:
+    """For a panel at each time: the title of the whole, and those of the panels."""
+    if len(times) == 1:
+        return f"{title} by {glossary.when(times[0])}", [""]
+    return title, [f"By {glossary.when(x)}" for x in times]
+
+
+def model_names(table: pd.DataFrame, glossary: Glossary) -> tuple[np.ndarray, list[str]]:
+    """Each row's model as a number, and the words for each model."""
+    models, names = pd.factorize(glossary.relabel(table, "model")["model"])
+    return models, [Glossary().text("model", x) for x in names]

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from jaxcr.display.plots import style
 from jaxcr.display.plots.layout.row_labels import RowLabel, RowText, middles
 from jaxcr.display.plots.layout.sheet import Sheet
+from jaxcr.display.plots.layout.ticks import spaced_axis
 
 _MOST_POINTS = 5000
 _SMOOTHING_POINTS = 60
@@ -25,6 +26,7 @@ class Residuals(NamedTuple):
     y: np.ndarray
     reference: float  # the level that the residuals should follow
     quantity: str = ""  # panels of the same one can share a scale
+    spacing: np.ndarray | None = None  # a rising function of x, on which to draw and smooth
 
 
 def scatter(
@@ -63,7 +65,10 @@ def _smoothed(ax: Axes, panel: Residuals) -> None:
     grid = np.unique(
         np.quantile(panel.x, np.linspace(0.01, 0.99, _SMOOTHING_POINTS), method="nearest")
     )
-    level, error = np.array([_local_line(panel.x, panel.y, x) for x in grid]).T
+    if panel.spacing is not None:
+        spaced_axis(ax, panel.x, panel.spacing)
+    x, places = map(ax.xaxis.get_transform().transform, (panel.x.astype(float), grid.astype(float)))
+    level, error = np.array([_local_line(x, panel.y, at) for at in places]).T
     limits = {"time": grid, "conf_low": level - 2 * error, "conf_high": level + 2 * error}
     style.band(ax, pd.DataFrame(limits), style.colour(0), steps=False)
     ax.plot(grid, level, **style.stroke(0))

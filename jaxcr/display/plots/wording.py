@@ -29,8 +29,3 @@ def named(column: str, value: Hashable) -> str:
 
 def words(value: Hashable) -> str:
     return f"{value:.10g}" if isinstance(value, float) else printable(value)
-
-
-def horizon_title(cause: Hashable, time: float, kind: str) -> str:
-    title = f"{named('cause', cause)} by time {words(time)}"
-    return f"{title} ({kind.lower()})" if kind else title

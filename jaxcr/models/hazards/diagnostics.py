@@ -18,6 +18,8 @@ from jaxcr.models.hazards.likelihood import HazardData, risk_sums
 from jaxcr.models.hazards.model import CauseFit, HazardModel
 from jaxcr.results.wald_tests import quadratic_test
 
+TRANSFORMS = ("km", "identity", "log", "rank")
+
 
 def martingale(model: HazardModel, fit: CauseFit) -> pd.Series:
     study = model.study
@@ -67,11 +69,13 @@ def scaled_schoenfeld(model: HazardModel, fit: CauseFit) -> tuple[np.ndarray, ..
     return residuals.index.to_numpy(), scaled, coefficients
 
 
-def drift_tests(model: HazardModel, fit: CauseFit, robust: bool) -> pd.DataFrame:
+def drift_tests(
+    model: HazardModel, fit: CauseFit, robust: bool, transform: str = "km"
+) -> pd.DataFrame:
     """The score test for adding x·g(t) to the model (Grambsch and Therneau 1994)."""
     if not fit.schedule.effects:
         raise ValueError(f"Cause {fit.cause!r} has no covariates, so no effect can drift.")
-    drift = _time_scale(model, fit)
+    drift = time_scale(model, fit, transform)[fit.grid.rank]
     to_terms = fit.inverse.T
     if robust:
         stage = Linear(to_terms, fit.stage(_weighted_score, drift))
@@ -98,17 +102,33 @@ def _score_and_information(fit: CauseFit, by_slot: np.ndarray) -> Sequence[np.nd
     return [fit.stage(x, by_slot).value for x in (_weighted_score, _weighted_information)]
 
 
-def _time_scale(model: HazardModel, fit: CauseFit) -> np.ndarray:
-    """1 − S(t−) at each slot, centred, from the unweighted and unstratified Kaplan–Meier curve."""
+def time_scale(model: HazardModel, fit: CauseFit, transform: str) -> np.ndarray:
+    """g at each of the study's times, standardized over the events, and 0 where there is none.
+
+    As in R, Kaplan–Meier's curve and the ranks ignore weights and strata.
+    """
     study = model.study
     mass = study.mass.value * study.pad(study.exposed_to(fit.code), False)
-    size = len(study.line.times)
-    events = np.bincount(study.line.exit, mass * (study.event == fit.code), size)
+    line, size = study.line, len(study.line.times)
+    events = np.bincount(line.exit, mass * (study.event == fit.code), size)
     if np.count_nonzero(events) < 2:
         raise ValueError(f"Cause {fit.cause!r} has one event time, so no effect can drift.")
-    at_risk = at_risk_by_time(study.line, mass)
-    failed = 1 - np.cumprod(np.append(1, 1 - events / np.maximum(at_risk, 1))[:-1])
-    return (failed - np.average(failed, weights=events))[fit.grid.rank]
+    g = np.where(events > 0, line.times, 1.0)
+    if transform == "km":
+        at_risk = at_risk_by_time(line, mass)
+        g = 1 - np.cumprod(np.append(1, 1 - events / np.maximum(at_risk, 1))[:-1])
+    elif transform == "rank":
+        ending = np.bincount(line.exit, mass, size)
+        g = np.cumsum(ending) - ending / 2
+    elif transform == "log":
+        if g.min() <= 0:
+            raise ValueError(
+                f"Cause {fit.cause!r} has an event at time {g.min():g}, which has no logarithm. "
+                'Use transform="rank" or "km".'
+            )
+        g = np.log(g)
+    g = np.where(events > 0, g - np.average(g, weights=events), 0)
+    return g / np.sqrt(np.average(g**2, weights=events))
 
 
 def _expected_events(data: HazardData, params: Array, tally: Tally) -> Array:

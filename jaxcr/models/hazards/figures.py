@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxcr.core.at_risk.timeline import rank_through
 from jaxcr.data.tables.columns import as_frame, is_label, levels, numbers, plain, select
 from jaxcr.data.types import Label, PerRow, Table
 from jaxcr.display.paper import cause_name
@@ -99,7 +100,12 @@ def _for_each_row(model: HazardModel, against: PerRow, data: Table | None) -> pd
 
 
 def schoenfeld_figure(
-    model: HazardModel, ax: "Axes | None" = None, *, cause: Label = None, term: str | None = None
+    model: HazardModel,
+    ax: "Axes | None" = None,
+    *,
+    cause: Label = None,
+    term: str | None = None,
+    transform: str = "km",
 ) -> "Axes":
     from jaxcr.display.plots import residuals as draw
 
@@ -112,8 +118,19 @@ def schoenfeld_figure(
         names = fit.schedule.names
         heading = f"{cause_name(fit.cause)}\n" if len(fits) > 1 else ""
         times, scaled, coefficients = diagnostics.scaled_schoenfeld(model, fit)
+        spacing = None
+        if transform != "identity":
+            ranks = rank_through(model.study.line.times, times)
+            spacing = diagnostics.time_scale(model, fit, transform)[ranks]
         panels += [
-            draw.Residuals(heading + readable_term(names[j]), times, scaled[:, j], coefficients[j])
+            draw.Residuals(
+                heading + readable_term(names[j]),
+                times,
+                scaled[:, j],
+                coefficients[j],
+                quantity=names[j],
+                spacing=spacing,
+            )
             for j in chosen
         ]
     if not panels:

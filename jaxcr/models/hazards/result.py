@@ -125,12 +125,16 @@ class HazardFit(Fit):
         self._check_likelihood("AIC")
         return 2 * len(self.definition.labels) - 2 * self.loglik
 
-    def check_proportional(self, *, robust: bool | None = None) -> pd.DataFrame:
-        """Score tests, by term and GLOBAL, that no effect drifts with 1 − Kaplan–Meier.
+    def check_proportional(
+        self, *, transform: str = "km", robust: bool | None = None
+    ) -> pd.DataFrame:
+        """Score tests, by term and GLOBAL, that no effect drifts with a function g of time.
 
         For Cox this is R's `cox.zph` (Grambsch and Therneau 1994).
 
         Args:
+            transform: g is `"km"`, 1 − Kaplan–Meier; `"identity"`; `"log"`; or `"rank"`, among the
+                times at which rows end. The plot's axis of time is spaced by it.
             robust: Whether to take the variance from influence values, as weights and clusters
                 require. It is the default for Fine–Gray.
 
@@ -144,6 +148,7 @@ class HazardFit(Fit):
             >>> fit.check_proportional()["p_value"].round(3).tolist()
             [0.0, 0.299, 0.0, 0.055, 0.679, 0.149]
         """
+        check_choice("transform", transform, diagnostics.TRANSFORMS)
         model = self.model
         if robust is None and self.study.robust and not model.is_fine_gray:
             warn(
@@ -154,10 +159,9 @@ class HazardFit(Fit):
         robust = model.is_fine_gray if robust is None else robust
         fits = model.converged_fits()
         fits = [fit for fit in fits if fit.schedule.effects] or fits
-        tests = [diagnostics.drift_tests(model, fit, robust) for fit in fits]
-        return PlottableTable.of(
-            pd.concat(tests, ignore_index=True), partial(figures.schoenfeld_figure, model)
-        )
+        tests = [diagnostics.drift_tests(model, fit, robust, transform) for fit in fits]
+        draw = partial(figures.schoenfeld_figure, model, transform=transform)
+        return PlottableTable.of(pd.concat(tests, ignore_index=True), draw)
 
     def compare_causes(self) -> pd.DataFrame:
         """For each term, the Wald test that its effect is the same on every cause.

@@ -41,10 +41,11 @@ class PenalisedFit(HazardFit):
             self._check_likelihood(f"residuals({kind!r})")
         return super().residuals(kind)
 
-    def check_proportional(self, *, robust: bool | None = None) -> NoReturn:
+    def check_proportional(self, *, transform: str = "km", robust: bool | None = None) -> NoReturn:
         """Refused: the test assumes a maximum of the likelihood.
 
         Args:
+            transform: As for a plain fit.
             robust: As for a plain fit.
         """
         self._check_likelihood("check_proportional")

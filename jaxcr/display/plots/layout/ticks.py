@@ -6,6 +6,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -49,7 +50,8 @@ class SpacedLocator(Locator):
         is_x, size, box = axis is axis.axes.xaxis, font_size(axis), axis.axes.bbox
         length = (box.width if is_x else box.height) * 72 / axis.axes.figure.dpi
         sparsest = np.array([])
-        for ticks in _candidates(low, high, axis.get_scale() == "log"):
+        candidates = _candidates(low, high, axis.get_scale() == "log")
+        for ticks in _evenly_apart(axis) if axis.get_scale() == "function" else candidates:
             ticks = ticks[_is_in_view(axis, ticks)]
             if not 2 <= len(ticks) <= _MOST_TICKS:
                 continue
@@ -83,6 +85,22 @@ def _candidates(low: float, high: float, logarithmic: bool) -> Iterator[np.ndarr
             yield np.where(np.abs(ticks) < 1e-10 * (high - low), 0, ticks)  # 0, and not 1e-17
 
 
+def _evenly_apart(axis: Axis) -> Iterator[np.ndarray]:
+    """For a scale of any shape: from dense to sparse, each rounded by up to a quarter of a gap."""
+    scale = axis.get_transform()
+    for count in range(_MOST_TICKS - 2, 1, -1):
+        places = np.linspace(*scale.transform(axis.get_view_interval()), 4 * count + 1)
+        values = scale.inverted().transform(places)
+        yield np.unique(
+            [_roundest(*sorted(x)) for x in zip(values[1::4], values[3::4], strict=True)]
+        )
+
+
+def _roundest(low: float, high: float) -> float:
+    ticks = np.asarray(MaxNLocator(1, steps=[1, 2, 5, 10], min_n_ticks=1).tick_values(low, high))
+    return ticks[np.abs(ticks - (low + high) / 2).argmin()]
+
+
 def use_round_ticks(axis: Axis) -> None:
     """Ticks that the caller has chosen stay."""
     if axis.isDefault_majloc:
@@ -96,6 +114,21 @@ def log_axis(ax: Axes, which: str) -> None:
     """A logarithmic axis with plain numbers on it."""
     ax.set(**{f"{which}scale": "log"})
     use_round_ticks(ax.xaxis if which == "x" else ax.yaxis)
+
+
+def spaced_axis(ax: Axes, values: np.ndarray, places: np.ndarray) -> None:
+    """An x axis on which these values stand at these places, which rise with them."""
+    values, first = np.unique(values, return_index=True)
+    places = places[first]
+    ax.set_xscale(
+        "function", functions=(partial(_line, values, places), partial(_line, places, values))
+    )
+    use_round_ticks(ax.xaxis)
+
+
+def _line(xs: np.ndarray, ys: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Through the points, and beyond them with their overall slope."""
+    return np.interp(x, xs, ys) + (x - np.clip(x, xs[0], xs[-1])) * np.ptp(ys) / np.ptp(xs)
 
 
 def font_size(axis: Axis) -> float:

@@ -1,0 +1,176 @@
+"""Calibration at each horizon, as six measures and as a smooth curve. The risks are held fixed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.types import Label
+from jaxcr.engine.stages import Constant, Linear, Stage, selection
+from jaxcr.messages import check_whole, listing, plural, warn
+from jaxcr.models.direct import cloglog
+from jaxcr.results.definition import Definition, Quantity
+from jaxcr.results.labels import label_grid
+from jaxcr.results.population import restricted
+from jaxcr.scoring import recalibration
+from jaxcr.scoring.definitions import ByHorizon, Scored
+from jaxcr.scoring.measures import Horizon
+from jaxcr.scoring.smooth_curve import Curve, fit_curve, place_knots, unfit_for_fine_gray
+
+MEASURES = ("intercept", "slope", "ici", "e50", "e90", "emax")
+_RANKED = MEASURES[3:]
+_DIGITS = 10  # of z: risks that agree to so many are one
+_POINTS, _EDGES = 100, 41
+_NOTES = (
+    "A calibrated model has an intercept of 0 and a slope of 1. The other measures are distances "
+    "from the smooth curve, which chance alone keeps above 0, so their limits are no test of it.",
+    "e50, e90 and emax have limits only by .bootstrap().",
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Calibration(ByHorizon):
+    def variance(self, rows: np.ndarray) -> np.ndarray:
+        """Neither influence values nor the jackknife suit a centile or a maximum."""
+        is_smooth = ~self.labels["measure"].isin(_RANKED).to_numpy()[rows]
+        found = np.full(len(rows), np.nan)
+        found[is_smooth] = super().variance(rows[is_smooth])
+        return found
+
+    def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
+        is_ici = self.labels["measure"].to_numpy()[rows] == "ici"
+        plain = super().limits(rows, error, z)
+        return {name: np.where(is_ici, np.clip(x, 0, 1), x) for name, x in plain.items()}
+
+
+class _Judged(NamedTuple):
+    """One model at one horizon. The arrays are padded."""
+
+    name: Label
+    horizon: Horizon
+    weight: Stage  # 0 in rows that are not scored
+    risk: np.ndarray
+    z: np.ndarray
+    curve: Curve | None
+
+    def __str__(self) -> str:
+        return f"{listing([self.name])} at time {self.horizon.time:g}"
+
+
+def calibration(scored: Scored, df: int) -> Definition:
+    each = list(_each(scored, df))
+    pseudo = {x: recalibration.pseudo_values(x) for x in scored.horizons}
+    stages: list[Stage] = []
+    notes = _method_notes(each, df) + _warn_of_lacking_curves(each)
+    for own in each:
+        for fit in (recalibration.intercept, recalibration.slope):
+            if (stage := fit(own.z, own.weight, pseudo[own.horizon])) is None:
+                notes.append(
+                    f"{own} has no calibration {fit.__name__}: its risks are all equal, or part "
+                    "the cases from the others perfectly, or too few cases are left to judge them."
+                )
+                warn(notes[-1])
+            stages.append(stage or Constant(np.full(1, np.nan)))
+        if own.curve is None:
+            stages.append(Constant(np.full(1 + len(_RANKED), np.nan)))
+        else:
+            stages += own.curve.distances(own.risk, own.weight, own.horizon.study.repeats)
+    labels = label_grid(model=list(scored.risks), measure=MEASURES, time=scored.times)
+    order = np.arange(len(labels)).reshape(len(scored.risks), -1, len(MEASURES)).swapaxes(1, 2)
+    stage = Linear(selection(order, len(labels)), *stages)
+    return scored.judged(_Calibration, "calibration", labels, stage, [*notes, *_NOTES])
+
+
+def smooth_tables(
+    scored: Scored, df: int, level: float, few: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The curves with their limits, and histograms. Up to `few` risks, a curve has those alone."""
+    each, curves, histograms = list(_each(scored, df)), [], []
+    _warn_of_lacking_curves(each)
+    for own in each:
+        edges = np.linspace(0, max(x.risk.max() for x in each if x.horizon is own.horizon), _EDGES)
+        shares = np.histogram(own.risk, edges, weights=own.weight.value / own.weight.value.sum())[0]
+        histograms.append(_rows_of(own, low=edges[:-1], high=edges[1:], share=shares))
+        if len(z := np.unique(own.z)) > few:
+            even = cloglog.link(np.linspace(own.risk.min(), own.risk.max(), _POINTS))
+            z = np.sort(np.append(even, np.linspace(z[0], z[-1], _POINTS)))
+        table = _rows_of(own, predicted=-np.expm1(-np.exp(z)))
+        columns = ["estimate", "conf_low", "conf_high"]
+        table[columns] = np.nan
+        if own.curve is not None:
+            stage = Linear(own.curve.design(z), own.curve.coefficients)
+            eta = Definition(
+                labels=table[[]], stage=stage, sample=scored.sample, quantity=Quantity("η")
+            )
+            with np.errstate(over="ignore"):
+                table[columns] = -np.expm1(-np.exp(eta.tidy(eta.every_row, level)[columns]))
+        curves.append(table)
+    return pd.concat(curves, ignore_index=True), pd.concat(histograms, ignore_index=True)
+
+
+def _rows_of(own: _Judged, **columns: np.ndarray) -> pd.DataFrame:
+    table = pd.DataFrame(columns)
+    return table.assign(time=own.horizon.time, model=[own.name] * len(table))
+
+
+def _each(scored: Scored, df: int) -> Iterator[_Judged]:
+    """By model and then by time."""
+    check_whole("df", df, 1)
+    study, is_scored = scored.horizons[0].study, scored.is_scored
+    weight = study.weight
+    if not is_scored.all():
+        weight = restricted(study.pad(is_scored, False), weight)
+    for name, risks in scored.risks.items():
+        for horizon, risk in zip(scored.horizons, risks.T, strict=True):
+            _check_judgeable(name, risk[is_scored], horizon, weight)
+            typical = risk[is_scored][0]
+            risk = study.pad(np.where(is_scored, risk, typical), typical)
+            z = cloglog.link(risk).round(_DIGITS)
+            knots = place_knots(z[study.places][is_scored], study.frequencies[is_scored], df)
+            yield _Judged(name, horizon, weight, risk, z, fit_curve(horizon, z, knots, weight))
+
+
+def _check_judgeable(name: Label, risk: np.ndarray, horizon: Horizon, weight: Stage) -> None:
+    is_known = weight.value * horizon.inverse.value > 0
+    if len(np.unique(horizon.is_case[is_known])) < 2:
+        raise ValueError(
+            f"Calibration needs some rows with the cause by time {horizon.time:g}, and some "
+            "without. Score another time."
+        )
+    if n_certain := int(((risk <= 0) | (risk >= 1)).sum()):
+        raise ValueError(
+            f"{listing([name])} gives {plural(n_certain, 'row')} a risk of 0 or 1, or beyond, at "
+            f"time {horizon.time:g}. Calibration is fitted to log(−log(1 − risk)), which is then "
+            "infinite. Score np.clip(risks, 0.001, 0.999) and report that bound, or use the "
+            "groups of plot_calibration(), which take any risk."
+        )
+
+
+def _method_notes(each: list[_Judged], df: int) -> list[str]:
+    reasons = {x: unfit_for_fine_gray(x) for x in dict.fromkeys(own.horizon for own in each)}
+    notes = []
+    for reason in dict.fromkeys(reasons.values()):
+        model = "Fine–Gray's, up to the horizon," if reason is None else "a weighted regression"
+        times = ", ".join(f"{x.time:g}" for x, own in reasons.items() if own == reason)
+        notes.append(
+            f"At time {times} the curve is {model} on ns(log(−log(1 − risk)), {df})"
+            + (f": Fine–Gray's would be biased, since {reason}." if reason else ".")
+        )
+    return notes + [
+        f"{x} has only {plural(len(x.curve.knots), 'distinct risk')}, and its curve as many terms."
+        for x in each
+        if x.curve is not None and len(x.curve.knots) <= df
+    ]
+
+
+def _warn_of_lacking_curves(each: list[_Judged]) -> list[str]:
+    if not (lacking := [str(x) for x in each if x.curve is None]):
+        return []
+    warn(
+        message := f"The calibration curve of {' and '.join(lacking)} has no finite estimate, as "
+        "when some range of risks has no case, or only cases. Lower df, or use the groups of "
+        "plot_calibration()."
+    )
+    return [message]
