@@ -9,16 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import expit, softmax
+from scipy.linalg import null_space
+from scipy.special import expit
 
 from jaxcr.core.numerics import AnyArray
+from jaxcr.data.conditioning import distinct_rows
 from jaxcr.engine.programs.kernels import Resident
 from jaxcr.engine.programs.shapes import pad
 from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Stage
 
 IMPOSSIBLE = -1e12  # a logit whose probability is exactly 0; −∞ would give NaN in products
-_NO_INFORMATION = 1e-12  # as a share of the largest eigenvalue
+_NO_INFORMATION = 1e-7  # as a share of the largest singular value
 
 
 class Choices(NamedTuple):
@@ -44,21 +46,23 @@ def logistic_problem(
     offsets, idle = None, None
     if possible is not None:
         offsets = np.ascontiguousarray(pad(IMPOSSIBLE * ~possible.T, capacity).T)
-        idle = _idle_directions(design, offsets)
+        idle = _idle_directions(design[: len(codes)], possible)
     choices = Choices(design=design, received=received, offsets=offsets, idle=idle)
     closed_form = partial(_BinaryDerivatives, choices) if n_levels == 2 else None
     return Problem(_Logistic(), Resident(choices), mass, closed_form=closed_form, padding=padding)
 
 
-def _idle_directions(design: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """The information's null space, such as earlier treatment's term where it is never stopped."""
-    chances = softmax(offsets, 0)[1:]
-    blocks = [
-        [design.T * (p * ((j == k) - q)) @ design for k, q in enumerate(chances)]
-        for j, p in enumerate(chances)
-    ]
-    values, vectors = np.linalg.eigh(np.block(blocks))
-    null = vectors[:, values <= _NO_INFORMATION * values.max()]
+def _idle_directions(design: np.ndarray, possible: np.ndarray) -> np.ndarray:
+    """Those that move no odds between possible levels, as of a treatment that is never stopped.
+
+    By QR, since on many rows the rounding in XᵀX would hide a null space.
+    """
+    first, pattern = distinct_rows(possible.T)
+    blocks = []
+    for k, levels in enumerate(possible.T[first]):
+        contrasts = np.diff(np.eye(len(levels))[levels], axis=0)[:, 1:]
+        blocks.append(np.kron(contrasts, np.linalg.qr(design[pattern == k], "r")))
+    null = null_space(np.vstack(blocks), _NO_INFORMATION)
     return null @ null.T
 
 
@@ -111,7 +115,8 @@ class _BinaryDerivatives:
         against, share = sign * logits, weight / self._total
         missed = expit(against)
         self._design, self._residuals = design, sign * missed
-        self.loss = share @ np.logaddexp(0, against)
+        # A pairwise sum: on many equal rows, a dot product's rounding would stall the line search.
+        self.loss = (share * np.logaddexp(0, against)).sum()
         self.gradient = share * self._residuals @ design
         self.hessian = design.T * (share * missed * expit(-against)) @ design
         if idle is not None:

@@ -10,6 +10,7 @@ from matplotlib import pyplot
 from scipy.special import expit
 
 import jaxcr
+from jaxcr.causal import logistic
 from tests.support import REFERENCE, close, errors_by_differences, same_tables
 
 FROM_R = json.loads((REFERENCE / "changing.json").read_text())
@@ -227,3 +228,14 @@ def test_warnings_of_a_model_without_earlier_treatment_and_of_extreme_weights(pe
     strong = VISITS.assign(a=(3 * VISITS["l"] + VISITS["v"] > 0).astype(int))
     with pytest.warns(UserWarning, match=r"positivity.*first at start = 0.*\(index \d+\)"):
         weigh("a ~ l", strong)
+
+
+def test_rounding_on_many_equal_rows_hides_no_idle_term_and_stalls_no_fit():
+    earlier = np.arange(900_000) % 7 < 3
+    design = np.column_stack([np.ones(len(earlier)), (earlier - 3 / 7) / (4 / 7)])
+    possible = np.array([~earlier, np.ones_like(earlier)])
+    idle = logistic._idle_directions(design, possible)
+    close([np.trace(idle), *idle @ design[0]], [1, *design[0]], 1e-9)
+    choices = logistic.Choices(design, np.array([~earlier, earlier]), None, None)
+    found = logistic._BinaryDerivatives(choices, np.zeros(2), np.ones(len(design)))
+    close(found.loss, np.log(2), 1e-14)
