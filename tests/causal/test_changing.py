@@ -235,7 +235,7 @@ def test_rounding_on_many_equal_rows_hides_no_idle_term_and_stalls_no_fit():
     design = np.column_stack([np.ones(len(earlier)), (earlier - 3 / 7) / (4 / 7)])
     possible = np.array([~earlier, np.ones_like(earlier)])
     idle = logistic._idle_directions(design, possible)
-    close([np.trace(idle), *idle @ design[0]], [1, *design[0]], 1e-9)
+    close([np.trace(idle), *idle @ design[3]], [1, 0, 0], 1e-9)
     choices = logistic.Choices(design, np.array([~earlier, earlier]), None, None)
     found = logistic._BinaryDerivatives(choices, np.zeros(2), np.ones(len(design)))
     close(found.loss, np.log(2), 1e-14)
