@@ -36,6 +36,28 @@ task <- switch(arguments[1],
     fit <- survfit(Surv(data[i, 1], factor(data[i, 2])) ~ a, weights = ifelse(a == 1, 1 / p, 1 / (1 - p)), se.fit = FALSE)
     diff(fit$pstate[tapply(seq_along(fit$time) * (fit$time <= at), rep(1:2, fit$strata), max), 2])
   },
+  # The draws are subjects, and x holds the subject, the row's start and the terms of censoring.
+  # Each drawn subject's rows enter once, with a count, which is quicker than repeating them.
+  per_protocol = function(i) {
+    count <- tabulate(i, max(x[, 1]) + 1)[x[, 1] + 1]
+    d <- data.frame(stop = data[, 1], event = data[, 2], arm = data[, 3], start = x[, 2], count)[count > 0, ]
+    z <- x[count > 0, -(1:2)]
+    waits <- !(d$event %in% 1:2) & d$stop < max(d$stop)
+    hazard <- numeric(nrow(d))
+    for (reason in 3:5) {
+      leaves <- d$event == reason
+      step <- match(2 * d$stop + d$arm, unique((2 * d$stop + d$arm)[leaves]))
+      rows <- which(waits & !is.na(step))
+      fit <- glm.fit(cbind(diag(max(step[rows]))[step[rows], ], z[rows, ]), leaves[rows], d$count[rows], family = binomial("cloglog"))
+      hazard[rows] <- hazard[rows] + exp(fit$linear.predictors)
+      waits <- waits & !leaves
+    }
+    before <- cumsum(hazard) - hazard
+    weight <- d$count * exp(before - before[d$start == 0][cumsum(d$start == 0)])
+    d$event <- factor(d$event * (d$event < 3))
+    fit <- survfit(Surv(start, stop, event) ~ arm, d, weights = weight, id = seq_along(weight), se.fit = FALSE, timefix = FALSE)
+    diff(fit$pstate[tapply(seq_along(fit$time) * (fit$time <= at), rep(1:2, fit$strata), max), 2])
+  },
   cuminc = function(i) {
     curves <- cmprsk::cuminc(data[i, 1], data[i, 2])
     unlist(lapply(curves, function(curve) c(curve$est, sqrt(curve$var))[max(which(curve$time <= at)) + c(0, length(curve$est))]))

@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 import peers
 import penalties
+import per_protocol
 import prediction
 import processes
 from cohorts import formula_of, simulated, terms_of, wihs
@@ -156,6 +157,7 @@ ROWS = [
     *prediction.ROWS,
     *penalties.ROWS,
     *effects.ROWS,
+    *per_protocol.ROWS,
 ]
 
 
