@@ -62,6 +62,7 @@ class Augmented(Risks):
         models_survival: bool,
     ) -> None:
         super().__init__(model.study, arms.name, arms.codes, arms.labels, model.causes)
+        self.origin = self.start or 0.0
         self.model, self.settings, self.curve = model, arms.settings, curve
         self.weight, self.population, self.models_survival = weight, population, models_survival
         self.ends, _ = self.study.follow_up_ends(arms.codes)
@@ -91,9 +92,11 @@ class Augmented(Risks):
         study, end = self.study, np.array([horizon])
         lost = self.events_by(end[0]) * np.maximum(end - study.line.times[study.line.exit], 0)
         curves = sparse.eye_array(len(self.groups) * len(self.causes))
-        area = sparse.kron(curves, np.full((1, _NODES), end[0] / _NODES))
-        correction = Linear(area, self._corrections(end * (np.arange(_NODES) + 0.5) / _NODES))
-        stage = self._corrected(np.zeros_like(study.event), lost, end, correction, horizon)
+        span = end - self.origin
+        area = sparse.kron(curves, np.full((1, _NODES), span[0] / _NODES))
+        nodes = self._partway(end, (np.arange(_NODES) + 0.5) / _NODES)
+        correction = Linear(area, self._corrections(nodes))
+        stage = self._corrected(np.zeros_like(study.event), lost, span, correction, horizon)
         return self._nan_past_follow_up(stage, np.arange(len(stage.value)), end)
 
     def events_by(self, time: float) -> np.ndarray:
@@ -104,6 +107,10 @@ class Augmented(Risks):
     def _cause_of_row(self) -> np.ndarray:
         own = [self.causes.index(x) if x in self.causes else -1 for x in self.study.outcome.causes]
         return np.array([-1, *own])[self.study.event]
+
+    def _partway(self, times: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Those shares of the way from the origin to each time."""
+        return self.origin + np.outer(times - self.origin, shares).ravel()
 
     def _incidence(self, times: np.ndarray) -> Stage:
         """At ascending times."""
@@ -162,8 +169,8 @@ class Augmented(Risks):
                 middles = np.append((np.arange(_PIECES) + 0.5) / _PIECES, 1)
                 edges = np.arange(_PIECES + 1) / _PIECES
                 predictor = _net_of_censoring(
-                    model.predictor(frame, np.outer(within, middles).ravel(), "cif"),
-                    self.curve.by_row(np.outer(within, edges).ravel()),
+                    model.predictor(frame, self._partway(within, middles), "cif"),
+                    self.curve.by_row(self._partway(within, edges)),
                 )
             own = self.codes == code
             rows = jax.tree.map(lambda leaf, own=own: leaf[own], predictor.rows)

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcr.causal.augmented import Arms, Augmented
-from jaxcr.causal.weighting import TreatmentWeights
+from jaxcr.causal.weighting import TreatmentWeights, refitted_to
 from jaxcr.data.formulas import parsing as formulas
 from jaxcr.data.refusals import refuse_keywords
 from jaxcr.data.selection import Rows, column_names, select_rows
@@ -49,6 +49,9 @@ def doubly_robust(
     otherwise 0. A risk is held within 0 to 1, and is 0 until its group's first event of the cause.
     Errors allow for all three models, and the bootstrap refits them.
 
+    If the fit has a `start`, the risks are those of the subjects under observation just after it.
+    The weights' model is then refitted to them, since those who survive are no longer balanced.
+
     Args:
         fit: A model of the outcome on the treatment and confounders, from `cox`, `fine_gray`,
             `mixture` or `risk_regression`. Its `counts` and `cluster` apply here too.
@@ -75,9 +78,12 @@ def doubly_robust(
         [0.128, -0.019]
     """
     refuse_keywords(doubly_robust, refused)
-    times = read_times(times)
     _check_compatible(fit, weights)
-    study, treatment = fit.study, weights._model
+    study, times = fit.study, read_times(times, start=fit.study.start)
+    if study.start is not None:
+        study = study.observed_at_start("doubly_robust")
+        weights = refitted_to(study, weights)
+    treatment = weights._model
     codes = treatment.codes[study.places]
     column, settings = _treatment_values(study, treatment.treatment, codes, treatment.levels)
     names, rows = column_names(censoring_groups, "censoring_groups"), study.rows
@@ -99,7 +105,7 @@ def doubly_robust(
     if weights._estimand == "att":
         population = restricted(study.pad(codes, -1) == 1, study.mass)
     risks = Augmented(
-        standardized(fit, column),
+        standardized(fit, column, over=study),
         Arms(name=treatment.treatment, codes=codes, labels=treatment.levels, settings=settings),
         weight=weight,
         population=population,
@@ -130,12 +136,15 @@ def _check_compatible(fit: Fit, weights: TreatmentWeights) -> None:
             "weights from iptw(time=) to cox, for a marginal structural model."
         )
     study, ours, theirs = fit.study, fit.study.sample, weights.sample
-    if not (ours.source.matches(theirs.source) and same_values(ours.positions, theirs.positions)):
+    shared = slice(None) if study.start is None else np.isin(theirs.positions, ours.positions)
+    if not (
+        ours.source.matches(theirs.source) and same_values(ours.positions, theirs.positions[shared])
+    ):
         raise ValueError(
             "The fit and the weights were not computed on the same rows. Use one table for both, "
             "in one order, and drop incomplete rows from it beforehand."
         )
-    if not same_values(ours.counts, theirs.counts):
+    if not same_values(ours.counts, None if theirs.counts is None else theirs.counts[shared]):
         raise ValueError("Pass the same counts= to iptw and to the fit.")
     if weights._estimand == "overlap":
         raise ValueError(

@@ -11,13 +11,14 @@ from jaxcr.causal import over_time
 from jaxcr.causal.balance import balance
 from jaxcr.causal.decisions import Decisions, fit_decisions, product_weights
 from jaxcr.causal.logistic import Choices, trimmed_probabilities
-from jaxcr.causal.propensity import NEARLY_ZERO, Propensity, fit_propensity
+from jaxcr.causal.propensity import NEARLY_ZERO, Propensity, Treatments, fit_propensity, regress
 from jaxcr.data.refusals import refuse_keywords
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Columns, PerRow, Table
 from jaxcr.display.tables import Display, Displayed
 from jaxcr.engine.stages import Computed, Linear, Quotient, join
-from jaxcr.messages import check_choice, plural, warn
+from jaxcr.messages import check_choice, listing, plural, warn
+from jaxcr.models.study.study import Study
 from jaxcr.results.population import EstimatedWeights, weights_by_row
 
 
@@ -98,19 +99,54 @@ def iptw(
     model = fit_propensity(formula, as_frame(data), missing, counts, id)
     if estimand == "att" or (estimand == "overlap" and len(model.levels) > 2):
         model.require_treated(f"estimand={estimand!r}")
-    (mass,) = model.optimum.parents
+    description = f"{estimand.upper()} weights from {formula}{trimming}"
+    floors = _floors(trim, len(model.levels))
+    return _given_once(model, _Weights(estimand, bool(stabilize)), floors, description)
+
+
+def refitted_to(study: Study, weights: "TreatmentWeights") -> "TreatmentWeights":
+    """The same model of treatment, for the study's rows alone and within its sample."""
+    model, size = weights._model, len(study.sample.positions)
+    # The sample's other rows have no mass, and are filled with copies of one that has.
+    rows = study.pad(np.searchsorted(model.rows.positions, study.rows.positions))[:size]
+    if len(present := np.unique(model.codes[rows])) < len(model.levels):
+        raise ValueError(
+            f"Those under observation just after time {study.start:g} had only the treatment "
+            f"{listing(model.levels[k] for k in present)}. Choose another start=."
+        )
+    people = study.mass.value[:size]
+    given = Treatments(
+        treatment=model.treatment,
+        levels=model.levels,
+        codes=model.codes[rows],
+        rows=model.rows.take(rows),
+        sample=study.sample,
+        mass=study.mass,
+        people=people,
+        levels_are_sorted_text=model.levels_are_sorted_text,
+    )
+    model = regress(given, model.encoder.right, study.mass, people)
+    model.warn_of_separation("Remove those rows or that term.")
+    description = f"{weights._description}, refitted to those observed at the start"
+    function = weights.stage.function
+    assert isinstance(function, _Weights)
+    return _given_once(model, function, weights._floors, description)
+
+
+def _given_once(
+    model: Propensity, function: "_Weights", floors: np.ndarray | None, description: str
+) -> "TreatmentWeights":
+    (mass,), estimand = model.optimum.parents, function.estimand
     received = np.asarray(model.choices.received)
     shares = Quotient(Linear(received, mass), Linear(np.ones_like(received), mass))
-    function = _Weights(estimand, bool(stabilize))
-    stage = Computed(
-        function,
-        (model.choices, _floors(trim, len(model.levels))),
-        join(model.optimum, shares),
-        model.mass,
-    )
-    description = f"{estimand.upper()} weights from {formula}{trimming}"
+    stage = Computed(function, (model.choices, floors), join(model.optimum, shares), model.mass)
     result = TreatmentWeights(
-        sample=model.sample, stage=stage, _model=model, _description=description, _estimand=estimand
+        sample=model.sample,
+        stage=stage,
+        _model=model,
+        _description=description,
+        _estimand=estimand,
+        _floors=floors,
     )
     if estimand != "overlap":
         _check_positivity(result, shares.value, 1 if estimand == "att" else None)
@@ -124,6 +160,7 @@ class TreatmentWeights(EstimatedWeights, Displayed):
     _model: Propensity
     _description: str
     _estimand: str
+    _floors: np.ndarray | None = None  # from `trim=`, if treatment is given once
     _decisions: Decisions | None = None  # if treatment is decided anew in each row
 
     @property

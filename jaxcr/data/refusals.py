@@ -8,7 +8,6 @@ from jaxcr.messages import unknown
 _WHY_NOT = {
     "cause": "it covers all causes together",
     "ties": "only the Cox model has a choice of methods for ties",
-    "id": "it needs one row a subject",
     "by_cause": "only cox has it",
     "strata": "it has no baseline to stratify",
     "censoring_groups": "it estimates no curve of censoring for groups that you name",
@@ -35,7 +34,7 @@ _REMEDIES = [
 ]
 
 _OF_ROWS = ("weights", "counts", "cluster", "id", "missing")
-_OF_FOLLOW_UP = ("cause", "censored", "combine", "strata", "censoring", "censoring_groups")
+_OF_FOLLOW_UP = ("start", "cause", "censored", "combine", "strata", "censoring", "censoring_groups")
 _OF_FITS = ("ties", "by_cause", "time_varying", "penalty", "optimizer")
 _NO_FOLLOW_UP = dict.fromkeys(_OF_FOLLOW_UP, "it reads no follow-up")
 _OWN_REASONS = {
@@ -43,7 +42,8 @@ _OWN_REASONS = {
         _OF_ROWS + _OF_FOLLOW_UP, "it follows the estimates that it is given"
     ),
     "doubly_robust": dict.fromkeys(
-        (*_OF_ROWS, *_OF_FITS, "cause", "censored", "combine", "strata"), "it follows the fit's"
+        (*_OF_ROWS, *_OF_FITS, "start", "cause", "censored", "combine", "strata"),
+        "it follows the fit's",
     ),
     "estimate": _NO_FOLLOW_UP
     | {
@@ -54,6 +54,14 @@ _OWN_REASONS = {
     | {
         "weights": "its model takes no sampling weights; counts= takes frequencies",
         "cluster": "give the clusters to the analysis, whose errors cover the weights' model",
+    },
+    "landmarks": {
+        "start": "each landmark is a start",
+        **dict.fromkeys(
+            ("weights", "counts", "cluster", "strata", "censoring", "censoring_groups"),
+            "it only builds a table. Name that column in the formula, and give it to the analysis",
+        ),
+        **dict.fromkeys(("cause", "combine"), "it keeps every label. Give this to the analysis"),
     },
     "match": _NO_FOLLOW_UP
     | dict.fromkeys(

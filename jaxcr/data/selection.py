@@ -31,6 +31,10 @@ class Rows:
         """The number of rows, with counts as repeats."""
         return len(self.table) if self.counts is None else int(self.counts.sum())
 
+    def take(self, rows: np.ndarray) -> "Rows":
+        weights, counts = (None if x is None else x[rows] for x in (self.weights, self.counts))
+        return Rows(self.table.iloc[rows], self.positions[rows], weights, counts, self.n_missing)
+
 
 def select_rows(
     frame: pd.DataFrame,

@@ -58,6 +58,8 @@ def _check_poolable(results: list[Estimates]) -> None:
             "Rubin's rules need each result's standard errors, and an elastic net gives none. "
             "Average the .estimate of each table yourself, or pool the fits' scores."
         )
+    if len({getattr(getattr(x, "study", None), "start", None) for x in results}) > 1:
+        raise ValueError("These fits run from different times. Give them all the same start=.")
     first = results[0].definition
     for number, other in enumerate(x.definition for x in results):
         if other.quantity != first.quantity or list(other.labels) != list(first.labels):

@@ -17,6 +17,7 @@ from jaxcr.models.fits.fit import Fit, encoders_of
 from jaxcr.models.fits.risk_model import bare_columns
 from jaxcr.models.study.options import Options
 from jaxcr.models.study.study import Study, prepare
+from jaxcr.models.study.times import no_common_origin
 from jaxcr.scoring.row_matching import find_rows, is_own_table
 
 _CLUSTER = "(the fit's cluster)"
@@ -46,7 +47,7 @@ def read_cohort(
 
     `may_swap` is as for `find_rows`.
     """
-    own = {}
+    own, options = {}, _with_origin(frame, [fit.study for fit in fits.values()], options)
     for name, fit in fits.items():
         if refits or _inheritable(fit.study) or fit.study.rows.n_missing:
             if (found := find_rows(fit.study, frame, may_swap)) is not None:
@@ -54,8 +55,11 @@ def read_cohort(
         elif is_own_table(fit.study, frame):  # nothing to inherit, so skip the row matching
             own[name] = np.arange(len(frame))
     left = _left_side(outcome, [fit.study for fit in fits.values()])
+    has_entry = outcome_arguments(left).entry is not None
+    if has_entry and options.start is None:
+        raise no_common_origin("Scores")
     for name, found in own.items():
-        _refuse_unscorable(fits[name].study, found)
+        _refuse_unscorable(fits[name].study, found, np.inf if has_entry else options.start or 0)
     is_inherited = any(sides(fit.study.formula, "")[0] == left for fit in fits.values())
     roles = _roles(fits, cause) if is_inherited else {}
     censored = [label for label, role in roles.items() if role == _CENSORED]
@@ -81,6 +85,7 @@ def read_cohort(
         f"{left} ~ 1",
         frame,
         options,
+        one_row_each="score",
         columns=[*(x for fit in fits.values() for x in bare_columns(fit)), *gaps],
         right_sides=[*(x.right for x in encoders), *right_sides(censoring)],
     )
@@ -104,6 +109,22 @@ def read_cohort(
     return Cohort(study=study, has_cause=np.isin(study.event, codes), own=own, unused=unused)
 
 
+def _with_origin(frame: pd.DataFrame, studies: list[Study], options: Options) -> Options:
+    """The fits lend their start, and then the columns that link a subject's rows."""
+    if options.start is None:
+        if len(starts := dict.fromkeys(x.start for x in studies)) > 1:
+            latest = max(x or 0 for x in starts)
+            raise ValueError(
+                f"The fits differ in start=: {listing(starts)}. Give score one time for them all, "
+                f"such as start={latest:g}."
+            )
+        options = replace(options, start=next(iter(starts), None))
+    linked = [x.subjects for x in studies if x.subjects and set(x.subjects) <= set(frame)]
+    if options.start is not None and options.id is None and linked:
+        options = replace(options, id=linked[0])
+    return options
+
+
 def _inheritable(study: Study) -> list[str]:
     """The keywords that scores inherit from a fit to the same rows."""
     rows = study.rows
@@ -125,28 +146,27 @@ def _left_side(outcome: str | None, studies: list[Study]) -> str:
     if not isinstance(outcome, str):
         raise ValueError('outcome must be text such as "Surv(time, event)", which names columns.')
     left = outcome.strip().removesuffix("1").rstrip().removesuffix("~").rstrip()
-    arguments = outcome_arguments(left)
-    if arguments.right is not None or arguments.entry is not None:
-        raise _needs_exact_times(
-            "intervals" if arguments.right else "delayed entry or (start, stop] rows"
-        )
+    if outcome_arguments(left).right is not None:
+        raise _needs_exact_times("intervals")
     return left
 
 
-def _refuse_unscorable(study: Study, found: np.ndarray) -> None:
-    """Refuse rows fitted with delayed entry or unknown causes, whatever `outcome=` says."""
+def _refuse_unscorable(study: Study, found: np.ndarray, last_entry: float) -> None:
+    """Refuse rows fitted with later entries or unknown causes, whatever `outcome=` says."""
     outcome, is_scored = study.outcome, np.isin(study.rows.positions, found)
-    if outcome.entry is not None and outcome.entry[is_scored].any():
-        raise _needs_exact_times("delayed entry or (start, stop] rows")
-    if outcome.event[is_scored].max() > len(outcome.causes):
+    if outcome.entry is not None and (outcome.entry[is_scored] > last_entry).any():
+        raise ValueError(
+            "These rows were fitted with delayed entry or as (start, stop] rows, which outcome= "
+            "leaves out. Give it their entry too, and pass start=."
+        )
+    if outcome.event[is_scored].max(initial=0) > len(outcome.causes):
         raise _needs_exact_times("events of unknown cause")
 
 
 def _needs_exact_times(what: str) -> ValueError:
     return ValueError(
-        f"Scores cannot take {what}: their censoring weights need one row a subject, followed from "
-        "time 0 to an exact time and a known cause. Score the model on such rows, and name their "
-        'columns with outcome="Surv(time, event)".'
+        f"Scores cannot take {what}: their censoring weights need an exact time and a known cause. "
+        'Score the model on such rows, and name their columns with outcome="Surv(time, event)".'
     )
 
 
@@ -154,9 +174,9 @@ def _roles(fits: Mapping[Label, Fit], cause: Label) -> dict[Label, int]:
     """Whether each event label is censoring, the cause or a competing event in the fits."""
     roles: dict[Label, int] = {}
     for fit in fits.values():
-        study = fit.study
+        event = outcome_arguments(sides(fit.study.formula, "")[0]).event
+        study = fit.study.follow_up if fit.study.cut is None else fit.study.cut.whole
         (code,) = study.outcome.codes(cause)
-        event = outcome_arguments(sides(study.formula, "")[0]).event
         labels = evaluate(event, study.rows.table).reset_index(drop=True).drop_duplicates()
         for label, own in zip(labels.tolist(), study.outcome.event[labels.index], strict=True):
             if own > len(study.outcome.causes):
@@ -195,6 +215,8 @@ def _inherited(
     if options.counts is None and (counts := agreed("counts")) is not None:
         options = replace(options, counts=np.nan_to_num(counts))
     if options.cluster is None and (cluster := agreed("cluster")) is not None:
+        if options.start is not None:  # all of follow-up is read, even rows that the fits lack
+            cluster = np.where(np.isnan(cluster), -1.0 - np.arange(len(cluster)), cluster)
         frame, options = frame.assign(**{_CLUSTER: cluster}), replace(options, cluster=_CLUSTER)
     if any(study.rows.n_missing for study, _ in own):
         options = replace(options, missing="drop")

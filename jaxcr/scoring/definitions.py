@@ -21,6 +21,7 @@ class Heading(NamedTuple):
     kind: str  # such as "Apparent" or "Cross-validated", or nothing
     what: str
     cause: Label
+    start: float | None
     reference: Label = None  # the model that a contrast subtracts
 
     def text(self, glossary: Glossary | None = None) -> str:
@@ -28,6 +29,8 @@ class Heading(NamedTuple):
         cause = glossary.value("cause", self.cause)
         cause = shown(cause) if isinstance(cause, str) else f"cause {shown(cause)}"
         text = f"{self.kind.lower()} {self.what} for the risk of {cause}".lstrip()
+        if self.start is not None:
+            text += f" from {glossary.when(self.start)}"
         if self.reference is None:
             return text[0].upper() + text[1:]
         return f"Differences from {glossary.text('model', self.reference)} in {text}"

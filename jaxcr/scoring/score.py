@@ -13,9 +13,9 @@ from jaxcr.engine.stages import Linear, Stage, selection
 from jaxcr.messages import check_whole, listing, warn
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.fits.risk_model import RiskModel
-from jaxcr.models.study.options import OneRowEach, Options, analysis
+from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.study import Study
-from jaxcr.models.study.times import is_past, read_times
+from jaxcr.models.study.times import is_past, read_times, start_within
 from jaxcr.results.definition import Quantity
 from jaxcr.results.labels import label_grid
 from jaxcr.scoring import validation
@@ -41,7 +41,7 @@ def score(
     folds: int | str | None = None,
     optimism: int | None = None,
     seed: int = 0,
-    **shared: Unpack[OneRowEach],
+    **shared: Unpack[Shared],
 ) -> Scores:
     """How well models predict the risk of one cause by some times.
 
@@ -61,6 +61,9 @@ def score(
     its weights, counts, clusters and dropped rows, and any fit its outcome's labels, unless they
     are given here.
 
+    With `start`, which is by default the fits', the risks run from that time. The subjects under
+    observation just after it are scored, each by the row then in force.
+
     `missing="drop"` leaves out the rows that any model cannot predict.
 
     Args:
@@ -70,14 +73,14 @@ def score(
         data: The rows to score: new ones, or the fits' own.
         times: A horizon or several, within follow-up.
         cause: The cause whose risk is predicted.
-        outcome: `"Surv(time, event)"`. Default: that of the fits. Delayed entry, (start, stop] rows
-            and intervals are refused.
+        outcome: `"Surv(time, event)"`. Default: that of the fits. Delayed entry and (start, stop]
+            rows need `start`. Intervals are refused.
         censoring: A right side, such as `"age + sex"`, for a Cox model of G. Default: Kaplan–Meier.
         folds: Cross-validate the fits, in that many random folds or by the values of a column.
             Clusters stay whole.
         optimism: Correct the apparent scores by Harrell's bootstrap, with that many refits.
         seed: For the random folds or the refits' resamples.
-        **shared: The shared keywords, but for `id`.
+        **shared: The shared keywords.
 
     Returns:
         Estimates by `model`, `measure` and `time`.
@@ -110,10 +113,16 @@ def score(
         may_swap=len(named) == 1 and censoring is None and not isinstance(folds, str),
     )
     study = cohort.study
-    _check_followed(study, times)
+    _check_followed(study, read_times(times, start=study.start))
     horizons = Horizon.each(study, cohort.has_cause, times, censoring)
     rules = {
-        name: RiskModel(fit=fit, frame=study.rows.table, times=times, cause=cause)
+        name: RiskModel(
+            fit=fit,
+            frame=study.rows.table,
+            times=times,
+            cause=cause,
+            start=start_within(fit.study, study.start),
+        )
         for name, fit in fits.items()
     }
 
@@ -142,7 +151,7 @@ def score(
     labels = label_grid(model=list(named), measure=MEASURES, time=times)
     stage = _every_score(horizons, risks, fold, bias)
     notes += doubts + _warn_of_undefined(labels, stage.value)
-    heading = Heading(kind, "scores", cause)
+    heading = Heading(kind, "scores", cause, study.start)
     return Scores(
         Scored(
             labels=labels,

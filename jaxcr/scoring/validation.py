@@ -32,12 +32,22 @@ class OutOfFold(NamedTuple):
 
 class Refittable(NamedTuple):
     rule: RiskModel
-    order: np.ndarray  # for each of the fit's rows, its place among the scored ones
+    order: np.ndarray  # the scored rows, in the order that the fit has them
+    leader: np.ndarray  # for each of the fit's rows, the scored row whose draw it takes, or -1
+    counts: np.ndarray | None  # of the scored rows
 
     def refit(self, mass: np.ndarray) -> Replicates:
-        """Refit for each row of `mass`, whose columns are in the scored rows' order."""
-        own = mass.copy()
-        own[:, : len(self.order)] = mass[:, self.order]
+        """Refit for each row of `mass`, whose columns are in the scored rows' order.
+
+        With `start=` the fit may have subjects that are not scored. Every refit keeps those.
+        """
+        sample, draws = self.rule.fit.study.sample, mass[:, self.leader]
+        if self.counts is not None:
+            draws = draws / self.counts[self.leader]
+        own = np.zeros((len(mass), sample.capacity))
+        own[:, : len(self.leader)] = np.where(self.leader < 0, 1, draws)
+        if sample.counts is not None:
+            own[:, : len(self.leader)] = (own[:, : len(self.leader)] * sample.counts).round()
         return self.rule.refit(own)
 
 
@@ -60,19 +70,32 @@ def refittable(
             )
         if not model.fit.converged:
             raise ValueError(f"{name!r} did not converge, so nor would its refits. Mend it first.")
-        order = np.argsort(positions := cohort.own[name][sample.positions])
-        counts = None if sample.counts is None else sample.counts[order]
-        if not (same_values(own.positions, positions[order]) and same_values(own.counts, counts)):
+        positions = cohort.own[name][sample.positions]
+        place = np.searchsorted(own.positions, positions).clip(max=len(own.positions) - 1)
+        is_whole = len(place) == len(own.positions) or cohort.study.start is not None
+        counts = None if own.counts is None else own.counts[place]
+        if not (
+            is_whole
+            and same_values(own.positions[place], positions)
+            and same_values(counts, sample.counts)
+        ):
             raise ValueError(
                 f"{keyword}= needs the models and the scores to have the same rows and counts, but "
                 f"{name!r} has others. Drop incomplete rows from the table, and then fit them all."
             )
-        if own.is_split_by(sample.unit_of_row[order]):
+        if own.units is None and (cut := cohort.study.cut) is not None and cut.whole.histories:
+            raise ValueError(
+                f"{keyword}= must keep each subject's rows together, but {name!r} does not know "
+                "whose they are. Fit it with id=."
+            )
+        of_unit, units = np.full(own.n_units, -1), own.unit_of_row[place]
+        of_unit[units] = np.arange(len(place))
+        if (sample.unit_of_row[of_unit[units]] != sample.unit_of_row).any():
             raise ValueError(
                 f"cluster= splits the clusters of {name!r}, which {keyword}= must keep whole. "
                 "Leave it out, to use those of the fit."
             )
-        found[name] = Refittable(model, order)
+        found[name] = Refittable(model, np.argsort(place), of_unit[own.unit_of_row], sample.counts)
     return found
 
 

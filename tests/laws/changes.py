@@ -76,6 +76,11 @@ def in_one_piece(s):
     return entering(replace(s, options=neutral | s.options))
 
 
+def cut_by_hand(s):
+    rows = s.data[s.data["months"] > 1]
+    return entering(s.with_rows(rows.assign(start=rows["start"].clip(lower=1))))
+
+
 def in_periods(s):
     return s.given(time_varying={"a": [4]})
 
@@ -108,6 +113,20 @@ LAWS = {
     "counts of 1": keyword("counts", "one"),
     "a cluster for each person": keyword("cluster", "person", makes_robust=True, apart=("counts",)),
     "an id for each row": keyword("id", "person"),
+    # With delayed entry, a start also chooses whom standardize averages over.
+    "a start at 0": keyword("start", 0, apart=ALL),
+    # Without a start, some refuse entries at 1 and the mixture's risks run from 0. test_start.py
+    # has those. The weights of iptw are from the whole table.
+    "rows cut by hand": Law(
+        ("start",),
+        lambda s: s.given(start=1),
+        cut_by_hand,
+        apart=(LATE,),
+        exempt=("iptw", "mixture", *(k for k, x in ANALYSES.items() if LATE in x.refuses)),
+    ),
+    "rows that end by the start": between(
+        "start", 1, lambda s: with_strays(s, months=1, z=np.nan).given(start=1), exempt=("iptw",)
+    ),
     "entry at 0, one stratum and one censoring group": Law((LATE,), in_one_piece, apart=ALL),
     # The law above has Fine–Gray's.
     "one censoring group": keyword(

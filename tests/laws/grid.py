@@ -120,6 +120,15 @@ def own_scores(s):
     return [jaxcr.score(fit, s.data.iloc[::-1], TIMES[1], cause=1, **own)]
 
 
+def landmarks(s):
+    stacked = s.run(jaxcr.landmarks, None, [0, TIMES[0]], TIMES[2])
+    again = {k: x for k, x in s.options.items() if k != "id"}
+    first = stacked[stacked["landmark"] == 0]
+    curves = jaxcr.cuminc("Surv(time, event) ~ a", first, **again)
+    options = {"cause": 1, "strata": "landmark", "cluster": stacked.columns[0]}
+    return [curves.at(TIMES), jaxcr.cox("Surv(time, event) ~ x + a", stacked, **options | again)]
+
+
 def mean(s):
     x = s.data["x"].to_numpy(float)
     return [jaxcr.estimate(lambda w: jnp.dot(w, x) / w.sum(), s.data, **s.options)]
@@ -149,7 +158,7 @@ class Analysis(NamedTuple):
         return any(name in parameters(x) for x in (self.function, *self.through))
 
 
-FROM_ZERO = dict.fromkeys([LATE, SPLIT], "delayed entry")
+FROM_ZERO = dict.fromkeys([LATE, SPLIT], "delayed entry.*Pass start=")
 NO_TIMES = dict.fromkeys([LATE, SPLIT], "")  # it reads no follow-up
 OF_HAZARDS = ("cause", "time_varying", "optimizer")
 LASSO = jaxcr.elastic_net(0.02)
@@ -191,6 +200,7 @@ ANALYSES = {
     "benefit_risk": Analysis(jaxcr.benefit_risk, benefit_risk, (jaxcr.cuminc,)),
     "score": Analysis(jaxcr.score, scores, refuses=FROM_ZERO),
     "score of a fit": Analysis(jaxcr.score, own_scores, (jaxcr.cox,), FROM_ZERO, OF_HAZARDS),
+    "landmarks": Analysis(jaxcr.landmarks, landmarks),
     "estimate": Analysis(jaxcr.estimate, mean, refuses=NO_TIMES),
 }
 NOT_ANALYSES = {"compare", "derive", "elastic_net", "likelihood_ratio", "pool", "read"}
@@ -204,6 +214,7 @@ KEYWORDS = {
     "counts": "k",
     "cluster": "pair",
     "id": "person",
+    "start": 1,
     "strata": "half",
     "censoring": "z",
     "censoring_groups": "half",

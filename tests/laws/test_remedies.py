@@ -33,6 +33,10 @@ RARE = D.assign(
 )
 SEPARATED = D.assign(a=D["a"] * (D["event"] != 1))
 SKEWED = D.assign(u=3 * D["a"] + D["z"], three=D["a"] + D["a"] * D["half"])
+AGED = D.assign(start=D["entry_months"] + 20.0, months=D["months"] + 20)
+# One enters long before the rest, and has an event before any of them comes.
+LONE = pd.concat([AGED.head(1).assign(start=10.0, months=15, event=1), AGED], ignore_index=True)
+LANDMARK = AGED.query("start <= 22 < months").assign(months=lambda d: d["months"] - 22)
 LASSO = jaxcr.elastic_net(0.02)
 
 
@@ -50,6 +54,14 @@ def curves(data=D, left=S, right="a", **options):
 
 def iptw(data=D, **options):
     return jaxcr.iptw("a ~ x", data, **options)
+
+
+def exponential(data, left):
+    return jaxcr.mixture(left + "x + a", data, dists="exponential")
+
+
+def direct(data, left, time, **options):
+    return jaxcr.risk_regression(left + "x + a", data, time, cause=1, **options)
 
 
 def with_own(column):
@@ -331,6 +343,57 @@ REMEDIES = [
         lambda: cox(penalty="firth", optimizer=object()),
         lambda: cox(penalty="firth").converged,
         lambda: True,
+    ),
+    # Risks from a later time
+    Remedy(
+        "not identified. For risks from a later time, pass start=20.",
+        lambda: curves(LONE, LATE, "1"),
+        lambda: curves(LONE, LATE, "1", start=20).at(26),
+        lambda: curves(AGED, LATE, "1").at(26),
+    ),
+    Remedy(
+        "rests on them. For risks from a later time, pass start=20.",
+        lambda: cox(data=LONE, left=LATE, cause=None).predict(NEW, 26),
+        lambda: cox(data=LONE, left=LATE, cause=None).predict(NEW, 26, start=20),
+        lambda: cox(data=AGED, left=LATE, cause=None).predict(NEW, 26),
+    ),
+    Remedy(
+        "do not. For risks from a later time, pass start=20.",
+        lambda: exponential(AGED, LATE).predict(NEW, 26),
+        lambda: exponential(AGED, LATE).predict(NEW, 26, start=20),
+        lambda: exponential(D.assign(start=D["entry_months"]), LATE).predict(NEW, 6),
+    ),
+    Remedy(
+        "for 4 after the start, ask for 26",
+        lambda: curves(AGED, LATE, start=22).at(4),
+        lambda: curves(AGED.query("start <= 22"), LATE, start=22).at(26),
+        lambda: curves(LANDMARK).at(4),
+    ),
+    Remedy(
+        "Fit it without cause=, or with start=2",
+        lambda: gray().predict(NEW, 6, start=2),
+        lambda: gray(start=2).predict(NEW, 6, start=2),
+        lambda: gray(data=D[D["months"] > 2]).predict(NEW, 6),
+    ),
+    Remedy(
+        "Fit it again with start=2",
+        lambda: direct(D, S, 6).predict(NEW, start=2),
+        lambda: direct(D, S, 6, start=2).predict(NEW, start=2),
+        lambda: direct(D[D["months"] > 2], S, 6).predict(NEW),
+    ),
+    Remedy(
+        "Censoring weights at a horizon need everyone followed from one time",
+        lambda: direct(AGED, LATE, 26),
+        lambda: direct(AGED, LATE, 26, start=22),
+        lambda: direct(LANDMARK, S, 4),
+    ),
+    Remedy(
+        "Pass start=, to take those under observation just after that time, and id=",
+        lambda: jaxcr.score(cox(data=PARTS, left=LATE, cause=None), PARTS, 6, cause=1),
+        lambda: jaxcr.score(
+            cox(data=PARTS, left=LATE, cause=None), PARTS, 6, cause=1, start=0, id="person"
+        ),
+        lambda: jaxcr.score(cox(cause=None), D, 6, cause=1),
     ),
     # Curves and other results
     Remedy(

@@ -93,6 +93,7 @@ ADAPTED = {
     "gray_test": without_effect,
     "logrank_test": without_effect,
     "lasso": lambda s, _: s.given(penalty=jaxcr.elastic_net(1e-4)),
+    "landmarks": lambda s, _: s.given(id="person"),  # at visits, late entries look like splits
     "mixture": as_intervals,
     "risk_regression": lambda s, _: replace(s, right="x * a"),
 }
@@ -159,6 +160,11 @@ def of_benefit_risk(found, _):
     yield found[0].estimate["net_benefit"], benefit - harm, 2 * RISK
 
 
+def of_landmarks(found, _):
+    yield found[0], in_arms(risk(TIMES)), RISK
+    yield found[1].coef["a"], BETA[0, 1], LOG_RATIO
+
+
 def of_scores(found, is_coarse):
     share, at = SHARE.ravel(), risk(TIMES[1])[0].ravel()
     in_order = (at[:, None] > at) + np.eye(4) / 2
@@ -190,6 +196,7 @@ TRUTHS = {
     "benefit_risk": of_benefit_risk,
     "score": of_scores,
     "score of a fit": of_scores,
+    "landmarks": of_landmarks,
     "estimate": lambda found, _: [(found[0], 0.5, RISK)],
 }
 
@@ -204,6 +211,28 @@ def test_the_estimate_finds_the_truth(name, is_coarse, monkeypatch):
     results = ANALYSES[name].run(study(name, is_coarse, beside(name, "counts", "cluster", "id")))
     for found, truth, tolerance in TRUTHS[name](results, is_coarse):
         close(getattr(found, "estimate", found), truth, tolerance)
+
+
+def test_risks_from_a_later_time_find_the_truth(monkeypatch):
+    """Constant hazards have no memory, but those at low risk are more often left at the start."""
+    monkeypatch.setattr(shapes, "_SMALL_ROWS", (*shapes._SMALL_ROWS, ROWS + 240))
+    start, time = TIMES[:2]
+    s, truth = study("cox", False, (LATE,)), risk(time - start)
+    left = SHARE * np.exp(-TOTAL * start)
+    by_kind, everyone = truth.transpose(1, 2, 0, 3), np.einsum("jxat,x->aj", truth, left.sum(1))
+    whole, later = s.run(jaxcr.cox), s.given(start=start)
+    close(whole.predict(s.new, time, start=start).estimate, by_kind, RISK)
+    close(whole.standardize("a", time, start=start).estimate, everyone / left.sum(), RISK)
+    close(later.run(jaxcr.cuminc, "x + a").at(time).estimate, by_kind, RISK)
+    mixture = later.run(jaxcr.mixture, "x * a", dists="exponential")
+    close(mixture.predict(s.new, time).estimate, by_kind, RISK)
+    direct = later.run(jaxcr.risk_regression, "x * a", time, cause=1)
+    close(direct.predict(s.new).estimate, truth[0], RISK)
+    wrong = later.run(jaxcr.cox, "a")
+    robust = jaxcr.doubly_robust(wrong, s.on_treatment(jaxcr.iptw), time)
+    close(robust.estimate, everyone / left.sum(), RISK)
+    brier = jaxcr.score(whole, s.data, time, cause=1, start=start).estimate["model", "brier", time]
+    close(brier, np.average((truth * (1 - truth))[0, ..., 0], weights=left), RISK / 2)
 
 
 @pytest.mark.parametrize(("ties", "shortfall"), [("efron", 5), ("breslow", 15)])

@@ -20,19 +20,24 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 class Component(NamedTuple):
-    """One cause's part of the model. Its arrays broadcast against times."""
+    """One cause's part of the model. Its arrays broadcast against times.
+
+    With a `start`, it is that among those event-free then: see `from_time`.
+    """
 
     family: Family
     log_probability: Array
     parameters: tuple[Array, ...]  # mu, sigma and q, as far as the family has them
+    start: Array | None = None
+    log_reached: Array | None = None  # log S(start)
 
     def log_density(self, t: Array) -> Array:
         """log π·f(t)."""
-        return self.log_probability + self.family.logpdf(t, *self.parameters)
+        return self.log_probability + self._given_start(self.family.logpdf(t, *self.parameters))
 
     def log_pending(self, t: Array) -> Array:
         """log π·S(t): the log probability of an event of this cause after t."""
-        return self.log_probability + self.family.logsf(t, *self.parameters)
+        return self.log_probability + self._log_survival(t)
 
     def log_between(self, left: Array, right: Array) -> Array:
         """log π·(S(left) − S(right)), for left < right ≤ ∞.
@@ -53,20 +58,28 @@ class Component(NamedTuple):
         narrow = jnp.log((right - left) / 2) + _log_sum_exp(
             [x + float(np.log(weight)) for x, weight in zip(heights, _FEW_WEIGHTS, strict=True)]
         )
-        return self.log_probability + jnp.where(is_open, before, jnp.where(is_wide, wide, narrow))
+        between = jnp.where(is_open, before, jnp.where(is_wide, wide, narrow))
+        return self.log_probability + self._given_start(between)
 
     def incidence(self, t: Array) -> Array:
-        return jnp.exp(self.log_probability) * (
-            0 - jnp.expm1(self.family.logsf(t, *self.parameters))
-        )
+        return jnp.exp(self.log_probability) * (0 - jnp.expm1(self._log_survival(t)))
 
     def quantile(self, p: Array) -> Array:
         """Of the time given this cause."""
 
         def shortfall(log_time: Array) -> Array:
-            return jnp.log1p(-p) - self.family.logsf(jnp.exp(log_time), *self.parameters)
+            return jnp.log1p(-p) - self._given_start(
+                self.family.logsf(jnp.exp(log_time), *self.parameters)
+            )
 
         return jnp.exp(increasing_root(shortfall, p + self.parameters[0], 600.0))
+
+    def _given_start(self, log_value: Array) -> Array:
+        return log_value if self.log_reached is None else log_value - self.log_reached
+
+    def _log_survival(self, t: Array) -> Array:
+        value = self._given_start(self.family.logsf(t, *self.parameters))
+        return value if self.start is None else jnp.where(t > self.start, value, 0)
 
 
 def mixture_loglik(
@@ -212,6 +225,24 @@ def components(
     ]
 
 
+def from_time(model: list[Component], start: Array | np.ndarray | None) -> list[Component]:
+    """The mixture among those event-free at a time above 0.
+
+    It is a mixture too, with the probabilities π·S(start)/Σπ·S(start) and truncated times.
+    """
+    if start is None:
+        return model
+    time = jnp.asarray(start)
+    least = -(jnp.finfo(time.dtype).max ** 0.5)  # a cause that has ended must not give NaN
+    reached = _for_each(lambda x: jnp.maximum(x.family.logsf(time, *x.parameters), least), model)
+    pending = [x.log_probability + y for x, y in zip(model, reached, strict=True)]
+    free = _log_sum_exp(pending)
+    return [
+        x._replace(log_probability=own - free, start=time, log_reached=y)
+        for x, own, y in zip(model, pending, reached, strict=True)
+    ]
+
+
 def log_survival(model: Sequence[Component], t: Float[ArrayLike, "*shape"]) -> Array:
     """log P(no event by t)."""
     return _log_sum_exp(log_pending(model, t))
@@ -248,6 +279,8 @@ def cumulative_hazard(model: Sequence[Component], cause: int, t: Array) -> Array
         bottom = jnp.maximum(
             -jnp.arcsinh(jnp.sinh(jnp.maximum(-top, 0)) + 400), jnp.arcsinh((-600 - mu) / sigma)
         )
+        if own.start is not None:
+            bottom = jnp.maximum(bottom, jnp.arcsinh((jnp.log(own.start) - mu) / sigma))
         y = bottom + (top - bottom) * fractions
         log_time = mu + sigma * jnp.sinh(y)
         time = jnp.exp(log_time)
@@ -255,7 +288,8 @@ def cumulative_hazard(model: Sequence[Component], cause: int, t: Array) -> Array
         weights = np.tile(_WEIGHTS, _PANELS) / (2 * _PANELS) * (top - bottom)
         return jnp.sum(weights * height * sigma * jnp.cosh(y))
 
-    return jnp.where(t > 0, jax.vmap(integral)(jnp.where(t > 0, t, 1)), 0)
+    start = 0 if own.start is None else own.start
+    return jnp.where(t > start, jax.vmap(integral)(jnp.where(t > start, t, start + 1)), 0)
 
 
 def _log_sum_exp(terms: Sequence[Array]) -> Array:

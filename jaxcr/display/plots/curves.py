@@ -127,12 +127,13 @@ def log_log(curves: Lines, words: Words, ax: Axes | None, same_scale: bool = Tru
 
 
 def _from_zero(ax: Axes) -> None:
-    """Start both axes at 0, unless the caller has set limits. Autoscaling stays on."""
+    """Start at the curves' origin, unless the caller has set limits. Autoscaling stays on."""
+    first = ax.dataLim.x0 if np.isfinite(ax.dataLim.x0) else 0
     for line in ax.lines[:1]:
-        line.sticky_edges.x[:] = line.sticky_edges.y[:] = [0]
+        line.sticky_edges.x[:], line.sticky_edges.y[:] = [first], [0]
     if ax.get_autoscalex_on():
         last = max(x.dataLim.x1 for x in ax.get_shared_x_axes().get_siblings(ax))
-        ax.set_xlim(0, last if last > 0 else 1, auto=None)
+        ax.set_xlim(first, last if last > first else first + 1, auto=None)
     if ax.get_autoscaley_on():
         ax.set_ylim(0, min(1.02, ax.get_ylim()[1]), auto=None)
 

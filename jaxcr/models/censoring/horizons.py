@@ -16,7 +16,7 @@ from jaxcr.messages import warn
 from jaxcr.models.censoring.grouped_times import Leaving, counts, kaplan_meier
 from jaxcr.models.censoring.model import LARGE_WEIGHT, CensoringModel
 from jaxcr.models.censoring.reasons import Reason, hazard_of
-from jaxcr.models.study.times import check_followed
+from jaxcr.models.study.times import check_common_origin, check_followed
 
 _LARGE_SHARE = 0.02  # warn if one row's weight exceeds this share of all rows
 _NOTABLE_WEIGHT = 10  # but never warn of a weight below this
@@ -43,12 +43,7 @@ class HorizonWeights:
 
     def __init__(self, model: CensoringModel) -> None:
         self.model, self.study = model, model.study
-        if (entry := self.study.outcome.entry) is not None and entry.any():
-            raise ValueError(
-                "Censoring weights need every row followed from time 0, so they cannot take "
-                "delayed entry or (start, stop] rows. Write Surv(time, event), with one row a "
-                "subject who was followed from the start."
-            )
+        check_common_origin(self.study, "Censoring weights at a horizon")
 
     def modelled_before(self, time: float) -> list[Reason]:
         """The model's reasons that act on G(time−)."""

@@ -10,6 +10,7 @@ from jaxcr.display.glossary import Glossary, Labels
 from jaxcr.display.plots import curves as draw
 from jaxcr.messages import check_choice
 from jaxcr.models.curves.risks import CurveDefinition
+from jaxcr.models.study.times import since
 from jaxcr.results.confidence import LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.labels import label_grid
@@ -39,7 +40,7 @@ def draw_curves(
     if overlay is not None and not set(risks.groups) <= set(overlay.risks.groups):
         raise ValueError("overlay must have the same groups as the curves beneath it.")
     mixed = overlay is not None and overlay.risks.conditional != risks.conditional
-    words = _words("Risk" if mixed else curves.quantity.name, glossary)
+    words = _words(since("Risk", risks.start) if mixed else curves.quantity.name, glossary)
     lines = _lines(curves, causes, glossary)
     table = risks.risk_table if at_risk else None
     if kind == "loglog":
@@ -57,14 +58,16 @@ def _draw_survival(
     curves: CurveDefinition, ax: Axes | None, level: float | None, at_risk: bool, glossary: Glossary
 ) -> Axes:
     risks, labels = curves.risks, curves.labels
-    times = np.union1d(0, labels["time"].iloc[_thinned(curves, risks.causes[:1], _LINE_POINTS)])
+    times = np.union1d(
+        risks.start or 0, labels["time"].iloc[_thinned(curves, risks.causes[:1], _LINE_POINTS)]
+    )
     stage, variances = risks.survival(times)
     survival = Definition(
         labels=label_grid(group=risks.groups, cause=[""], time=times),
         stage=stage,
         quick_variances=variances,
         sample=curves.sample,
-        quantity=Quantity("Event-free survival", LOG_LOG),
+        quantity=Quantity(since("Event-free survival", risks.start), LOG_LOG),
     )
     name, table = survival.quantity.name, survival.labels.assign(estimate=stage.value)
     return draw.incidence(
@@ -93,7 +96,9 @@ def _intervals(
 def _lines(curves: CurveDefinition, causes: list[Label], glossary: Glossary) -> draw.Lines:
     rows = _thinned(curves, causes, _LINE_POINTS)
     table = curves.labels.iloc[rows].assign(estimate=curves.stage.value[rows])
-    origins = table.drop_duplicates(["group", "cause"]).assign(time=0.0, estimate=0.0)
+    origins = table.drop_duplicates(["group", "cause"]).assign(
+        time=curves.risks.start or 0.0, estimate=0.0
+    )
     steps = curves.risks.stepwise
     name = curves.quantity.name if steps else "Model"
     table = glossary.relabel(pd.concat([origins, table], ignore_index=True))
@@ -105,7 +110,7 @@ def _thinned(curves: Definition, causes: list[Label], most: int) -> np.ndarray:
     chosen, time = [], curves.labels["time"].to_numpy()
     for (_, cause), rows in curves.labels.groupby(["group", "cause"], sort=False).indices.items():
         if len(rows) > most:
-            by_time = np.searchsorted(time[rows], np.linspace(0, time[rows[-1]], most // 2))
+            by_time = np.searchsorted(time[rows], np.linspace(*time[rows[[0, -1]]], most // 2))
             by_step = np.linspace(0, len(rows) - 1, most // 2).astype(int)
             rows = rows[np.union1d(by_step, np.minimum(by_time, len(rows) - 1))]
         if cause in causes:

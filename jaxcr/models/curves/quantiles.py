@@ -116,7 +116,8 @@ def quantiles_of(curves: CurveDefinition, q: ArrayLike) -> Quantiles:
     if not (is_list and ((levels > 0) & (levels < 1)).all()):
         raise ValueError(f"q must lie strictly between 0 and 1, such as 0.25, not {q!r}.")
     risks, study = curves.risks, curves.risks.study
-    times = np.union1d(0, study.line.times[study.line.exit[study.event > 0]])
+    times, start = study.line.times[study.line.exit[study.event > 0]], risks.start or 0
+    times = np.union1d(start, times[times > start])
     return Quantiles(
         labels=label_grid(group=risks.groups, cause=risks.causes, q=levels.astype(float)),
         stage=Crossing(risks_at(risks, times, ()), times, levels.astype(float)),

@@ -17,7 +17,7 @@ from jaxcr.engine.stages import Linear, Quotient, Stage, join, pick, selection
 from jaxcr.messages import check_choice
 from jaxcr.models.curves.quantiles import quantiles_of
 from jaxcr.models.curves.risks import CurveDefinition, Values, risks_at
-from jaxcr.models.study.times import check_result_size, read_times, round_times
+from jaxcr.models.study.times import check_result_size, read_times, round_times, since
 from jaxcr.results.confidence import LOG, LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates, display_of
@@ -53,7 +53,7 @@ class Curves(Estimates):
             >>> curves.at(120).estimate.round(3).tolist()
             [0.48, 0.074, 0.575, 0.055]
         """
-        return Estimates(risks_at(self.definition.risks, read_times(times), self.definition.notes))
+        return Estimates(risks_at(self.definition.risks, self._read(times), self.definition.notes))
 
     def survival(self, times: ArrayLike) -> Estimates:
         """The chance of being free of every cause. `plot(kind="survival")` draws the whole curve.
@@ -70,9 +70,11 @@ class Curves(Estimates):
             >>> curves.survival(120).estimate.round(3).tolist()
             [0.446, 0.37]
         """
-        risks, times = self.definition.risks, read_times(times)
+        risks, times = self.definition.risks, self._read(times)
         check_result_size(groups=len(risks.groups), times=len(times))
-        quantity = Quantity("Event-free survival", LOG_LOG, stepwise=risks.stepwise)
+        quantity = Quantity(
+            since("Event-free survival", risks.start), LOG_LOG, stepwise=risks.stepwise
+        )
         return self._derived(
             label_grid(group=risks.groups, time=times), risks.survival(times), quantity
         )
@@ -81,7 +83,7 @@ class Curves(Estimates):
         """The restricted mean time lost to each cause: the area under its curve (Andersen 2013).
 
         Args:
-            horizon: The time up to which the area is taken.
+            horizon: The time up to which the area is taken, from 0 or from `start`.
 
         Returns:
             Estimates by group and cause, in the unit of follow-up.
@@ -92,18 +94,19 @@ class Curves(Estimates):
             >>> curves.time_lost(120).estimate.round(1).tolist()
             [32.2, 4.8, 41.7, 3.5]
         """
-        risks, horizons = self.definition.risks, read_times(horizon, "horizon")
+        risks, horizons = self.definition.risks, self._read(horizon, "horizon")
         if len(horizons) > 1:
             raise ValueError("horizon must be one number. Call time_lost once for each.")
         labels = label_grid(group=risks.groups, cause=risks.causes, time=horizons)
-        quantity = Quantity(risks.named("restricted mean time lost"), LOG, largest=horizons[0])
+        span = horizons[0] - (risks.start or 0)
+        quantity = Quantity(risks.named("restricted mean time lost"), LOG, largest=span)
         return self._derived(labels, Values(risks.time_lost(horizons[0])), quantity)
 
     def time_free(self, horizon: float) -> Estimates:
-        """The restricted mean event-free time: the horizon less the time lost to every cause.
+        """The restricted mean event-free time: all the time, less that lost to every cause.
 
         Args:
-            horizon: The time up to which the mean is taken.
+            horizon: The time up to which the mean is taken, from 0 or from `start`.
 
         Returns:
             Estimates by group, in the unit of follow-up.
@@ -121,12 +124,12 @@ class Curves(Estimates):
                 "conditional=True, or fit the model without cause=."
             )
         lost = self.time_lost(horizon).definition
-        end = lost.quantity.largest
+        span = lost.quantity.largest
         sums = sparse.kron(sparse.eye_array(len(risks.groups)), np.ones((1, len(risks.causes))))
         return self._derived(
-            label_grid(group=risks.groups, time=np.array([end])),
-            Values(Linear(-sums, lost.stage, offset=end)),
-            Quantity("Restricted mean event-free time", LOG, largest=end),
+            label_grid(group=risks.groups, time=self._read(horizon)),
+            Values(Linear(-sums, lost.stage, offset=span)),
+            Quantity(risks.named("restricted mean event-free time"), LOG, largest=span),
         )
 
     def contrast(
@@ -155,7 +158,7 @@ class Curves(Estimates):
             [9.5]
         """
         check_choice("measure", measure, ("difference", "ratio", "nnt", "time_lost"))
-        risks, times = self.definition.risks, read_times(times)
+        risks, times = self.definition.risks, self._read(times)
         if len(risks.groups) < 2:
             raise ValueError("A contrast needs two groups. Put one on the formula's right side.")
         base = choose(risks.groups, reference, "group")[0]
@@ -291,8 +294,12 @@ class Curves(Estimates):
         times = self.definition.labels["time"]
         if times.nunique() <= 8:
             return super()._display()
-        shown = display_of(self.at(round_times(times.max(), 5)[1:]).definition)
+        start = self.definition.risks.start
+        shown = display_of(self.at(round_times(times.max(), 5, start)[1:]).definition)
         return shown._replace(notes=(*shown.notes, ".at(times) and .tidy() give other times."))
+
+    def _read(self, times: ArrayLike, name: str = "times") -> np.ndarray:
+        return read_times(times, name, self.definition.risks.start)
 
     def _times_lost(self, horizons: np.ndarray) -> Definition:
         """By group, cause and horizon, as risks are by time."""

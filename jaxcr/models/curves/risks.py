@@ -10,8 +10,9 @@ import pandas as pd
 from jaxcr.core.at_risk.timeline import rank_before, rank_through
 from jaxcr.data.types import Label
 from jaxcr.engine.stages import Stage
+from jaxcr.models.study.start import is_after
 from jaxcr.models.study.study import Study
-from jaxcr.models.study.times import check_result_size
+from jaxcr.models.study.times import check_result_size, since
 from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.labels import label_grid
@@ -25,7 +26,10 @@ class Values(NamedTuple):
 
 
 class Risks:
-    """A source of curves. Its results run by group, then cause, then time."""
+    """A source of curves. Its results run by group, then cause, then time.
+
+    `start` is the time that they run from, if one was chosen.
+    """
 
     conditional = False
     stepwise = False
@@ -40,7 +44,7 @@ class Risks:
         causes: list[Label],
     ) -> None:
         self.study, self.codes, self.groups, self.causes = study, codes, groups, causes
-        self.group_name = group_name
+        self.group_name, self.start = group_name, study.start
 
     def incidence(self, times: np.ndarray) -> Values:
         raise NotImplementedError
@@ -54,10 +58,8 @@ class Risks:
     @property
     def quantity(self) -> Quantity:
         if self.conditional:
-            return Quantity(
-                "Conditional risk (1 − Kaplan–Meier)", COMPLEMENT_LOG_LOG, stepwise=True
-            )
-        return Quantity("Cumulative incidence", LOG_LOG, stepwise=self.stepwise)
+            return Quantity(self.named("risk"), COMPLEMENT_LOG_LOG, stepwise=True)
+        return Quantity(self.named("cumulative incidence"), LOG_LOG, stepwise=self.stepwise)
 
     @property
     def columns(self) -> dict[str, str]:
@@ -65,11 +67,14 @@ class Risks:
         return {"group": self.group_name, "time": self.study.outcome.time_name}
 
     def named(self, name: str) -> str:
-        """A derived quantity's title, which says so if the risks are conditional."""
+        """A derived quantity's title, with the start and whether the risks are conditional."""
+        name = since(name, self.start)
         return f"Conditional {name} (1 − Kaplan–Meier)" if self.conditional else name.capitalize()
 
     def risk_table(self, times: np.ndarray) -> pd.DataFrame:
         study, line, counts = self.study, self.study.line, self.study.frequencies
+        if self.start is not None:
+            counts = counts * ~study.ended_by(self.start)[study.places]
         check_result_size(
             groups=len(self.groups), causes=len(study.outcome.causes), times=len(times)
         )
@@ -85,8 +90,11 @@ class Risks:
         # Count the earliest entrants as at risk at their entry time, as all are at time 0 without
         # delayed entry.
         begun = np.where(through >= 0, np.maximum(before, 0), before)
+        if self.start is not None:
+            begun = np.maximum(begun, rank_through(line.times, np.array(self.start)))
         table = label_grid(group=self.groups, time=times)
         table["at_risk"] = total(entries, True, begun) - total(line.exit, True, before)
+        table.loc[is_after(np.array(self.start or 0), table["time"].to_numpy()), "at_risk"] = 0
         for code, cause in enumerate(study.outcome.causes, start=1):
             table[f"events_{cause}"] = total(line.exit, study.outcome.event == code, through)
         table["censored"] = total(line.exit, study.is_censored, through)

@@ -17,7 +17,7 @@ _MAX_TREATMENTS = 20
 
 
 class Standardized(Risks):
-    """`predictor(rows, times, kind)` and `quadrature(horizon)` come from a fit."""
+    """`predictor(rows, times, kind)` and `quadrature(start, horizon)` come from a fit."""
 
     def __init__(
         self,
@@ -25,16 +25,19 @@ class Standardized(Risks):
         treatment: str,
         causes: list[Label],
         predictor: Callable[[pd.DataFrame, np.ndarray, str], RowFunction],
-        quadrature: Callable[[float], tuple[np.ndarray, np.ndarray]],
+        quadrature: Callable[[float, float], tuple[np.ndarray, np.ndarray]],
+        start: float | None,
     ) -> None:
         self.rows = study.subject_rows("standardize")
+        if start is not None:
+            self.rows = study.follow_up.observed_at(start)
         codes, groups = levels(study.rows.table[treatment])
         remedy = "Fill it in the data, since its own values are the treatments."
         refuse_rows(codes < 0, study.rows.table.index, f"{treatment!r} is missing", remedy)
         if len(groups) > _MAX_TREATMENTS:
             raise ValueError(f"{treatment!r} has {len(groups):,} values. Cut it into a few levels.")
         super().__init__(study, treatment, codes, groups, causes)
-        self.predictor, self.quadrature = predictor, quadrature
+        self.predictor, self.quadrature, self.start = predictor, quadrature, start
 
     def incidence(self, times: np.ndarray) -> Values:
         return Values(self._mean(times, "cif"))
@@ -43,7 +46,7 @@ class Standardized(Risks):
         return Values(self._mean(times, "survival"))
 
     def time_lost(self, horizon: float) -> Stage:
-        times, weights = self.quadrature(horizon)
+        times, weights = self.quadrature(self.start or 0, horizon)
         curves = sparse.eye_array(len(self.groups) * len(self.causes))
         each_time = sparse.csr_array((weights, np.arange(len(weights)), [0, len(weights)]))
         return Linear(sparse.kron(curves, each_time, "csr"), self._mean(times, "cif"))

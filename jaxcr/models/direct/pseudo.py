@@ -11,8 +11,9 @@ from jaxcr.data.formulas.groups import read_groups
 from jaxcr.data.types import Label, Table
 from jaxcr.memory import check_fits
 from jaxcr.models.study.options import Options, Unweighted, analysis
+from jaxcr.models.study.start import read_start
 from jaxcr.models.study.study import prepare
-from jaxcr.models.study.times import check_followed, one_cause, read_times
+from jaxcr.models.study.times import check_common_origin, check_followed, one_cause, read_times
 
 
 @analysis
@@ -30,14 +31,15 @@ def pseudo_values(
     Klein and Rosthøj 2003). The values stand for "had the event by t" in any regression or learner,
     and may lie outside 0 to 1. They are exact, ties included, and cost one sort of the rows.
 
-    With `counts`, a row gets the value of each of its repeats.
+    With `counts`, a row gets the value of each of its repeats. With `start`, each subject under
+    observation just after it gets a value, under the index of the row then in force.
 
     Args:
         formula: `"Surv(time, event) ~ 1"`, or with the groups on which censoring depends.
         data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays.
         times: A time or a list of times, within the follow-up of every group.
         cause: The cause whose incidence it is.
-        **shared: The shared keywords `censored`, `combine`, `counts` and `missing`.
+        **shared: The shared keywords but for `weights` and `cluster`.
 
     Returns:
         A DataFrame with a row for each row used, under the index of `data`, and a column for each
@@ -50,13 +52,9 @@ def pseudo_values(
         >>> values.mean().round(3).to_dict()
         {60.0: 0.32, 120.0: 0.532}
     """
-    times = read_times(times)
-    study = prepare(formula, data, Options(**shared))
-    if study.outcome.entry is not None and study.outcome.entry.any():
-        raise ValueError(
-            "With delayed entry, pseudo-values do not have the mean of the risk that they stand "
-            "for. Write Surv(time, event) for rows followed from time 0, or use cox or fine_gray."
-        )
+    times = read_times(times, start=read_start(shared.get("start")))
+    study = prepare(formula, data, Options(**shared), one_row_each="pseudo_values")
+    check_common_origin(study, "Pseudo-values")
     rows, event, code = study.rows, study.outcome.event, one_cause(study, cause)
     groups, _ = read_groups(study.right, rows.table, rows.counts)
     check_followed(study, times, groups)

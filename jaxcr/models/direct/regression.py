@@ -22,7 +22,8 @@ from jaxcr.messages import check_choice, listing, warn
 from jaxcr.models.censoring.horizons import HorizonWeights
 from jaxcr.models.censoring.model import CensoringModel, right_sides
 from jaxcr.models.direct.result import LINKS, LinkModel, RiskFit
-from jaxcr.models.study.options import OneRowEach, Options, analysis
+from jaxcr.models.study.options import Options, Shared, analysis
+from jaxcr.models.study.start import read_start
 from jaxcr.models.study.study import prepare
 from jaxcr.models.study.times import check_followed, one_cause, read_times
 from jaxcr.results.definition import Coefficients, Quantity
@@ -39,7 +40,7 @@ def risk_regression(
     link: str = "logit",
     censoring: str | None = None,
     censoring_groups: Columns = None,
-    **shared: Unpack[OneRowEach],
+    **shared: Unpack[Shared],
 ) -> RiskFit:
     """Regression of the risk of one cause by one time, with no assumption about other times.
 
@@ -47,7 +48,8 @@ def risk_regression(
     chance of being uncensored and μ inverts the link (Scheike, Zhang and Gerds 2008). With the
     logit link this is R's `mets::binreg`. Errors are robust, and allow for the estimation of G.
 
-    `weights` apply to G too.
+    `weights` apply to G too. With `start`, the risk is that of the subjects under observation just
+    after it, by the covariates then in force. Delayed entry and (start, stop] rows need it.
 
     Args:
         formula: `"Surv(time, event) ~ terms"`.
@@ -60,7 +62,7 @@ def risk_regression(
         censoring: The terms of a Cox model for G, such as `"age + sex"`. By default G is
             Kaplan–Meier's, which assumes that censoring does not depend on the covariates.
         censoring_groups: Columns within whose groups Kaplan–Meier's G is estimated.
-        **shared: The shared keywords, but for `id`.
+        **shared: The shared keywords.
 
     Returns:
         A fit by term, the first being the intercept, with `predict` and `standardize`.
@@ -73,14 +75,19 @@ def risk_regression(
         {'Intercept': -6.236, 'age': 0.086, 'sex[T.M]': 0.571}
     """
     check_choice("link", link, LINKS)
-    horizon = read_times(time, "time")
+    horizon = read_times(time, "time", read_start(shared.get("start")))
     if len(horizon) > 1:
         raise ValueError("time must be one number. Call risk_regression once for each.")
     names = column_names(censoring_groups, "censoring_groups")
     if names and censoring is not None:
         raise ValueError("Give censoring= or censoring_groups=, not both: each is a model of G.")
     study = prepare(
-        formula, data, Options(**shared), columns=names, right_sides=right_sides(censoring)
+        formula,
+        data,
+        Options(**shared),
+        columns=names,
+        right_sides=right_sides(censoring),
+        one_row_each="risk_regression",
     )
     code, groups = one_cause(study, cause), study.codes(names)
     label = study.outcome.causes[code - 1]

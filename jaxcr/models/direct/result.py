@@ -20,6 +20,7 @@ from jaxcr.messages import warn
 from jaxcr.models.direct import cloglog
 from jaxcr.models.fits import terms
 from jaxcr.models.fits.fit import Fit
+from jaxcr.models.study.times import since
 from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, IDENTITY, LOG, LOG_LOG, Scale
 from jaxcr.results.estimates import Estimates
 
@@ -57,7 +58,12 @@ class RiskFit(Fit):
     model: LinkModel
 
     def predict(
-        self, newdata: Table, times: ArrayLike | None = None, kind: str = "cif"
+        self,
+        newdata: Table,
+        times: ArrayLike | None = None,
+        kind: str = "cif",
+        *,
+        start: float | None = None,
     ) -> Estimates:
         """The risk of new rows, with errors that allow for the censoring weights.
 
@@ -65,6 +71,7 @@ class RiskFit(Fit):
             newdata: The model's columns, for each row to predict for.
             times: The fit's own time, which is the default and the only one.
             kind: Only `"cif"`.
+            start: Only the fit's own, which is the default.
 
         Returns:
             Estimates by row, cause and time.
@@ -76,7 +83,9 @@ class RiskFit(Fit):
             >>> fit.predict({"age": 70, "sex": "F"}).estimate.round(3).tolist()
             [0.443]
         """
-        risks = super().predict(newdata, self.model.time if times is None else times, kind)
+        risks = super().predict(
+            newdata, self.model.time if times is None else times, kind, start=start
+        )
         quantity = replace(risks.definition.quantity, scale=LINKS[self.model.link].scale)
         return Estimates(replace(risks.definition, quantity=quantity))
 
@@ -105,7 +114,8 @@ class RiskFit(Fit):
             raise ValueError("This fit has no covariates, so there is no effect to draw.")
         table = terms.outlined(self.tidy(level, is_ratio).iloc[1:], [model.encoder], labels)
         table["cause"] = terms.relabelled(table["cause"], labels)
-        name = f"{LINKS[model.link].effect.capitalize()} at time {model.time:g}"
+        effect = since(LINKS[model.link].effect.capitalize(), self.study.start)
+        name = f"{effect} at time {model.time:g}"
         return draw.forest(table, draw.Axis(name, float(is_ratio), is_ratio), ax, level=level)
 
     def _display(self) -> Display:
@@ -124,7 +134,12 @@ class RiskFit(Fit):
     def _variables(self) -> list[str]:
         return list(self.model.encoder.variables)
 
-    def _check_kind(self, kind: str) -> None:
+    def _check_kind(self, kind: str, start: float | None = None) -> None:
+        if self.study.has_events_by(start):
+            raise ValueError(
+                f"This regression knows no risk from time {start:g}. Fit it again with "
+                f"start={start:g}, or use cox, fine_gray or mixture for whole curves."
+            )
         if kind != "cif":
             raise ValueError(
                 f"A risk regression models one cause's risk alone, and cannot give {kind!r}. Use "
@@ -139,8 +154,10 @@ class RiskFit(Fit):
                 f'{self.model.link} link does not hold them within 0 to 1, as link="logit" does.'
             )
 
-    def _predictor(self, frame: pd.DataFrame, times: np.ndarray, kind: str) -> RowFunction:
-        self._check_kind(kind)
+    def _predictor(
+        self, frame: pd.DataFrame, times: np.ndarray, kind: str, start: float | None = None
+    ) -> RowFunction:
+        self._check_kind(kind, start)
         model = self.model
         if not np.allclose(times, model.time, TIME_TOLERANCE, 0):
             raise self._only_its_time()
@@ -148,7 +165,7 @@ class RiskFit(Fit):
         shared = np.ones(len(times))
         return RowFunction(_Risk(model.link), shared, rows, self.definition.stage, len(times))
 
-    def _quadrature(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+    def _quadrature(self, start: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:
         raise self._only_its_time()
 
     def _only_its_time(self) -> ValueError:

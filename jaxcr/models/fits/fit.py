@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from jaxcr.models.curves.standardized import Standardized
 from jaxcr.models.fits import terms
 from jaxcr.models.fits.jackknifed import JackknifedFit
 from jaxcr.models.study.study import Study
-from jaxcr.models.study.times import check_result_size, read_times
+from jaxcr.models.study.times import check_result_size, read_times, since, start_within
 from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG, LOG_LOG
 from jaxcr.results.definition import Coefficients, Definition, Quantity
 from jaxcr.results.estimates import Estimates, TermPlaces
@@ -76,7 +77,9 @@ class Fit(Estimates):
             self.definition.covariance, self.definition.index, self.definition.index, copy=True
         )
 
-    def predict(self, newdata: Table, times: ArrayLike, kind: str = "cif") -> Estimates:
+    def predict(
+        self, newdata: Table, times: ArrayLike, kind: str = "cif", *, start: float | None = None
+    ) -> Estimates:
         """Predictions for new rows, with errors that allow for every part of the fit.
 
         | kind | Cox | Fine–Gray | mixture |
@@ -94,6 +97,8 @@ class Fit(Estimates):
             newdata: The model's columns, and any strata, for each row to predict for.
             times: A time or a list of times.
             kind: What to predict, from the table above.
+            start: Predict for those event-free at this time: F(t | s) = (F(t) − F(s))/S(s), for
+                which Fine–Gray needs every cause. By default, the fit's own origin.
 
         Returns:
             Estimates by row, cause and time. `row` is the label in the index of `newdata`.
@@ -110,10 +115,11 @@ class Fit(Estimates):
         if kind == "cif" and (states := self.study.states) is not None:
             kind, name, causes = "states", "state", states.labels
             quantity = Quantity("Predicted probability of each state", LOG_LOG)
-        self._check_kind(kind)
-        frame, times = as_frame(newdata, "newdata"), read_times(times)
+        start = start_within(self.study, start)
+        self._check_kind(kind, start)
+        frame, times = as_frame(newdata, "newdata"), read_times(times, start=start)
         check_result_size(rows=len(frame), causes=len(causes), times=len(times))
-        stage = Rowwise(self._predictor(frame, times, kind))
+        stage = Rowwise(self._predictor(frame, times, kind, start))
         if kind == "cif":
             self._check_incidence(stage.value.reshape(len(frame), len(causes), -1))
         return Estimates(
@@ -121,18 +127,22 @@ class Fit(Estimates):
                 labels=label_grid(row=label_array(frame.index), **{name: causes}, time=times),
                 stage=stage,
                 sample=self.definition.sample,
-                quantity=quantity,
-                notes=self._risk_notes(frame),
+                quantity=replace(quantity, name=since(quantity.name, start)),
+                notes=self._risk_notes(frame, start),
                 patterns=self._patterns(frame),
             )
         )
 
-    def standardize(self, treatment: str, times: ArrayLike) -> Curves:
+    def standardize(
+        self, treatment: str, times: ArrayLike, *, start: float | None = None
+    ) -> Curves:
         """The g-formula: the mean predicted risk had everyone had each level of a column.
 
         Args:
             treatment: A column of the model, with up to 20 values.
             times: A time or a list of times.
+            start: Average the risks from this time over the subjects who are under observation
+                just after it, the same ones for every level. By default, the fit's `start`.
 
         Returns:
             Curves with a group for each level, which `contrast` compares.
@@ -143,11 +153,18 @@ class Fit(Estimates):
             >>> fit.standardize("sex", 120).estimate.round(3).tolist()
             [0.466, 0.069, 0.581, 0.059]
         """
-        risks = standardized(self, treatment)
+        risks = standardized(self, treatment, start)
         model = self.definition.quantity.name
-        note = f"Standardized over the rows' covariates, by {treatment}. Model: {model}."
-        notes = (note, *self.study.notes(), *self._risk_notes(self.study.rows.table))
-        curves = Curves(risks_at(risks, read_times(times), notes))
+        whom = "the rows' covariates"
+        if (start := risks.start) is not None:
+            whom = f"those under observation just after time {start:g}"
+        note = f"Standardized over {whom}, by {treatment}. Model: {model}."
+        notes = (
+            note,
+            *self.study.notes(),
+            *self._risk_notes(self.study.rows.table.iloc[risks.rows], start),
+        )
+        curves = Curves(risks_at(risks, read_times(times, start=start), notes))
         self._check_incidence(
             curves.definition.stage.value.reshape(len(risks.groups), len(self.causes), -1)
         )
@@ -227,21 +244,24 @@ class Fit(Estimates):
         patterns = frame[[name for name in names if name in frame]].copy()
         return patterns.rename(columns={states.column: "from"}) if states else patterns
 
-    def _check_kind(self, kind: str) -> None:
-        """Refuse a kind of prediction that the model cannot give."""
+    def _check_kind(self, kind: str, start: float | None = None) -> None:
+        """Refuse a kind of prediction that the model cannot give, or not from that time."""
 
-    def _risk_notes(self, frame: pd.DataFrame) -> tuple[str, ...]:
+    def _risk_notes(self, frame: pd.DataFrame, start: float | None = None) -> tuple[str, ...]:
         """What a reader of these rows' risks must know, such as where they start."""
         return ()
 
     def _check_incidence(self, incidence: np.ndarray) -> None:
         """Warn of impossible risks, given as (rows, causes, times)."""
 
-    def _predictor(self, frame: pd.DataFrame, times: np.ndarray, kind: str) -> RowFunction:
+    def _predictor(
+        self, frame: pd.DataFrame, times: np.ndarray, kind: str, start: float | None = None
+    ) -> RowFunction:
+        """`start` is checked by `start_within`, and no time is before it. None is the fit's own."""
         raise NotImplementedError
 
-    def _quadrature(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-        """Times and weights that integrate a predicted curve from 0 to the horizon."""
+    def _quadrature(self, start: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+        """Times and weights that integrate a predicted curve from the start to the horizon."""
         raise NotImplementedError
 
 
@@ -250,9 +270,22 @@ def encoders_of(fit: Fit) -> list[Encoder]:
     return fit._encoders(None)
 
 
-def standardized(fit: Fit, treatment: str) -> Standardized:
-    """The g-formula's risks, for `Fit.standardize` and `doubly_robust`."""
-    fit._check_kind("cif")
+def standardized(
+    fit: Fit, treatment: str, start: float | None = None, over: Study | None = None
+) -> Standardized:
+    """The g-formula's risks, for `Fit.standardize` and `doubly_robust`.
+
+    They are averaged `over` some of the fit's rows, if those are given.
+    """
+    start = start_within(fit.study, start)
+    fit._check_kind("cif", start)
     if treatment not in fit._variables:
         raise unknown("column in the model called", treatment, fit._variables)
-    return Standardized(fit.study, treatment, fit.causes, fit._predictor, fit._quadrature)
+    return Standardized(
+        over or fit.study,
+        treatment,
+        fit.causes,
+        partial(fit._predictor, start=start),
+        fit._quadrature,
+        start,
+    )

@@ -35,6 +35,7 @@ class RiskModel:
     frame: pd.DataFrame
     times: np.ndarray
     cause: Label
+    start: float | None = None
 
     @cached_property
     def risks(self) -> np.ndarray:
@@ -74,8 +75,8 @@ class RiskModel:
 
     @cached_property
     def _row_function(self) -> RowFunction:
-        self.fit._check_kind("cif")
-        return self.fit._predictor(self.frame, self.times, "cif")
+        self.fit._check_kind("cif", self.start)
+        return self.fit._predictor(self.frame, self.times, "cif", self.start)
 
     @cached_property
     def _every_row(self) -> Rowwise:

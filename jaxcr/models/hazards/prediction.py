@@ -10,15 +10,26 @@ from jaxcr.engine.rowwise import RowFunction, padded_rows
 from jaxcr.engine.stages import Linear, selection
 from jaxcr.memory import check_fits
 from jaxcr.models.hazards.coordinates import SHARED_BY_HAND, padded_columns, widen
+from jaxcr.models.hazards.later_subdistribution import LaterSubdistribution
 from jaxcr.models.hazards.model import HazardModel
 from jaxcr.models.hazards.row_curves import Curve, Steps, pooled
+from jaxcr.models.study.start import is_after
 from jaxcr.models.study.strata import strata_of
 from jaxcr.models.study.times import is_past
 
 
 def step_predictor(
-    model: HazardModel, frame: pd.DataFrame, times: np.ndarray, kind: str
+    model: HazardModel,
+    frame: pd.DataFrame,
+    times: np.ndarray,
+    kind: str,
+    start: float | None = None,
 ) -> RowFunction:
+    """`start` is a time later than the fit's own origin. Steps up to it are left out."""
+    divides = start is not None and model.is_fine_gray and len(model.study.outcome.causes) > 1
+    later = LaterSubdistribution(kind) if divides else None
+    if later is not None:
+        times = np.append(times, start)
     used, stratum = np.unique(
         strata_of(model.study, model.strata_names, frame), return_inverse=True
     )
@@ -28,7 +39,8 @@ def step_predictor(
         kind = "conditional"
     line_times = model.study.line.times
     asked = rank_through(line_times, times)
-    cells = _cells(model, used, asked, kind == "cif")
+    passed = -1 if start is None or divides else int(rank_through(line_times, np.array(start)))
+    cells = _cells(model, used, passed, asked, kind == "cif")
     first_cell = np.searchsorted(cells.stratum[cells.used], used) + 1
     n_cells = padded_rows(np.diff(first_cell, append=cells.n_used + 1).max())
     shape = (power_of_two(len(used), 1), n_cells)
@@ -49,6 +61,7 @@ def step_predictor(
         cell = np.full(fit.grid.size, -1)
         slots = fit.grid.used
         cell[slots] = position(cells.after(fit.grid.stratum[slots], fit.grid.rank[slots] - 1))
+        cell[fit.grid.rank <= passed] = -1
         blocks += [widen(fit.transform, width, 0), selection(cell, shape[0] * n_cells).T]
         constants.append(np.zeros(width + shape[0] * n_cells))
         constants[-1][len(fit.transform)] += bool(fit.encoder.offsets)
@@ -65,10 +78,13 @@ def step_predictor(
             multipliers[:, k, :, : own.shape[1]] = own.reshape(*shape, own.shape[1])
     last = position(cells.through(used[:, None], asked))
     ends, anyone_left = model.study.follow_up_ends(model.strata)
-    blank = np.where(is_past(times, ends[used]) & anyone_left[used, None], np.nan, 0)
+    is_unknown = is_past(times, ends[used]) & anyone_left[used, None]
+    if start is not None:  # then nobody was left, to show what follows
+        is_unknown |= ~is_after(ends[used, None], start)
+    blank = np.where(is_unknown, np.nan, 0)
     reads = np.where(last < 0, 0, last % n_cells + 1)
     return RowFunction(
-        function=Curve(kind),
+        function=later or Curve(kind),
         shared=Steps(
             columns=columns,
             multipliers=multipliers,
@@ -105,7 +121,9 @@ def _covariates(
     return padded, np.stack([widen(x, width) for x in columns])
 
 
-def _cells(model: HazardModel, strata: np.ndarray, asked: np.ndarray, every_event: bool) -> Grid:
+def _cells(
+    model: HazardModel, strata: np.ndarray, passed: int, asked: np.ndarray, every_event: bool
+) -> Grid:
     """The right-hand ends of the cells. Steps can be pooled unless their order or time matters."""
     if every_event or any(fit.schedule.smooth for fit in model.causes):
         owner = np.concatenate([fit.grid.stratum[fit.grid.used] for fit in model.causes])
@@ -114,5 +132,5 @@ def _cells(model: HazardModel, strata: np.ndarray, asked: np.ndarray, every_even
         cuts = np.concatenate([fit.schedule.cuts for fit in model.causes])
         ends = np.union1d(asked, rank_through(model.study.line.times, cuts))
         owner, rank = np.repeat(strata, len(ends)), np.tile(ends, len(strata))
-    needed = np.isin(owner, strata) & (rank >= 0) & (rank <= asked.max())
+    needed = np.isin(owner, strata) & (rank > passed) & (rank <= asked.max())
     return Grid(owner[needed], rank[needed], len(model.study.line.times), int)

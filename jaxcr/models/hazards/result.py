@@ -13,11 +13,12 @@ from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, PerRow, Table
 from jaxcr.display.tables import Display, PlottableTable, with_ratios
-from jaxcr.engine.rowwise import RowFunction
+from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.messages import check_choice, warn
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.fits.terms import Labels
 from jaxcr.models.hazards import contrasts, diagnostics, figures, prediction
+from jaxcr.models.hazards.later_subdistribution import overspent_notes
 from jaxcr.models.hazards.model import HazardModel, event_times
 from jaxcr.models.hazards.tie_bias import coarseness_notes
 from jaxcr.models.states.prediction import starting_states, state_predictor
@@ -265,7 +266,7 @@ class HazardFit(Fit):
     def _variables(self) -> list[str]:
         return self.model.variables
 
-    def _check_kind(self, kind: str) -> None:
+    def _check_kind(self, kind: str, start: float | None = None) -> None:
         if kind in ("hazard", "subhazard"):
             raise ValueError(
                 f"This model's baseline is a step function, so it has no {kind}. Use "
@@ -290,6 +291,12 @@ class HazardFit(Fit):
                     f"Fine–Gray models each incidence alone, and cannot give {kind!r}. Use cox or "
                     "mixture."
                 )
+            if is_partial and self.study.has_events_by(start):
+                raise ValueError(
+                    f"A risk from time {start:g} divides by the chance of being event-free then, "
+                    "for which Fine–Gray needs every cause. Fit it without cause=, or with "
+                    f"start={start:g}."
+                )
         elif kind in ("cif", "survival") and is_partial:
             raise ValueError(
                 f"{kind!r} depends on the hazard of every cause. Fit cox without cause=. With "
@@ -299,17 +306,20 @@ class HazardFit(Fit):
         if kind != "cumulative_hazard":
             self.study.refuse_rows_past_events("A predicted risk")
 
-    def _risk_notes(self, frame: pd.DataFrame) -> tuple[str, ...]:
-        coarseness = coarseness_notes(self.model)
+    def _risk_notes(self, frame: pd.DataFrame, start: float | None = None) -> tuple[str, ...]:
+        notes = coarseness_notes(self.model)
+        if self.model.is_fine_gray and start is not None and self.study.has_events_by(start):
+            before = Rowwise(self._predictor(frame, np.array([start]), "cif")).value
+            notes += overspent_notes(before.reshape(len(frame), -1).sum(1), start)
         if self.study.line.entry is None:
-            return coarseness
+            return notes
         groups, asked = self.model.strata, strata_of(self.study, self.model.strata_names, frame)
         if (states := self.study.states) is not None and states.column in frame:
             size = len(states.labels)  # each state has its own risk sets
             keys = states.during + (0 if groups is None else size * groups)
             seen, groups = np.unique(keys, return_inverse=True)
             asked = np.flatnonzero(np.isin(seen, size * asked + states.named_in(frame)))
-        return origin_notes(self.study, groups, asked) + coarseness
+        return origin_notes(self.study, groups, asked, start) + notes
 
     def _check_incidence(self, incidence: np.ndarray) -> None:
         total = np.nan_to_num(incidence).sum(1).max()
@@ -320,15 +330,18 @@ class HazardFit(Fit):
                 "risks."
             )
 
-    def _predictor(self, frame: pd.DataFrame, times: np.ndarray, kind: str) -> RowFunction:
-        self._check_kind(kind)
+    def _predictor(
+        self, frame: pd.DataFrame, times: np.ndarray, kind: str, start: float | None = None
+    ) -> RowFunction:
+        self._check_kind(kind, start)
+        start = start if self.study.has_events_by(start) else None
         if kind != "states" or (states := self.study.states) is None:
-            return prediction.step_predictor(self.model, frame, times, kind)
-        incidence = prediction.step_predictor(self.model, frame, times, "cif")
+            return prediction.step_predictor(self.model, frame, times, kind, start)
+        incidence = prediction.step_predictor(self.model, frame, times, "cif", start)
         first = starting_states(self.model, frame)
         return state_predictor(incidence, states.pairs, len(states.labels), first)
 
-    def _quadrature(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+    def _quadrature(self, start: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:
         times = event_times(self.study, [fit.grid for fit in self.model.causes])
-        times = np.append(times[times < horizon], horizon)
+        times = np.append(times[(times >= start) & (times < horizon)], horizon)
         return times, np.diff(times, append=horizon)

@@ -76,6 +76,15 @@ class MixtureModel:
     layout: Layout
     regressions: list[Regression]
     data: MixtureData
+    start: float | None  # the time that its risks run from
+
+    def from_time(self, start: float | None) -> "MixtureModel":
+        """For ratios and checks from a later time, whose means leave out those who end by then."""
+        if start is None or start == self.start:
+            return self
+        self.study.follow_up.check_followed(start)
+        is_last = self.data.is_last * ~self.study.ended_by(start)
+        return replace(self, data=self.data._replace(is_last=is_last), start=start)
 
     @property
     def variables(self) -> list[str]:
@@ -218,7 +227,8 @@ def specify(study: Study, families: list[Family], given: Sides) -> MixtureModel:
                 blocks.append(Block(cause, parameter, list(designs).index(right), start, stop))
     data = _arrays(study, [matrix for _, matrix in designs.values()])
     layout = Layout(tuple(families), tuple(blocks), bool(outcome.event.max() > len(families)))
-    return MixtureModel(study, layout, [regression for regression, _ in designs.values()], data)
+    regressions = [regression for regression, _ in designs.values()]
+    return MixtureModel(study, layout, regressions, data, study.start)
 
 
 def by_cause(

@@ -7,7 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcr.core.mixture.likelihood import Component, cumulative_hazard, log_hazards, log_survival
+from jaxcr.core.mixture.likelihood import (
+    Component,
+    cumulative_hazard,
+    from_time,
+    log_hazards,
+    log_survival,
+)
 from jaxcr.core.numerics import take
 from jaxcr.engine.rowwise import RowFunction
 from jaxcr.engine.types import Tree
@@ -16,14 +22,17 @@ from jaxcr.models.mixture.layout import Layout
 
 @dataclass(frozen=True)
 class Prediction:
-    """One row's (causes, points), where the points are times, or probabilities for "quantile"."""
+    """One row's (causes, points), where the points are times, or probabilities for "quantile".
+
+    `shared` is the origin of the locations, the points, and the `truncation`.
+    """
 
     layout: Layout
     kind: str
 
-    def __call__(self, shared: tuple[Array, Array], row: tuple[Array, ...], params: Array) -> Array:
-        origin, points = shared
-        model = self.layout.components(params, row, origin)
+    def __call__(self, shared: Tree, row: tuple[Array, ...], params: Array) -> Array:
+        origin, points, start = shared
+        model = from_time(self.layout.components(params, row, origin), start)
         return self.layout.checked(params, self._of(model, points))
 
     def _of(self, model: list[Component], points: Array) -> Array:
@@ -34,7 +43,8 @@ class Prediction:
         if self.kind == "cif":
             return jnp.stack([each.incidence(points) for each in model])
         if self.kind == "survival":
-            return jnp.where(points > 0, jnp.exp(log_survival(model, points)), 1)
+            start = 0 if model[0].start is None else model[0].start
+            return jnp.where(points > start, jnp.exp(log_survival(model, points)), 1)
         if self.kind in ("hazard", "subhazard"):
             return jnp.exp(log_hazards(model, points)[self.kind == "subhazard"])
         hazards = jnp.stack([cumulative_hazard(model, j, points) for j in range(len(model))])
@@ -58,11 +68,12 @@ class HazardRatio:
     one_at_a_time = True  # a replicate alone fills the processor's cache
 
     def __call__(self, data: Tree, params: Array, weight: Array) -> Array:
-        origin, (reference, changed), is_last, times, events = data
+        origin, start, (reference, changed), is_last, times, events = data
         share = weight * is_last / (weight @ is_last)
 
         def hazards(*profile: Array) -> Array:
-            return jnp.stack(log_hazards(self.layout.components(params, profile, origin), times))
+            model = from_time(self.layout.components(params, profile, origin), start)
+            return jnp.stack(log_hazards(model, times))
 
         pairs = zip(reference, changed, strict=True)
         before, after = jax.vmap(hazards)(*(jnp.stack([share @ x, share @ y]) for x, y in pairs))
@@ -71,6 +82,11 @@ class HazardRatio:
             own = take(weight, events.rows) * events.signs
             log_ratio = log_ratio @ own / own.sum()
         return self.layout.checked(params, jnp.exp(log_ratio).ravel())
+
+
+def truncation(start: float | None) -> np.ndarray | None:
+    """A start as programs take it. Nobody has had an event by time 0."""
+    return np.asarray(start, float) if start else None
 
 
 def positive(times: np.ndarray) -> np.ndarray:

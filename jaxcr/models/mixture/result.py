@@ -16,13 +16,14 @@ from jaxcr.engine.stages import Stage
 from jaxcr.messages import warn
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.mixture.checks import cautions
-from jaxcr.models.mixture.checks.adequacy import Adequacy
+from jaxcr.models.mixture.checks.adequacy import Adequacy, assess
 from jaxcr.models.mixture.checks.observed_and_fitted import observed_and_fitted
 from jaxcr.models.mixture.model import MixtureModel
-from jaxcr.models.mixture.quantities import Prediction, from_table, positive
+from jaxcr.models.mixture.quantities import Prediction, from_table, positive, truncation
 from jaxcr.models.mixture.ratios.contrasts import Profile
 from jaxcr.models.mixture.ratios.summaries import over_time, summary
-from jaxcr.models.study.times import check_result_size
+from jaxcr.models.study.start import is_after
+from jaxcr.models.study.times import check_result_size, since, start_within
 from jaxcr.results.confidence import LOG, LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates
@@ -73,6 +74,8 @@ class MixtureFit(Fit):
         times: ArrayLike | None = None,
         at: Profile | None = None,
         method: str | None = None,
+        *,
+        start: float | None = None,
     ) -> Estimates:
         """Cause-specific and subdistribution hazard ratios, over time or summarised.
 
@@ -87,6 +90,8 @@ class MixtureFit(Fit):
                 the ratio that Cox or Fine–Gray would find in data from this mixture. `None` is the
                 mean, unless that rests on extrapolation, the prior was used, or a ratio lies
                 outside the 95% limits of `"proportional"`.
+            start: Give the ratios among those event-free at this time. Means and summaries then
+                cover the rows and the events after it.
 
         Returns:
             Estimates by `kind` and `cause`, and by `time` if given. The printout names the method.
@@ -100,11 +105,12 @@ class MixtureFit(Fit):
         """
         if times is not None and method is not None:
             raise ValueError("method= summarises over time. Leave out either it or times=.")
-        notes = self._warn_of_entry("The subdistribution ratios rest")
+        model = self.model.from_time(start_within(self.study, start))
+        notes = self._warn_of_entry("The subdistribution ratios rest", model.start)
         if times is None:
-            definition = summary(self.model, self._optimum, term, at, method, self.prior)
+            definition = summary(model, self._optimum, term, at, method, self.prior)
         else:
-            definition = over_time(self.model, self._optimum, term, at, times)
+            definition = over_time(model, self._optimum, term, at, times)
         return Estimates(replace(definition, notes=(*definition.notes, *notes)))
 
     def plot_fit(
@@ -138,6 +144,8 @@ class MixtureFit(Fit):
 
     def probabilities(self, newdata: Table) -> Estimates:
         """The probability π of ever having each cause. It extrapolates beyond follow-up.
+
+        In a fit with `start`, it is that among those event-free then, and so are `quantiles`.
 
         Args:
             newdata: Rows of covariates.
@@ -192,7 +200,7 @@ class MixtureFit(Fit):
                 labels=labels,
                 stage=stage,
                 sample=self.definition.sample,
-                quantity=quantity,
+                quantity=replace(quantity, name=since(quantity.name, self.study.start)),
                 notes=(
                     *self._warn_of_entry("These estimates rest"),
                     *cautions.after_follow_up(self.model, self._adequacy),
@@ -201,16 +209,22 @@ class MixtureFit(Fit):
             )
         )
 
-    def _warn_of_entry(self, what: str) -> list[str]:
-        messages = cautions.before_entry(self.model, self._adequacy, what)
+    def _warn_of_entry(self, what: str, start: float | None = None) -> list[str]:
+        model, adequacy = self.model, self._adequacy
+        if adequacy is not None and start not in (None, model.start):
+            if not is_after(np.array(max(adequacy.at_entry)), start):
+                return []
+            model = model.from_time(start)
+            adequacy = assess(model, self._optimum.value)
+        messages = cautions.before_entry(model, adequacy, what)
         for message in messages:
             warn(message)
         return messages
 
-    def _check_kind(self, kind: str) -> None:
+    def _check_kind(self, kind: str, start: float | None = None) -> None:
         if kind != "hazard":
             self.study.refuse_rows_past_events("A predicted risk")
-            self._warn_of_entry("These estimates rest")
+            self._warn_of_entry("These estimates rest", start)
 
     def _encoders(self, cause: Label) -> list[Encoder]:
         return [x.encoder for x in self.model.regressions]
@@ -219,14 +233,16 @@ class MixtureFit(Fit):
     def _variables(self) -> list[str]:
         return self.model.variables
 
-    def _predictor(self, frame: pd.DataFrame, times: np.ndarray, kind: str) -> RowFunction:
+    def _predictor(
+        self, frame: pd.DataFrame, times: np.ndarray, kind: str, start: float | None = None
+    ) -> RowFunction:
         model = self.model
         if kind in ("hazard", "subhazard"):
             positive(times)
         integrates = kind in ("conditional", "cumulative_hazard")
         nodes = _NODES_A_SURVIVAL * (_NODES_AN_INTEGRAL if integrates else 1)
         width = len(times) * len(self.causes) * nodes
-        shared = (model.data.origin, times)
+        shared = (model.data.origin, times, truncation(start or model.start))
         return RowFunction(
             Prediction(model.layout, kind),
             shared,
@@ -236,8 +252,8 @@ class MixtureFit(Fit):
             from_table,
         )
 
-    def _quadrature(self, horizon: float) -> tuple[np.ndarray, np.ndarray]:
+    def _quadrature(self, start: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:
         """Gauss–Legendre in the cube root of time, since curves can rise steeply from 0."""
         nodes, weights = np.polynomial.legendre.leggauss(64)
-        root = (nodes + 1) / 2
-        return horizon * root**3, 1.5 * horizon * root**2 * weights
+        root, span = (nodes + 1) / 2, horizon - start
+        return start + span * root**3, 1.5 * span * root**2 * weights

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxcr.core.at_risk.timeline import Timeline, timeline
 from jaxcr.data.formulas.outcome import Outcome
@@ -71,17 +72,35 @@ def read_histories(
     return found if (found.previous >= 0).any() else None
 
 
-def late_entries_are_splits(line: Timeline, outcome: Outcome) -> bool:
-    """Whether every late entry matches a censoring, and most censorings then are matched."""
+def late_entries_are_splits(line: Timeline, outcome: Outcome, share: float = 1) -> bool:
+    """Whether that share of late entries match censorings, and most censorings then are matched."""
     if line.entry is None:
         return False
     entering = np.bincount(line.entry[line.entry > 0], minlength=len(line.times))
     censored = np.bincount(line.exit[outcome.event == 0], minlength=len(line.times))
     enough = max(_ENOUGH_JOINS, censored[entering > 0].sum() / 2)
-    return bool((entering <= censored).all() and entering.sum() >= enough)
+    return bool(np.minimum(entering, censored).sum() >= max(enough, share * entering.sum()))
 
 
-def patterns_are_subjects(line: Timeline, patterns: np.ndarray) -> bool:
+def refuse_unlinked(
+    line: Timeline, outcome: Outcome, covariates: pd.DataFrame, what: str, *, warily: bool = False
+) -> None:
+    """Refuse what looks like split follow-up with no id: `what` would count splits as exits.
+
+    `warily` also refuses splits that are mixed with delayed entry, though ties can look like that.
+    """
+    if line.entry is not None and (
+        late_entries_are_splits(line, outcome, 0.5 if warily else 1)
+        or _patterns_are_subjects(line, combinations(covariates))
+    ):
+        raise ValueError(
+            "Late rows start just where censored ones end, as when follow-up is split, and "
+            f"{what} needs to know whose they are. Pass id=, the column that names each "
+            "subject, even if each has one row."
+        )
+
+
+def _patterns_are_subjects(line: Timeline, patterns: np.ndarray) -> bool:
     """Whether rows with equal covariates never overlap and often abut, as one subject's do."""
     found = link(patterns, line)
     return bool(found.joins.sum() >= _ENOUGH_JOINS and not found.overlaps.any())

@@ -21,6 +21,7 @@ Result = TypeVar("Result")
 
 _HELP = {
     "id": "The column that names the subject of (start, stop] rows.",
+    "start": "A time from which follow-up and risks run, for those still event-free after it.",
     "censored": 'The label or labels that mean censored. Default: 0, False or "censored".',
     "combine": 'Labels to merge into one cause, such as `{"any": [1, 2]}`.',
     "weights": "A column, an array, or a result of `iptw`. Errors are then robust.",
@@ -31,19 +32,17 @@ _HELP = {
 
 
 class Unweighted(TypedDict, total=False):
+    id: str | None
+    start: float | None
     censored: Censored
     combine: Combine
     counts: PerRow
     missing: str
 
 
-class OneRowEach(Unweighted, total=False):
+class Shared(Unweighted, total=False):
     weights: Weights
     cluster: Columns
-
-
-class Shared(OneRowEach, total=False):
-    id: str | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +50,7 @@ class Options:
     """The shared keywords, as the user gave them."""
 
     id: Columns = None
+    start: float | None = None
     censored: Censored = None
     combine: Combine = None
     weights: Weights = None

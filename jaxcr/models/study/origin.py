@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from jaxcr.core.at_risk.timeline import rank_through
 from jaxcr.messages import warn
+from jaxcr.models.study.start import is_after, later_origin
 from jaxcr.models.study.study import Study
 
 _ENOUGH_AT_RISK = 10
@@ -10,22 +12,33 @@ _NOTABLE_SHARE = 0.05  # of the whole span of follow-up
 
 
 def origin_notes(
-    study: Study, groups: np.ndarray | None = None, asked: np.ndarray | None = None
+    study: Study,
+    groups: np.ndarray | None = None,
+    asked: np.ndarray | None = None,
+    start: float | None = None,
 ) -> tuple[str, ...]:
-    """Name the origin of risks, and warn if few were at risk near it.
+    """Name the origin of risks, unless it was chosen, and warn if few were at risk near it.
 
-    `groups` codes the rows' separate risk sets. Only the groups in `asked` are checked.
+    `groups` codes the rows' separate risk sets. Only the groups in `asked` are checked. `start` is
+    that of a prediction.
     """
-    line = study.line
-    if line.entry is None:
+    line, start = study.line, study.start if start is None else start
+    if line.entry is None or (start is not None and not is_after(line.times[-1], start)):
         return ()
-    origin, notes = line.times[0], []
-    if origin > 0:
-        notes.append(f"Risks run from time {origin:g}, the first entry, for those event-free then.")
+    origin, notes = line.times[0] if start is None else start, []
+    if is_after(line.times[0], start or 0):
+        notes.append(
+            f"Risks run from time {line.times[0]:g}, the first entry, for those event-free then."
+        )
+        if start is not None:
+            notes[0] = f"Nobody was at risk at time {start:g}. {notes[0]}"
+            warn(f"{notes[0]} {later_origin(line.times[0])}")
+            origin = line.times[0]
     groups = np.zeros(len(study.places), int) if groups is None else groups
-    enough = _rank_of_enough(study, groups)
+    first, exits = int(rank_through(line.times, np.array(origin))), line.exit[study.places]
+    enough = _rank_of_enough(study, groups, first)
     is_thin = line.times[enough] - origin > _NOTABLE_SHARE * (line.times[-1] - origin)
-    is_early = (study.outcome.event > 0) & (line.exit[study.places] <= enough[groups])
+    is_early = (study.outcome.event > 0) & (exits > first) & (exits <= enough[groups])
     is_thin[groups[is_early]] = True
     chosen = slice(None) if asked is None else asked
     if is_thin[chosen].any():
@@ -38,18 +51,11 @@ def origin_notes(
     return tuple(notes)
 
 
-def later_origin(time: float) -> str:
-    return (
-        f"For risks from time {time:g}, drop the rows that end by then, and raise every earlier "
-        "entry to it."
-    )
-
-
-def _rank_of_enough(study: Study, groups: np.ndarray) -> np.ndarray:
-    """For each group, the rank of the first time with ten at risk, or half its peak if fewer."""
+def _rank_of_enough(study: Study, groups: np.ndarray, first: int) -> np.ndarray:
+    """For each group, the first rank from `first` with ten at risk, or half its peak if fewer."""
     line, counts = study.line, study.frequencies
     assert line.entry is not None
-    ranks = np.concatenate([line.entry[study.places], line.exit[study.places]])
+    ranks = np.maximum(np.concatenate([line.entry[study.places], line.exit[study.places]]), first)
     keys, place = np.unique(np.tile(groups, 2) * len(line.times) + ranks, return_inverse=True)
     # Each group's entries and exits sum to 0, so one running sum serves all groups.
     at_risk = np.cumsum(np.bincount(place, np.concatenate([counts, -counts])))

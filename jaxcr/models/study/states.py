@@ -11,6 +11,7 @@ from jaxcr.data.tables.columns import column, levels, lookalikes
 from jaxcr.data.types import Combine, Label
 from jaxcr.messages import listing, plural, unknown
 from jaxcr.models.study.histories import Histories
+from jaxcr.models.study.start import Cut, FollowUp
 
 INITIAL = "initial"
 
@@ -51,6 +52,19 @@ def state_columns(subject: object, state: object) -> list[str]:
     if state is not None and not isinstance(state, str):
         raise ValueError("state must name the column that has the state during each row.")
     return [] if state is None else [state]
+
+
+def states_from(
+    follow_up: FollowUp, cut: Cut | None, subjects: pd.Series, state: str | None, combine: Combine
+) -> tuple[States, Outcome]:
+    """`read_states`, where a subject's last event may be in a row that `start=` left out."""
+    if cut is None or state is not None:
+        return read_states(*follow_up, subjects, state, combine)
+    whole, _ = read_states(*cut.whole, subjects, None, combine)
+    during = pd.Categorical.from_codes(whole.during[cut.kept], pd.Index(whole.labels, object))
+    rows = replace(follow_up.rows, table=pd.DataFrame({"state": during}))
+    states, outcome = read_states(*follow_up._replace(rows=rows), subjects, "state", combine)
+    return replace(states, column=None), outcome
 
 
 def read_states(

@@ -1,7 +1,7 @@
 """What every analysis starts from: checked rows, an outcome, weights and resampling units."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -19,12 +19,13 @@ from jaxcr.messages import plural, warn
 from jaxcr.models.study.histories import (
     Histories,
     late_entries_are_splits,
-    patterns_are_subjects,
     read_histories,
+    refuse_unlinked,
 )
 from jaxcr.models.study.options import Options
-from jaxcr.models.study.states import States, read_states, state_columns
-from jaxcr.results.population import EstimatedWeights, read_population
+from jaxcr.models.study.start import Cut, FollowUp, cut_at, is_after, later_origin
+from jaxcr.models.study.states import States, state_columns, states_from
+from jaxcr.results.population import EstimatedWeights, read_population, restricted
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,6 +43,18 @@ class Study:
     covariates: list[str]  # the columns that the right sides read, and any strata
     histories: Histories | None  # where some subject has several rows
     named: dict[str, str]  # the columns that `weights` and `counts` name, by keyword
+    subjects: list[str]  # the columns that link rows: `id`, or clusters that serve as one
+    cut: Cut | None  # what `start=` left out
+
+    @property
+    def start(self) -> float | None:
+        """The time that `start=` chose. No row ends by it, and `outcome.entry` is never before."""
+        return None if self.cut is None else self.cut.start
+
+    @property
+    def follow_up(self) -> FollowUp:
+        return FollowUp(self.rows, self.outcome, self.histories)
+
     states: States | None  # if so, the outcome's causes are transitions
 
     @property
@@ -71,7 +84,11 @@ class Study:
 
     @cached_property
     def line(self) -> Timeline:
-        times, exits, entries = timeline(self.outcome.time, self.outcome.entry)
+        """Where all rows enter at `start`, none is late, and the quicker routes apply."""
+        entry = self.outcome.entry
+        if entry is not None and self.start is not None and not is_after(entry, self.start).any():
+            entry = None
+        times, exits, entries = timeline(self.outcome.time, entry)
         return Timeline(
             times=times, exit=self.pad(exits), entry=None if entries is None else self.pad(entries)
         )
@@ -100,6 +117,10 @@ class Study:
     def ended_by(self, time: float) -> np.ndarray:
         """Whether each padded row ends at or before that time."""
         return self.line.exit <= rank_through(self.line.times, np.array(time))
+
+    def has_events_by(self, time: float | None) -> bool:
+        """If not, a fit's risks from that time are those from its own origin."""
+        return time is not None and bool(self.event[self.ended_by(time)].any())
 
     def codes(self, names: list[str]) -> np.ndarray | None:
         return combinations(self.rows.table[names]) if names else None
@@ -131,9 +152,10 @@ class Study:
         gaps = (entries > exits) | ((entries == exits) & ~np.isin(exits, censorings))
         gaps &= entries // len(self.line.times) == group
         if gaps.any():
+            resumes = self.line.times[(entries[gaps] % len(self.line.times)).max()]
             warn(
                 f"Nobody is left at risk at time {self.line.times[rank[gaps][0]]:g}, before others "
-                "enter, so risks after it are not identified. Start follow-up at a later time."
+                f"enter, so risks after it are not identified. {later_origin(resumes)}"
             )
 
     @cached_property
@@ -149,21 +171,9 @@ class Study:
 
     def refuse_unlinked_rows(self, what: str) -> None:
         """Refuse what looks like split follow-up with no id: `what` would count splits as exits."""
-        if (
-            self.histories is None
-            and self.line.entry is not None
-            and (
-                self.late_entries_are_splits
-                or patterns_are_subjects(
-                    self._unpadded_line, combinations(self.rows.table[self.covariates])
-                )
-            )
-        ):
-            raise ValueError(
-                "Late rows start just where censored ones end, as when follow-up is split, and "
-                f"{what} needs to know whose they are. Pass id=, the column that names each "
-                "subject, even if each has one row."
-            )
+        if self.histories is None and self.line.entry is not None:
+            covariates = self.rows.table[self.covariates]
+            refuse_unlinked(self._unpadded_line, self.outcome, covariates, what)
 
     def check_one_history(
         self, what: str, columns: Iterable[str] | None = None, *, weights_may_change: bool = False
@@ -191,14 +201,8 @@ class Study:
         self.refuse_rows_past_events(what)
 
     def refuse_rows_past_events(self, what: str) -> None:
-        if self.histories is not None and self.states is None:
-            refuse_rows(
-                self.histories.follows_event(self.outcome),
-                self.rows.table.index,
-                "Follow-up goes on after a subject's event",
-                f"{what} is about the first event: drop the later rows. To follow people from "
-                "state to state, use multistate, or cox with state=.",
-            )
+        if self.states is None:
+            self.follow_up.refuse_past_events(what, self.cut is not None and self.cut.had_event)
 
     def subject_rows(self, what: str) -> np.ndarray:
         """One row for each subject, for `what` to average over."""
@@ -207,6 +211,24 @@ class Study:
         if self.histories is None:
             return np.arange(len(self.places))
         return np.flatnonzero(self.histories.previous < 0)
+
+    def observed_at_start(self, what: str) -> "Study":
+        """The study that `one_row_each` gives, but within this one's sample."""
+        assert self.cut is not None
+        self.follow_up.refuse_unlinked(self.cut.start, self.rows.table[self.covariates], what)
+        self.refuse_rows_past_events(what)
+        kept = self.follow_up.observed_at(self.cut.start)
+        cut = replace(self.cut, whole=self.follow_up, kept=kept, last=self.follow_up.last_of(kept))
+        is_kept = self.pad(np.isin(np.arange(len(self.places)), kept), False)
+        return replace(
+            self,
+            rows=self.rows.take(kept),
+            outcome=cut.outcome,
+            mass=restricted(is_kept, self.mass),
+            weight=restricted(is_kept, self.weight),
+            histories=None,
+            cut=cut,
+        )
 
     def event_counts(self) -> np.ndarray:
         """Censored, then each cause, then any events of unknown cause."""
@@ -227,6 +249,8 @@ class Study:
             size += f" in {plural(units, noun)}"
         rest = "Rows without an event" if self.episodes else "Censored"
         notes = [self.formula, f"{size}. Events of {'; '.join(parts)}. {rest}: {censored:,}."]
+        if self.cut is not None:
+            notes.append(self.cut.note)
         if self.rows.n_missing:
             notes.append(f"Dropped {plural(self.rows.n_missing, 'row')} with missing values.")
         if self.rows.weights is not None:
@@ -244,12 +268,16 @@ def prepare(
     columns: Iterable[str] = (),
     right_sides: Iterable[str] = (),
     takes_intervals: bool = False,
+    one_row_each: str | None = None,
     has_states: bool = False,
     state: str | None = None,
 ) -> Study:
     """`columns` and `right_sides` name what else the model reads, so that it is checked too.
 
     With `has_states`, an event is the state entered, and `state` may name that during each row.
+
+    An analysis that needs one row a subject gives its name as `one_row_each`. With `start=` it then
+    gets the rows in force just after that time, each followed to its subject's end.
     """
     left, right = formulas.sides(formula, "Surv(time, event) ~ age + sex")
     frame = as_frame(data)
@@ -259,11 +287,10 @@ def prepare(
             "Only the mixture takes Interval(left, right, event): risk sets need the order of the "
             "events, which intervals do not give. Fit a mixture, or write Surv(time, event)."
         )
-    ends = [arguments.time, arguments.right] if arguments.right else []  # either end may be missing
-    needed = (arguments.entry, None if ends else arguments.time, arguments.event)
-    expressions = [x for x in needed if x is not None]
     factors = [x for side in (right, *right_sides) for x in formulas.factors(side)]
     columns = list(columns)
+    covariates = list(dict.fromkeys([*formulas.columns_read(factors, frame.columns), *columns]))
+    cut = cut_at(arguments, frame, options, covariates, one_row_each)
     rows, sample, mass, weight, repeats, estimated = read_population(
         frame,
         columns + (state_columns(options.id, state) if has_states else []),
@@ -272,19 +299,28 @@ def prepare(
         cluster=options.cluster,
         id=options.id,
         missing=options.missing,
-        expressions=expressions + factors,
-        optional=ends,
+        expressions=arguments.required + factors,
+        optional=arguments.ends,
         caution=partial(harm_of_dropping, arguments, options.censored),
-        times=[x for x in (arguments.entry, arguments.time, arguments.right) if x is not None],
+        times=arguments.times,
+        among=None if cut is None else cut.positions,
     )
-    outcome = read_outcome(
-        arguments, rows.table, options.censored, options.combine, options.unknown
-    )
+    if cut is None:
+        outcome = read_outcome(
+            arguments, rows.table, options.censored, options.combine, options.unknown
+        )
+    else:
+        cut = cut.within(rows)
+        outcome, rows = (
+            cut.outcome,
+            replace(rows, n_missing=rows.n_missing + cut.whole.rows.n_missing),
+        )
     clusters, subjects = column_names(options.cluster, "cluster"), column_names(options.id, "id")
     histories, states = read_histories(rows, outcome, subjects, clusters), None
     if has_states:
         ids = column(frame, subjects[0])
-        states, outcome = read_states(rows, outcome, histories, ids, state, options.combine)
+        follow_up = FollowUp(rows, outcome, histories)
+        states, outcome = states_from(follow_up, cut, ids, state, options.combine)
     if histories is not None and estimated is not None and estimated.sample.units is None:
         warn(
             "The weights' model counts each row of a subject as a person. If the treatment is "
@@ -305,10 +341,10 @@ def prepare(
         repeats=repeats,
         estimated=estimated,
         clustered=bool(clusters or recurrent),
-        covariates=list(
-            dict.fromkeys([*formulas.columns_read(factors, rows.table.columns), *columns])
-        ),
+        covariates=covariates,
         histories=histories,
         states=states,
         named={k: x for k in ("weights", "counts") if isinstance(x := getattr(options, k), str)},
+        subjects=subjects or clusters * bool(histories or (cut and cut.whole.histories)),
+        cut=cut,
     )

@@ -8,18 +8,41 @@ from jaxcr.core.at_risk.timeline import TIME_TOLERANCE
 from jaxcr.data.types import Label
 from jaxcr.memory import check_fits
 from jaxcr.messages import listing
+from jaxcr.models.study.start import read_start
 from jaxcr.models.study.study import Study
 
 _BYTES_AN_ESTIMATE = 150  # with its labels, limits and copies
 
 
-def read_times(times: Any, name: str = "times") -> np.ndarray:
+def read_times(times: Any, name: str = "times", start: float | None = None) -> np.ndarray:
     values = np.atleast_1d(np.asarray(times))
     if values.dtype.kind not in "iuf" or values.ndim != 1 or not len(values):
         raise ValueError(f"{name} must be a number or a list of numbers, in the unit of follow-up.")
     if not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError(f"{name} must be finite and not negative.")
-    return values.astype(float)
+    if start is not None and (early := values[values < start * (1 - TIME_TOLERANCE)]).size:
+        raise ValueError(
+            f"Time {early[0]:g} is before start={start:g}, from which these risks run. Times keep "
+            f"their axis: for {early[0]:g} after the start, ask for {start + early[0]:g}."
+        )
+    return np.maximum(values, start or 0.0, dtype=float)
+
+
+def start_within(study: Study, start: object) -> float | None:
+    """The time that a fit's prediction runs from: the fit's own, or a later one."""
+    if (asked := read_start(start)) is None:
+        return study.start
+    if asked < (study.start or 0):
+        raise ValueError(
+            f"The model was fitted with start={study.start:g}, so it knows nothing of time "
+            f"{asked:g}. Fit it again with start={asked:g}."
+        )
+    return asked
+
+
+def since(name: str, start: float | None) -> str:
+    """A quantity's title, with its origin if that was chosen."""
+    return name if start is None else f"{name} from time {start:g}"
 
 
 def is_past(times: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -40,6 +63,21 @@ def check_followed(study: Study, horizons: np.ndarray, groups: np.ndarray | None
         )
 
 
+def check_common_origin(study: Study, what: str) -> None:
+    """Refuse rows that enter late, for `what` needs everyone followed from one time."""
+    entry = study.outcome.entry
+    if entry is not None and entry.max() > (study.start or 0):
+        raise no_common_origin(what)
+
+
+def no_common_origin(what: str) -> ValueError:
+    return ValueError(
+        f"{what} need everyone followed from one time, which delayed entry and (start, stop] rows "
+        "do not give. Pass start=, to take those under observation just after that time, and id= "
+        "if a subject has several rows."
+    )
+
+
 def one_cause(study: Study, cause: Label) -> int:
     """The event code of `cause`, which must name exactly one."""
     code, *others = study.outcome.codes(cause)
@@ -54,10 +92,13 @@ def check_result_size(**sizes: int) -> None:
     check_fits(n_bytes, f"A result of {shape}", "Ask for fewer at a time.")
 
 
-def round_times(end: float, most: int) -> np.ndarray:
-    """Round times from 0 up to `end`, in at most that many steps."""
-    if not end > 0:
-        return np.zeros(2)
-    steps = 10 ** np.floor(np.log10(end / (most + 1))) * np.array([1, 2, 5, 10, 20])
-    step = steps[end // steps <= most][0]
-    return np.arange(int(end / step + 1e-9) + 1) * step
+def round_times(end: float, most: int, start: float | None = None) -> np.ndarray:
+    """The start, and round times after it up to `end`, in at most that many steps."""
+    start = start or 0.0
+    if not end > start:
+        return np.full(2, start)
+    steps = 10 ** np.floor(np.log10((end - start) / (most + 1))) * np.array([1, 2, 5, 10, 20])
+    step = steps[end // steps - start // steps <= most][0]
+    return np.append(
+        start, np.arange(int(start / step + 1e-9), int(end / step + 1e-9)) * step + step
+    )

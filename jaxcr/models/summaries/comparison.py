@@ -185,6 +185,8 @@ def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> I
         if ratios is fit and fit.definition.is_jackknifed and not bootstrap:
             notes.append(f"{name}: jackknife intervals, on {fit.definition.df} degrees of freedom.")
         notes += [f"{name}: {x}" for x in fit.definition.few_clusters if ratios is fit]
+        if fit.study.start is not None:
+            notes.append(f"{name}: from time {fit.study.start:g}, among those event-free then.")
         if not fit.converged:
             notes.append(f"{name} did not converge for every cause, and lacks some intervals.")
         yield Ratios(fit, table[_COLUMNS], tuple(notes))

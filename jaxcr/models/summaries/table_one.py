@@ -307,6 +307,8 @@ def _notes(study: Study, by: list[str], has_gaps: bool, words: Mapping[Label, st
     notes = [f"Columns are by {', '.join(words.get(x, x) for x in by)}."] if by else []
     unit = "days" if study.outcome.is_in_days else f"the unit of {words.get(time, time)}"
     notes.append(f"Follow-up is in {unit}, and its median is by reverse Kaplan–Meier.")
+    if study.cut is not None:
+        notes.append(study.cut.note)
     if study.episodes:
         notes.append("Covariates and groups are those of each subject's first row.")
     if study.histories is not None and study.histories.follows_event(study.outcome).any():

@@ -10,9 +10,10 @@ from jax import Array
 
 from jaxcr.core.at_risk.timeline import at_risk_by_time
 from jaxcr.engine.programs.kernels import Resident, evaluate
+from jaxcr.engine.types import Tree
 from jaxcr.models.mixture.layout import Layout
-from jaxcr.models.mixture.model import MixtureModel, last_rows
-from jaxcr.models.mixture.quantities import Prediction
+from jaxcr.models.mixture.model import MixtureModel
+from jaxcr.models.mixture.quantities import Prediction, truncation
 
 _PERIODS, _ROWS_A_PERIOD = 10, 96
 _NEVER = 1e300
@@ -44,22 +45,24 @@ def assess(model: MixtureModel, params: np.ndarray) -> Adequacy:
     So censoring that depends on the covariates, and delayed entry, part the two curves little.
     """
     study, outcome = model.study, model.study.outcome
-    weight = study.weight.value[study.places]
-    entry = np.zeros_like(weight) if outcome.entry is None else outcome.entry
+    start, is_last = model.start or 0.0, model.data.is_last[study.places]
+    weight = study.weight.value[study.places] * (outcome.time > start)
+    entry = np.maximum(np.zeros_like(weight) if outcome.entry is None else outcome.entry, start)
     levels = np.linspace(0, 0.95, _PERIODS + 1)
+    events = weight * (outcome.event > 0)
     edges = np.quantile(
-        outcome.time, levels, method="inverted_cdf", weights=weight * (outcome.event > 0)
+        outcome.time, levels, method="inverted_cdf", weights=events if events.any() else weight
     )
-    edges[0] = edges[1] if entry.any() and (entry == 0).mean() < 0.1 else 0
+    edges[0] = edges[1] if (entry == start).mean() < 0.1 else start
     periods = [(a, b, (entry <= a) & (a < outcome.time)) for a, b in pairwise(edges)]
     entries = np.quantile(entry, [0, 0.01], method="inverted_cdf", weights=weight).tolist()
-    periods += [(0, x, last_rows(study)) for x in (_NEVER, outcome.time.max(), *entries)]
+    periods += [(start, x, is_last) for x in (_NEVER, outcome.time.max(), *entries)]
 
     order = np.argsort(_ranking(model, params), kind="stable")
     chosen = np.concatenate([_representatives(order, weight * x[2]) for x in periods])
     times = np.repeat([x[:2] for x in periods], _ROWS_A_PERIOD, 0).astype(float)
     rows = tuple(x[study.places[chosen]] for x in model.data.designs)
-    data = Resident((model.data.origin, times, rows))
+    data = Resident((model.data.origin, truncation(start), times, rows))
     incidence = evaluate(_IncidenceAtPeriodEnds(model.layout_at(params)), data, params)
     free = np.maximum(1 - incidence[..., 0].sum(1, keepdims=True), 1e-12)
     risks = (np.diff(incidence)[..., 0] / free).reshape(len(periods), _ROWS_A_PERIOD, -1).mean(1)
@@ -74,10 +77,12 @@ def assess(model: MixtureModel, params: np.ndarray) -> Adequacy:
 class _IncidenceAtPeriodEnds:
     layout: Layout
 
-    def __call__(self, data: tuple[Array, Array, tuple[Array, ...]], params: Array) -> Array:
-        origin, times, rows = data
+    def __call__(self, data: Tree, params: Array) -> Array:
+        origin, start, times, rows = data
         incidence = Prediction(self.layout, "cif")
-        return jax.vmap(lambda ends, row: incidence((origin, ends), row, params))(times, rows)
+        return jax.vmap(lambda ends, row: incidence((origin, ends, start), row, params))(
+            times, rows
+        )
 
 
 def _ranking(model: MixtureModel, params: np.ndarray) -> np.ndarray:

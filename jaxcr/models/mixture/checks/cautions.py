@@ -8,7 +8,8 @@ from jaxcr.data.tables.columns import levels
 from jaxcr.data.types import Label
 from jaxcr.messages import plural
 from jaxcr.models.mixture.checks.adequacy import Adequacy, Gap
-from jaxcr.models.mixture.model import MixtureModel, last_rows
+from jaxcr.models.mixture.model import MixtureModel
+from jaxcr.models.study.start import later_origin
 from jaxcr.models.study.study import Study
 
 _HEAVY_TIE, _LEAST_TIE = 0.1, 10  # a share of all events, and a number of them
@@ -46,7 +47,8 @@ def before_entry(model: MixtureModel, adequacy: Adequacy | None, what: str) -> l
                 f"{risks.sum():.0%} of the fitted risk, and "
                 f"{risks[cause] / adequacy.eventual[cause]:.0%} of that of cause "
                 f"{model.study.outcome.causes[cause]!r}, precedes {which}, at {time:g}. {what} on "
-                "that extrapolation. Cause-specific hazards and their ratios do not."
+                "that extrapolation. Cause-specific hazards and their ratios do not. "
+                + later_origin(max(adequacy.at_entry))
             ]
     return []
 
@@ -54,7 +56,7 @@ def before_entry(model: MixtureModel, adequacy: Adequacy | None, what: str) -> l
 def after_follow_up(model: MixtureModel, adequacy: Adequacy | None) -> list[str]:
     """A note for an estimate that extrapolates beyond follow-up."""
     study = model.study
-    weight = study.weight.value[study.places] * last_rows(study)
+    weight = (study.weight.value * model.data.is_last)[study.places]
     censored = np.average(study.outcome.event == 0, weights=weight)
     later = 0 if adequacy is None else 1 - adequacy.at_end.sum()
     if adequacy is None or max(censored, later) < _MUCH_CENSORING:

@@ -41,9 +41,11 @@ def observed_and_fitted(study: Study, predictor: Predictor, by: PerRow) -> tuple
         censored=_CENSORED,
         weights=study.rows.weights,
         counts=study.rows.counts,
+        start=study.start,
     )
     # Closer together early on, where incidence can rise steeply.
-    times = outcome.time.max() * np.linspace(0, 1, _POINTS + 1)[1:] ** 2
+    start = study.start or 0
+    times = start + (outcome.time.max() - start) * np.linspace(0, 1, _POINTS + 1)[1:] ** 2
     return observed, Curves(risks_at(_MeanByGroup(study, groups, predictor), times, ()))
 
 

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcr.core.mixture.likelihood import log_pending
+from jaxcr.core.mixture.likelihood import from_time, log_pending
 from jaxcr.core.numerics import bin_sum, ratio, remainder, running_sum, shift
 from jaxcr.engine.programs.shapes import pad
 from jaxcr.models.mixture.layout import Layout
 from jaxcr.models.mixture.model import MixtureModel
+from jaxcr.models.mixture.quantities import truncation
 from jaxcr.models.mixture.ratios.contrasts import Contrast
 
 _CELLS = 128  # for every formula, so that all share one program
@@ -31,6 +32,7 @@ class FollowUp(NamedTuple):
 
 class Comparison(NamedTuple):
     origin: np.ndarray
+    start: np.ndarray | None
     designs: tuple[np.ndarray, ...]  # each (rows, 2, columns): unexposed, then exposed
     cell: np.ndarray  # rows that are alike are pooled
     exposure: np.ndarray  # (2, rows) how far each row counts as unexposed and as exposed
@@ -55,7 +57,7 @@ class ProportionalRatios:
         ]
 
         def curves(*profile: Array) -> tuple[Array, Array]:
-            model = self.layout.components(params, profile, data.origin)
+            model = from_time(self.layout.components(params, profile, data.origin), data.start)
             pending = jnp.exp(jnp.stack(log_pending(model, data.follow_up.edges)))
             eventual = jnp.exp(jnp.stack([x.log_probability for x in model]))
             survival = jnp.broadcast_to(pending.sum(0, keepdims=True), pending.shape)
@@ -122,6 +124,7 @@ def compared(
     cell[is_counted] = _pool(np.column_stack(predictors)[is_counted], weight[is_counted])
     return Comparison(
         origin=model.data.origin,
+        start=truncation(model.start),
         designs=tuple(np.stack(pair, 1) for pair in zip(*designs, strict=True)),
         cell=study.pad(cell, 0),
         exposure=np.stack([study.pad(x, 0) for x in contrast.exposure]),
@@ -152,7 +155,7 @@ def _pool(predictors: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 def _follow_up(model: MixtureModel, weight: np.ndarray) -> FollowUp:
     study, line = model.study, model.study.line
-    start, end = 0 if line.entry is None else line.times[0], line.times[-1]
+    start, end = max(0 if line.entry is None else line.times[0], model.start or 0), line.times[-1]
     # Avoid round quantile levels, at which rounding error would choose between two times.
     shares = (np.arange(_QUANTILES) + 0.5437) / _QUANTILES
     quantiles = np.quantile(study.outcome.time, shares, method="inverted_cdf", weights=weight)

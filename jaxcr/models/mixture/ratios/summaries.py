@@ -14,11 +14,12 @@ from jaxcr.engine.types import Function, Tree
 from jaxcr.messages import check_choice, warn
 from jaxcr.models.mixture.layout import Layout
 from jaxcr.models.mixture.model import MixtureModel, terms_of
-from jaxcr.models.mixture.quantities import HazardRatio, positive
+from jaxcr.models.mixture.quantities import HazardRatio, positive, truncation
 from jaxcr.models.mixture.ratios import proportional
 from jaxcr.models.mixture.ratios.contrasts import Contrast, Profile, contrast_of
+from jaxcr.models.study.start import is_after
 from jaxcr.models.study.study import Study
-from jaxcr.models.study.times import read_times
+from jaxcr.models.study.times import read_times, since
 from jaxcr.results.confidence import LOG
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.labels import label_grid
@@ -39,8 +40,9 @@ def method_in(notes: Iterable[str]) -> str:
 def over_time(
     model: MixtureModel, optimum: Stage, term: str, at: Profile | None, times: ArrayLike
 ) -> Definition:
-    contrast, times = contrast_of(model, term, at, row_by_row=False), positive(read_times(times))
-    data = (model.data.origin, _designs(model, contrast), model.data.is_last, times, None)
+    contrast = contrast_of(model, term, at, row_by_row=False)
+    times = positive(read_times(times, start=model.start))
+    data = (*_profiles(model, contrast), times, None)
     labels = _labels(model.study).merge(label_grid(time=times), "cross")
     return replace(_ratios(model, optimum, contrast, None, HazardRatio, data), labels=labels)
 
@@ -56,12 +58,12 @@ def summary(
     """The mean is Lau's summary, but it can explode. The proportional one checks it."""
     if method is not None:
         check_choice("method", method, _METHODS)
+    doubts = _extrapolations(model)
     contrast = contrast_of(model, term, at, row_by_row=True)
     data = proportional.compared(model, optimum.value, contrast, _designs(model, contrast))
     steady = _ratios(
         model, optimum, contrast, "proportional", proportional.ProportionalRatios, data
     )
-    doubts = _extrapolations(model.study)
     if method == "proportional" or (method is None and (prior is not None or doubts)):
         return steady
     mean = _mean(model, optimum, contrast_of(model, term, at, row_by_row=False))
@@ -77,10 +79,20 @@ def summary(
 
 def _mean(model: MixtureModel, optimum: Stage, contrast: Contrast) -> Definition:
     outcome, origin = model.study.outcome, model.data.origin
-    rows = np.flatnonzero(outcome.event)
+    rows = np.flatnonzero(_later_events(model))
     events = terms_of(model.study, origin, rows, np.ones(len(rows)), outcome.time[rows])
-    data = (origin, _designs(model, contrast), model.data.is_last, events.time, events)
+    data = (*_profiles(model, contrast), events.time, events)
     return _ratios(model, optimum, contrast, "mean", HazardRatio, data)
+
+
+def _later_events(model: MixtureModel) -> np.ndarray:
+    """Each row's event code, or 0 if it ends by the start."""
+    outcome = model.study.outcome
+    return outcome.event * is_after(outcome.time, model.start or 0)
+
+
+def _profiles(model: MixtureModel, contrast: Contrast) -> Tree:
+    return model.data.origin, truncation(model.start), _designs(model, contrast), model.data.is_last
 
 
 def _designs(model: MixtureModel, contrast: Contrast) -> list[tuple[np.ndarray, ...]]:
@@ -114,7 +126,7 @@ def _ratios(
         labels=_labels(study),
         stage=quick_or_direct(quick, exact),
         sample=study.sample,
-        quantity=Quantity("Hazard ratio", LOG, 1.0),
+        quantity=Quantity(since("Hazard ratio", model.start), LOG, 1.0),
         notes=(f"For {contrast.words}.", *([] if method is None else [_METHODS[method]])),
     )
 
@@ -151,13 +163,18 @@ def _disagreement(mean: Definition, steady: Definition, term: str) -> list[str]:
     ]
 
 
-def _extrapolations(study: Study) -> list[str]:
+def _extrapolations(model: MixtureModel) -> list[str]:
     """The mean covers every cause's event times, where one cause may long have ended."""
+    study, event = model.study, _later_events(model)
     outcome, weight, messages = study.outcome, study.weight.value[study.places], []
     for code, cause in enumerate(outcome.causes, start=1):
-        own = outcome.time[outcome.event == code]
+        if not len(own := outcome.time[event == code]):
+            raise ValueError(
+                f"Cause {cause!r} has no event after time {model.start:g}, so there is no ratio to "
+                "summarise. Choose an earlier start=, or ask for times=."
+            )
         outside = (outcome.time < own.min()) | (outcome.time > own.max())
-        share = np.average(outside, weights=weight * (outcome.event > 0))
+        share = np.average(outside, weights=weight * (event > 0))
         if share > _MOST_EXTRAPOLATED:
             messages.append(
                 f"The summary ratio of cause {cause!r} rests on extrapolation: {share:.0%} of all "

@@ -1,0 +1,213 @@
+"""`start=`: the rows that are left after a time, and their outcome from then on."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.core.at_risk.timeline import TIME_TOLERANCE, timeline
+from jaxcr.data.formulas.outcome import Outcome, harm_of_dropping, read_outcome
+from jaxcr.data.formulas.parsing import OutcomeArguments
+from jaxcr.data.selection import Rows, column_names, read_columns, select_rows
+from jaxcr.data.tables.columns import refuse_rows
+from jaxcr.messages import plural
+from jaxcr.models.study.histories import Histories, read_histories, refuse_unlinked
+from jaxcr.models.study.options import Options
+
+
+def read_start(start: object, name: str = "start") -> float | None:
+    if start is None:
+        return None
+    if isinstance(start, bool) or not isinstance(start, Real) or not 0 <= float(start) < np.inf:
+        raise ValueError(
+            f"{name} must be one time, 0 or more, in the unit of follow-up, not {start!r}. Times "
+            "of entry that differ by row go in the formula: Surv(entry, time, event)."
+        )
+    return float(start)
+
+
+def is_after(times: np.ndarray, start: np.ndarray | float) -> np.ndarray:
+    """Whether each time is later, by more than rounding."""
+    return times > start * (1 + TIME_TOLERANCE)
+
+
+def later_origin(time: float) -> str:
+    return f"For risks from a later time, pass start={time:g}."
+
+
+class FollowUp(NamedTuple):
+    """Rows with their outcome and subjects, whatever their covariates and weights."""
+
+    rows: Rows
+    outcome: Outcome
+    histories: Histories | None
+
+    def after(self, start: float) -> np.ndarray:
+        """The rows that end after that time."""
+        outcome = self.outcome
+        is_later = is_after(outcome.time, start)
+        if outcome.interval is not None:
+            left, right = outcome.interval
+            is_later = is_after(np.where(outcome.event > 0, right, left), start)
+            refuse_rows(
+                is_later & (left < start * (1 - TIME_TOLERANCE)),
+                self.rows.table.index,
+                f"The event may have come before start={start:g} or after it",
+                "Choose a time of visit, or fit all of follow-up and give start= to predict.",
+            )
+        self.check_followed(start)
+        return np.flatnonzero(is_later)
+
+    def check_followed(self, start: float) -> None:
+        if not is_after(end := self.outcome.time.max(), start):
+            raise ValueError(
+                f"No row is followed after time {start:g}: the last ends at {end:g}. Choose an "
+                "earlier time, in the unit of follow-up."
+            )
+
+    def observed_at(self, start: float) -> np.ndarray:
+        """The rows that are in force just after that time: one for each subject then observed."""
+        rows, entry = self.after(start), self.outcome.entry
+        if entry is None:
+            return rows
+        if (is_late := is_after(entry[rows], start)).all():
+            raise ValueError(
+                f"Nobody is under observation just after time {start:g}: the next entry is at "
+                f"{entry[rows].min():g}. Choose a later time, in the unit of follow-up."
+            )
+        return rows[~is_late]
+
+    def last_of(self, rows: np.ndarray) -> np.ndarray:
+        """For each of these rows, the one that ends its subject's unbroken follow-up."""
+        if (histories := self.histories) is None:
+            return rows
+        order = histories.order
+        ends = np.flatnonzero(~histories.is_continued[order])
+        return order[ends[np.searchsorted(ends, np.argsort(order)[rows])]]
+
+    def outcome_from(
+        self, start: float, rows: np.ndarray, last: np.ndarray | None = None
+    ) -> Outcome:
+        """That of these rows, which enter no sooner than `start` and end as the `last` ones do.
+
+        A cause with no event left in them is a cause no more.
+        """
+        whole, last = self.outcome, rows if last is None else last
+        by_row = {k: x[last] for k, x in vars(whole).items() if isinstance(x, np.ndarray)}
+        entry = np.zeros(len(rows)) if whole.entry is None else whole.entry[rows]
+        by_row["entry"] = np.where(is_after(entry, start), entry, start)
+        occurs = np.bincount(by_row["event"], minlength=len(whole.causes) + 2) > 0
+        occurs[1:-1] |= not occurs[1:-1].any()
+        by_row["event"] = np.append(0, occurs[1:].cumsum())[by_row["event"]]
+        interval = whole.interval and (
+            np.maximum(whole.interval[0][last], start),
+            whole.interval[1][last],
+        )
+        causes = [x for x, is_kept in zip(whole.causes, occurs[1:-1], strict=True) if is_kept]
+        return replace(whole, **by_row, causes=causes, interval=interval)  # type: ignore[arg-type]
+
+    def refuse_past_events(self, what: str, had_event: np.ndarray | bool = False) -> None:
+        """`had_event` marks the rows whose subject had one in a row that is not among these."""
+        follows = self.histories is not None and self.histories.follows_event(self.outcome)
+        refuse_rows(
+            np.zeros(len(self.rows.positions), bool) | follows | had_event,
+            self.rows.table.index,
+            "Follow-up goes on after a subject's event",
+            f"{what} is about the first event: drop the later rows. To follow people from "
+            "state to state, use multistate, or cox with state=.",
+        )
+
+    def refuse_unlinked(self, start: float, covariates: pd.DataFrame, what: str) -> None:
+        """Refuse rows that seem split after that time, with no id. `covariates` has every row."""
+        if self.histories is None and self.outcome.entry is not None:
+            rows = self.after(start)
+            outcome = self.outcome_from(start, rows)
+            line = timeline(outcome.time, outcome.entry)
+            refuse_unlinked(line, outcome, covariates.iloc[rows], what, warily=True)
+
+
+def read_follow_up(arguments: OutcomeArguments, frame: pd.DataFrame, options: Options) -> FollowUp:
+    """All of follow-up is read and checked before it is cut, but none of its covariates.
+
+    A covariate that is measured at the start is often missing in the rows that end before it.
+    """
+    subjects, clusters = column_names(options.id, "id"), column_names(options.cluster, "cluster")
+    if subjects or arguments.entry is None:  # clusters matter only where they may link rows
+        clusters = []
+    rows = select_rows(
+        frame,
+        subjects or clusters,
+        options.missing,
+        expressions=arguments.required,
+        optional=arguments.ends,
+        times=arguments.times,
+        caution=partial(harm_of_dropping, arguments, options.censored),
+    )
+    outcome = read_outcome(
+        arguments, rows.table, options.censored, options.combine, options.unknown
+    )
+    return FollowUp(rows, outcome, read_histories(rows, outcome, subjects, clusters))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Cut:
+    """The part of follow-up that an analysis from `start` takes."""
+
+    start: float
+    whole: FollowUp
+    kept: np.ndarray  # the rows of `whole` that it takes
+    last: np.ndarray  # for each, the row that gives its exit: itself, or its subject's last
+    note: str
+
+    @property
+    def positions(self) -> np.ndarray:
+        return self.whole.rows.positions[self.kept]
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.whole.outcome_from(self.start, self.kept, self.last)
+
+    @property
+    def had_event(self) -> np.ndarray:
+        """For each row, whether its subject had an event by the start."""
+        outcome, histories = self.whole.outcome, self.whole.histories
+        if histories is None:
+            return np.zeros(len(self.kept), bool)
+        is_early, subject = ~is_after(outcome.time, self.start), histories.subject
+        return np.bincount(subject, is_early & (outcome.event > 0))[subject[self.kept]] > 0
+
+    def within(self, rows: Rows) -> "Cut":
+        """Without the rows that are incomplete or have no weight."""
+        used = np.searchsorted(self.positions, rows.positions)
+        return replace(self, kept=self.kept[used], last=self.last[used])
+
+
+def cut_at(
+    arguments: OutcomeArguments,
+    frame: pd.DataFrame,
+    options: Options,
+    covariates: list[str],
+    one_row_each: str | None,
+) -> Cut | None:
+    """None without `start=`. `one_row_each` is as for `prepare`."""
+    if (start := read_start(options.start)) is None:
+        return None
+    whole = read_follow_up(arguments, frame, options)
+    kept = last = whole.after(start)
+    note = (
+        f"From time {start:g}, among those event-free then. Left out "
+        f"{plural(len(whole.rows.positions) - len(kept), 'row')} ending by then"
+    )
+    if one_row_each is not None:
+        whole.refuse_past_events(one_row_each)
+        whole.refuse_unlinked(
+            start, read_columns(frame, [], covariates).iloc[whole.rows.positions], one_row_each
+        )
+        n_after, kept = len(kept), whole.observed_at(start)
+        last = whole.last_of(kept)
+        if n_after > len(kept):
+            note += ". Only those under observation then count, with the covariates then in force"
+    return Cut(start=start, whole=whole, kept=kept, last=last, note=f"{note}.")
