@@ -1,6 +1,7 @@
 """Wording that errors and warnings share."""
 
 import difflib
+import functools
 import inspect
 import warnings
 from collections.abc import Collection, Iterable
@@ -8,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-_PACKAGE = str(Path(__file__).with_name("_"))[:-1]
+# A cached property puts a frame of functools between the package's own.
+_INSIDE = (str(Path(__file__).with_name("_"))[:-1], functools.__file__)
 
 
 def warn(message: str) -> None:
     """Warn at the user's line, however deep in the package the call is."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
 

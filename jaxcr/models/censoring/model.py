@@ -13,7 +13,7 @@ from jaxcr.data.types import Label
 from jaxcr.engine.stages import Stage
 from jaxcr.messages import listing, unknown
 from jaxcr.models.censoring.reasons import Reason
-from jaxcr.models.hazards.coordinates import Side, read_side
+from jaxcr.models.hazards.coordinates import SHARED_IN_JAX, Side, read_side
 from jaxcr.models.study.study import Study
 
 LARGE_WEIGHT = 50  # a modelled weight above this gets a warning
@@ -69,7 +69,9 @@ class CensoringModel:
         for terms in right_sides(right):
             if not self._is_censored.any() and len(study.outcome.causes) < 2:
                 build(terms, study.rows.table, study.rows.counts)  # a faulty one is still refused
-            elif (side := read_side(study, terms, (), groups, False)).encoder.columns:
+                continue
+            side = read_side(study, terms, (), groups, False, shared_up_to=SHARED_IN_JAX)
+            if side.encoder.columns:
                 self._sides[terms] = side
 
     @property

@@ -23,7 +23,7 @@ from jaxcr.models.censoring.grouped_times import (
     kaplan_meier,
     relative_hazard,
 )
-from jaxcr.models.hazards.coordinates import Side
+from jaxcr.models.hazards.coordinates import SHARED_IN_JAX, Side
 from jaxcr.models.study.study import Study
 
 _RIDGE = 1e-8  # used under separation, where it gives the limiting weights to about 7 digits
@@ -59,7 +59,9 @@ class Reason:
         self.grid = risk.event_grid(line, leaves, groups, capacity)
         stayed = line._replace(exit=line.exit - (leaves | ahead))
         self._rows = rows = np.flatnonzero(leaves).astype(np.int32)
-        slots, n_leavers = self.slots(line.exit[rows], self.group[rows]), capacity(len(rows))
+        slots = self.slots(line.exit[rows], self.group[rows])
+        # Up to that size compiling costs most, so the reasons' programs are given one shape.
+        n_leavers = capacity(max(len(rows), size // 4 * (size <= SHARED_IN_JAX)))
         self.leaving = Leaving(
             stayers=risk.index_rows(stayed, leaves, groups, self.grid),
             rows=pad(rows, n_leavers, size - 1),
