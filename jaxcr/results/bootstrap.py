@@ -197,7 +197,7 @@ class Bootstrap(Displayed):
 
     def _warnings(self) -> list[str]:
         size = len(self._values)
-        messages = [x.in_bootstrap for x in self._definition.caveats if not x.shrinks]
+        messages = [x.in_bootstrap for x in self._definition.caveats if x.warns and not x.shrinks]
         if self.failed:
             causes = self._findings(only_failures=True) or [
                 "They lacked the rows that an estimate needs, such as a whole group or stratum. "

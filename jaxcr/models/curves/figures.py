@@ -32,6 +32,7 @@ def draw_curves(
 ) -> Axes:
     check_choice("kind", kind, ("curves", "stacked", "loglog", "survival"))
     risks, glossary = curves.risks, curves.glossary(labels)
+    at_risk = at_risk and risks.groups_are_observed
     if kind == "survival":
         if cause is not None:
             raise ValueError("Event-free survival is free of every cause. Leave out cause=.")

@@ -18,6 +18,7 @@ from jaxcr.messages import check_choice
 from jaxcr.models.curves.quantiles import quantiles_of
 from jaxcr.models.curves.risks import CurveDefinition, Values, risks_at
 from jaxcr.models.study.times import check_result_size, read_times, round_times, since
+from jaxcr.results.caveats import assuming
 from jaxcr.results.confidence import LOG, LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates, display_of
@@ -121,7 +122,7 @@ class Curves(Estimates):
         if risks.conditional or len(risks.causes) < len(risks.study.outcome.causes):
             raise ValueError(
                 "Event-free time needs the cumulative incidence of every cause. Drop "
-                "conditional=True, or fit the model without cause=."
+                'conditional=True or kind="conditional", or fit the model without cause=.'
             )
         lost = self.time_lost(horizon).definition
         span = lost.quantity.largest
@@ -146,10 +147,12 @@ class Curves(Estimates):
             measure: The `"difference"` or `"ratio"` of risks; `"nnt"`, one over the difference,
                 with its sign; or `"time_lost"`, the difference in restricted mean time lost.
             cause: One cause. By default, each.
-            reference: The group to compare with. By default, the first.
+            reference: The group to compare with. By default, the first. For separable effects it
+                may be a pair of levels.
 
         Returns:
-            Estimates by group, cause and time.
+            Estimates by group, cause and time. Separable effects also have the label `effect`:
+            "direct", "indirect", "total", or "mixed" where both pathways differ otherwise.
 
         Examples:
             >>> import jaxcr
@@ -161,7 +164,7 @@ class Curves(Estimates):
         risks, times = self.definition.risks, self._read(times)
         if len(risks.groups) < 2:
             raise ValueError("A contrast needs two groups. Put one on the formula's right side.")
-        base = choose(risks.groups, reference, "group")[0]
+        base = risks.find_group(reference)
         others = [k for k in range(len(risks.groups)) if k != base]
         causes = choose(risks.causes, cause, "cause")
         at = self._times_lost(times) if measure == "time_lost" else risks_at(risks, times, ())
@@ -186,7 +189,7 @@ class Curves(Estimates):
             quantity = Quantity(risks.named("difference in restricted mean time lost"), null=0.0)
 
         summed = partial(_summed_variances, at, np.array([own, theirs]), slopes)
-        labels = at.labels.iloc[own].reset_index(drop=True)
+        labels = risks.contrasted(at.labels.iloc[own].reset_index(drop=True), base)
         values = Values(stage, summed if risks.independent_groups else None)
         against = risks.groups[base]
         result = self._derived(labels, values, quantity, against)
@@ -316,7 +319,7 @@ class Curves(Estimates):
         return Estimates(
             Definition(
                 labels=labels,
-                stage=values.stage,
+                stage=assuming(values.stage, self.definition.risks.assumption),
                 quick_variances=values.variances,
                 sample=self.definition.sample,
                 quantity=quantity,

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.core.at_risk.timeline import rank_before, rank_through
+from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.engine.stages import Stage
 from jaxcr.models.study.start import is_after
 from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import check_result_size, since
+from jaxcr.results.caveats import assuming
 from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.labels import label_grid
@@ -34,6 +36,8 @@ class Risks:
     conditional = False
     stepwise = False
     independent_groups = False
+    groups_are_observed = True  # whether each has people of its own, to count under a plot
+    adjusted_by = "censoring="  # what allows conditional risks for the causes' shared risk factors
 
     def __init__(
         self,
@@ -58,7 +62,7 @@ class Risks:
     @property
     def quantity(self) -> Quantity:
         if self.conditional:
-            return Quantity(self.named("risk"), COMPLEMENT_LOG_LOG, stepwise=True)
+            return Quantity(self.named("risk"), COMPLEMENT_LOG_LOG, stepwise=self.stepwise)
         return Quantity(self.named("cumulative incidence"), LOG_LOG, stepwise=self.stepwise)
 
     @property
@@ -69,7 +73,28 @@ class Risks:
     def named(self, name: str) -> str:
         """A derived quantity's title, with the start and whether the risks are conditional."""
         name = since(name, self.start)
-        return f"Conditional {name} (1 − Kaplan–Meier)" if self.conditional else name.capitalize()
+        method = "1 − Kaplan–Meier" if self.stepwise else "competing events removed"
+        return f"Conditional {name} ({method})" if self.conditional else name.capitalize()
+
+    @property
+    def assumption(self) -> str:
+        """What all results from these risks must say that they assume."""
+        if not self.conditional or len(self.study.outcome.causes) < 2:
+            return ""
+        return (
+            "Conditional risks, whose contrast is the direct effect, assume that competing events "
+            f"could be prevented without changing this cause's hazard; that {self.adjusted_by} "
+            "holds every risk factor that the causes share; and, for an effect, that no "
+            "confounding is left."
+        )
+
+    def find_group(self, reference: Label) -> int:
+        """Its position, or the first for None."""
+        return choose(self.groups, reference, "group")[0]
+
+    def contrasted(self, labels: pd.DataFrame, base: int) -> pd.DataFrame:
+        """The labels of a contrast with the group at that position."""
+        return labels
 
     def risk_table(self, times: np.ndarray) -> pd.DataFrame:
         study, line, counts = self.study, self.study.line, self.study.frequencies
@@ -122,7 +147,7 @@ def curve_definition(
 ) -> CurveDefinition:
     return CurveDefinition(
         labels=labels,
-        stage=values.stage,
+        stage=assuming(values.stage, risks.assumption),
         quick_variances=values.variances,
         sample=risks.study.sample,
         quantity=risks.quantity,

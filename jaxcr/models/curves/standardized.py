@@ -1,6 +1,6 @@
 """The g-formula: a fit's predicted risks, averaged over the rows under each treatment."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ _MAX_TREATMENTS = 20
 class Standardized(Risks):
     """`predictor(rows, times, kind)` and `quadrature(start, horizon)` come from a fit."""
 
+    adjusted_by = "the model is right, and"
+
     def __init__(
         self,
         study: Study,
@@ -27,6 +29,7 @@ class Standardized(Risks):
         predictor: Callable[[pd.DataFrame, np.ndarray, str], RowFunction],
         quadrature: Callable[[float, float], tuple[np.ndarray, np.ndarray]],
         start: float | None,
+        kind: str,
     ) -> None:
         self.rows = study.subject_rows("standardize")
         if start is not None:
@@ -38,9 +41,10 @@ class Standardized(Risks):
             raise ValueError(f"{treatment!r} has {len(groups):,} values. Cut it into a few levels.")
         super().__init__(study, treatment, codes, groups, causes)
         self.predictor, self.quadrature, self.start = predictor, quadrature, start
+        self.kind, self.conditional = kind, kind == "conditional"
 
     def incidence(self, times: np.ndarray) -> Values:
-        return Values(self._mean(times, "cif"))
+        return Values(self._mean(times, self.kind))
 
     def survival(self, times: np.ndarray) -> Values:
         return Values(self._mean(times, "survival"))
@@ -49,15 +53,15 @@ class Standardized(Risks):
         times, weights = self.quadrature(self.start or 0, horizon)
         curves = sparse.eye_array(len(self.groups) * len(self.causes))
         each_time = sparse.csr_array((weights, np.arange(len(weights)), [0, len(weights)]))
-        return Linear(sparse.kron(curves, each_time, "csr"), self._mean(times, "cif"))
+        return Linear(sparse.kron(curves, each_time, "csr"), self._mean(times, self.kind))
 
     def _mean(self, times: np.ndarray, kind: str) -> Stage:
-        study, means = self.study, []
-        for level in self.groups:
-            frame = study.rows.table.iloc[self.rows].assign(**{self.group_name: level})
-            means.append(
-                weighted_mean(
-                    self.predictor(frame, times, kind), study.weight, study.places[self.rows]
-                )
-            )
-        return join(*means)
+        weight, places = self.study.weight, self.study.places[self.rows]
+        return join(*(weighted_mean(x, weight, places) for x in self._requests(times, kind)))
+
+    def _requests(self, times: np.ndarray, kind: str) -> Iterator[RowFunction]:
+        """The rows' predictions in each group."""
+        return (self.predictor(self._given(level), times, kind) for level in self.groups)
+
+    def _given(self, level: Label) -> pd.DataFrame:
+        return self.study.rows.table.iloc[self.rows].assign(**{self.group_name: level})

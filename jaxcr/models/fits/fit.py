@@ -1,6 +1,7 @@
 """What all three regression models offer."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,6 +17,7 @@ from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.messages import check_choice, unknown
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import risks_at
+from jaxcr.models.curves.separable import Separable
 from jaxcr.models.curves.standardized import Standardized
 from jaxcr.models.fits import terms
 from jaxcr.models.fits.jackknifed import JackknifedFit
@@ -134,13 +136,24 @@ class Fit(Estimates):
         )
 
     def standardize(
-        self, treatment: str, times: ArrayLike, *, start: float | None = None
+        self,
+        treatment: str,
+        times: ArrayLike,
+        kind: str = "cif",
+        *,
+        separable: Label = None,
+        start: float | None = None,
     ) -> Curves:
         """The g-formula: the mean predicted risk had everyone had each level of a column.
 
         Args:
             treatment: A column of the model, with up to 20 values.
             times: A time or a list of times.
+            kind: `"cif"`, whose contrast is the total effect, or `"conditional"`, with competing
+                events removed, whose contrast is the direct effect (Young et al. 2020).
+            separable: A cause of a Cox fit. Each pair of levels is then a group: the first acts on
+                that cause's hazard, and the second on the others' (Stensrud et al. 2022). Their
+                contrasts are the separable direct and indirect effects.
             start: Average the risks from this time over the subjects who are under observation
                 just after it, the same ones for every level. By default, the fit's `start`.
 
@@ -153,7 +166,15 @@ class Fit(Estimates):
             >>> fit.standardize("sex", 120).estimate.round(3).tolist()
             [0.466, 0.069, 0.581, 0.059]
         """
-        risks = standardized(self, treatment, start)
+        check_choice("kind", kind, ("cif", "conditional"))
+        if separable is not None and kind != "cif":
+            raise ValueError(
+                'kind="conditional" removes the competing hazards that separable= sets. Use one.'
+            )
+        by_cause = None if separable is None else self._predictor_by_cause()
+        risks = standardized(self, treatment, start, kind=kind)
+        if by_cause is not None:
+            risks = Separable(risks, separable, partial(by_cause, start=risks.start))
         model = self.definition.quantity.name
         whom = "the rows' covariates"
         if (start := risks.start) is not None:
@@ -165,9 +186,9 @@ class Fit(Estimates):
             *self._risk_notes(self.study.rows.table.iloc[risks.rows], start),
         )
         curves = Curves(risks_at(risks, read_times(times, start=start), notes))
-        self._check_incidence(
-            curves.definition.stage.value.reshape(len(risks.groups), len(self.causes), -1)
-        )
+        values = curves.definition.stage.value.reshape(len(risks.groups), len(self.causes), -1)
+        if kind == "cif":
+            self._check_incidence(values)
         return curves
 
     def test_terms(self) -> pd.DataFrame:
@@ -260,6 +281,12 @@ class Fit(Estimates):
         """`start` is checked by `start_within`, and no time is before it. None is the fit's own."""
         raise NotImplementedError
 
+    def _predictor_by_cause(self) -> Callable[..., RowFunction]:
+        """Like `_predictor`, with a frame of the same rows for each cause."""
+        raise ValueError(
+            "separable= sets each cause's hazard apart, so it needs a model of each. Use cox."
+        )
+
     def _quadrature(self, start: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:
         """Times and weights that integrate a predicted curve from the start to the horizon."""
         raise NotImplementedError
@@ -271,14 +298,18 @@ def encoders_of(fit: Fit) -> list[Encoder]:
 
 
 def standardized(
-    fit: Fit, treatment: str, start: float | None = None, over: Study | None = None
+    fit: Fit,
+    treatment: str,
+    start: float | None = None,
+    over: Study | None = None,
+    kind: str = "cif",
 ) -> Standardized:
     """The g-formula's risks, for `Fit.standardize` and `doubly_robust`.
 
     They are averaged `over` some of the fit's rows, if those are given.
     """
     start = start_within(fit.study, start)
-    fit._check_kind("cif", start)
+    fit._check_kind(kind, start)
     if treatment not in fit._variables:
         raise unknown("column in the model called", treatment, fit._variables)
     return Standardized(
@@ -288,4 +319,5 @@ def standardized(
         partial(fit._predictor, start=start),
         fit._quadrature,
         start,
+        kind,
     )

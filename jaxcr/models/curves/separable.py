@@ -1,0 +1,82 @@
+"""Separable effects: the g-formula with one treatment for a cause, and one for the others."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.formulas.outcome import choose
+from jaxcr.data.types import Label
+from jaxcr.display.glossary import shown
+from jaxcr.engine.rowwise import RowFunction
+from jaxcr.models.curves.standardized import Standardized
+
+ByCause: TypeAlias = Callable[[Sequence[pd.DataFrame], np.ndarray, str], RowFunction]
+"""A fit's predictor, whose rows have other covariates for each cause."""
+
+
+class Separable(Standardized):
+    """A group for each pair of the levels of `whole`. The first of a pair acts on `cause`."""
+
+    groups_are_observed = False
+
+    def __init__(self, whole: Standardized, cause: Label, by_cause: ByCause) -> None:
+        if len(whole.causes) < 2:
+            raise ValueError("separable= needs a competing cause, and these data have only one.")
+        vars(self).update(vars(whole))
+        (self.position,) = choose(self.causes, cause, "cause")
+        self.by_cause, self.levels = by_cause, whole.groups
+        self.pairs = list(product(self.levels, repeat=2))
+        self.codes = whole.codes * (len(self.levels) + 1)  # people are in the pairs (a, a)
+        others = [x if isinstance(x, str) else f"cause {shown(x)}" for x in self.causes]
+        own = others.pop(self.position)
+        self._parts = (own, others[0] if len(others) == 1 else "other causes")
+        self.groups = [
+            f"{shown(a)} on {own}, {shown(b)} on {self._parts[1]}" for a, b in self.pairs
+        ]
+
+    @property
+    def assumption(self) -> str:
+        own, other = self._parts
+        return (
+            f"Separable effects assume that {self.group_name} has two parts that could be given "
+            f"apart, one acting only on the hazard of {own} and one only on that of {other}; and "
+            "that the model is right, and holds every confounder and every risk factor that the "
+            "causes share."
+        )
+
+    def find_group(self, reference: Label) -> int:
+        """It may also be a pair of levels, or one level for both parts."""
+        if reference is None or (isinstance(reference, str) and reference in self.groups):
+            return super().find_group(reference)
+        is_pair = isinstance(reference, tuple | list) and len(reference) == 2
+        first, second = (
+            choose(self.levels, x, "level")[0] for x in (reference if is_pair else [reference] * 2)
+        )
+        return first * len(self.levels) + second
+
+    def contrasted(self, labels: pd.DataFrame, base: int) -> pd.DataFrame:
+        """Name each effect by the part that differs: the one on the row's own cause is direct."""
+        pairs = np.array(
+            np.divmod(pd.Index(self.groups).get_indexer(labels["group"]), len(self.levels))
+        )
+        theirs = divmod(base, len(self.levels))
+        first, second = (x != y for x, y in zip(pairs, theirs, strict=True))
+        is_named = (labels["cause"] == self.causes[self.position]).to_numpy()
+        effects = {
+            "total": (pairs[0] == pairs[1]) & (theirs[0] == theirs[1]),
+            # With three causes, the second part acts on one of them and on its competitor.
+            "direct": np.where(is_named, ~second, ~first & (len(self.causes) == 2)),
+            "indirect": np.where(is_named, ~first, ~second),
+        }
+        labels.insert(0, "effect", np.select(list(effects.values()), list(effects), "mixed"))
+        return labels
+
+    def _requests(self, times: np.ndarray, kind: str) -> Iterator[RowFunction]:
+        for own, other in self.pairs:
+            frames = [self._given(other)] * len(self.causes)
+            if own != other:
+                frames[self.position] = self._given(own)
+            yield self.by_cause(frames, times, kind)
