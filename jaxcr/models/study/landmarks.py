@@ -79,8 +79,9 @@ def landmarks(
 
     whole = read_follow_up(arguments, frame, Options(id=id, censored=censored, missing=missing))
     whole.refuse_past_events("landmarks")
-    known = read_columns(frame, [], covariates).iloc[whole.rows.positions]
-    whole.refuse_unlinked(starts[0], known, "landmarks")
+    if not subjects:
+        known = read_columns(frame, [], covariates).iloc[whole.rows.positions]
+        whole.refuse_unlinked(starts[0], known, "landmarks")
     rows, landmark = _at_risk(whole, starts, 4 + len(covariates))
     last, positions = whole.last_of(rows), whole.rows.positions[rows]
     exits = whole.outcome.time[last]

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from jaxcr.core.at_risk.timeline import timeline
 from jaxcr.data.formulas import parsing as formulas
 from jaxcr.data.tables.columns import levels
 from jaxcr.data.types import Label
@@ -128,11 +129,12 @@ def _coarse_times(model: MixtureModel, gap: Gap | None) -> list[str]:
 
 
 def _interval_formula(study: Study) -> str:
-    arguments, outcome = _arguments(study), study.outcome
+    """For the whole table, which the same `start=` will cut."""
+    arguments, outcome = _arguments(study), study.whole.outcome
     entry, time, event = arguments.entry, arguments.time, arguments.event
     if formulas.evaluate(time, study.rows.table).dtype.kind == "m":
         time = f"({time}).dt.total_seconds() / 86400"
-    grid = np.union1d(0, study.line.times[study.line.exit[study.event > 0]])
+    grid = np.union1d(0, timeline(outcome.time[outcome.event > 0]).times)
     steps = np.diff(grid)
     left = f"{time} - {steps.min():.12g}"
     if len(steps) <= _MOST_VISITS and np.ptp(steps) > 1e-6 * steps.min():
@@ -140,7 +142,7 @@ def _interval_formula(study: Study) -> str:
         left = f"np.interp({time}, {ends}, {starts})"
     left, right = f"np.maximum({left}, {entry or 0})", time
     if not outcome.event.all():
-        is_censored = f"np.isin({event}, {_labels(study, 0)})"
+        is_censored = f"np.isin({event}, {outcome.reasons})"
         left = f"np.where({is_censored}, {time}, {left})"
         right = f"np.where({is_censored}, np.inf, {time})"
     return f"Interval({f'{entry}, ' if entry else ''}{left}, {right}, {event}) ~ {study.right}"
