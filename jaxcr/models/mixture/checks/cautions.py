@@ -130,7 +130,7 @@ def _coarse_times(model: MixtureModel, gap: Gap | None) -> list[str]:
 
 def _interval_formula(study: Study) -> str:
     """For the whole table, which the same `start=` will cut."""
-    arguments, outcome = _arguments(study), study.whole.outcome
+    arguments, outcome = _arguments(study), (study.cut.whole if study.cut else study).outcome
     entry, time, event = arguments.entry, arguments.time, arguments.event
     if formulas.evaluate(time, study.rows.table).dtype.kind == "m":
         time = f"({time}).dt.total_seconds() / 86400"
