@@ -62,6 +62,15 @@ task <- switch(arguments[1],
     curves <- cmprsk::cuminc(data[i, 1], data[i, 2])
     unlist(lapply(curves, function(curve) c(curve$est, sqrt(curve$var))[max(which(curve$time <= at)) + c(0, length(curve$est))]))
   },
+  states = function(i) {
+    # The covariates are the subject, the row's start and its state. Subjects are drawn.
+    subject <- as.integer(x[, 1]) + 1L
+    drawn <- tabulate(i, max(subject))[subject]
+    own <- drawn > 0
+    fit <- survfit(Surv(x[own, 2], data[own, 1], factor(as.integer(data[own, 2]), 0:3)) ~ 1, id = subject[own],
+                   istate = factor(as.integer(x[own, 3])), weights = drawn[own], se.fit = FALSE)
+    fit$pstate[findInterval(at, fit$time), order(fit$states)]
+  },
   power = function(i) {
     d <- data.frame(time = data[i, 1], event = data[i, 2], arm = data[i, 3])
     c(survdiff(Surv(time, event == 1) ~ arm, d)$chisq, cmprsk::cuminc(d$time, d$event, d$arm)$Tests[1, 1],

@@ -24,6 +24,7 @@ import penalties
 import per_protocol
 import prediction
 import processes
+import states
 from cohorts import formula_of, simulated, terms_of, wihs
 from harness import Result, peak_gigabytes, print_table, race, replicates
 
@@ -158,6 +159,7 @@ ROWS = [
     *penalties.ROWS,
     *effects.ROWS,
     *per_protocol.ROWS,
+    *states.ROWS,
 ]
 
 

@@ -7,9 +7,8 @@ import math
 from typing import TypeAlias
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
 from jaxcr.core.numerics import AnyArray
 
@@ -20,25 +19,31 @@ _SQUARINGS = 20
 _SMALL_HAZARD = 1e-5  # below it, a series keeps the digits of (1 − exp(−λ))/λ and its slope
 
 
-def occupancy(first: Float[Array, "states"], steps: Steps) -> Float[Array, "states times"]:
-    """p(t) = p(t−)·step(t), from p = `first`.
-
-    Products associate, so about √times blocks are multiplied out side by side. Each block's first
-    p then comes from those before it, and no loop is longer than √times.
-    """
-    n_states, _, n_times = steps.shape
+def in_blocks(values: Shaped[AnyArray, "... times"]) -> Shaped[Array, "length ... blocks"]:
+    """The times as about √times blocks of that length. The last ends in copies of the last time."""
+    *shape, n_times = values.shape
     length = math.isqrt(n_times - 1) + 1
-    n_blocks = -(-n_times // length)
-    blocks = jnp.concatenate([steps, _identities(steps, length * n_blocks - n_times)], 2)
-    blocks = jnp.moveaxis(blocks.reshape(n_states, n_states, n_blocks, length), 3, 0)
+    padded = jnp.pad(values, [(0, 0)] * len(shape) + [(0, -n_times % length)], "edge")
+    return jnp.moveaxis(padded.reshape(*shape, -1, length), -1, 0)
+
+
+def occupancy(
+    first: Float[Array, "states"], steps: Float[Array, "length states states blocks"]
+) -> Float[Array, "states padded"]:
+    """p(t) = p(t−)·step(t), from p = `first`, for steps `in_blocks`.
+
+    Products associate, so the blocks are multiplied out side by side. Each block's first p then
+    comes from those before it, and no loop is long.
+    """
 
     def advance(p: Array, step: Array) -> tuple[Array, Array]:
         return (_product(p[None], step)[0],) * 2
 
-    totals, _ = lax.scan(lambda x, y: (_product(x, y), None), _identities(steps, n_blocks), blocks)
+    identities = jnp.broadcast_to(_identity(steps[0]), steps.shape[1:])
+    totals, _ = lax.scan(lambda x, y: (_product(x, y), None), identities, steps)
     _, starts = lax.scan(lambda p, x: (advance(p, x)[0], p), first, jnp.moveaxis(totals, 2, 0))
-    _, within = lax.scan(advance, starts.T, blocks)
-    found = jnp.moveaxis(within, 0, 2).reshape(n_states, -1)[:, :n_times]
+    _, found = lax.scan(advance, starts.T, steps)
+    found = jnp.moveaxis(found, 0, 2).reshape(len(first), -1)
     return found / sum(found)[None]  # so that a certain state has exactly 1
 
 
@@ -60,7 +65,7 @@ def exponential_steps(
     is_small = total < _SMALL_HAZARD
     safe = jnp.where(is_small, 1, total)
     share = jnp.where(is_small, 1 - total / 2 * (1 - total / 3), -jnp.expm1(-safe) / safe)
-    identity = _identities(rates, 1)
+    identity = _identity(rates)
     steps = rates * share[:, None] + identity * jnp.exp(-total)[:, None]
     if chained is None:
         return steps
@@ -70,7 +75,7 @@ def exponential_steps(
 
 def _exponential(generators: Steps) -> Steps:
     """By scaling and squaring. It squares the excess over I, in which small rates keep digits."""
-    identity = _identities(generators, 1)
+    identity = _identity(generators)
     # A state with a higher rate than this is left at once either way.
     rate = -(generators * identity).sum(1, keepdims=True)
     scaled = generators / jnp.maximum(2 * rate, 2.0**_SQUARINGS)
@@ -86,7 +91,5 @@ def _product(left: Array, right: Array) -> Array:
     return sum(rest, first)
 
 
-def _identities(like: Steps, count: int) -> Steps:
-    return jnp.broadcast_to(
-        np.eye(len(like), dtype=like.dtype)[..., None], (*like.shape[:2], count)
-    )
+def _identity(like: Steps) -> Steps:
+    return jnp.eye(len(like), dtype=like.dtype)[..., None]

@@ -9,6 +9,7 @@ _WHY_NOT = {
     "cause": "it covers all causes together",
     "ties": "only the Cox model has a choice of methods for ties",
     "by_cause": "only cox has it",
+    "state": "only multistate and cox follow people between states",
     "strata": "it has no baseline to stratify",
     "censoring_groups": "it estimates no curve of censoring for groups that you name",
     "censoring": "it takes no model of censoring",
@@ -66,6 +67,11 @@ _OWN_REASONS = {
     "match": _NO_FOLLOW_UP
     | dict.fromkeys(
         ("weights", "counts", "cluster", "id"), "it pairs single people; give it one row for each"
+    ),
+    "multistate": dict.fromkeys(
+        ("censoring", "censoring_groups"),
+        "it fits no model of censoring. weights= may change between a subject's rows, so it can "
+        "carry weights for censoring",
     ),
     "pseudo_values": {
         "weights": "the jackknife leaves out one person at a time. counts= takes frequencies",

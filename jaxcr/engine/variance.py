@@ -150,17 +150,18 @@ def _chunks(outputs: Outputs, size: int) -> Iterator[tuple[np.ndarray, int]]:
 def estimated_weight_terms(stage: Computed, weights: Computed, sample: Sample) -> ByOutput:
     """What estimating the weights adds to the variance of every output, in O(n) a parameter.
 
-    Row i's influence is its influence aᵢ under fixed weights plus bᵀφᵢ, where φ is the influence on
+    Unit i's influence is its own aᵢ under fixed weights plus bᵀφᵢ, where φ is the influence on
     the weights' parameters and b the output's slope in them. So Σaᵢ² gains 2·bᵀΣaᵢφᵢ + bᵀ(Σφφᵀ)b,
-    and both b and Σaᵢφᵢ are directional derivatives. The rows must be the units.
+    and both b and Σaᵢφᵢ are directional derivatives.
     """
     parameters = weights.parents[0]
     size = len(parameters.value)
     weight = stage.inputs[0]
-    phi = np.concatenate(list(influence(parameters, np.arange(size), sample.capacity)))
-    per_copy = phi / np.maximum(weights.inputs[1], 1)
+    phi = np.concatenate(list(_by_unit(parameters, sample, np.arange(size))))
+    every_copy = phi if sample.unit_counts is None else phi * sample.unit_counts
+    by_row = (pad(x[sample.unit_of_row], sample.capacity, 0) for x in phi)
     slopes = np.stack(
         [stage.push_forward(weights.push_forward(x) * (weight > 0)) for x in np.eye(size)]
     )
-    crossed = np.stack([stage.push_forward(weight * x) for x in per_copy])
-    return (slopes * (2 * crossed + phi @ per_copy.T @ slopes)).sum(0)
+    crossed = np.stack([stage.push_forward(weight * x) for x in by_row])
+    return (slopes * (2 * crossed + every_copy @ phi.T @ slopes)).sum(0)

@@ -9,7 +9,7 @@ import pandas as pd
 from jax import Array
 
 from jaxcr.core.numerics import AnyArray
-from jaxcr.core.occupancy import exponential_steps, occupancy
+from jaxcr.core.occupancy import exponential_steps, in_blocks, occupancy
 from jaxcr.data.tables.columns import refuse_rows
 from jaxcr.engine.programs.shapes import power_of_two
 from jaxcr.engine.rowwise import RowFunction
@@ -76,6 +76,6 @@ class _Probabilities:
         hazards = jnp.exp(jnp.minimum(eta, LARGEST_PREDICTOR)) * baseline
         chained = None if chain.chained is None else chain.chained[stratum]
         first = (jnp.arange(self.n_states, dtype=row[2].dtype) == row[2]).astype(hazards.dtype)
-        curves = occupancy(first, exponential_steps(hazards, self.pairs, self.n_states, chained))
-        curves = jnp.concatenate([first[:, None], curves], 1)
+        moves = exponential_steps(hazards, self.pairs, self.n_states, chained)
+        curves = jnp.hstack([first[:, None], occupancy(first, in_blocks(moves))])
         return curves[:, steps.reads[stratum]] + steps.blank[stratum][None]

@@ -9,6 +9,7 @@ from jaxcr.core.at_risk.timeline import Timeline, timeline
 from jaxcr.data.formulas.outcome import Outcome
 from jaxcr.data.selection import Rows
 from jaxcr.data.tables.columns import combinations, refuse_rows
+from jaxcr.messages import listing, plural
 
 _ENOUGH_JOINS = 5  # fewer could be chance
 
@@ -60,16 +61,24 @@ def read_histories(
     )
     if not subjects:
         return found if found.joins.any() and not found.overlaps.any() else None
-    refuse_rows(
+    refuse_subjects(
         found.overlaps,
-        rows.table.index,
-        "Intervals of one id overlap",
+        rows.table[subjects[0]],
+        "Intervals overlap in the follow-up",
         "Give each subject disjoint rows, as Surv(start, stop, event), or use cluster=.",
     )
     if clusters:
         moved = found.changes(combinations(rows.table[clusters]))
         refuse_rows(moved, rows.table.index, "An id changes its cluster")
     return found if (found.previous >= 0).any() else None
+
+
+def refuse_subjects(bad: np.ndarray, subjects: pd.Series, problem: str, remedy: str) -> None:
+    """Name the subjects of the bad rows."""
+    if bad.any():
+        whose = subjects[bad].unique().tolist()
+        named = f"{plural(len(whose), 'subject')} ({subjects.name} {listing(whose[:5])})"
+        raise ValueError(f"{problem} of {named}. {remedy}")
 
 
 def late_entries_are_splits(line: Timeline, outcome: Outcome, share: float = 1) -> bool:

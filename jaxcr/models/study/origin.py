@@ -27,9 +27,8 @@ def origin_notes(
         return ()
     origin, notes = line.times[0] if start is None else start, []
     if is_after(line.times[0], start or 0):
-        notes.append(
-            f"Risks run from time {line.times[0]:g}, the first entry, for those event-free then."
-        )
+        whom = ", for those event-free then" if study.states is None else ""
+        notes.append(f"Risks run from time {line.times[0]:g}, the first entry{whom}.")
         if start is not None:
             notes[0] = f"Nobody was at risk at time {start:g}. {notes[0]}"
             warn(f"{notes[0]} {later_origin(line.times[0])}")

@@ -191,15 +191,16 @@ def cut_at(
     options: Options,
     covariates: list[str],
     one_row_each: str | None,
+    has_states: bool = False,
 ) -> Cut | None:
-    """None without `start=`. `one_row_each` is as for `prepare`."""
+    """None without `start=`. `one_row_each` and `has_states` are as for `prepare`."""
     if (start := read_start(options.start)) is None:
         return None
     whole = read_follow_up(arguments, frame, options)
     kept = last = whole.after(start)
     note = (
-        f"From time {start:g}, among those event-free then. Left out "
-        f"{plural(len(whole.rows.positions) - len(kept), 'row')} ending by then"
+        f"From time {start:g}, among those {'followed' if has_states else 'event-free'} then. "
+        f"Left out {plural(len(whole.rows.positions) - len(kept), 'row')} ending by then"
     )
     if one_row_each is not None:
         whole.refuse_past_events(one_row_each)

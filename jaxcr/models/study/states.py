@@ -9,8 +9,8 @@ from jaxcr.data.formulas.outcome import MAX_CAUSES, Outcome, merged_labels
 from jaxcr.data.selection import Rows
 from jaxcr.data.tables.columns import column, levels, lookalikes
 from jaxcr.data.types import Combine, Label
-from jaxcr.messages import listing, plural, unknown
-from jaxcr.models.study.histories import Histories
+from jaxcr.messages import listing, unknown
+from jaxcr.models.study.histories import Histories, refuse_subjects
 from jaxcr.models.study.start import Cut, FollowUp
 
 INITIAL = "initial"
@@ -85,7 +85,9 @@ def read_states(
         )
         if len(own) < len(subjects):
             remedy += " A row that is incomplete, or has a weight of 0, counts as absent."
-        _refuse((previous >= 0) & ~histories.joins, own, "There is a gap in the follow-up", remedy)
+        refuse_subjects(
+            (previous >= 0) & ~histories.joins, own, "There is a gap in the follow-up", remedy
+        )
     merged = merged_labels(combine)
     if state is None:
         _refuse_lost_beginnings(rows, outcome, previous, subjects)
@@ -104,7 +106,7 @@ def read_states(
         expected = np.where(entered < 0, during, entered)[previous]
         if (is_wrong := (previous >= 0) & (during != expected)).any():
             first = is_wrong.argmax()
-            _refuse(
+            refuse_subjects(
                 is_wrong,
                 own,
                 f"{state!r} contradicts the last event",
@@ -172,16 +174,9 @@ def _refuse_lost_beginnings(
     if outcome.entry is None or len(previous) == len(subjects):
         return
     own, left_out = subjects.iloc[rows.positions], np.delete(subjects.to_numpy(), rows.positions)
-    _refuse(
+    refuse_subjects(
         (previous < 0) & (outcome.entry > outcome.entry.min()) & own.isin(left_out).to_numpy(),
         own,
         "Rows that are incomplete or have no weight may hide the last event",
         "Pass state=, the column of the state during each row.",
     )
-
-
-def _refuse(bad: np.ndarray, subjects: pd.Series, problem: str, remedy: str) -> None:
-    if bad.any():
-        whose = subjects[bad].unique().tolist()
-        named = f"{plural(len(whose), 'subject')} ({subjects.name} {listing(whose[:5])})"
-        raise ValueError(f"{problem} of {named}. {remedy}")

@@ -52,6 +52,13 @@ class Study:
         return None if self.cut is None else self.cut.start
 
     @property
+    def origin(self) -> float:
+        """The time that curves run from: `start`, or else the first entry."""
+        if self.start is not None:
+            return self.start
+        return 0.0 if self.line.entry is None else float(self.line.times[0])
+
+    @property
     def follow_up(self) -> FollowUp:
         return FollowUp(self.rows, self.outcome, self.histories)
 
@@ -290,7 +297,7 @@ def prepare(
     factors = [x for side in (right, *right_sides) for x in formulas.factors(side)]
     columns = list(columns)
     covariates = list(dict.fromkeys([*formulas.columns_read(factors, frame.columns), *columns]))
-    cut = cut_at(arguments, frame, options, covariates, one_row_each)
+    cut = cut_at(arguments, frame, options, covariates, one_row_each, has_states)
     rows, sample, mass, weight, repeats, estimated = read_population(
         frame,
         columns + (state_columns(options.id, state) if has_states else []),
