@@ -128,6 +128,13 @@ def test_rows_that_only_the_analysis_drops_keep_their_factors():
     close(fit.coef, jaxcr.cox(OUTCOME + "a + u", rest, cause=1, weights="w", id="person").coef)
 
 
+def test_errors_from_the_last_visit_allow_for_the_rows_before_it():
+    risks = jaxcr.cuminc(OUTCOME + "a", VISITS, weights=weigh(), id="person", start=3).at(4)
+    last = VISITS.assign(w=FROM_R["default"]["weights"]).query("start == 3")
+    close(risks.estimate, jaxcr.cuminc(OUTCOME + "a", last, weights="w").at(4).estimate)
+    close(risks.tidy()["std_error"], jaxcr.derive(lambda x: x, risks).tidy()["std_error"], 1e-10)
+
+
 def test_dates_and_ordered_labels_order_the_rows():
     names = ["screening", "month 6", "month 12", "exit"]
     for when in (

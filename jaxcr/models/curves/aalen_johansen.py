@@ -148,6 +148,8 @@ class _AalenJohansen(Risks):
             self._add_censoring_weights(censoring)
         # Aalen's variance reads only the numbers at risk, which splitting rows leaves alone.
         rows_are_units = not study.clustered and (variance == "aalen" or study.histories is None)
+        if study.estimated is not None:  # its model may use a subject's rows that are cut here
+            rows_are_units &= study.sample.n_units == len(study.sample.positions)
         self.has_quick_variance = not self._reasons and rows_are_units
         self.independent_groups = self.has_quick_variance and study.estimated is None
 
