@@ -95,7 +95,7 @@ def _positions(wanted: pd.DataFrame, labels: pd.DataFrame, number: int) -> np.nd
 def _at_every_step(curves: list[Estimates]) -> tuple[pd.DataFrame, list[Definition]]:
     """Evaluate all curves at the union of their steps, which differ if groups were imputed."""
     every = [x.definition.labels for x in curves]
-    lines = [x[["group", "cause"]].drop_duplicates() for x in every]
+    lines = [x.drop(columns="time").drop_duplicates() for x in every]
     for number, own in enumerate(lines):
         _positions(lines[0], own, number)
     steps = pd.concat(every).drop_duplicates()

@@ -32,6 +32,7 @@ class Words(NamedTuple):
     time: str
     risk: str
     groups: str
+    member: str = "Cause"  # what each curve of a group is for
 
 
 def incidence(
@@ -59,7 +60,7 @@ def incidence(
                 style.band(each, _rows(intervals, chosen), look["color"], curves.steps, len(keys))
             if overlay is not None:
                 _line(each, overlay, chosen, {**look, "linestyle": "--", "linewidth": 1.1})
-        style.label(each, words.time, words.risk, wording.named("Cause", title) if several else "")
+        style.label(each, words.time, words.risk, wording.named(words.member, title) * several)
         _from_zero(each)
         if at_risk is not None and not several:
             sheet.attach(panel, AtRisk(each, partial(_counts, at_risk)))
@@ -67,7 +68,7 @@ def incidence(
             colours = [style.colour(k) for k in range(len(keys))]
             sheet.attach(panel, AtRisk(each, partial(_counts, at_risk), names, colours))
     if names != [""]:
-        sheet.legend(handles, names, words.groups if several else "Cause")
+        sheet.legend(handles, names, words.groups if several else words.member)
     if overlay is not None:
         dashes = [Line2D([], [], color="0.3", linestyle=x) for x in ("-", "--")]
         sheet.legend(dashes, [curves.name, overlay.name])
@@ -99,7 +100,7 @@ def stacked(curves: Lines, at_risk: RiskTable | None, words: Words, ax: Axes | N
         _from_zero(each)
         if at_risk is not None:
             sheet.attach(panel, AtRisk(each, partial(_counts, at_risk, group=panel)))
-    sheet.legend(areas, [wording.words(x) for x in causes], "Cause")
+    sheet.legend(areas, [wording.words(x) for x in causes], words.member)
     return sheet.finish()
 
 

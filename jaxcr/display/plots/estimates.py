@@ -32,13 +32,12 @@ def over_time(
     x_name: str = "Time",
     same_scale: bool = True,
 ) -> Axes:
-    """A line for each combination of labels, and a panel for each cause if others vary too."""
+    """A line for each combination of labels, in a panel for each cause or state if others vary."""
     labels = [name for name in wording.label_columns(table) if name != "time"]
-    split = "cause" in labels and sum(table[name].nunique() > 1 for name in labels) > 1
-    by_panel = wording.row_names(table, ["cause"] if split else [])
-    lines, names = pd.factorize(
-        wording.row_names(table, [x for x in labels if not (split and x == "cause")])
-    )
+    several = sum(table[name].nunique() > 1 for name in labels) > 1
+    split = [x for x in labels if several and x in ("cause", "state")]
+    by_panel = wording.row_names(table, split)
+    lines, names = pd.factorize(wording.row_names(table, [x for x in labels if x not in split]))
     sheet = Sheet(ax, by_panel.nunique(), share_x=True, share_y=same_scale)
     times = np.unique(table["time"])
     as_points = steps and len(times) <= _FEW_TIMES

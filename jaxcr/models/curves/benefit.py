@@ -20,6 +20,7 @@ from jaxcr.results.derived import shared_sample, with_errors_like
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.jackknife import Jackknife
 
+_OUTCOMES = ["cause", "state"]
 _MEASURES = ("nnt", "nnh", "ratio", "net_benefit")
 
 
@@ -105,10 +106,11 @@ def _shared_labels(benefit: Estimates, harm: Estimates) -> pd.DataFrame:
             raise ValueError(
                 f"{name} must be a risk difference, from curves.contrast(time, cause=...)."
             )
-        if "cause" in each.definition.labels and each.definition.labels["cause"].nunique() > 1:
-            raise ValueError(f"{name} covers several causes. Pass cause= to contrast.")
+        for kind, values in each.definition.labels.filter(_OUTCOMES).items():
+            if values.nunique() > 1:
+                raise ValueError(f"{name} covers several {kind}s. Pass {kind}= to contrast.")
     first, second = (
-        each.definition.labels.drop(columns="cause", errors="ignore") for each in (benefit, harm)
+        each.definition.labels.drop(columns=_OUTCOMES, errors="ignore") for each in (benefit, harm)
     )
     if len(first) == len(second) == 1:
         if "group" in first and "group" in second and not first["group"].equals(second["group"]):

@@ -42,6 +42,8 @@ def draw_curves(
         raise ValueError("overlay must have the same groups as the curves beneath it.")
     mixed = overlay is not None and overlay.risks.conditional != risks.conditional
     words = _words(since("Risk", risks.start) if mixed else curves.quantity.name, glossary)
+    if risks.study.states is not None:
+        words = words._replace(member="State")
     lines = _lines(curves, causes, glossary)
     table = risks.risk_table if at_risk else None
     if kind == "loglog":
@@ -97,13 +99,13 @@ def _intervals(
 def _lines(curves: CurveDefinition, causes: list[Label], glossary: Glossary) -> draw.Lines:
     rows = _thinned(curves, causes, _LINE_POINTS)
     table = curves.labels.iloc[rows].assign(estimate=curves.stage.value[rows])
-    origins = table.drop_duplicates(["group", "cause"]).assign(
-        time=curves.risks.start or 0.0, estimate=0.0
-    )
+    if curves.risks.study.states is None:  # an incidence starts from 0
+        origins = table.drop_duplicates(["group", "cause"])
+        origins = origins.assign(time=curves.risks.start or 0.0, estimate=0.0)
+        table = pd.concat([origins, table], ignore_index=True)
     steps = curves.risks.stepwise
     name = curves.quantity.name if steps else "Model"
-    table = glossary.relabel(pd.concat([origins, table], ignore_index=True))
-    return draw.Lines(table, glossary.name(name), steps)
+    return draw.Lines(glossary.relabel(table), glossary.name(name), steps)
 
 
 def _thinned(curves: Definition, causes: list[Label], most: int) -> np.ndarray:

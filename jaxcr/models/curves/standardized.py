@@ -50,7 +50,9 @@ class Standardized(Risks):
         return Values(self._mean(times, "survival"))
 
     def time_lost(self, horizon: float) -> Stage:
-        times, weights = self.quadrature(self.start or 0, horizon)
+        return self._area(*self.quadrature(self.start or 0, horizon))
+
+    def _area(self, times: np.ndarray, weights: np.ndarray) -> Stage:
         curves = sparse.eye_array(len(self.groups) * len(self.causes))
         each_time = sparse.csr_array((weights, np.arange(len(weights)), [0, len(weights)]))
         return Linear(sparse.kron(curves, each_time, "csr"), self._mean(times, self.kind))
