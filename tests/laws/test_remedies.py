@@ -56,8 +56,9 @@ def iptw(data=D, **options):
     return jaxcr.iptw("a ~ x", data, **options)
 
 
-def exponential(data, left):
-    return jaxcr.mixture(left + "x + a", data, dists="exponential")
+def exponential(age):
+    left = f"Surv(entry + {age}, time + {age}, event) ~ "
+    return jaxcr.mixture(left + "a", D, dists="exponential")
 
 
 def direct(data, left, time, **options):
@@ -358,10 +359,10 @@ REMEDIES = [
         lambda: cox(data=AGED, left=LATE, cause=None).predict(NEW, 26),
     ),
     Remedy(
-        "do not. For risks from a later time, pass start=20.",
-        lambda: exponential(AGED, LATE).predict(NEW, 26),
-        lambda: exponential(AGED, LATE).predict(NEW, 26, start=20),
-        lambda: exponential(D.assign(start=D["entry_months"]), LATE).predict(NEW, 6),
+        "do not. For risks from a later time, pass start=1.",
+        lambda: exponential(1).predict(NEW, 2),
+        lambda: exponential(1).predict(NEW, 2, start=1),
+        lambda: exponential(0).predict(NEW, 1),
     ),
     Remedy(
         "for 4 after the start, ask for 26",

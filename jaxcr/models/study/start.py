@@ -204,9 +204,9 @@ def cut_at(
     )
     if one_row_each is not None:
         whole.refuse_past_events(one_row_each)
-        whole.refuse_unlinked(
-            start, read_columns(frame, [], covariates).iloc[whole.rows.positions], one_row_each
-        )
+        if options.id is None:
+            known = read_columns(frame, [], covariates).iloc[whole.rows.positions]
+            whole.refuse_unlinked(start, known, one_row_each)
         n_after, kept = len(kept), whole.observed_at(start)
         last = whole.last_of(kept)
         if n_after > len(kept):

@@ -168,7 +168,7 @@ class Study:
     @cached_property
     def late_entries_are_splits(self) -> bool:
         """Whether, with no id, the times suggest split follow-up rather than delayed entry."""
-        return self.histories is None and late_entries_are_splits(self._unpadded_line, self.outcome)
+        return not self.subjects and late_entries_are_splits(self._unpadded_line, self.outcome)
 
     @property
     def _unpadded_line(self) -> Timeline:
@@ -178,7 +178,7 @@ class Study:
 
     def refuse_unlinked_rows(self, what: str) -> None:
         """Refuse what looks like split follow-up with no id: `what` would count splits as exits."""
-        if self.histories is None and self.line.entry is not None:
+        if not self.subjects and self.line.entry is not None:
             covariates = self.rows.table[self.covariates]
             refuse_unlinked(self._unpadded_line, self.outcome, covariates, what)
 
@@ -222,7 +222,8 @@ class Study:
     def observed_at_start(self, what: str) -> "Study":
         """The study that `one_row_each` gives, but within this one's sample."""
         assert self.cut is not None
-        self.follow_up.refuse_unlinked(self.cut.start, self.rows.table[self.covariates], what)
+        if not self.subjects:
+            self.follow_up.refuse_unlinked(self.cut.start, self.rows.table[self.covariates], what)
         self.refuse_rows_past_events(what)
         kept = self.follow_up.observed_at(self.cut.start)
         cut = replace(self.cut, whole=self.follow_up, kept=kept, last=self.follow_up.last_of(kept))
