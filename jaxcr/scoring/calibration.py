@@ -1,7 +1,7 @@
 """Calibration at each horizon, as six measures and as a smooth curve. The risks are held fixed."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +61,7 @@ class _Judged(NamedTuple):
 
 def calibration(scored: Scored, df: int) -> Definition:
     each = list(_each(scored, df))
-    pseudo = {x: recalibration.pseudo_values(x) for x in scored.horizons}
+    pseudo = {x: recalibration.pseudo_values(x) for x in {own.horizon for own in each}}
     stages: list[Stage] = []
     notes = _method_notes(each, df) + _warn_of_lacking_curves(each)
     for own in each:
@@ -122,14 +122,21 @@ def _each(scored: Scored, df: int) -> Iterator[_Judged]:
     weight = study.weight
     if not is_scored.all():
         weight = restricted(study.pad(is_scored, False), weight)
+    horizons = list(map(_without_idle_model, scored.horizons))
     for name, risks in scored.risks.items():
-        for horizon, risk in zip(scored.horizons, risks.T, strict=True):
+        for horizon, risk in zip(horizons, risks.T, strict=True):
             _check_judgeable(name, risk[is_scored], horizon, weight)
             typical = risk[is_scored][0]
             risk = study.pad(np.where(is_scored, risk, typical), typical)
             z = cloglog.link(risk).round(_DIGITS)
             knots = place_knots(z[study.places][is_scored], study.frequencies[is_scored], df)
             yield _Judged(name, horizon, weight, risk, z, fit_curve(horizon, z, knots, weight))
+
+
+def _without_idle_model(horizon: Horizon) -> Horizon:
+    """A model of censoring that gives Kaplan–Meier's weights must not change the method."""
+    is_idle = np.allclose(horizon.inverse.value, horizon.marginal.value, rtol=1e-7)
+    return replace(horizon, inverse=horizon.marginal) if is_idle else horizon
 
 
 def _check_judgeable(name: Label, risk: np.ndarray, horizon: Horizon, weight: Stage) -> None:

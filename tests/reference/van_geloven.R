@@ -18,7 +18,7 @@ judged <- function(fitter) {
   risk <- c(predictRisk(fit, validation, times = 5, cause = 1))
   z <- log(-log(1 - risk))
   basis <- splines::ns(z, 6)
-  curve <- predict(crr(validation$time, validation$status_num, basis), basis)
+  curve <- predict(crr(validation$time, validation$status_num, basis, gtol = 1e-13), basis)
   distance <- abs(curve[sum(curve[, 1] <= 5), -1] - risk)
   list(highest = max(risk), intercept = least_squares(matrix(1, length(z)), z),
        slope = 1 + least_squares(cbind(1, z), z),
