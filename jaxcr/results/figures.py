@@ -108,10 +108,11 @@ def _of_scores(
     title, null = definition.name(glossary), definition.quantity.null
     if definition.holds_scores:
         return measures(table, title, null, ax, glossary, level=level, same_scale=same_scale)
-    is_benefit = list(definition.labels) == ["model", "threshold", "time"]
-    if is_benefit and table["threshold"].nunique() >= _FEWEST_ON_A_CURVE:
-        return decision(table, title, ax, glossary, same_scale=same_scale)
-    return None
+    if list(definition.labels) != ["model", "threshold", "time"]:
+        return None
+    if table["threshold"].nunique() < _FEWEST_ON_A_CURVE:
+        return _forest(glossary.spell_out(table), estimates.Axis(title, 0.0), ax, level, glossary)
+    return decision(table, title, ax, glossary, same_scale=same_scale)
 
 
 def _forest(

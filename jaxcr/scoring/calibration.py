@@ -161,14 +161,16 @@ def _method_notes(each: list[_Judged], df: int) -> list[str]:
     for reason in dict.fromkeys(reasons.values()):
         model = "Fine–Gray's, up to the horizon," if reason is None else "a weighted regression"
         times = ", ".join(f"{x.time:g}" for x, own in reasons.items() if own == reason)
+        where = f" at time {times}" if len(set(reasons.values())) > 1 else ""
         notes.append(
-            f"At time {times} the curve is {model} on ns(log(−log(1 − risk)), {df})"
+            f"The curve{where} is {model} on ns(log(−log(1 − risk)), {df})"
             + (f": Fine–Gray's would be biased, since {reason}." if reason else ".")
         )
+    sizes = {(x.name, len(x.curve.knots)): None for x in each if x.curve is not None}
     return notes + [
-        f"{x} has only {plural(len(x.curve.knots), 'distinct risk')}, and its curve as many terms."
-        for x in each
-        if x.curve is not None and len(x.curve.knots) <= df
+        f"{listing([name])} has only {plural(size, 'distinct risk')}, so its df is {size - 1}."
+        for name, size in sizes
+        if size <= df
     ]
 
 

@@ -192,7 +192,7 @@ def test_every_figure_takes_long_labels(cohort, times):
         scores.net_benefit([0.1, 0.2, 0.3, 0.4]).plot(labels=labels),
     ):
         assert not faults(ax.figure)
-        words = " ".join(" ".join(x.get_text() for x in drawn_text(ax.figure)).split())
+        words = " ".join(" ".join(text for text, _ in drawn_text(ax.figure)).split())
         assert labels["full"] in words and f"risk of {labels[1]}" in words
         assert len(times) > 1 or (len(ax.figure.axes) == 1 and "by 1 year" in words)
     assert len({x.get_ylim() for x in ax.figure.axes}) == 1
