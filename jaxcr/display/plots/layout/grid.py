@@ -69,7 +69,7 @@ class Grid:
 
         # Legends start at the first panel's left edge, or further left if they need the width.
         widest = max((legend.width for legend in self.legends), default=0)
-        x, y = min(xs[0], total[0] - _EDGE - widest), total[1] - _EDGE
+        x, y = min(xs[0], max(total[0] - _EDGE - widest, _EDGE)), total[1] - _EDGE
         for legend in self.legends:
             legend.place((x - xs[0]) / drawn[0], (y - ys[0]) / drawn[1])
             y -= legend.height
