@@ -21,6 +21,7 @@ BLOCK = 16
 _LONGEST_UNBLOCKED = 64
 
 
+@jax.jit(static_argnames="reverse")  # so that it and its derivatives are traced once for a shape
 def running_sum(
     values: Float[Array, "size"],
     segments: Int[AnyArray, "size"] | None = None,

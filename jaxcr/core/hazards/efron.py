@@ -11,6 +11,7 @@ _EULER_MACLAURIN = (1 / 24, -7 / 2880, 31 / 40320, -127 / 215040)
 
 
 @jax.custom_jvp
+@jax.jit
 def efron_sum(share: Float[Array, "slots"], ties: Float[Array, "slots"]) -> Float[Array, "slots"]:
     """Σ log(1 − l·share) over l = 0 … ties − 1, for whole `ties` and share ≤ 1/ties.
 
@@ -41,6 +42,7 @@ def _efron_sum_jvp(
     return efron_sum(*primals), efron_slope(*primals) * tangents[0]
 
 
+@jax.jit
 def efron_slope(share: Float[Array, "slots"], ties: Float[Array, "slots"]) -> Float[Array, "slots"]:
     """The derivative, −Σ l/(1 − l·share), by the same rule. It needs one logarithm, not four."""
     numerator, denominator = jnp.zeros_like(share), jnp.ones_like(share)

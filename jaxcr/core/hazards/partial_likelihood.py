@@ -196,18 +196,23 @@ def _largest_predictor(eta: ByRow, sets: RiskSets, weight: Array) -> tuple[Array
 
 def log_denominators(sums: RiskSums, tally: Tally) -> BySlot:
     """log of each risk set's total, averaged over Efron's steps. An empty one gives 0."""
+    return _log_denominators(sums.total, sums.tied, tally.events, tally.ties)
+
+
+@jax.jit  # so that it and its derivatives are traced once for every design
+def _log_denominators(total: BySlot, tied: BySlot, events: BySlot, ties: BySlot | None) -> BySlot:
     # Slots without events keep their total: the derivative in a zero-weight event needs it.
-    is_empty = (tally.events == 0) & (sums.total < math.sqrt(jnp.finfo(sums.total.dtype).tiny))
-    total = jnp.where(is_empty, 1, sums.total)
+    is_empty = (events == 0) & (total < math.sqrt(jnp.finfo(total.dtype).tiny))
+    total = jnp.where(is_empty, 1, total)
     # Rescale the total to 1, since the Hessian squares it and could overflow.
     known = lax.stop_gradient(total)
     scale = 1 / known
     total *= scale
     log_total = jnp.log(known) + jnp.log(total)
-    if tally.ties is None:
+    if ties is None:
         return log_total
-    ties = jnp.maximum(tally.ties, 1)
-    return log_total + efron_sum(sums.tied * scale / total / ties, ties) / ties
+    ties = jnp.maximum(ties, 1)
+    return log_total + efron_sum(tied * scale / total / ties, ties) / ties
 
 
 def loglik(sums: RiskSums, tally: Tally) -> Array:

@@ -72,14 +72,23 @@ def newton(tolerance: float | None = None) -> optax.GradientTransformationExtraA
     return search
 
 
-def hessian_by_columns(loss: Callable[[Array], Array], point: Array) -> Array:
-    """The Hessian, a few columns at a time so that memory does not grow with its width."""
+def second_order(loss: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
+    """The value, gradient and Hessian, which comes a few columns at a time to bound memory."""
+
+    def slope(point: Array) -> tuple[Array, Array]:
+        value, gradient = jax.value_and_grad(loss)(point)
+        return gradient, value
+
     size = len(point)
-    product = jax.linearize(jax.grad(loss), point)[1]
+    gradient, product, value = jax.linearize(slope, point, has_aux=True)
     if size <= 2 * _HESSIAN_COLUMNS_AT_ONCE:
-        return jax.vmap(product)(jnp.eye(size, dtype=point.dtype))
+        return value, gradient, jax.vmap(product)(jnp.eye(size, dtype=point.dtype))
     basis = jnp.eye(size + -size % _HESSIAN_COLUMNS_AT_ONCE, size, dtype=point.dtype)
-    return jax.lax.map(product, basis, batch_size=_HESSIAN_COLUMNS_AT_ONCE)[:size]
+    return value, gradient, jax.lax.map(product, basis, batch_size=_HESSIAN_COLUMNS_AT_ONCE)[:size]
+
+
+def hessian_by_columns(loss: Callable[[Array], Array], point: Array) -> Array:
+    return second_order(loss, point)[2]
 
 
 def bfgs(

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxcr.core.solving.optimizers import Status, hessian_by_columns
+from jaxcr.core.solving.optimizers import Status, second_order
 from jaxcr.core.solving.solver import as_transformation, iterate
 from jaxcr.engine.programs.kernels import Resident, evaluate
 from jaxcr.engine.programs.user_functions import trace
@@ -170,6 +170,4 @@ class _SecondOrder:
     objective: Objective
 
     def __call__(self, data: Tree, params: Float[Array, "size"], *inputs: Array) -> Tree:
-        loss = self.objective(data, *inputs)
-        value, gradient = jax.value_and_grad(loss)(params)
-        return Taylor(loss=value, gradient=gradient, hessian=hessian_by_columns(loss, params))
+        return Taylor(*second_order(self.objective(data, *inputs), params))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcr.core.numerics import only
-from jaxcr.core.solving.optimizers import hessian_by_columns
+from jaxcr.core.solving.optimizers import second_order
 from jaxcr.engine.programs.kernels import Resident, evaluate
 from jaxcr.engine.solving.bfgs import Loss, Objective
 from jaxcr.engine.solving.newton import is_finite
@@ -43,11 +43,11 @@ def _penalised(
     events = only((data.sets.event == 1) & (weight > 0), repeats).sum()
     acts_through = data.design if data.varying is None else data.varying.transform
     padding = jnp.diag(jnp.where((acts_through == 0).all(0), 1.0, 0.0))
-    information = hessian_by_columns(plain, params)
+    loss, _, information = second_order(plain, params)
     pivots = jnp.diag(jnp.linalg.cholesky(information + padding))
     # Multiply, so that the gradient is NaN too.
     known = jnp.where((pivots**2 > _SINGULAR * jnp.diag(information).max()).all(), 1.0, jnp.nan)
-    return known * (plain(params) - jnp.log(pivots).sum() / events), information
+    return known * (loss - jnp.log(pivots).sum() / events), information
 
 
 class FirthDerivatives(NamedTuple):
