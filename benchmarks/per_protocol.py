@@ -24,12 +24,12 @@ from harness import AtMost, Result, peak_gigabytes, race
 
 import jaxcr
 
-N_PEOPLE, VISITS, GRACE = 2000, 6, 3
+N_PEOPLE, VISITS, GRACE = 1500, 6, 3
 FORMULA = "Surv(start, stop, event) ~ arm"
 CENSORED, CAUSE, COMPETING, LOST, STOPPED, STARTED, LATE = range(7)
 REASONS = [CENSORED, LOST, STOPPED, STARTED, LATE]
 TRIAL = {LOST: "age + severe", STOPPED: "age + severe", STARTED: "age + severe"}
-CLONES = {LOST: "age + severe", STARTED: "severe", LATE: "severe + treated"}
+CLONES = {LOST: "age + severe", STARTED: "severe", LATE: "severe"}
 
 
 def hazards(age: Any, severe: Any, treated: Any) -> tuple[Any, Any]:
@@ -41,7 +41,7 @@ def turns_severe(severe: Any, treated: Any) -> Any:
 
 
 def starts(severe: Any) -> Any:
-    return 0.15 + 0.35 * severe
+    return 0.1 + 0.25 * severe
 
 
 def follow(n: int, seed: int, is_trial: bool, visits: int = VISITS, pace: float = 1) -> Any:
@@ -105,11 +105,13 @@ def true_risk(arm: int, is_trial: bool) -> float:
 
 
 def difference(rows: pd.DataFrame, censoring: Any, at: float = VISITS) -> Any:
-    links = {"id": "clone", "cluster": "person"} if "clone" in rows else {"id": "person"}
+    design = {"id": "person", "censoring_groups": "arm"}
+    if "clone" in rows:  # those who have started can no longer be late
+        design = {"id": "clone", "cluster": "person", "censoring_groups": ["arm", "treated"]}
+    if censoring is None:
+        del design["censoring_groups"]
     reasons = [x for x in REASONS if (rows["event"] == x).any()]
-    curves = jaxcr.cuminc(
-        FORMULA, rows, censored=reasons, censoring=censoring, censoring_groups="arm", **links
-    )
+    curves = jaxcr.cuminc(FORMULA, rows, censored=reasons, censoring=censoring, **design)
     return curves.contrast(at, cause=CAUSE)
 
 
