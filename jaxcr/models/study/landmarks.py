@@ -33,8 +33,9 @@ def landmarks(
     """A row for each subject at risk at each landmark, for dynamic prediction.
 
     A subject is at risk at s if entry ≤ s < time. The row has the covariates then in force, and the
-    outcome min(T − s, window), which is censored if the window ends first (van Houwelingen 2007).
-    Fit it with `Surv(time, event)`, `strata="landmark"`, and the subject as `cluster`.
+    outcome min(T − s, window), which is censored if the window ends first, as in R's dynpred.
+    Fit it with `Surv(time, event)`, `strata="landmark"`, and the subject as `cluster`. Fine–Gray
+    also needs `censoring_groups="landmark"`.
 
     Args:
         formula: `"Surv(time, event) ~ terms"` or `"Surv(start, stop, event) ~ terms"`. The columns

@@ -1,6 +1,7 @@
 """`start=`: the rows that are left after a time, and their outcome from then on."""
 
 from dataclasses import dataclass, replace
+from decimal import ROUND_CEILING, Context
 from functools import partial
 from numbers import Real
 from typing import NamedTuple
@@ -35,7 +36,9 @@ def is_after(times: np.ndarray, start: np.ndarray | float) -> np.ndarray:
 
 
 def later_origin(time: float) -> str:
-    return f"For risks from a later time, pass start={time:g}."
+    """The time is rounded up, so that those who enter at it are at risk from the printed one."""
+    rounded = Context(6, ROUND_CEILING).create_decimal(f"{time:.12g}")
+    return f"For risks from a later time, pass start={float(rounded):g}."
 
 
 class FollowUp(NamedTuple):

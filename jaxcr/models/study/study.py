@@ -159,10 +159,13 @@ class Study:
         gaps = (entries > exits) | ((entries == exits) & ~np.isin(exits, censorings))
         gaps &= entries // len(self.line.times) == group
         if gaps.any():
-            resumes = self.line.times[(entries[gaps] % len(self.line.times)).max()]
+            # Only a start that most of the rows outlast is worth advising.
+            resumes = self.line.times[entries[gaps] % len(self.line.times)]
+            resumes = resumes[resumes < np.median(self.outcome.time)]
+            remedy = later_origin(resumes.max()) if len(resumes) else "Ask for earlier times."
             warn(
                 f"Nobody is left at risk at time {self.line.times[rank[gaps][0]]:g}, before others "
-                f"enter, so risks after it are not identified. {later_origin(resumes)}"
+                f"enter, so risks after it are not identified. {remedy}"
             )
 
     @cached_property

@@ -120,6 +120,15 @@ def test_an_early_event_that_empties_the_risk_set_does_no_harm():
     same_numbers(fits[0].predict(NEW, 7, start=1), fits[1].predict(NEW, 6))
 
 
+def test_the_advised_start_is_not_before_the_entries_nor_at_the_end_of_follow_up():
+    data = {"entry": [0, 1.2345612, 1.2345612, 1.2345612, 8], "time": [1, 5, 6, 7, 9], "e": [1] * 5}
+    with pytest.warns(UserWarning, match="not identified.*pass start=1.23457"):
+        jaxcr.cuminc("Surv(entry, time, e) ~ 1", data)
+    with pytest.warns(UserWarning, match="at time 7.*Ask for earlier times"):
+        curves = jaxcr.cuminc("Surv(entry, time, e) ~ 1", data, start=1.23457)
+    close(curves.at(5).estimate, 1 / 3)
+
+
 def test_a_mixture_from_the_start_is_the_truncated_one():
     fit = jaxcr.mixture(S + "x + a", COHORT, dists="weibull", start=START)
     row, coef = NEW.head(1), fit.coef
