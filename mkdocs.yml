@@ -21,6 +21,7 @@ nav:
       - files.md
       - figures.md
       - prediction.md
+      - saved-models.md
       - penalties.md
       - effects.md
       - Follow-up that changes: follow-up.md

@@ -24,6 +24,7 @@ import penalties
 import per_protocol
 import prediction
 import processes
+import saved_models
 import states
 from cohorts import formula_of, simulated, terms_of, wihs
 from harness import Result, peak_gigabytes, print_table, race, replicates
@@ -156,6 +157,7 @@ ROWS = [
     *large_hazards.ROWS,
     *linear_sums.ROWS,
     *prediction.ROWS,
+    *saved_models.ROWS,
     *penalties.ROWS,
     *effects.ROWS,
     *per_protocol.ROWS,

@@ -46,6 +46,8 @@ def analyse(request: Request, data: pd.DataFrame) -> Document:
         method = method_in(parts[-1].notes)
         facts |= {"mixture_prior": fit.prior, "mixture_method": method}
     notes = [*_design_notes(request, study), *_numeric_group_notes(study, group)]
+    if request.model_file is not None:
+        cox.save(request.model_file)
     return Document(facts, notes, [], sections)
 
 

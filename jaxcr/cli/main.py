@@ -11,6 +11,8 @@ from pathlib import Path
 import jaxcr
 from jaxcr.cli.flags import EXAMPLE, in_flags
 
+_FORMATS = "text, Excel, Parquet, Stata, SAS, SPSS or R; it may be compressed"
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
@@ -18,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a legacy console lacks some characters
     try:
-        options.run(options)
+        return options.run(options) or 0
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -30,7 +32,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
-    return 0
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -46,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     report.set_defaults(run=_report)
     add = report.add_argument
-    add("file", help="text, Excel, Parquet, Stata, SAS, SPSS or R; it may be compressed")
+    add("file", help=_FORMATS)
     add("formula", help=f"such as '{EXAMPLE}'. It is code: use only formulas that you trust")
     add(
         "--censored",
@@ -86,6 +87,32 @@ def _parser() -> argparse.ArgumentParser:
     add("--mixture", action="store_true", help="also fit the generalized-gamma mixture")
     add("--html", type=Path, metavar="OUT", help="also write a self-contained page with plots")
     add("--json", action="store_true", help="print JSON instead of text")
+    add("--save-model", type=Path, metavar="PATH", help="also save the Cox model, for predict")
+    _add_reading(report)
+
+    predict = commands.add_parser(
+        "predict", help="add a saved model's risks to a file of patients", allow_abbrev=False
+    )
+    predict.set_defaults(run=_predict)
+    add = predict.add_argument
+    add("model", help="the JSON of fit.save or of report --save-model")
+    add("file", help=_FORMATS)
+    add(
+        "--times",
+        type=_times,
+        action="extend",
+        metavar="T1,T2",
+        help="in the unit of the model's follow-up (default: those that it was saved for)",
+    )
+    add("--output", type=Path, metavar="OUT", help="the CSV to write (default: print it)")
+    add("--kind", default="cif", help="such as survival (default: cif, the risk of each cause)")
+    add("--start", type=float, metavar="T", help="predict for those still event-free then")
+    _add_reading(predict)
+    return parser
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("--encoding", help="of a text file, such as cp1252")
     add("--decimal", choices=(".", ","), help="the decimal mark")
     add("--sheet", help="which table, where the file holds several")
@@ -97,7 +124,6 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COLUMNS=ORDER",
         help="such as start,end=dmy, or dmy alone for all dates; may repeat",
     )
-    return parser
 
 
 def _whole(text: str) -> int:
@@ -120,6 +146,12 @@ def _demo(_: argparse.Namespace) -> None:
     from jaxcr.cli.demo import demo
 
     demo()
+
+
+def _predict(options: argparse.Namespace) -> int:
+    from jaxcr.cli.predict import predict
+
+    return predict(options)
 
 
 def _report(options: argparse.Namespace) -> None:

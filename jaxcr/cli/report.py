@@ -2,15 +2,14 @@
 
 import argparse
 import warnings
-from pathlib import Path
 
 import pandas as pd
 
 import jaxcr
 from jaxcr.cli.analysis import analyse
+from jaxcr.cli.files import check_output, column_names, dated
 from jaxcr.cli.flags import EXAMPLE, in_flags
 from jaxcr.cli.request import Request, Shared
-from jaxcr.data.files.date_option import with_dates
 from jaxcr.data.formulas.parsing import columns_read, factors, outcome_arguments, sides
 from jaxcr.data.tables.columns import column, levels
 from jaxcr.data.types import Label
@@ -19,10 +18,10 @@ from jaxcr.messages import unknown
 
 def report(options: argparse.Namespace) -> None:
     page = options.html
-    if page is not None and (page.is_dir() or not page.parent.is_dir()):
-        raise OSError(f"Cannot write {page}: --html needs a file in a folder that exists.")
-    if page is not None and page.resolve() == Path(options.file).resolve():
-        raise OSError(f"--html would overwrite the data, {page}. Choose another name.")
+    if page is not None:
+        check_output(page, "--html", {"data": options.file})
+    if options.save_model is not None:
+        check_output(options.save_model, "--save-model", {"data": options.file, "page": page})
     if options.mixture and options.strata:
         raise ValueError("--mixture does not go with --strata: it has no baseline to stratify.")
     with warnings.catch_warnings(record=True) as caught:
@@ -34,7 +33,7 @@ def report(options: argparse.Namespace) -> None:
             sheet=options.sheet,
             labels=options.labels,
         )
-        data = _dated(data, options.dates)
+        data = dated(data, options.dates)
         for text in options.reference:
             data = _with_reference(data, text, options.formula)
         document = analyse(_request(options, data), data)
@@ -55,21 +54,16 @@ def _request(options: argparse.Namespace, data: pd.DataFrame) -> Request:
             censored=_censored(options.censored, options.formula, data),
             missing=options.missing,
             weights=options.weights,
-            cluster=_columns(options.cluster, data),
+            cluster=column_names(options.cluster, data),
         ),
-        strata=_columns(options.strata, data),
+        strata=column_names(options.strata, data),
         id=options.id,
         times=options.times and sorted(set(options.times)),
         mixture=options.mixture,
         bootstrap=options.bootstrap,
         seed=options.seed,
+        model_file=options.save_model,
     )
-
-
-def _columns(texts: list[str], data: pd.DataFrame) -> list[str] | None:
-    """Split at commas, unless the whole text is a column's name."""
-    names = [[x] if x in data else [name.strip() for name in x.split(",")] for x in texts]
-    return list(dict.fromkeys(name for each in names for name in each)) or None
 
 
 def _with_reference(data: pd.DataFrame, text: str, formula: str) -> pd.DataFrame:
@@ -96,16 +90,6 @@ def _with_reference(data: pd.DataFrame, text: str, formula: str) -> pd.DataFrame
     order = sorted(found, key=lambda x: x != known[level])
     labelled = pd.Categorical.from_codes(codes, found)
     return data.assign(**{name: labelled.reorder_categories(order)})
-
-
-def _dated(data: pd.DataFrame, texts: list[str]) -> pd.DataFrame:
-    """Each text is COLUMNS=ORDER, COLUMNS or ORDER. The most specific is applied first."""
-    for text in sorted(texts, key=lambda x: ("=" not in x, x not in data and "," not in x)):
-        columns, _, order = (text, "", "") if text in data else text.partition("=")
-        names = _columns([columns], data) or []
-        is_alone = not order and (len(names) == 1 or "%" in text)
-        data = with_dates(data, text if is_alone else dict.fromkeys(names, order or None))
-    return data
 
 
 def _censored(texts: list[str] | None, formula: str, data: pd.DataFrame) -> list[Label] | None:

@@ -1,6 +1,7 @@
 """What a user asked of `jaxcr report`."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypedDict
 
 from jaxcr.data.types import Label
@@ -25,3 +26,4 @@ class Request:
     mixture: bool
     bootstrap: int
     seed: int
+    model_file: Path | None

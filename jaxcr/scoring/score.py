@@ -1,6 +1,7 @@
 """`score`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TypeAlias, Unpack
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxcr.engine.stages import Linear, Stage, selection
 from jaxcr.messages import check_whole, listing, warn
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.fits.risk_model import RiskModel
+from jaxcr.models.saved.result import SavedModel
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import is_past, read_times, start_within
@@ -25,8 +27,9 @@ from jaxcr.scoring.external_risks import read_risks
 from jaxcr.scoring.measures import AS_COMPUTED, MEASURES, Horizon
 from jaxcr.scoring.result import Scores
 from jaxcr.scoring.row_matching import share_seen
+from jaxcr.scoring.saved_risks import read_saved
 
-Model: TypeAlias = Fit | ArrayLike
+Model: TypeAlias = Fit | SavedModel | ArrayLike
 
 
 @analysis
@@ -67,9 +70,9 @@ def score(
     `missing="drop"` leaves out the rows that any model cannot predict.
 
     Args:
-        models: A fit, or a dict of names to fits or to arrays of risks. An array has a row for each
-            row of `data` and a column for each time. A pandas object is matched by its index,
-            and columns that are labelled with times by those.
+        models: A fit or a loaded model, or a dict of names to those or to arrays of risks. An array
+            has a row for each row of `data` and a column for each time. A pandas object is matched
+            by its index, and columns that are labelled with times by those.
         data: The rows to score: new ones, or the fits' own.
         times: A horizon or several, within follow-up.
         cause: The cause whose risk is predicted.
@@ -99,20 +102,22 @@ def score(
     if not named:
         raise ValueError("models is empty. Pass a fit, or a dict of names to fits or risks.")
     fits = {name: x for name, x in named.items() if isinstance(x, Fit)}
-    arrays = {k: read_risks(k, x, frame, times) for k, x in named.items() if k not in fits}
+    saved = read_saved(named, frame, times, cause, outcome, Options(**shared))
+    others = {k: x for k, x in named.items() if k not in fits and k not in saved.risks}
+    arrays = {k: read_risks(k, x, frame, times) for k, x in others.items()}
     gaps = {f"the risks of {k}": x.sum(1) for k, x in arrays.items() if np.isnan(x).any()}
     cohort = read_cohort(
-        frame,
+        saved.frame,
         fits,
-        gaps,
-        outcome=outcome,
+        gaps | saved.gaps,
+        outcome=saved.outcome,
         cause=cause,
         censoring=censoring,
-        options=Options(**shared),
+        options=saved.options,
         refits=folds is not None or optimism is not None,
         may_swap=len(named) == 1 and censoring is None and not isinstance(folds, str),
     )
-    study = cohort.study
+    study = replace(cohort.study, formula=saved.shown) if saved.shown else cohort.study
     _check_followed(study, read_times(times, start=study.start))
     horizons = Horizon.each(study, cohort.has_cause, times, censoring)
     rules = {
@@ -127,6 +132,7 @@ def score(
     }
 
     risks = {name: x[study.rows.positions] for name, x in arrays.items()}
+    risks |= {k: _predicted(k, x[study.rows.positions], times) for k, x in saved.risks.items()}
     fold, bias = np.zeros(len(study.places), int), dict[Label, np.ndarray]()
     if folds is not None:
         refittable = validation.refittable(rules, cohort, "folds")
@@ -134,7 +140,7 @@ def score(
         risks |= held_out
         kind = curves_kind = "Cross-validated"
     else:
-        risks |= {name: _predicted(name, rule) for name, rule in rules.items()}
+        risks |= {name: _predicted(name, rule.risks, times) for name, rule in rules.items()}
         kind, notes = _training_overlap(fits, cohort, len(named))
         curves_kind = kind
     risk_notes = list(notes)
@@ -144,8 +150,8 @@ def score(
         bias, notes = validation.optimism_of(refittable, horizons, optimism, seed)
         kind = "Optimism-corrected"
     doubts = [f"The fit of {k!r} did not converge." for k, x in fits.items() if not x.converged]
-    if arrays and (folds or optimism):
-        doubts.insert(0, f"The risks of {listing(arrays)} are scored as given, with no refit.")
+    if (given := [*arrays, *saved.risks]) and (folds or optimism):
+        doubts.insert(0, f"The risks of {listing(given)} are scored as given, with no refit.")
 
     risks = {name: risks[name] for name in named}
     labels = label_grid(model=list(named), measure=MEASURES, time=times)
@@ -194,14 +200,14 @@ def _check_followed(study: Study, times: np.ndarray) -> None:
         )
 
 
-def _predicted(name: Label, rule: RiskModel) -> np.ndarray:
-    if (lacking := np.isnan(rule.risks)).any():
+def _predicted(name: Label, risks: np.ndarray, times: np.ndarray) -> np.ndarray:
+    if (lacking := np.isnan(risks)).any():
         raise ValueError(
-            f"{name!r} gives no risk at time {rule.times[lacking.any(0)][0]:g} to "
+            f"{name!r} gives no risk at time {times[lacking.any(0)][0]:g} to "
             f"{lacking.any(1).sum():,} of the rows: that is past the follow-up of the data it was "
             "fitted to, or of their stratum. Choose an earlier time."
         )
-    return rule.risks
+    return risks
 
 
 def _training_overlap(

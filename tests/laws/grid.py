@@ -203,7 +203,7 @@ ANALYSES = {
     "landmarks": Analysis(jaxcr.landmarks, landmarks),
     "estimate": Analysis(jaxcr.estimate, mean, refuses=NO_TIMES),
 }
-NOT_ANALYSES = {"compare", "derive", "elastic_net", "likelihood_ratio", "pool", "read"}
+NOT_ANALYSES = {"load", "compare", "derive", "elastic_net", "likelihood_ratio", "pool", "read"}
 
 KEYWORDS = {
     "cause": None,

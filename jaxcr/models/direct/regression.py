@@ -21,7 +21,8 @@ from jaxcr.engine.stages import Linear
 from jaxcr.messages import check_choice, listing, warn
 from jaxcr.models.censoring.horizons import HorizonWeights
 from jaxcr.models.censoring.model import CensoringModel, right_sides
-from jaxcr.models.direct.result import LINKS, LinkModel, RiskFit
+from jaxcr.models.direct.links import LINKS, LinkModel
+from jaxcr.models.direct.result import RiskFit
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.start import read_start
 from jaxcr.models.study.study import prepare

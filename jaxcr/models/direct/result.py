@@ -1,14 +1,10 @@
 """The result of `risk_regression`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcr.core.at_risk.timeline import TIME_TOLERANCE
@@ -16,39 +12,14 @@ from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.types import Label, Table
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.rowwise import RowFunction
-from jaxcr.messages import warn
-from jaxcr.models.direct import cloglog
+from jaxcr.models.direct.links import LINKS, LinkModel, Risk, warn_of_bounds
 from jaxcr.models.fits import terms
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.study.times import since
-from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, IDENTITY, LOG, LOG_LOG, Scale
 from jaxcr.results.estimates import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class Link(NamedTuple):
-    risk: Callable[[Array], Array]  # the inverse link
-    integral: Callable[[Array], Array]  # its antiderivative, for the loss
-    scale: Scale  # for the limits of a prediction: one that covers the link's range
-    effect: str
-
-
-LINKS = {
-    "logit": Link(jax.nn.sigmoid, jax.nn.softplus, LOG_LOG, "odds ratio"),
-    "log": Link(jnp.exp, jnp.exp, LOG, "risk ratio"),
-    "identity": Link(jnp.asarray, lambda x: x**2 / 2, IDENTITY, "risk difference"),
-    "cloglog": Link(
-        cloglog.risk, cloglog.integral, COMPLEMENT_LOG_LOG, "subdistribution hazard ratio"
-    ),
-}
-
-
-class LinkModel(NamedTuple):
-    encoder: Encoder
-    link: str
-    time: float
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -147,12 +118,7 @@ class RiskFit(Fit):
             )
 
     def _check_incidence(self, incidence: np.ndarray) -> None:
-        if ((incidence < 0) | (incidence > 1)).any():
-            low, high = np.nanmin(incidence), np.nanmax(incidence)
-            warn(
-                f"The predicted risks run from {low:.3f} to {high:.3f}: the "
-                f'{self.model.link} link does not hold them within 0 to 1, as link="logit" does.'
-            )
+        warn_of_bounds(self.model.link, incidence)
 
     def _predictor(
         self, frame: pd.DataFrame, times: np.ndarray, kind: str, start: float | None = None
@@ -163,7 +129,7 @@ class RiskFit(Fit):
             raise self._only_its_time()
         rows = (model.encoder.encode(frame), model.encoder.offset(frame))
         shared = np.ones(len(times))
-        return RowFunction(_Risk(model.link), shared, rows, self.definition.stage, len(times))
+        return RowFunction(Risk(model.link), shared, rows, self.definition.stage, len(times))
 
     def _quadrature(self, start: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:
         raise self._only_its_time()
@@ -173,13 +139,3 @@ class RiskFit(Fit):
             f"This regression knows the risk at time {self.model.time:g} only. Fit it again at "
             "another time, or use cox, fine_gray or mixture for whole curves."
         )
-
-
-@dataclass(frozen=True)
-class _Risk:
-    link: str
-
-    def __call__(self, times: Array, row: tuple[Array, Array], coefficients: Array) -> Array:
-        covariates, offset = row
-        eta = coefficients[0] + covariates @ coefficients[1:] + offset
-        return (LINKS[self.link].risk(eta) * times)[None]

@@ -1,9 +1,12 @@
 """What all three regression models offer."""
 
+import contextlib
+import os
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -19,7 +22,7 @@ from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import risks_at
 from jaxcr.models.curves.separable import Separable
 from jaxcr.models.curves.standardized import Standardized
-from jaxcr.models.fits import terms
+from jaxcr.models.fits import extent, terms
 from jaxcr.models.fits.jackknifed import JackknifedFit
 from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import check_result_size, read_times, since, start_within
@@ -54,6 +57,7 @@ class Fit(Estimates):
     loglik: float
     study: Study
     causes: list[Label]
+    model: object
 
     @property
     def n(self) -> int:
@@ -122,6 +126,7 @@ class Fit(Estimates):
         frame, times = as_frame(newdata, "newdata"), read_times(times, start=start)
         check_result_size(rows=len(frame), causes=len(causes), times=len(times))
         stage = Rowwise(self._predictor(frame, times, kind, start))
+        self._warn_outside(frame, times)
         if kind == "cif":
             self._check_incidence(stage.value.reshape(len(frame), len(causes), -1))
         return Estimates(
@@ -134,6 +139,47 @@ class Fit(Estimates):
                 patterns=self._patterns(frame),
             )
         )
+
+    def save(self, path: str | os.PathLike[str], *, times: ArrayLike | None = None) -> None:
+        """Write the model as JSON, with no row of the data, for `jaxcr.load` and `jaxcr predict`.
+
+        The file holds no code, so a term that calls your own function is refused. A write that
+        fails leaves any older file whole.
+
+        Args:
+            path: The file to write.
+            times: Keep only what predicts at these times, which leaves out the times of the events.
+
+        Examples:
+            >>> import pathlib, tempfile
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     fit.save(pathlib.Path(folder, "model.json"), times=[60, 120])
+        """
+        from jaxcr.models.saved import writing  # it imports every model
+
+        kinds, has_states = [], self.study.states is not None
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            for kind in _KINDS:
+                with contextlib.suppress(ValueError):
+                    self._check_kind("states" if has_states and kind == "cif" else kind)
+                    kinds.append(kind)
+            notes = self._risk_notes(self.study.rows.table)
+        cautions = [str(x.message) for x in caught if x.category is UserWarning]
+        cautions += ["The fit did not converge."] * (not self.converged)
+        source = writing.Source(
+            self.model,
+            self.study,
+            self.definition,
+            self.causes,
+            kinds,
+            [x for x in notes if x not in cautions],
+            list(dict.fromkeys(cautions)),
+            self._ranges,
+        )
+        writing.save(source, path, times)
 
     def standardize(
         self,
@@ -264,6 +310,19 @@ class Fit(Estimates):
         names = dict.fromkeys([*self._variables, *([states.column] if states else [])])
         patterns = frame[[name for name in names if name in frame]].copy()
         return patterns.rename(columns={states.column: "from"}) if states else patterns
+
+    @cached_property
+    def _ranges(self) -> dict[str, extent.Range]:
+        names = dict.fromkeys(name for x in self._encoders(None) for name in x.variables)
+        return extent.ranges_of(self.study.rows.table, names)
+
+    def _ends(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """The end of each stratum's follow-up, and each row's stratum."""
+        return self.study.line.times[-1:], np.zeros(1, int)
+
+    def _warn_outside(self, frame: pd.DataFrame, times: np.ndarray) -> None:
+        extent.warn_of_values(self._ranges, frame)
+        extent.warn_of_times(times, *self._ends(frame))
 
     def _check_kind(self, kind: str, start: float | None = None) -> None:
         """Refuse a kind of prediction that the model cannot give, or not from that time."""

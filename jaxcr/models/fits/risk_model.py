@@ -39,7 +39,10 @@ class RiskModel:
 
     @cached_property
     def risks(self) -> np.ndarray:
-        return self._checked(self._of_cause(self._every_row.value))
+        risks = self._of_cause(self._every_row.value)
+        if np.isfinite(risks).all():  # otherwise score refuses
+            self.fit._warn_outside(self.frame, self.times)
+        return self._checked(risks)
 
     def refit(self, mass: np.ndarray) -> Replicates:
         """Refit for each row of `mass`. Each gives a state: the vector that predictions read."""

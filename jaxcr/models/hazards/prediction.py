@@ -1,5 +1,7 @@
 """Predictions of Cox and Fine–Gray fits, from the steps of their baseline hazards."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -7,15 +9,39 @@ from scipy import sparse
 from jaxcr.core.at_risk.timeline import Grid, rank_through
 from jaxcr.engine.programs.shapes import pad, power_of_two
 from jaxcr.engine.rowwise import RowFunction, padded_rows
-from jaxcr.engine.stages import Linear, selection
+from jaxcr.engine.stages import Linear, Stage, selection
 from jaxcr.memory import check_fits
+from jaxcr.messages import warn
 from jaxcr.models.hazards.coordinates import SHARED_BY_HAND, padded_columns, widen
 from jaxcr.models.hazards.later_subdistribution import LaterSubdistribution
 from jaxcr.models.hazards.model import HazardModel
 from jaxcr.models.hazards.row_curves import Curve, Steps, pooled
+from jaxcr.models.hazards.schedule import Schedule
 from jaxcr.models.study.start import is_after
 from jaxcr.models.study.strata import strata_of
 from jaxcr.models.study.times import is_past
+
+
+class Hazard(NamedTuple):
+    """One cause's coefficients and steps, as stages of a fit or as a file's constants."""
+
+    schedule: Schedule
+    has_offset: bool
+    transform: np.ndarray  # from the parameters to the coefficients
+    parameters: Stage
+    increments: Stage  # for each slot of the grid
+    grid: Grid
+
+
+class Baselines(NamedTuple):
+    """All that predictions need of a model, which is none of its rows."""
+
+    causes: list[Hazard]
+    times: np.ndarray  # which the grids rank
+    ends: np.ndarray  # of each stratum's follow-up
+    anyone_left: np.ndarray  # whether somebody was still event-free then
+    is_fine_gray: bool
+    has_every_cause: bool
 
 
 def step_predictor(
@@ -25,27 +51,54 @@ def step_predictor(
     kind: str,
     start: float | None = None,
 ) -> RowFunction:
+    study = model.study
+    causes = [
+        Hazard(x.schedule, bool(x.encoder.offsets), x.transform, x.optimum, x.increments, x.grid)
+        for x in model.causes
+    ]
+    baselines = Baselines(
+        causes,
+        study.line.times,
+        *study.follow_up_ends(model.strata),
+        is_fine_gray=model.is_fine_gray,
+        has_every_cause=len(causes) == len(study.outcome.causes),
+    )
+    strata = strata_of(study, model.strata_names, frame)
+    return step_request(baselines, *_covariates(model, frame, strata), strata, times, kind, start)
+
+
+def step_request(
+    model: Baselines,
+    covariates: np.ndarray,
+    columns: np.ndarray,
+    strata: np.ndarray,
+    times: np.ndarray,
+    kind: str,
+    start: float | None,
+) -> RowFunction:
     """`start` is a time later than the fit's own origin. Steps up to it are left out."""
-    divides = start is not None and model.is_fine_gray and len(model.study.outcome.causes) > 1
+    has_rivals = len(model.causes) > 1 or not model.has_every_cause
+    divides = start is not None and model.is_fine_gray and has_rivals
     later = LaterSubdistribution(kind) if divides else None
     if later is not None:
         times = np.append(times, start)
-    used, stratum = np.unique(
-        strata_of(model.study, model.strata_names, frame), return_inverse=True
-    )
-    covariates, columns = _covariates(model, frame, used[stratum])
+    used, stratum = np.unique(strata, return_inverse=True)
     # The incidence of one hazard alone is 1 − exp(−Λ), as Fine and Gray's is.
     if kind == "cif" and (model.is_fine_gray or len(model.causes) == 1):
         kind = "conditional"
-    line_times = model.study.line.times
+    line_times = model.times
     asked = rank_through(line_times, times)
     passed = -1 if start is None or divides else int(rank_through(line_times, np.array(start)))
     cells = _cells(model, used, passed, asked, kind == "cif")
     first_cell = np.searchsorted(cells.stratum[cells.used], used) + 1
     n_cells = padded_rows(np.diff(first_cell, append=cells.n_used + 1).max())
     shape = (power_of_two(len(used), 1), n_cells)
+    is_constant = all(fit.schedule.constant for fit in model.causes)
     check_fits(
-        200 * len(model.causes) * shape[0] * shape[1],
+        (200 + (0 if is_constant else 24 * columns.shape[1]))
+        * len(model.causes)
+        * shape[0]
+        * shape[1],
         f"Baselines of {len(used):,} strata at {n_cells:,} times",
         "Predict for fewer strata at a time.",
     )
@@ -64,12 +117,12 @@ def step_predictor(
         cell[fit.grid.rank <= passed] = -1
         blocks += [widen(fit.transform, width, 0), selection(cell, shape[0] * n_cells).T]
         constants.append(np.zeros(width + shape[0] * n_cells))
-        constants[-1][len(fit.transform)] += bool(fit.encoder.offsets)
-    parents = (stage for fit in model.causes for stage in (fit.optimum, fit.increments))
+        constants[-1][len(fit.transform)] += fit.has_offset
+    parents = (stage for fit in model.causes for stage in (fit.parameters, fit.increments))
     summary = Linear(sparse.block_diag(blocks), *parents, offset=np.concatenate(constants))
 
     multipliers = None
-    if not all(fit.schedule.constant for fit in model.causes):
+    if not is_constant:
         cell_times = np.full(shape[0] * n_cells, np.inf)
         cell_times[position(np.arange(1, cells.n_used + 1))] = line_times[cells.rank[cells.used]]
         multipliers = np.ones((shape[0], len(columns), n_cells, width))
@@ -77,7 +130,7 @@ def step_predictor(
             own = fit.schedule.multipliers(cell_times)
             multipliers[:, k, :, : own.shape[1]] = own.reshape(*shape, own.shape[1])
     last = position(cells.through(used[:, None], asked))
-    ends, anyone_left = model.study.follow_up_ends(model.strata)
+    ends, anyone_left = model.ends, model.anyone_left
     is_unknown = is_past(times, ends[used]) & anyone_left[used, None]
     if start is not None:  # then nobody was left, to show what follows
         is_unknown |= ~is_after(ends[used, None], start)
@@ -115,14 +168,20 @@ def _covariates(
                 parts.append((encoder.offset(frame) - fit.offset_centre[strata])[:, None])
         offset = [len(encoder.columns)] * bool(encoder.offsets)
         columns.append(starts[encoder] + np.array([*fit.schedule.columns, *offset], np.int32))
-    matrix, size = np.hstack(parts), model.study.sample.capacity
+    return padded_covariates(np.hstack(parts), columns, model.study.sample.capacity)
+
+
+def padded_covariates(
+    matrix: np.ndarray, columns: list[np.ndarray], size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """`size` is that of the fit's padded rows."""
     width = padded_columns(max(map(len, columns)), size, SHARED_BY_HAND)
     padded = widen(matrix, padded_columns(matrix.shape[1], size, SHARED_BY_HAND))
     return padded, np.stack([widen(x, width) for x in columns])
 
 
 def _cells(
-    model: HazardModel, strata: np.ndarray, passed: int, asked: np.ndarray, every_event: bool
+    model: Baselines, strata: np.ndarray, passed: int, asked: np.ndarray, every_event: bool
 ) -> Grid:
     """The right-hand ends of the cells. Steps can be pooled unless their order or time matters."""
     if every_event or any(fit.schedule.smooth for fit in model.causes):
@@ -130,7 +189,17 @@ def _cells(
         rank = np.concatenate([fit.grid.rank[fit.grid.used] for fit in model.causes])
     else:
         cuts = np.concatenate([fit.schedule.cuts for fit in model.causes])
-        ends = np.union1d(asked, rank_through(model.study.line.times, cuts))
+        ends = np.union1d(asked, rank_through(model.times, cuts))
         owner, rank = np.repeat(strata, len(ends)), np.tile(ends, len(strata))
     needed = np.isin(owner, strata) & (rank > passed) & (rank <= asked.max())
-    return Grid(owner[needed], rank[needed], len(model.study.line.times), int)
+    return Grid(owner[needed], rank[needed], len(model.times), int)
+
+
+def warn_of_sum(incidence: np.ndarray) -> None:
+    """Of (rows, causes, times)."""
+    total = np.nan_to_num(incidence).sum(1).max()
+    if total > 1 + 1e-9:
+        warn(
+            f"The predicted incidences sum to as much as {total:.3f}: Fine–Gray fits each cause "
+            "alone, so nothing holds their sum below 1. Use cox or mixture for coherent risks."
+        )

@@ -322,13 +322,11 @@ class HazardFit(Fit):
         return origin_notes(self.study, groups, asked, start) + notes
 
     def _check_incidence(self, incidence: np.ndarray) -> None:
-        total = np.nan_to_num(incidence).sum(1).max()
-        if total > 1 + 1e-9:
-            warn(
-                f"The predicted incidences sum to as much as {total:.3f}: Fine–Gray fits each "
-                "cause alone, so nothing holds their sum below 1. Use cox or mixture for coherent "
-                "risks."
-            )
+        prediction.warn_of_sum(incidence)
+
+    def _ends(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        ends = self.study.follow_up_ends(self.model.strata)[0]
+        return ends, strata_of(self.study, self.model.strata_names, frame)
 
     def _predictor(
         self, frame: pd.DataFrame, times: np.ndarray, kind: str, start: float | None = None

@@ -16,8 +16,12 @@ from jaxcr.core.mixture.likelihood import (
 )
 from jaxcr.core.numerics import take
 from jaxcr.engine.rowwise import RowFunction
+from jaxcr.engine.stages import Stage
 from jaxcr.engine.types import Tree
 from jaxcr.models.mixture.layout import Layout
+
+_NODES_A_SURVIVAL = 25
+_NODES_AN_INTEGRAL = 400
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,23 @@ class Prediction:
             return jnp.exp(log_hazards(model, points)[self.kind == "subhazard"])
         hazards = jnp.stack([cumulative_hazard(model, j, points) for j in range(len(model))])
         return hazards if self.kind == "cumulative_hazard" else -jnp.expm1(-hazards)
+
+
+def row_function(
+    layout: Layout,
+    parameters: Stage,
+    origin: np.ndarray,
+    designs: tuple[np.ndarray, ...],
+    points: np.ndarray,
+    kind: str,
+    start: float | None,
+) -> RowFunction:
+    if kind in ("hazard", "subhazard"):
+        positive(points)
+    integrates = kind in ("conditional", "cumulative_hazard")
+    nodes = _NODES_A_SURVIVAL * (_NODES_AN_INTEGRAL if integrates else 1)
+    width, shared = len(points) * len(layout.families) * nodes, (origin, points, truncation(start))
+    return RowFunction(Prediction(layout, kind), shared, designs, parameters, width, from_table)
 
 
 def from_table(request: RowFunction) -> RowFunction | None:

@@ -14,12 +14,13 @@ from jaxcr.display.glossary import Labels
 from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.engine.stages import Stage
 from jaxcr.messages import warn
+from jaxcr.models.fits.extent import warn_of_values
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.mixture.checks import cautions
 from jaxcr.models.mixture.checks.adequacy import Adequacy, assess
 from jaxcr.models.mixture.checks.observed_and_fitted import observed_and_fitted
 from jaxcr.models.mixture.model import MixtureModel
-from jaxcr.models.mixture.quantities import Prediction, from_table, positive, truncation
+from jaxcr.models.mixture.quantities import row_function
 from jaxcr.models.mixture.ratios.contrasts import Profile
 from jaxcr.models.mixture.ratios.summaries import over_time, summary
 from jaxcr.models.study.start import is_after
@@ -31,9 +32,6 @@ from jaxcr.results.labels import label_array, label_grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_NODES_A_SURVIVAL = 25
-_NODES_AN_INTEGRAL = 400
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -195,6 +193,7 @@ class MixtureFit(Fit):
         check_result_size(rows=len(frame), causes=len(self.causes), values=len(values))
         labels = label_grid(row=label_array(frame.index), cause=self.causes, **points)
         stage = Rowwise(self._predictor(frame, values, kind))
+        warn_of_values(self._ranges, frame)
         return Estimates(
             Definition(
                 labels=labels,
@@ -237,19 +236,9 @@ class MixtureFit(Fit):
         self, frame: pd.DataFrame, times: np.ndarray, kind: str, start: float | None = None
     ) -> RowFunction:
         model = self.model
-        if kind in ("hazard", "subhazard"):
-            positive(times)
-        integrates = kind in ("conditional", "cumulative_hazard")
-        nodes = _NODES_A_SURVIVAL * (_NODES_AN_INTEGRAL if integrates else 1)
-        width = len(times) * len(self.causes) * nodes
-        shared = (model.data.origin, times, truncation(start or model.start))
-        return RowFunction(
-            Prediction(model.layout, kind),
-            shared,
-            model.encode(frame),
-            self._optimum,
-            width,
-            from_table,
+        origin, designs = model.data.origin, model.encode(frame)
+        return row_function(
+            model.layout, self._optimum, origin, designs, times, kind, start or model.start
         )
 
     def _quadrature(self, start: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,121 @@
+"""A fit's encoders as trees, each checked against the fit's own rows."""
+
+from collections.abc import Iterable
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from jaxcr.data.files.strict_json import Literal
+from jaxcr.data.formulas import coding
+from jaxcr.data.formulas.design import Encoder
+from jaxcr.data.formulas.parsing import categorized
+from jaxcr.data.formulas.scope import Scope
+from jaxcr.data.formulas.transforms import State
+from jaxcr.data.tables.columns import is_label, levels
+from jaxcr.data.trees.language import Tree, references
+from jaxcr.data.trees.rows import Column, Factor, Inputs, Rows, as_literal
+from jaxcr.data.trees.translation import Untranslatable, translate
+
+_REMEDY = "Compute it as a column of the data, and fit again."
+_TOLERANCE = 1e-10
+_SINGLE_TOLERANCE = 1e-5  # the fit computes on a column of float32 in single precision
+
+
+class Terms:
+    """Gathers the columns and factors that the trees of some encoders read."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self.table = table
+        self.columns: dict[str, Column] = {}
+        self.factors: dict[str, Factor] = {}
+
+    @property
+    def inputs(self) -> Inputs:
+        return Inputs(self.columns, self.factors)
+
+    def of(self, encoder: Encoder) -> tuple[list[Tree], Tree]:
+        """A tree for each column of the matrix, and one for the offset, or None."""
+        found = {x: self.trees(x, encoder.scope, state) for x, state in encoder.states.items()}
+        parts = {x: self._parts(factor, found[x]) for x, factor in encoder.factors.items()}
+        trees = []
+        for term, products in encoder.pieces:
+            for product in products:
+                own = [parts[x.expression][id(x)] for x in product]
+                trees.append(_joined("*", own if term.scale == 1 else [term.scale, *own]))
+        offset = _joined("+", [found[x][0] for x in encoder.offsets]) if encoder.offsets else None
+
+        rows = Rows(self.inputs, self.table)
+        is_single = any(x.dtype == np.float32 for x in encoder.types.values())
+        pairs = [*zip(encoder.columns, trees, encoder.encode(self.table).T, strict=True)]
+        pairs += [("The offset", offset, encoder.offset(self.table))] * bool(encoder.offsets)
+        for name, tree, fitted in pairs:
+            if not agree(rows.numbers(name, tree), fitted, is_single) or rows.problems:
+                raise ValueError(
+                    f"{name} cannot be saved: in a saved model, which computes in double precision "
+                    f"and by R's rules for missing values, it would have other values. {_REMEDY}"
+                )
+        return trees, offset
+
+    def trees(self, expression: str, scope: Scope, state: State) -> list[Tree]:
+        try:
+            trees = translate(expression, scope, state, self.table)
+        except Untranslatable as error:
+            raise ValueError(
+                f"{expression} cannot be saved. A saved model holds no code, only columns, "
+                f"constants, operators and jaxcr's own transforms, and {error} is none of these. "
+                f"{_REMEDY}"
+            ) from None
+        for tree in trees:
+            for _, name in references(tree):
+                self._declare(name, is_computed=tree != ("column", name))
+        return trees
+
+    def add_factor(self, name: str) -> None:
+        """A column as a factor, such as one of strata."""
+        self._declare(name, is_computed=False)
+        known = _literals(levels(self.table[name])[1])
+        self.factors.setdefault(name, Factor(("column", name), known))
+
+    def _parts(self, factor: coding.Factor, trees: list[Tree]) -> dict[int, Tree]:
+        """The tree of each of a factor's parts, by the part's identity."""
+        if factor.levels is None:
+            pairs = zip(factor.full, trees, strict=True)
+            return {id(part): tree for part, tree in pairs}
+        known, name = _literals(factor.levels), factor.name
+        plain = categorized(name) or name
+        # Messages name the column, where one factor alone is made of it.
+        own = Factor(trees[0], known)
+        if trees[0] == ("column", plain) and set(self.factors.get(plain, own).levels) == {*known}:
+            name = plain
+        self.factors.setdefault(name, own)
+        return {
+            id(x): ("==", ("factor", name), known[x.source])
+            if isinstance(x.source, int)
+            else ("map", ("factor", name), known, tuple(np.asarray(x.source).tolist()))
+            for x in (*factor.full, *(factor.reduced or ()))
+        }
+
+    def _declare(self, name: str, *, is_computed: bool) -> None:
+        """A Categorical's unused labels are kept only if some expression could take them."""
+        values = self.table[name]
+        if not is_label(values):
+            has_zone = getattr(values.dtype, "tz", None) is not None
+            types = {"m": "duration", "M": "instant" if has_zone else "date"}
+            self.columns[name] = Column(types.get(values.dtype.kind, "number"))
+        elif is_computed or name not in self.columns:
+            known = values.dtype.categories if is_computed else levels(values)[1]
+            self.columns[name] = Column("label", _literals(known))
+
+
+def agree(saved: np.ndarray, fitted: np.ndarray, is_single: bool = False) -> bool:
+    tolerance = _SINGLE_TOLERANCE if is_single else _TOLERANCE
+    return bool(np.abs(saved - fitted).max() <= tolerance * np.abs(fitted).max())
+
+
+def _literals(labels: Iterable[object]) -> tuple[Literal, ...]:
+    return tuple(x for x in map(as_literal, labels) if x is not None)
+
+
+def _joined(operation: str, trees: list[Tree]) -> Tree:
+    return reduce(lambda a, b: (operation, a, b), trees)

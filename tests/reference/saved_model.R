@@ -1,0 +1,72 @@
+# Risks from a model that jaxcr saved: Cox, Fine-Gray or a risk regression.
+# docs/saved-models.md defines the format. Read the file with jsonlite::read_json.
+
+operations <- list(
+  "+" = `+`, "-" = `-`, "*" = `*`, "/" = `/`, "**" = `^`, "//" = `%/%`, "%" = `%%`,
+  "<" = `<`, "<=" = `<=`, ">" = `>`, ">=" = `>=`, "==" = `==`, "!=" = `!=`, min = min, max = max,
+  not = `!`, and = `&`, or = `|`, "if" = ifelse, missing = is.na,
+  fill = function(x, y) if (is.na(x)) y else x,
+  log = log, log2 = log2, log10 = log10, log1p = log1p, exp = exp, expm1 = expm1, sqrt = sqrt,
+  exp2 = function(x) 2^x, cbrt = function(x) sign(x) * abs(x)^(1 / 3),
+  abs = abs, sign = sign, floor = floor, ceil = ceiling, trunc = trunc, rint = round,
+  sin = sin, cos = cos, tan = tan, arcsin = asin, arccos = acos, arctan = atan,
+  sinh = sinh, cosh = cosh, tanh = tanh, arcsinh = asinh, arccosh = acosh, arctanh = atanh,
+  year = function(x) as.POSIXlt(.Date(x))$year + 1900,
+  month = function(x) as.POSIXlt(.Date(x))$mon + 1
+)
+
+# The value of a tree for one patient, who is a list or a row of a data frame.
+value <- function(tree, model, patient) {
+  if (!is.list(tree)) return(if (is.null(tree)) NA else tree)
+  of <- function(x) value(x, model, patient)
+  x <- of(tree[[2]])
+  switch(tree[[1]],
+    column = as.vector(patient[[x]]),  # a factor becomes text, and a Date days since 1970
+    factor = of(Find(function(f) f$name == x, model$factors)$value),
+    "in" = if (is.na(x)) NA else x %in% unlist(tree[[3]]),
+    map = of(tree[[4]][match(x, unlist(tree[[3]]))][[1]]),
+    bin = sum(unlist(tree[[3]]) < x),
+    spline = {
+      knots <- unlist(tree[[3]])
+      piece <- unlist(tree[[4]][[sum(knots <= x) + 1]])
+      sum(piece * (x - knots[max(sum(knots <= x), 1)])^(seq_along(piece) - 1))
+    },
+    do.call(operations[[tree[[1]]]], lapply(tree[-1], of))
+  )
+}
+
+# A linear predictor at each of these times.
+eta <- function(predictor, model, patient, times) {
+  total <- rep(if (is.null(predictor$offset)) 0 else value(predictor$offset, model, patient), length(times))
+  for (each in predictor$coefficients) {
+    effect <- each$estimate * (value(each$value, model, patient) - sum(each$centre))
+    if (!is.null(each$time_function)) {
+      table <- model$time_functions[[each$time_function + 1]]
+      effect <- effect * unlist(table$value)[match(times, unlist(table$time))]
+    }
+    if (!is.null(each$period)) {
+      effect <- effect * (times > max(each$period[[1]], -Inf) & times <= min(each$period[[2]], Inf))
+    }
+    total <- total + effect
+  }
+  total
+}
+
+# One patient's risk of each cause by one time.
+risks <- function(model, patient, time) {
+  stopifnot("cif" %in% model$kinds, is.null(model$times) || time %in% unlist(model$times))
+  if (model$model == "risk_regression") {
+    return(make.link(model$link)$linkinv(eta(model$predictors[[1]], model, patient, time)))
+  }
+  stopifnot(model$model %in% c("cox", "fine_gray"))
+  stratum <- lapply(model$strata, function(name) value(list("factor", name), model, patient))
+  baseline <- Find(function(b) all(unlist(Map(`==`, b$stratum, stratum))), model$baselines)
+  times <- as.numeric(baseline$time)
+  hazards <- do.call(cbind, Map(
+    function(steps, predictor) as.numeric(steps) * exp(eta(predictor, model, patient, times)),
+    baseline$hazard, model$predictors
+  ))[times <= time * (1 + 1.5e-8), , drop = FALSE]
+  if (model$model == "fine_gray") return(1 - exp(-colSums(hazards)))
+  total <- rowSums(hazards)
+  colSums(hazards * exp(total - cumsum(total)) * ifelse(total > 0, -expm1(-total) / total, 1))
+}
