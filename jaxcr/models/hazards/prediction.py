@@ -1,5 +1,6 @@
 """Predictions of Cox and Fine–Gray fits, from the steps of their baseline hazards."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 from jaxcr.core.at_risk.timeline import Grid, rank_through
 from jaxcr.engine.programs.shapes import pad, power_of_two
 from jaxcr.engine.rowwise import RowFunction, padded_rows
-from jaxcr.engine.stages import Linear, Stage, selection
+from jaxcr.engine.stages import Linear, Stage, pick, selection
 from jaxcr.memory import check_fits
 from jaxcr.messages import warn
 from jaxcr.models.hazards.coordinates import SHARED_BY_HAND, padded_columns, widen
@@ -46,11 +47,12 @@ class Baselines(NamedTuple):
 
 def step_predictor(
     model: HazardModel,
-    frame: pd.DataFrame,
+    frame: pd.DataFrame | Sequence[pd.DataFrame],
     times: np.ndarray,
     kind: str,
     start: float | None = None,
 ) -> RowFunction:
+    """For separable effects `frame` is a list: the same rows, as each cause is to see them."""
     study = model.study
     causes = [
         Hazard(x.schedule, bool(x.encoder.offsets), x.transform, x.optimum, x.increments, x.grid)
@@ -63,8 +65,29 @@ def step_predictor(
         is_fine_gray=model.is_fine_gray,
         has_every_cause=len(causes) == len(study.outcome.causes),
     )
-    strata = strata_of(study, model.strata_names, frame)
-    return step_request(baselines, *_covariates(model, frame, strata), strata, times, kind, start)
+    frames = [frame] * len(causes) if isinstance(frame, pd.DataFrame) else frame
+    found = {id(x): x for x in frames}
+    found_strata = {key: strata_of(study, model.strata_names, x) for key, x in found.items()}
+    by_cause = [found_strata[id(x)] for x in frames]
+    strata = by_cause[0]
+    if not all(np.array_equal(x, strata) for x in found_strata.values()):
+        firsts, strata = np.unique(strata, return_index=True, return_inverse=True)[1:]
+        baselines = _crossed(baselines, np.array([x[firsts] for x in by_cause]))
+    covariates, columns = _covariates(model, frames, by_cause)
+    return step_request(baselines, covariates, columns, strata, times, kind, start)
+
+
+def _crossed(model: Baselines, sources: np.ndarray) -> Baselines:
+    """New strata, in the kth of which cause j has its baseline of stratum `sources[j, k]`."""
+    causes = []
+    for fit, source in zip(model.causes, sources, strict=True):
+        owner = pd.Index(source).get_indexer(pd.Index(fit.grid.stratum))
+        slots = np.argsort(owner, kind="stable")[(owner < 0).sum() :]
+        grid = Grid(owner[slots], fit.grid.rank[slots], len(model.times), int)
+        increments = pick(fit.increments, np.r_[-1, slots, -1], 0)
+        causes.append(fit._replace(increments=increments, grid=grid))
+    ends = model.ends[sources].min(0)
+    return model._replace(causes=causes, ends=ends, anyone_left=np.ones(len(ends), bool))
 
 
 def step_request(
@@ -152,22 +175,23 @@ def step_request(
 
 
 def _covariates(
-    model: HazardModel, frame: pd.DataFrame, strata: np.ndarray
+    model: HazardModel, frames: Sequence[pd.DataFrame], by_cause: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The centred columns of every right side, and the one for each coefficient of each cause.
 
-    An offset follows its side's columns, as one more with a coefficient of 1.
+    Each cause has its frame and its rows' strata. An offset follows its side's columns, as one
+    more with a coefficient of 1.
     """
-    parts, starts, columns = [np.zeros((len(frame), 0))], {}, []
-    for fit in model.causes:
+    parts, starts, columns = [np.zeros((len(frames[0]), 0))], {}, []
+    for fit, frame, strata in zip(model.causes, frames, by_cause, strict=True):
         encoder = fit.encoder
-        if encoder not in starts:
-            starts[encoder] = sum(x.shape[1] for x in parts)
+        if (key := (encoder, id(frame))) not in starts:
+            starts[key] = sum(x.shape[1] for x in parts)
             parts.append(encoder.encode(frame) - fit.centre[strata])
             if encoder.offsets:
                 parts.append((encoder.offset(frame) - fit.offset_centre[strata])[:, None])
         offset = [len(encoder.columns)] * bool(encoder.offsets)
-        columns.append(starts[encoder] + np.array([*fit.schedule.columns, *offset], np.int32))
+        columns.append(starts[key] + np.array([*fit.schedule.columns, *offset], np.int32))
     return padded_covariates(np.hstack(parts), columns, model.study.sample.capacity)
 
 
