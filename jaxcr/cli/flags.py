@@ -12,7 +12,6 @@ _REWORDINGS = {
     r'decimal="(.)"': r"--decimal '\1'",
     r"no use for '(\w+)'": r"no use for --\1",
     r"(?<=[ (])(censored|encoding|decimal|sheet|dates|strata|cluster|id|weights)=": r"--\1",
-    r"(?<= )(times|kind|start)=(?!\d)": r"--\1",
     # These have no flag.
     r"(?<= )(combine|dists|prior|penalty|unknown|time_varying)=(\"\w+\")?": (r"\g<0> (in Python)"),
 }

@@ -4,7 +4,7 @@ import argparse
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +54,10 @@ def predict(options: argparse.Namespace) -> int:
         warnings.simplefilter("always", UserWarning)
         model = jaxcr.load(options.model).contents
         times = options.times and list(dict.fromkeys(options.times))
-        question = model.question(times, options.kind, options.start)
+        try:
+            question = model.question(times, options.kind, options.start)
+        except ValueError as error:
+            raise ValueError(_in_own_flags(str(error))) from None
         written = read_as_written(
             options.file, options.encoding, options.decimal, options.sheet, options.labels
         )
@@ -84,6 +87,11 @@ def predict(options: argparse.Namespace) -> int:
     return _SOME_ROWS_LEFT if n_done < len(frame) else 0
 
 
+def _in_own_flags(message: str) -> str:
+    """These keywords are flags of this command alone."""
+    return re.sub(r"\b(times|kind|start)=(\d?)", lambda x: f"--{x[1]} {x[2]}".strip(), message)
+
+
 def _typed(
     written: pd.DataFrame, columns: Mapping[str, Column], options: argparse.Namespace
 ) -> pd.DataFrame:
@@ -104,19 +112,21 @@ def _typed(
     return dated(pd.DataFrame(found | others, written.index), options.dates)[list(columns)]
 
 
-def _as_labels(values: pd.Series, levels: list[Literal]) -> pd.Series:
+def _as_labels(values: pd.Series, levels: Sequence[Literal]) -> pd.Series:
     """The level that each cell spells: a file does not say whether 1 is a number or a text."""
     by_text = {str(x): x for x in levels}
-    by_value = {float(x): x for x in levels if not isinstance(x, str)}
     # A file's number 7 is not the text 007, but is the text 7.
-    by_value = {float(x): x for x in by_text if re.fullmatch(r"-?[1-9]\d{0,14}|0", x)} | by_value
+    by_value: dict[object, object] = {
+        float(x): x for x in by_text if re.fullmatch(r"-?[1-9]\d{0,14}|0", x)
+    }
+    by_value |= {float(x): x for x in levels if not isinstance(x, str)}
 
     def level(cell: object) -> object:
         if str(cell) in by_text:
             return by_text[str(cell)]
         cell = text_columns.cleaned(cell)
         if not isinstance(cell, str):
-            return by_value.get(cell, cell)  # type: ignore[arg-type]
+            return by_value.get(cell, cell)
         number = {"true": 1, "false": 0}.get(cell.casefold(), pd.to_numeric(cell, errors="coerce"))
         meant = by_value.get(number)
         return by_text.get(cell, cell if meant is None or isinstance(meant, str) else meant)
@@ -204,9 +214,9 @@ def _as_text(values: pd.Series) -> np.ndarray:
 
 def _shown(cell: object) -> str:
     """Statistical packages hold ids as floats, which would gain a .0."""
-    if isinstance(cell, float | np.floating) and abs(cell) < 1e18 and cell == int(cell):
-        return str(int(cell))
-    return str(cell) if isinstance(cell, float | np.floating) else _defused(str(cell))
+    if not isinstance(cell, float | np.floating):
+        return _defused(str(cell))
+    return str(int(cell)) if float(cell).is_integer() and abs(float(cell)) < 1e18 else str(cell)
 
 
 def _defused(text: str) -> str:

@@ -120,6 +120,6 @@ def _splines(name: str, x: Tree, args: list, keywords: dict, state: Learnt) -> l
         at = ("+", low, ("%", ("-", at, low), high - low))
     trees: list[Tree] = [
         ("spline", at, tuple(knots.tolist()), tuple(map(tuple, own.tolist())))
-        for own in np.moveaxis(pieces, 2, 0)
+        for own in np.array(pieces).transpose(2, 0, 1)
     ]
     return [("if", is_inside, tree, 0) for tree in trees] if beyond == "zero" else trees

@@ -181,7 +181,7 @@ _SPECIAL: dict[str, Callable[..., np.ndarray]] = {
     "or": lambda a, b: np.where(_is_true(a) | _is_true(b), 1, _unless_missing(np.zeros(()), a, b)),
     "if": lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test != 0, a, b)),
     "missing": lambda a: np.isnan(a).astype(float),
-    "fill": lambda a, b: np.where(np.isnan(a), b, a),
+    "fill": lambda a, b: np.where(np.isnan(a), np.asarray(b), np.asarray(a)),
     "year": lambda a: _date_part(a, "Y") + 1970,
     "month": lambda a: _date_part(a, "M") % 12 + 1,
 }

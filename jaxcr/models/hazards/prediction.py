@@ -103,7 +103,7 @@ def step_request(
     has_rivals = len(model.causes) > 1 or not model.has_every_cause
     divides = start is not None and model.is_fine_gray and has_rivals
     later = LaterSubdistribution(kind) if divides else None
-    if later is not None:
+    if start is not None and divides:
         times = np.append(times, start)
     used, stratum = np.unique(strata, return_inverse=True)
     # The incidence of one hazard alone is 1 − exp(−Λ), as Fine and Gray's is.

@@ -97,7 +97,7 @@ class Contents:
 
     def is_past(self, patients: Patients, question: Question) -> np.ndarray:
         """Whether some time is past the follow-up of each row's stratum."""
-        return is_past(question.times, self.rule.ends).any(1)[patients.strata]
+        return is_past(question.times.max(keepdims=True), self.rule.ends)[patients.strata, 0]
 
     def warn_of_times(self, patients: Patients, question: Question) -> None:
         extent.warn_of_times(question.times, self.rule.ends, patients.strata, self.times is None)

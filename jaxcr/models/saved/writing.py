@@ -99,7 +99,9 @@ def _contents(source: Source, times: np.ndarray | None) -> dict[str, Json]:
         "columns": _columns(terms, source.ranges),
         "factors": [{"name": name, **x._asdict()} for name, x in terms.factors.items()],
         **own,
-        "covariance": np.where(is_known, covariance, None).tolist() if is_known.any() else None,
+        "covariance": np.where(is_known, covariance, np.array(None)).tolist()
+        if is_known.any()
+        else None,
     }
 
 
@@ -184,10 +186,11 @@ def _subjects(study: Study) -> np.ndarray:
 
 
 def _refuse_ids(terms: Terms, n_subjects: float) -> None:
-    for name, known in (*terms.columns.items(), *terms.factors.items()):
-        if len(known.levels) > _FEW_LABELS and 2 * len(known.levels) >= n_subjects:
+    sizes = [(name, len(x.levels)) for name, x in terms.columns.items()]
+    for name, size in sizes + [(name, len(x.levels)) for name, x in terms.factors.items()]:
+        if size > _FEW_LABELS and 2 * size >= n_subjects:
             raise ValueError(
-                f"{name!r} has {len(known.levels):,} labels for {n_subjects:,.0f} patients, so "
+                f"{name!r} has {size:,} labels for {n_subjects:,.0f} patients, so "
                 "the file would name them, one or two at a time. Fit again without it, or with "
                 "wider groups."
             )

@@ -58,7 +58,7 @@ def hazards_of(
                 "hazard": hazard[own].T.tolist(),
             }
         )
-    found = {
+    found: dict[str, Json] = {
         "model": "fine_gray" if model.is_fine_gray else "cox",
         "predictors": predictors,
         "strata": model.strata_names,
