@@ -24,6 +24,8 @@ from .models.mixture.fit import mixture as mixture
 from .models.mixture.result import MixtureFit as MixtureFit
 from .models.penalised.options import elastic_net as elastic_net
 from .models.saved.reading import load as load
+from .models.states.aalen_johansen import multistate as multistate
+from .models.states.result import StateCurves as StateCurves
 from .models.study.landmarks import landmarks as landmarks
 from .models.summaries.comparison import compare as compare
 from .models.summaries.likelihood_ratio import likelihood_ratio as likelihood_ratio

@@ -129,6 +129,22 @@ def landmarks(s):
     return [curves.at(TIMES), jaxcr.cox("Surv(time, event) ~ x + a", stacked, **options | again)]
 
 
+def in_states(s, function, right=None):
+    """Some start in state 1, so that rows lead into a state that others leave."""
+    s = s.assign(stage=(s.data["z"] > 0).astype(int), row=range(len(s.data)))
+    return s.run(function, right, state="stage", id="row")
+
+
+def state_probabilities(s):
+    found = in_states(s, jaxcr.multistate, "a")
+    return [found.time_in_state(TIMES[2]).estimate.to_numpy(), found.at(TIMES)]
+
+
+def transitions(s):
+    fit = in_states(s, jaxcr.cox)
+    return [fit, fit.predict(s.new.assign(half=1, one=1, stage=0), TIMES[1]).estimate]
+
+
 def mean(s):
     x = s.data["x"].to_numpy(float)
     return [jaxcr.estimate(lambda w: jnp.dot(w, x) / w.sum(), s.data, **s.options)]
@@ -174,6 +190,8 @@ ANALYSES = {
     ),
     "describe": Analysis(jaxcr.describe, lambda s: [s.run(jaxcr.describe, by="a").tidy()]),
     "cox": Analysis(jaxcr.cox, fitted(jaxcr.cox), lacks=("cause",), is_model_based=True),
+    "multistate": Analysis(jaxcr.multistate, state_probabilities),
+    "transitions": Analysis(jaxcr.cox, transitions, lacks=OF_HAZARDS, is_model_based=True),
     "fine_gray": Analysis(jaxcr.fine_gray, fitted(jaxcr.fine_gray, cause=1)),
     "firth": Analysis(jaxcr.cox, firth, lacks=("optimizer", "time_varying")),
     "lasso": Analysis(
@@ -215,6 +233,7 @@ KEYWORDS = {
     "cluster": "pair",
     "id": "person",
     "start": 1,
+    "state": None,
     "strata": "half",
     "censoring": "z",
     "censoring_groups": "half",

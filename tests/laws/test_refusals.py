@@ -34,8 +34,8 @@ def test_every_public_analysis_and_shared_keyword_is_in_the_grid():
     uses = Counter(x for function in FUNCTIONS.values() for x in keywords_of(function))
     # Unrelated arguments that two functions happen to name alike.
     assert {x for x, count in uses.items() if count > 1} - {"labels", "seed"} == KEYWORDS.keys()
-    # Two analyses have a penalty. Strata are in the law of entry at 0, and beside all the others.
-    tried = {x for law in LAWS.values() for x in law.about} | {"penalty", "strata"}
+    # Two analyses have a penalty, and two have states. Strata are in the law of entry at 0.
+    tried = {x for law in LAWS.values() for x in law.about} | {"penalty", "state", "strata"}
     assert KEYWORDS.keys() <= tried
 
 

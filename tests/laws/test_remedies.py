@@ -23,6 +23,8 @@ from tests.support import ROOT, close
 S, LATE = "Surv(months, event) ~ ", "Surv(start, months, event) ~ "
 D = COHORT.assign(arm=np.where(COHORT["a"] == 1, "drug", "placebo"))
 PARTS = split(Study(D)).data
+AFTER = D.query("event == 1").eval("start = months").eval("months = start + k").assign(event=2)
+STAYS = pd.concat([D.assign(stage=0), AFTER.assign(stage=1)], ignore_index=True)
 NEW = {"x": 0.5, "a": 1}
 BORN = pd.Timestamp("1950-03-15")
 DAYS = D.assign(
@@ -452,6 +454,22 @@ REMEDIES = [
         ),
     ),
     Remedy(
+        "use multistate",
+        lambda: curves(STAYS, LATE, id="person"),
+        lambda: jaxcr.multistate(LATE + "a", STAYS, id="person").at(6).estimate[:, "initial"],
+        lambda: curves().survival(6),
+    ),
+    Remedy(
+        "cox with state=",
+        lambda: cox(data=STAYS, left=LATE, id="person", cause=None).predict(NEW, 6),
+        lambda: (
+            cox(data=STAYS, left=LATE, id="person", cause=None, state="stage")
+            .predict(NEW | {"stage": 0}, 6)
+            .estimate[:, 0]
+        ),
+        lambda: cox(cause=None).predict(NEW, 6, "survival"),
+    ),
+    Remedy(
         'outcome="Surv(time, event)"',
         lambda: jaxcr.score(D["risk"], D, 6, cause=1),
         lambda: jaxcr.score(D["risk"], D, 6, cause=1, outcome="Surv(months, event)").estimate.iloc[
@@ -514,7 +532,7 @@ def test_no_message_names_a_keyword_or_a_method_that_does_not_exist():
         x.arg for function in public for x in ast.walk(function.args) if isinstance(x, ast.arg)
     }
     keywords |= set(inspect.signature(pd.to_datetime).parameters)
-    keywords |= {"ref"}  # of C
+    keywords |= {"ref", "fill_value"}  # of C, and of pandas's shift
     methods = {x.name for x in public} | {
         x for owner in (pd, pd.Series, str, np, jax, optax) for x in dir(owner)
     }

@@ -90,6 +90,7 @@ def without_effect(s, _):
 ADAPTED = {
     "conditional": lambda s, _: s.given(censoring="x * a"),  # the competing event depends on both
     "describe": lambda s, _: s.with_rows(s.data[s.data["x"] == 1]),  # whose rates are constant
+    **dict.fromkeys(["multistate", "transitions"], lambda s, _: s.assign(z=0)),  # all start alike
     "gray_test": without_effect,
     "logrank_test": without_effect,
     "lasso": lambda s, _: s.given(penalty=jaxcr.elastic_net(1e-4)),
@@ -160,6 +161,16 @@ def of_benefit_risk(found, _):
     yield found[0].estimate["net_benefit"], benefit - harm, 2 * RISK
 
 
+def with_the_rest(risks):
+    """From (cause, ...) to (state, ...)."""
+    return np.concatenate([1 - risks.sum(0, keepdims=True), risks])
+
+
+def of_transitions(found, _):
+    yield found[0].coef["0 → 1", "a"], BETA[0, 1], LOG_RATIO
+    yield found[1], with_the_rest(risk(TIMES[1])).transpose(1, 2, 0, 3), 1.5 * RISK
+
+
 def of_landmarks(found, _):
     yield found[0], in_arms(risk(TIMES)), RISK
     yield found[1].coef["a"], BETA[0, 1], LOG_RATIO
@@ -184,6 +195,8 @@ TRUTHS = {
     "logrank_test": of_a_test,
     "describe": of_table_1,
     "cox": of_cox,
+    "multistate": lambda found, _: [(found[1], in_arms(with_the_rest(risk(TIMES))), RISK)],
+    "transitions": of_transitions,
     "fine_gray": of_fine_gray,
     "firth": lambda found, _: [(found[0]["a"], BETA[0, 1], LOG_RATIO)],
     "lasso": of_fine_gray,

@@ -114,7 +114,7 @@ weighted <- function(d) coxph(Surv(start, stop, event) ~ x + a, d, id = id, ista
 write_json(list(
   version = as.character(packageVersion("survival")),
   curves = list(mgus2 = curves(illness, "sex", c(60, 120, 240)), myeloid = curves(leukaemia, "trt", c(60, 365, 1000)),
-                recovery = curves(recovery, "a", c(3, 12, 30)), later = curves(recovery, "a", c(12, 20, 30), 10)),
+                recovery = curves(recovery, "a", c(3, 12, 30)), later = curves(recovery, "a", c(6, 12, 30), 4)),
   cox = list(mgus2 = model(illness, "age + sex", data.frame(age = 70, sex = "M", state = "initial"), c(60, 120, 240)),
              myeloid = model(leukaemia, "trt", data.frame(trt = "B", state = "initial"), c(60, 365, 1000)),
              recovery = model(recovery, "x + a", new, c(3, 12, 30))),

@@ -24,6 +24,8 @@ from jaxcr.models.curves.separable import Separable
 from jaxcr.models.curves.standardized import Standardized
 from jaxcr.models.fits import extent, terms
 from jaxcr.models.fits.jackknifed import JackknifedFit
+from jaxcr.models.states.result import state_curves
+from jaxcr.models.states.standardized import StandardizedStates
 from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import check_result_size, read_times, since, start_within
 from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG, LOG_LOG
@@ -204,7 +206,8 @@ class Fit(Estimates):
                 just after it, the same ones for every level. By default, the fit's `start`.
 
         Returns:
-            Curves with a group for each level, which `contrast` compares.
+            Curves with a group for each level, which `contrast` compares. A Cox fit with `state=`
+            gives `StateCurves`, in which each subject starts from their own state.
 
         Examples:
             >>> import jaxcr
@@ -218,7 +221,11 @@ class Fit(Estimates):
                 'kind="conditional" removes the competing hazards that separable= sets. Use one.'
             )
         by_cause = None if separable is None else self._predictor_by_cause()
+        if kind == "cif" and separable is None and self.study.states is not None:
+            kind = "states"
         risks = standardized(self, treatment, start, kind=kind)
+        if kind == "states":
+            risks = StandardizedStates(risks)
         if by_cause is not None:
             risks = Separable(risks, separable, partial(by_cause, start=risks.start))
         model = self.definition.quantity.name
@@ -232,6 +239,8 @@ class Fit(Estimates):
             *self._risk_notes(self.study.rows.table.iloc[risks.rows], start),
         )
         curves = Curves(risks_at(risks, read_times(times, start=start), notes))
+        if kind == "states":  # a union would trouble every other caller's type checker
+            return state_curves(curves.definition)  # type: ignore[return-value]
         values = curves.definition.stage.value.reshape(len(risks.groups), len(self.causes), -1)
         if kind == "cif":
             self._check_incidence(values)

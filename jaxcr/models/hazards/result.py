@@ -336,7 +336,7 @@ class HazardFit(Fit):
         if kind != "states" or (states := self.study.states) is None:
             return prediction.step_predictor(self.model, frame, times, kind, start)
         incidence = prediction.step_predictor(self.model, frame, times, "cif", start)
-        first = starting_states(self.model, frame)
+        first = starting_states(self.model, frame, times, start)
         return state_predictor(incidence, states.pairs, len(states.labels), first)
 
     def _quadrature(self, start: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:

@@ -13,9 +13,11 @@ from jaxcr.core.occupancy import exponential_steps, in_blocks, occupancy
 from jaxcr.data.tables.columns import refuse_rows
 from jaxcr.engine.programs.shapes import power_of_two
 from jaxcr.engine.rowwise import RowFunction
+from jaxcr.messages import listing, warn
 from jaxcr.models.hazards.model import HazardModel
 from jaxcr.models.hazards.row_curves import LARGEST_PREDICTOR, Steps
 from jaxcr.models.study.strata import strata_of
+from jaxcr.models.study.times import is_past
 
 
 class _Chain(NamedTuple):
@@ -23,19 +25,30 @@ class _Chain(NamedTuple):
     chained: AnyArray | None  # (strata, some) cells at which one transition may follow another
 
 
-def starting_states(model: HazardModel, frame: pd.DataFrame) -> np.ndarray:
-    """Each new row's state. Its stratum must have had somebody in that state."""
-    states = model.study.states
+def starting_states(
+    model: HazardModel, frame: pd.DataFrame, times: np.ndarray, start: float | None
+) -> np.ndarray:
+    """Each new row's state. The fit knows the ways out of it only while somebody was in it."""
+    study, states = model.study, model.study.states
     assert states is not None
-    first = states.named_in(frame)
-    if model.strata is not None:
-        size, strata = len(states.labels), strata_of(model.study, model.strata_names, frame)
-        is_seen = np.isin(strata * size + first, model.strata * size + states.during)
-        refuse_rows(
-            ~is_seen & (first < states.n_transient),
-            frame.index,
-            "Nobody of that stratum was ever in that state",
-            "Start from another state, or merge strata.",
+    first, strata = states.named_in(frame), strata_of(study, model.strata_names, frame)
+    own = np.zeros_like(states.during) if model.strata is None else model.strata
+    last = np.full((own.max() + 1, len(states.labels)), -np.inf)
+    np.maximum.at(last, (own, states.during), study.outcome.time)
+    ends = np.where(first < states.n_transient, last[strata, first], np.inf)
+    refuse_rows(
+        ends <= (-1 if start is None else start),
+        frame.index,
+        f"Nobody{' of that stratum' * (len(last) > 1)} was followed in the state to start from",
+        "Start from another state, or at an earlier time.",
+    )
+    # Past the end of all follow-up, predictions are NaN and have their own warning.
+    is_unseen = is_past(times, ends) & ~is_past(times, last.max(1)[strata])
+    if is_unseen.any():
+        row = is_unseen.any(1).argmax()
+        warn(
+            f"Nobody was followed in {listing([states.labels[first[row]]])} after time "
+            f"{ends[row]:g}, so predictions let nobody leave it later. Choose an earlier time."
         )
     return first
 

@@ -41,7 +41,8 @@ def origin_notes(
     is_thin[groups[is_early]] = True
     chosen = slice(None) if asked is None else asked
     if is_thin[chosen].any():
-        time, whose = line.times[enough[chosen].max()], " in some group" * (len(enough) > 1)
+        whose = f" in some group{' or state' * (study.states is not None)}" * (len(enough) > 1)
+        time = line.times[enough[chosen].max()]
         notes.append(
             f"Few were at risk{whose} between time {origin:g} and {time:g}, and every risk rests "
             f"on them. {later_origin(time)}"

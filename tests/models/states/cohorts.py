@@ -27,11 +27,13 @@ COHORTS = {
     "recovery": pd.read_csv(REFERENCE / "recovery.csv"),
 }
 RECOVERY = COHORTS["recovery"]
+FEW = RECOVERY[RECOVERY["id"] <= 85]  # it shares its compiled programs with the grid of laws
 
 
 def agrees(result, records):
     """Whether every row of a result has R's figures, found by the labels that R gives."""
-    theirs, ours = pd.DataFrame(records), result.tidy()
+    theirs = pd.DataFrame(records)
+    ours = result.tidy() if "std_error" in theirs else result.estimate.reset_index()
     figures = [x for x in ("estimate", "std_error") if x in theirs]
     labels = [x for x in theirs if x in ours and x not in figures]
     ours, theirs = (x.sort_values(labels, kind="stable") for x in (ours, theirs))
