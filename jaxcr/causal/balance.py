@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.causal.propensity import Propensity
+from jaxcr.display.glossary import Labels
 from jaxcr.display.tables import PlottableTable
 from jaxcr.results.labels import label_grid
 
@@ -64,7 +65,7 @@ def with_every_level(model: Propensity) -> tuple[list[str], np.ndarray]:
     return list(columns), np.column_stack([model.covariates[:, :0], *columns.values()])
 
 
-def _love_plot(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
+def _love_plot(table: pd.DataFrame, ax: "Axes | None" = None, *, labels: Labels = None) -> "Axes":
     from jaxcr.display.plots.balance import love
 
-    return love(table, ax)
+    return love(table, ax, labels)

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxcr.causal.balance import differences, with_every_level
 from jaxcr.causal.decisions import Decisions
 from jaxcr.causal.propensity import NEARLY_ZERO
+from jaxcr.display.glossary import Glossary, Labels
 from jaxcr.display.tables import Display, PlottableTable
 from jaxcr.messages import listing, plural, warn
 from jaxcr.results.labels import label_array
@@ -34,7 +35,7 @@ def balance(decisions: Decisions, weights: np.ndarray) -> PlottableTable:
         name: _centiles(values[rows], model.people[rows], period[rows], starts)
         for name, (values, rows) in spreads.items()
     }
-    draw = partial(_plot, table, centiles, decisions.time)
+    draw = partial(_plot, table, centiles, {"time": decisions.time, "group": model.treatment})
     return PlottableTable.of(table, draw, _notes(decisions))
 
 
@@ -211,8 +212,13 @@ def _short(time: object) -> str:
 
 
 def _plot(
-    table: pd.DataFrame, centiles: dict[str, pd.DataFrame], time: str, ax: "Axes | None" = None
+    table: pd.DataFrame,
+    centiles: dict[str, pd.DataFrame],
+    columns: dict[str, str],
+    ax: "Axes | None" = None,
+    *,
+    labels: Labels = None,
 ) -> "Axes":
     from jaxcr.display.plots.weights import weights_over_time
 
-    return weights_over_time(table, centiles, time, ax)
+    return weights_over_time(table, centiles, Glossary(labels, columns), ax)

@@ -5,16 +5,18 @@ from collections.abc import Mapping
 import pandas as pd
 from matplotlib.axes import Axes
 
+from jaxcr.display.glossary import Glossary
 from jaxcr.display.plots import style, wording
 from jaxcr.display.plots.layout.sheet import Sheet
 from jaxcr.display.plots.layout.ticks import log_axis
 
 _BALANCED = 0.1
+_MOST_TICKS = 6
 _GREY = "0.25"
 
 
 def weights_over_time(
-    table: pd.DataFrame, centiles: Mapping[str, pd.DataFrame], time: str, ax: Axes | None
+    table: pd.DataFrame, centiles: Mapping[str, pd.DataFrame], glossary: Glossary, ax: Axes | None
 ) -> Axes:
     """`table` is by time and term. Each of `centiles` has five columns, and an index of times."""
     times = next(iter(centiles.values())).index
@@ -24,7 +26,9 @@ def weights_over_time(
         return pd.Index(values if is_number else times.get_indexer(values))
 
     sheet = Sheet(ax, 2 + len(centiles), share_x=True)
-    names = wording.row_names(table, [x for x in ("group", "term") if x in table])
+    names = table["term"].map(glossary.term)
+    if "group" in table:
+        names += table["group"].map(lambda x: f", {glossary.text('group', x)}")
     for each, name in zip(sheet.axes, ("before", "after"), strict=False):
         handles = []
         for k, (_, own) in enumerate(table.groupby(names, sort=False)):
@@ -33,7 +37,9 @@ def weights_over_time(
         each.axhline(0, color="black", linewidth=0.8, zorder=0)
         for limit in (-_BALANCED, _BALANCED):
             each.axhline(limit, **style.GUIDE)
-        style.label(each, time, "Standardized difference", f"{name.capitalize()} weighting")
+        style.label(
+            each, glossary.time, "Standardized difference", f"{name.capitalize()} weighting"
+        )
     limits = [x for each in sheet.axes[:2] for x in each.get_ylim()]
     for each in sheet.axes[:2]:
         each.set_ylim(min(limits), max(limits))
@@ -43,8 +49,10 @@ def weights_over_time(
         each.vlines(places(own.index), low, high, _GREY, linewidth=5)
         each.plot(places(own.index), median, "o", color=_GREY, mfc="white", ms=4)
         log_axis(each, "y")
-        style.label(each, time, "Median, quartiles and range", name)
-    if not is_number:
+        style.label(each, glossary.time, "Median, quartiles and range", name)
+    if pd.api.types.is_integer_dtype(times) and len(times) <= _MOST_TICKS:
+        sheet.axes[0].set_xticks(times)
+    elif not is_number:
         step = -(-len(times) // 3)
         words = [wording.words(x).removesuffix(" 00:00:00") for x in times[::step]]
         sheet.axes[0].set_xticks(range(0, len(times), step), words)

@@ -34,7 +34,7 @@ class Separable(Standardized):
         own = others.pop(self.position)
         self._parts = (own, others[0] if len(others) == 1 else "other causes")
         self.groups = [
-            f"{shown(a)} on {own}, {shown(b)} on {self._parts[1]}" for a, b in self.pairs
+            f"{shown(a)} on {own} and {shown(b)} on {self._parts[1]}" for a, b in self.pairs
         ]
 
     @property
