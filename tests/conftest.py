@@ -21,20 +21,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**30))
 
-QUICK_COMPILING = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_llvm_disable_expensive_passes": True,
-}
-
 
 def pytest_configure(config):
-    """For the workers, and what they start. XLA aborts on a flag that it does not know."""
+    """Compiling is most of the tests' time, so workers and what they start optimise nothing.
+
+    test_scale.py compares such programs with optimised ones. XLA aborts on an unknown flag.
+    """
     if config.getoption("numprocesses") and not hasattr(config, "workerinput"):
-        flags = (
-            f"--{k}={x}".lower() for k, x in QUICK_COMPILING.items() if kernels._is_known(k, x)
-        )
+        options = kernels._HASTY_OPTIONS.items()
+        flags = (f"--{k}={x}".lower() for k, x in options if kernels._is_known(k, x))
         os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
@@ -44,21 +39,6 @@ def shared_programs(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = base.parent if base.name.startswith("popen-") else base
     os.environ["JAXCR_CACHE"] = str(folder / "programs")
-
-
-@pytest.fixture(scope="module", autouse=True)
-def hasty_programs(request):
-    """Compiling is most of the tests' time. Only the engine's tests need replicates optimised."""
-    run = kernels._run
-
-    def hastily(function, mesh, hasty, *arguments):
-        is_small = all(getattr(x, "size", 1) <= 2**15 for x in jax.tree.leaves(arguments))
-        return run(function, mesh, hasty or is_small, *arguments)
-
-    with pytest.MonkeyPatch.context() as patch:
-        if request.path.parent.name not in ("engine", "cli"):
-            patch.setattr(kernels, "_run", hastily)
-        yield
 
 
 @pytest.fixture

@@ -90,7 +90,7 @@ def test_a_model_of_the_treatment_alone_changes_nothing(cohort):
 
 
 def test_either_model_may_be_wrong():
-    """A small version of benchmarks/effects.py. The treatment has no effect."""
+    """The treatment has no effect. benchmarks/effects.py has the limits' coverage."""
     found, naive = [], []
     for seed in range(40):
         rng = np.random.default_rng([seed, 1])
@@ -102,12 +102,10 @@ def test_either_model_may_be_wrong():
         fits = [jaxcr.cox(f"Surv(months, event) ~ {name} + a", data) for name in "zx"]
         weights = [jaxcr.iptw(f"a ~ {name}", data) for name in "xz"]
         each = [jaxcr.doubly_robust(*pair, TIMES) for pair in zip(fits, weights, strict=True)]
-        found.append([x.contrast(TIMES, cause=1).tidy().iloc[1] for x in each])
+        found.append([x.estimate[1, 1, 6] - x.estimate[0, 1, 6] for x in each])
         naive.append(jaxcr.doubly_robust(fits[1], weights[0], TIMES).estimate)
-    for rows in zip(*found, strict=True):
-        estimates = [x["estimate"] for x in rows]
-        assert abs(np.mean(estimates)) < 3 * np.std(estimates) / np.sqrt(len(rows)) < 0.03
-        assert np.mean([x["conf_low"] < 0 < x["conf_high"] for x in rows]) >= 0.85
+    for estimates in zip(*found, strict=True):
+        assert abs(np.mean(estimates)) < 3 * np.std(estimates) / np.sqrt(len(found)) < 0.03
     assert np.mean([x[1, 1, 6] - x[0, 1, 6] for x in naive]) > 0.1
 
 

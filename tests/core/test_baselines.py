@@ -63,7 +63,7 @@ def test_a_models_risks_have_the_built_in_errors(cohort):
 
 def test_requests_that_do_not_fit_the_baseline():
     plain, stratified = (
-        core.cumulative_hazard(np.zeros(3), core.risk_sets([1, 2, 3], [1, 1, 0], strata=x))
+        jax.jit(core.cumulative_hazard)(np.zeros(3), core.risk_sets([1, 2, 3], [1, 1, 0], strata=x))
         for x in (None, [0, 0, 1])
     )
     for arguments, message in [

@@ -1,6 +1,5 @@
 """Compiled programs on disk, in real processes."""
 
-import json
 import os
 import shutil
 import subprocess
@@ -13,11 +12,11 @@ import pytest
 import jaxcr
 from jaxcr.engine.programs import kernels
 from jaxcr.engine.programs import store as program_store
-from tests.support import ROOT, close
+from tests.support import ROOT
 
 # The last program calls LAPACK, which a loaded program finds unprepared.
 SCRIPT = """
-import json, sys, jax, jaxcr, numpy
+import sys, jax, jaxcr, numpy
 from jaxcr.core.rank_tests import chi_square
 from jaxcr.engine.programs.kernels import Resident, evaluate
 compiled = []
@@ -26,13 +25,15 @@ def listen(event, _, fun_name="", **__):
 jax.monitoring.register_event_duration_secs_listener(listen)
 settings = dict(jax.config.values)
 exec(sys.argv[1])
-data = {"t": [123456.789, 2, 3, 4, 5, 6], "e": [1, 1, 0, 1, 1, 1], "g": [0, 1, 0, 1, 0, 1]}
-statistic = jaxcr.logrank_test("Surv(t, e) ~ g", data)["statistic"].item()
 assert evaluate(chi_square, Resident(numpy.ones(2)), numpy.eye(2), 1.0).statistic == 1
 assert settings.items() <= jax.config.values.items()
-print(json.dumps([statistic, len(compiled)]))
+print(len(compiled))
 """
 BY_HAND = (3 - (1 / 2 + 1 / 2 + 1 / 3 + 1 / 2)) ** 2 / (1 / 4 + 1 / 4 + 2 / 9 + 1 / 4)
+ANALYSIS = f"""
+data = dict(t=[123456.789, 2, 3, 4, 5, 6], e=[1, 1, 0, 1, 1, 1], g=[0, 1, 0, 1, 0, 1])
+assert abs(jaxcr.logrank_test("Surv(t, e) ~ g", data)["statistic"].item() - {BY_HAND}) < 1e-12
+"""
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="it sets owners, modes and limits")
 
 
@@ -43,15 +44,15 @@ def start(folder, before="", **variables):
 
 
 def compiles(process):
-    statistic, count = json.loads(process.communicate(timeout=200)[0])
-    close(statistic, BY_HAND, 1e-12)
-    return count > 0
+    count = process.communicate(timeout=200)[0]
+    assert process.returncode == 0
+    return int(count) > 0
 
 
 def test_two_processes_fill_it_at_once_and_a_damaged_entry_is_replaced(tmp_path):
     folder = tmp_path / "programs"
-    assert any([compiles(x) for x in [start(folder), start(folder)]])  # noqa: C419
-    assert not compiles(start(folder))
+    assert any([compiles(x) for x in [start(folder, ANALYSIS) for _ in range(2)]])  # noqa: C419
+    assert not compiles(start(folder, ANALYSIS))
     entries = sorted(folder.iterdir())
     assert folder.stat().st_mode & 0o777 == 0o700
     assert not any(np.float64(123456.789).tobytes() in x.read_bytes() for x in entries)
@@ -59,7 +60,7 @@ def test_two_processes_fill_it_at_once_and_a_damaged_entry_is_replaced(tmp_path)
     sizes = [x.stat().st_size for x in entries]
     entries[0].write_bytes(entries[0].read_bytes()[:-100])
     entries[1].write_bytes(entries[1].read_bytes()[:200] + bytes(sizes[1] - 200))
-    assert compiles(start(folder))
+    assert compiles(start(folder, ANALYSIS))
     assert all(program_store.load(x, jax.local_devices()[:1]) for x in entries)
     assert compiles(start(folder, "sys.modules['jax.experimental.serialize_executable'] = None"))
 

@@ -48,16 +48,23 @@ def test_similar_data_another_seed_and_more_replicates_trace_nothing(cohort):
         jax.monitoring.unregister_event_duration_listener(count)
 
 
+def lowered_for_cuda(function, arguments):
+    """The module's text, and the shapes of the results."""
+    with jax.enable_x64(True):
+        traced = jax.jit(kernels._OverBatch(function, None)).trace(*arguments)
+        return traced.lower(lowering_platforms=("cuda",)).as_text(), traced.out_info
+
+
 def test_every_bootstrap_kernel_lowers_for_cuda(cohort, clustered, monkeypatch):
     calls, run = {}, kernels._run
 
     def record(function, mesh, hasty, *arguments):
         if not isinstance(function, kernels._OverBatch):
             return run(function, mesh, hasty, *arguments)
-        calls[function.function, jax.tree.structure(arguments)] = arguments
-        with jax.disable_jit(False):
-            shapes = jax.eval_shape(function, *arguments)
-        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        key = function.function, str(jax.tree.map(np.shape, arguments))
+        if key not in calls:
+            calls[key] = lowered_for_cuda(function.function, arguments)
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), calls[key][1])
 
     cox, *others = analyses(cohort)
     late = "Surv(entry_months, months, event) ~ x + a"
@@ -78,13 +85,7 @@ def test_every_bootstrap_kernel_lowers_for_cuda(cohort, clustered, monkeypatch):
             each.definition.stage, each.definition.sample, 1, 0, "multinomial", False, None
         )
     assert len(calls) >= 12
-    with jax.enable_x64(True):
-        for (function, _), arguments in calls.items():
-            arrays, tree = jax.tree.flatten(arguments)
-            batched = kernels._OverBatch(function, None)
-            flat = jax.jit(lambda *x, f=batched, t=tree: jax.tree.leaves(f(*t.unflatten(x))))
-            module = jax.export.export(flat, platforms=["cuda"])(*arrays).mlir_module()
-            assert "callback" not in module
+    assert not any("callback" in module for module, _ in calls.values())
 
 
 def test_chunks_fit_the_devices_memory():
@@ -121,7 +122,8 @@ replicates.to_pickle(sys.argv[2])
 
 
 def test_several_devices_give_the_same_replicates_and_imports_are_lazy(cohort, tmp_path):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    """The new process also optimises its programs, as a user's does."""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu", "XLA_FLAGS": ""}
     command = [sys.executable, "-c", NEW_PROCESS, REFERENCE / "cohort.csv", tmp_path / "out"]
     subprocess.run(command, env=environment, check=True, timeout=300)
     expected = jaxcr.cox(PLAIN, cohort, weights="w").bootstrap(100, seed=5).replicates

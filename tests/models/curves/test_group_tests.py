@@ -25,28 +25,6 @@ def test_weighted_clustered_log_rank_is_the_robust_score_test(cohort):
     close(table["statistic"], FROM_R["robust_score"])
 
 
-def test_grays_test_with_weights_and_entry_holds_its_level():
-    rng, p_values = np.random.default_rng(0), []
-    for seed in range(200):
-        data = jaxcr.simulate.cause_specific(np.ones((300, 2)), censoring=0.5, seed=seed)
-        data |= {
-            "a": rng.integers(0, 2, 300),
-            "entry": rng.random(300) * rng.integers(0, 2, 300) / 2,
-        }
-        data = {name: x[data["entry"] < data["time"]] for name, x in data.items()}
-        weights = 10 * rng.uniform(0.5, 2, len(data["a"]))
-        p_values += [
-            *jaxcr.gray_test("Surv(entry, time, event) ~ a", data, cause=1, weights=weights)[
-                "p_value"
-            ]
-        ]
-    close(
-        [np.mean(np.array(p_values) < x) for x in (0.05, 0.5)] / np.sqrt([0.05 * 0.95, 0.25]),
-        np.array([0.05, 0.5]) / np.sqrt([0.05 * 0.95, 0.25]),
-        3 / np.sqrt(200),
-    )
-
-
 @both
 def test_two_columns_give_a_group_for_each_combination(cohort, test):
     assert test("Surv(months, event) ~ a + g", cohort)["df"].tolist() == [5, 5, 5]

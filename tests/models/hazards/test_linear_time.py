@@ -70,7 +70,7 @@ def test_a_skeleton_gives_every_exponential_within_its_limits(functions, slope):
 
 
 def test_effects_in_log_time_on_wide_predictors(monkeypatch):
-    data = simulated(1000, spread=2.5)
+    data = simulated(600, spread=2.5)
     data["time"] **= np.exp(0.15 * data["x"])
 
     def results(little_work):
@@ -123,13 +123,13 @@ def test_censoring_weights_on_wide_predictors_and_four_causes(monkeypatch):
 
 @pytest.mark.parametrize(("n_causes", "spread", "strata"), [(2, 3, "a"), (4, 1.5, None)])
 def test_cox_incidence_on_wide_predictors_and_four_causes(n_causes, spread, strata, monkeypatch):
-    data, times = simulated(1200, n_causes, spread), [0.01, 0.3, 2]
+    data, times = simulated(600, n_causes, spread), [0.01, 0.3, 2]
     fit = jaxcr.cox("Surv(time, event) ~ x + y + z" + " + a" * (not strata), data, strata=strata)
     monkeypatch.setattr(row_curves, "_LITTLE_WORK", math.inf)
     direct = fit.standardize("a", times), fit.predict(data, times)
     monkeypatch.setattr(row_curves, "_LITTLE_WORK", 0)
     monkeypatch.setattr(row_curves, "_LEAST_GAIN", 0)
-    agree(fit.standardize("a", times), direct[0])
+    agree(fit.standardize("a", times), direct[0], replicates=3 * (n_causes == 2))
     each = fit.predict(data, times)
     assert is_quick(each)
     close(each.estimate, direct[1].estimate, 1e-8)

@@ -1,3 +1,6 @@
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -146,14 +149,13 @@ def test_entry_and_covariates_on_every_parameter(cohort, x64):
 
     logits, mu, log_scale, q = map(predictor, ("probability", "location", "log_scale", "shape"))
     time, event, entry, weights = (cohort[x].to_numpy() for x in ("time", "event", "entry", "w"))
-    expected = core.mixture_loglik(
+    expected = jax.jit(partial(core.mixture_loglik, dists=list(dists.values())))(
         logits,
         mu,
         np.exp(log_scale),
         q,
         time,
         event,
-        dists=list(dists.values()),
         entry=entry,
         weights=weights,
     )

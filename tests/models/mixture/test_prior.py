@@ -1,7 +1,9 @@
 """The prior, the summaries, the choice of families and incomplete outcomes."""
 
 import pickle
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -268,17 +270,15 @@ def test_incomplete_outcomes_against_scipy(visits, x64):
     close(fit.loglik, direct_loglik(coef, visits))
     close(newton_step(lambda x: direct_loglik(x, visits), coef)[0], np.zeros(12), 1e-5)
     mu, log_scale, q, logit, other_mu, other_log_scale = parts(coef, visits)[0]
-    from_core = core.mixture_loglik(
+    from_core = jax.jit(partial(core.mixture_loglik, dists=list(DISTS.values()), unknown=9))(
         np.column_stack([0 * logit, logit]),
         np.column_stack([mu, other_mu]),
         np.exp([log_scale, other_log_scale]),
         q,
         *(visits[x].to_numpy() for x in ("time", "event")),
-        dists=list(DISTS.values()),
         right=visits["right"].to_numpy(),
         entry=visits["entry"].to_numpy(),
         weights=visits["w"].to_numpy(),
-        unknown=9,
     )
     close(from_core, fit.loglik, 1e-8)
     boot = fit.bootstrap(2)
