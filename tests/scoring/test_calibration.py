@@ -14,7 +14,14 @@ import jaxcr
 from jaxcr.scoring.smooth_curve import place_knots
 from tests.display.plots.boxes import drawn_text, faults
 from tests.scoring.direct import direct_weights
-from tests.support import REFERENCE, close, errors_by_differences, grouped_times, study_file
+from tests.support import (
+    REFERENCE,
+    close,
+    errors_by_differences,
+    grouped_times,
+    same_tables,
+    study_file,
+)
 
 UNTIED, TIED = "Surv(time, event)", "Surv(months, event)"
 
@@ -114,7 +121,6 @@ def test_a_replicate_is_a_refit_and_the_jackknife_spares_the_centiles(cohort):
     found = pickle.loads(pickle.dumps(scored(data["risk"], data, cluster="site").calibration(1)))
     boot = found.bootstrap(4)
     rows = data.iloc[boot.indices(3)].reset_index(drop=True)
-    # Drawn twice, events tie. These few ties are too light to change the method.
     close(boot.replicates.iloc[3], scored(rows["risk"], rows).calibration(1).estimate, 1e-5)
     assert boot.tidy(method="bca")["conf_low"].notna().all()
     assert found.jackknife().tidy()["std_error"].isna().tolist() == [False] * 3 + [True] * 3
@@ -177,6 +183,27 @@ def test_refitted_risks_are_named_for_what_they_are(cohort):
     assert text.startswith("Apparent calibration") and "Corrected" not in text
 
 
+def test_rows_of_a_failed_fold_are_left_out(cohort):
+    """Nobody is censored, so the other rows have the pseudo-values that they would have alone."""
+    data = cohort.assign(event=cohort["event"].replace(0, 2), fold=cohort.index % 4)
+    data["rare"] = (data["fold"] == 0) * data["a"]
+    fit = jaxcr.fine_gray(UNTIED + " ~ x + rare", data, cause=1)
+    with pytest.warns(UserWarning, match="failed in 1 of 4 folds"):
+        folded = jaxcr.score(fit, data, 1, cause=1, folds="fold")
+    is_kept = data["fold"] > 0
+    alone = scored(folded.definition.risks["model"][is_kept], data[is_kept])
+    same_tables(folded.calibration().tidy(), alone.calibration().tidy(), 1e-6)
+    same_tables(folded.net_benefit(0.3).tidy(), alone.net_benefit(0.3).tidy())
+
+
+def test_from_a_later_time_it_judges_those_still_at_risk(cohort):
+    later = scored(expit(cohort["x"]), cohort, "Surv(entry, time, event)", 2, start=0.3)
+    left = cohort.query("entry <= 0.3 < time")
+    same_tables(
+        later.calibration().tidy(), scored(expit(left["x"]), left, horizon=2).calibration().tidy()
+    )
+
+
 @pytest.mark.parametrize("times", [[1], [1, 2]])
 def test_every_figure_takes_long_labels(cohort, times):
     labels = {
@@ -202,7 +229,9 @@ def test_every_figure_takes_long_labels(cohort, times):
 def test_van_geloven_2022(tmp_path):
     development, validation = (jaxcr.read(study_file(f"validation/{x}data.rds")) for x in "rv")
     fit = jaxcr.cox("Surv(time, status_num) ~ age + size + ncat + hr_status", development)
-    scores = jaxcr.score(fit, validation, 5, cause=1)
+    fit.save(tmp_path / "model.json")
+    model = jaxcr.load(tmp_path / "model.json")
+    scores = jaxcr.score(model, validation, 5, cause=1)
     close(scores.estimate.drop("ipa", level="measure").round(2), [0.09, 0.71, 0.71, 0.81], 1e-12)
     close(scores.net_benefit(0.2).estimate.iloc[0].round(3), 0.014, 1e-12)
     table = scores.calibration(6).tidy()
@@ -218,7 +247,7 @@ def test_van_geloven_2022(tmp_path):
     close(round(in_r["cph"]["distances"][3], 4), 0.1167, 1e-12)
     # With riskRegression's steps, S(t−)·ΔΛ and S = Π(1 − ΔΛ), the rest of Emax's gap closes.
     times = np.unique([0, *development["time"][development["time"] <= 5]])
-    hazards = fit.predict(validation, times, "cumulative_hazard").estimate
+    hazards = model.predict(validation, times, "cumulative_hazard")["estimate"]
     steps = np.diff(hazards.to_numpy().reshape(len(validation), 2, -1))
     left = 1 - steps.sum(1)
     risks = (np.cumprod(left, 1) / left * steps[:, 0]).sum(1)
