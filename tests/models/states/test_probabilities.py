@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 
 import jaxcr
 from jaxcr.engine.variance import variances
@@ -138,8 +139,8 @@ def test_the_plots_start_from_the_first_probabilities():
     ax = found.plot(labels={"ill": "Ill"}, level=None)
     assert [x.get_title("left") for x in ax.figure.axes[:3]] == ["healthy", "Ill", "dead"]
     close(ax.lines[0].get_ydata(), found.estimate[0, "healthy"], 0)
-    legend = found.plot(kind="stacked").figure.legends[0]
-    assert legend.get_title().get_text() == "State"
+    words = [x.get_text() for x in found.plot(kind="stacked").figure.findobj(Text)]
+    assert "State" in words and "Cause" not in words
 
 
 def edited(row, **values):

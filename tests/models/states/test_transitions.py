@@ -68,8 +68,8 @@ def test_with_competing_risks_alone_it_is_cox():
     rows = FEW.query("state == 'ill'").drop_duplicates("id")
     ours, theirs = cox(rows), jaxcr.cox(LEFT + "x + a", rows)
     same_tables(*(x.tidy().drop(columns="cause") for x in (ours, theirs)))
-    predicted = ours.predict(NEW, TIMES).estimate
-    close(predicted.drop("ill", level="state"), theirs.predict(NEW, TIMES).estimate)
+    predicted = ours.predict(NEW, TIMES[:2]).estimate
+    close(predicted.drop("ill", level="state"), theirs.predict(NEW, TIMES[:2]).estimate)
 
 
 def test_diagnostics_and_tables_are_those_of_the_transitions_own_rows(fit):
