@@ -39,6 +39,7 @@ def analyse(request: Request, data: pd.DataFrame) -> Document:
     facts = {
         "formula": formula,
         "n": cox.n,
+        "start": study.start,
         "converged": all(part.fit.converged for part in parts),
         "time_unit": "days" if study.outcome.is_in_days else None,
     }
@@ -88,6 +89,8 @@ def _design_notes(request: Request, study: Study) -> list[str]:
     notes, clusters, weights = [], request.shared["cluster"], request.shared["weights"]
     if study.outcome.is_in_days:
         notes.append("Time is in days.")
+    if study.cut is not None:
+        notes.append(study.cut.note)
     if study.episodes:
         assert study.histories is not None
         subjects = plural(int((study.histories.previous < 0).sum()), "subject")

@@ -8,6 +8,7 @@ _REWORDINGS = {
     r"jaxcr\.read\(\.\.\., (\w+=\w*)\)": r"\1",
     r'missing="drop"': "--missing drop",
     r"censored=\[\]": "--censored ''",
+    r"pass start=": "pass --start ",
     r"labels=False": "--no-labels",
     r'decimal="(.)"': r"--decimal '\1'",
     r"no use for '(\w+)'": r"no use for --\1",

@@ -18,7 +18,7 @@ def section(request: Request, data: pd.DataFrame, group: str | None) -> Section:
     formula = f"{sides(request.formula, '')[0]} ~ {f'`{group}`' if group else 1}"
     curves = jaxcr.cuminc(formula, data, id=request.id, **request.shared)
     shortest = curves.definition.labels.groupby("group", sort=False)["time"].max().min()
-    risks = curves.at(request.times or round_times(shortest, 4)[1:]).tidy()
+    risks = curves.at(request.times or round_times(shortest, 4, request.shared["start"])[1:]).tidy()
     numbers, outcome = {"incidence": risks}, curves.definition.risks.study.outcome
     if group:
         numbers["gray_test"] = jaxcr.gray_test(

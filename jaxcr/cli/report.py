@@ -53,6 +53,7 @@ def _request(options: argparse.Namespace, data: pd.DataFrame) -> Request:
         shared=Shared(
             censored=_censored(options.censored, options.formula, data),
             missing=options.missing,
+            start=options.start,
             weights=options.weights,
             cluster=column_names(options.cluster, data),
         ),

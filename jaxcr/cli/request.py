@@ -12,6 +12,7 @@ class Shared(TypedDict):
 
     censored: list[Label] | None
     missing: str
+    start: float | None
     weights: str | None
     cluster: list[str] | None
 

@@ -113,7 +113,9 @@ def _thinned(curves: Definition, causes: list[Label], most: int) -> np.ndarray:
     chosen, time = [], curves.labels["time"].to_numpy()
     for (_, cause), rows in curves.labels.groupby(["group", "cause"], sort=False).indices.items():
         if len(rows) > most:
-            by_time = np.searchsorted(time[rows], np.linspace(*time[rows[[0, -1]]], most // 2))
+            by_time = np.searchsorted(
+                time[rows], np.linspace(time[rows[0]], time[rows[-1]], most // 2)
+            )
             by_step = np.linspace(0, len(rows) - 1, most // 2).astype(int)
             rows = rows[np.union1d(by_step, np.minimum(by_time, len(rows) - 1))]
         if cause in causes:

@@ -9,6 +9,8 @@ import pytest
 from scipy import integrate, stats
 
 import jaxcr
+from jaxcr.cli.flags import in_flags
+from jaxcr.cli.main import main
 from tests.laws.changes import COHORT, entering, split
 from tests.laws.grid import Study
 from tests.support import NEW, REFERENCE, close, formula, same_tables
@@ -185,6 +187,22 @@ def test_curves_run_from_the_start():
         ax = curves.plot(kind=kind)
         assert ax.get_xlim()[0] == START
         assert "from time 2" in " ".join(ax.get_ylabel().split())
+
+
+def test_a_report_follows_its_own_advice_to_start_later(tmp_path, capsys):
+    first = ENTERED.head(1).assign(start=0.0, months=0.5, event=1)
+    data = pd.concat(
+        [first, ENTERED.assign(start=ENTERED["start"] + 1).eval("months = months + 1")]
+    )
+    data.to_csv(tmp_path / "late.csv", index=False)
+    command = ["report", str(tmp_path / "late.csv"), LATE + "a + x", "--json"]
+    with pytest.warns(UserWarning, match="Nobody is left") as caught:
+        jaxcr.cuminc(LATE + "1", data)
+    assert in_flags(str(caught[0].message)).endswith("pass --start 1.")
+    assert main([*command, "--start", "1"]) == 0
+    risks = pd.DataFrame(json.loads(capsys.readouterr().out)["incidence"])
+    expected = jaxcr.cuminc(LATE + "a", ENTERED).at(risks["time"].unique() - 1)
+    close(risks["estimate"], expected.estimate)
 
 
 def test_rows_that_end_by_the_start_may_lack_a_covariate_a_weight_and_have_their_own_labels():
