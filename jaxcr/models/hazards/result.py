@@ -1,6 +1,6 @@
 """The result of `cox` and `fine_gray`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -300,8 +300,8 @@ class HazardFit(Fit):
         elif kind in ("cif", "survival") and is_partial:
             raise ValueError(
                 f"{kind!r} depends on the hazard of every cause. Fit cox without cause=. With "
-                'one cause, only predict(..., kind="conditional") gives a risk: that with '
-                "competing events removed."
+                'one cause, only predict(..., kind="conditional") and its like in standardize give '
+                "a risk: that with competing events removed."
             )
         if kind != "cumulative_hazard":
             self.study.refuse_rows_past_events("A predicted risk")
@@ -338,6 +338,11 @@ class HazardFit(Fit):
         incidence = prediction.step_predictor(self.model, frame, times, "cif", start)
         first = starting_states(self.model, frame, times, start)
         return state_predictor(incidence, states.pairs, len(states.labels), first)
+
+    def _predictor_by_cause(self) -> Callable[..., RowFunction]:
+        if self.model.is_fine_gray:
+            return super()._predictor_by_cause()
+        return partial(prediction.step_predictor, self.model)
 
     def _quadrature(self, start: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:
         times = event_times(self.study, [fit.grid for fit in self.model.causes])
