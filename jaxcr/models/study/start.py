@@ -201,10 +201,9 @@ def cut_at(
         return None
     whole = read_follow_up(arguments, frame, options)
     kept = last = whole.after(start)
-    note = (
-        f"From time {start:g}, among those {'followed' if has_states else 'event-free'} then. "
-        f"Left out {plural(len(whole.rows.positions) - len(kept), 'row')} ending by then"
-    )
+    note = f"From time {start:g}, among those {'followed' if has_states else 'event-free'} then"
+    if n_before := len(whole.rows.positions) - len(kept):
+        note += f". Left out {plural(n_before, 'row')} ending by then"
     if one_row_each is not None:
         whole.refuse_past_events(one_row_each)
         if options.id is None:
