@@ -1,6 +1,6 @@
 """Coverage of calibration's limits: python benchmarks/calibration.py [SETS]
 
-Each data set has 1,000 rows. A fifth have the cause by the horizon, and about a quarter are
+Each data set has 1,000 rows. About a sixth have the cause by the horizon, and a quarter are
 censored before it. The true risk follows Fine and Gray's model in the predicted one.
 """
 

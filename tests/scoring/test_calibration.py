@@ -245,6 +245,7 @@ def test_van_geloven_2022(tmp_path):
     close(drift, in_r["coxph"]["drift"])
     close(np.round(in_r["cph"]["drift"], 3), [2.713, 9.374], 1e-12)
     close(round(in_r["cph"]["distances"][3], 4), 0.1167, 1e-12)
+    close(np.round(in_r["cph"]["slope"], 2), [1.22, 0.84, 1.6], 1e-12)
     # With riskRegression's steps, S(t−)·ΔΛ and S = Π(1 − ΔΛ), the rest of Emax's gap closes.
     times = np.unique([0, *development["time"][development["time"] <= 5]])
     hazards = model.predict(validation, times, "cumulative_hazard")["estimate"]

@@ -88,8 +88,9 @@ def _candidates(low: float, high: float, logarithmic: bool) -> Iterator[np.ndarr
 def _evenly_apart(axis: Axis) -> Iterator[np.ndarray]:
     """For a scale of any shape: from dense to sparse, each rounded by up to a quarter of a gap."""
     scale = axis.get_transform()
+    low, high = scale.transform(axis.get_view_interval())
     for count in range(_MOST_TICKS - 2, 1, -1):
-        places = np.linspace(*scale.transform(axis.get_view_interval()), 4 * count + 1)
+        places = np.linspace(low, high, 4 * count + 1)
         values = scale.inverted().transform(places)
         yield np.unique(
             [_roundest(*sorted(x)) for x in zip(values[1::4], values[3::4], strict=True)]
