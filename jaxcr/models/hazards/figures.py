@@ -118,9 +118,8 @@ def schoenfeld_figure(
         names = fit.schedule.names
         heading = f"{cause_name(fit.cause)}\n" if len(fits) > 1 else ""
         times, scaled, coefficients = diagnostics.scaled_schoenfeld(model, fit)
-        spacing = None
-        if transform != "identity":
-            ranks = rank_through(model.study.line.times, times)
+        spacing, ranks = None, rank_through(model.study.line.times, times)
+        if transform != "identity" and np.ptp(ranks):  # the report draws a lone event time too
             spacing = diagnostics.time_scale(model, fit, transform)[ranks]
         panels += [
             draw.Residuals(

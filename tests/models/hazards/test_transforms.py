@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcr
+from jaxcr.models.hazards.figures import schoenfeld_figure
 from tests.support import REFERENCE, close
 
 FROM_R = json.loads((REFERENCE / "proportional.json").read_text())
@@ -50,3 +51,9 @@ def test_an_event_at_time_0_has_no_logarithm(cohort):
     assert fit.check_proportional(transform="rank")["p_value"].notna().all()
     with pytest.raises(ValueError, match="transform must be one of 'km', 'identity'"):
         fit.check_proportional(transform=np.log)
+
+
+def test_a_lone_event_time_is_drawn_on_a_plain_axis(cohort):
+    data = cohort.assign(event=cohort["event"] * (cohort["months"] == 2))
+    fit = jaxcr.cox("Surv(months, event) ~ x + a", data, cause=1)
+    assert schoenfeld_figure(fit.model).get_xscale() == "linear"
