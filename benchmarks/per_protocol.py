@@ -58,7 +58,7 @@ def follow(n: int, seed: int, is_trial: bool, visits: int = VISITS, pace: float 
         waits = rng.exponential(size=(2, n)) / hazards(age, severe, treated) / pace
         severe = rng.random(n) < turns_severe(severe, treated)
         rates = [0.03 * np.exp(0.3 * age + 0.7 * severe)]
-        rates.append(np.exp(0.2 * age + np.where(treated, 1.5, 1.0) * severe) * 0.05)
+        rates.append(0.06 * np.exp(0.2 * age + np.where(treated, 1.8, -1.0) * severe))
         is_lost, deviates = rng.exponential(size=(2, n)) < pace * np.array(rates)
         then = treated ^ deviates if is_trial else treated | (rng.random(n) < starts(severe))
         event = np.select(

@@ -31,7 +31,6 @@ _REMEDIES = [
     ("strata", {"formula"}, "put that column on the formula's right side"),
     ("censoring", {"censoring_groups"}, "censoring_groups= gives each group its own curve"),
     ("censoring", {"censored"}, "censored= names the censoring label"),
-    ("censoring_groups", {"censoring"}, "censoring= takes a model of it"),
 ]
 
 _OF_ROWS = ("weights", "counts", "cluster", "id", "missing")

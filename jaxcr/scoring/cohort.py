@@ -12,7 +12,7 @@ from jaxcr.data.formulas.scope import Scope
 from jaxcr.data.types import Label
 from jaxcr.engine.resampling.sample import same_values
 from jaxcr.messages import listing, unknown
-from jaxcr.models.censoring.model import right_sides
+from jaxcr.models.censoring.model import CensoringTerms, right_sides
 from jaxcr.models.fits.fit import Fit, encoders_of
 from jaxcr.models.fits.risk_model import bare_columns
 from jaxcr.models.study.options import Options
@@ -38,7 +38,8 @@ def read_cohort(
     *,
     outcome: str | None,
     cause: Label,
-    censoring: str | None,
+    censoring: CensoringTerms,
+    groups: list[str],
     options: Options,
     refits: bool,
     may_swap: bool,
@@ -86,7 +87,7 @@ def read_cohort(
         frame,
         options,
         one_row_each="score",
-        columns=[*(x for fit in fits.values() for x in bare_columns(fit)), *gaps],
+        columns=[*(x for fit in fits.values() for x in bare_columns(fit)), *gaps, *groups],
         right_sides=[*(x.right for x in encoders), *right_sides(censoring)],
     )
     causes, labels = study.outcome.causes, [cause]

@@ -56,7 +56,6 @@ class Scored(ByHorizon):
     horizons: list[Horizon]
     risks: dict[Label, np.ndarray]  # each model's (rows, times)
     is_scored: np.ndarray  # all rows but those of a fold that failed
-    censoring: str | None
     # Of the risks themselves, which a correction for optimism leaves apparent.
     kind: str
     risk_notes: tuple[str, ...]

@@ -34,6 +34,7 @@ class Horizon:
     study: Study
     time: float
     has_cause: np.ndarray  # at any time
+    censoring: CensoringModel
     inverse: Stage  # the IPCW weights
     marginal: Stage  # IPCW weights from Kaplan–Meier, for the IPA's Aalen–Johansen null model
     modelled: list[Reason]  # the censoring models that act before the horizon
@@ -50,7 +51,7 @@ class Horizon:
     ) -> list["Horizon"]:
         """One for each time, with its own stages, so that a score's derivative skips the others."""
         curves = [HorizonWeights(CensoringModel(study, censoring, study.weight, groups))]
-        if censoring is not None or groups is not None:
+        if censoring or groups is not None:
             curves.append(HorizonWeights(CensoringModel(study, None, study.weight)))
         weights = ([curve.at_horizon(time) for curve in curves] for time in times)
         # `Ranking` uses the last padding row as a blank, so it must stay last.
@@ -59,6 +60,7 @@ class Horizon:
         return [
             shared(
                 time=time,
+                censoring=curves[0].model,
                 inverse=own[0],
                 marginal=own[-1],
                 modelled=curves[0].modelled_before(time),

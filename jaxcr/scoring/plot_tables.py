@@ -15,7 +15,6 @@ def calibration_table(
     horizons: Sequence[Horizon],
     risks: Mapping[Label, np.ndarray],
     is_scored: np.ndarray,
-    censoring: str | None,
     n_groups: int,
     level: float,
 ) -> pd.DataFrame:
@@ -24,9 +23,16 @@ def calibration_table(
     rows, places = study.rows, study.places[is_scored]
     weight = study.weight.value[places]
     event = np.where(horizons[0].has_cause, 1, 2 * (study.event > 0))[places]
+    model, reasons = horizons[0].censoring, study.outcome.reasons
+    censoring, censored = model.right, [-1 - k for k in range(len(reasons))]
+    if isinstance(censoring, dict):
+        censoring = {censored[reasons.index(k)]: x for k, x in censoring.items()}
+    event = np.where(event > 0, event, -1 - study.outcome.reason[is_scored])
     table = rows.table[is_scored].assign(
-        _time=study.outcome.time[is_scored], _event=pd.Categorical(event, [0, 1, 2])
+        _time=study.outcome.time[is_scored], _event=pd.Categorical(event, [*censored, 1, 2])
     )
+    if model.groups is not None:
+        table["_censoring_group"] = model.groups[is_scored]
     if study.sample.units is not None:
         table["_unit"] = study.sample.units[places]
     for k, horizon in enumerate(horizons):
@@ -36,7 +42,9 @@ def calibration_table(
             curves = cuminc(
                 "Surv(_time, _event) ~ _group",
                 table.assign(_group=pd.Categorical(group)),
+                censored=censored,
                 censoring=censoring,
+                censoring_groups=None if model.groups is None else "_censoring_group",
                 weights=None if rows.weights is None else rows.weights[is_scored],
                 counts=None if rows.counts is None else rows.counts[is_scored],
                 cluster=None if study.sample.units is None else "_unit",

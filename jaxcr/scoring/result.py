@@ -178,7 +178,7 @@ class Scores(Estimates):
             table, histograms = calibration.smooth_tables(scored, df, level, draw.FEW_RISKS)
         else:
             table = plot_tables.calibration_table(
-                scored.horizons, scored.risks, scored.is_scored, scored.censoring, groups, level
+                scored.horizons, scored.risks, scored.is_scored, groups, level
             )
         title = scored.of_risks("calibration").text(glossary)
         return draw.calibration(table, histograms, title, ax, glossary, same_scale=same_scale)

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxcr.data.selection import column_names
 from jaxcr.data.tables.columns import as_frame
-from jaxcr.data.types import Label, Table
+from jaxcr.data.types import Columns, Label, Table
 from jaxcr.engine.stages import Linear, Stage, selection
 from jaxcr.messages import check_whole, listing, warn
+from jaxcr.models.censoring.model import CensoringModel, CensoringTerms
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.fits.risk_model import RiskModel
 from jaxcr.models.saved.result import SavedModel
@@ -40,7 +42,8 @@ def score(
     *,
     cause: Label,
     outcome: str | None = None,
-    censoring: str | None = None,
+    censoring: CensoringTerms = None,
+    censoring_groups: Columns = None,
     folds: int | str | None = None,
     optimism: int | None = None,
     seed: int = 0,
@@ -78,7 +81,10 @@ def score(
         cause: The cause whose risk is predicted.
         outcome: `"Surv(time, event)"`. Default: that of the fits. Delayed entry and (start, stop]
             rows need `start`. Intervals are refused.
-        censoring: A right side, such as `"age + sex"`, for a Cox model of G. Default: Kaplan–Meier.
+        censoring: A right side, such as `"age + sex"`, for a Cox model of G, or a dict with one for
+            each label of `censored`, as in `cuminc`. Default: Kaplan–Meier.
+        censoring_groups: Columns whose groups each have their own Kaplan–Meier curve or, with
+            `censoring`, their own baseline.
         folds: Cross-validate the fits, in that many random folds or by the values of a column.
             Clusters stay whole.
         optimism: Correct the apparent scores by Harrell's bootstrap, with that many refits.
@@ -106,6 +112,7 @@ def score(
     others = {k: x for k, x in named.items() if k not in fits and k not in saved.risks}
     arrays = {k: read_risks(k, x, frame, times) for k, x in others.items()}
     gaps = {f"the risks of {k}": x.sum(1) for k, x in arrays.items() if np.isnan(x).any()}
+    groups = column_names(censoring_groups, "censoring_groups")
     cohort = read_cohort(
         saved.frame,
         fits,
@@ -113,13 +120,15 @@ def score(
         outcome=saved.outcome,
         cause=cause,
         censoring=censoring,
+        groups=groups,
         options=saved.options,
         refits=folds is not None or optimism is not None,
-        may_swap=len(named) == 1 and censoring is None and not isinstance(folds, str),
+        may_swap=len(named) == 1 and not (censoring or groups) and not isinstance(folds, str),
     )
     study = replace(cohort.study, formula=saved.shown) if saved.shown else cohort.study
     _check_followed(study, read_times(times, start=study.start))
-    horizons = Horizon.each(study, cohort.has_cause, times, censoring)
+    horizons = Horizon.each(study, cohort.has_cause, times, censoring, study.codes(groups))
+    curve = horizons[0].censoring
     rules = {
         name: RiskModel(
             fit=fit,
@@ -166,13 +175,12 @@ def score(
             quantity=Quantity(heading.text()),
             heading=heading,
             columns={"time": study.outcome.time_name},
-            notes=(*study.notes(), *notes, _errors_note(censoring, folds, optimism)),
+            notes=(*study.notes(), *notes, _errors_note(curve, folds, optimism)),
             horizons=horizons,
             risks=risks,
             is_scored=fold >= 0,
-            censoring=censoring,
             kind=curves_kind,
-            risk_notes=(*study.notes(), *risk_notes, *doubts, _errors_note(censoring, folds, None)),
+            risk_notes=(*study.notes(), *risk_notes, *doubts, _errors_note(curve, folds, None)),
         )
     )
 
@@ -271,8 +279,9 @@ def _warn_of_undefined(labels: pd.DataFrame, values: np.ndarray) -> list[str]:
     return [message]
 
 
-def _errors_note(censoring: str | None, folds: int | str | None, optimism: int | None) -> str:
-    curve = "Kaplan–Meier curve" if censoring is None else f"Cox model ({censoring})"
+def _errors_note(model: CensoringModel, folds: int | str | None, optimism: int | None) -> str:
+    curve = f"Cox model ({model.right})" if model.right else "Kaplan–Meier curve"
+    curve += "" if model.groups is None else ", within groups,"
     lacking = "the fitting of the models"
     if folds is not None:
         lacking += " or the choice of folds"

@@ -55,7 +55,7 @@ class Reason:
         self.leaves, self._ahead, self._groups = leaves, ahead, groups
         line, size = study.line, study.sample.capacity
         capacity = partial(slot_capacity, padded_rows=size)
-        self.group = np.zeros(size, np.int32) if groups is None else groups
+        self.group = np.zeros(size, np.int32) if groups is None else groups.astype(np.int32)
         self.grid = risk.event_grid(line, leaves, groups, capacity)
         stayed = line._replace(exit=line.exit - (leaves | ahead))
         self._rows = rows = np.flatnonzero(leaves).astype(np.int32)

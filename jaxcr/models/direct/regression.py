@@ -20,7 +20,7 @@ from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import check_choice, listing, warn
 from jaxcr.models.censoring.horizons import HorizonWeights
-from jaxcr.models.censoring.model import CensoringModel, right_sides
+from jaxcr.models.censoring.model import CensoringModel, CensoringTerms, right_sides
 from jaxcr.models.direct.links import LINKS, LinkModel
 from jaxcr.models.direct.result import RiskFit
 from jaxcr.models.study.options import Options, Shared, analysis
@@ -39,7 +39,7 @@ def risk_regression(
     *,
     cause: Label,
     link: str = "logit",
-    censoring: str | None = None,
+    censoring: CensoringTerms = None,
     censoring_groups: Columns = None,
     **shared: Unpack[Shared],
 ) -> RiskFit:
@@ -61,8 +61,10 @@ def risk_regression(
             differences, or `"cloglog"` for log ratios of −log(1 − risk), the cumulative
             subdistribution hazard. That is Fine and Gray's model at this one time.
         censoring: The terms of a Cox model for G, such as `"age + sex"`. By default G is
-            Kaplan–Meier's, which assumes that censoring does not depend on the covariates.
-        censoring_groups: Columns within whose groups Kaplan–Meier's G is estimated.
+            Kaplan–Meier's, which assumes that censoring does not depend on the covariates. A dict
+            has the terms for each label of `censored`, as in `cuminc`.
+        censoring_groups: Columns whose groups each have their own Kaplan–Meier curve or, with
+            `censoring`, their own baseline.
         **shared: The shared keywords.
 
     Returns:
@@ -80,8 +82,6 @@ def risk_regression(
     if len(horizon) > 1:
         raise ValueError("time must be one number. Call risk_regression once for each.")
     names = column_names(censoring_groups, "censoring_groups")
-    if names and censoring is not None:
-        raise ValueError("Give censoring= or censoring_groups=, not both: each is a model of G.")
     study = prepare(
         formula,
         data,
