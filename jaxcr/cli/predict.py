@@ -163,8 +163,8 @@ def _parts(
         for t in question.times
     ]
     header = [*map(str, written.columns), *names, "prediction_note"]
-    if taken := [x for x in header[written.shape[1] :] if x in written]:
-        raise ValueError(f"The file has a column {listing(taken)} already. Rename or delete it.")
+    if clash := [x for x in header[written.shape[1] :] if x in written]:
+        raise ValueError(f"The file has a column {listing(clash)} already. Rename or delete it.")
     size = max(1, min(_ROWS_AT_ONCE, _CELLS_AT_ONCE // len(names)))
     is_past = model.is_past(patients, question)
     extremes = []
@@ -175,7 +175,9 @@ def _parts(
             values = np.full(
                 (len(is_bad[part]), len(question.outcomes), len(question.times)), np.nan
             )
-            values[good] = model.values(patients.take(first + good), question)
+            # Every piece of a long file gets one size, so that all share a compiled program.
+            taken = np.resize(good, min(size, len(written))) if len(good) else good
+            values[good] = model.values(patients.take(first + taken), question)[: len(good)]
             extremes.append(_extremes(values))
             lacking = (~np.isfinite(values[good])).reshape(len(good), len(names))
             for row in first + good[lacking.any(1)]:

@@ -17,7 +17,7 @@ from jaxcr.data.trees.language import Tree, references
 from jaxcr.data.trees.rows import Column, Factor, Inputs, Rows, as_literal
 from jaxcr.data.trees.translation import Untranslatable, translate
 
-_REMEDY = "Compute it as a column of the data, and fit again."
+_REMEDY = "Compute it as a column of the data, or write a summary as its number, and fit again."
 _TOLERANCE = 1e-10
 _SINGLE_TOLERANCE = 1e-5  # the fit computes on a column of float32 in single precision
 

@@ -68,7 +68,6 @@ def _contents(source: Source, times: np.ndarray | None) -> dict[str, Json]:
     terms, estimates = Terms(study.rows.table), definition.stage.value
     if isinstance(model, HazardModel):
         own = hazards_of(model, terms, estimates, times)
-        _check_strata(model)
     elif isinstance(model, MixtureModel):
         own = _mixture(model, terms, estimates, times)
     else:
@@ -79,6 +78,8 @@ def _contents(source: Source, times: np.ndarray | None) -> dict[str, Json]:
         predictor = _predictor(source.causes[0], model.encoder, terms, estimates)
         own = {"model": "risk_regression", "link": model.link, "predictors": [predictor]}
     _refuse_ids(terms, _subjects(study).sum())
+    if isinstance(model, HazardModel):
+        _check_strata(model)
     covariance = definition.covariance
     is_known = np.isfinite(covariance)
     return {
