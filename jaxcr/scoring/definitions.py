@@ -28,12 +28,11 @@ class Heading(NamedTuple):
         glossary = glossary or Glossary()
         cause = glossary.value("cause", self.cause)
         cause = shown(cause) if isinstance(cause, str) else f"cause {shown(cause)}"
-        text = f"{self.kind.lower()} {self.what} for the risk of {cause}".lstrip()
-        if self.start is not None:
-            text += f" from {glossary.when(self.start)}"
+        since = "" if self.start is None else f", from {glossary.when(self.start)} on,"
+        text = f"{self.kind.lower()} {self.what}{since} for the risk of {cause}".lstrip()
         if self.reference is None:
             return text[0].upper() + text[1:]
-        return f"Differences from {glossary.text('model', self.reference)} in {text}"
+        return f"Differences from “{glossary.text('model', self.reference)}” in {text}"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
