@@ -1,6 +1,7 @@
 """What curves say of their censoring weights: their size, and signs that the model cannot serve."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -79,7 +80,7 @@ def _warn_of_absent(weights: CurveWeights, reason: Reason, groups: Sequence[Labe
     is_absent = (np.bincount(codes, reason.leaves[study.places]) == 0) & (expected > _MANY_EXPECTED)
     if reason.side and is_absent.any():
         warn(
-            f"Nobody in the group {listing(groups[k] for k in np.flatnonzero(is_absent))} leaves "
+            f"Nobody in the group {listing(compress(groups, is_absent))} leaves "
             f"through {reason.name}, but its model expects many to, so the weights are wrong. "
             "Name the groups' column in censoring_groups= too."
         )

@@ -151,10 +151,10 @@ def _at_horizon(data: _Horizon, weight: ByRow, *models: Array) -> ByRow:
     cutoff = jnp.where(is_study_end, data.ranks[0], data.ranks[1])
     known = failed | (data.rank > take(cutoff, data.group))
     reasons, slots = data.modelled or [data.overall], data.slots or [data.overall_slots]
-    log_weight = jnp.zeros_like(weight)
+    log_weight, ends_then = jnp.zeros_like(weight), take(is_study_end, data.group)
     for x, own, (hazard, r) in zip(reasons, slots, _hazards(reasons, weight, models), strict=True):
         group = 0 if x.stayers.row_strata is None else x.stayers.row_strata
-        at_horizon = jnp.where(take(is_study_end, data.group), *(take(y, group) for y in own))
+        at_horizon = jnp.where(ends_then, take(own[0], group), take(own[1], group))
         log_weight += take(hazard, jnp.where(failed, x.stayers.last, at_horizon)) * r
     return _weight_if_known(known, log_weight) * jnp.where(is_too_late, jnp.nan, 1.0)
 
