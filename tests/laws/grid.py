@@ -74,6 +74,13 @@ def fitted(function, *arguments, **options):
     return lambda s: with_risks(s, s.run(function, None, *arguments, **options))
 
 
+def cox(s):
+    """Also its direct and separable effects."""
+    found = fitted(jaxcr.cox)(s)
+    ways = [{"kind": "conditional"}, {"separable": 1}] if len(found) > 1 else []
+    return found + [found[0].standardize("a", TIMES[1], **x) for x in ways]
+
+
 def firth(s):
     """Its errors take long to compile, and test_firth.py holds them true."""
     return [s.run(jaxcr.cox, cause=1, penalty="firth").coef]
@@ -89,6 +96,24 @@ def weighted_curves(s):
     weights = s.only(jaxcr.iptw).on_treatment(jaxcr.iptw)
     found = s.run(jaxcr.cuminc, "a", weights=weights)
     return [found.at(TIMES), by_person(s, weights.values), weights.balance()]
+
+
+def structural(s):
+    """Those with a high z change their treatment at a second visit."""
+    rows = s.data.assign(subject=range(len(s.data)), begin=0)
+    if "counts" in s.options and not isinstance(counts := s.options["counts"], str):
+        rows, s = rows.assign(given=counts), s.given(counts="given")
+    goes_on = rows["months"] > TIMES[0]
+    first = rows.assign(
+        months=rows["months"].clip(upper=TIMES[0]), event=rows["event"].mask(goes_on, 0)
+    )
+    if "censored" in s.options:
+        first["event"] = first["event"].mask(goes_on, s.options["censored"][0])
+    second = rows[goes_on].assign(begin=TIMES[0], a=lambda d: abs(d["a"] - (d["z"] > 0.5)))
+    s = s.with_rows(pd.concat([second, first], ignore_index=True)).given(id="subject")
+    weights = s.only(jaxcr.iptw).on_treatment(jaxcr.iptw, time="begin")
+    fit = replace(s, left="Surv(begin, months, event)").run(jaxcr.cox, "a", weights=weights)
+    return [fit, fit.predict(s.new, TIMES[1]).estimate, weights.balance()]
 
 
 def matched(s):
@@ -177,6 +202,7 @@ class Analysis(NamedTuple):
 FROM_ZERO = dict.fromkeys([LATE, SPLIT], "delayed entry.*Pass start=")
 NO_TIMES = dict.fromkeys([LATE, SPLIT], "")  # it reads no follow-up
 OF_HAZARDS = ("cause", "time_varying", "optimizer")
+OF_CENSORING = ("censoring", "censoring_groups")
 LASSO = jaxcr.elastic_net(0.02)
 
 ANALYSES = {
@@ -189,7 +215,7 @@ ANALYSES = {
         jaxcr.logrank_test, lambda s: [s.run(jaxcr.logrank_test, "a")], is_model_based=True
     ),
     "describe": Analysis(jaxcr.describe, lambda s: [s.run(jaxcr.describe, by="a").tidy()]),
-    "cox": Analysis(jaxcr.cox, fitted(jaxcr.cox), lacks=("cause",), is_model_based=True),
+    "cox": Analysis(jaxcr.cox, cox, lacks=("cause",), is_model_based=True),
     "multistate": Analysis(jaxcr.multistate, state_probabilities),
     "transitions": Analysis(jaxcr.cox, transitions, lacks=OF_HAZARDS, is_model_based=True),
     "fine_gray": Analysis(jaxcr.fine_gray, fitted(jaxcr.fine_gray, cause=1)),
@@ -211,6 +237,9 @@ ANALYSES = {
         refuses=FROM_ZERO,
     ),
     "iptw": Analysis(jaxcr.iptw, weighted_curves, (jaxcr.cuminc,), lacks=("weights",)),
+    "iptw over time": Analysis(
+        jaxcr.iptw, structural, (jaxcr.cuminc,), NO_TIMES, ("weights", "id", "start", *OF_CENSORING)
+    ),
     "match": Analysis(jaxcr.match, matched, refuses=NO_TIMES),
     "doubly_robust": Analysis(
         jaxcr.doubly_robust, doubly_robust, (jaxcr.cox,), FROM_ZERO, ("weights", "id", *OF_HAZARDS)

@@ -95,6 +95,7 @@ ADAPTED = {
     "logrank_test": without_effect,
     "lasso": lambda s, _: s.given(penalty=jaxcr.elastic_net(1e-4)),
     "landmarks": lambda s, _: s.given(id="person"),  # at visits, late entries look like splits
+    "iptw over time": lambda s, _: s.assign(z=0),  # test_changing.py has a truth with changes
     "mixture": as_intervals,
     "risk_regression": lambda s, _: replace(s, right="x * a"),
 }
@@ -127,9 +128,18 @@ def of_risks(found, truth):
     yield found[2], had_everyone(truth), RISK
 
 
-def of_cox(found, _):
+def of_cox(found, is_coarse):
     yield found[0].coef.xs("a", level="term")[1], BETA[0, 1], LOG_RATIO
     yield from of_risks(found, risk(TIMES[1]))
+    if not is_coarse:  # on a grid, the data do not say which cause would have come first
+        yield found[3], had_everyone(-np.expm1(-HAZARDS * TIMES[1])), RISK
+        crossed = np.array(np.broadcast_arrays(HAZARDS[0, ..., None], HAZARDS[1, :, None]))
+        risks = crossed / crossed.sum(0) * -np.expm1(-crossed.sum(0) * TIMES[1])
+        yield found[4], risks.mean(1).transpose(1, 2, 0), RISK
+
+
+def of_structural(found, _):
+    yield found[1], had_everyone(risk(TIMES[1]))[A.ravel()], RISK
 
 
 def of_fine_gray(found, is_coarse):
@@ -204,6 +214,7 @@ TRUTHS = {
     "risk_regression": lambda found, _: of_risks(found, risk(TIMES[1])[:1]),
     "pseudo_values": of_pseudo_values,
     "iptw": lambda found, _: [(found[0], had_everyone(risk(TIMES)), RISK)],
+    "iptw over time": of_structural,
     "match": lambda found, _: [(found[1]["after"], 0, 1e-9)],
     "doubly_robust": lambda found, _: [(found[0], had_everyone(risk(TIMES)), RISK)],
     "benefit_risk": of_benefit_risk,
