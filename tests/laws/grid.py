@@ -135,7 +135,8 @@ def benefit_risk(s):
 
 def scores(s):
     risks = s.data["risk"].sample(frac=1, random_state=0)  # paired by its labels
-    return [jaxcr.score(risks, s.data, TIMES[1], outcome=s.left, **{"cause": 1} | s.options)]
+    found = jaxcr.score(risks, s.data, TIMES[1], outcome=s.left, **{"cause": 1} | s.options)
+    return [found.calibration(2), found.net_benefit(0.3), found]
 
 
 def own_scores(s):

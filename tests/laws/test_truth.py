@@ -193,9 +193,14 @@ def of_scores(found, is_coarse):
     pairs = (np.outer(at, 1 - at), np.diff(curves) @ (1 - curves[:, 1:]).T)
     auc, concordance = (share @ (x * in_order) @ share / (share @ x @ share) for x in pairs)
     truth = {"brier": share @ (at * (1 - at)), "auc": auc, "concordance": concordance}
-    measured = found[0].estimate.droplevel(["model", "time"])
+    measured = found[-1].estimate.droplevel(["model", "time"])
     yield measured[list(truth)], list(truth.values()), RISK / 2
     yield measured["observed_expected"], 1, 2 * RISK
+    if len(found) > 1:
+        calibration = found[0].estimate.droplevel(["model", "time"])
+        yield calibration[["intercept", "slope"]], [0, 1], LOG_RATIO
+        yield calibration["ici"], 0, RISK
+        yield found[1], [share @ ((at - 0.3) / 0.7 * x) for x in (at >= 0.3, 1)], RISK
 
 
 TRUTHS = {
