@@ -104,7 +104,7 @@ def score(
     """
     frame, times = as_frame(data), read_times(times)
     _check_request(times, cause, folds, optimism, seed)
-    named = dict(models) if isinstance(models, Mapping) else {"model": models}
+    named: dict[Label, Model] = dict(models) if isinstance(models, Mapping) else {"model": models}
     if not named:
         raise ValueError("models is empty. Pass a fit, or a dict of names to fits or risks.")
     fits = {name: x for name, x in named.items() if isinstance(x, Fit)}

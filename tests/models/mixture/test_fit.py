@@ -162,7 +162,7 @@ def test_entry_and_covariates_on_every_parameter(cohort, x64):
     close(fit.loglik, expected, 1e-8)
 
 
-def test_a_users_distribution_and_optimizer(clustered):
+def test_a_users_distribution_and_optimizer(clustered, tmp_path):
     def logsf(t, mu, sigma, q):
         return -t * jnp.exp(-mu)
 
@@ -171,6 +171,15 @@ def test_a_users_distribution_and_optimizer(clustered):
 
     own = jaxcr.mixture(FORMULA, clustered, dists=(logpdf, logsf), optimizer=optax.adam(0.05))
     same_tables(own.tidy(), jaxcr.mixture(FORMULA, clustered, dists="exponential").tidy(), 1e-6)
+    with pytest.raises(ValueError, match="A distribution of your own cannot be saved"):
+        own.save(tmp_path / "model.json")
+
+
+def test_a_saved_mixture_predicts_as_its_fit(fit, tmp_path):
+    fit.save(tmp_path / "model.json")
+    model = jaxcr.load(tmp_path / "model.json")
+    close(model.predict(NEW, 0.5)["estimate"], fit.predict(NEW, 0.5).estimate, 1e-10)
+    pd.testing.assert_frame_equal(model.vcov, fit.vcov, check_exact=True)
 
 
 def test_too_few_events_give_a_flagged_fit():

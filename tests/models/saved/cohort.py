@@ -36,7 +36,7 @@ DATA, NEW = COHORT.iloc[:260], COHORT.iloc[260:276].copy()
 NEW.loc[NEW.index[:2], "age"] = [DATA["age"].min() - 6, DATA["age"].max() + 7]
 
 TERMS = [
-    *("1", "x + a", "x * g", "a:g", "g / x", "(x + z + a)**2", "2:x", "`CD4 count`", "flag"),
+    *("1", "x + a", "x * g", "a:g", "g / x", "(x + z + a)**2", "2:w:z", "`CD4 count`", "flag"),
     *("I(age**2)", "I((age > 60) & (g == 'p'))", "I(~flag | (g != 'q'))", "{-x // 1 + age % 7}"),
     *("I(age > old)", "I(age * settings['rate'])", "I(Q('CD4 count') / 100)", "stage", "band"),
     *("C(centre)", "C(g, ref='q')", "C(g, levels=['r', 'q', 'p'])", "C(g, Treatment('r'))"),

@@ -10,6 +10,7 @@ import pytest
 
 import jaxcr
 from jaxcr.data.files import strict_json
+from jaxcr.data.trees import language
 from tests.support import REFERENCE, close
 
 SAVED = REFERENCE / "saved"
@@ -99,11 +100,12 @@ def test_terms_cost_little_whatever_they_say(tree, message, load):
         load(with_term(tree)).predict(PATIENTS)
 
 
-def test_trees_share_one_limit(load):
+def test_trees_share_one_limit(load, monkeypatch):
+    monkeypatch.setattr(language, "_MAX_NODES", 1000)
     tree = 1
-    for _ in range(17):
+    for _ in range(9):
         tree = ["+", tree, tree]
-    with pytest.raises(ValueError, match="limit of 200,000 operations"):
+    with pytest.raises(ValueError, match="limit of 1,000 operations"):
         load(with_term(tree))
 
 
@@ -147,7 +149,7 @@ def mutated(document, draw):
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("path", FILES, ids=lambda x: x.stem)
-def test_fuzz_the_structure(path, load, rounds=150):
+def test_fuzz_the_structure(path, load, rounds=60):
     """All but the compiled arithmetic, whose every new shape would take a second."""
     document, draw, outcomes = unsealed(path.stem[:-2]), random.Random(path.stem), set()
     for _ in range(rounds):

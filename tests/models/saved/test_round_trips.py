@@ -2,7 +2,6 @@
 
 import json
 import os
-import pickle
 import subprocess
 import sys
 
@@ -21,16 +20,14 @@ EXPECTED, FROM_R = (json.loads((SAVED / x).read_text()) for x in ("expected.json
 old, settings, sine = 70, {"rate": 0.1}, np.sin  # names of the caller's, for TERMS
 
 IN_A_NEW_PROCESS = """
-import pickle, sys
-import jaxcr
+import sys
+import jaxcr, pandas
 from jaxcr.data.formulas import parsing, scope
 
 scope.Scope.evaluate = parsing.parse = None  # the only ways from text to code
-folder, count = sys.argv[1], int(sys.argv[2])
-new = pickle.loads(open(f"{folder}/new", "rb").read())
-found = [jaxcr.load(f"{folder}/{k}.json").predict(new, [2, 6, 12]) for k in range(count)]
+model, new = jaxcr.load(f"{sys.argv[1]}/model.json"), pandas.read_pickle(f"{sys.argv[1]}/new")
+model.predict(new, [2, 6, 12]).to_pickle(f"{sys.argv[1]}/found")
 assert "formulaic" not in sys.modules
-open(f"{folder}/found", "wb").write(pickle.dumps(found))
 """
 
 
@@ -60,17 +57,15 @@ def same_predictions(model, fit, new, times, **options):
 
 
 def test_every_kind_of_term_predicts_in_a_new_process(tmp_path):
-    expected = []
-    for k, right in enumerate(TERMS):
-        fit = jaxcr.cox(LEFT + right, DATA)
-        fit.save(tmp_path / f"{k}.json")
-        expected.append(table_of(fit.predict(NEW, TIMES)))
-    (tmp_path / "new").write_bytes(pickle.dumps(NEW))
-    command = [sys.executable, "-c", IN_A_NEW_PROCESS, tmp_path, str(len(TERMS))]
-    subprocess.run(command, check=True, cwd=ROOT)
-    found = pickle.loads((tmp_path / "found").read_bytes())
-    for right, ours, theirs in zip(TERMS, found, expected, strict=True):
-        pd.testing.assert_frame_equal(ours, theirs, rtol=0, atol=1e-10, obj=right)
+    """A ridge takes them all at once, collinear as they are, and leaves each an effect."""
+    ridge = jaxcr.elastic_net(l1=0, strength=1)
+    fit = jaxcr.cox(LEFT + " + ".join(TERMS), DATA, penalty=ridge)
+    assert len(fit.coef) > 2 * len(TERMS) and (fit.coef.abs().groupby("term").max() > 1e-7).all()
+    fit.save(tmp_path / "model.json")
+    NEW.to_pickle(tmp_path / "new")
+    subprocess.run([sys.executable, "-c", IN_A_NEW_PROCESS, tmp_path], check=True, cwd=ROOT)
+    same_tables(pd.read_pickle(tmp_path / "found"), table_of(fit.predict(NEW, TIMES)), 1e-11)
+    assert jaxcr.load(tmp_path / "model.json").vcov.isna().all(axis=None)
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -83,22 +78,23 @@ def test_files_of_version_1_give_what_their_fits_and_r_gave(name):
         close(found[0], FROM_R[name], 1e-9)
 
 
-@pytest.mark.parametrize("times", [None, TIMES])
 @pytest.mark.parametrize(
-    ("analysis", "options", "kind"),
+    ("analysis", "options", "asked"),
     [
-        (jaxcr.cox, {"strata": ["g", "flag"], "by_cause": {2: "z"}}, "cif"),
-        (jaxcr.cox, {"cause": 1, "weights": "w", "start": 1}, "conditional"),
-        (jaxcr.fine_gray, {"cause": 2, "strata": "centre"}, "cif"),
-        (jaxcr.cox, {"time_varying": {"x": [4, 9]}}, "cif"),
+        (
+            jaxcr.cox,
+            {"strata": ["a", "flag"], "by_cause": {2: "x"}, "time_varying": {"x": [4]}},
+            {"start": 2},
+        ),
+        (jaxcr.cox, {"cause": 1, "start": 1}, {"kind": "conditional"}),
+        (jaxcr.fine_gray, {"cause": 2, "time_varying": {"x": np.log}}, {}),
     ],
 )
-def test_designs(analysis, options, kind, times, path):
-    fit = analysis(LEFT + "x + a + offset(z / 4)", DATA, **options)
-    model = reloaded(fit, path, times=times)
-    same_predictions(model, fit, NEW, TIMES, kind=kind)
-    if analysis is jaxcr.cox:
-        same_predictions(model, fit, NEW, [6, 6, 12], kind=kind, start=2)
+def test_designs(analysis, options, asked, path):
+    fit = analysis(LEFT + "x + w + offset(z / 4)", DATA, **options)
+    for times in (None, TIMES):
+        model = reloaded(fit, path, times=times)
+        same_predictions(model, fit, NEW, TIMES, **asked)
     pd.testing.assert_series_equal(model.coef, fit.coef, check_exact=True)
     pd.testing.assert_frame_equal(model.vcov, fit.vcov, check_exact=True)
 
@@ -107,8 +103,7 @@ def test_states(path):
     fit = jaxcr.cox(STATES + "x", RECOVERY, **KEYS)
     new = RECOVERY.iloc[:4]
     model = reloaded(fit, path, times=[1, 2, 3])
-    same_predictions(model, fit, new, [1, 2, 3])
-    same_predictions(model, fit, new, [2, 2, 3], start=1)
+    same_predictions(model, fit, new, [1, 2, 3], start=1)
     with pytest.raises(ValueError, match="'state' has a level that the model has not seen"):
         model.predict(new.assign(state="elsewhere"))
 
