@@ -69,4 +69,4 @@ plugins:
               returns_named_value: false
             filters:
               - "!^_"
-              - "!^(of|with_numbers)$"  # shared by jaxcr's rooms, and not public
+              - "!^(of|titled|with_title|with_numbers)$"  # shared by jaxcr's rooms, and not public

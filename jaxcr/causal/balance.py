@@ -8,21 +8,21 @@ import pandas as pd
 
 from jaxcr.causal.propensity import Propensity
 from jaxcr.display.glossary import Labels
-from jaxcr.display.tables import PlottableTable
+from jaxcr.display.layouts import ResultTable
 from jaxcr.results.labels import label_grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def balance(model: Propensity, weights: np.ndarray) -> pd.DataFrame:
+def balance(model: Propensity, weights: np.ndarray) -> ResultTable:
     members = model.people * (model.codes == np.arange(len(model.levels))[:, None])
     names, covariates = with_every_level(model)
     before, after = differences(covariates, members, weights)
     table = label_grid(group=model.levels[1:], term=names).assign(before=before, after=after)
     if len(model.levels) == 2:
         table = table.drop(columns="group")
-    return PlottableTable.of(table, partial(_love_plot, table))
+    return ResultTable.titled(table, "Standardized differences", partial(_love_plot, table))
 
 
 def differences(

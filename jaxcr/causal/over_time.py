@@ -10,7 +10,8 @@ from jaxcr.causal.balance import differences, with_every_level
 from jaxcr.causal.decisions import Decisions
 from jaxcr.causal.propensity import NEARLY_ZERO
 from jaxcr.display.glossary import Glossary, Labels
-from jaxcr.display.tables import Display, PlottableTable
+from jaxcr.display.layouts import ResultTable
+from jaxcr.display.tables import Display
 from jaxcr.messages import listing, plural, warn
 from jaxcr.results.labels import label_array
 
@@ -23,7 +24,7 @@ _MISFIT_ERRORS, _MISFIT_RATIO = 5, 1.25  # observed against expected changes mus
 _CENTILES = {"least": 0, "low": 0.25, "median": 0.5, "high": 0.75, "largest": 1}
 
 
-def balance(decisions: Decisions, weights: np.ndarray) -> PlottableTable:
+def balance(decisions: Decisions, weights: np.ndarray) -> ResultTable:
     table, model = _differences(decisions, weights), decisions.model
     period, starts = _periods(decisions)
     chances = np.where(decisions.possible, model.probabilities, 1).min(0)
@@ -35,8 +36,9 @@ def balance(decisions: Decisions, weights: np.ndarray) -> PlottableTable:
         name: _centiles(values[rows], model.people[rows], period[rows], starts)
         for name, (values, rows) in spreads.items()
     }
-    draw = partial(_plot, table, centiles, {"time": decisions.time, "group": model.treatment})
-    return PlottableTable.of(table, draw, _notes(decisions))
+    columns = {"time": decisions.time, "group": model.treatment}
+    draw = partial(_plot, table, centiles, columns)
+    return ResultTable.titled(table, "Standardized differences", draw, _notes(decisions), columns)
 
 
 def display(decisions: Decisions, weights: np.ndarray, title: str) -> Display:

@@ -1,5 +1,7 @@
 """The analysis behind `jaxcr report`: which models it fits, and what a reader must know of them."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,7 @@ from jaxcr.cli.request import Request
 from jaxcr.data.formulas.parsing import categorized, factors
 from jaxcr.data.tables.columns import is_label, levels
 from jaxcr.display.document import Document, Section, Table
+from jaxcr.display.glossary import Glossary
 from jaxcr.messages import listing, plural, warn
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.mixture.ratios.summaries import method_in
@@ -23,6 +26,10 @@ def analyse(request: Request, data: pd.DataFrame) -> Document:
     formula, shared = request.formula, request.shared
     cox = jaxcr.cox(formula, data, strata=request.strata, id=request.id, **shared)
     study = cox.study
+    unit = request.labels.get("time_unit")
+    if study.outcome.is_in_days and unit not in (None, "days"):
+        raise ValueError(f"Time comes from dates, so it is in days, not {unit}. Drop --time-unit.")
+    glossary = Glossary(request.labels, {"time": study.outcome.time_name})
     if study.outcome.event.all() and shared["censored"] is None:
         warn("Nobody is censored. If one of the causes means censored, name it in --censored.")
     # Every section uses the rows of the regression.
@@ -35,18 +42,19 @@ def analyse(request: Request, data: pd.DataFrame) -> Document:
         sections.append(incidence.section(request, data, group))
     mixtures = [jaxcr.mixture(formula, data, id=request.id, **shared)] if request.mixture else []
     parts = list(ratios_of([*fits, *mixtures], ratios.LEVEL, request.bootstrap, request.seed))
-    sections += [*ratios.sections(parts, request.bootstrap), diagnostics.section(fits)]
+    sections += [*ratios.sections(parts, request.bootstrap, glossary)]
+    sections.append(diagnostics.section(fits, glossary))
     facts = {
         "formula": formula,
         "n": cox.n,
         "start": study.start,
         "converged": all(part.fit.converged for part in parts),
-        "time_unit": "days" if study.outcome.is_in_days else None,
+        "time_unit": glossary.unit or None,
     }
     for fit in mixtures:
         method = method_in(parts[-1].notes)
         facts |= {"mixture_prior": fit.prior, "mixture_method": method}
-    notes = [*_design_notes(request, study), *_numeric_group_notes(study, group)]
+    notes = [*_design_notes(request, study, glossary), *_numeric_group_notes(study, group)]
     if request.model_file is not None:
         cox.save(request.model_file)
     return Document(facts, notes, [], sections)
@@ -75,20 +83,25 @@ def _has_one_history(study: Study, what: str, columns: list[str]) -> bool:
 
 
 def _table_one(request: Request, data: pd.DataFrame, cox: HazardFit, group: str | None) -> Section:
-    table = jaxcr.describe(request.formula, data, by=group, id=request.id, **request.shared)
+    describe = partial(
+        jaxcr.describe, request.formula, data, by=group, id=request.id, **request.shared
+    )
+    plain = describe()  # JSON keeps the data's own names
+    table = describe(labels=request.labels) if request.labels else plain
     censored, *events = cox.study.event_counts()
     counts = pd.DataFrame({"outcome": [*cox.causes, "censored"], "count": [*events, censored]})
     counts["share"] = counts["count"] / cox.n
-    caption = "Covariates, events and follow-up" + (f", by {group}" if group else "")
+    by = f", by {Glossary(request.labels).name(group)}" if group else ""
+    caption = f"Covariates, events and follow-up{by}"
     return Section(
-        "The cohort", [Table(caption, table)], {"events": counts, "description": table.tidy()}
+        "The cohort", [Table(caption, table)], {"events": counts, "description": plain.tidy()}
     )
 
 
-def _design_notes(request: Request, study: Study) -> list[str]:
+def _design_notes(request: Request, study: Study, glossary: Glossary) -> list[str]:
     notes, clusters, weights = [], request.shared["cluster"], request.shared["weights"]
-    if study.outcome.is_in_days:
-        notes.append("Time is in days.")
+    if glossary.unit:
+        notes.append(f"Time is in {glossary.unit}.")
     if study.cut is not None:
         notes.append(study.cut.note)
     if study.episodes:
@@ -96,15 +109,15 @@ def _design_notes(request: Request, study: Study) -> list[str]:
         subjects = plural(int((study.histories.previous < 0).sum()), "subject")
         notes.append(f"The rows are the follow-up of {subjects}.")
     if request.strata:
-        notes.append(
-            f"The models and Gray's test are stratified by {', '.join(request.strata)}. The curves "
-            "are not."
-        )
+        strata = ", ".join(map(glossary.name, request.strata))
+        notes.append(f"The models and Gray's test are stratified by {strata}. The curves are not.")
     if weights:
-        notes.append(f"Estimates are weighted by {weights}, and their errors are robust.")
+        name = glossary.name(weights)
+        notes.append(f"Estimates are weighted by {name}, and their errors are robust.")
     if clusters:
         count = plural(study.sample.n_units, "cluster")
-        notes.append(f"Errors and tests allow for {count} of {', '.join(clusters)}.")
+        names = ", ".join(map(glossary.name, clusters))
+        notes.append(f"Errors and tests allow for {count} of {names}.")
     elif study.clustered:
         notes.append("Events recur, so errors are robust by subject.")
     return notes

@@ -1,5 +1,7 @@
 """The report's section on cumulative incidence."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -7,9 +9,10 @@ import jaxcr
 from jaxcr.cli.request import Request
 from jaxcr.data.formulas.parsing import sides
 from jaxcr.display.document import Figure, Part, Section, Table
-from jaxcr.display.paper import PaperTable, cause_name
+from jaxcr.display.glossary import Glossary
+from jaxcr.display.paper import PaperTable
 from jaxcr.display.tables import p_value
-from jaxcr.models.study.times import round_times
+from jaxcr.models.curves.reported_times import reported_times
 
 _MOST_CAUSES_DRAWN = 12
 
@@ -17,8 +20,8 @@ _MOST_CAUSES_DRAWN = 12
 def section(request: Request, data: pd.DataFrame, group: str | None) -> Section:
     formula = f"{sides(request.formula, '')[0]} ~ {f'`{group}`' if group else 1}"
     curves = jaxcr.cuminc(formula, data, id=request.id, **request.shared)
-    shortest = curves.definition.labels.groupby("group", sort=False)["time"].max().min()
-    risks = curves.at(request.times or round_times(shortest, 4, request.shared["start"])[1:]).tidy()
+    glossary = curves.definition.glossary(request.labels)
+    risks = curves.at(request.times or reported_times(curves.definition, 4)).tidy()
     numbers, outcome = {"incidence": risks}, curves.definition.risks.study.outcome
     if group:
         numbers["gray_test"] = jaxcr.gray_test(
@@ -27,37 +30,37 @@ def section(request: Request, data: pd.DataFrame, group: str | None) -> Section:
     notes = ["Aalen–Johansen estimates, with 95% log-log intervals. They are not adjusted."]
     if group:
         notes.append("Gray's test is of equal incidence in all groups, over all of follow-up.")
-    if not outcome.is_in_days:
-        notes.append(f"Times are in the unit of {outcome.time_name!r}.")
+    if not glossary.unit:
+        notes += glossary.time_notes()
     if risks["estimate"].isna().any():
         notes.append("A dash marks a time past the end of follow-up.")
-    table = _by_time(risks, numbers.get("gray_test"), group, " days" * outcome.is_in_days)
-    by = f" by {group}" if group else ""
+    table = _by_time(risks, numbers.get("gray_test"), bool(group), glossary)
+    by = f" by {glossary.name(group)}" if group else ""
     parts: list[Part] = [
         Table(f"Cumulative incidence{by}, in percent", PaperTable.of(table, None, notes), 20)
     ]
     if len(outcome.causes) <= _MOST_CAUSES_DRAWN:
-        parts.insert(0, Figure(f"Cumulative incidence{by}, with 95% intervals", curves.plot))
+        draw = partial(curves.plot, labels=request.labels)
+        parts.insert(0, Figure(f"Cumulative incidence{by}, with 95% intervals", draw))
     return Section("Cumulative incidence", parts, numbers)
 
 
 def _by_time(
-    risks: pd.DataFrame, tests: pd.DataFrame | None, group: str | None, unit: str
+    risks: pd.DataFrame, tests: pd.DataFrame | None, has_groups: bool, glossary: Glossary
 ) -> pd.DataFrame:
     """A heading row for each cause, with Gray's test, and then a row for each group."""
     rows = []
     for number, (cause, own) in enumerate(risks.groupby("cause", sort=False)):
-        variable = {"variable": cause_name(cause), "level": ""}
+        variable = {"variable": glossary.text("cause", cause), "level": ""}
         if tests is not None:
             rows.append(variable | {"Gray's test, p": p_value(tests["p_value"].iloc[number])})
         for level, curve in own.groupby("group", sort=False):
-            shown = f"{level:.10g}" if isinstance(level, float) else level
-            name = level if isinstance(level, str) else f"{group} = {shown}"
+            name = glossary.text("group", level) if has_groups else ""
             cells = {
-                f"At {x.time:,.10g}{unit}": _percent(x.estimate, x.conf_low, x.conf_high)
+                f"At {glossary.when(x.time)}": _percent(x.estimate, x.conf_low, x.conf_high)
                 for x in curve.itertuples()
             }
-            rows.append(variable | {"level": name if group else ""} | cells)
+            rows.append(variable | {"level": name} | cells)
     return pd.DataFrame(rows, columns=list(rows[-1] | rows[0])).fillna("")
 
 

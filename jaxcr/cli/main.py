@@ -86,6 +86,15 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--seed", type=_whole, default=0, help="of the bootstrap (default: 0)")
     add("--mixture", action="store_true", help="also fit the generalized-gamma mixture")
+    add(
+        "--label",
+        dest="words",
+        action="append",
+        default=[],
+        metavar="OLD=NEW",
+        help="words to show for a column, a level or a cause, such as 'age=Age, years'; may repeat",
+    )
+    add("--time-unit", metavar="UNIT", help="the name of time's unit, such as months")
     add("--html", type=Path, metavar="OUT", help="also write a self-contained page with plots")
     add("--json", action="store_true", help="print JSON instead of text")
     add("--save-model", type=Path, metavar="PATH", help="also save the Cox model, for predict")

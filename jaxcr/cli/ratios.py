@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from jaxcr.display.document import Figure, Part, Section, Table
+from jaxcr.display.glossary import Glossary
 from jaxcr.display.paper import PaperTable, cause_name
-from jaxcr.display.tables import p_value, with_limits
 from jaxcr.models.mixture.result import MixtureFit
 from jaxcr.models.summaries.comparison import Ratios, intervals_in_words, paper_table
 
@@ -20,9 +20,9 @@ _MEANINGS = (
 )
 
 
-def sections(parts: Sequence[Ratios], bootstrap: int) -> Iterator[Section]:
+def sections(parts: Sequence[Ratios], bootstrap: int, glossary: Glossary) -> Iterator[Section]:
     hazards = [x for x in parts if not isinstance(x.fit, MixtureFit)]
-    intervals, table = intervals_in_words(LEVEL, bootstrap), _paper(hazards)
+    intervals, table = intervals_in_words(LEVEL, bootstrap), _paper(hazards, glossary)
     reading = (
         "Each ratio is adjusted for the other terms, and that of a number is for one unit more. "
         "The p-values are Wald's" + (", from the spread of the replicates." if bootstrap else ".")
@@ -31,14 +31,17 @@ def sections(parts: Sequence[Ratios], bootstrap: int) -> Iterator[Section]:
     shown += [note for x in hazards for note in x.notes]
     shown += _by_cause(table, "Hazard ratios", intervals)
     if (table["Cox"] != "Curve").any():
-        shown += _forests(hazards)
+        shown += _forests(hazards, glossary)
     numbers = pd.concat([x.table for x in parts], ignore_index=True)
     yield Section("Hazard ratios", shown, {"hazard_ratios": numbers})
-    yield from (_mixture(x, intervals) for x in parts if isinstance(x.fit, MixtureFit))
+    yield from (_mixture(x, intervals, glossary) for x in parts if isinstance(x.fit, MixtureFit))
 
 
-def _paper(parts: Sequence[Ratios]) -> PaperTable:
-    return paper_table(parts, None, True, LEVEL)
+def _paper(parts: Sequence[Ratios], glossary: Glossary) -> PaperTable:
+    """The report has its own headings for the models, so labels leave their names alone."""
+    models = {name for part in parts for name in part.table["model"]}
+    labels = {old: new for old, new in glossary.words.items() if old not in models}
+    return paper_table(parts, labels, True, LEVEL)
 
 
 def _by_cause(table: PaperTable, what: str, intervals: str) -> Iterator[Table]:
@@ -52,47 +55,34 @@ def _heading(column: str) -> str:
         return "Cause-specific HR"
     if column in ("Fine–Gray", "Mixture, subdistribution"):
         return "Subdistribution HR"
-    return "p" if column.endswith(", p") else column
+    return "p" if column.endswith(", p") else column.replace("events", "Events")
 
 
-def _forests(parts: Sequence[Ratios]) -> list[Figure]:
+def _forests(parts: Sequence[Ratios], glossary: Glossary) -> list[Figure]:
     """One figure if it stays short, and otherwise one for each cause."""
     count, causes = sum(len(x.table) for x in parts), parts[0].fit.causes
     if count <= _MOST_DRAWN_TOGETHER:
-        return [Figure("Hazard ratios for every cause", _paper(parts).plot)]
+        return [Figure("Hazard ratios for every cause", _paper(parts, glossary).plot)]
     if count > _MOST_DRAWN * len(causes) or len(causes) > _MOST_FIGURES:
         return []
     return [
         Figure(
-            f"Hazard ratios for {cause_name(cause)}",
-            _paper([x._replace(table=x.table[x.table["cause"] == cause]) for x in parts]).plot,
+            f"Hazard ratios for {glossary.text('cause', cause)}",
+            _paper(
+                [x._replace(table=x.table[x.table["cause"] == cause]) for x in parts], glossary
+            ).plot,
             True,
         )
         for cause in causes
     ]
 
 
-def _mixture(part: Ratios, intervals: str) -> Section:
+def _mixture(part: Ratios, intervals: str, glossary: Glossary) -> Section:
     summary = " ".join(x.removeprefix("Mixture: ") for x in part.notes)
-    coefficients = part.fit.tidy()
-    rows = [
-        {
-            "cause": x.cause,
-            "variable": x.parameter,
-            "level": x.term,
-            "Estimate (95% CI)": with_limits(x.estimate, x.conf_low, x.conf_high),
-            "p": p_value(x.p_value),
-        }
-        for x in coefficients.sort_values("cause", key=_in_order, kind="stable").itertuples()
-    ]
-    notes = part.fit.definition.notes[len(part.fit.study.notes()) :]
+    coefficients = part.fit.table(glossary.words).with_title("")
     shown: list[Part] = [
         f"The mixture's ratios change with time, so each is a summary. {summary}",
-        *_by_cause(_paper([part]), "Summary hazard ratios", intervals),
-        Table("The mixture's coefficients", PaperTable.of(pd.DataFrame(rows), None, notes), 0),
+        *_by_cause(_paper([part], glossary), "Summary hazard ratios", intervals),
+        Table("The mixture's coefficients", coefficients, 0),
     ]
-    return Section("The generalized-gamma mixture", shown, {"mixture": coefficients})
-
-
-def _in_order(labels: pd.Series) -> pd.Series:
-    return pd.Series(pd.factorize(labels)[0], labels.index)
+    return Section("The generalized-gamma mixture", shown, {"mixture": part.fit.tidy()})

@@ -9,6 +9,7 @@ import jaxcr
 from jaxcr.cli.analysis import analyse
 from jaxcr.cli.files import check_output, column_names, dated
 from jaxcr.cli.flags import EXAMPLE, in_flags
+from jaxcr.cli.labels import by_text, read_labels
 from jaxcr.cli.request import Request, Shared
 from jaxcr.data.formulas.parsing import columns_read, factors, outcome_arguments, sides
 from jaxcr.data.tables.columns import column, levels
@@ -63,6 +64,7 @@ def _request(options: argparse.Namespace, data: pd.DataFrame) -> Request:
         mixture=options.mixture,
         bootstrap=options.bootstrap,
         seed=options.seed,
+        labels=read_labels(options.words, options.time_unit, options.formula, data),
         model_file=options.save_model,
     )
 
@@ -85,7 +87,7 @@ def _with_reference(data: pd.DataFrame, text: str, formula: str) -> pd.DataFrame
         )
     codes, found = levels(values)
     found = [int(x) if isinstance(x, float) and x.is_integer() else x for x in found]
-    known = _by_text(found)
+    known = by_text(found)
     if level not in known:
         raise unknown(f"level of {name!r} called", level, found)
     order = sorted(found, key=lambda x: x != known[level])
@@ -98,11 +100,5 @@ def _censored(texts: list[str] | None, formula: str, data: pd.DataFrame) -> list
         return None
     name = outcome_arguments(sides(formula, EXAMPLE)[0]).event.strip("`")
     labels = data[name].dropna().unique().tolist() if name in data else [False, True]
-    known = _by_text(labels)
+    known = by_text(labels)
     return [known.get(text, 0 if text == "0" else text) for text in texts if text]
-
-
-def _by_text(labels: list[Label]) -> dict[str, Label]:
-    """Each label by the text that a user would type for it."""
-    numbers = {f"{label:g}": label for label in labels if isinstance(label, float | bool)}
-    return {str(label): label for label in labels} | numbers

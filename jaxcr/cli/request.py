@@ -27,4 +27,5 @@ class Request:
     mixture: bool
     bootstrap: int
     seed: int
+    labels: dict[Label, str]  # with the unit of time, if it was given
     model_file: Path | None

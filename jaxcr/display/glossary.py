@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from numbers import Real
 from typing import TypeAlias
 
 import pandas as pd
@@ -71,8 +72,19 @@ class Glossary:
         is_in_days = self._columns.get("time", "").endswith(_IN_DAYS)
         return self.words.get("time_unit", "days" * is_in_days)
 
-    def when(self, time: float) -> str:
+    def time_notes(self) -> list[str]:
+        """A footnote on the unit of time, if anything is known of it."""
+        column = self._columns.get("time", "time")
+        if self.unit:
+            return [f"Times are in {self.unit}."]
+        if given := self._first(column, "time"):
+            return [f"Time: {given}."]
+        return [] if column == "time" else [f"Times are in the unit of the column {column}."]
+
+    def when(self, time: Label) -> str:
         """To follow "at" or "by": "60 months", or "time 60" if the unit is not known."""
+        if not isinstance(time, Real):  # a date, or the name of a visit
+            return shown(time).removesuffix(" 00:00:00")
         unit = self.unit.removesuffix("s") if time == 1 else self.unit
         return f"{time:,.10g} {unit}" if unit else f"time {time:,.10g}"
 
@@ -152,8 +164,8 @@ class Glossary:
 
     def term(self, name: str) -> str:
         """A coefficient or a term, on one line: `C(stage)[T.II]:age` is "stage: II × age"."""
-        if name in self.words:
-            return self.words[name]
+        if name in self.words or name == "GLOBAL":
+            return self.words.get(name, "All terms")
         parts = []
         for piece in re.split(OUTSIDE_BRACKETS, name):
             inner = re.fullmatch(r"(.*?)\[T\.(.*)\](.*)|(.*)\[([^\[\]]*)\]", piece)

@@ -30,6 +30,9 @@ _LATEX = {
     "≥": r"$\geq$",
     "±": r"$\pm$",
     "∞": r"$\infty$",
+    "→": r"$\rightarrow$",
+    "χ": r"$\chi$",
+    "²": r"\textsuperscript{2}",
 }
 _LONGEST_WORD = 24
 _INDENT = _GAP = "  "
@@ -41,7 +44,14 @@ class _Line(NamedTuple):
 
 
 class PaperTable(PlottableTable):
-    """A DataFrame of text with `variable` and `level`, and `cause` if it has sections."""
+    """A DataFrame of text with `variable` and `level`, after any `cause` or `section`."""
+
+    _metadata: ClassVar[list[str]] = [*PlottableTable._metadata, "_title"]
+    _title: str = ""
+
+    def with_title(self, title: str) -> Self:
+        self._title = printable(title)
+        return self
 
     def __repr__(self) -> str:
         """A table too wide for the page has its headings wrapped, and then goes on below."""
@@ -54,13 +64,14 @@ class PaperTable(PlottableTable):
             name_width, widths = min(name_width, WIDTH // 2 + len(_INDENT)), self._narrowest()
             blocks = list(self.blocks(WIDTH - name_width))
             if len(blocks) > 1:
-                return "\n\n".join(map(repr, blocks))
+                return "\n\n".join([*self._title_lines(), *map(repr, blocks)])
 
         def aligned(name: str, cells: Sequence[str]) -> str:
             padded = (x.rjust(width) for x, width in zip(cells, widths, strict=True))
             return _GAP.join([name.ljust(name_width), *padded]).rstrip()
 
-        shown = [aligned("", cells) for cells in _wrapped_headings(header[1:], widths)]
+        shown = [f"{x}\n" for x in self._title_lines()]
+        shown += [aligned("", cells) for cells in _wrapped_headings(header[1:], widths)]
         for kind, (name, *cells) in lines:
             if kind == "level":
                 name = _INDENT + name
@@ -90,9 +101,12 @@ class PaperTable(PlottableTable):
             table = self.iloc[:, [*range(start), *(start + part)]]
             yield PaperTable.of(table, None, self.notes if part is parts[-1] else ())
 
+    def _title_lines(self) -> list[str]:
+        return [textwrap.fill(self._title, WIDTH)] if self._title else []
+
     @property
     def _has_sections(self) -> bool:
-        return self.columns[0] == "cause"
+        return self.columns[0] in ("cause", "section")
 
     @property
     def _first_value(self) -> int:
@@ -118,7 +132,7 @@ class PaperTable(PlottableTable):
 
         Args:
             buf: A path or an open file to write to.
-            caption: A title above the table.
+            caption: A title above the table, in place of any that it prints.
             **options: Any keyword of `DataFrame.to_html` gives pandas' own layout instead.
 
         Returns:
@@ -126,7 +140,7 @@ class PaperTable(PlottableTable):
         """
         if options:
             return pd.DataFrame(self).to_html(buf, **options)
-        header, lines = self._lines()
+        (header, lines), caption = self._lines(), caption or self._title
 
         def row(tag: str, cells: list[str], first: str = "", every: str = "") -> str:
             sides = [f"text-align:left;{first}", *["text-align:right;"] * (len(cells) - 1)]
@@ -163,7 +177,7 @@ class PaperTable(PlottableTable):
 
         Args:
             buf: A path or an open file to write to.
-            caption: A title above the table, as plain text.
+            caption: A title above the table, as plain text, in place of any that it prints.
             label: The key for `\\ref`.
             **options: Any other keyword of `DataFrame.to_latex` gives pandas' own layout instead.
 
@@ -173,7 +187,7 @@ class PaperTable(PlottableTable):
         if options:
             named = {"caption": caption or None, "label": label or None}
             return pd.DataFrame(self).to_latex(buf, **named, **options)
-        header, lines = self._lines()
+        (header, lines), caption = self._lines(), caption or self._title
         body = []
         for kind, cells in lines:
             if kind == "section":

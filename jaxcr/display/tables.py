@@ -1,7 +1,6 @@
 """Plain tables as text and as HTML."""
 
 import html
-import re
 import textwrap
 from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
@@ -9,14 +8,22 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from jaxcr.display import numbers
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ROWS = 60
 _ROWS_AT_EACH_END = 10
 WIDTH = 100
-_NAMING_COLUMNS = ("row", "group", "cause", "term")  # flush left, even if they hold numbers
-_LABEL_COLUMNS = ("time", "q", *_NAMING_COLUMNS)
+_NAMING_COLUMNS = (
+    "row",
+    "group",
+    "cause",
+    "state",
+    "term",
+)  # flush left, even if they hold numbers
+_LABEL_COLUMNS = ("time", "q", "threshold", *_NAMING_COLUMNS)
 _BEYOND = (
     "An infinite limit means that the interval passes through infinity, and goes on from the "
     "opposite infinity to conf_beyond."
@@ -66,7 +73,7 @@ class Display(NamedTuple):
         if not self._passes_infinity():
             table = table.drop(columns="conf_beyond", errors="ignore")
         header = [printable(name) for name in table.columns]
-        columns = [[_cell(x, str(name)) for x in values] for name, values in table.items()]
+        columns = [_column(values, str(name)) for name, values in table.items()]
         body = [list(row) for row in zip(*columns, strict=True)]
         if self.n_rows > len(body):
             body.insert(_ROWS_AT_EACH_END, ["…"] * len(header))
@@ -94,50 +101,19 @@ def rows_to_show(n_rows: int) -> np.ndarray:
     )
 
 
-def _number(value: float) -> str:
-    """Four decimals, unless they would hide the value."""
-    if value != 0 and np.isfinite(value) and not 1e-3 <= abs(value) < 1e7:
-        return f"{value:.2e}"
-    return f"{value:.4f}" if abs(value) < 1000 else f"{value:.1f}"
-
-
 def p_value(value: float) -> str:
     return "<0.0001" if value < 1e-4 else f"{value:.4f}".replace("nan", "–")
 
 
-def ratio_with_limits(estimate: float, low: float, high: float) -> str:
-    """As a paper prints it, with more decimals where two would hide the interval."""
-    width = high - low
-    decimals = max(_decimals(width), 2) if 0 < width < np.inf else 2
-    first, *limits = (
-        f"{x:.{decimals}f}" if not x >= 1e5 else f"{x:.1e}" for x in (estimate, low, high)
-    )
-    return f"{first} ({', '.join(limits).replace('nan', '–')})"
-
-
-def with_limits(estimate: float, low: float, high: float) -> str:
-    """The same for a value on any scale, to two digits of the interval's width."""
-    width = next((x for x in (high - low, abs(estimate)) if 0 < x < np.inf), 1.0)
-    decimals = _decimals(width)
-    first, *limits = (
-        f"{x:z.{decimals}f}" if not abs(x) >= 1e7 else f"{x:.1e}" for x in (estimate, low, high)
-    )
-    return f"{first} ({', '.join(limits)})".replace("-", "−")
-
-
-def _decimals(width: float) -> int:
-    """How many decimals show two significant digits of an interval's width."""
-    return int(np.clip(1 - np.floor(np.log10(width)), 0, 8))
-
-
-def _cell(value: object, column: str) -> str:
-    if not isinstance(value, float | np.floating):
-        return printable(value)
-    if column in _LABEL_COLUMNS:
-        return f"{value:.6g}"
-    if np.isnan(value):
-        return "" if column == "conf_beyond" else "NaN"
-    return p_value(float(value)) if column == "p_value" else _number(float(value))
+def _column(values: pd.Series, name: str) -> list[str]:
+    if name in _LABEL_COLUMNS:
+        return [f"{x:.6g}" if isinstance(x, float) else printable(x) for x in values]
+    if values.dtype.kind != "f":
+        return [printable(x) for x in values]
+    floats = values.to_numpy(float, na_value=np.nan)
+    texts = [p_value(x) for x in floats] if name == "p_value" else numbers.column(floats)
+    missing = "" if name == "conf_beyond" else "NaN"
+    return [missing if np.isnan(x) else text for x, text in zip(floats, texts, strict=True)]
 
 
 def printable(value: object) -> str:
@@ -145,28 +121,23 @@ def printable(value: object) -> str:
     return "".join(x if x.isprintable() else " " for x in str(value))
 
 
-def readable_term(name: str) -> str:
-    """A coefficient's name for a figure: `C(stage)[T.II]:age` is "stage: II × age"."""
-    name = re.sub(r"\bC\(([^,()]+)(,[^()]*)?\)(?=\[)", r"\1", name)
-    return printable(re.sub(r"\[T\.(.*?)\](:|$)", lambda x: f": {x[1]}{x[2] and ' × '}", name))
-
-
-def with_ratios(table: pd.DataFrame) -> pd.DataFrame:
-    """A tidy table of log hazard ratios, as it is best read."""
+def with_ratios(table: pd.DataFrame, name: str = "hazard ratio") -> pd.DataFrame:
+    """A tidy table of log ratios, as it is best read. An intercept is no ratio."""
+    is_ratio = table["term"] != "Intercept" if "term" in table else np.ones(len(table), bool)
     with np.errstate(over="ignore"):
-        ratios = np.exp(table[["estimate", "conf_low", "conf_high"]].to_numpy())
+        ratios = np.exp(table.loc[is_ratio, numbers.INTERVAL])
+    texts = np.full(len(table), "", object)
+    texts[is_ratio] = numbers.intervals(ratios, are_ratios=True)
     shown = table.drop(columns=["conf_low", "conf_high"])
-    shown.insert(
-        shown.shape[1] - 2, "hazard ratio (95% CI)", [ratio_with_limits(*x) for x in ratios]
-    )
+    shown.insert(shown.shape[1] - 2, f"{name} (95% CI)", texts)
     return shown
 
 
 def side_by_side(ratios: pd.DataFrame, p_values: bool = False) -> pd.DataFrame:
     """From a row for each model, cause and term to a column of text for each model."""
     cells: dict[tuple[Hashable, str], dict[str, str]] = {}
-    for row in ratios.itertuples():
-        text = ratio_with_limits(row.estimate, row.conf_low, row.conf_high)
+    texts = numbers.intervals(ratios, are_ratios=True)
+    for row, text in zip(ratios.itertuples(), texts, strict=True):
         cells.setdefault((row.cause, row.term), {})[row.model] = text
         if p_values:
             cells[row.cause, row.term][f"{row.model}, p"] = p_value(row.p_value)

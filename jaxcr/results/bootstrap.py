@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.display.glossary import Labels
+from jaxcr.display.paper import PaperTable
 from jaxcr.display.tables import Display, Displayed, rows_to_show
 from jaxcr.engine.resampling.replication import Replicates
 from jaxcr.engine.variance import accelerations
 from jaxcr.messages import check_choice, check_whole
 from jaxcr.results import confidence
 from jaxcr.results.definition import Coefficients, Definition
+from jaxcr.results.naming import without_errors
+from jaxcr.results.paper import Terms, paper_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +30,7 @@ class Bootstrap(Displayed):
     _replicates: Replicates
     _seed: int
     _scheme: str
+    _fit_terms: Terms | None = None
 
     @property
     def replicates(self) -> pd.DataFrame:
@@ -71,6 +75,41 @@ class Bootstrap(Displayed):
             working.value, self._working, level, method, scale, lambda: self._accelerations
         )
         return self._table(definition.from_working(limits), exponentiate)
+
+    def table(
+        self,
+        labels: Labels = None,
+        digits: int | None = None,
+        *,
+        level: float = 0.95,
+        exponentiate: bool = False,
+        method: str = "percentile",
+    ) -> PaperTable:
+        """The table of `Estimates.table`, with the bootstrap's intervals.
+
+        Args:
+            labels: Readable words for names in the data, as in `Estimates.table`.
+            digits: The number of decimals. By default, what the intervals' widths call for.
+            level: Of the intervals.
+            exponentiate: As for `Estimates.table`.
+            method: As for `tidy`.
+
+        Returns:
+            A DataFrame of text, with `.to_html()` and `.to_latex()`.
+        """
+        own, table = self._definition, self.tidy(level, method=method)
+        how = (
+            f"{'BCa' if method == 'bca' else method.capitalize()} intervals, from "
+            f"{len(self._values):,} {'Bayesian ' * (self._scheme == 'bayesian')}bootstrap "
+            f"replicates{f', of which {self.failed:,} failed' * bool(self.failed)}."
+        )
+        notes = [how, *self._findings()]
+        if "p_value" in table and not own.is_shrunken:
+            notes.append("The p-values are Wald's, from the spread of the replicates.")
+        reworded = {x.text: x.in_bootstrap for x in own.caveats}
+        notes += [reworded.get(x, x) for x in without_errors(own.notes)]
+        terms = self._fit_terms and self._fit_terms._replace(tests=None)
+        return paper_table(own, table, notes, terms, labels, digits, level, exponentiate)
 
     def bands(self, level: float = 0.95) -> pd.DataFrame:
         """Like `tidy`, with limits that hold at all times of a curve at once.

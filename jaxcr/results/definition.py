@@ -35,6 +35,8 @@ class Quantity:
     logarithmic: bool = False  # whether exponentiating it makes sense
     stepwise: bool = False  # whether it is a step function of time
     largest: float = np.inf  # an upper bound on the limits, where the scale does not impose it
+    effect: str = ""  # a regression's, such as "odds ratio": the exponential, if `logarithmic`
+    in_percent: bool = False  # whether a paper gives it so, as it does all on a log-log scale
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,6 +1,5 @@
 """`Estimates`: labelled numbers that know how they depend on the rows' weights."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -10,6 +9,7 @@ import pandas as pd
 from jaxcr.core.resampling import check_scheme
 from jaxcr.data.types import Label
 from jaxcr.display.glossary import Labels
+from jaxcr.display.paper import PaperTable
 from jaxcr.display.tables import Display, Displayed, rows_to_show
 from jaxcr.engine.resampling.replication import replicate
 from jaxcr.engine.stages import join
@@ -17,6 +17,8 @@ from jaxcr.messages import check_whole, warn
 from jaxcr.results.bootstrap import Bootstrap
 from jaxcr.results.definition import Definition
 from jaxcr.results.jackknife import Jackknife
+from jaxcr.results.naming import without_errors
+from jaxcr.results.paper import Terms, paper_table
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -28,7 +30,6 @@ TermPlaces: TypeAlias = list[tuple[Label, str, list[int]]]
 """A cause, a term or `GLOBAL`, and the positions of its coefficients."""
 
 _MOST_COVARIATES = 6  # the most to print beside predictions
-_OTHER_ERRORS = re.compile(r" ?(?:Standard|Analytic) errors (?:are|come) [^.]*\.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,6 +63,46 @@ class Estimates(Displayed):
             [1.07, 1.48, 1.01, 0.98]
         """
         return self.definition.tidy(self.definition.every_row, level, exponentiate)
+
+    def table(
+        self,
+        labels: Labels = None,
+        digits: int | None = None,
+        *,
+        level: float = 0.95,
+        exponentiate: bool = False,
+    ) -> PaperTable:
+        """The estimates as a journal sets them, with a title, and their caveats as footnotes.
+
+        A fit gives its ratios, with levels under their variable and reference rows. Risks are in
+        percent, and whole curves are given at a few round times: `curves.at(times).table()` has
+        others. Up to six times or models run across the page, and other labels down it.
+
+        Args:
+            labels: Readable words for columns, levels, coefficients, causes, states, models and
+                measures, such as `{"age": "Age, years", "F": "Female"}`. A level that is a number
+                is written `"stage[T.1]"`. `"time"` names the time axis, and `"time_unit"` its
+                unit. Other keys are ignored.
+            digits: The number of decimals. By default, what the intervals' widths call for.
+            level: Of the confidence intervals.
+            exponentiate: Give ratios for the logarithms of `derive` or `estimate`. The table of a
+                regression has ratios without it.
+
+        Returns:
+            A DataFrame of text, with `.to_html()` and `.to_latex()`.
+
+        Examples:
+            >>> import jaxcr
+            >>> curves = jaxcr.cuminc("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
+            >>> table = curves.at(120).table({"F": "Women", "time_unit": "months"})
+            >>> table.loc[0, ["variable", "level", "At 120 months"]].tolist()
+            ['death', 'Women', '48.0 (43.9, 52.1)']
+        """
+        own = self._for_table().definition
+        table = own.tidy(own.every_row, level)
+        return paper_table(
+            own, table, own.notes, self._terms(), labels, digits, level, exponentiate
+        )
 
     def bootstrap(
         self,
@@ -98,7 +139,7 @@ class Estimates(Displayed):
         own = self.definition
         stage = own.stage if own.working is own.stage else join(own.stage, own.working)
         replicates = replicate(stage, own.sample, int(n), int(seed), scheme, progress, client)
-        result = Bootstrap(replace(own, df=np.inf), replicates, int(seed), scheme)
+        result = Bootstrap(replace(own, df=np.inf), replicates, int(seed), scheme, self._terms())
         for message in result._warnings():
             warn(message)
         return result
@@ -136,8 +177,8 @@ class Estimates(Displayed):
         definition = plain.with_errors_from(jackknife)
         for message in jackknife.failures:
             warn(message)
-        kept = (_OTHER_ERRORS.sub("", x) for x in plain.notes if x not in plain.few_clusters)
-        notes = (*filter(None, kept), jackknife.method, *jackknife.failures)
+        kept = without_errors([x for x in plain.notes if x not in plain.few_clusters])
+        notes = (*kept, jackknife.method, *jackknife.failures)
         return self._jackknifed(replace(definition, notes=notes))
 
     def plot(
@@ -178,6 +219,14 @@ class Estimates(Displayed):
 
     def _term_places(self) -> TermPlaces | None:
         """Where a fit's terms have their coefficients. Other estimates have no terms."""
+        return None
+
+    def _for_table(self) -> "Estimates":
+        """What a table shows: all of the estimates, unless they are whole curves."""
+        return self
+
+    def _terms(self) -> Terms | None:
+        """How a fit's table sets out its terms."""
         return None
 
     def _display(self) -> Display:

@@ -49,7 +49,7 @@ def draw_effects(
     """Log ratios by row, as ratios: a curve over the number that the rows vary, or a forest."""
     patterns, glossary = definition.patterns, definition.glossary(labels)
     assert patterns is not None
-    axis = estimates.Axis(naming.title(definition, glossary, as_ratios=True), 1.0, True)
+    axis = estimates.Axis(naming.title(definition, glossary), 1.0, True)
     table = definition.tidy(definition.every_row, level, exponentiate=True)
     table = naming.in_words(definition, table, glossary)
     lines = partial(estimates.over_time, axis=axis, ax=ax, same_scale=same_scale)
@@ -86,6 +86,8 @@ def draw_replicates(
     table = naming.in_words(definition, table, glossary)
     is_fit = isinstance(definition, Coefficients)
     axis = estimates.Axis("Coefficient" if is_fit else naming.title(definition, glossary))
+    if quantity.effect and quantity.logarithmic and not is_fit:
+        axis = axis._replace(name=f"Log of the {axis.name[0].lower()}{axis.name[1:]}")
     if is_over_time and len(table) > _MOST_HISTOGRAMS_OVER_TIME:
         return estimates.over_time(
             table, axis, ax, steps=quantity.stepwise, x_name=glossary.time, same_scale=same_scale

@@ -1,6 +1,7 @@
 """What figures and tables call some estimates, and each of their rows."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,13 @@ import pandas as pd
 from jaxcr.display.glossary import Glossary
 from jaxcr.results.definition import Definition
 
+_OF_ERRORS = re.compile(r" ?(?:Standard|Analytic) errors (?:are|come) [^.]*\.")
 
-def title(definition: Definition, glossary: Glossary, as_ratios: bool = False) -> str:
+
+def title(definition: Definition, glossary: Glossary) -> str:
     """The quantity, with what it compares: "Risk difference, M against F"."""
-    name, against = definition.quantity.name, definition.against
-    ratios = glossary.name(name.removeprefix("Log ").capitalize())
-    name = ratios if as_ratios else definition.name(glossary)
+    effect, against = definition.quantity.effect, definition.against
+    name = glossary.name(capital(effect)) if effect else definition.name(glossary)
     if isinstance(against, Mapping):
         return f"{name} against {glossary.pattern(against)}" if against else name
     if against == "":
@@ -21,6 +23,15 @@ def title(definition: Definition, glossary: Glossary, as_ratios: bool = False) -
     groups = definition.labels.get("group", pd.Series()).unique()
     only = f", {glossary.text('group', groups[0])}" if len(groups) == 1 else ""
     return f"{name}{only} against {glossary.text('group', against)}"
+
+
+def capital(words: str) -> str:
+    return words[:1].upper() + words[1:]
+
+
+def without_errors(notes: Sequence[str]) -> list[str]:
+    """Notes, less what they say of errors that a bootstrap or a jackknife replaces."""
+    return [x for x in (_OF_ERRORS.sub("", note) for note in notes) if x]
 
 
 def in_words(definition: Definition, table: pd.DataFrame, glossary: Glossary) -> pd.DataFrame:

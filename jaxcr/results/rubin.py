@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import ndtr, stdtr, stdtrit
 
 from jaxcr.display.glossary import Labels
+from jaxcr.display.layouts import ResultTable
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.stages import Constant
 from jaxcr.results import confidence, imputations
@@ -17,6 +18,7 @@ from jaxcr.results.confidence import IDENTITY, LOG
 from jaxcr.results.definition import Coefficients, Definition
 from jaxcr.results.estimates import Estimates, TermPlaces
 from jaxcr.results.imputations import Imputation
+from jaxcr.results.paper import Terms
 from jaxcr.results.wald_tests import pooled_test
 
 if TYPE_CHECKING:
@@ -84,17 +86,18 @@ def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
             patterns=patterns if is_shared else None,
             rules=rules,
             term_places=results[0]._term_places(),
+            terms=results[0]._terms(),
         )
     )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pooled(Estimates):
-    """Estimates from several imputed tables. It has `estimate`, `tidy`, `plot` and `test_terms`."""
+    """Estimates from imputed tables, with `estimate`, `tidy`, `table`, `plot` and `test_terms`."""
 
     definition: "_PooledDefinition"
 
-    def test_terms(self) -> pd.DataFrame:
+    def test_terms(self) -> ResultTable:
         """Pooled Wald tests that all of a term's coefficients are zero, as R's `mice::D1`.
 
         The terms are those of a fit's own `test_terms`. The statistic is an F, and the degrees of
@@ -117,7 +120,7 @@ class Pooled(Estimates):
             test = pooled_test(rules.values[:, own], np.array(variances), complete[own].min())
             rows.append({"cause": cause, "term": term, **test})
         columns = ["cause", "term", "statistic", "df", "df_denominator", "p_value"]
-        return pd.DataFrame(rows, columns=columns)
+        return ResultTable.titled(pd.DataFrame(rows, columns=columns), "Pooled tests of each term")
 
     def bootstrap(self, *arguments: object, **keywords: object) -> NoReturn:
         """Refused: a replicate would have to impute its rows afresh."""
@@ -155,14 +158,18 @@ class Pooled(Estimates):
         from jaxcr.display.plots import forest as draw
         from jaxcr.results.figures import draw_effects
 
-        if self.definition.quantity.logarithmic and self.definition.patterns is not None:
-            return draw_effects(self.definition, level, ax, labels, same_scale)
-        if not self._is_of_ratios:
+        own = self.definition
+        quantity, glossary = own.quantity, own.glossary(labels)
+        if quantity.logarithmic and own.patterns is not None:
+            return draw_effects(own, level, ax, labels, same_scale)
+        if own.terms is None or not quantity.effect:
             return super().plot(ax, level=level, labels=labels, same_scale=same_scale)
-        axis = draw.Axis(f"Ratio, from the pooled {self.definition.quantity.name}", 1.0, True)
-        table = self.tidy(level, exponentiate=True)
-        table = self.definition.glossary(labels).spell_out(table[table["term"] != "Intercept"])
-        return draw.forest(table, axis, ax, level=level)
+        is_ratio = quantity.logarithmic
+        lines = own.terms.outline(
+            self.tidy(level, is_ratio), labels, for_table=False, counted=False
+        )
+        axis = draw.Axis(glossary.name(f"Pooled {quantity.effect}"), float(is_ratio), is_ratio)
+        return draw.forest(glossary.relabel(lines, "cause"), axis, ax, level=level)
 
     def __getattr__(self, name: str) -> NoReturn:
         if name in ("coef", "se", "vcov"):
@@ -172,16 +179,21 @@ class Pooled(Estimates):
         else:
             hint = f"Any .{name} is each imputation's own, and cannot be pooled."
         raise AttributeError(
-            f"A pooled result has .estimate, .tidy(), .plot() and .test_terms(). {hint}"
+            f"A pooled result has .estimate, .tidy(), .table(), .plot() and .test_terms(). {hint}"
         )
+
+    def _terms(self) -> Terms | None:
+        """The numbers at each level differ between the tables, so they are left out."""
+        terms = self.definition.terms
+        return terms and terms._replace(tests=self.test_terms, counted=False)
 
     def _display(self) -> Display:
         shown = super()._display()
         table = shown.table
         added = {"df": table.pop("df").map("{:.0f}".format), "missing": table.pop(_MISSING)}
         if self._is_of_ratios:
-            table = with_ratios(table)
-            table = table.rename(columns={table.columns[-3]: "exp (95% CI)"})
+            effect = self.definition.quantity.effect
+            table = with_ratios(table, "hazard ratio" if "hazard" in effect else effect or "exp")
         note = "missing is the fraction of information that the missing values cost."
         return shown._replace(table=table.assign(**added), notes=(*shown.notes, note))
 
@@ -255,6 +267,7 @@ def _working_variance(definition: Definition, rows: np.ndarray) -> np.ndarray:
 class _PooledDefinition(Definition):
     rules: _RubinsRules
     term_places: TermPlaces | None
+    terms: Terms | None  # of the first table's fit
 
     @property
     def few_clusters(self) -> list[str]:

@@ -16,7 +16,7 @@ def love(table: pd.DataFrame, ax: Axes | None, labels: Labels = None) -> Axes:
     table = Glossary(labels).relabel(table, "group", "term")
     worst = table["before"].abs().groupby(table["term"], sort=False).max()
     terms = worst.sort_values(ascending=False, kind="stable").index
-    rows = [RowLabel(wording.named("term", term)) for term in terms]
+    rows = [RowLabel(term) for term in terms]
     groups = wording.row_names(table, ["group"] if "group" in table else [])
     size = (4.0 if groups.nunique() == 1 else 2.0, max(1.2, 0.22 * len(rows)))
     sheet = Sheet(ax, groups.nunique(), size, share_x=True)

@@ -1,6 +1,5 @@
 """The forest plot: estimates and their intervals, with their values written beside them."""
 
-from collections.abc import Callable, Mapping
 from itertools import pairwise
 
 import numpy as np
@@ -8,12 +7,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from jaxcr.display import numbers
 from jaxcr.display.plots import style, wording
 from jaxcr.display.plots.estimates import Axis
 from jaxcr.display.plots.layout.row_labels import RowLabel, RowText, edges, middles
 from jaxcr.display.plots.layout.sheet import Sheet
 from jaxcr.display.plots.layout.ticks import log_axis
-from jaxcr.display.tables import ratio_with_limits, with_limits
 
 _MOST_LINES = 400
 _WIDEST_RATIO = 1e3  # a limit beyond it runs off the axis, which then still shows the others
@@ -32,7 +31,7 @@ def forest(
     panels = pd.Series("", table.index)
     if "term" in labels and "cause" in labels and set(labels) <= {"model", "cause", "term"}:
         series = [x for x in varying if x != "term"][:1]
-        names = table["term"].map(lambda x: wording.named("term", x))
+        names = table["term"]
         if "cause" not in series:
             panels = wording.row_names(table, ["cause"])
     else:
@@ -49,7 +48,7 @@ def forest(
     sheet = Sheet(ax, count, (3.2 if count == 1 else 2.2, 0.9), share_x=True, columns=2)
     autoscales = sheet.axes[0].get_autoscalex_on()
     _scale(sheet.axes, table, axis, autoscales)
-    write = ratio_with_limits if axis.logarithmic else with_limits
+    table["text"] = numbers.intervals(table, are_ratios=axis.logarithmic)
     has_limits = table[["conf_low", "conf_high"]].notna().any(axis=None)
     interval = "CI" if level is None else f"{100 * level:g}% CI"
     heading = "Ratio" if axis.logarithmic else "Estimate"
@@ -58,7 +57,7 @@ def forest(
     for number, (each, title) in enumerate(zip(sheet.axes, panels.unique(), strict=True)):
         own = table[(table["panel"] == title) & ~table["is_reference"]]
         handles = [_series(each, own[own["series"] == k], k) for k in range(len(kind_names))]
-        values = [(x["height"], _as_text(x, write, has_limits)) for x in own.to_dict("records")]
+        values = list(zip(own["height"], own["text"], strict=True))
         if axis.null is not None:
             each.axvline(axis.null, **style.GUIDE, zorder=1)
         references = table["height"][(table["panel"] == title) & table["is_reference"]].unique()
@@ -77,18 +76,6 @@ def forest(
     for each in sheet.axes:
         each.set_xlim(each.get_xlim(), auto=autoscales)
     return sheet.finish()
-
-
-def _as_text(row: Mapping[str, float], write: Callable[..., str], has_limits: bool) -> str:
-    estimate, low, high = row["estimate"], row["conf_low"], row["conf_high"]
-    text = write(estimate, low, high)
-    if not has_limits or low == high:
-        text = text.partition(" ")[0]
-    if np.isfinite(beyond := row.get("conf_beyond", np.nan)):
-        # Half of an interval that passes through infinity would seem to exclude "no effect".
-        ends = (-np.inf, beyond) if high == np.inf else (beyond, np.inf)
-        text += f" and {write(estimate, *ends).partition(' ')[2]}"
-    return text.replace("nan", "–").replace("inf", "∞")
 
 
 def _lay_out(table: pd.DataFrame) -> tuple[list[RowLabel], pd.DataFrame]:

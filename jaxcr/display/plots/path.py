@@ -1,12 +1,12 @@
 """A penalty's path: the coefficients, and the cross-validated deviance, against its strength."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxcr.display.plots import style, wording
+from jaxcr.display.plots import style
 from jaxcr.display.plots.layout.sheet import Sheet
 from jaxcr.display.plots.layout.ticks import log_axis
 
@@ -15,7 +15,7 @@ _UNNAMED = style.Stroke(color="0.78", linestyle="-", linewidth=0.7)
 
 
 class Search(NamedTuple):
-    cause: Hashable
+    cause: str
     table: pd.DataFrame  # strength, nonzero, deviance, std_error and chosen
     coefficients: pd.DataFrame  # for each of its rows, of the scaled columns
 
@@ -41,12 +41,13 @@ def penalty_path(searches: Sequence[Search], ax: Axes | None) -> Axes:
         for each in (left, right):
             log_axis(each, "x")
             each.axvline(chosen["strength"], **style.GUIDE)
-        title = wording.named("Cause", cause)
+        title = cause
         style.label(left, "Strength of the penalty", "Log hazard ratio per SD", title)
-        outcome = f"Chosen: {chosen['strength']:.3g}, with {chosen['nonzero']:,} not 0"
+        outcome = f"The chosen strength, {chosen['strength']:.3g}, keeps {chosen['nonzero']:,}"
+        outcome += " coefficient" if chosen["nonzero"] == 1 else " coefficients"
         style.label(right, "Strength of the penalty", "Cross-validated deviance ± SE", outcome)
     handles = [left.plot([], [], **style.stroke(k))[0] for k in range(len(named))]
-    names = [wording.named("term", term) for term in named]
+    names = list(named)
     if others := len(sizes) - len(named):
         handles += left.plot([], [], **_UNNAMED)
         names.append(f"{others:,} more")

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from jaxcr.display.tables import printable, readable_term
+from jaxcr.display.glossary import shown as words
 
 
 def label_columns(table: pd.DataFrame) -> list[str]:
@@ -20,12 +20,4 @@ def row_names(table: pd.DataFrame, columns: list[str]) -> pd.Series:
 
 def named(column: str, value: Hashable) -> str:
     """A label in words: text speaks for itself, and a number needs its column's name."""
-    if column in ("kind", "parameter", "measure"):
-        return str(value).replace("e_s", "e-s").replace("_", " ")  # as in "cause-specific"
-    if column == "term" and isinstance(value, str):
-        return readable_term(value)
-    return words(value) if isinstance(value, str) else f"{column} {words(value)}"
-
-
-def words(value: Hashable) -> str:
-    return f"{value:.10g}" if isinstance(value, float) else printable(value)
+    return words(value) if isinstance(value, str) else f"{column.capitalize()} {words(value)}"

@@ -13,6 +13,7 @@ from jaxcr.core.at_risk import risk_sets as risk
 from jaxcr.core.numerics import Tree
 from jaxcr.data.selection import column_names
 from jaxcr.data.types import Columns, Label, Table
+from jaxcr.display.layouts import ResultTable
 from jaxcr.engine.programs.kernels import Resident, evaluate
 from jaxcr.engine.programs.shapes import once_capacity
 from jaxcr.engine.stages import Computed
@@ -35,7 +36,7 @@ def gray_test(
     strata: Columns = None,
     rho: float = 0,
     **shared: Unpack[Shared],
-) -> pd.DataFrame:
+) -> ResultTable:
     """Gray's test, for each cause, that the groups share a cumulative incidence curve.
 
     With weights, clusters or delayed entry, which the variance of Gray (1988) does not cover, the
@@ -75,7 +76,7 @@ def logrank_test(
     cause: Label = None,
     strata: Columns = None,
     **shared: Unpack[Shared],
-) -> pd.DataFrame:
+) -> ResultTable:
     """The log-rank test, for each cause, that the groups share a cause-specific hazard.
 
     `combine={"any": [1, 2]}` tests event-free survival. With weights or clusters it is the robust
@@ -102,7 +103,7 @@ def logrank_test(
     return _test(study, cause, strata, None)
 
 
-def _test(study: Study, cause: Label, strata_names: list[str], rho: float | None) -> pd.DataFrame:
+def _test(study: Study, cause: Label, strata_names: list[str], rho: float | None) -> ResultTable:
     codes, groups = groups_of(study)
     if len(groups) < 2:
         raise ValueError("A test needs at least two groups on the formula's right side.")
@@ -131,7 +132,10 @@ def _test(study: Study, cause: Label, strata_names: list[str], rho: float | None
         events = np.bincount(codes, (study.outcome.event == code) * repeats[study.places])
         _warn_if_weak(label, statistic, int(df), events, robust)
         rows.append((label, statistic, int(df), p_value))
-    return pd.DataFrame(rows, columns=["cause", "statistic", "df", "p_value"])
+    table = pd.DataFrame(rows, columns=["cause", "statistic", "df", "p_value"])
+    if rho is None:
+        return ResultTable.titled(table, "Log-rank tests of equal cause-specific hazards")
+    return ResultTable.titled(table, "Gray's tests of equal cumulative incidence")
 
 
 def _has_delayed_entry(sets: risk.RiskSets, group: np.ndarray, mass: np.ndarray) -> bool:

@@ -122,7 +122,7 @@ def quantiles_of(curves: CurveDefinition, q: ArrayLike) -> Quantiles:
         labels=label_grid(group=risks.groups, cause=risks.causes, q=levels.astype(float)),
         stage=Crossing(risks_at(risks, times, ()), times, levels.astype(float)),
         sample=curves.sample,
-        quantity=Quantity(risks.named("time to reach the risk q"), confidence.LOG),
+        quantity=Quantity(risks.named("time to reach a given risk"), confidence.LOG),
         notes=("NaN means not reached within follow-up.", *curves.notes),
         columns=risks.columns,
     )

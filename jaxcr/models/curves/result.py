@@ -12,10 +12,12 @@ from scipy import sparse
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.display.glossary import Labels
+from jaxcr.display.layouts import ResultTable
 from jaxcr.display.tables import Display
 from jaxcr.engine.stages import Linear, Quotient, Stage, join, pick, selection
 from jaxcr.messages import check_choice
 from jaxcr.models.curves.quantiles import quantiles_of
+from jaxcr.models.curves.reported_times import reported_times
 from jaxcr.models.curves.risks import CurveDefinition, Values, risks_at
 from jaxcr.models.study.times import check_result_size, read_times, round_times, since
 from jaxcr.results.caveats import assuming
@@ -27,6 +29,8 @@ from jaxcr.results.reciprocals import Reciprocals, reciprocal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_FEW_TIMES = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -184,7 +188,9 @@ class Curves(Estimates):
                 selection(own, len(at.labels)) - selection(theirs, len(at.labels)), at.stage
             )
             slopes = np.ones((2, len(own)))
-            quantity = Quantity(risks.named("risk difference"), null=0.0, stepwise=risks.stepwise)
+            quantity = Quantity(
+                risks.named("risk difference"), null=0.0, stepwise=risks.stepwise, in_percent=True
+            )
         if measure == "time_lost":
             quantity = Quantity(risks.named("difference in restricted mean time lost"), null=0.0)
 
@@ -229,7 +235,7 @@ class Curves(Estimates):
         """
         return Estimates(quantiles_of(self.definition, q))
 
-    def risk_table(self, times: ArrayLike) -> pd.DataFrame:
+    def risk_table(self, times: ArrayLike) -> ResultTable:
         """The number at risk at some times, and the events and censorings up to them.
 
         These are numbers of people, whatever their weights. Someone who leaves exactly at a time
@@ -247,7 +253,9 @@ class Curves(Estimates):
             >>> curves.risk_table(0)["at_risk"].tolist()
             [631, 753]
         """
-        return self.definition.risks.risk_table(read_times(times))
+        table = self.definition.risks.risk_table(read_times(times))
+        title = "Numbers at risk, and the events and censorings so far"
+        return ResultTable.titled(table, title, columns=self.definition.columns)
 
     def plot(
         self,
@@ -293,9 +301,14 @@ class Curves(Estimates):
             self.definition, ax, level, kind, cause, at_risk, above, labels, same_scale
         )
 
+    def _for_table(self) -> Estimates:
+        if self.definition.labels["time"].nunique() <= _FEW_TIMES:
+            return self
+        return self.at(reported_times(self.definition, 4))
+
     def _display(self) -> Display:
         times = self.definition.labels["time"]
-        if times.nunique() <= 8:
+        if times.nunique() <= _FEW_TIMES:
             return super()._display()
         start = self.definition.risks.start
         shown = display_of(self.at(round_times(times.max(), 5, start)[1:]).definition)

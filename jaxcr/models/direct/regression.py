@@ -128,6 +128,7 @@ def risk_regression(
                 f"Risk regression at time {horizon[0]:g} ({link} link)",
                 null=0.0,
                 logarithmic=link != "identity",
+                effect=LINKS[link].effect,
             ),
             notes=(*study.notes(), curve.model.note, "Standard errors are robust.", *failures),
             keys=("term",),

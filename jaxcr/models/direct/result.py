@@ -92,11 +92,14 @@ class RiskFit(Fit):
     def _display(self) -> Display:
         table, quantity = self.tidy(), self.definition.quantity
         if quantity.logarithmic:
-            table = with_ratios(table)
-            ratios = table.columns[-3]
-            table.loc[0, ratios] = ""  # the intercept is no ratio
-            table = table.rename(columns={ratios: f"{LINKS[self.model.link].effect} (95% CI)"})
+            table = with_ratios(table, quantity.effect)
         return Display(quantity.name, table, self._notes())
+
+    def _outline(
+        self, table: pd.DataFrame, labels: terms.Labels, *, for_table: bool, counted: bool
+    ) -> pd.DataFrame:
+        """The intercept is no effect, and the events of all follow-up are not this model's."""
+        return super()._outline(table.iloc[1:], labels, for_table=for_table, counted=False)
 
     def _encoders(self, cause: Label) -> list[Encoder]:
         return [self.model.encoder]

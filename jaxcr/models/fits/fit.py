@@ -15,6 +15,8 @@ from numpy.typing import ArrayLike
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, Table
+from jaxcr.display.glossary import Labels
+from jaxcr.display.layouts import ResultTable
 from jaxcr.display.tables import Display, p_value
 from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.messages import check_choice, unknown
@@ -22,7 +24,7 @@ from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import risks_at
 from jaxcr.models.curves.separable import Separable
 from jaxcr.models.curves.standardized import Standardized
-from jaxcr.models.fits import extent, terms
+from jaxcr.models.fits import extent, outline, terms
 from jaxcr.models.fits.jackknifed import JackknifedFit
 from jaxcr.models.states.result import state_curves
 from jaxcr.models.states.standardized import StandardizedStates
@@ -32,6 +34,7 @@ from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG, LOG_LOG
 from jaxcr.results.definition import Coefficients, Definition, Quantity
 from jaxcr.results.estimates import Estimates, TermPlaces
 from jaxcr.results.labels import label_array, label_grid
+from jaxcr.results.paper import Terms
 from jaxcr.results.wald_tests import quadratic_test
 
 _KINDS = {
@@ -138,6 +141,7 @@ class Fit(Estimates):
                 sample=self.definition.sample,
                 quantity=replace(quantity, name=since(quantity.name, start)),
                 notes=self._risk_notes(frame, start),
+                columns={"time": self.study.outcome.time_name},
                 patterns=self._patterns(frame),
             )
         )
@@ -246,7 +250,7 @@ class Fit(Estimates):
             self._check_incidence(values)
         return curves
 
-    def test_terms(self) -> pd.DataFrame:
+    def test_terms(self) -> ResultTable:
         """Joint Wald tests that all of a term's coefficients are zero: βᵀ·V⁻¹·β against χ².
 
         V is the fit's own covariance, so the tests are robust where its errors are. `GLOBAL` covers
@@ -269,7 +273,8 @@ class Fit(Estimates):
             variance = definition.covariance[np.ix_(own, own)]
             test = quadratic_test(definition.stage.value[own], variance, definition.df)
             rows.append({"cause": cause, "term": term, **test})
-        return pd.DataFrame(rows, columns=["cause", "term", "statistic", "df", "p_value"])
+        table = pd.DataFrame(rows, columns=["cause", "term", "statistic", "df", "p_value"])
+        return ResultTable.titled(table, "Joint Wald tests of each term")
 
     def _term_places(self) -> TermPlaces:
         labels, found = self.definition.labels, []
@@ -281,6 +286,16 @@ class Fit(Estimates):
             every = [place for own in places.values() for place in own]
             found += [(cause, *x) for x in [*places.items(), ("GLOBAL", every)] if every]
         return found
+
+    def _terms(self) -> Terms:
+        return Terms(self._outline, None if self.definition.is_shrunken else self.test_terms)
+
+    def _outline(
+        self, table: pd.DataFrame, labels: Labels, *, for_table: bool, counted: bool
+    ) -> pd.DataFrame:
+        return outline.fit_lines(
+            table, self._encoders, labels, for_table, self.study if counted else None
+        )
 
     def _jackknifed(self, definition: Definition) -> Estimates:
         assert isinstance(definition, Coefficients)

@@ -7,6 +7,7 @@ from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.types import Label
 from jaxcr.display.tables import Display
 from jaxcr.results.estimates import Estimates, TermPlaces
+from jaxcr.results.paper import Terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,6 +52,9 @@ class JackknifedFit(Estimates):
 
     def _term_places(self) -> TermPlaces | None:
         return self._fit._term_places()
+
+    def _terms(self) -> Terms | None:
+        return self._fit._terms()
 
     def _display(self) -> Display:
         return self._fit._display()

@@ -23,10 +23,6 @@ class Line(NamedTuple):
     factor: str | None = None  # the formula's term, if this is a level of it
 
 
-def read_labels(labels: Labels) -> dict[Label, str]:
-    return Glossary(labels).words
-
-
 def factor_levels(encoder: Encoder) -> dict[str, dict[str, Label]]:
     """For each term that compares levels with a reference, every level by its column's name."""
     found = {}

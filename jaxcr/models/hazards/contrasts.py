@@ -105,14 +105,17 @@ def contrast(
     matrix = sparse.csr_array(block_diag(*blocks))[order]
     words = {x: f"{x} = {base[x].iloc[0]}" for x in stated}
     steps = not any(fit.schedule.smooth for fit in model.causes)
-    kind = "subdistribution" if model.is_fine_gray else "cause-specific"
     return Contrasts(
         Definition(
             labels=label_grid(**labels),
             stage=Linear(matrix, coefficients.stage, offset=np.concatenate(offsets)[order]),
             sample=coefficients.sample,
             quantity=Quantity(
-                f"Log {kind} hazard ratio", null=0.0, logarithmic=True, stepwise=steps
+                f"Log {model.effect}",
+                null=0.0,
+                logarithmic=True,
+                stepwise=steps,
+                effect=model.effect,
             ),
             notes=(f"Against {', '.join(words.values())}.", *coefficients.notes),
             quick_variances=partial(_variances, matrix, coefficients),

@@ -8,8 +8,8 @@ import pandas as pd
 from jaxcr.core.at_risk.timeline import rank_through
 from jaxcr.data.tables.columns import as_frame, is_label, levels, numbers, plain, select
 from jaxcr.data.types import Label, PerRow, Table
-from jaxcr.display.paper import cause_name
-from jaxcr.display.tables import printable, readable_term
+from jaxcr.display.glossary import Glossary, Labels, shown
+from jaxcr.display.tables import printable
 from jaxcr.messages import unknown
 from jaxcr.models.fits import terms
 from jaxcr.models.hazards import diagnostics
@@ -35,16 +35,22 @@ def forest(
     ]
     table = pd.concat(parts, ignore_index=True)
     table["cause"] = terms.relabelled(table["cause"], labels)
-    name = f"{'Subdistribution' if model.is_fine_gray else 'Cause-specific'} hazard ratio"
+    name = Glossary(labels).name(model.effect.capitalize())
     return draw.forest(table, draw.Axis(name, 1.0, True), ax, level=level)
 
 
 def martingale_figure(
-    model: HazardModel, against: PerRow, ax: "Axes | None", cause: Label, data: Table | None
+    model: HazardModel,
+    against: PerRow,
+    ax: "Axes | None",
+    cause: Label,
+    data: Table | None,
+    labels: Labels,
+    same_scale: bool,
 ) -> "Axes":
     from jaxcr.display.plots import residuals as draw
 
-    values = _for_each_row(model, against, data)
+    values, glossary = _for_each_row(model, against, data), Glossary(labels)
     name, known = printable(values.name), values.notna().to_numpy()
     if not known.any():
         raise ValueError(f"{name!r} is missing in every row of the fit.")
@@ -55,8 +61,10 @@ def martingale_figure(
     for fit in model.converged_fits(cause):
         own = model.study.exposed_to(fit.code)
         residuals = diagnostics.martingale(model, fit).to_numpy()[known[own]]
-        panels.append(draw.Residuals(cause_name(fit.cause), x[own[known]], residuals, 0))
-    return draw.scatter(panels, name, "Martingale residual", ax, [printable(x) for x in names])
+        title = glossary.text("cause", fit.cause)
+        panels.append(draw.Residuals(title, x[own[known]], residuals, 0))
+    names = [shown(glossary.level(name, x)) for x in names]
+    return draw.scatter(panels, glossary.term(name), "Martingale residual", ax, names, same_scale)
 
 
 def _for_each_row(model: HazardModel, against: PerRow, data: Table | None) -> pd.Series:
@@ -106,9 +114,12 @@ def schoenfeld_figure(
     cause: Label = None,
     term: str | None = None,
     transform: str = "km",
+    labels: Labels = None,
+    same_scale: bool = True,
 ) -> "Axes":
     from jaxcr.display.plots import residuals as draw
 
+    glossary = Glossary(labels, {"time": model.study.outcome.time_name})
     fits, panels = model.converged_fits(cause), []
     for fit in fits:
         effects = fit.schedule.effects
@@ -116,14 +127,14 @@ def schoenfeld_figure(
         if not chosen:
             continue
         names = fit.schedule.names
-        heading = f"{cause_name(fit.cause)}\n" if len(fits) > 1 else ""
+        heading = glossary.text("cause", fit.cause) + "\n" if len(fits) > 1 else ""
         times, scaled, coefficients = diagnostics.scaled_schoenfeld(model, fit)
         spacing, ranks = None, rank_through(model.study.line.times, times)
         if transform != "identity" and np.ptp(ranks):  # the report draws a lone event time too
             spacing = diagnostics.time_scale(model, fit, transform)[ranks]
         panels += [
             draw.Residuals(
-                heading + readable_term(names[j]),
+                heading + glossary.term(names[j]),
                 times,
                 scaled[:, j],
                 coefficients[j],
@@ -136,5 +147,5 @@ def schoenfeld_figure(
         raise unknown("term", term, dict.fromkeys(x for fit in fits for x in fit.schedule.names))
     name = "Log hazard ratio"
     if len(fits) == 1:
-        name += f"\n({cause_name(fits[0].cause)})"
-    return draw.scatter(panels, model.study.outcome.time_name, name, ax)
+        name += f"\n({glossary.text('cause', fits[0].cause)})"
+    return draw.scatter(panels, glossary.time, name, ax, same_scale=same_scale)

@@ -118,6 +118,10 @@ class HazardModel:
         return list(dict.fromkeys(fit.encoder for fit in self.causes))
 
     @property
+    def effect(self) -> str:
+        return f"{'subdistribution' if self.is_fine_gray else 'cause-specific'} hazard ratio"
+
+    @property
     def variables(self) -> list[str]:
         """The columns that a prediction reads."""
         read = (name for encoder in self.encoders for name in encoder.variables)

@@ -207,7 +207,7 @@ def _result(model: HazardModel, title: str, cause: Label) -> HazardFit:
             labels=pd.DataFrame({"cause": label_array(causes).take(owners), "term": terms}),
             stage=Linear(block_diag(*(fit.transform for fit in fits)), *(x.optimum for x in fits)),
             sample=study.sample,
-            quantity=Quantity(title, null=0.0, logarithmic=True),
+            quantity=Quantity(title, null=0.0, logarithmic=True, effect=model.effect),
             notes=(*notes, *model.failures),
             model_covariance=None if robust else block_diag(*(x.covariance for x in fits)),
             keys=None if cause is None else ("term",),

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, PerRow, Table
-from jaxcr.display.tables import Display, PlottableTable, with_ratios
+from jaxcr.display.layouts import ResultTable
+from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.messages import check_choice, warn
 from jaxcr.models.fits.fit import Fit
@@ -128,7 +129,7 @@ class HazardFit(Fit):
 
     def check_proportional(
         self, *, transform: str = "km", robust: bool | None = None
-    ) -> pd.DataFrame:
+    ) -> ResultTable:
         """Score tests, by term and GLOBAL, that no effect drifts with a function g of time.
 
         For Cox this is R's `cox.zph` (Grambsch and Therneau 1994).
@@ -162,9 +163,11 @@ class HazardFit(Fit):
         fits = [fit for fit in fits if fit.schedule.effects] or fits
         tests = [diagnostics.drift_tests(model, fit, robust, transform) for fit in fits]
         draw = partial(figures.schoenfeld_figure, model, transform=transform)
-        return PlottableTable.of(pd.concat(tests, ignore_index=True), draw)
+        return ResultTable.titled(
+            pd.concat(tests, ignore_index=True), "Tests of proportional hazards", draw
+        )
 
-    def compare_causes(self) -> pd.DataFrame:
+    def compare_causes(self) -> ResultTable:
         """For each term, the Wald test that its effect is the same on every cause.
 
         It is that of Lunn and McNeil (1995), and needs a Cox fit of several causes. With
@@ -203,7 +206,7 @@ class HazardFit(Fit):
             rows.append({"term": term, **test})
         if not rows:
             raise ValueError("No term is in the model of every cause, so there is none to compare.")
-        return pd.DataFrame(rows)
+        return ResultTable.titled(pd.DataFrame(rows), "Tests of one effect on every cause")
 
     def plot(
         self, ax: "Axes | None" = None, *, level: float = 0.95, labels: Labels = None
@@ -232,6 +235,8 @@ class HazardFit(Fit):
         *,
         cause: Label = None,
         data: Table | None = None,
+        labels: Labels = None,
+        same_scale: bool = True,
     ) -> "Axes":
         """Martingale residuals against a covariate, to see what form it should take.
 
@@ -241,6 +246,8 @@ class HazardFit(Fit):
             ax: The axes to draw in, or to divide into panels. By default, a new figure.
             cause: One cause. By default, each.
             data: The table, for a column that the model leaves out. A fit keeps none of those.
+            labels: Readable words for names in the data, as in `Estimates.table`.
+            same_scale: Whether the causes' panels share the scale of the residuals.
 
         Returns:
             The first panel's axes.
@@ -250,7 +257,7 @@ class HazardFit(Fit):
             >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
             >>> ax = fit.plot_residuals("hgb", data=jaxcr.datasets.mgus2())
         """
-        return figures.martingale_figure(self.model, against, ax, cause, data)
+        return figures.martingale_figure(self.model, against, ax, cause, data, labels, same_scale)
 
     def _display(self) -> Display:
         return Display(self.definition.quantity.name, with_ratios(self.tidy()), self._notes())

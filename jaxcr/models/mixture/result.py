@@ -181,7 +181,7 @@ class MixtureFit(Fit):
         return self._by_row(
             newdata,
             "quantile",
-            Quantity("Quantile of time given cause", LOG),
+            Quantity("Quantile of the time to each cause, among those who have it", LOG),
             q=levels.astype(float),
         )
 

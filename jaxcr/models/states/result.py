@@ -184,6 +184,10 @@ class StateCurves(Estimates):
         own = self.definition
         return Curves(replace(own, labels=own.labels.rename(columns={"state": "cause"})))
 
+    def _for_table(self) -> Estimates:
+        shown = self._curves._for_table().definition
+        return Estimates(_by_state(shown, self.definition.quantity.name))
+
     def _display(self) -> Display:
         shown = self._curves._display()
         table = shown.table.rename(columns={"cause": "state"})

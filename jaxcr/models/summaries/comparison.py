@@ -4,16 +4,17 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from jaxcr.data.types import Label
+from jaxcr.display import layouts
+from jaxcr.display.glossary import Glossary
 from jaxcr.display.paper import PaperTable
-from jaxcr.display.tables import PlottableTable, p_value, ratio_with_limits, side_by_side
+from jaxcr.display.tables import PlottableTable, side_by_side
 from jaxcr.engine.stages import join
 from jaxcr.messages import check_choice
 from jaxcr.models.direct.result import LINKS, RiskFit
-from jaxcr.models.fits import terms
+from jaxcr.models.fits import outline, terms
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.fits.jackknifed import JackknifedFit
 from jaxcr.models.hazards.result import HazardFit
@@ -22,6 +23,7 @@ from jaxcr.models.mixture.result import MixtureFit
 from jaxcr.models.penalised.result import PenalisedFit
 from jaxcr.results.definition import Definition
 from jaxcr.results.estimates import Estimates
+from jaxcr.results.paper import with_joint_tests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,7 +83,7 @@ def compare(
     """
     fits = _read_fits(fits)
     check_choice("layout", layout, ("terms", "paper"))
-    terms.read_labels(labels)
+    glossary = Glossary(labels)
     parts = list(ratios_of(fits, level, bootstrap, seed))
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     if layout == "paper":
@@ -91,9 +93,9 @@ def compare(
     ratios = lines[~lines["is_reference"]]
     notes += terms.references([x for fit in fits for x in fit._encoders(None)], labels)
     if labels:
-        ratios = ratios.assign(term=[_in_words(x, labels) for x in ratios.itertuples()])
+        ratios = ratios.assign(term=[_in_words(x, glossary) for x in ratios.itertuples()])
         if ratios.duplicated(["model", "cause", "term"]).any():
-            raise ValueError("labels gives two terms, or two causes, one name. Make them differ.")
+            raise ValueError(layouts.ONE_NAME)
     draw = partial(_forest, lines, level=level)
     return PlottableTable.of(side_by_side(ratios, p_values), draw, notes)
 
@@ -128,35 +130,42 @@ def paper_table(
     level: float,
     notes: Sequence[str] = (),
 ) -> PaperTable:
-    lines, notes = _lines(parts, labels, counted=True), list(notes)
-    if lines["variable"].str.contains(" × ").any():
-        notes.append(
-            "A variable's own ratios hold where those it interacts with are at their reference "
-            "level, or 0."
-        )
-    if lines["is_curve"].any():
-        joint = " Its p-value tests all its coefficients at once." * p_values
-        notes.append(f"A curve has no single ratio.{joint}")
+    lines = _lines(parts, labels, counted=True)
+    notes = [*notes, *layouts.term_notes(lines, p_values)]
     if any(part.fit.study.rows.weights is not None for part in parts):
         notes.append("The numbers of people and events are not weighted.")
     draw = partial(_forest, lines[~lines["is_curve"]], level=level)
-    return PaperTable.of(_paper(lines, p_values), draw, notes)
+    return PaperTable.of(layouts.by_model(lines, p_values), draw, notes)
 
 
 def _lines(parts: Sequence[Ratios], labels: terms.Labels, counted: bool) -> pd.DataFrame:
-    tables = [table for x in parts for table in _outlined(x, labels, counted)]
+    tables = [_outlined(x, labels, counted) for x in parts if len(x.table)]
     if not tables:
         raise ValueError("These fits have no covariates, so there is no ratio to compare.")
     lines = pd.concat(tables, ignore_index=True)
-    return lines.assign(cause=terms.relabelled(lines["cause"], labels))
+    models = Glossary(labels).relabel(lines, "model")["model"]
+    return lines.assign(cause=terms.relabelled(lines["cause"], labels), model=models)
 
 
-def _forest(ratios: pd.DataFrame, ax: "Axes | None" = None, *, level: float) -> "Axes":
+def _forest(
+    ratios: pd.DataFrame, ax: "Axes | None" = None, *, level: float, labels: terms.Labels = None
+) -> "Axes":
+    """`labels` applies to the names that the table shows."""
     from jaxcr.display.plots import forest as draw
 
     if ratios.empty:
         raise ValueError("Every term is a curve. Draw one with fit.contrast(...).plot().")
-    return draw.forest(ratios, draw.Axis("Hazard ratio", 1.0, True), ax, level=level)
+    glossary = Glossary(labels)
+    ratios = glossary.relabel(ratios, "model", "cause").assign(
+        variable=ratios["variable"].map(glossary.variable),
+        level=[
+            " × ".join(str(glossary.level(x.variable, k, x.term)) for k in x.level.split(" × "))
+            if x.level
+            else ""
+            for x in ratios.itertuples()
+        ],
+    )
+    return draw.forest(ratios, draw.Axis(glossary.name("Hazard ratio"), 1.0, True), ax, level=level)
 
 
 def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> Iterator[Ratios]:
@@ -213,82 +222,16 @@ def _mixture_ratios(fit: MixtureFit) -> Estimates:
     )
 
 
-def _outlined(part: Ratios, labels: terms.Labels, counted: bool) -> Iterator[pd.DataFrame]:
+def _outlined(part: Ratios, labels: terms.Labels, counted: bool) -> pd.DataFrame:
     """For each model and cause, the ratios with their reference rows."""
-    for (_, cause), table in part.table.groupby(["model", "cause"], sort=False):
-        lines = terms.outlined(table, part.fit._encoders(cause), labels).assign(is_curve=False)
-        if counted:
-            lines = _with_counts(_collapse_splines(lines, part.fit, cause), part.fit, cause)
-        yield lines
+    fit = part.fit
+    lines = outline.fit_lines(part.table, fit._encoders, labels, counted, fit.study)
+    return with_joint_tests(lines, fit._terms().tests)
 
 
-def _collapse_splines(lines: pd.DataFrame, fit: Fit, cause: Label) -> pd.DataFrame:
-    """One line for each spline, since the ratios of its basis mean nothing to a reader."""
-    is_curve = (
-        lines["level"].str.fullmatch(r"basis \d+").groupby(lines["variable"]).transform("all")
-    )
-    if not is_curve.any():
-        return lines
-    tests = {}
-    if not fit.definition.is_shrunken:
-        tests = fit.test_terms().set_index(["cause", "term"])["p_value"].to_dict()
-    found = [terms.term_of(name, fit._encoders(cause)) for name in lines["term"][is_curve]]
-    lines = lines.assign(is_curve=is_curve, level=lines["level"].mask(is_curve, ""))
-    lines.loc[is_curve, "p_value"] = [
-        tests.get((cause, x[0]), np.nan) if x else np.nan for x in found
-    ]
-    return lines[~(is_curve & lines["variable"].duplicated())]
-
-
-def _with_counts(lines: pd.DataFrame, fit: Fit, cause: Label) -> pd.DataFrame:
-    """Add the people and events at each level. A numeric term gets those of the whole fit."""
-    study, counts, members = fit.study, fit.study.frequencies, {}
-    code = study.outcome.codes(cause)[0]
-    counts, events = counts * study.exposed_to(code), counts * (study.outcome.event == code)
-    for encoder in fit._encoders(cause):
-        matrix = encoder.encode_own(study.rows.table) != 0
-        for term, named in terms.factor_levels(encoder).items():
-            reference = ~matrix[:, encoder.find(term)].any(1)
-            for column in named:
-                own = encoder.find(column)
-                members[column] = matrix[:, own[0]] if own else reference
-    masks = [members.get(x.term) if x.level else counts > 0 for x in lines.itertuples()]
-    return lines.assign(
-        # With several rows a subject, a count of rows is not one of people.
-        n=["" if x is None or study.episodes else f"{counts @ x:,.0f}" for x in masks],
-        events=["" if x is None else f"{events @ x:,.0f}" for x in masks],
-    )
-
-
-def _paper(lines: pd.DataFrame, p_values: bool) -> pd.DataFrame:
-    keys = ["cause", "variable", "level"]
-    if lines.duplicated(["model", *keys]).any():
-        raise ValueError("labels gives two terms, or two causes, one name. Make them differ.")
-    # Fits of different rows each need their own numbers.
-    is_shared = lines.groupby(keys, sort=False)[["n", "events"]].nunique().max().max() == 1
-    cells: dict[tuple[Label, ...], dict[str, str]] = {}
-    for row in lines.itertuples():
-        own = cells.setdefault((row.cause, row.variable, row.level), {})
-        prefix = "" if is_shared else f"{row.model}, "
-        own |= {f"{prefix}n": row.n, f"{prefix}events": row.events, row.model: "Reference"}
-        if row.is_curve:
-            own[row.model] = "Curve"
-        elif not row.is_reference:
-            own[row.model] = ratio_with_limits(row.estimate, row.conf_low, row.conf_high)
-        if p_values:
-            own[f"{row.model}, p"] = "" if row.is_reference else p_value(row.p_value)
-    order: dict[tuple[Label, ...], int] = {}
-    for key in cells:
-        for part in (key[:1], key[:2]):
-            order.setdefault(part, len(order))
-    ordered = sorted(cells, key=lambda key: (order[key[:1]], order[key[:2]]))
-    table = pd.DataFrame([dict(zip(keys, x, strict=True)) | cells[x] for x in ordered]).fillna("")
-    return table.drop(columns=[x for x in table.columns[len(keys) :] if (table[x] == "").all()])
-
-
-def _in_words(line: terms.Line, labels: terms.Labels) -> str:
-    if line.term in (labels or {}):
-        return terms.read_labels(labels)[line.term]
+def _in_words(line: terms.Line, glossary: Glossary) -> str:
+    if line.term in glossary.words:
+        return glossary.words[line.term]
     joint = " " if line.level.startswith("×") else ": "
     return joint.join(filter(None, [line.variable, line.level]))
 

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxcr.data.types import Label
+from jaxcr.display.layouts import ResultTable
 from jaxcr.engine.resampling.sample import same_values
 from jaxcr.messages import listing
 from jaxcr.models.fits.fit import Fit
@@ -24,7 +25,7 @@ _MOST_TIMES = 200  # at which effects that vary smoothly are compared
 _ROUNDING = 1e-6
 
 
-def likelihood_ratio(small: Fit, large: Fit) -> pd.DataFrame:
+def likelihood_ratio(small: Fit, large: Fit) -> ResultTable:
     """The test that the larger of two nested fits is no better: 2·(ℓ_large − ℓ_small) against χ².
 
     The fits must have the same rows and outcome, and every model that `small` allows must be one
@@ -70,7 +71,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> pd.DataFrame:
         )
     table["statistic"] = table["statistic"].clip(lower=0)
     table["p_value"] = chdtrc(table["df"].where(table["df"] > 0), table["statistic"])
-    return table
+    return ResultTable.titled(table, "Likelihood-ratio tests")
 
 
 def _check_comparable(small: Fit, large: Fit) -> None:

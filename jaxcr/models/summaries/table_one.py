@@ -243,7 +243,7 @@ def _follow_up_cells(
 
     spans = outcome.time - (0 if outcome.entry is None else outcome.entry)
     time = weight @ spans
-    unit = "person-days" if outcome.is_in_days else "person-time"
+    unit = f"person-{words.get('time_unit', 'days' if outcome.is_in_days else 'time')}"
     yield "Follow-up", unit, _number(time), {"person_time": time}
     entry = None if line.entry is None else line.entry[study.places[people.first]]
     exit = line.exit[study.places[people.last]]
@@ -252,9 +252,13 @@ def _follow_up_cells(
     yield "Follow-up", "median", text, {"median": median}
 
     per = _rate_unit(np.average(spans, weights=study.rows.counts))
+    # All rows decide the decimals, so that causes and groups round alike.
+    overall = np.bincount(outcome.event, study.frequencies)[1:] * per
+    rarest = overall[overall > 0].min(initial=np.inf) / ((study.frequencies @ spans) or 1)
+    decimals = int(np.clip(2 - np.floor(np.log10(rarest)), 0, 8))
     for cause, count in zip(causes, events, strict=True):
         rate = count / time if time else np.nan
-        yield f"Rate per {per:,} {unit}", cause, _number(rate * per), {"rate": rate}
+        yield f"Rate per {per:,} {unit}", cause, f"{rate * per:,.{decimals}f}", {"rate": rate}
 
 
 def _median_follow_up(
@@ -306,6 +310,7 @@ def _notes(study: Study, by: list[str], has_gaps: bool, words: Mapping[Label, st
     time = study.outcome.time_name
     notes = [f"Columns are by {', '.join(words.get(x, x) for x in by)}."] if by else []
     unit = "days" if study.outcome.is_in_days else f"the unit of {words.get(time, time)}"
+    unit = words.get("time_unit", unit)
     notes.append(f"Follow-up is in {unit}, and its median is by reverse Kaplan–Meier.")
     if study.cut is not None:
         notes.append(study.cut.note)

@@ -155,7 +155,7 @@ def test_nothing_that_rests_on_the_fit_has_a_wald_error(cohort):
         assert table.filter(regex="std_error|conf_|statistic|p_value").isna().all(axis=None)
     assert fit.vcov.isna().all(axis=None)
     table = jaxcr.compare(plain, fit, p_values=True)
-    assert table["Fine–Gray, lasso"][0] == f"{np.exp(fit.coef['x']):.2f} (–, –)"
+    assert table["Fine–Gray, lasso"][0] == f"{np.exp(fit.coef['x']):.2f}"
     assert "would mislead" in table.notes[0]
     for refused in (fit.test_terms, fit.compare_causes):
         with pytest.raises(ValueError, match="would mislead"):
