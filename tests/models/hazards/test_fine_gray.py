@@ -33,11 +33,13 @@ def test_crr(cohort, case):
 
 
 @r_cases("crr_varying")
-def test_crr_with_cov2(cohort, case):
+def test_crr_with_cov2(cohort, case, tmp_path):
     for name, form in {"steps": ASKED[case["time"]][:2], "smooth": jnp.log}.items():
         fit = jaxcr.fine_gray(formula(case), cohort, cause=1, time_varying={"a": form})
         close([*fit.coef, *fit.se], [*case[name]["coef"], *case[name]["se"]])
     close(fit.predict(NEW, ASKED[case["time"]]).estimate, case["cif"])
+    fit.save(tmp_path / "model.json", times=ASKED[case["time"]])
+    close(jaxcr.load(tmp_path / "model.json").predict(NEW)["estimate"], case["cif"])
 
 
 @pytest.mark.parametrize("time", ["time", "months"])

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxcr
+from jaxcr.data.formulas.design import Encoder
 from tests.models.saved.cohort import DATA, LEFT, NEW, TERMS, TIMES
 from tests.models.states.cohorts import KEYS, RECOVERY
 from tests.models.states.cohorts import LEFT as STATES
@@ -56,8 +57,10 @@ def same_predictions(model, fit, new, times, **options):
     assert ours["estimate"].std() > 0
 
 
-def test_every_kind_of_term_predicts_in_a_new_process(tmp_path):
+def test_every_kind_of_term_predicts_in_a_new_process(tmp_path, monkeypatch):
     """A ridge takes them all at once, collinear as they are, and leaves each an effect."""
+    # The search for terms that read other rows has its own tests, and is slow on so many.
+    monkeypatch.setattr(Encoder, "_terms_changed_alone", lambda *_: [])
     ridge = jaxcr.elastic_net(l1=0, strength=1)
     fit = jaxcr.cox(LEFT + " + ".join(TERMS), DATA, penalty=ridge)
     assert len(fit.coef) > 2 * len(TERMS) and (fit.coef.abs().groupby("term").max() > 1e-7).all()
@@ -87,7 +90,7 @@ def test_files_of_version_1_give_what_their_fits_and_r_gave(name):
             {"start": 2},
         ),
         (jaxcr.cox, {"cause": 1, "start": 1}, {"kind": "conditional"}),
-        (jaxcr.fine_gray, {"cause": 2, "time_varying": {"x": np.log}}, {}),
+        (jaxcr.fine_gray, {"cause": 2}, {}),
     ],
 )
 def test_designs(analysis, options, asked, path):
