@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.laws.changes import repeated, split, study_with
+from tests.laws.changes import repeated, split, study_with, with_strays
 from tests.laws.grid import ANALYSES, beside
 from tests.support import close, same_tables
 
@@ -21,6 +21,8 @@ def last_result(name, study):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_leaving_out_clusters(name):
     study = study_with(beside(name))
+    if "start" in study.options:  # earlier than the grid's, after which some refit has a risk of 0
+        study = with_strays(study, months=0.25, x=0.0).given(start=0.5)
     study = study.assign(pair=study.data["person"] % SITES)
     whole = last_result(name, study)
     assert f"only {SITES} clusters" in " ".join(str(whole).split())
