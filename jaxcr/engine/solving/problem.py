@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxcr.core.solving.optimizers import Status, second_order
 from jaxcr.core.solving.solver import as_transformation, iterate
@@ -50,7 +50,7 @@ class Problem:
     """A loss to minimise, whose first parent is the rows' weight.
 
     `shortcut` builds a cheaper objective with the same gradient, and its data, for replicates and
-    searches. The last `padding` parameters, or those that `is_padding` marks, are unused: they only
+    searches. `padding` marks the unused parameters, or counts them if they come last: they only
     let models share compiled programs.
     """
 
@@ -61,11 +61,10 @@ class Problem:
         *parents: Stage,
         shortcut: Callable[[], tuple[Objective, Resident]] | None = None,
         closed_form: ClosedForm | None = None,
-        padding: int = 0,
-        is_padding: Bool[np.ndarray, "size"] | None = None,
+        padding: Padding = 0,
     ) -> None:
         self._shortcut, self.closed_form, self.padding = shortcut, closed_form, padding
-        self._padding: Padding = padding if is_padding is None else is_padding
+        self.n_padding = int(np.sum(padding))
         self.objective, self.data, self.parents = objective, data, parents
         self.inputs = [parent.value for parent in parents]
 
@@ -120,7 +119,7 @@ class Problem:
     def _newton(self, start: Vector, inputs: Sequence[Vector], steps: int) -> Ending:
         precision = _EXACT if self.objective.convex else _BY_DIFFERENCES
         derivatives = partial(self._derivatives, inputs)
-        return newton(derivatives, start, steps=steps, precision=precision, padding=self._padding)
+        return newton(derivatives, start, steps=steps, precision=precision, padding=self.padding)
 
     def _derivatives(self, inputs: Sequence[Vector], params: Vector) -> Derivatives:
         # A closed form compiles nothing, but JAX's route is less prone to overflow and underflow.
@@ -131,7 +130,7 @@ class Problem:
         # The mixture's own Hessian would take longer to compile than all else in its fit. Central
         # differences of the exact gradient are good to 1e-9, and come from the program of BFGS.
         size = len(params)
-        axes = np.eye(size)[~padding_mask(self._padding, size)]
+        axes = np.eye(size)[~padding_mask(self.padding, size)]
         points = params + _DIFFERENCE * np.vstack([np.zeros(size), axes, -axes])
         inverses = np.broadcast_to(np.eye(size), (len(points), size, size))
         at = self.search(points, inverses, 1, inputs)

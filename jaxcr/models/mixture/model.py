@@ -121,7 +121,7 @@ class MixtureModel:
             self.resident,
             *parents,
             shortcut=partial(_given, *self._shortcut),  # a method would pickle the whole study
-            is_padding=self.is_padding,
+            padding=self.is_padding,
         )
 
     def layout_at(self, params: np.ndarray) -> Layout:

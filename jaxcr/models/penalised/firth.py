@@ -39,7 +39,7 @@ class FirthOptimum(HostOptimum):
     def __init__(self, plain: Problem, name: str) -> None:
         data: HazardData = plain.data.host
         padded = (data.design if data.varying is None else data.varying.transform).shape[1]
-        self._plain, self._size, zeros = plain, padded - plain.padding, np.zeros(padded)
+        self._plain, self._size, zeros = plain, padded - plain.n_padding, np.zeros(padded)
         problem = Problem(
             FirthLoss(plain.objective),
             plain.data,

@@ -118,7 +118,7 @@ class NetOptimum(HostOptimum):
         name: str,
     ) -> None:
         self._surface, self.penalised, self.options = surface, penalised, options
-        self._sample, self._padding = sample, problem.padding
+        self._sample, self._padding = sample, problem.n_padding
         search = Search(surface, Weighting(*problem.inputs), penalised)
         self.path = self._fit_afresh(search)
         self.strength = options.strength if self.path is None else self.path.chosen

@@ -8,6 +8,7 @@ from typing import NamedTuple, Unpack
 import numpy as np
 import pandas as pd
 
+from jaxcr.core.at_risk.timeline import Timeline, at_risk_by_time
 from jaxcr.data.formulas import parsing as formulas
 from jaxcr.data.formulas.described_terms import MOST_LEVELS, described
 from jaxcr.data.selection import column_names
@@ -247,7 +248,9 @@ def _follow_up_cells(
     yield "Follow-up", unit, _number(time), {"person_time": time}
     entry = None if line.entry is None else line.entry[study.places[people.first]]
     exit = line.exit[study.places[people.last]]
-    median = _median_follow_up(line.times, entry, exit, ends_censored, weight[people.last])
+    median = _median_follow_up(
+        Timeline(line.times, exit, entry), ends_censored, weight[people.last]
+    )
     text = "not reached" if np.isnan(median) else _number(median)
     yield "Follow-up", "median", text, {"median": median}
 
@@ -261,21 +264,9 @@ def _follow_up_cells(
         yield f"Rate per {per:,} {unit}", cause, f"{rate * per:,.{decimals}f}", {"rate": rate}
 
 
-def _median_follow_up(
-    times: np.ndarray,
-    entry: np.ndarray | None,
-    exit: np.ndarray,
-    is_censored: np.ndarray,
-    weight: np.ndarray,
-) -> float:
-    """The reverse Kaplan–Meier median, or the midpoint where the curve is flat at 0.5.
-
-    `entry` and `exit` are ranks in `times`.
-    """
-    flow = np.bincount(exit, weight, len(times))
-    if entry is not None:
-        flow -= np.bincount(entry, weight, len(times))
-    at_risk = np.cumsum(flow[::-1])[::-1]
+def _median_follow_up(line: Timeline, is_censored: np.ndarray, weight: np.ndarray) -> float:
+    """The reverse Kaplan–Meier median, or the midpoint where the curve is flat at 0.5."""
+    times, exit, at_risk = line.times, line.exit, at_risk_by_time(line, weight)
     lost = np.bincount(exit, weight * is_censored, len(times))
     followed = np.cumprod(1 - lost / np.where(lost > 0, at_risk, 1))
     reached, passed = (np.flatnonzero(followed <= 0.5 + x) for x in (1e-9, -1e-9))
