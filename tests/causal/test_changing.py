@@ -10,6 +10,7 @@ from matplotlib import pyplot
 from scipy.special import expit
 
 import jaxcr
+from benchmarks.treatment import LOG_RATIO, changing_cohort
 from jaxcr.causal import logistic
 from tests.support import REFERENCE, close, errors_by_differences, same_tables
 
@@ -215,6 +216,17 @@ def persistent():
         columns = {"l": level, "a": a, "a_before": before, "start": k + rng.random(len(a))}
         visits.append(pd.DataFrame(columns).reset_index(names="person"))
     return pd.concat(visits, ignore_index=True)
+
+
+def test_the_weights_find_the_true_ratio_where_crude_and_adjusted_ones_do_not():
+    data = changing_cohort(np.random.default_rng(0), can_stop=True, size=3000)
+    weights = weigh("a ~ marker + earlier", data, numerator="earlier")
+    crude, weighted = (
+        jaxcr.cox(OUTCOME + "a", data, cause=1, id="person", weights=x).coef["a"]
+        for x in (None, weights.values)
+    )
+    close(weighted, LOG_RATIO, 0.17)  # two standard errors
+    assert crude > LOG_RATIO + 0.35
 
 
 def test_a_right_model_shows_balance_given_the_numerator_in_pooled_periods(persistent):

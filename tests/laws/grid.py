@@ -277,13 +277,8 @@ KEYWORDS = {
 def beside(name, *left_out):
     """Every keyword with a value, and delayed entry, that the analysis takes all at once."""
     takes = ANALYSES[name].takes
-    found = [x for x in (*filter(KEYWORDS.get, KEYWORDS), LATE) if takes(x) and x not in left_out]
-    if (
-        "censoring" in (*found, *left_out) or "censoring_groups" in left_out
-    ):  # two models of one thing
-        dropped = "censoring" if "censoring_groups" in left_out else "censoring_groups"
-        found = [x for x in found if x != dropped]
-    return tuple(found)
+    given = (*filter(KEYWORDS.get, KEYWORDS), LATE)
+    return tuple(x for x in given if takes(x) and x not in left_out)
 
 
 def keyword_table():

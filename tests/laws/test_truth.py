@@ -59,11 +59,17 @@ def cohort(is_subdistribution, is_coarse, design):
     chance = np.where((event == 1) & (a == 0) & ("weights" in design), 0.5, 1)
     data = pd.DataFrame({"start": start, "months": months, "event": event, "x": x, "a": a})
     data = data.assign(w=1 / chance, risk=risk(TIMES[1])[0, x, a, 0])
-    return data[(start < months) & (sampled < chance)].head(ROWS).assign(person=range(ROWS))
+    return (
+        data[(start < months) & (sampled < chance)]
+        .head(ROWS)
+        .assign(person=range(ROWS), half=np.arange(ROWS) % 2)
+    )
 
 
 def study(name, is_coarse, design):
     options = {"weights": "w", "strata": "x", "censoring": "x", "censoring_groups": "x"}
+    if "censoring" in design:  # a term must vary within the groups
+        options["censoring_groups"] = "half"
     s = Study(
         cohort(ANALYSES[name].function is jaxcr.fine_gray, is_coarse, design),
         {k: x for k, x in options.items() if k in design},
