@@ -4,6 +4,7 @@ Times are the last axis of every array, so that products of small matrices are e
 """
 
 import math
+from functools import reduce
 from typing import TypeAlias
 
 import jax.numpy as jnp
@@ -44,7 +45,7 @@ def occupancy(
     _, starts = lax.scan(lambda p, x: (advance(p, x)[0], p), first, jnp.moveaxis(totals, 2, 0))
     _, found = lax.scan(advance, starts.T, steps)
     found = jnp.moveaxis(found, 0, 2).reshape(len(first), -1)
-    return found / sum(found)[None]  # so that a certain state has exactly 1
+    return found / reduce(jnp.add, found)[None]  # so that a certain state has exactly 1
 
 
 def exponential_steps(

@@ -51,10 +51,10 @@ class Separable(Standardized):
         """It may also be a pair of levels, or one level for both parts."""
         if reference is None or (isinstance(reference, str) and reference in self.groups):
             return super().find_group(reference)
-        is_pair = isinstance(reference, tuple | list) and len(reference) == 2
-        first, second = (
-            choose(self.levels, x, "level")[0] for x in (reference if is_pair else [reference] * 2)
-        )
+        pair = (reference, reference)
+        if isinstance(reference, tuple | list) and len(reference) == 2:
+            pair = (reference[0], reference[1])
+        first, second = (choose(self.levels, x, "level")[0] for x in pair)
         return first * len(self.levels) + second
 
     def contrasted(self, labels: pd.DataFrame, base: int) -> pd.DataFrame:

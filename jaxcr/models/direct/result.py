@@ -61,7 +61,12 @@ class RiskFit(Fit):
         return Estimates(replace(risks.definition, quantity=quantity))
 
     def plot(
-        self, ax: "Axes | None" = None, *, level: float = 0.95, labels: terms.Labels = None
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: float = 0.95,
+        labels: terms.Labels = None,
+        same_scale: bool = True,
     ) -> "Axes":
         """A forest plot of the ratios or the risk differences.
 
@@ -69,6 +74,7 @@ class RiskFit(Fit):
             ax: The axes to draw in. By default, a new figure.
             level: The intervals' coverage.
             labels: Readable words for columns, levels and coefficients, as in `compare`.
+            same_scale: It has no effect, since a forest has one scale.
 
         Returns:
             The axes.

@@ -63,8 +63,8 @@ def martingale_figure(
         residuals = diagnostics.martingale(model, fit).to_numpy()[known[own]]
         title = glossary.text("cause", fit.cause)
         panels.append(draw.Residuals(title, x[own[known]], residuals, 0))
-    names = [shown(glossary.level(name, x)) for x in names]
-    return draw.scatter(panels, glossary.term(name), "Martingale residual", ax, names, same_scale)
+    ticks = [shown(glossary.level(name, x)) for x in names]
+    return draw.scatter(panels, glossary.term(name), "Martingale residual", ax, ticks, same_scale)
 
 
 def _for_each_row(model: HazardModel, against: PerRow, data: Table | None) -> pd.Series:

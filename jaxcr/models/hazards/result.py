@@ -209,7 +209,12 @@ class HazardFit(Fit):
         return ResultTable.titled(pd.DataFrame(rows), "Tests of one effect on every cause")
 
     def plot(
-        self, ax: "Axes | None" = None, *, level: float = 0.95, labels: Labels = None
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: float = 0.95,
+        labels: Labels = None,
+        same_scale: bool = True,
     ) -> "Axes":
         """A forest plot of the hazard ratios, with reference rows and the figures beside it.
 
@@ -217,6 +222,7 @@ class HazardFit(Fit):
             ax: The axes to draw in. By default, a new figure.
             level: The intervals' coverage.
             labels: Readable words for columns, levels, coefficients and causes, as in `compare`.
+            same_scale: It has no effect, since a forest has one scale.
 
         Returns:
             The axes.

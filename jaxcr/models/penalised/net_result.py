@@ -83,7 +83,12 @@ class NetFit(PenalisedFit):
         self._refuse_tests("compare_causes")
 
     def plot(
-        self, ax: "Axes | None" = None, *, level: float = 0.95, labels: terms.Labels = None
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: float = 0.95,
+        labels: terms.Labels = None,
+        same_scale: bool = True,
     ) -> "Axes":
         """The hazard ratios, without intervals. Of many terms, only those that are selected.
 
@@ -91,6 +96,7 @@ class NetFit(PenalisedFit):
             ax: The axes to draw in. By default, a new figure.
             level: It has no effect.
             labels: Readable words for columns, levels, coefficients and causes, as in `compare`.
+            same_scale: It has no effect, since a forest has one scale.
 
         Returns:
             The axes.

@@ -64,8 +64,8 @@ def _jumps(
     state, target = np.asarray(moves.state)[:n_rows], np.asarray(moves.target)[:n_rows]
     movers, starters = np.flatnonzero(target >= 0), np.flatnonzero(rows.share_of_start)
     base = rows.unit.astype(np.int64) * n_cells
-    keys = [base + rows.entry, base + rows.exit, (base + rows.opening)[starters]]
-    keys, place = np.unique(np.concatenate(keys), return_inverse=True)
+    kinds = [base + rows.entry, base + rows.exit, (base + rows.opening)[starters]]
+    keys, place = np.unique(np.concatenate(kinds), return_inverse=True)
     entry, exits, opening = np.split(place, [n_rows, 2 * n_rows])
 
     jumps = np.zeros((len(keys), n_states + each.shape[1]))

@@ -5,7 +5,7 @@ group's first probabilities, so that one product runs through all groups.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -117,7 +117,8 @@ def parts(moves: Moves, weight: Array) -> Parts:
     (n_states, n_groups), n_slots = moves.common_start.shape, len(moves.slot_state)
     moved = bin_sum(weight, (moves.target + 1) * n_slots + moves.last, (n_states + 1) * n_slots)
     moved, size = moved.reshape(-1, n_slots)[1:], _at_risk(moves, weight)
-    stays = jnp.where(sum(moved) > 0, ratio(remainder(size, sum(moved)), size), 1)
+    left = reduce(jnp.add, moved)
+    stays = jnp.where(left > 0, ratio(remainder(size, left), size), 1)
     is_own = jnp.arange(n_states, dtype=jnp.int32)[:, None] == moves.slot_state[None]
     moving = jnp.where(is_own, stays[None], ratio(moved, size[None]))
 
