@@ -387,7 +387,7 @@ REMEDIES = [
     Remedy(
         "Censoring weights at a horizon need everyone followed from one time",
         lambda: direct(AGED, LATE, 26),
-        lambda: direct(AGED, LATE, 26, start=22),
+        lambda: direct(AGED, LATE, 26, start=22, id="person"),
         lambda: direct(LANDMARK, S, 4),
     ),
     Remedy(
@@ -537,7 +537,6 @@ def test_no_message_names_a_keyword_or_a_method_that_does_not_exist():
         x for owner in (pd, pd.Series, str, np, jax, optax) for x in dir(owner)
     }
     text = "\n".join(messages())
-    assert set(re.findall(r"(?<![-\w])([a-z_]{2,})=(?!=)", text)) - keywords == {
-        "sex"
-    }  # --reference
+    in_flags = {"sex", "age"}  # the examples of --reference and --label
+    assert set(re.findall(r"(?<![-\w])([a-z_]{2,})=(?!=)", text)) - keywords == in_flags
     assert set(re.findall(r"\.([a-z_]+)\(", text)) - methods == {"get_context"}

@@ -73,8 +73,8 @@ def check_common_origin(study: Study, what: str) -> None:
 def no_common_origin(what: str) -> ValueError:
     return ValueError(
         f"{what} need everyone followed from one time, which delayed entry and (start, stop] rows "
-        "do not give. Pass start=, to take those under observation just after that time, and id= "
-        "if a subject has several rows."
+        "do not give. Pass start=, to take those under observation just after that time, and id=, "
+        "the column that names each subject."
     )
 
 

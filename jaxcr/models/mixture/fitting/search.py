@@ -149,6 +149,10 @@ def _polish(
     if only_proper and not has_proper_shapes(model, points[0]):
         points = points[:0]
     endings = _best_first([problem.minimise(x) for x in points])
+    # Its Hessian is from before the last step, which leaves the errors good to only 1e-6.
+    if endings and endings[0].converged and not is_costly(model, len(endings[0].params)):
+        again = problem.inspect(endings[0].params)
+        endings[0] = again if again.converged else endings[0]
     return Survey(endings=endings, size=model.n_subjects)
 
 
