@@ -92,12 +92,12 @@ def doubly_robust(
         rows = replace(rows, table=_censoring_rows(study, weights, read, data).table)
     weight = restricted(study.pad(codes, -1) >= 0, weights.stage)
     # A Kaplan–Meier G must be estimated on the weighted rows. A Cox model of G need not.
-    followed, is_one_model = replace(study, rows=rows), isinstance(censoring, str)
+    is_one_model = isinstance(censoring, str)
     model = CensoringModel(
-        followed,
+        replace(study, rows=rows),
         censoring,
         study.mass if is_one_model else weight,
-        followed.codes(names),
+        names,
         within=None if is_one_model else codes,
         fitted_with=study.mass,
     )

@@ -47,11 +47,11 @@ class Horizon:
         has_cause: np.ndarray,
         times: np.ndarray,
         censoring: CensoringTerms,
-        groups: np.ndarray | None = None,
+        groups: list[str],
     ) -> list["Horizon"]:
         """One for each time, with its own stages, so that a score's derivative skips the others."""
         curves = [HorizonWeights(CensoringModel(study, censoring, study.weight, groups))]
-        if censoring or groups is not None:
+        if censoring or groups:
             curves.append(HorizonWeights(CensoringModel(study, None, study.weight)))
         weights = ([curve.at_horizon(time) for curve in curves] for time in times)
         # `Ranking` uses the last padding row as a blank, so it must stay last.

@@ -31,8 +31,6 @@ def calibration_table(
     table = rows.table[is_scored].assign(
         _time=study.outcome.time[is_scored], _event=pd.Categorical(event, [*censored, 1, 2])
     )
-    if model.groups is not None:
-        table["_censoring_group"] = model.groups[is_scored]
     if study.sample.units is not None:
         table["_unit"] = study.sample.units[places]
     for k, horizon in enumerate(horizons):
@@ -44,7 +42,7 @@ def calibration_table(
                 table.assign(_group=pd.Categorical(group)),
                 censored=censored,
                 censoring=censoring,
-                censoring_groups=None if model.groups is None else "_censoring_group",
+                censoring_groups=model.by or None,
                 weights=None if rows.weights is None else rows.weights[is_scored],
                 counts=None if rows.counts is None else rows.counts[is_scored],
                 cluster=None if study.sample.units is None else "_unit",

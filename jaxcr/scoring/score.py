@@ -127,7 +127,7 @@ def score(
     )
     study = replace(cohort.study, formula=saved.shown) if saved.shown else cohort.study
     _check_followed(study, read_times(times, start=study.start))
-    horizons = Horizon.each(study, cohort.has_cause, times, censoring, study.codes(groups))
+    horizons = Horizon.each(study, cohort.has_cause, times, censoring, groups)
     curve = horizons[0].censoring
     rules = {
         name: RiskModel(
@@ -280,7 +280,7 @@ def _warn_of_undefined(labels: pd.DataFrame, values: np.ndarray) -> list[str]:
 
 
 def _errors_note(model: CensoringModel, folds: int | str | None, optimism: int | None) -> str:
-    curve = f"Cox model ({model.right})" if model.right else "Kaplan–Meier curve"
+    curve = f"Cox model ({model.terms})" if model.right else "Kaplan–Meier curve"
     curve += "" if model.groups is None else ", within groups,"
     lacking = "the fitting of the models"
     if folds is not None:

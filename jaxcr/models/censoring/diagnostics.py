@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 
 from jaxcr.data.types import Label
-from jaxcr.messages import listing, warn
+from jaxcr.messages import listing, plural, warn
 from jaxcr.models.censoring.model import LARGE_WEIGHT
 from jaxcr.models.censoring.reasons import Reason
 from jaxcr.models.censoring.weighted_counts import CurveWeights
@@ -31,10 +31,15 @@ def weight_notes(
             f"late risks rest on few rows. Weights pass {LARGE_WEIGHT} at time "
             f"{study.line.times[study.line.exit[is_large].min()]:g}."
         )
-    every = list(dict.fromkeys(x for reasons in by_cause for x in reasons))
-    for reason in every:
+    for reason in dict.fromkeys(x for reasons in by_cause for x in reasons):
         _warn_of_absent(weights, reason, groups)
-    return [_sizes(weights, np.exp(log_weight[study.places]), groups), *_ended(weights, every)]
+    notes = [_sizes(weights, np.exp(log_weight[study.places]), groups)]
+    if (rows := study.histories) is not None and (gaps := (rows.previous >= 0) & ~rows.joins).any():
+        notes.append(
+            f"Follow-up has {plural(int(gaps.sum()), 'gap')}. Each counts as a censoring and a "
+            "late entry, so the weight forgets the rows before it. Fill them in if they are many."
+        )
+    return notes
 
 
 def _log_weight_at_exit(weights: CurveWeights, reasons: Sequence[Reason]) -> np.ndarray:
@@ -86,7 +91,7 @@ def _warn_of_absent(weights: CurveWeights, reason: Reason, groups: Sequence[Labe
         )
 
 
-def _ended(weights: CurveWeights, reasons: Sequence[Reason]) -> list[str]:
+def ended_notes(weights: CurveWeights, reasons: Sequence[Reason]) -> list[str]:
     """Where a censoring group runs out within a curve, no weight can stand for it."""
     study, curves = weights.study, np.arange(weights.codes.max() + 1)
     exits, is_event = study.line.exit[study.places], study.outcome.event > 0

@@ -1,6 +1,7 @@
 """G, the probability of being uncensored, as a product over the reasons for leaving."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TypeAlias
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.formulas.design import build
+from jaxcr.data.formulas.parsing import columns_read, parse
 from jaxcr.data.tables.columns import combinations, refuse_rows
 from jaxcr.data.types import Label
 from jaxcr.engine.stages import Stage
@@ -37,8 +39,8 @@ class CensoringModel:
     """G for the rows of a study, estimated with `weight` in every replicate.
 
     A reason to which `right` gives terms has a proportional-hazards model, with a baseline for each
-    of `groups`, a code for each row. Any other has Kaplan–Meier's curve in each group, and `within`
-    divides the groups further for it. `fitted_with` replaces `weight` in the models.
+    group of the columns `by`. Any other has Kaplan–Meier's curve in each group, and the codes
+    `within` divide the groups further for it. `fitted_with` replaces `weight` in the models.
 
     At one time events leave first, then the unnamed reasons, then the named ones in their order.
     Each reason is fitted to the rows that those before it leave behind, so with no covariate the
@@ -50,7 +52,7 @@ class CensoringModel:
         study: Study,
         right: CensoringTerms,
         weight: Stage,
-        groups: np.ndarray | None = None,
+        by: Sequence[str] = (),
         *,
         within: np.ndarray | None = None,
         fitted_with: Stage | None = None,
@@ -58,7 +60,9 @@ class CensoringModel:
     ) -> None:
         self.study, self.weight, self._fitted_with = study, weight, fitted_with or weight
         self.right = dict(right) if isinstance(right, Mapping) else right
-        self._strata, self.groups = groups, _crossed(groups, within)
+        self.by = list(by)
+        self._strata = groups = study.codes(self.by)
+        self.groups = _crossed(groups, within)
         self._is_censored, self._is_event = study.pad(study.is_censored, False), study.event > 0
         self._competing = dict[tuple[int, frozenset[int]], Reason]()
         self._sides = dict[str | None, Side]()
@@ -70,7 +74,8 @@ class CensoringModel:
             if not self._is_censored.any() and len(study.outcome.causes) < 2:
                 build(terms, study.rows.table, study.rows.counts)  # a faulty one is still refused
                 continue
-            side = read_side(study, terms, (), groups, False, shared_up_to=SHARED_IN_JAX)
+            own = _beyond_groups(terms, study.rows.table.columns, self.by)
+            side = read_side(study, own, by, groups, False, shared_up_to=SHARED_IN_JAX)
             if side.encoder.columns:
                 self._sides[terms] = side
 
@@ -79,13 +84,19 @@ class CensoringModel:
         return bool(self._sides)
 
     @property
+    def terms(self) -> str:
+        """The right side, or each reason's, in words."""
+        if isinstance(self.right, dict):
+            return "; ".join(f"{listing([k])} on {x}" for k, x in self.right.items())
+        return self.right or ""
+
+    @property
     def note(self) -> str:
         within = "" if self._strata is None else ", within groups"
         if isinstance(self.right, str):
-            return f"Censoring weights from a Cox model of {self.right}{within}."
+            return f"Censoring weights from a Cox model of {self.terms}{within}."
         if self.right:
-            models = "; ".join(f"{listing([k])} on {x}" for k, x in self.right.items())
-            return f"Censoring weights from a Cox model of each reason{within}: {models}."
+            return f"Censoring weights from a Cox model of each reason{within}: {self.terms}."
         within = "" if self.groups is None else ", within groups"
         return f"Censoring weights from the Kaplan–Meier curve{within}."
 
@@ -95,7 +106,12 @@ class CensoringModel:
         return self._reason("censoring", None, self._is_censored, self._is_event)
 
     def reasons(self, cause: int | None = None) -> list[Reason]:
-        """G's factors, by the first time that anyone leaves, or none if it is `overall` by default.
+        """G's factors that are not always 1, by the first time that some leave and others stay."""
+        found = [x for x in self.every(cause) if x.first_rank < len(self.study.line.times)]
+        return sorted(found, key=lambda x: x.first_rank)
+
+    def every(self, cause: int | None = None) -> list[Reason]:
+        """G's factors, or none if it is `overall` by default.
 
         For the conditional risk of a `cause`, the competing causes are reasons too. At a tied time
         they come after that cause, as they do in 1 − Kaplan–Meier.
@@ -108,8 +124,7 @@ class CensoringModel:
             found += [
                 self._of_cause(x, frozenset([cause, *others[:k]])) for k, x in enumerate(others)
             ]
-        found = [x for x in found if x.first_rank < len(self.study.line.times)]
-        return sorted(found, key=lambda x: x.first_rank)
+        return found
 
     @cached_property
     def _of_censoring(self) -> list[Reason]:
@@ -149,6 +164,15 @@ class CensoringModel:
         weight, groups = (self._fitted_with, self._strata) if side else (self.weight, self.groups)
         padded = None if groups is None else self.study.pad(groups)
         return Reason(self.study, name, leaves, ahead, weight, side=side, groups=padded)
+
+
+def _beyond_groups(right: str, columns: pd.Index, by: list[str]) -> str:
+    """The right side less the terms of the groups' columns alone, which their baselines hold."""
+    for term in parse(right).terms:
+        if (read := columns_read(term.expressions, columns)) and set(read) <= set(by):
+            parts = (x if re.fullmatch("`[^`]*`", x) else f"{{{x}}}" for x in term.expressions)
+            right = f"({right}) - {':'.join(parts)}"
+    return right
 
 
 def _crossed(groups: np.ndarray | None, others: np.ndarray | None) -> np.ndarray | None:

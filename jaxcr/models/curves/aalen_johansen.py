@@ -23,7 +23,7 @@ from jaxcr.engine.stages import Computed, Linear, Stage, pick, selection
 from jaxcr.engine.variance import estimated_weight_terms
 from jaxcr.messages import check_choice
 from jaxcr.models.censoring import weighted_counts
-from jaxcr.models.censoring.diagnostics import weight_notes
+from jaxcr.models.censoring.diagnostics import ended_notes, weight_notes
 from jaxcr.models.censoring.model import CensoringModel, CensoringTerms, right_sides
 from jaxcr.models.censoring.reasons import Reason
 from jaxcr.models.curves.result import Curves
@@ -101,8 +101,7 @@ def cuminc(
         # Sampling weights may depend on the outcome, so the models need them. Those of `iptw`
         # depend only on the past, and would add nothing but noise.
         weight = study.weight if study.estimated is None else study.mass
-        groups = study.codes(names)
-        model = CensoringModel(study, censoring, weight, groups, takes_causes=bool(conditional))
+        model = CensoringModel(study, censoring, weight, names, takes_causes=bool(conditional))
     risks = _AalenJohansen(study, bool(conditional), variance, model)
     labels, cells = risks.every_step()
     notes = (*study.notes(), *risks.notes, _VARIANCES[variance])
@@ -209,14 +208,16 @@ class _AalenJohansen(Risks):
         weights = self._weights = weighted_counts.CurveWeights(
             model, self.codes, self.sets, self.grid
         )
-        codes = range(1, len(self.causes) + 1)
-        reasons = [weights.reasons(code if self.conditional else None) for code in codes]
+        codes = [k + 1 if self.conditional else None for k in range(len(self.causes))]
+        reasons = [weights.reasons(code) for code in codes]
         self.notes.append(model.note)
         if self.conditional and len(codes) > 1 and not isinstance(model.right, dict):
             self.notes.append("Each competing cause is weighted for too, in the same way.")
         if any(reasons):
             self._reasons = [*reasons, weights.reasons()]
             self.notes += weight_notes(weights, reasons, self.groups)
+        # A reason that takes whole groups gives no weight at all, and needs the warning most.
+        self.notes += ended_notes(weights, [x for code in codes for x in model.every(code)])
 
     def _pick(self, cells: np.ndarray) -> Linear:
         """Read each cell from the stage with only the censoring models that act before its time."""

@@ -90,10 +90,10 @@ def risk_regression(
         right_sides=right_sides(censoring),
         one_row_each="risk_regression",
     )
-    code, groups = one_cause(study, cause), study.codes(names)
+    code = one_cause(study, cause)
     label = study.outcome.causes[code - 1]
-    curve = HorizonWeights(CensoringModel(study, censoring, study.weight, groups))
-    check_followed(study, horizon, groups)
+    curve = HorizonWeights(CensoringModel(study, censoring, study.weight, names))
+    check_followed(study, horizon, curve.model.groups)
     is_case = (study.event == code) & study.ended_by(horizon[0])
     if not is_case.any():
         raise ValueError(f"No row has an event of cause {label!r} by time {horizon[0]:g}.")

@@ -20,8 +20,9 @@ from tests.support import close, grouped_times, repeated, same_tables
 FORMULA = "Surv(months, event) ~ 1"
 
 
-def weights_at(data, horizons, right=None, groups=None, **options):
-    study = prepare(FORMULA, data, Options(**options), right_sides=[right] if right else [])
+def weights_at(data, horizons, right=None, groups=(), **options):
+    sides = [right] if right else []
+    study = prepare(FORMULA, data, Options(**options), columns=groups, right_sides=sides)
     curve = HorizonWeights(CensoringModel(study, right, study.weight, groups))
     return np.array([curve.at_horizon(float(x)).value[: len(data)] for x in horizons])
 
@@ -32,7 +33,7 @@ def copies(data):
 
 def test_weighted_shares_are_aalen_johansen_within_groups(cohort):
     horizons = [0, 2, 6.5, 12]
-    found = weights_at(cohort, horizons, groups=cohort["a"].to_numpy(), weights="w")
+    found = weights_at(cohort, horizons, groups=["a"], weights="w")
     curves = jaxcr.cuminc("Surv(months, event) ~ a", cohort, weights="w").at(horizons).estimate
     for level in (0, 1):
         share = cohort["w"] * (cohort["a"] == level) / cohort["w"][cohort["a"] == level].sum()

@@ -88,6 +88,12 @@ def test_those_who_cannot_be_late_may_be_a_term_or_a_group():
     close(as_term.estimate, as_group.estimate, 1e-6)
 
 
+def test_a_model_may_interact_with_its_groups():
+    by_arm = difference(censoring="ill * arm", censoring_groups=["arm", "treated"])
+    by_reason = difference(censoring=MODELS, censoring_groups=["arm", "treated"])
+    close(by_arm.estimate, by_reason.estimate, 1e-6)
+
+
 def test_poor_positivity_is_warned_of():
     with pytest.warns(UserWarning, match="By time 2 some kinds of row have all left, through the"):
         difference(censoring=MODELS | {"late": "goes_on"}, censoring_groups="arm")
@@ -107,6 +113,9 @@ def test_the_printout_gives_the_largest_weight(found):
     stays = (waits["event"] == "none")[waits["event"].isin(["none", "late"])]
     largest = 1 / stays.groupby(waits["ill"]).mean().min()
     assert f" {largest:.3g} for 1." in " ".join(found.definition.notes)
+    gap = ROWS.index[(ROWS["stop"] == 2) & (ROWS["event"] == "none")][0]
+    holed = difference(ROWS.drop(gap), censoring=MODELS, censoring_groups=["arm", "treated"])
+    assert "Follow-up has 1 gap." in " ".join(holed.definition.notes)
 
 
 def test_rows_after_a_deviation_are_refused():

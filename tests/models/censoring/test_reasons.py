@@ -17,7 +17,7 @@ MODELS = {9: "z", 8: "x"}
 DATA = pd.read_csv(REFERENCE / "cohort.csv")
 DATA["event"] = DATA["event"].clip(upper=2) * (np.arange(300) % 3 > 0)
 DATA["event"] += (DATA["event"] == 0) * np.random.default_rng(0).choice(LABELS, 300)
-DATA["half"] = DATA["centre"] % 2
+DATA["half"], DATA["person"] = DATA["centre"] % 2, DATA.index
 
 
 def log_weights(data, models, groups, weights):
@@ -85,7 +85,9 @@ def test_scores_and_regression_follow_the_direct_formula():
             total + pairs.sum(),
         )
     options = {"censoring": MODELS, "censoring_groups": "half"}
-    found = scores(**options).estimate["model"]
+    scored = scores(**options)
+    assert "Cox model (9 on z; 8 on x)" in scored.definition.notes[-1]
+    found = scored.estimate["model"]
     close(found["concordance"], in_order / total, 1e-6)
     close(found["observed_expected"], own @ is_case / (risks / 9).sum(), 1e-9)
     fit = jaxcr.risk_regression(
@@ -147,10 +149,12 @@ def test_a_group_that_runs_out_is_warned_of():
     data = DATA.assign(months=DATA["months"].mask(stops, 3), event=DATA["event"] * ~stops)
     with pytest.warns(UserWarning, match="At time 3 the last of a censoring group leave"):
         risk(data, censoring_groups="half")
+    with pytest.warns(UserWarning, match="the last of a censoring group leave"):
+        risk(censoring_groups="person")  # nobody who leaves has another to stand for them
 
 
 def test_a_calibration_plot_has_the_scores_model_of_censoring():
-    options = {"censoring": MODELS, "censoring_groups": "half"}
+    options = {"censoring": MODELS | {8: "x * half"}, "censoring_groups": "half"}
     scored = scores(**options).definition
     table = calibration_table(scored.horizons, scored.risks, scored.is_scored, 1, 0.95)
     close(table["estimate"], risk(**options).estimate.iloc[0], 1e-9)
