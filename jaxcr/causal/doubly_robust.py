@@ -23,7 +23,7 @@ from jaxcr.models.curves.risks import risks_at
 from jaxcr.models.direct.result import RiskFit
 from jaxcr.models.fits.fit import Fit, standardized
 from jaxcr.models.study.study import Study
-from jaxcr.models.study.times import read_times
+from jaxcr.models.study.times import check_common_origin, read_times
 from jaxcr.results.population import restricted
 
 
@@ -80,9 +80,12 @@ def doubly_robust(
     refuse_keywords(doubly_robust, refused)
     _check_compatible(fit, weights)
     study, times = fit.study, read_times(times, start=fit.study.start)
+    whom = []
     if study.start is not None:
         study = study.observed_at_start("doubly_robust")
         weights = refitted_to(study, weights)
+        whom = [f"The risks are those of the {study.rows.size:,} under observation at the start."]
+    check_common_origin(study, "Doubly robust risks", " to the fit of the outcome")
     treatment = weights._model
     codes = treatment.codes[study.places]
     column, settings = _treatment_values(study, treatment.treatment, codes, treatment.levels)
@@ -110,7 +113,7 @@ def doubly_robust(
         weight=weight,
         population=population,
         curve=HorizonWeights(model),
-        models_survival=len(fit.causes) == len(study.outcome.causes)
+        models_survival=len(fit.causes) == len(fit.study.outcome.causes)
         and not isinstance(fit, RiskFit),
     )
     inverse = risks.curve.at_events(times.max())
@@ -120,6 +123,7 @@ def doubly_robust(
         f"Treatment: {weights._description}.",
         model.note,
         *fit.study.notes(),
+        *whom,
     )
     return Curves(risks_at(risks, times, notes))
 
@@ -133,7 +137,8 @@ def _check_compatible(fit: Fit, weights: TreatmentWeights) -> None:
     if weights._decisions is not None:
         raise ValueError(
             "doubly_robust needs one weight a subject, for a treatment that is given once. Pass "
-            "weights from iptw(time=) to cox, for a marginal structural model."
+            "weights from iptw(time=) to cox, for a marginal structural model. For the treatment "
+            "and confounders in force at a fit's start=, call iptw without id= and time=."
         )
     study, ours, theirs = fit.study, fit.study.sample, weights.sample
     shared = slice(None) if study.start is None else np.isin(theirs.positions, ours.positions)

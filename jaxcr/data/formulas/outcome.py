@@ -42,9 +42,14 @@ class Outcome:
     time_name: str  # for an axis
     is_in_days: bool  # as a difference of dates is. Otherwise the unit is not known
     interval: tuple[np.ndarray, np.ndarray] | None = None  # equal ends for an exact time
+    lapsed: tuple[Label, ...] = ()  # the causes that `start=` left with no event
 
     def codes(self, cause: Label) -> list[int]:
         """The code of one cause, or of all of them for None."""
+        if pd.api.types.is_scalar(cause) and cause in self.lapsed:
+            raise ValueError(
+                f"No event of {listing([cause])} is left after start=. Choose an earlier time."
+            )
         return [position + 1 for position in choose(self.causes, cause, "cause")]
 
 
@@ -125,7 +130,7 @@ def harm_of_dropping(
         return ""
     labels = evaluate(arguments.event, table[has_event], may_lack=True)
     codes, found = levels(labels)
-    censoring = _DEFAULT_CENSORED if censored is None else _as_list(censored)
+    censoring = _DEFAULT_CENSORED if censored is None else as_list(censored)
     is_censored = np.array([*(x in censoring for x in found), False])[codes]
     if not has_event.all() and not is_censored.any():
         usual = [_usual_censored(isinstance(found[0], str))]
@@ -260,7 +265,7 @@ def _censoring_labels(
                 "censored=, or censored=[] if nobody is."
             )
         return [x for x in _DEFAULT_CENSORED if x in declared]
-    chosen = _as_list(censored)
+    chosen = as_list(censored)
     for label in chosen:
         if label in declared or label == _usual_censored(has_text):
             continue
@@ -275,7 +280,7 @@ def _censoring_labels(
 def _unknown_labels(
     given: Censored, declared: list[Label], censoring: list[Label], name: str
 ) -> list[Label]:
-    chosen = [] if given is None else _as_list(given)
+    chosen = [] if given is None else as_list(given)
     for label in chosen:
         if label in censoring:
             raise ValueError(f"{label!r} cannot mean both censored and an unknown cause.")
@@ -293,7 +298,7 @@ def _checked_merges(
         raise ValueError(f"combine must be a dict such as {{'any': [1, 2]}}, not {combine!r}.")
     merged = {}
     for cause, parts in combine.items():
-        for label in _as_list(parts):
+        for label in as_list(parts):
             if label not in declared:
                 raise unknown(f"label to combine in {name!r} called", label, declared)
             if label in censoring or label in merged:
@@ -306,8 +311,8 @@ def _checked_merges(
 
 def merged_labels(combine: Combine) -> dict[Label, Label]:
     """What each label in a `combine=` that has been checked becomes."""
-    return {x: cause for cause, parts in (combine or {}).items() for x in _as_list(parts)}
+    return {x: cause for cause, parts in (combine or {}).items() for x in as_list(parts)}
 
 
-def _as_list(labels: Censored) -> list[Label]:
+def as_list(labels: Censored) -> list[Label]:
     return list(cast(Iterable[Label], labels if pd.api.types.is_list_like(labels) else [labels]))

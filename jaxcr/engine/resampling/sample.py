@@ -57,7 +57,8 @@ class Sample:
         ):
             raise ValueError(
                 "These estimates were not computed on the same rows. Use one table for all of "
-                "them, in one order, and drop incomplete rows from it beforehand."
+                "them, in one order and with one start=, and drop incomplete rows from it "
+                "beforehand."
             )
         if not (same_values(self.units, other.units) and same_values(self.counts, other.counts)):
             raise ValueError(

@@ -15,7 +15,7 @@ from jaxcr.data.types import Label, PerRow, Table
 from jaxcr.display.layouts import ResultTable
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.rowwise import RowFunction, Rowwise
-from jaxcr.messages import check_choice, warn
+from jaxcr.messages import check_choice, listing, warn
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.fits.terms import Labels
 from jaxcr.models.hazards import contrasts, diagnostics, figures, prediction
@@ -321,6 +321,11 @@ class HazardFit(Fit):
 
     def _risk_notes(self, frame: pd.DataFrame, start: float | None = None) -> tuple[str, ...]:
         notes = coarseness_notes(self.model)
+        if changing := [x for x in self._variables if x in self.study.changing]:
+            notes += (
+                f"In the data {listing(changing)} can change. These are the risks if the values "
+                "given never do. For risks given a marker's present value, fit to landmarks.",
+            )
         if self.model.is_fine_gray and start is not None and self.study.has_events_by(start):
             before = Rowwise(self._predictor(frame, np.array([start]), "cif")).value
             notes += overspent_notes(before.reshape(len(frame), -1).sum(1), start)

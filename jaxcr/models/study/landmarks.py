@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from jaxcr.core.at_risk.timeline import TIME_TOLERANCE
 from jaxcr.data.formulas import parsing as formulas
+from jaxcr.data.formulas.outcome import as_list
 from jaxcr.data.refusals import refuse_keywords
 from jaxcr.data.selection import column_names, read_columns
-from jaxcr.data.tables.columns import as_frame, is_label
+from jaxcr.data.tables.columns import as_frame, column, is_label
 from jaxcr.data.types import Censored, Table
 from jaxcr.memory import check_fits
 from jaxcr.messages import listing, warn
@@ -49,7 +50,8 @@ def landmarks(
 
     Returns:
         A DataFrame of the subject, `landmark`, `time`, `event` and the covariates, in order of
-        landmark. Without `id`, the subject is a column `id` of the rows' positions in `data`.
+        landmark. Without `id`, the subject is a column `id`: that of `data` if it has one that
+        names each row once, and otherwise the rows' positions.
 
     Examples:
         >>> import jaxcr
@@ -74,8 +76,11 @@ def landmarks(
             "Surv(time, event), or fit a mixture and give start= to predict."
         )
     covariates = formulas.columns_read(formulas.factors(right), frame.columns)
-    own = {"landmark", "time", "event", *([] if subjects else ["id"])}
-    if taken := [x for x in (*subjects, *covariates) if x in own]:
+    # Positions under the name of the caller's own ids would be merged back on the wrong people.
+    has_ids = "id" in frame and column(frame, "id").nunique() == len(frame)
+    shown = subjects or ["id"] * has_ids
+    own = {"landmark", "time", "event", *([] if shown else ["id"])}
+    if taken := [x for x in (*shown, *covariates) if x in own]:
         raise ValueError(f"The result has its own column {listing(taken)}. Rename that of data.")
 
     whole = read_follow_up(arguments, frame, Options(id=id, censored=censored, missing=missing))
@@ -92,7 +97,7 @@ def landmarks(
         "time": np.minimum(exits - starts[landmark], window),
         "event": _censor(events, is_after(exits, starts[landmark] + window), censored).array,
     }
-    subject = {x: frame[x].array.take(positions) for x in subjects} or {"id": positions}
+    subject = {x: frame[x].array.take(positions) for x in shown} or {"id": positions}
     return pd.DataFrame(subject | outcome | {x: frame[x].array.take(positions) for x in covariates})
 
 
@@ -124,7 +129,7 @@ def _censor(events: pd.Series, is_cut: np.ndarray, censored: Censored) -> pd.Ser
         usual = events.dtype.type(0)
     else:
         usual = 0 if 0 in events.cat.categories else "censored"
-    label = next(iter(np.atleast_1d(np.array([] if censored is None else censored, object))), usual)
+    label = next(iter([] if censored is None else as_list(censored)), usual)
     if is_label(events) and label not in events.cat.categories:
         events = events.cat.add_categories([label])
     return events.mask(is_cut, label)

@@ -6,7 +6,6 @@ A spell is a run of one subject's rows in which no covariate changes.
 from collections.abc import Collection
 
 import numpy as np
-import pandas as pd
 
 from jaxcr.data.formulas.design import Encoder, build
 from jaxcr.data.formulas.groups import read_groups
@@ -42,7 +41,5 @@ def _starts(study: Study) -> np.ndarray | None:
     """Which rows begin a spell, or None if all do."""
     if study.histories is None:
         return None
-    starts = study.histories.previous < 0
-    for name in study.covariates:
-        starts |= study.histories.changes(pd.factorize(study.rows.table[name])[0])
+    starts = np.any([study.histories.previous < 0, *study.changing.values()], 0)
     return None if starts.all() else starts

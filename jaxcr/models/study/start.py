@@ -110,7 +110,8 @@ class FollowUp(NamedTuple):
             whole.interval[1][last],
         )
         causes = [x for x, is_kept in zip(whole.causes, occurs[1:-1], strict=True) if is_kept]
-        return replace(whole, **by_row, causes=causes, interval=interval)
+        lapsed = tuple(x for x in whole.causes if x not in causes)
+        return replace(whole, **by_row, causes=causes, lapsed=lapsed, interval=interval)
 
     def refuse_past_events(self, what: str, had_event: np.ndarray | bool = False) -> None:
         """`had_event` marks the rows whose subject had one in a row that is not among these."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 
 from jaxcr.core.at_risk.timeline import Timeline, rank_through, timeline
 from jaxcr.data.formulas import parsing as formulas
@@ -45,6 +46,7 @@ class Study:
     named: dict[str, str]  # the columns that `weights` and `counts` name, by keyword
     subjects: list[str]  # the columns that link rows: `id`, or clusters that serve as one
     cut: Cut | None  # what `start=` left out
+    states: States | None  # if so, the outcome's causes are transitions
 
     @property
     def start(self) -> float | None:
@@ -62,8 +64,6 @@ class Study:
     def follow_up(self) -> FollowUp:
         return FollowUp(self.rows, self.outcome, self.histories)
 
-    states: States | None  # if so, the outcome's causes are transitions
-
     @property
     def robust(self) -> bool:
         """Whether a model-based variance would be invalid."""
@@ -73,6 +73,15 @@ class Study:
     def episodes(self) -> bool:
         """Whether some subject has several rows."""
         return self.histories is not None
+
+    @cached_property
+    def changing(self) -> dict[str, np.ndarray]:
+        """For each covariate that changes within a subject, the rows in which it does."""
+        if (histories := self.histories) is None:
+            return {}
+        table = self.rows.table
+        found = {x: histories.changes(pd.factorize(table[x])[0]) for x in self.covariates}
+        return {name: rows for name, rows in found.items() if rows.any()}
 
     @cached_property
     def places(self) -> np.ndarray:
@@ -194,11 +203,12 @@ class Study:
         table, weights = self.rows.table, self.rows.weights
         remedy = (
             f"{what} needs one value a subject, since a risk is for those who start alike. Use "
-            "the values at entry, or the hazard ratios of cox."
+            "the values at entry, those at a later time from landmarks, or the hazard ratios of "
+            "cox."
         )
         for name in self.covariates if columns is None else columns:
-            changes = histories.changes(combinations(table[[name]]))
-            refuse_rows(changes, table.index, f"{name!r} changes within a subject", remedy)
+            if (changes := self.changing.get(name)) is not None:
+                refuse_rows(changes, table.index, f"{name!r} changes within a subject", remedy)
         if weights is not None and not weights_may_change:
             changes = (histories.previous >= 0) & ~np.isclose(
                 weights, weights[histories.previous], 1e-9, 0
@@ -227,9 +237,11 @@ class Study:
         assert self.cut is not None
         if not self.subjects:
             self.follow_up.refuse_unlinked(self.cut.start, self.rows.table[self.covariates], what)
-        self.refuse_rows_past_events(what)
-        kept = self.follow_up.observed_at(self.cut.start)
-        cut = replace(self.cut, whole=self.follow_up, kept=kept, last=self.follow_up.last_of(kept))
+        # A later row that the fit dropped as incomplete still says how follow-up ends.
+        whole, kept = self.cut.whole, self.follow_up.observed_at(self.cut.start)
+        if self.states is None:
+            whole.refuse_past_events(what)
+        cut = replace(self.cut, kept=self.cut.kept[kept], last=whole.last_of(self.cut.kept[kept]))
         is_kept = self.pad(np.isin(np.arange(len(self.places)), kept), False)
         return replace(
             self,
@@ -254,7 +266,8 @@ class Study:
         ]
         size = plural(self.rows.size, "row")
         if self.sample.units is not None:
-            units, histories = self.sample.n_units, self.histories
+            units = np.count_nonzero(np.bincount(self.sample.units[self.places]))
+            histories = self.histories
             is_each = self.states and histories and (histories.previous < 0).sum() == units
             noun = "cluster" if self.clustered and not is_each else "subject"
             size += f" in {plural(units, noun)}"

@@ -63,18 +63,18 @@ def check_followed(study: Study, horizons: np.ndarray, groups: np.ndarray | None
         )
 
 
-def check_common_origin(study: Study, what: str) -> None:
+def check_common_origin(study: Study, what: str, where: str = "") -> None:
     """Refuse rows that enter late, for `what` needs everyone followed from one time."""
     entry = study.outcome.entry
     if entry is not None and entry.max() > (study.start or 0):
-        raise no_common_origin(what)
+        raise no_common_origin(what, where)
 
 
-def no_common_origin(what: str) -> ValueError:
+def no_common_origin(what: str, where: str = "") -> ValueError:
     return ValueError(
         f"{what} need everyone followed from one time, which delayed entry and (start, stop] rows "
-        "do not give. Pass start=, to take those under observation just after that time, and id=, "
-        "the column that names each subject."
+        f"do not give. Pass start={where}, to take those under observation just after that time, "
+        "and id=, the column that names each subject."
     )
 
 

@@ -269,6 +269,14 @@ def test_doubly_robust_risks_are_those_of_the_landmark_cohort():
     close(found.time_lost(6).estimate, expected.time_lost(4).estimate)
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_rows_that_a_fit_drops_after_the_start_censor_nobody():
+    data = PARTS.assign(x=PARTS["x"].mask((PARTS["start"] == 3) & (PARTS["event"] > 0)))
+    fit = jaxcr.cox(LATE + "x + a", data, id="person", start=START, missing="drop")
+    outcome = fit.study.observed_at_start("doubly_robust").outcome
+    assert np.array_equal(np.bincount(outcome.event), np.bincount(OBSERVED["event"]))
+
+
 def test_landmarks_are_those_of_a_loop():
     data = PARTS.assign(
         x=PARTS["start"], event=PARTS["event"].map({0: "alive", 1: "ill", 2: "dead"})
@@ -295,12 +303,14 @@ def test_landmarks_are_those_of_a_loop():
         (["a", "b"], [], "censored"),
         ([0, 1], 1, 1),
         ([1.0, 2.0], None, 0),
+        (["a", "b"], {"a"}, "a"),
     ],
 )
 def test_the_windows_end_gets_a_label_that_means_censored(events, censored, label):
-    data = {"t": [0.1 + 0.2, 9], "e": events}
+    data = {"t": [0.1 + 0.2, 9], "e": events, "id": [7, 5]}
     found = jaxcr.landmarks("Surv(t, e) ~ 1", data, 0, 0.3, censored=censored)
     assert found["event"].tolist() == [events[0], label]
+    assert found["id"].tolist() == [7, 5]
 
 
 AFTER_EVENTS = pd.concat(
@@ -337,6 +347,16 @@ VISITS = COHORT.assign(low=COHORT["months"] - 1, high=COHORT["months"].where(COH
                 {x: jaxcr.cox(S + "x", COHORT, start=x) for x in (1, 2)}, COHORT, 6, cause=1
             ),
             "such as start=2",
+        ),
+        (
+            lambda: jaxcr.cox(S + "x", COHORT.query("event != 1 or months < 2"), start=2, cause=1),
+            "No event of 1 is left",
+        ),
+        (
+            lambda: jaxcr.doubly_robust(
+                jaxcr.cox(LATE + "x + a", ENTERED), jaxcr.iptw("a ~ x", ENTERED), 6
+            ),
+            "Pass start= to the fit",
         ),
         (lambda: jaxcr.landmarks(S + "x", COHORT, 999, 1), "Nobody is at risk"),
         (lambda: jaxcr.landmarks(S + "x", COHORT, 1, 0), "window must be"),
