@@ -1,6 +1,7 @@
 """`jaxcr predict`: a file of patients, written out again with each one's risks."""
 
 import argparse
+import io
 import re
 import sys
 import warnings
@@ -17,6 +18,7 @@ from jaxcr.cli.flags import in_flags
 from jaxcr.data.atomic import replacing
 from jaxcr.data.files import read_as_written, text_columns
 from jaxcr.data.files.strict_json import Literal
+from jaxcr.data.tables.dates import are_dates, looks_like_date_numbers
 from jaxcr.data.trees.rows import Column, Rows
 from jaxcr.display.tables import printable
 from jaxcr.messages import listing, plural, unknown
@@ -29,18 +31,7 @@ _QUIET_SECONDS = 1
 # A spreadsheet runs a cell that starts so, unless it is a number.
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-+=@＝＋－＠]")
 _SIGNED_NUMBER = re.compile(r"\s*[-+](\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?\s*")
-_OTHER_FORMATS = (
-    ".xlsx",
-    ".xls",
-    ".parquet",
-    ".dta",
-    ".sav",
-    ".rds",
-    ".json",
-    ".tsv",
-    ".gz",
-    ".zip",
-)
+_OTHER_FORMATS = re.compile(r"\.(xlsx?|parquet|dta|sav|rds|json|tsv|gz|zip)", re.IGNORECASE)
 _SOME_ROWS_LEFT = 3  # the exit status
 
 
@@ -48,7 +39,7 @@ def predict(options: argparse.Namespace) -> int:
     output = options.output
     if output is not None:
         check_output(output, "--output", {"data": options.file, "model": options.model})
-        if output.suffix.lower() in _OTHER_FORMATS:
+        if _OTHER_FORMATS.fullmatch(output.suffix):
             raise ValueError(f"--output writes CSV. Name it {output.with_suffix('.csv').name}.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -61,12 +52,17 @@ def predict(options: argparse.Namespace) -> int:
         written = read_as_written(
             options.file, options.encoding, options.decimal, options.sheet, options.labels
         )
-        frame = _typed(written, model.columns_for(question), options)
+        columns = model.columns_for(question)
+        if set(written) <= set(columns):  # with no id, an empty row may be a patient
+            written = written.reindex(range(written.index[-1] + 1))
+        frame = _typed(written := written.reset_index(drop=True), columns, options)
         rows, patients = model.read(frame, question)
         model.warn_of_times(patients.take(~rows.is_bad), question)
         notes = _notes(model, rows, frame)
         parts = _parts(written, model, question, patients, rows.is_bad, notes)
         if output is None:
+            if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+                sys.stdout.reconfigure(encoding="utf-8", newline="")  # a file, in any locale
             sys.stdout.writelines(parts)
         else:
             # Without the mark, Excel reads UTF-8 in a local code page.
@@ -103,13 +99,24 @@ def _typed(
     found = text_columns.numbers_where_possible(
         written[numeric], options.decimal, written.attrs.get(text_columns.USUAL_MARK)
     )
+    strays, has_formats = {}, "%" in "".join(options.dates)
     for name, column in columns.items():
         if column.type == "label":
             found[name] = _as_labels(written[name], column.levels)
         elif name not in numeric:
-            found[name] = text_columns.without_markers(written[name])
-    others = {name: x for name, x in written.items() if name not in columns and options.dates}
-    return dated(pd.DataFrame(found | others, written.index), options.dates)[list(columns)]
+            found[name] = cells = text_columns.without_markers(written[name])
+            if looks_like_date_numbers(cells):
+                found[name] = pd.to_numeric(cells)
+            elif options.dates and not has_formats and cells.dtype.kind == "O":
+                strays[name] = cells.mask(are_dates(cells)).dropna()  # --dates refuses them
+                found[name] = cells.drop(strays[name].index)
+    # --dates may name other columns, whose cells are of no concern.
+    others = dict.fromkeys(written.columns.difference(list(columns)), pd.NaT)
+    frame = pd.DataFrame(found | others if options.dates else found, written.index)
+    frame = dated(frame, options.dates)[list(columns)]
+    for name, cells in strays.items():
+        frame[name] = frame[name].astype(object).fillna(cells) if len(cells) else frame[name]
+    return frame
 
 
 def _as_labels(values: pd.Series, levels: Sequence[Literal]) -> pd.Series:
@@ -204,20 +211,19 @@ def _extremes(values: np.ndarray) -> np.ndarray:
 
 
 def _as_text(values: pd.Series) -> np.ndarray:
+    if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
+        values = values.map(_shown, na_action="ignore")  # 1 equals True, and lists have no hash
     codes, distinct = pd.factorize(values)
     if values.dtype.kind == "M" and (distinct == distinct.normalize()).all():
         distinct = distinct.strftime("%Y-%m-%d")
-    elif values.dtype.kind == "O" and pd.api.types.infer_dtype(distinct).startswith("mixed"):
-        codes, distinct = np.where(codes < 0, -1, np.arange(len(codes))), values  # 1 equals True
     cells = distinct.to_numpy() if values.dtype.kind == "f" else distinct
-    texts = [_defused(x) if isinstance(x, str) else _shown(x) for x in cells]
-    return np.array([*texts, ""], object)[codes]
+    return np.array([*(_defused(_shown(x)) for x in cells), ""], object)[codes]
 
 
 def _shown(cell: object) -> str:
     """Statistical packages hold ids as floats, which would gain a .0."""
     if not isinstance(cell, float | np.floating):
-        return _defused(str(cell))
+        return str(cell)
     return str(int(cell)) if float(cell).is_integer() and abs(float(cell)) < 1e18 else str(cell)
 
 

@@ -14,6 +14,8 @@ def check_target(path: Path) -> None:
         raise FileNotFoundError(f"Cannot write {str(path)!r}: its folder does not exist.")
     if path.exists() and not path.is_file():
         raise OSError(f"Cannot write {str(path)!r}: it is a folder or a device. Name a file.")
+    if path.exists() and not os.access(path, os.W_OK):  # replacing it would ask only its folder
+        raise PermissionError(f"Cannot write {str(path)!r}: it is read-only.")
 
 
 @contextlib.contextmanager

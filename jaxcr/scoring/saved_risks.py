@@ -95,22 +95,31 @@ def _risks(
 def _with_outcome(
     model: Contents, frame: pd.DataFrame, options: Options
 ) -> tuple[pd.DataFrame, str, Options]:
-    """As columns with names of our own, since no text of the file may reach a formula."""
+    """As plain columns, since no expression of the file may reach a formula."""
     if model.outcome is None:
         raise ValueError(f"The model's file does not say how to read its outcome. {_REMEDY}")
     try:
-        columns = {f"(the {name})": x for name, x in model.outcome.read(frame).items()}
+        columns = model.outcome.read(frame)
     except ValueError as error:
         raise ValueError(f"{error} Or else: {_REMEDY}") from None
-    present = set(pd.unique(columns["(the event)"]))
+    present = [*columns.values()][-1].dropna().unique().tolist()
     by_cause: dict[Label, list[Label]] = {}
     for label, cause in model.outcome.causes.items():
         if label in present:
             by_cause.setdefault(cause, []).append(label)
     censored = by_cause.pop(None, [])
     if options.censored is None:
+        new = [x for x in present if x not in model.outcome.causes]
+        if new and not (censored and set(censored) <= {0, "censored"}):
+            raise ValueError(
+                f"The model never saw the outcome {listing(new)}, which may be a cause or a "
+                "censoring. Pass censored= with every label that means censored."
+            )
         options = replace(options, censored=censored)
     if options.combine is None:
         options = replace(options, combine={k: x for k, x in by_cause.items() if x != [k]} or None)
     left = ", ".join(f"`{name}`" for name in columns)
-    return frame.assign(**columns), f"Surv({left})", options
+    frame = frame.copy(deep=False)
+    for name, values in columns.items():
+        frame[name] = values.array
+    return frame, f"Surv({left})", options

@@ -95,6 +95,34 @@ def test_rows_that_cannot_be_predicted_are_named(run, fit, capsys, monkeypatch):
     assert "'w' is not a number, in 1 row: 3." in said and "predicted 3 of 7 rows" in said
 
 
+def test_a_row_with_no_cell_is_a_patient_unless_others_have_ids(run, tmp_path):
+    for text, status, n_rows in [("w,g\n1,1\n,\n2,1\n,\n", 3, 3), ("id,w,g\n,,\na,1,1\n", 0, 1)]:
+        (tmp_path / "in.csv").write_text(text)
+        assert len(run("in.csv", status=status)) == n_rows
+    jaxcr.cox(LEFT + "w", DATA).save("model.json", times=TIMES)
+    (tmp_path / "in.csv").write_text("w\n1\n\n2\n")
+    assert (run("in.csv", status=3)[RISKS[0]] == "").tolist() == [False, True, False]
+
+
+def test_a_cell_that_is_no_date_costs_its_row_alone(run, tmp_path):
+    fit = jaxcr.cox(LEFT + "I((start - birth) / 365.25)", DATA)
+    fit.save("model.json", times=TIMES)
+    rows = ["start,birth,seen", "03/04/2020,19500221,soon", "unknown,19500221,01/02/2020"]
+    (tmp_path / "in.csv").write_text("\n".join(rows))
+    found = run("in.csv", "--dates", "start,seen=dmy", status=3)
+    assert found["prediction_note"][1].startswith("Not predicted: 'start' is not a date")
+    new = {"start": ["2020-04-03"], "birth": ["1950-02-21"]}
+    close(found.loc[0, RISKS], fit.predict(new, TIMES).estimate, 1e-12)
+
+
+def test_lists_are_written_and_printed_text_is_utf8(run, monkeypatch):
+    PATIENTS.assign(codes=[[1, 2]] * 16, name="Müller").to_parquet("in.parquet", index=False)
+    monkeypatch.setattr("sys.stdout", pipe := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(["predict", "model.json", "in.parquet"]) == 0
+    pipe.flush()
+    assert ",[1 2],Müller,".encode() in pipe.buffer.getvalue()
+
+
 def test_progress_shows_on_a_terminal(run, monkeypatch):
     class Terminal(io.StringIO):
         def isatty(self):

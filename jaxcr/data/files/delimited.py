@@ -57,7 +57,7 @@ def read(
     head = _head(content)
     if declared:
         head[0] = "\n"
-    separator = declared[1].decode() if declared else _separator(head)
+    separator = declared[1].decode() if declared else _separator(head, as_written)
     if separator == " " and not declared:
         content = _tidy_spaces(content)
         head = _head(content)
@@ -145,6 +145,7 @@ def _cells(
                 names=range(width),
                 index_col=False,
                 skipinitialspace=separator != "\t",
+                skip_blank_lines=width > 1,  # in a lone column, that is a missing value
                 dtype=dtype,
                 keep_default_na=False,
                 na_values=missing,
@@ -200,7 +201,7 @@ def _split(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]
     return [row for row, _ in pairs], [end for _, end in pairs]
 
 
-def _separator(head: list[str]) -> str:
+def _separator(head: list[str], allows_one_column: bool) -> str:
     """The one that splits most lines into the same number of cells."""
 
     def agreement(separator: str) -> int:
@@ -214,6 +215,8 @@ def _separator(head: list[str]) -> str:
     if not any(x in head[0] for x in _SEPARATORS) and 2 * agreement(best) < agreement(" "):
         return " "
     if not agreement(best):
+        if allows_one_column:
+            return ","
         raise ValueError(
             "The file has no columns that commas, semicolons, tabs, bars or spaces separate."
         )

@@ -104,10 +104,10 @@ def convert(table: pd.DataFrame, decimal: str | None, usual: str | None) -> pd.D
 
 
 def as_written(table: pd.DataFrame, usual: str | None) -> pd.DataFrame:
-    """In place of `convert`. Only rows of nothing but spaces go."""
+    """In place of `convert`. Rows of nothing but spaces go, and leave gaps in the index."""
     may_be_blank = table[without_markers(table.iloc[:, 0]).isna()]
     is_blank = may_be_blank.fillna("").map(lambda cell: not trim(str(cell))).all(axis=1)
-    table = table.drop(may_be_blank.index[is_blank]).reset_index(drop=True)
+    table = table.drop(may_be_blank.index[is_blank])
     refuse_summary(table)
     table.attrs[USUAL_MARK] = usual
     return table
@@ -147,7 +147,8 @@ def numbers_where_possible(
         words = {x for x in texts if x not in fits[best]}
         if words and all(x.casefold() in _BOOLEANS for x in words):
             values, words = values.replace({x: int(_BOOLEANS[x.casefold()]) for x in words}), set()
-        is_stray = values.isin(words)
+        dates = [x for x in values.unique() if not isinstance(x, str | int | float | None)]
+        is_stray = values.isin([*words, *dates])
         kept[name], strays[name] = values.mask(is_stray), values.where(is_stray)
     found = dict(convert(pd.DataFrame(kept, table.index), decimal, usual).items())
     for name, values in strays.items():

@@ -83,16 +83,20 @@ def as_dates(values: pd.Series, name: str, order: str | None = None) -> pd.Serie
     return warn_of_placeholders(pd.Series(dates, values.index, name=values.name), name)
 
 
-def dates_or_gaps(values: pd.Series, name: str) -> pd.Series:
-    """As `as_dates`, but a cell that is no date in any order becomes a gap."""
+def are_dates(values: pd.Series) -> np.ndarray:
+    """Whether each cell is a date in some order."""
 
     def is_date(cell: object) -> bool:
         shaped = _parse(cell) if isinstance(cell, str) else None
         return isinstance(cell, pd.Timestamp) or bool(shaped and shaped.readings)
 
     codes, distinct = pd.factorize(values)
-    is_kept = np.array([*(is_date(_cleaned(cell)) for cell in distinct), False])[codes]
-    dates = as_dates(values.astype(object).where(is_kept), name)
+    return np.array([*(is_date(_cleaned(cell)) for cell in distinct), False])[codes]
+
+
+def dates_or_gaps(values: pd.Series, name: str) -> pd.Series:
+    """As `as_dates`, but a cell that is no date becomes a gap."""
+    dates = as_dates(values.astype(object).where(are_dates(values)), name)
     return pd.Series(pd.NaT, values.index, _UNIT) if dates is None else dates
 
 

@@ -84,13 +84,17 @@ def _lists(name: str, first: Field, second: Field | None = None) -> Iterator[tup
         yield tuple(tuple(piece.numbers(size).tolist()) for piece in pieces)
 
 
+def operations(tree: Tree) -> Iterator[tuple]:
+    """The tree and every one within it, but for literals."""
+    if isinstance(tree, tuple):
+        yield tree
+        for argument in tree[1 : 1 + _N_TREES.get(tree[0], 1)]:
+            yield from operations(argument)
+
+
 def references(tree: Tree) -> Iterator[tuple[str, str]]:
     """The ("column", name) and ("factor", name) that it reads."""
-    if isinstance(tree, tuple) and tree[0] in ("column", "factor"):
-        yield tree
-    elif isinstance(tree, tuple):
-        for argument in tree[1 : 1 + _N_TREES.get(tree[0], 1)]:
-            yield from references(argument)
+    return (x for x in operations(tree) if x[0] in ("column", "factor"))
 
 
 class Evaluator:

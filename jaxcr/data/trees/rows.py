@@ -10,7 +10,12 @@ import pandas as pd
 
 from jaxcr.data.files.strict_json import Literal
 from jaxcr.data.tables.columns import column, in_days, is_label, levels, refuse_rows
-from jaxcr.data.tables.dates import as_dates, dates_or_gaps
+from jaxcr.data.tables.dates import (
+    as_dates,
+    dates_or_gaps,
+    from_date_numbers,
+    looks_like_date_numbers,
+)
 from jaxcr.data.trees.language import Evaluator, Tree, as_numbers, references
 from jaxcr.messages import listing
 
@@ -134,6 +139,8 @@ class Rows:
         if is_number and is_label(values):
             numbers = pd.to_numeric(values.dtype.categories.astype(object), errors="coerce")
             read = np.append(numbers.to_numpy(float), np.nan)[values.array.codes]
+        elif kind.type == "date" and letter in "iuf" and looks_like_date_numbers(values):
+            read = _days(from_date_numbers(values, name).to_numpy())
         elif kind.type == "date" and letter == "O" and not has_zone:
             read = _days(dates_or_gaps(values, name).to_numpy())
         elif kind.type == "instant" and is_label(values):

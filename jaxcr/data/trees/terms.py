@@ -13,11 +13,13 @@ from jaxcr.data.formulas.parsing import categorized
 from jaxcr.data.formulas.scope import Scope
 from jaxcr.data.formulas.transforms import State
 from jaxcr.data.tables.columns import is_label, levels
-from jaxcr.data.trees.language import Tree, references
+from jaxcr.data.trees.language import Tree, operations, references
 from jaxcr.data.trees.rows import Column, Factor, Inputs, Rows, as_literal
 from jaxcr.data.trees.translation import Untranslatable, translate
+from jaxcr.messages import listing
 
 _REMEDY = "Compute it as a column of the data, or write a summary as its number, and fit again."
+_FEW_LABELS = 10
 _TOLERANCE = 1e-10
 _SINGLE_TOLERANCE = 1e-5  # the fit computes on a column of float32 in single precision
 
@@ -29,10 +31,23 @@ class Terms:
         self.table = table
         self.columns: dict[str, Column] = {}
         self.factors: dict[str, Factor] = {}
+        self._listed: list[tuple[str, int]] = []  # each column that is looked up, and in how many
 
     @property
     def inputs(self) -> Inputs:
         return Inputs(self.columns, self.factors)
+
+    def refuse_ids(self, n_subjects: float) -> None:
+        """Refuse a long list of the labels of anything that nearly tells the patients apart."""
+        sizes = [(k, len(x.levels)) for own in (self.columns, self.factors) for k, x in own.items()]
+        sizes += [(k, self.table[k].nunique()) for k, size in self._listed if size > _FEW_LABELS]
+        for name, size in sizes:
+            if size > _FEW_LABELS and 2 * size >= n_subjects:
+                raise ValueError(
+                    f"{name!r} has {size:,} labels for {n_subjects:,.0f} patients, so the file "
+                    "would name them, one or two at a time. Fit again without it, with wider "
+                    "groups, or with its term computed as a column."
+                )
 
     def of(self, encoder: Encoder) -> tuple[list[Tree], Tree]:
         """A tree for each column of the matrix, and one for the offset, or None."""
@@ -69,6 +84,9 @@ class Terms:
         for tree in trees:
             for _, name in references(tree):
                 self._declare(name, is_computed=tree != ("column", name))
+            for own in operations(tree):
+                if own[0] in ("in", "map") and not any(x[0] == "bin" for x in operations(own)):
+                    self._listed += [(name, len(own[2])) for _, name in references(own)]
         return trees
 
     def add_factor(self, name: str) -> None:
@@ -114,7 +132,14 @@ def agree(saved: np.ndarray, fitted: np.ndarray, is_single: bool = False) -> boo
 
 
 def _literals(labels: Iterable[object]) -> tuple[Literal, ...]:
-    return tuple(x for x in map(as_literal, labels) if x is not None)
+    found = tuple(x for x in map(as_literal, labels) if x is not None)
+    numbers = np.array([x for x in found if not isinstance(x, str)], float)
+    if np.isinf(numbers).any() or len(np.unique(numbers)) < len(numbers):
+        raise ValueError(
+            f"The labels {listing(found, 3)} cannot be saved: a saved model's numbers are finite, "
+            "with about 15 digits. Convert that column to text, and fit again."
+        )
+    return found
 
 
 def _joined(operation: str, trees: list[Tree]) -> Tree:

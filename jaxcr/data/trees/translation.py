@@ -195,6 +195,8 @@ class _Translator:
                 x = self.tree(operand)
                 return [{ast.USub: ("*", -1, x), ast.UAdd: x, ast.Invert: ("not", x)}[type(sign)]]
             case ast.Attribute(value=ast.Attribute(value=dates, attr="dt"), attr=part):
+                if getattr(self._value(dates).dtype, "tz", None) is not None:
+                    raise TypeError("A tree's calendar is that of UTC.")
                 return [(_DATE_PARTS[part], self.tree(dates))]
             case ast.Call():
                 return self._called(node)
@@ -204,6 +206,8 @@ class _Translator:
         args, keywords = node.args, {str(x.arg): x.value for x in node.keywords}
         if isinstance(node.func, ast.Attribute) and self._reads(node.func):
             name, args = node.func.attr, [node.func.value, *args]
+            if name == "astype" and self._is_ranked(args[0]):
+                raise TypeError("A tree cannot read text as a number.")
             look_up, build = _LOOK_UPS.get(name), _METHODS.get(name)
         else:
             if (named := self.parsed.reference(node.func)) is None:

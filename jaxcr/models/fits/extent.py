@@ -46,6 +46,8 @@ def _range(values: np.ndarray) -> Range:
     tails = np.array([middle - low, high - middle])
     with np.errstate(divide="ignore"):
         below, above = width * np.clip(tails / tails[::-1] / 2, 1, _LONGEST_TAIL)
+    if low >= 0:  # among ages or counts, -99 is a code
+        below = min(below, low + width / 4)
     digits = -math.floor(math.log10(width / 2))
 
     def outwards(value: float, direction: int) -> float:

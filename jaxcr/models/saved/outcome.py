@@ -7,27 +7,36 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.files.strict_json import Literal
-from jaxcr.data.trees.language import Tree, as_numbers
-from jaxcr.data.trees.rows import Inputs, Problem, Rows
+from jaxcr.data.tables.columns import column
+from jaxcr.data.trees.language import Tree, as_numbers, references
+from jaxcr.data.trees.rows import Column, Inputs, Problem, Rows
 
 
 @dataclass(frozen=True)
 class SavedOutcome:
-    inputs: Inputs
-    entry: Tree
-    time: Tree
-    event: Tree
+    columns: Mapping[str, Column]
+    trees: Mapping[str, Tree]  # any "entry", the "time" and the "event"
     causes: Mapping[Literal, Literal | None]  # by the event's label. None means censored
 
-    def read(self, frame: pd.DataFrame) -> dict[str, np.ndarray]:
-        """Any `entry`, the `time`, and the `event` as its labels. Gaps stay gaps."""
-        rows, labels = Rows(self.inputs, frame), list(self.causes)
-        events = rows.values(self.event)
-        codes = rows.evaluate.positions(events, labels)
-        rows.mark(
-            Problem((codes < 0) & ~np.isnan(events), "The event is one that the fit never saw")
-        )
+    def read(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
+        """The arguments of `Surv`, by names that are safe in a formula. Gaps stay gaps."""
+        found = {}
+        for role, tree in self.trees.items():
+            name, values = f"(the {role})", None
+            if isinstance(tree, tuple) and tree[0] == "column":
+                values = column(frame, tree[1])
+                if tree[1].isascii() and tree[1].isidentifier() and tree[1] not in found:
+                    name = tree[1]
+            found[name] = self._computed(role, frame) if values is None else values
+        return found
+
+    def _computed(self, role: str, frame: pd.DataFrame) -> pd.Series:
+        tree, labels = self.trees[role], list(self.causes)
+        rows = Rows(Inputs({x: self.columns[x] for _, x in references(tree)}, {}), frame)
+        values = rows.values(tree)
+        if role == "event":
+            codes = rows.evaluate.positions(values, labels)
+            rows.mark(Problem((codes < 0) & ~np.isnan(values), "The fit never saw the event"))
         rows.refuse()
-        trees = {"entry": self.entry, "time": self.time}
-        times = {k: as_numbers(rows.values(x)) for k, x in trees.items() if x is not None}
-        return times | {"event": np.array([*labels, None], object)[codes]}
+        found = np.array([*labels, None], object)[codes] if role == "event" else as_numbers(values)
+        return pd.Series(found, frame.index)

@@ -152,8 +152,9 @@ def _outcome(field: Field) -> SavedOutcome | None:
         entry.has_keys("label", "cause")
         causes[entry["label"].label()] = None if entry["cause"].is_null else entry["cause"].label()
     Field(list(causes), field["labels"].place).labels()
-    trees = {name: checker.tree(field[name]) for name in ("entry", "time", "event")}
-    return SavedOutcome(Inputs(columns, {}), **trees, causes=causes)
+    roles = ("entry", "time", "event")[field["entry"].is_null :]
+    trees = {role: checker.tree(field[role]) for role in roles}
+    return SavedOutcome(columns, trees, causes)
 
 
 def _covariance(field: Field, labels: pd.DataFrame) -> np.ndarray | None:

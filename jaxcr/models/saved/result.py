@@ -177,7 +177,8 @@ class SavedModel(Displayed):
         if contents.covariance is not None:
             table["std_error"] = np.sqrt(np.abs(np.diag(contents.covariance)))
         notes = [contents.formula, f"Saved from a fit to {contents.n_rows:,} rows."]
-        for name, column in contents.design.inputs.columns.items():
+        needed = {**contents.design.inputs.columns, **contents.rule.state.columns}
+        for name, column in needed.items():
             held = listing(column.levels) if column.type == "label" else WORDS[column.type]
             if known := contents.ranges.get(name):
                 held = f"{known.low:g} to {known.high:g}"

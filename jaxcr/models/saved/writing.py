@@ -31,7 +31,6 @@ from jaxcr.models.study.times import read_times
 from jaxcr.results.definition import Coefficients
 
 _FEW_PATIENTS = 5
-_FEW_LABELS = 10
 
 
 class Source(NamedTuple):
@@ -56,8 +55,8 @@ def save(source: Source, path: str | os.PathLike[str], times: ArrayLike | None) 
         read_model(file.opened(text.encode()))
     except ValueError as error:
         raise ValueError(
-            f"This model cannot be saved, since load would refuse it: {error}. A smaller model, "
-            "or times=, makes a smaller file."
+            f"This model cannot be saved, since load would refuse it: {error}. Fewer terms or "
+            "times= make a smaller file, and a long term can be computed as a column."
         ) from None
     with replacing(path) as target:
         target.write(text)
@@ -77,7 +76,7 @@ def _contents(source: Source, times: np.ndarray | None) -> dict[str, Json]:
         times = np.array([model.time])
         predictor = _predictor(source.causes[0], model.encoder, terms, estimates)
         own = {"model": "risk_regression", "link": model.link, "predictors": [predictor]}
-    _refuse_ids(terms, _subjects(study).sum())
+    terms.refuse_ids(_subjects(study).sum())
     if isinstance(model, HazardModel):
         _check_strata(model)
     covariance = definition.covariance
@@ -162,7 +161,7 @@ def _outcome(study: Study) -> Json:
                     (trees[name],) = terms.trees(text, Scope.of([text], table), {})
             events = evaluate(given.event, table).reset_index(drop=True).drop_duplicates()
             rows = Rows(terms.inputs, table)
-        _refuse_ids(terms, _subjects(study).sum())
+        terms.refuse_ids(_subjects(study).sum())
     except ValueError:
         return None
     if not agree(rows.numbers("time", trees["time"]), outcome.time, is_single=True):
@@ -184,17 +183,6 @@ def _outcome(study: Study) -> Json:
 def _subjects(study: Study) -> np.ndarray:
     """For each row, how many subjects it begins."""
     return study.frequencies * (study.histories is None or study.histories.previous < 0)
-
-
-def _refuse_ids(terms: Terms, n_subjects: float) -> None:
-    sizes = [(name, len(x.levels)) for name, x in terms.columns.items()]
-    for name, size in sizes + [(name, len(x.levels)) for name, x in terms.factors.items()]:
-        if size > _FEW_LABELS and 2 * size >= n_subjects:
-            raise ValueError(
-                f"{name!r} has {size:,} labels for {n_subjects:,.0f} patients, so "
-                "the file would name them, one or two at a time. Fit again without it, or with "
-                "wider groups."
-            )
 
 
 def _check_strata(model: HazardModel) -> None:

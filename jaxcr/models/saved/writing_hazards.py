@@ -76,7 +76,7 @@ def hazards_of(
             "column": states.column,
             "labels": names,
             "merged": [[as_literal(k), as_literal(x)] for k, x in states.merged.items()],
-            "transitions": [[names[a], names[b]] for a, b in states.pairs],
+            "transitions": [[names[k] for k in states.pairs[fit.code - 1]] for fit in fits],
         }
     return found
 

@@ -21,7 +21,7 @@ def model(request, fit, tmp_path):
     return fit if request.param == "fit" else jaxcr.load(tmp_path / "model.json")
 
 
-@pytest.mark.parametrize(("name", "value"), [("age", 750), ("age", -99), ("a", 2)])
+@pytest.mark.parametrize(("name", "value"), [("age", 750), ("age", -30), ("a", 2)])
 def test_a_far_value(model, name, value):
     new = NEW.assign(**{name: NEW[name].mask(NEW.index == 265, value)})
     message = rf"'{name}' is far outside the model's data .* in 1 row \(index 265\), as at {value}"

@@ -109,6 +109,9 @@ def test_states(path):
     same_predictions(model, fit, new, [1, 2, 3], start=1)
     with pytest.raises(ValueError, match="'state' has a level that the model has not seen"):
         model.predict(new.assign(state="elsewhere"))
+    assert "Needs 'state': 'healthy', 'ill'" in str(model)
+    fit = jaxcr.cox(STATES + "x", RECOVERY, cause="ill → dead", **KEYS)
+    assert reloaded(fit, path).coef.equals(fit.coef)
 
 
 def test_a_risk_regression_knows_its_time(path):
@@ -173,7 +176,10 @@ def test_the_file_holds_no_value_of_any_patient(path):
 
 def test_labels_of_patients_are_refused(path):
     data = DATA.assign(name=[f"MRN-{k}" for k in range(len(DATA))])
-    for right, strata in [("x + I(name >= 'MRN-2')", None), ("x", "pair")]:
+    data["mrn"] = range(len(data))
+    treated = list(range(0, 100, 3))  # noqa: F841
+    cases = [("x + I(name >= 'MRN-2')", None), ("x", "pair"), ("x + mrn.isin(treated)", None)]
+    for right, strata in cases:
         data["name"] = pd.Categorical(data["name"], ordered=True)
         with pytest.raises(ValueError, match=r"has \d+ labels for 260 patients"):
             jaxcr.cox(LEFT + right, data, strata=strata).save(path)
@@ -205,6 +211,10 @@ def test_terms_that_a_tree_would_get_wrong_are_refused(path):
         jaxcr.cox(LEFT + "I(age > np.median(age))", DATA).save(path)
     with pytest.raises(ValueError, match="it would have other values"):
         jaxcr.cox(LEFT + "I(log(x) > -1)", DATA).save(path)  # NumPy takes NaN > -1 for False
+    with pytest.raises(ValueError, match=r"zoned\.dt\.year is none of these"):
+        jaxcr.cox(LEFT + "I(zoned.dt.year)", DATA).save(path)  # it differs only at New Year
+    with pytest.raises(ValueError, match="about 15 digits. Convert that column to text"):
+        jaxcr.cox(LEFT + "C(site)", DATA.assign(site=2**53 + DATA["a"])).save(path)
 
 
 def test_constants_are_those_at_the_fit(path):
@@ -230,7 +240,8 @@ def test_a_failed_write_leaves_the_old_file_whole(cox, path, monkeypatch):
     cox.save(path)
     assert path.read_bytes() != before
     assert os.name == "nt" or path.stat().st_mode & 0o777 == 0o600
-    for target in (path.parent, path.parent / "absent" / "model.json"):
+    monkeypatch.setattr(os, "access", lambda *_: False)  # root may write anything
+    for target in (path, path.parent, path.parent / "absent" / "model.json"):
         with pytest.raises(OSError, match="Cannot write"):
             cox.save(target)
 
@@ -262,4 +273,9 @@ def test_score_takes_it_as_it_takes_the_fit(path):
     with pytest.raises(ValueError, match="cannot be refitted"):
         jaxcr.score(model, data, 0.5, cause="any a", folds=5)
     with pytest.raises(ValueError, match="Name the outcome"):
-        jaxcr.score(model, data.replace({"how": {"b": "c"}}), 0.5, cause="any a")
+        jaxcr.score(model, other.dropna(subset="x").drop(columns="how"), 0.5, cause="any a")
+    other = other.dropna(subset="x").replace({"how": {"lost": "moved"}})
+    with pytest.raises(ValueError, match="never saw the outcome 'moved'.* Pass censored="):
+        jaxcr.score(model, other, 0.5, cause="any a")
+    ours = jaxcr.score(model, other, 0.5, cause="any a", censored=["alive", "moved"])
+    close(ours.estimate, theirs.estimate, 1e-9)
