@@ -43,6 +43,12 @@ class Standardized(Risks):
         self.predictor, self.quadrature, self.start = predictor, quadrature, start
         self.kind, self.conditional = kind, kind == "conditional"
 
+    def note(self, model: str) -> str:
+        whom = "the rows' covariates"
+        if self.start is not None:
+            whom = f"those under observation just after time {self.start:g}"
+        return f"Standardized over {whom}, by {self.group_name}. Model: {model}."
+
     def incidence(self, times: np.ndarray) -> Values:
         return Values(self._mean(times, self.kind))
 

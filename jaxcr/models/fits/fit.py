@@ -3,7 +3,6 @@
 import contextlib
 import os
 import warnings
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -27,9 +26,10 @@ from jaxcr.models.curves.standardized import Standardized
 from jaxcr.models.fits import extent, outline, terms
 from jaxcr.models.fits.jackknifed import JackknifedFit
 from jaxcr.models.states.result import state_curves
-from jaxcr.models.states.standardized import StandardizedStates
+from jaxcr.models.states.standardized import MARKOV, StandardizedStates
 from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import check_result_size, read_times, since, start_within
+from jaxcr.results.caveats import assuming
 from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG, LOG_LOG
 from jaxcr.results.definition import Coefficients, Definition, Quantity
 from jaxcr.results.estimates import Estimates, TermPlaces
@@ -137,7 +137,7 @@ class Fit(Estimates):
         return Estimates(
             Definition(
                 labels=label_grid(row=label_array(frame.index), **{name: causes}, time=times),
-                stage=stage,
+                stage=assuming(stage, MARKOV if kind == "states" else ""),
                 sample=self.definition.sample,
                 quantity=replace(quantity, name=since(quantity.name, start)),
                 notes=self._risk_notes(frame, start),
@@ -165,14 +165,15 @@ class Fit(Estimates):
         """
         from jaxcr.models.saved import writing  # it imports every model
 
-        kinds, has_states = [], self.study.states is not None
+        kinds, states, rows = [], self.study.states, self.study.rows.table
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             for kind in _KINDS:
                 with contextlib.suppress(ValueError):
-                    self._check_kind("states" if has_states and kind == "cif" else kind)
+                    self._check_kind("states" if states and kind == "cif" else kind)
                     kinds.append(kind)
-            notes = self._risk_notes(self.study.rows.table)
+            # Later states are always empty at first, which is no fault of the model.
+            notes = self._risk_notes(rows[states.is_first] if states else rows)
         cautions = [str(x.message) for x in caught if x.category is UserWarning]
         cautions += ["The fit did not converge."] * (not self.converged)
         source = writing.Source(
@@ -232,16 +233,9 @@ class Fit(Estimates):
             risks = StandardizedStates(risks)
         if by_cause is not None:
             risks = Separable(risks, separable, partial(by_cause, start=risks.start))
-        model = self.definition.quantity.name
-        whom = "the rows' covariates"
-        if (start := risks.start) is not None:
-            whom = f"those under observation just after time {start:g}"
-        note = f"Standardized over {whom}, by {treatment}. Model: {model}."
-        notes = (
-            note,
-            *self.study.notes(),
-            *self._risk_notes(self.study.rows.table.iloc[risks.rows], start),
-        )
+        rows, start = self.study.rows.table.iloc[risks.rows], risks.start
+        note = risks.note(self.definition.quantity.name)
+        notes = (note, *self.study.notes(), *self._risk_notes(rows, start))
         curves = Curves(risks_at(risks, read_times(times, start=start), notes))
         if kind == "states":  # a union would trouble every other caller's type checker
             return state_curves(curves.definition)  # type: ignore[return-value]
@@ -277,15 +271,7 @@ class Fit(Estimates):
         return ResultTable.titled(table, "Joint Wald tests of each term")
 
     def _term_places(self) -> TermPlaces:
-        labels, found = self.definition.labels, []
-        for cause in self.causes:
-            encoders, places = self._encoders(cause), defaultdict(list)
-            for place, name in enumerate(labels["term"]):
-                if labels["cause"].iloc[place] == cause and (term := terms.term_of(name, encoders)):
-                    places[term[0]].append(place)
-            every = [place for own in places.values() for place in own]
-            found += [(cause, *x) for x in [*places.items(), ("GLOBAL", every)] if every]
-        return found
+        return terms.places(self.definition.labels, {x: self._encoders(x) for x in self.causes})
 
     def _terms(self) -> Terms:
         return Terms(self._outline, None if self.definition.is_shrunken else self.test_terms)
@@ -321,7 +307,8 @@ class Fit(Estimates):
         if self.definition.model_covariance is None:
             raise ValueError(
                 f"{what} needs a true likelihood, which a fit with robust errors lacks: one with "
-                "weights or clusters, or of Fine–Gray. Use test_terms(), whose tests are robust."
+                "weights, clusters or several events a subject, or of Fine–Gray. Use test_terms(), "
+                "whose tests are robust."
             )
 
     @property

@@ -1,7 +1,8 @@
 """Coefficients as a reader knows them: levels under their variable, with the reference."""
 
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -11,6 +12,7 @@ from jaxcr.data.types import Label
 from jaxcr.display.glossary import OUTSIDE_BRACKETS, Glossary, without_c
 from jaxcr.display.glossary import Labels as Labels
 from jaxcr.display.tables import printable
+from jaxcr.results.estimates import TermPlaces
 
 
 class Line(NamedTuple):
@@ -29,6 +31,19 @@ def factor_levels(encoder: Encoder) -> dict[str, dict[str, Label]]:
     for term, factor in encoder.categorical_terms.items():
         names = {level: encoder.columns[k] for level, k in factor.columns.items()}
         found[term] = {names.get(x, f"{term}[T.{x}]"): x for x in factor.levels}
+    return found
+
+
+def places(labels: pd.DataFrame, encoders: Mapping[Label, Sequence[Encoder]]) -> TermPlaces:
+    """Where each cause's coefficients are among the labels: by term, and then all as GLOBAL."""
+    found = []
+    for cause, own in encoders.items():
+        by_term = defaultdict(list)
+        for place, name in enumerate(labels["term"]):
+            if labels["cause"].iloc[place] == cause and (term := term_of(name, own)):
+                by_term[term[0]].append(place)
+        every = [place for some in by_term.values() for place in some]
+        found += [(cause, *x) for x in [*by_term.items(), ("GLOBAL", every)] if every]
     return found
 
 

@@ -22,7 +22,7 @@ from jaxcr.models.hazards import contrasts, diagnostics, figures, prediction
 from jaxcr.models.hazards.later_subdistribution import overspent_notes
 from jaxcr.models.hazards.model import HazardModel, event_times
 from jaxcr.models.hazards.tie_bias import coarseness_notes
-from jaxcr.models.states.prediction import starting_states, state_predictor
+from jaxcr.models.states.prediction import check_strata, starting_states, state_predictor
 from jaxcr.models.study.origin import origin_notes
 from jaxcr.models.study.strata import strata_of
 from jaxcr.models.study.times import read_times
@@ -298,6 +298,8 @@ class HazardFit(Fit):
                     "probabilities of states. Fit cox without state=, to each subject's rows up to "
                     "the first event."
                 )
+            if kind == "states":
+                check_strata(self.model)
         elif self.model.is_fine_gray:
             if kind in ("survival", "conditional"):
                 raise ValueError(

@@ -16,6 +16,7 @@ from jaxcr.engine.variance import estimated_weight_terms
 from jaxcr.models.curves.risks import Risks, Values, curve_definition
 from jaxcr.models.states.every_variance import RowsAtRisk, every_variance
 from jaxcr.models.states.result import StateCurves, state_curves
+from jaxcr.models.states.standardized import counted_from_zero
 from jaxcr.models.states.steps import Probabilities, index_moves, parts, row_cells
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.origin import origin_notes
@@ -111,6 +112,7 @@ class _Occupancy(Risks):
     def time_lost(self, horizon: float) -> Stage:
         grid, cell = self.grid, np.arange(1, self.grid.n_used + 1)
         group, time = grid.stratum[cell], np.minimum(self.times, horizon)
+        time[grid.rank < 0] = self.start or 0
         widths = np.where(grid.stratum[cell + 1] == group, time[cell + 1], horizon) - time[cell]
         state = np.arange(len(self.causes))[:, None]
         places = (group * len(state) + state).ravel(), (state * grid.size + cell).ravel()
@@ -118,7 +120,8 @@ class _Occupancy(Risks):
         matrix = sparse.coo_array((np.tile(widths, len(state)), places), shape)
         matrix.eliminate_zeros()
         past = self._positions(np.array([horizon])).ravel() < 0
-        return Linear(matrix, self.stage, offset=np.where(past, np.nan, 0))
+        area = Linear(matrix, self.stage, offset=np.where(past, np.nan, 0))
+        return counted_from_zero(area, self)
 
     def _positions(self, times: np.ndarray) -> np.ndarray:
         """(groups, states, times), and -1 past follow-up unless all are in absorbing states."""

@@ -25,6 +25,23 @@ class _Chain(NamedTuple):
     chained: AnyArray | None  # (strata, some) cells at which one transition may follow another
 
 
+def check_strata(model: HazardModel) -> None:
+    """A prediction stays in one stratum, which must know the ways out of each state it enters."""
+    study, states = model.study, model.study.states
+    if states is None or model.strata is None or study.histories is None:
+        return
+    later = np.flatnonzero(~states.is_first)
+    size, earlier = len(states.labels), study.histories.previous[later]
+    entered = size * model.strata[earlier] + states.during[later]
+    if (is_lost := ~np.isin(entered, size * model.strata + states.during)).any():
+        state = states.labels[entered[is_lost][0] % size]
+        raise ValueError(
+            f"People change stratum as they enter {listing([state])}, so a prediction in one "
+            "stratum could never leave that state. Each transition has its own baseline already: "
+            "keep in strata= only columns that do not change with the state."
+        )
+
+
 def starting_states(
     model: HazardModel, frame: pd.DataFrame, times: np.ndarray, start: float | None
 ) -> np.ndarray:

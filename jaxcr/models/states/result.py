@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.display.glossary import Labels
+from jaxcr.display.layouts import ResultTable
 from jaxcr.display.tables import Display
 from jaxcr.messages import check_choice
 from jaxcr.models.curves.result import Curves
@@ -109,7 +110,7 @@ class StateCurves(Estimates):
         found = self._curves.contrast(times, own, state, reference)
         return self._derived(found, _MEASURES[measure])
 
-    def transitions(self) -> pd.DataFrame:
+    def transitions(self) -> ResultTable:
         """How often people moved from each state to each other, whatever their weights.
 
         Returns:
@@ -134,7 +135,8 @@ class StateCurves(Estimates):
         )
         rows = label_grid(group=risks.groups, **{"from": states.labels[: states.n_transient]})
         names = label_array([*(states.labels[k] for k in entered), "censored"]).rename("to")
-        return pd.DataFrame(counts.reshape(len(rows), -1), as_index(rows), names)
+        table = pd.DataFrame(counts.reshape(len(rows), -1), as_index(rows), names)
+        return ResultTable.titled(table, "Transitions", columns=self.definition.columns)
 
     def plot(
         self,

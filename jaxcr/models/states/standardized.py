@@ -3,8 +3,26 @@
 import numpy as np
 
 from jaxcr.engine.stages import Stage
+from jaxcr.models.curves.risks import Risks
 from jaxcr.models.curves.standardized import Standardized
 from jaxcr.models.study.start import is_after
+from jaxcr.results.caveats import assuming
+
+MARKOV = (
+    "Predictions assume that the hazards depend on the present state, the time and the covariates, "
+    "and not on the path so far."
+)
+
+
+def counted_from_zero(area: Stage, risks: Risks) -> Stage:
+    """Time in a state runs from 0, as in `time_free` and in R. Say so if follow-up starts later."""
+    if risks.start is not None or (entry := risks.study.origin) == 0:
+        return area
+    return assuming(
+        area,
+        f"Time counts from 0, as if everyone had been in their first state until {entry:g}, the "
+        "first entry. To count from a later time, pass start=.",
+    )
 
 
 class StandardizedStates(Standardized):
@@ -17,7 +35,8 @@ class StandardizedStates(Standardized):
         super().__init__(
             study, own.group_name, states.labels, own.predictor, own.quadrature, own.start, own.kind
         )
-        is_late = entry is not None and is_after(entry[self.rows], self._origin).any()
+        origin = study.origin if self.start is None else self.start
+        is_late = entry is not None and is_after(entry[self.rows], origin).any()
         if is_late and np.ptp(states.during[self.rows]):
             raise ValueError(
                 "Subjects enter at different times and in different states, so they have no common "
@@ -26,11 +45,12 @@ class StandardizedStates(Standardized):
             )
 
     @property
-    def _origin(self) -> float:
-        return self.study.origin if self.start is None else self.start
+    def assumption(self) -> str:
+        return MARKOV
 
     def time_lost(self, horizon: float) -> Stage:
         """Unlike an incidence, a probability is not 0 before the first event."""
-        origin = min(self._origin, horizon)
+        origin = self.start or 0
         times, weights = self.quadrature(origin, horizon)
-        return self._area(np.append(origin, times), np.append(times[0] - origin, weights))
+        area = self._area(np.append(origin, times), np.append(times[0] - origin, weights))
+        return counted_from_zero(area, self)

@@ -72,13 +72,10 @@ def index_moves(study: Study, groups: np.ndarray) -> tuple[Moves, Grid]:
     owners, left = np.divmod(grid.stratum[grid.used], n_states)
     reads[left, cells.through(owners, grid.rank[grid.used])] = np.arange(1, grid.n_used + 1)
 
-    is_first = (
-        np.ones(len(groups), bool) if study.histories is None else study.histories.previous < 0
-    )
-    starts, entrants = np.unique(states.during[is_first]), None
+    starts, entrants = np.unique(states.during[states.is_first]), None
     if len(starts) > 1:
         entry, exits = row_cells(study, group, cells)
-        entrants = Entrants(entry, exits, has_event, study.pad(is_first, False))
+        entrants = Entrants(entry, exits, has_event, study.pad(states.is_first, False))
     common_start[starts[0]] = 1
     moves = Moves(
         before=np.where((before == 0) & (last > 0), grid.after(strata, _entries(line)) - 1, before),

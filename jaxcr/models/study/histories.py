@@ -65,7 +65,8 @@ def read_histories(
         found.overlaps,
         rows.table[subjects[0]],
         "Intervals overlap in the follow-up",
-        "Give each subject disjoint rows, as Surv(start, stop, event), or use cluster=.",
+        "Give each subject disjoint rows, as Surv(start, stop, event). If the rows are different "
+        "people's, id= must name the person, and cluster= their group.",
     )
     if clusters:
         moved = found.changes(combinations(rows.table[clusters]))

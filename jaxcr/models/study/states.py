@@ -26,6 +26,7 @@ class States:
     merged: dict[Label, Label]  # by `combine=`
     pairs: np.ndarray  # (transitions, 2) from and to, for each event code from 1
     during: np.ndarray  # the state of each row
+    is_first: np.ndarray  # whether each row is its subject's first
 
     def named_in(self, frame: pd.DataFrame) -> np.ndarray:
         """The state that each new row starts from."""
@@ -106,13 +107,20 @@ def read_states(
         expected = np.where(entered < 0, during, entered)[previous]
         if (is_wrong := (previous >= 0) & (during != expected)).any():
             first = is_wrong.argmax()
+            clash = ""
+            if both := [x for x in named if x in outcome.reasons]:
+                clash = (
+                    f" As an event, {listing(both)} means censored. To enter that state, give "
+                    "censoring another label, and pass it as censored=."
+                )
             refuse_subjects(
                 is_wrong,
                 own,
                 f"{state!r} contradicts the last event",
                 f"One row is in {listing([labels[during[first]]])}, where the row before it left "
                 f"the subject in {listing([labels[expected[first]]])}. A row's state is that "
-                "during it, and its event is the state entered at its end, or else censored.",
+                f"during it, and its event is the state entered at its end, or else censored."
+                + clash,
             )
     # States that subjects start in, then the others that they pass through, then absorbing ones.
     positions = np.arange(len(labels))
@@ -139,6 +147,7 @@ def read_states(
         merged=merged,
         pairs=pairs,
         during=during,
+        is_first=previous < 0,
     )
     names: list[Label] = [f"{labels[a]} → {labels[b]}" for a, b in pairs]
     return states, replace(outcome, event=event, causes=names)

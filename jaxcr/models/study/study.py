@@ -266,7 +266,7 @@ class Study:
         ]
         size = plural(self.rows.size, "row")
         if self.sample.units is not None:
-            units = np.count_nonzero(np.bincount(self.sample.units[self.places]))
+            units = int(np.count_nonzero(np.bincount(self.sample.units[self.places])))
             histories = self.histories
             is_each = self.states and histories and (histories.previous < 0).sum() == units
             noun = "cluster" if self.clustered and not is_each else "subject"

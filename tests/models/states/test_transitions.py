@@ -155,3 +155,10 @@ def test_what_it_cannot_give_is_refused(fit):
     for words, call in refusals.items():
         with pytest.raises(ValueError, match=words):
             call()
+
+
+def test_strata_that_follow_the_state_give_ratios_but_no_predictions(fit):
+    stratified = cox(FEW.assign(ward=FEW["state"]), strata="ward")
+    close(stratified.coef, fit.coef)
+    with pytest.raises(ValueError, match="change stratum as they enter"):
+        stratified.predict(NEW.assign(ward="ill"), TIMES)
