@@ -11,7 +11,8 @@ from jaxcr.causal.propensity import Propensity, fit_propensity
 from jaxcr.data.refusals import refuse_keywords
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Table
-from jaxcr.display.tables import Display, Displayed
+from jaxcr.display.layouts import Summarised
+from jaxcr.display.tables import Display
 from jaxcr.messages import check_choice, check_whole, warn
 
 
@@ -100,7 +101,7 @@ def match(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Matches(Displayed):
+class Matches(Summarised):
     """Matched sets. `caliper_width` is the caliper in logits, or None."""
 
     caliper_width: float | None
@@ -140,6 +141,10 @@ class Matches(Displayed):
             is a Love plot.
         """
         return balance(self._model, self._weight)
+
+    @property
+    def _sources(self) -> dict[str, str]:
+        return {"group": self._model.treatment}
 
     def _display(self) -> Display:
         model, table = self._model, self.unmatched.reset_index()

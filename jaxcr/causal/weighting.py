@@ -15,7 +15,8 @@ from jaxcr.causal.propensity import NEARLY_ZERO, Propensity, Treatments, fit_pro
 from jaxcr.data.refusals import refuse_keywords
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Columns, PerRow, Table
-from jaxcr.display.tables import Display, Displayed
+from jaxcr.display.layouts import Summarised
+from jaxcr.display.tables import Display
 from jaxcr.engine.stages import Computed, Linear, Quotient, join
 from jaxcr.messages import check_choice, listing, plural, warn
 from jaxcr.models.study.study import Study
@@ -154,7 +155,7 @@ def _given_once(
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TreatmentWeights(EstimatedWeights, Displayed):
+class TreatmentWeights(EstimatedWeights, Summarised):
     """Weights whose model is refitted in each replicate, and allowed for in each error."""
 
     _model: Propensity
@@ -197,6 +198,10 @@ class TreatmentWeights(EstimatedWeights, Displayed):
         if self._decisions is not None:
             return over_time.balance(self._decisions, weights_by_row(self))
         return balance(self._model, weights_by_row(self))
+
+    @property
+    def _sources(self) -> dict[str, str]:
+        return {"group": self._model.treatment}
 
     def _display(self) -> Display:
         if self._decisions is not None:

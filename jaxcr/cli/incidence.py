@@ -12,7 +12,6 @@ from jaxcr.display.document import Figure, Part, Section, Table
 from jaxcr.display.glossary import Glossary
 from jaxcr.display.paper import PaperTable
 from jaxcr.display.tables import p_value
-from jaxcr.models.curves.reported_times import reported_times
 
 _MOST_CAUSES_DRAWN = 12
 
@@ -21,7 +20,7 @@ def section(request: Request, data: pd.DataFrame, group: str | None) -> Section:
     formula = f"{sides(request.formula, '')[0]} ~ {f'`{group}`' if group else 1}"
     curves = jaxcr.cuminc(formula, data, id=request.id, **request.shared)
     glossary = curves.definition.glossary(request.labels)
-    risks = curves.at(request.times or reported_times(curves.definition, 4)).tidy()
+    risks = curves.at(request.times or curves.definition.reported_times).tidy()
     numbers, outcome = {"incidence": risks}, curves.definition.risks.study.outcome
     if group:
         numbers["gray_test"] = jaxcr.gray_test(

@@ -34,6 +34,12 @@ _ENGLISH = {
     "nnh": "Number needed to harm",
     "cause_specific": "Cause-specific",
 }
+# Names that jaxcr gives among a user's own, and the English for those.
+_STAND_INS = {
+    ("model", "model"): "Model",
+    ("cause", "any"): "Any cause",
+    ("cause", "all"): "All causes",
+}
 
 
 class Glossary:
@@ -52,9 +58,20 @@ class Glossary:
         self._columns = columns or {}
 
     def name(self, name: str) -> str:
-        """Of a column, a label such as `group`, or an axis."""
-        column = self._columns.get(name, name)
-        return self._first(column, name) or printable(column)
+        """Of a column, or of a label such as `group`."""
+        if name not in self._columns:
+            return self._first(name) or printable(name)
+        return self._first(self._columns[name], name) or self.variable(self._columns[name])
+
+    def title(self, title: str) -> str:
+        """Of a quantity. Its label serves whatever time it runs from."""
+        stem, joint, start = title.partition(" from time ")
+        return self._first(title) or self.dated(self.name(stem) + joint + start)
+
+    def dated(self, text: str) -> str:
+        """Text in which "time 60" has become "60 months", if the unit is known."""
+        number = r"\btime (\d+(?:\.\d+)?(?:e[+-]\d+)?)"
+        return re.sub(number, lambda x: self.when(float(x[1])), text) if self.unit else text
 
     @property
     def time(self) -> str:
@@ -97,7 +114,7 @@ class Glossary:
             return value
         if name == "term" and isinstance(value, str):
             return self.term(value)
-        stems = (self._columns.get(name, name), name)
+        stems = (without_c(self._columns.get(name, name)).strip("`"), name)
         keys: list[Label] = [f"{stem}[T.{x}]" for stem in stems for x in (value, shown(value))]
         if isinstance(value, str) or name in ("cause", "state", "model"):
             keys.append(value)
@@ -106,15 +123,34 @@ class Glossary:
         if name in _OURS and isinstance(value, str):
             return _ENGLISH.get(value, value.replace("_", " ").capitalize())
         if name == "cause" and isinstance(value, str) and _ARROW in value:
-            by_text = {str(key): x for key, x in self.words.items()}
-            return _ARROW.join(by_text.get(x, x) for x in value.split(_ARROW))
+            return self.outcome(value)
+        if name == "group" and isinstance(value, str) and self.words:
+            return self._composed_group(value)
         return value
+
+    def outcome(self, text: str) -> str:
+        """A cause, a state or a transition that is written out, so that "1" is the cause 1."""
+        by_text = {f"{x}{key}": said for key, said in self.words.items() for x in ("", "cause ")}
+        return by_text.get(text) or _ARROW.join(by_text.get(x, x) for x in text.split(_ARROW))
+
+    def _composed_group(self, group: str) -> str:
+        """A group of several columns, "sex=F, arm=1", or of separable effects, part by part."""
+        column = self._columns.get("group", "")
+        names = list(dict.fromkeys(x.strip(" `") for x in re.split(r"[+*:]", column)))
+        levels = re.fullmatch(", ".join(f"{re.escape(x)}=(.*)" for x in names), group)
+        if levels and len(names) > 1:
+            return self.pattern(dict(zip(names, levels.groups(), strict=True)))
+        if parts := re.fullmatch(r"(.+?) on (.+) and (.+?) on (.+)", group):
+            first, second = (self.level(column, x) for x in parts.group(1, 3))
+            own, other = map(self.outcome, parts.group(2, 4))
+            return f"{first} on {own} and {second} on {other}"
+        return group
 
     def text(self, name: str, value: Label) -> str:
         """The same, to stand alone: text speaks for itself, and a number needs its name."""
         found = self.value(name, value)
         if isinstance(found, str):
-            return printable(found)
+            return _STAND_INS.get((name, found)) or printable(found)
         if name in self._columns:
             return f"{self.name(name)} = {shown(found)}"
         return f"{self._first(name) or name.capitalize()} {shown(found)}"

@@ -10,14 +10,15 @@ from jaxcr.data.types import Label
 from jaxcr.display import numbers
 from jaxcr.display.glossary import Glossary, Labels
 from jaxcr.display.paper import PaperTable
-from jaxcr.display.tables import PlottableTable, p_value
+from jaxcr.display.tables import Displayed, PlottableTable, p_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 ONE_NAME = "labels gives two terms, or two causes, one name. Make them differ."
-_LABELS = ("model", "cause", "state", "group", "term", "time")
-_HEADINGS = {"df": "df", "df_denominator": "Denominator df", "p_value": "p"}
+_LABELS = ("model", "cause", "state", "group", "from", "parameter", "term", "time")
+_FINE = ("estimate", "std_error", "least_propensity")  # two decimals would be too few
+_HEADINGS = {"df": "df", "df_denominator": "Denominator df", "std_error": "Standard error"}
 
 
 def nested(names: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
@@ -108,7 +109,7 @@ class ResultTable(PlottableTable):
 
         Args:
             labels: Readable words for names in the data, as in `Estimates.table`.
-            digits: The decimals of all but counts and p-values. By default, 2.
+            digits: The decimals of all but counts and p-values. By default, 2 for most.
 
         Returns:
             A DataFrame of text, with `.to_html()` and `.to_latex()`.
@@ -121,31 +122,57 @@ class ResultTable(PlottableTable):
         """
         numbers.check_digits(digits)
         glossary, names, cells = Glossary(labels, self._sources), {}, {}
-        glossary.relabel(self, *_LABELS)  # for its check
-        for name, values in self.items():
+        own = self.reset_index(drop=not any(self.index.names))
+        glossary.relabel(own, *_LABELS)  # for its check
+        for name, values in own.items():
             if name == "time":
                 names[name] = [f"At {glossary.when(x)}" for x in values]
             elif name in _LABELS:
-                names[name] = [glossary.text(name, x) for x in values]
+                names[name] = [
+                    glossary.text("state" if name == "from" else name, x) for x in values
+                ]
             elif name == "p_value":
                 cells["p"] = [p_value(x) for x in values]
             elif values.dtype.kind == "f":
-                decimals = 2 if digits is None else digits
+                decimals = (4 if name in _FINE else 2) if digits is None else digits
                 cells[self._heading(name, glossary)] = [numbers.number(x, decimals) for x in values]
             else:
                 shown = [f"{x:,}" if values.dtype.kind in "iu" else str(x) for x in values]
                 cells[self._heading(name, glossary)] = shown
         rows = pd.DataFrame(names)
-        if "group" in rows and set(self["group"]) == {"all"}:
+        if "group" in rows and set(own["group"]) == {"all"}:
             rows = rows.drop(columns="group")
         table = PaperTable.of(nested(rows, pd.DataFrame(cells)), None, self.notes)
-        return table.with_title(glossary.name(self._title))
+        return table.with_title(glossary.title(self._title))
 
     def _heading(self, name: str, glossary: Glossary) -> str:
+        if self.columns.name == "to" and name != "censored":
+            return f"To {glossary.text('state', name)}"
         if name.startswith("events_"):
-            cause = name.removeprefix("events_")
-            by_text = {str(key): x for key, x in glossary.words.items()}
-            return f"Events: {by_text.get(cause, cause)}"
+            return f"Events: {glossary.outcome(name.removeprefix('events_'))}"
         if name == "statistic":
             return "F" if "df_denominator" in self else "χ²"
         return glossary.words.get(name) or _HEADINGS.get(name, name.replace("_", " ").capitalize())
+
+
+class Summarised(Displayed):
+    """A result without estimates, whose table for a paper is the one that it prints."""
+
+    def table(self, labels: Labels = None, digits: int | None = None) -> PaperTable:
+        """The printed table, as a paper sets it.
+
+        Args:
+            labels: Readable words for names in the data, as in `Estimates.table`.
+            digits: The decimals of all but counts.
+
+        Returns:
+            A DataFrame of text, with `.to_html()` and `.to_latex()`.
+        """
+        shown = self._display()
+        table = ResultTable.titled(shown.table, shown.title, None, shown.notes, self._sources)
+        return table.table(labels, digits)
+
+    @property
+    def _sources(self) -> Mapping[str, str]:
+        """The data's columns behind the table's labels."""
+        return {}

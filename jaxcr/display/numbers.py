@@ -35,6 +35,14 @@ def column(values: np.ndarray) -> list[str]:
     ]
 
 
+def exact(values: np.ndarray) -> list[str]:
+    """For times, thresholds and the like: the fewest decimals that show them all."""
+    sizes = _positive(np.abs(values))
+    most = max(_showing(6, sizes.max()), _showing(2, sizes.min())) if len(sizes) else 0
+    decimals = next((k for k in range(most) if np.allclose(sizes.round(k), sizes, 1e-9, 0)), most)
+    return [f"{x:.6g}" if 0 < abs(x) < 10.0**-decimals else f"{x:.{decimals}f}" for x in values]
+
+
 def intervals(
     table: pd.DataFrame, *, are_ratios: bool = False, digits: int | None = None
 ) -> list[str]:
@@ -46,12 +54,16 @@ def intervals(
 
 
 def decimals_of(table: pd.DataFrame, are_ratios: bool = False, *, resolve_all: bool = True) -> int:
-    """Enough for two digits of a typical interval's width, and one of the narrowest's."""
+    """Enough for two digits of a typical interval's width, and one of the narrowest's.
+
+    Measures each have a scale of their own, so their narrowest gets two digits as well.
+    """
     estimate, low, high = table[INTERVAL].to_numpy(float).T
     with np.errstate(invalid="ignore"):
         widths = _positive(np.where(high - low > 1e-12, high - low, 0))
     if len(widths):
-        wanted = max(_showing(2, np.median(widths)), _showing(1, widths.min()) * resolve_all)
+        narrowest = _showing(2 if "measure" in table else 1, widths.min()) * resolve_all
+        wanted = max(_showing(2, np.median(widths)), narrowest)
     elif len(sizes := _positive(np.abs(estimate - are_ratios))):
         wanted = _showing(2 if are_ratios else 3, np.median(sizes))
     else:

@@ -2,8 +2,8 @@
 
 import html
 import itertools
-import re
 import textwrap
+import unicodedata
 from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
@@ -31,8 +31,17 @@ _LATEX = {
     "±": r"$\pm$",
     "∞": r"$\infty$",
     "→": r"$\rightarrow$",
-    "χ": r"$\chi$",
-    "²": r"\textsuperscript{2}",
+    "≈": r"$\approx$",
+    "≠": r"$\neq$",
+    "µ": r"$\mu$",  # the micro sign
+    **{
+        x: f"$\\{unicodedata.name(x).split()[-1].lower().replace('lamda', 'lambda')}$"
+        for x in "αβγδεζηθικλμνξπρστυφχψω"
+    },
+    **{x: f"$\\{name}$" for x, name in {"Δ": "Delta", "Λ": "Lambda", "Σ": "Sigma"}.items()},
+    **{x: rf"\textsuperscript{{{k}}}" for k, x in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+    **{x: rf"\textsubscript{{{k}}}" for k, x in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    "⁻": r"\textsuperscript{$-$}",
 }
 _LONGEST_WORD = 24
 _INDENT = _GAP = "  "
@@ -265,7 +274,7 @@ def _wrapped_headings(headings: list[str], widths: list[int]) -> list[tuple[str,
 
 
 def _latex(text: str) -> str:
-    return re.sub(".", lambda x: _LATEX.get(x[0], x[0]), text)
+    return "".join(_LATEX.get(x, x) for x in text)
 
 
 def _deliver(text: str, target: Target) -> str | None:

@@ -16,14 +16,8 @@ if TYPE_CHECKING:
 _MOST_ROWS = 60
 _ROWS_AT_EACH_END = 10
 WIDTH = 100
-_NAMING_COLUMNS = (
-    "row",
-    "group",
-    "cause",
-    "state",
-    "term",
-)  # flush left, even if they hold numbers
-_LABEL_COLUMNS = ("time", "q", "threshold", *_NAMING_COLUMNS)
+_NAMING_COLUMNS = ("row", "group", "cause", "state", "term")  # flush left, even if numbers
+_EXACT_COLUMNS = ("time", "q", "threshold")
 _BEYOND = (
     "An infinite limit means that the interval passes through infinity, and goes on from the "
     "opposite infinity to conf_beyond."
@@ -106,11 +100,13 @@ def p_value(value: float) -> str:
 
 
 def _column(values: pd.Series, name: str) -> list[str]:
-    if name in _LABEL_COLUMNS:
+    if name in _NAMING_COLUMNS:
         return [f"{x:.6g}" if isinstance(x, float) else printable(x) for x in values]
     if values.dtype.kind != "f":
         return [printable(x) for x in values]
     floats = values.to_numpy(float, na_value=np.nan)
+    if name in _EXACT_COLUMNS:
+        return numbers.exact(floats)
     texts = [p_value(x) for x in floats] if name == "p_value" else numbers.column(floats)
     missing = "" if name == "conf_beyond" else "NaN"
     return [missing if np.isnan(x) else text for x, text in zip(floats, texts, strict=True)]

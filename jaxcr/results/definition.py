@@ -106,7 +106,11 @@ class Definition:
 
     def name(self, glossary: Glossary) -> str:
         """The quantity, in the reader's words."""
-        return glossary.name(self.quantity.name)
+        return glossary.title(self.quantity.name)
+
+    def abridged(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The rows of a tidy table that a paper gives. Whole curves override this."""
+        return table
 
     def variance(self, rows: np.ndarray) -> np.ndarray:
         known = self._known_variances

@@ -95,7 +95,7 @@ def draw_replicates(
     if len(table) > MOST_PANELS:
         return _forest(table, axis, ax, level, glossary)
     table = _with_times_in_words(table, glossary)
-    return replicates.distribution(table, values, axis.name, ax, level=level)
+    return replicates.distribution(table, values, axis.name, ax, level=level, same_scale=same_scale)
 
 
 def _of_scores(
@@ -131,6 +131,7 @@ def _forest(
 
 
 def _with_times_in_words(table: pd.DataFrame, glossary: Glossary) -> pd.DataFrame:
+    table = naming.with_percentages(table)
     if "time" not in table:
         return table
     words = [f"at {glossary.when(x)}" for x in table["time"]]

@@ -50,6 +50,7 @@ def paper_table(
     """`table` is tidy, and its logarithms are not yet exponentiated."""
     numbers.check_digits(digits)
     quantity, glossary = definition.quantity, definition.glossary(labels)
+    table = definition.abridged(table)
     if exponentiate and (not quantity.logarithmic or "parameter" in table):
         raise ValueError(f"These values ({quantity.name}) are not log ratios. Drop exponentiate=.")
     are_ratios = quantity.logarithmic and (exponentiate or bool(quantity.effect))
@@ -57,12 +58,13 @@ def paper_table(
         with np.errstate(over="ignore"):
             table = table.assign(**{x: np.exp(table[x]) for x in numbers.INTERVAL})
     are_ratios |= quantity.scale is LOG and quantity.null == 1
-    interval = f" ({100 * level:g}% CI)" if table["conf_low"].notna().any() else ""
+    kind = "interval" if definition.is_shrunken else "CI"
+    interval = f" ({100 * level:g}% {kind})" if table["conf_low"].notna().any() else ""
     notes = _footnotes(notes, glossary, shows_terms=terms is not None)
     if terms is not None:
         heading = glossary.name(naming.capital(quantity.effect) or "Coefficient") + interval
         body, own = _of_terms(table, terms, labels, heading, are_ratios, digits)
-        title = glossary.name(quantity.name)
+        title = glossary.title(quantity.name)
         return PaperTable.of(body, None, [*own, *notes]).with_title(title)
 
     title = naming.title(definition, glossary)
@@ -74,7 +76,8 @@ def paper_table(
         if digits is None:
             digits = max(1, numbers.decimals_of(table, resolve_all=False))
     texts = numbers.intervals(table, are_ratios=are_ratios, digits=digits)
-    if ("time" in table or "q" in table) and not (is_risk and glossary.unit):
+    is_unitless = is_risk or are_ratios or "model" in table
+    if ("time" in table or "q" in table) and not (is_unitless and glossary.unit):
         notes = [*glossary.time_notes(), *notes]
     if any(" and " in x for x in texts):
         notes.append(_THROUGH_INFINITY)
@@ -125,13 +128,9 @@ def with_joint_tests(lines: pd.DataFrame, tests: Callable[[], pd.DataFrame] | No
 
 def _of_estimates(table: pd.DataFrame, texts: list[str], glossary: Glossary) -> pd.DataFrame:
     """One label runs across the page if it has few values, and the others nest down it."""
-    names = table.iloc[:, : table.columns.get_loc("estimate")].copy()
+    names = naming.with_percentages(table.iloc[:, : table.columns.get_loc("estimate")])
     if "time" in names:
         names["time"] = [f"At {glossary.when(x)}" for x in names["time"]]
-    for name in {"q", "threshold"} & set(names):
-        names[name] = [f"{100 * x:.10g}%" for x in names[name]]
-    if "threshold" in names:
-        names["threshold"] = "Threshold " + names["threshold"]
     if "group" in names and set(names["group"]) == {"all"}:
         names = names.drop(columns="group")
 
@@ -158,7 +157,6 @@ def _of_estimates(table: pd.DataFrame, texts: list[str], glossary: Glossary) -> 
 
 def _footnotes(notes: Sequence[str], glossary: Glossary, shows_terms: bool) -> list[str]:
     """A result's notes, less what the table itself shows, and in its words."""
-    causes = {str(key): x for key, x in glossary.words.items()}
     kept = []
     for note in notes:
         if formula := re.fullmatch(r"Surv\([^~]*\)\s*~?\s*(.*)", note, re.DOTALL):
@@ -166,6 +164,6 @@ def _footnotes(notes: Sequence[str], glossary: Glossary, shows_terms: bool) -> l
                 kept.append(f"Covariates: {glossary.variable(f'({formula[1]})')[1:-1]}.")
         elif not note.startswith(("Reference: ", "Analytic errors come from influence")):
             counted = r"(?:(?<=Events of )|(?<=\d; ))[^;]+?(?=: \d)"
-            note = re.sub(counted, lambda x: causes.get(x[0], x[0]), note)
-            kept.append(note.replace("NaN means", "A dash means"))
+            note = re.sub(counted, lambda x: glossary.outcome(x[0]), note)
+            kept.append(glossary.dated(note).replace("NaN means", "A dash means"))
     return kept

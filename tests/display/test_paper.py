@@ -140,6 +140,31 @@ def test_a_fit_its_bootstrap_and_its_pool_have_ratios_and_references(made):
     assert made.net.definition.caveats[0].text in made.net.table().notes
 
 
+def test_results_without_estimates_have_tables(made, tmp_path):
+    treated = f"{made.data['a'].sum()}"
+    weights = jaxcr.iptw("a ~ x", made.data).table(LABELS).set_index("variable")
+    assert weights.loc["Drug", "Rows"] == treated
+    matches = jaxcr.match("a ~ x", made.data)
+    assert matches.table(LABELS)["Unmatched"].tolist() == [f"{x}" for x in matches.unmatched]
+    moves = made.states.transitions()
+    assert moves.table(LABELS)["To Relapse"].tolist() == [f"{x}" for x in moves[1]]
+    made.fit.save(tmp_path / "model.json")
+    loaded = jaxcr.load(tmp_path / "model.json").table(LABELS)
+    assert loaded["Estimate"].tolist() == [numbers.number(x, 4) for x in made.fit.coef]
+
+
+def test_a_bootstrap_of_whole_curves_has_their_table(made):
+    ours, theirs = made.curves.bootstrap(20).table(LABELS), made.curves.table(LABELS)
+    estimates = [x.iloc[:, 2:].map(lambda cell: cell.split()[0]) for x in (ours, theirs)]
+    assert estimates[0].equals(estimates[1])
+
+
+def test_labels_reach_groups_of_several_columns_and_the_start(made):
+    data = made.data.assign(b=made.data["x"] > 0)
+    shown = repr(jaxcr.cuminc(BY_ARM + " + b", data, start=2).at(6).table(LABELS))
+    assert "from 2 months" in shown and "Drug" in shown and "a=1" not in shown
+
+
 def test_tests_and_numbers_at_risk_have_tables(made):
     tests = made.fit.test_terms()
     table = tests.table(LABELS)

@@ -35,7 +35,7 @@ def over_time(
     """A line for each combination of labels, in a panel for each cause or state if others vary."""
     labels = [name for name in wording.label_columns(table) if name != "time"]
     several = sum(table[name].nunique() > 1 for name in labels) > 1
-    split = [x for x in labels if several and x in ("cause", "state")]
+    split = [x for x in labels if x in wording.OUTCOMES and (several or table[x].nunique() == 1)]
     by_panel = wording.row_names(table, split)
     lines, names = pd.factorize(wording.row_names(table, [x for x in labels if x not in split]))
     sheet = Sheet(ax, by_panel.nunique(), share_x=True, share_y=same_scale)

@@ -37,6 +37,9 @@ def forest(
     else:
         series = varying[:1] if len(varying) > 1 else []
         names = wording.row_names(table, [x for x in labels if x not in series])
+        if varying or labels[-1] not in wording.OUTCOMES:  # no row or colour names a lone cause
+            lone = [x for x in labels if x in wording.OUTCOMES and x not in varying]
+            panels = wording.row_names(table, lone)
     kinds, kind_names = pd.factorize(wording.row_names(table, series))
     if "variable" not in table or "variable" in labels:
         table = table.assign(variable=names, level="", is_reference=False)

@@ -31,7 +31,7 @@ def measures(
     models, names = pd.factorize(in_words["model"])
     if len(times) == 1:
         title = f"{title} by {glossary.when(times[0])}"
-        if len(names) == 1 and names[0] != "model":
+        if len(names) == 1 and names[0] != "Model":
             title += f" ({names[0]})"  # no legend will name it
         return forest(in_words.drop(columns="time"), Axis(title, null), ax, level=level)
     gap = np.diff(times).min()

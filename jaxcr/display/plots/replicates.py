@@ -7,12 +7,21 @@ from matplotlib.axes import Axes
 from jaxcr.display.plots import style, wording
 from jaxcr.display.plots.layout.sheet import Sheet
 
+_QUANTITIES = ["term", "parameter", "measure"]
+
 
 def distribution(
-    table: pd.DataFrame, replicates: np.ndarray, name: str, ax: Axes | None, *, level: float | None
+    table: pd.DataFrame,
+    replicates: np.ndarray,
+    name: str,
+    ax: Axes | None,
+    *,
+    level: float | None,
+    same_scale: bool,
 ) -> Axes:
-    """A histogram for each row of the table."""
-    sheet = Sheet(ax, len(table), None if len(table) == 1 else (2.3, 1.4))
+    """A histogram for each row of the table. Terms and measures each have a scale of their own."""
+    share_x = same_scale and all(x.nunique() == 1 for _, x in table.filter(_QUANTITIES).items())
+    sheet = Sheet(ax, len(table), None if len(table) == 1 else (2.3, 1.4), share_x=share_x)
     titles = wording.row_names(table, wording.label_columns(table))
     for each, title, row, values in zip(
         sheet.axes, titles, table.itertuples(), replicates.T, strict=True

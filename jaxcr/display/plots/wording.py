@@ -6,6 +6,8 @@ import pandas as pd
 
 from jaxcr.display.glossary import shown as words
 
+OUTCOMES = ("cause", "state")
+
 
 def label_columns(table: pd.DataFrame) -> list[str]:
     return list(table.columns[: table.columns.get_loc("estimate")])

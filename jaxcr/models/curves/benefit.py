@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from jaxcr.data.refusals import refuse_keywords
+from jaxcr.display.glossary import shown
 from jaxcr.engine.stages import Computed, Linear, Quotient, Stage, join, pick
 from jaxcr.engine.variance import variances
 from jaxcr.results import reciprocals
@@ -90,7 +91,7 @@ def benefit_risk(
 def _description(difference: Estimates) -> str:
     """Its name, and the labels that the result's own table may leave out."""
     fixed = [
-        f"{name} {x.iloc[0]}"
+        f"{name} {shown(x.iloc[0])}"
         for name, x in difference.definition.labels.items()
         if x.nunique() == 1
     ]

@@ -84,7 +84,7 @@ def _draw_survival(
 
 
 def _words(quantity: str, glossary: Glossary) -> draw.Words:
-    return draw.Words(glossary.time, glossary.name(quantity), glossary.name("group"))
+    return draw.Words(glossary.time, glossary.title(quantity), glossary.name("group"))
 
 
 def _intervals(
@@ -105,7 +105,7 @@ def _lines(curves: CurveDefinition, causes: list[Label], glossary: Glossary) -> 
         table = pd.concat([origins, table], ignore_index=True)
     steps = curves.risks.stepwise
     name = curves.quantity.name if steps else "Model"
-    return draw.Lines(glossary.relabel(table), glossary.name(name), steps)
+    return draw.Lines(glossary.relabel(table), glossary.title(name), steps)
 
 
 def _thinned(curves: Definition, causes: list[Label], most: int) -> np.ndarray:

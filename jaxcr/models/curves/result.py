@@ -17,7 +17,6 @@ from jaxcr.display.tables import Display
 from jaxcr.engine.stages import Linear, Quotient, Stage, join, pick, selection
 from jaxcr.messages import check_choice
 from jaxcr.models.curves.quantiles import quantiles_of
-from jaxcr.models.curves.reported_times import reported_times
 from jaxcr.models.curves.risks import CurveDefinition, Values, risks_at
 from jaxcr.models.study.times import check_result_size, read_times, round_times, since
 from jaxcr.results.caveats import assuming
@@ -29,8 +28,6 @@ from jaxcr.results.reciprocals import Reciprocals, reciprocal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_FEW_TIMES = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -302,15 +299,12 @@ class Curves(Estimates):
         )
 
     def _for_table(self) -> Estimates:
-        if self.definition.labels["time"].nunique() <= _FEW_TIMES:
-            return self
-        return self.at(reported_times(self.definition, 4))
+        return self.at(self.definition.reported_times) if self.definition.is_long else self
 
     def _display(self) -> Display:
-        times = self.definition.labels["time"]
-        if times.nunique() <= _FEW_TIMES:
+        if not self.definition.is_long:
             return super()._display()
-        start = self.definition.risks.start
+        times, start = self.definition.labels["time"], self.definition.risks.start
         shown = display_of(self.at(round_times(times.max(), 5, start)[1:]).definition)
         return shown._replace(notes=(*shown.notes, ".at(times) and .tidy() give other times."))
 

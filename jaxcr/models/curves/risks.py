@@ -11,6 +11,7 @@ from jaxcr.core.at_risk.timeline import rank_before, rank_through
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.engine.stages import Stage
+from jaxcr.models.curves.reported_times import reported_times
 from jaxcr.models.study.start import is_after
 from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import check_result_size, since
@@ -18,6 +19,8 @@ from jaxcr.results.caveats import assuming
 from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.labels import label_grid
+
+_FEW_TIMES = 8
 
 
 class Values(NamedTuple):
@@ -134,6 +137,30 @@ class CurveDefinition(Definition):
     """Risks by group, cause and time, with the source that gives them at other times."""
 
     risks: Risks
+
+    @property
+    def is_long(self) -> bool:
+        """Whether it has too many times to print."""
+        return self.labels["time"].nunique() > _FEW_TIMES
+
+    @property
+    def reported_times(self) -> np.ndarray:
+        risks, last = self.risks, self.labels.groupby("group", sort=False)["time"].max().min()
+        return reported_times(risks.study, risks.codes, risks.start or 0.0, last)
+
+    def abridged(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The steps in force at round times, since a bootstrap or a jackknife has no `at`."""
+        if not (self.risks.stepwise and self.is_long):
+            return table
+        times, parts = self.reported_times, []
+        values = self.risks.incidence(times).stage.value.reshape(-1, len(times))
+        curves = table.groupby(list(table.columns[:2]), sort=False)
+        for (_, curve), value in zip(curves, values, strict=True):
+            step = rank_through(curve["time"].to_numpy(), times)
+            part = curve.iloc[step.clip(0)].assign(time=times, estimate=value)
+            part.loc[(step < 0) | np.isnan(value), ["conf_low", "conf_high"]] = np.nan
+            parts.append(part)
+        return pd.concat(parts, ignore_index=True)
 
 
 def risks_at(risks: Risks, times: np.ndarray, notes: tuple[str, ...]) -> CurveDefinition:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxcr.core.at_risk.timeline import TIME_TOLERANCE
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.types import Label, Table
+from jaxcr.display.glossary import Glossary
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.rowwise import RowFunction
 from jaxcr.models.direct.links import LINKS, LinkModel, Risk, warn_of_bounds
@@ -92,7 +93,8 @@ class RiskFit(Fit):
         table = terms.outlined(self.tidy(level, is_ratio).iloc[1:], [model.encoder], labels)
         table["cause"] = terms.relabelled(table["cause"], labels)
         effect = since(LINKS[model.link].effect.capitalize(), self.study.start)
-        name = f"{effect} at time {model.time:g}"
+        glossary = Glossary(labels, {"time": self.study.outcome.time_name})
+        name = f"{glossary.title(effect)}, at {glossary.when(model.time)}"
         return draw.forest(table, draw.Axis(name, float(is_ratio), is_ratio), ax, level=level)
 
     def _display(self) -> Display:

@@ -13,7 +13,8 @@ from jaxcr.data.files.strict_json import Literal
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.trees.rows import WORDS, Column, Rows
 from jaxcr.data.types import Table
-from jaxcr.display.tables import Display, Displayed
+from jaxcr.display.layouts import Summarised
+from jaxcr.display.tables import Display
 from jaxcr.engine.rowwise import Rowwise
 from jaxcr.memory import check_fits
 from jaxcr.messages import listing, plural, warn
@@ -113,7 +114,7 @@ class Contents:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SavedModel(Displayed):
+class SavedModel(Summarised):
     """A model from a file. It predicts as its fit did, but without errors, which need the rows."""
 
     contents: Contents

@@ -213,7 +213,7 @@ def test_terms_that_a_tree_would_get_wrong_are_refused(path):
         jaxcr.cox(LEFT + "I(log(x) > -1)", DATA).save(path)  # NumPy takes NaN > -1 for False
     with pytest.raises(ValueError, match=r"zoned\.dt\.year is none of these"):
         jaxcr.cox(LEFT + "I(zoned.dt.year)", DATA).save(path)  # it differs only at New Year
-    with pytest.raises(ValueError, match="about 15 digits. Convert that column to text"):
+    with pytest.raises(ValueError, match=r"about 15 digits\. Convert that column to text"):
         jaxcr.cox(LEFT + "C(site)", DATA.assign(site=2**53 + DATA["a"])).save(path)
 
 
@@ -275,7 +275,7 @@ def test_score_takes_it_as_it_takes_the_fit(path):
     with pytest.raises(ValueError, match="Name the outcome"):
         jaxcr.score(model, other.dropna(subset="x").drop(columns="how"), 0.5, cause="any a")
     other = other.dropna(subset="x").replace({"how": {"lost": "moved"}})
-    with pytest.raises(ValueError, match="never saw the outcome 'moved'.* Pass censored="):
+    with pytest.raises(ValueError, match=r"never saw the outcome 'moved'.* Pass censored="):
         jaxcr.score(model, other, 0.5, cause="any a")
     ours = jaxcr.score(model, other, 0.5, cause="any a", censored=["alive", "moved"])
     close(ours.estimate, theirs.estimate, 1e-9)
