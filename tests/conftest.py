@@ -20,6 +20,7 @@ gc.set_threshold(200_000, 50, 100)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**30))
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
 
 def pytest_configure(config):
@@ -31,6 +32,21 @@ def pytest_configure(config):
         options = kernels._HASTY_OPTIONS.items()
         flags = (f"--{k}={x}".lower() for k, x in options if kernels._is_known(k, x))
         os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+    elif hasattr(config, "workerinput") and CORES:
+        worker = config.workerinput
+        if worker["workercount"] == len(CORES):  # handing work between busy cores costs a tenth
+            os.sched_setaffinity(0, [CORES[int(worker["workerid"][2:]) % len(CORES)]])
+
+
+@pytest.fixture
+def all_cores():
+    """For a test of work that jaxcr shares among threads."""
+    own = CORES and os.sched_getaffinity(0)
+    if own:
+        os.sched_setaffinity(0, CORES)
+    yield
+    if own:
+        os.sched_setaffinity(0, own)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -115,6 +115,6 @@ def whitening(gram: np.ndarray, names: list[str], stratified: bool = False) -> n
 
 def distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each distinct row first stands, and which of those each row equals."""
-    table = pd.DataFrame(matrix)
+    table = pd.DataFrame(matrix if matrix.shape[1] else np.zeros(len(matrix)))
     pattern = table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
     return np.unique(pattern, return_index=True)[1], pattern

@@ -48,9 +48,12 @@ def intervals(
 ) -> list[str]:
     """Each row as a paper prints it: "estimate (low, high)"."""
     decimals = decimals_of(table, are_ratios) if digits is None else digits
-    has_limits = bool(table[INTERVAL[1:]].notna().any(axis=None))
+    models = pd.factorize(table["model"])[0] if "model" in table else np.zeros(len(table))
+    has_limits = np.isin(models, models[table[INTERVAL[1:]].notna().any(axis=1)])
     rows = table[[x for x in (*INTERVAL, "conf_beyond") if x in table]].to_dict("records")
-    return [_interval(row, decimals, are_ratios, has_limits) for row in rows]
+    return [
+        _interval(x, decimals, are_ratios, has) for x, has in zip(rows, has_limits, strict=True)
+    ]
 
 
 def decimals_of(table: pd.DataFrame, are_ratios: bool = False, *, resolve_all: bool = True) -> int:

@@ -96,6 +96,7 @@ class Law(NamedTuple):
     makes_robust: bool = False
     apart: tuple[str, ...] = ()  # keywords that it is not tried beside
     exempt: tuple[str, ...] = ()  # analyses, each for the reason in the comment above the law
+    is_of_reading: bool = False  # if so, every route gets the same arrays, and one is enough
 
 
 def keyword(name, value, **rest):
@@ -162,10 +163,12 @@ LAWS = {
         ("missing",), lambda s: with_strays(s, a=np.nan, risk=np.nan).given(missing="drop")
     ),
     "labels for censored": Law(
-        ("censored",), lambda s: relabelled(s, 0, [8, 9]).given(censored=[8, 9])
+        ("censored",), lambda s: relabelled(s, 0, [8, 9]).given(censored=[8, 9]), is_of_reading=True
     ),
     "combined labels": Law(
-        ("combine",), lambda s: relabelled(s, 2, [8, 9]).given(combine={2: [8, 9]})
+        ("combine",),
+        lambda s: relabelled(s, 2, [8, 9]).given(combine={2: [8, 9]}),
+        is_of_reading=True,
     ),
     "another solver": keyword("optimizer", optax.lbfgs(), apart=ALL),
     "more competing causes": between(
@@ -188,8 +191,12 @@ LAWS = {
         in_periods,
         apart=ALL,
     ),
-    "weights by label": between("weights", "w", lambda s: s.given(weights=backwards(s, "w"))),
-    "counts by label": between("counts", "k", lambda s: s.given(counts=backwards(s, "k"))),
+    "weights by label": between(
+        "weights", "w", lambda s: s.given(weights=backwards(s, "w")), is_of_reading=True
+    ),
+    "counts by label": between(
+        "counts", "k", lambda s: s.given(counts=backwards(s, "k")), is_of_reading=True
+    ),
 }
 
 
@@ -215,7 +222,7 @@ def cells(is_wanted):
         for name, analysis in ANALYSES.items()
         for title, law in LAWS.items()
         if is_wanted(analysis) and name not in law.exempt and all(map(analysis.takes, law.about))
-        for others in dict.fromkeys([(), beside(name, *law.about, *law.apart)])
+        for others in dict.fromkeys([(), beside(name, *law.about, *law.apart)][law.is_of_reading :])
     ]
     return pytest.mark.parametrize(("name", "law", "others"), found)
 

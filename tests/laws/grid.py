@@ -163,7 +163,8 @@ def in_states(s, function, right=None):
 
 def state_probabilities(s):
     found = in_states(s, jaxcr.multistate, "a")
-    return [found.time_in_state(TIMES[2]).estimate.to_numpy(), found.at(TIMES)]
+    early, late = (found.time_in_state(x).estimate.to_numpy() for x in TIMES[::2])
+    return [late - early, found.at(TIMES)]
 
 
 def transitions(s):

@@ -207,7 +207,12 @@ REMEDIES = [
         lambda: cox(weights="w"),
     ),
     Remedy("Drop cluster=", lambda: cox(cluster="one"), cox, lambda: cox(cluster="person")),
-    Remedy("or use cluster=", lambda: cox(id="pair"), lambda: cox(cluster="pair"), cox),
+    Remedy(
+        "and cluster= their group",
+        lambda: cox(id="pair"),
+        lambda: cox(id="person", cluster="pair"),
+        lambda: cox(cluster="pair"),
+    ),
     Remedy(
         "Pass id=",
         lambda: cox(data=PARTS, left=LATE, cause=None).standardize("a", 6),

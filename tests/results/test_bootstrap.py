@@ -1,5 +1,6 @@
 import _thread
 import pickle
+import signal
 import threading
 
 import jax.numpy as jnp
@@ -162,8 +163,10 @@ def test_ctrl_c_stops_the_run_and_leaves_the_fit_usable(cohort, monkeypatch):
         return chunk(job, start, *rest)
 
     monkeypatch.setattr(replication.Job, "chunk", interrupting)
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     with pytest.raises(KeyboardInterrupt):
         fit.bootstrap(1_000_000)
+    signal.signal(signal.SIGINT, usual)
     for thread in threading.enumerate():
         if thread.name.startswith("jaxcr"):
             thread.join()

@@ -97,7 +97,7 @@ def test_effect_curves_and_scores_keep_their_plots(tables):
     scores = [jaxcr.score(fit, x, 1, cause=1) for fit, x in zip(fits, tables, strict=False)]
     pooled, each = jaxcr.pool(scores), np.array([x.estimate for x in scores])
     close(pooled.estimate, [*each.mean(0)[:4], np.sqrt(each[:, 4].prod())], 1e-12)
-    assert pooled.plot().get_title("left") == "Brier score"
+    assert "Brier score" in [x.get_text() for x in pooled.plot().get_yticklabels()]
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from weakref import WeakKeyDictionary
 
 import jax
 
 _limit: ContextVar[int | None] = ContextVar("limit", default=None)
+_planned: WeakKeyDictionary[jax.stages.Compiled, int] = WeakKeyDictionary()
 
 
 class OverBudgetError(MemoryError):
@@ -28,7 +30,11 @@ def memory_limit(n_bytes: int | None) -> Iterator[None]:
 
 def check_memory(program: jax.stages.Compiled) -> None:
     """Raise if XLA's memory analysis, where the backend has one, exceeds the limit."""
-    if (limit := _limit.get()) is None or (plan := program.memory_analysis()) is None:
+    if (limit := _limit.get()) is None:
         return
-    if (needed := plan.temp_size_in_bytes + plan.output_size_in_bytes) > limit:
+    if (needed := _planned.get(program)) is None:  # the analysis takes milliseconds
+        plan = program.memory_analysis()
+        needed = 0 if plan is None else plan.temp_size_in_bytes + plan.output_size_in_bytes
+        _planned[program] = needed
+    if needed > limit:
         raise OverBudgetError(math.ceil(needed / limit))

@@ -60,7 +60,7 @@ class StateCurves(Estimates):
         return self._derived(self._curves.at(times), _PROBABILITY)
 
     def time_in_state(self, horizon: float) -> Estimates:
-        """The restricted mean time in each state: the area under its curve, from the origin.
+        """The restricted mean time in each state: the area under its curve, from 0 or `start`.
 
         Args:
             horizon: The time up to which the area is taken.

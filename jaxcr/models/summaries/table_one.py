@@ -1,5 +1,6 @@
 """`describe`: a Table 1, with the events and the follow-up."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Unpack
@@ -196,14 +197,10 @@ def _decimals(x: np.ndarray, size: np.ndarray) -> tuple[int, int]:
     return max(of_mean, showing(2, high - low), *near_zero), of_mean
 
 
-def _fewest_decimals(x: np.ndarray, most: int) -> int:
-    return next((k for k in range(most) if np.allclose(x, x.round(k), 1e-12, 0)), most)
-
-
 def _numeric_cells(variable: str, x: np.ndarray, masses: _Masses) -> Iterator[Cell]:
     weight, size, overall_size = masses
     decimals, of_mean = _decimals(x, overall_size)
-    recorded = _fewest_decimals(x, decimals)
+    recorded = next((k for k in range(decimals) if np.allclose(x, x.round(k), 1e-12, 0)), decimals)
     x, weight, size = x[weight > 0], weight[weight > 0], size[weight > 0]
     low = median = high = mean = deviation = np.nan
     if len(x):
@@ -211,10 +208,11 @@ def _numeric_cells(variable: str, x: np.ndarray, masses: _Masses) -> Iterator[Ce
         mean, total = np.average(x, weights=weight), size.sum()
         if total > 1:
             deviation = np.sqrt(np.average((x - mean) ** 2, weights=weight) * total / (total - 1))
-    # The quartiles have the data's decimals, unless one falls between the values.
-    decimals = max(recorded, _fewest_decimals(np.round([median, low, high], decimals), decimals))
     shown = [f"{each:z.{decimals}f}" for each in (median, low, high)]
     shown += [f"{each:z.{of_mean}f}" for each in (mean, deviation)]
+    # Drop the quartiles' trailing zeros beyond the decimals that the data have.
+    spare = re.compile(rf"0{{0,{decimals - recorded}}}$")
+    shown[:3] = [spare.sub("", each).removesuffix(".") for each in shown[:3]]
     quartiles = {"median": median, "lower_quartile": low, "upper_quartile": high}
     texts = ("{} ({}, {})".format(*shown), "{} ({})".format(*shown[3:])) if len(x) else ("", "")
     yield variable, "median (quartiles)", texts[0], quartiles

@@ -109,7 +109,7 @@ def test_separation_and_impossible_risks_are_reported(cohort):
     with pytest.warns(UserWarning, match="does not hold them within 0 to 1"):
         risk = linear.predict({"x": -9, "a": 0}).tidy().iloc[0]
     assert risk["conf_low"] < risk["estimate"] < min(risk["conf_high"], 0)
-    assert linear.plot().get_xlabel().startswith("Risk difference at time 1")
+    assert linear.plot().get_xlabel().startswith("Risk difference, at time 1")
     with pytest.raises(ValueError, match="at time 1 only"):
         linear.predict(NEW, 2)
 

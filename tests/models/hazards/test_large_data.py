@@ -115,7 +115,7 @@ def test_another_covariate_compiles_nothing(model):
 
 
 @pytest.mark.parametrize("model", [jaxcr.cox, jaxcr.fine_gray])
-def test_a_few_errors_keep_no_matrix_of_residuals(cohort, model, monkeypatch):
+def test_a_few_errors_keep_no_matrix_of_residuals(cohort, model, monkeypatch, all_cores):
     def predicted():
         fit = model("Surv(months, event) ~ x + a", cohort, weights="w")
         return fit, fit.predict(NEW, 6).tidy()

@@ -70,7 +70,7 @@ def test_a_skeleton_gives_every_exponential_within_its_limits(functions, slope):
 
 
 def test_effects_in_log_time_on_wide_predictors(monkeypatch):
-    data = simulated(600, spread=2.5)
+    data = simulated(1000, spread=2.5)
     data["time"] **= np.exp(0.15 * data["x"])
 
     def results(little_work):

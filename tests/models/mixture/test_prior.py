@@ -74,7 +74,7 @@ def newton_step(function, point, h=1e-4):
     return np.linalg.solve(-hessian, gradient(point)), np.sqrt(np.diag(np.linalg.inv(-hessian)))
 
 
-def test_a_proper_maximum_is_kept(clustered):
+def test_a_proper_maximum_is_kept(clustered, all_cores):
     auto, plain = (jaxcr.mixture(FORMULA, clustered, dists=DISTS, prior=x) for x in ("auto", None))
     assert auto.prior is None
     assert "maximum likelihood" in str(auto)

@@ -62,7 +62,7 @@ TERMS = [
     *("g.map({'p': 'a', 'q': 'b', 'r': 'a'})", "I(k.replace(3, np.nan).fillna(0))"),
     *("I((lab > 1) & lab.notna())", "I(stage >= 'mid') + I(stage.cat.codes)", "flag.astype(int)"),
     *("age.between(55, 65) + x.clip(upper=1)", "np.where(a == 1, g, 'none')", "g.str.upper()"),
-    "g.map({'p': '1', 'q': '2', 'r': '4'}).astype(float)",
+    "I(g.map({'p': '1', 'q': '2', 'r': '4'}).astype(float))",
     *("I(start >= '2015-01-01')", "I(zoned >= '2014-01-01 05:00')", "I((start - birth) / 365.25)"),
     *("I((seen - birth) / 365.25)", "I(written >= '2015-01-01')", "wait + I(wait > 9)"),
     *(

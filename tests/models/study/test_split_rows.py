@@ -119,7 +119,7 @@ def test_risks_name_their_origin_and_warn_if_few_were_there(risks):
     expected = risks(rows)
     assert "Risks run from time 50," in str(expected)
     rows.loc[:2, "start"] = 20
-    with pytest.warns(UserWarning, match="between time 20 and 50.*For risks from time 50, drop"):
+    with pytest.warns(UserWarning, match="between time 20 and 50.*pass start=50"):
         assert "Risks run from time 20," in str(risks(rows))
     mended = rows[rows["months"] > 50].assign(start=rows["start"].clip(lower=50))
     close(risks(mended).estimate, expected.estimate, 0)

@@ -58,9 +58,11 @@ def test_it_matches_r(cohort, case):
     later = jaxcr.cox(formula(case), cohort, cause=1, start=start)
     close([later.coef, later.se], [case["coef"], case["se"]])
     left, risks = formula(case, "1"), 1 / (1 + np.exp(1 - cohort["x"]))
-    scores = jaxcr.score(risks, cohort, times[1], cause=1, outcome=left, start=start).estimate
+    cohort["person"] = cohort.index  # tied entries could be splits
+    options = {"cause": 1, "start": start, "id": "person"}
+    scores = jaxcr.score(risks, cohort, times[1], outcome=left, **options).estimate
     close(scores["model"][["auc", "brier"]], [case["auc"], case["brier"]])
-    values = jaxcr.pseudo_values(left, cohort, times[1], cause=1, start=start)
+    values = jaxcr.pseudo_values(left, cohort, times[1], **options)
     close(values.head(20), case["pseudo"])
 
 
