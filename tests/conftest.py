@@ -13,6 +13,7 @@ matplotlib.use("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's stacks are deep
+kernels.MOST_PROGRAMS = 200  # so that fewer are loaded twice
 
 # Tracing makes millions of objects, and parallel workers already fill the cores. Workers inherit
 # these variables, of which the last two spare them the page faults of memory given back too soon.

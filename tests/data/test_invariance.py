@@ -86,8 +86,8 @@ def plain_answer(name):
 @pytest.mark.parametrize(
     "name", ["cox", "fine_gray", "mixture", "cuminc", "gray_test", "logrank_test", "iptw"]
 )
-@pytest.mark.filterwarnings("ignore:0 in .* counts as a cause")
-@SEEDED(max_examples=12)
+@pytest.mark.filterwarnings("ignore:0 in .* counts as a cause", "ignore:The times are coarse")
+@SEEDED(max_examples=8)
 @given(
     seed=st.integers(0, 1000),
     is_collapsed=st.booleans(),

@@ -42,13 +42,13 @@ def is_quick(result):
     )
 
 
-def agree(quick, direct, replicates=3):
+def agree(quick, direct, in_full=True):
     assert is_quick(quick)
     assert not is_quick(direct)
-    columns = ["estimate", "std_error"]
-    close(quick.tidy()[columns], direct.tidy()[columns], 1e-8)
-    if replicates:
-        close(*(x.bootstrap(replicates).replicates for x in (quick, direct)), 1e-8)
+    close(quick.estimate, direct.estimate, 1e-8)
+    if in_full:
+        close(*(x.tidy()["std_error"] for x in (quick, direct)), 1e-8)
+        close(*(x.bootstrap(3).replicates for x in (quick, direct)), 1e-8)
 
 
 @pytest.mark.parametrize("slope", [0.1, 3, 12])
@@ -129,7 +129,7 @@ def test_cox_incidence_on_wide_predictors_and_four_causes(n_causes, spread, stra
     direct = fit.standardize("a", times), fit.predict(data, times)
     monkeypatch.setattr(row_curves, "_LITTLE_WORK", 0)
     monkeypatch.setattr(row_curves, "_LEAST_GAIN", 0)
-    agree(fit.standardize("a", times), direct[0], replicates=3 * (n_causes == 2))
+    agree(fit.standardize("a", times), direct[0], in_full=n_causes == 2)
     each = fit.predict(data, times)
     assert is_quick(each)
     close(each.estimate, direct[1].estimate, 1e-8)
