@@ -57,7 +57,7 @@ def intervals(
 
 
 def decimals_of(table: pd.DataFrame, are_ratios: bool = False, *, resolve_all: bool = True) -> int:
-    """Enough for two digits of a typical interval's width, and one of the narrowest's.
+    """Enough for two digits of a typical interval's width, and four steps in the narrowest.
 
     Measures each have a scale of their own, so their narrowest gets two digits as well.
     """
@@ -65,8 +65,8 @@ def decimals_of(table: pd.DataFrame, are_ratios: bool = False, *, resolve_all: b
     with np.errstate(invalid="ignore"):
         widths = _positive(np.where(high - low > 1e-12, high - low, 0))
     if len(widths):
-        narrowest = _showing(2 if "measure" in table else 1, widths.min()) * resolve_all
-        wanted = max(_showing(2, np.median(widths)), narrowest)
+        step = widths.min() / (10 if "measure" in table else 4)
+        wanted = max(_showing(2, np.median(widths)), _showing(1, step) * resolve_all)
     elif len(sizes := _positive(np.abs(estimate - are_ratios))):
         wanted = _showing(2 if are_ratios else 3, np.median(sizes))
     else:
