@@ -55,8 +55,9 @@ def test_a_replicate_depends_on_its_seed_and_number_alone(cohort, monkeypatch):
     many = fit.bootstrap(50, seed=1).replicates
     same_tables(fit.bootstrap(3, seed=1).replicates, many[:3], 0)
     assert not np.isin(fit.bootstrap(3, seed=2).replicates, many).any()
-    monkeypatch.setattr(replication, "chunk_size", lambda *_: 3)
-    same_tables(fit.bootstrap(50, seed=1).replicates, many, 1e-10)
+    for size in (3, 1):  # the longest tables go one replicate at a time
+        monkeypatch.setattr(replication, "chunk_size", lambda *_, size=size: size)
+        same_tables(fit.bootstrap(50, seed=1).replicates, many, 1e-10)
 
 
 def test_whole_clusters_are_drawn(cohort):

@@ -29,8 +29,11 @@ def index_intervals(start: np.ndarray, stop: np.ndarray, n_slots: int) -> Interv
     """Index the closed intervals [start, stop] of slots. One with start > stop is empty."""
     start, stop = start.astype(np.int64), stop.astype(np.int64)
     if n_slots * _ROWS_A_KIND <= len(start):
-        keys, kinds = np.unique(start * n_slots + stop, return_inverse=True)
+        own = start * n_slots + stop
+        keys = np.sort(own)  # several times quicker than the argsort in np.unique
+        keys = keys[np.diff(keys, prepend=-1) > 0]
         if len(keys) <= n_slots:
+            kinds = np.searchsorted(keys, own)
             keys = np.pad(keys, (0, n_slots - len(keys)), constant_values=n_slots)  # empty ones
             distinct = index_intervals(*np.divmod(keys, n_slots), n_slots)
             return distinct._replace(kinds=kinds.astype(np.int32))

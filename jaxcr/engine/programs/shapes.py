@@ -7,6 +7,7 @@ from numpy.typing import DTypeLike
 
 # The small sizes lie between round numbers, so data of about 1,000 rows all share one.
 _SMALL_ROWS = (320, 640, 1280, 2560)
+_TOO_LONG_TO_SHARE = 2**19  # rows, of which no cache holds even one weight vector's work
 _ALIGNMENT = 64  # bytes
 
 
@@ -59,4 +60,5 @@ def pad(values: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
 
 def cpu_batch(padded_rows: int) -> int:
     """How many weight vectors a CPU should work on at once. More would spill from its cache."""
-    return int(np.clip(power_of_two(40_000 // padded_rows + 1, 1), 4, 32))
+    least = 4 if padded_rows < _TOO_LONG_TO_SHARE else 1
+    return int(np.clip(power_of_two(40_000 // padded_rows + 1, 1), least, 32))
