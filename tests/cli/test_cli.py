@@ -90,7 +90,7 @@ def test_demo(capsys):
     assert re.search(r"Cox +Fine–Gray +Mixture, cause-specific +Mixture, subdistribution", output)
     assert "with no prior" in output
     assert 'method="mean"' in output
-    assert re.search(r"death +sex\[T.M\] +1.48 \(1\.\d\d, 1\.\d\d\) +1.45 \(", output)
+    assert re.search(r"death +sex\[T.M\] +1.482 \(1\.\d{3}, 1\.\d{3}\) +1.449 \(", output)
 
 
 def test_a_cause_that_fails_leaves_the_other_checks(cohort, tmp_path, capsys):

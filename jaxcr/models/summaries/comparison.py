@@ -79,7 +79,7 @@ def compare(
         >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", data, cause="death")
         >>> table = jaxcr.compare(fit, layout="paper", labels={"F": "Female", "M": "Male"})
         >>> table[["level", "events", "Cox"]].to_numpy().tolist()[1:]
-        [['Female', '370', 'Reference'], ['Male', '490', '1.48 (1.29, 1.70)']]
+        [['Female', '370', 'Reference'], ['Male', '490', '1.482 (1.293, 1.699)']]
     """
     fits = _read_fits(fits)
     check_choice("layout", layout, ("terms", "paper"))
