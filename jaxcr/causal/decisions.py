@@ -18,6 +18,7 @@ from jaxcr.data.tables.columns import column, combinations, is_label, levels, re
 from jaxcr.data.types import Columns, Label, PerRow
 from jaxcr.engine.stages import Computed, join
 from jaxcr.messages import listing, plural, warn
+from jaxcr.models.study.histories import in_sequence
 from jaxcr.results.caveats import assuming
 from jaxcr.results.population import read_population
 
@@ -74,9 +75,7 @@ def fit_decisions(
             population = read(among=np.flatnonzero(kept))
     given = read_treatments(left, frame, population, population.rows.counts)
     rank, subject = rank[given.rows.positions], given.sample.unit_of_row
-    order = np.lexsort((rank, subject))
-    previous = np.full(len(order), -1)
-    previous[order[1:]] = np.where(np.diff(subject[order]) == 0, order[:-1], -1)
+    order, previous = in_sequence(subject, rank)
     if len(twice := np.flatnonzero((previous >= 0) & (rank == rank[previous]))):
         whose = listing(given.rows.table[x].iloc[twice[0]] for x in subjects)
         raise ValueError(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxcr.core.at_risk.timeline import distinct_keys
 from jaxcr.core.numerics import AnyArray, bin_sum, running_sum, take
 
 _ROWS_A_KIND = 16  # the least mean number of rows to each distinct interval, for that to pay
@@ -30,8 +31,7 @@ def index_intervals(start: np.ndarray, stop: np.ndarray, n_slots: int) -> Interv
     start, stop = start.astype(np.int64), stop.astype(np.int64)
     if n_slots * _ROWS_A_KIND <= len(start):
         own = start * n_slots + stop
-        keys = np.sort(own)  # several times quicker than the argsort in np.unique
-        keys = keys[np.diff(keys, prepend=-1) > 0]
+        keys = distinct_keys(own)
         if len(keys) <= n_slots:
             kinds = np.searchsorted(keys, own)
             keys = np.pad(keys, (0, n_slots - len(keys)), constant_values=n_slots)  # empty ones

@@ -56,6 +56,12 @@ def rank_before(times: np.ndarray, queries: np.ndarray) -> np.ndarray:
     return np.searchsorted(times, queries - TIME_TOLERANCE * np.abs(queries), "left") - 1
 
 
+def distinct_keys(keys: np.ndarray) -> np.ndarray:
+    """Of integers from 0, in order. A plain sort is quicker than np.unique's hash or argsort."""
+    ordered = np.sort(keys)
+    return ordered[np.diff(ordered, prepend=-1) > 0]
+
+
 class Grid:
     """Slots for distinct (stratum, rank) pairs, in that order.
 
@@ -67,8 +73,7 @@ class Grid:
         self, stratum: np.ndarray, rank: np.ndarray, n_ranks: int, capacity: Callable[[int], int]
     ) -> None:
         self._stride = n_ranks + 2
-        keys = np.sort(self._key(stratum, rank))
-        self._keys = keys[np.diff(keys, prepend=-1) > 0]
+        self._keys = distinct_keys(self._key(stratum, rank))
         self.n_used = len(self._keys)
         self.size = capacity(self.n_used + 2)
         self.stratum = np.full(self.size, -2, np.int32)

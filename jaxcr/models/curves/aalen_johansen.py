@@ -33,7 +33,6 @@ from jaxcr.models.study.origin import origin_notes
 from jaxcr.models.study.spells import groups_of
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.models.study.times import check_result_size, is_past
-from jaxcr.results.labels import label_array
 
 _VARIANCES = {
     "influence": 'Analytic errors come from influence values (variance="influence").',
@@ -165,14 +164,8 @@ class _AalenJohansen(Risks):
             np.insert(old, where, new[extra])
             for old, new in ((slot, last), (group, groups), (time, self.ends))
         )
-        order = np.argsort(np.tile(group, len(self.causes)), kind="stable")
-        cause, step = np.divmod(order, len(slot))
-        labels = {
-            "group": label_array(self.groups).take(group[step]),
-            "cause": label_array(self.causes).take(cause),
-            "time": time[step],
-        }
-        return pd.DataFrame(labels), cause * self.grid.size + slot[step]
+        labels, cause, step = self.label_steps(group, time)
+        return labels, cause * self.grid.size + slot[step]
 
     def values(self, cells: np.ndarray) -> Values:
         cells = cells.ravel()

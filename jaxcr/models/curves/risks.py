@@ -18,7 +18,7 @@ from jaxcr.models.study.times import check_result_size, since
 from jaxcr.results.caveats import assuming
 from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
-from jaxcr.results.labels import label_grid
+from jaxcr.results.labels import label_array, label_grid
 
 _FEW_TIMES = 8
 
@@ -94,6 +94,19 @@ class Risks:
     def find_group(self, reference: Label) -> int:
         """Its position, or the first for None."""
         return choose(self.groups, reference, "group")[0]
+
+    def label_steps(
+        self, group: np.ndarray, time: np.ndarray
+    ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+        """Labels for every cause at each of these steps, with each row's cause and step."""
+        order = np.argsort(np.tile(group, len(self.causes)), kind="stable")
+        cause, step = np.divmod(order, len(time))
+        labels = {
+            "group": label_array(self.groups).take(group[step]),
+            "cause": label_array(self.causes).take(cause),
+            "time": time[step],
+        }
+        return pd.DataFrame(labels), cause, step
 
     def contrasted(self, labels: pd.DataFrame, base: int) -> pd.DataFrame:
         """The labels of a contrast with the group at that position."""

@@ -23,7 +23,6 @@ from jaxcr.models.study.origin import origin_notes
 from jaxcr.models.study.spells import groups_of
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.models.study.times import check_result_size, is_past
-from jaxcr.results.labels import label_array
 
 
 @analysis
@@ -94,14 +93,8 @@ class _Occupancy(Risks):
         group, time = grid.stratum[cell], np.insert(self.times[grid.used], last, self.ends)
         is_kept = np.append((np.diff(time) != 0) | (np.diff(group) != 0), True)
         cell, group, time = cell[is_kept], group[is_kept], time[is_kept]
-        order = np.argsort(np.tile(group, len(self.causes)), kind="stable")
-        state, step = np.divmod(order, len(cell))
-        labels = {
-            "group": label_array(self.groups).take(group[step]),
-            "cause": label_array(self.causes).take(state),
-            "time": time[step],
-        }
-        return pd.DataFrame(labels), state * grid.size + cell[step]
+        labels, state, step = self.label_steps(group, time)
+        return labels, state * grid.size + cell[step]
 
     def values(self, positions: np.ndarray) -> Values:
         return Values(pick(self.stage, positions), partial(self._variances, positions.ravel()))

@@ -41,10 +41,16 @@ class Histories(NamedTuple):
         return (self.previous >= 0) & (outcome.event[self.previous] > 0)
 
 
-def link(labels: np.ndarray, line: Timeline) -> Histories:
-    order = np.lexsort((line.exit, labels))
+def in_sequence(labels: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows by label and then by rank, and each row's previous one of its label, or -1."""
+    order = np.lexsort((rank, labels))
     previous = np.full(len(order), -1)
     previous[order[1:]] = np.where(np.diff(labels[order]) == 0, order[:-1], -1)
+    return order, previous
+
+
+def link(labels: np.ndarray, line: Timeline) -> Histories:
+    order, previous = in_sequence(labels, line.exit)
     entry = np.full(len(order), -1) if line.entry is None else line.entry
     gaps = np.where(previous < 0, 1, entry - line.exit[previous])
     return Histories(order=order, previous=previous, joins=gaps == 0, overlaps=gaps < 0)
