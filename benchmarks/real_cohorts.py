@@ -14,9 +14,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from cohorts import without_zeros
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))  # for `benchmarks`, when run as a file
 
 import jaxcr
+from benchmarks.cohorts import without_zeros
 
 REPLICATES, REFITS, MOST_ROWS_TO_REFIT = 500, 25, 1500
 MOST_FAILED, LARGEST_GAP = 0.02, 0.04

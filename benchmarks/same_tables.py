@@ -1,7 +1,7 @@
 """Whether every public function gives a revision's tables: python benchmarks/same_tables.py [REV]
 
-The default is the release. The exit status is 1 if any table differs in its labels, or in a number
-by more than 1e-6.
+The default is the release, as `speed/release.py` finds it. The exit status is 1 if any table
+differs in its labels, or in a number by more than 1e-6.
 """
 
 import sys
@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import release
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))  # for `benchmarks`, when run as a file
 
 import jaxcr
+from benchmarks.speed import release
 from jaxcr import core, simulate
 
 S = "Surv(time, event) ~ "
@@ -102,7 +104,7 @@ def tables() -> dict[str, pd.DataFrame]:
 
 
 def main(revision: str) -> int:
-    from same_tables import tables  # under a name that another process can import
+    from benchmarks.same_tables import tables  # under a name that another process can import
 
     source = release.source_of(revision)
     if source is None:
@@ -119,4 +121,4 @@ def main(revision: str) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1] if sys.argv[1:] else release.RELEASE))
+    sys.exit(main(sys.argv[1] if sys.argv[1:] else release.revision()))

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from scipy.special import expit
 
 import jaxcr
-from benchmarks.treatment import LOG_RATIO, changing_cohort
+from benchmarks.validation.treatment import LOG_RATIO, changing_cohort
 from jaxcr.causal import logistic
 from tests.support import REFERENCE, close, errors_by_differences, same_tables
 

@@ -90,7 +90,7 @@ def test_a_model_of_the_treatment_alone_changes_nothing(cohort):
 
 
 def test_either_model_may_be_wrong():
-    """The treatment has no effect. benchmarks/effects.py has the limits' coverage."""
+    """The treatment has no effect. benchmarks/validation/effects.py has the limits' coverage."""
     found, naive = [], []
     for seed in range(40):
         rng = np.random.default_rng([seed, 1])

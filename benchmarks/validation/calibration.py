@@ -1,4 +1,4 @@
-"""Coverage of calibration's limits: python benchmarks/calibration.py [SETS]
+"""Coverage of calibration's limits: python -m benchmarks.validation.calibration [SETS]
 
 Each data set has 1,000 rows. About a sixth have the cause by the horizon, and a quarter are
 censored before it. The true risk follows Fine and Gray's model in the predicted one.

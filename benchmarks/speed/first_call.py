@@ -1,4 +1,4 @@
-"""Whole scripts, for `processes.py` to time: python first_call.py NAME WIHS_CSV."""
+"""Whole scripts, for `processes.py` to time: python -m benchmarks.speed.first_call NAME WIHS_CSV"""
 
 import sys
 

@@ -1,6 +1,6 @@
 """Marginal structural, direct and separable effects, in simulations with a known truth.
 
-`python benchmarks/treatment.py [DATA_SETS]` prints the table of docs/validation.md.
+`python -m benchmarks.validation.treatment [DATA_SETS]` prints the table of docs/validation.md.
 """
 
 import sys

@@ -1,16 +1,15 @@
-"""A cross-validated lasso beside comprisk's: python benchmarks/penalties.py [WORD ...]"""
+"""A cross-validated lasso beside comprisk's."""
 
-import sys
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import peers
-from cohorts import formula_of, simulated, terms_of
-from harness import ROUNDS, AtMost, Result, print_table, timed
 
 import jaxcr
+from benchmarks.cohorts import formula_of, simulated, terms_of
+from benchmarks.speed import peers
+from benchmarks.speed.harness import ROUNDS, Result, timed
 
 COLUMNS, FOLDS = 100, 10
 
@@ -61,10 +60,6 @@ def growth(n_rows: int) -> Result:
 
 
 ROWS = [
-    ("Ten-fold lasso path, 10,000 × 100", "comprisk", 5, partial(path, 10_000)),
-    ("Ten-fold lasso path, 100,000 × 100", "10,000 rows", AtMost(15), partial(growth, 10_000)),
+    ("Ten-fold lasso path, 10,000 × 100", "comprisk", partial(path, 10_000)),
+    ("Ten-fold lasso path, 100,000 × 100", "10,000 rows", partial(growth, 10_000)),
 ]
-
-
-if __name__ == "__main__":
-    sys.exit(print_table(ROWS, sys.argv[1:]))

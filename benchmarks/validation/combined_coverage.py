@@ -1,4 +1,4 @@
-"""Coverage in combined designs with a known truth: python benchmarks/combined_coverage.py
+"""Coverage in combined designs: python -m benchmarks.validation.combined_coverage
 
 It exits with 1 if a figure is more than three Monte Carlo errors from where it should be.
 """

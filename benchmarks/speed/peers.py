@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from cohorts import terms_of
+
+from benchmarks.cohorts import terms_of
 
 HAS_COMPRISK = importlib.util.find_spec("comprisk") is not None
 

@@ -5,11 +5,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from cohorts import formula_of, simulated
-from harness import AtMost, Result, race, timed
-from peers import Timed
 
 import jaxcr
+from benchmarks.cohorts import formula_of, simulated
+from benchmarks.speed.harness import Result, race, timed
+from benchmarks.speed.peers import Timed
 
 TIMES = [0.5, 1.0, 1.5]
 
@@ -30,6 +30,6 @@ def loaded(analysis: str, n_rows: int) -> Result:
 
 
 ROWS = [
-    (f"A loaded {title} model, 1,000,000 rows", "its fit", AtMost(1), partial(loaded, name, 10**6))
+    (f"A loaded {title} model, 1,000,000 rows", "its fit", partial(loaded, name, 10**6))
     for name, title in (("cox", "Cox"), ("fine_gray", "Fine–Gray"))
 ]

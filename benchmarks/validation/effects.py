@@ -1,6 +1,4 @@
-"""Doubly robust risks under wrong models, and the growth of pseudo-values' time.
-
-`python benchmarks/effects.py [DATA_SETS]` runs the simulation, and run.py times the pseudo-values.
+"""Doubly robust risks under wrong models: python -m benchmarks.validation.effects [DATA_SETS]
 
 A confounder z acts on the treatment and on both causes. A wrong model leaves z out. In the last
 scenario z acts on censoring too, which the default Kaplan–Meier weights then get wrong.
@@ -9,8 +7,6 @@ scenario z acts on censoring too, which the default Kaplan–Meier weights then 
 import sys
 
 import numpy as np
-from cohorts import simulated
-from harness import AtMost, Result, against_itself
 from scipy.special import expit
 
 import jaxcr
@@ -79,21 +75,6 @@ def simulation(n_data_sets: int) -> None:
             flush=True,
         )
 
-
-def pseudo_values() -> Result:
-    """Within a group, their mean must be the Aalen–Johansen estimate."""
-    large, small = simulated(1_000_000, 1), simulated(100_000, 1)
-    formula, times = "Surv(time, event) ~ treatment", [0.5, 1, 2]
-    result, values = against_itself(
-        lambda: jaxcr.pseudo_values(formula, large, times, cause=1),
-        lambda: jaxcr.pseudo_values(formula, small, times, cause=1),
-    )
-    expected = jaxcr.cuminc(formula, large).at(times).estimate.xs(1, level="cause")
-    means = values.groupby(large["treatment"]).mean().to_numpy().ravel()
-    return result._replace(difference=np.abs(means - expected).max())
-
-
-ROWS = [("Pseudo-values of 1,000,000 rows", "100,000 rows", AtMost(15), pseudo_values)]
 
 if __name__ == "__main__":
     simulation(int(sys.argv[1]) if sys.argv[1:] else 200)

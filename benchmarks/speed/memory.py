@@ -1,4 +1,4 @@
-"""Memory over many fits, each with a new function: python benchmarks/memory.py [FITS]
+"""Memory over many fits, each with a new function: python -m benchmarks.speed.memory [FITS]
 
 Every `derive` has a constant of its own, so it is a new program. The optimiser is written afresh in
 each call, and every tenth one differs too. The exit status is 1 if memory grows over the last half.

@@ -13,13 +13,12 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from harness import EQUAL, Result
+
+from benchmarks.speed.harness import EQUAL, Result
 
 Answer = TypeVar("Answer")
 
-RELEASE = "aae36e4"
-_HERE = Path(__file__).resolve().parent
-ROOT = _HERE.parent
+ROOT = Path(__file__).resolve().parents[2]
 _RUN = """
 import pickle, sys, warnings
 warnings.simplefilter("ignore")
@@ -46,21 +45,29 @@ def against_release(
     tolerance: float = EQUAL,
 ) -> Result:
     """`job` must pickle, and use only what the release has. `compare` also gives a note."""
-    ours, source = run(job, ROOT), source_of(RELEASE)
+    ours, source = run(job, ROOT), source_of(revision())
     if source is None:
         return Result(ours.cold, ours.warm, None, None)
     theirs = run(job, source)
     difference, note = compare(ours.answers, theirs.answers)
+    note = "; ".join(filter(None, [f"against {revision()}", note]))
     return Result(ours.cold, ours.warm, theirs.warm, difference, note, tolerance)
 
 
 def run(job: Callable[[], Answer], source: Path) -> Answer:
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(_HERE)])}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(ROOT)])}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "job")
         path.write_bytes(pickle.dumps(job))
         subprocess.run([sys.executable, "-P", "-c", _RUN, path], env=environment, check=True)
         return pickle.loads(path.read_bytes())
+
+
+def revision() -> str:
+    """The release is what JAXCR_RELEASE names, or else the latest tag, or else `main`."""
+    command = ["git", "describe", "--tags", "--abbrev=0"]
+    tag = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.strip()
+    return os.environ.get("JAXCR_RELEASE") or tag or "main"
 
 
 @functools.cache

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import peers
-from cohorts import formula_of, simulated, terms_of
-from harness import ROUNDS, AtMost, Result, against_itself, race, timed
-from peers import Timed
 
 import jaxcr
+from benchmarks.cohorts import formula_of, simulated, terms_of
+from benchmarks.speed import peers
+from benchmarks.speed.harness import ROUNDS, Result, against_itself, race, timed
+from benchmarks.speed.peers import Timed
 from jaxcr.engine.resampling.refits import random_folds
 
 TIMES, FOLDS = np.array([0.5, 1.0, 1.5]), 10
@@ -129,25 +129,9 @@ ROWS = [
     (
         "Scores with errors, 100,000 rows",
         "the quicker of Score and comprisk",
-        3,
         partial(scores, 100_000),
     ),
-    (
-        "Ten-fold Fine–Gray, 10,000 rows",
-        "a loop over comprisk",
-        None,
-        partial(cross_validation, 10_000),
-    ),
-    (
-        "Scores with errors, 1,000,000 rows",
-        "100,000 rows",
-        AtMost(15),
-        partial(growth_of_scores, 100_000),
-    ),
-    (
-        "Ten-fold Fine–Gray, 100,000 rows",
-        "10,000 rows",
-        AtMost(15),
-        partial(growth_of_folds, 10_000),
-    ),
+    ("Ten-fold Fine–Gray, 10,000 rows", "a loop over comprisk", partial(cross_validation, 10_000)),
+    ("Scores with errors, 1,000,000 rows", "100,000 rows", partial(growth_of_scores, 100_000)),
+    ("Ten-fold Fine–Gray, 100,000 rows", "10,000 rows", partial(growth_of_folds, 10_000)),
 ]

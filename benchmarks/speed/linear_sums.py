@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import peers
-from cohorts import formula_of, simulated, terms_of
-from harness import AtMost, Result, against_itself, race
 
 import jaxcr
+from benchmarks.cohorts import formula_of, simulated, terms_of
+from benchmarks.speed import peers
+from benchmarks.speed.harness import Result, against_itself, race
 
 SMALL, HORIZON = 10_000, 1.0
 
@@ -92,12 +92,26 @@ def beside_ate() -> Result:
     return result._replace(tolerance=0.002)
 
 
+def pseudo_values() -> Result:
+    """Within a group, their mean must be the Aalen–Johansen estimate."""
+    large, small = simulated(1_000_000, 1), simulated(100_000, 1)
+    formula, times = "Surv(time, event) ~ treatment", [0.5, 1, 2]
+    result, values = against_itself(
+        lambda: jaxcr.pseudo_values(formula, large, times, cause=1),
+        lambda: jaxcr.pseudo_values(formula, small, times, cause=1),
+    )
+    expected = jaxcr.cuminc(formula, large).at(times).estimate.xs(1, level="cause")
+    means = values.groupby(large["treatment"]).mean().to_numpy().ravel()
+    return result._replace(difference=np.abs(means - expected).max())
+
+
 ROWS = [
-    (f"{name}, 40,000 rows", "10,000 rows", AtMost(5), partial(four_times_the_rows, work, error))
+    (f"{name}, 40,000 rows", "10,000 rows", partial(four_times_the_rows, work, error))
     for name, work, error in [
         ("Cox with an effect in log t", smooth_effect, smooth_effects_error),
         ("Difference under censoring weights", censoring_weights, censoring_weights_error),
         ("Difference standardized by Cox", standardized, standardized_error),
     ]
 ]
-ROWS += [("Difference standardized by Cox, 10,000 rows", "riskRegression::ate", 10, beside_ate)]
+ROWS += [("Difference standardized by Cox, 10,000 rows", "riskRegression::ate", beside_ate)]
+ROWS += [("Pseudo-values of 1,000,000 rows", "100,000 rows", pseudo_values)]

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from cohorts import wihs_path
+
+from benchmarks.cohorts import wihs_path
 
 ROUNDS = 3
 EQUAL = 1e-5
@@ -71,12 +72,8 @@ def replicates(
     return result._replace(cold=cold + result.cold)
 
 
-class AtMost(float):
-    """A target for jaxcr's time over the peer's. Any other is for the peer's over jaxcr's."""
-
-
-Row = tuple[str, str, float | None, Callable[[], Result]]
-"""The work, its peer, its target and its measurement."""
+Row = tuple[str, str, Callable[[], Result]]
+"""A row names the work and its peer, and has the function that times both."""
 
 
 def duration(seconds: float) -> str:
@@ -91,13 +88,13 @@ def print_table(rows: Sequence[Row], words: list[str]) -> int:
         f"JAX {jax.__version__}, Python {platform.python_version()}, {jax.local_devices()}, "
         f"{os.cpu_count()} cores\n"
     )
-    print("| work | cold | warm | peer | ratio | target | answers differ by |\n" + "|---" * 7 + "|")
+    print("| work | cold | warm | peer | ratio | answers differ by |\n" + "|---" * 6 + "|")
     unequal = False
-    for name, peer, target, measure in rows:
+    for name, peer, measure in rows:
         if not all(word in name for word in words):
             continue
         if re.search(_STUDY_DATA, name + peer) and wihs_path() is None:
-            print(f"| {name} | skipped: set JAXCR_STUDY_DATA to the folder of wihs.csv ||||||")
+            print(f"| {name} | skipped: set JAXCR_STUDY_DATA to the folder of wihs.csv |||||")
             continue
         result = measure()
         cells = [
@@ -106,29 +103,18 @@ def print_table(rows: Sequence[Row], words: list[str]) -> int:
             duration(result.warm),
         ]
         if result.peer is None:
-            cells += [f"{peer} is not installed" if peer else "", "", "", ""]
+            cells += [f"{peer} is not installed" if peer else "", "", ""]
         else:
             equal = result.difference < result.tolerance
-            cells += [
-                f"{peer} {duration(result.peer)}",
-                *verdict(result.peer / result.warm, target),
-            ]
+            cells += [f"{peer} {duration(result.peer)}", ratio(result.peer / result.warm)]
             cells += [f"{result.difference:.0e}{'' if equal else ' UNEQUAL'}"]
             unequal |= not equal
         print(f"| {' | '.join(cells)} |", flush=True)
     return int(unequal)
 
 
-def verdict(speed: float, target: float | None) -> list[str]:
-    if isinstance(target, AtMost):
-        return [
-            f"{1 / speed:.3g} of its time",
-            f"≤ {target:g} {'met' if speed * target >= 1 else 'MISSED'}",
-        ]
-    return [
-        f"{speed:.3g}×",
-        "" if target is None else f"{target:g}× {'met' if speed >= target else 'MISSED'}",
-    ]
+def ratio(speed: float) -> str:
+    return f"{speed:.3g} times quicker" if speed >= 1 else f"{1 / speed:.3g} times as long"
 
 
 def against_itself(

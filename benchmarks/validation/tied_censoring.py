@@ -1,4 +1,4 @@
-"""Weighted risks when many leave at once: python benchmarks/tied_censoring.py [ROWS]
+"""Weighted risks when many leave at once: python -m benchmarks.validation.tied_censoring [ROWS]
 
 A covariate z raises the hazard of cause 1, and in all but the first design the chance of leaving at
 a visit. The study ends in year 5. The truth is the share with cause 1 by then, had nobody left.

@@ -1,4 +1,4 @@
-"""Cross-validated AUCs of models with no signal: python benchmarks/cross_validated_auc.py [SETS]
+"""Cross-validated AUCs of noise: python -m benchmarks.validation.cross_validated_auc [SETS]
 
 Each data set has 300 rows, two causes and a quarter censored. Two Fine–Gray models have two columns
 of noise each, so every true AUC is 0.5. They are scored in ten folds, and on new rows.

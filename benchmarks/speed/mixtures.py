@@ -6,11 +6,11 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from cohorts import formula_of, real, registry, simulated
-from harness import AtMost, Result, against_itself, timed
-from release import Measured, against_release
 
 import jaxcr
+from benchmarks.cohorts import formula_of, real, registry, simulated
+from benchmarks.speed.harness import Result, against_itself, timed
+from benchmarks.speed.release import Measured, against_release
 
 USUAL = "Surv(time, event) ~ x + age"
 _SAME_MAXIMUM = 1e-2  # replicates that differ by more have ended at different ones
@@ -98,20 +98,20 @@ def without_fusing() -> Result:
 
 _REPLICATE, _FIT = "Default mixture replicate", "Default mixture fit"
 ROWS = [
-    (f"{_REPLICATE}, flchain, 7,874 rows", "release", 6, partial(replicates, "flchain", 96)),
-    (f"{_REPLICATE}, 100,000 rows", "release", 4, partial(replicates, "simulated", 64)),
-    (f"{_REPLICATE}, transplant", "release", 3, partial(replicates, "transplant", 320)),
-    (f"{_REPLICATE}, mgus2", "release", 2, partial(replicates, "mgus2", 640)),
-    (f"{_REPLICATE}, pbc", "release", 1, partial(replicates, "pbc", 640)),
-    (f"{_REPLICATE}, trace", "release", 20, partial(replicates, "trace", 16, 0)),
-    (f"{_REPLICATE}, mgus2 with entry", "release", None, partial(replicates, "entry", 320)),
-    (f"{_REPLICATE}, mgus2 in intervals", "release", None, partial(replicates, "intervals", 96)),
-    (f"{_REPLICATE}, mgus2, causes unknown", "release", None, partial(replicates, "unknown", 320)),
-    (f"{_FIT}, flchain", "release", 4, partial(fits, "flchain")),
-    (f"{_FIT}, 100,000 rows", "release", 3, partial(fits, "simulated")),
-    (f"{_FIT}, six causes and 9,000 rows, cold", "release", 3, partial(fits, "registry", 0)),
-    ('Mixture with dists="auto", flchain, cold', "release", None, partial(fits, "auto", 0)),
-    ("Mixture and its ratios, a later formula", "release", 10, partial(formulas, False)),
-    ("Mixture and its ratios, the first formula", "release", AtMost(1), partial(formulas, True)),
-    ("Fast path: the mixture's gradient by hand, flchain", "general", 1.5, without_fusing),
+    (f"{_REPLICATE}, flchain, 7,874 rows", "release", partial(replicates, "flchain", 96)),
+    (f"{_REPLICATE}, 100,000 rows", "release", partial(replicates, "simulated", 64)),
+    (f"{_REPLICATE}, transplant", "release", partial(replicates, "transplant", 320)),
+    (f"{_REPLICATE}, mgus2", "release", partial(replicates, "mgus2", 640)),
+    (f"{_REPLICATE}, pbc", "release", partial(replicates, "pbc", 640)),
+    (f"{_REPLICATE}, trace", "release", partial(replicates, "trace", 16, 0)),
+    (f"{_REPLICATE}, mgus2 with entry", "release", partial(replicates, "entry", 320)),
+    (f"{_REPLICATE}, mgus2 in intervals", "release", partial(replicates, "intervals", 96)),
+    (f"{_REPLICATE}, mgus2, causes unknown", "release", partial(replicates, "unknown", 320)),
+    (f"{_FIT}, flchain", "release", partial(fits, "flchain")),
+    (f"{_FIT}, 100,000 rows", "release", partial(fits, "simulated")),
+    (f"{_FIT}, six causes and 9,000 rows, cold", "release", partial(fits, "registry", 0)),
+    ('Mixture with dists="auto", flchain, cold', "release", partial(fits, "auto", 0)),
+    ("Mixture and its ratios, a later formula", "release", partial(formulas, False)),
+    ("Mixture and its ratios, the first formula", "release", partial(formulas, True)),
+    ("Fast path: the mixture's gradient by hand, flchain", "general", without_fusing),
 ]

@@ -1,6 +1,6 @@
 """Austin and Fine (2019): tests and hazard ratios in matched data.
 
-Usage: python benchmarks/austin_fine.py [DATA_SETS]
+Usage: python -m benchmarks.validation.austin_fine [DATA_SETS]
 
 Their coefficients are not public. These keep their design: four normal and five binary covariates
 that act on both treatment and outcome, no censoring, and a caliper of 0.2.

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import peers
 
+from benchmarks.speed import peers
 from jaxcr import core, simulate
 
 DATA_SETS, AT_ONCE = 10_000, 1000

@@ -1,4 +1,4 @@
-"""Time and peak memory as the data grow: python benchmarks/growth.py [COVARIATES [JOB ...]]
+"""Time and peak memory as the data grow: python -m benchmarks.speed.growth [COVARIATES [JOB ...]]
 
 Each cell is one run in a new process. Its time leaves out imports, tracing and compiling, and its
 memory is that of the whole process, data included.
@@ -12,9 +12,9 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import jax
-from cohorts import formula_of, simulated
 
 import jaxcr
+from benchmarks.cohorts import formula_of, simulated
 
 SIZES = (10_000, 100_000, 1_000_000)
 TIMES = [0.5, 1, 2]

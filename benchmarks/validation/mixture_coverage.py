@@ -1,4 +1,4 @@
-"""Coverage of the mixture's 95% intervals: python benchmarks/mixture_coverage.py [SETS]
+"""Coverage of the mixture's 95% intervals: python -m benchmarks.validation.mixture_coverage [SETS]
 
 Each data set has 300 rows, half of them censored. The causes are Weibull and log-normal, which the
 default's two generalized gammas include. The exit status is 1 if some risk's bootstrap interval

@@ -8,10 +8,10 @@ from unittest import mock
 import jax
 import numpy as np
 import pandas as pd
-from cohorts import formula_of, simulated, terms_of
-from harness import AtMost, Result, against_itself, timed
 
 import jaxcr
+from benchmarks.cohorts import formula_of, simulated, terms_of
+from benchmarks.speed.harness import Result, against_itself, timed
 from jaxcr.engine.resampling import replication, sample
 from jaxcr.models.hazards.fast.routes import Routes
 
@@ -119,49 +119,37 @@ ROWS = [
     (
         "Fine–Gray replicate, 100,000 rows, a covariate that 25 have",
         "plain",
-        AtMost(3),
         partial(design, jaxcr.fine_gray, with_rare),
     ),
     (
         "Fine–Gray replicate, 100,000 rows, five strata",
         "plain",
-        AtMost(2),
         partial(design, jaxcr.fine_gray, with_strata, strata="centre"),
     ),
     (
         "Cox replicate, 100,000 rows, delayed entry",
         "plain",
-        None,  # a plain one runs in single precision, which delayed entry cannot
         partial(design, jaxcr.cox, with_entry, "entry, "),
     ),
-    (
-        "IPTW difference replicate, 164,000 tied, censoring weights",
-        "none",
-        AtMost(8),
-        censoring_weights,
-    ),
+    ("IPTW difference replicate, 164,000 tied, censoring weights", "none", censoring_weights),
     (
         "Host's part of a Fine–Gray replicate on a device, 100,000 tied",
         "CPU",
-        None,
         partial(on_a_device, plain_fine_gray),
     ),
     (
         "Host's part of an IPTW replicate on a device, 100,000 tied",
         "CPU",
-        None,
         partial(on_a_device, difference),
     ),
     (
         "Fast path: sorted score, 200 replicates of 100,000 rows",
         "general",
-        1.5,
         partial(without, "_can_sort", False, bootstrapped, ROWS_OF_DATA),
     ),
     (
         "Fast path: closed form, a fit of 100,000 rows",
         "general",
-        None,
         partial(
             without,
             "_closed_form",

@@ -1,20 +1,13 @@
-"""Illness, recovery and death: python benchmarks/states.py [DATA_SETS]
+"""Illness, recovery and death: python -m benchmarks.validation.states [DATA_SETS]
 
-That simulates the coverage of intervals, and run.py times the probabilities of the states. The
-hazards are constant, so the truth is a matrix exponential.
+It simulates the coverage of intervals. The hazards are constant, so the truth is a matrix
+exponential.
 """
 
-import os
 import sys
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
-from multiprocessing import get_context
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import peers
-from harness import AtMost, Result, peak_gigabytes, race, timed
 from scipy.linalg import expm
 
 import jaxcr
@@ -83,46 +76,6 @@ def simulation(n_data_sets: int) -> None:
             f"{error.mean():.4f} | {np.mean((low < true) & (true < high)):.1%} |"
         )
 
-
-def replicate(n: int) -> Result:
-    """R gets each drawn subject once, with a weight, which is quicker than with repeats."""
-    rows = follow(n)
-    for_r = rows.rename(columns={"stop": "time", "person": "x1", "start": "x2", "state": "x3"})
-    first = rows["person"].where(rows["start"] == 0).to_numpy()
-
-    def peer(boot: Any) -> Any:
-        drawn = (first[boot.indices(b)] for b in range(2))
-        return peers.r("states", for_r, [x[~np.isnan(x)] for x in drawn], at=TIME)
-
-    cold, found = timed(lambda: jaxcr.multistate(LEFT + "1", rows, **KEYS).at(TIME))
-    work = partial(found.bootstrap, 96, progress=False)
-    result = race(work, 96, peer, lambda boot: boot.replicates)
-    return result._replace(cold=cold + result.cold, note=f"{len(rows):,} rows")
-
-
-def cost(n: int) -> tuple[float, float, float]:
-    """Cold and warm seconds of errors at every time and 16 replicates, and the peak memory."""
-    os.environ["JAXCR_CACHE"] = "off"
-    rows = follow(n)
-
-    def analysis() -> None:
-        curves = jaxcr.multistate(LEFT + "arm", rows, **KEYS)
-        curves.tidy()
-        curves.at(TIME).bootstrap(16, progress=False)
-
-    return timed(analysis)[0], min(timed(analysis)[0] for _ in range(2)), peak_gigabytes()
-
-
-def growth() -> Result:
-    with ProcessPoolExecutor(1, get_context("forkserver"), max_tasks_per_child=1) as pool:
-        large, small = (pool.submit(cost, n).result() for n in (100_000, 10_000))
-    return Result(*large[:2], small[1], 0, f"{large[2] / small[2]:.1f} times the peak memory")
-
-
-ROWS = [
-    ("States replicate, 100,000 subjects", "survfit", 20, partial(replicate, 100_000)),
-    ("States with errors at every time, 100,000 subjects", "10,000 subjects", AtMost(15), growth),
-]
 
 if __name__ == "__main__":
     simulation(int(sys.argv[1]) if sys.argv[1:] else 400)

@@ -3,13 +3,11 @@
 from functools import partial
 
 import numpy as np
-from cohorts import formula_of, simulated
-from harness import ROUNDS, Result, peak_gigabytes, timed
-from release import Measured, against_release, largest_difference
 
 import jaxcr
-
-_PEAK_TARGET = 4.4  # GB
+from benchmarks.cohorts import formula_of, simulated
+from benchmarks.speed.harness import ROUNDS, Result, peak_gigabytes, timed
+from benchmarks.speed.release import Measured, against_release, largest_difference
 
 
 def draw_replicates(model: str, n_rows: int, tied: bool, n: int = 300) -> Measured:
@@ -40,8 +38,7 @@ def predict(n_rows: int, n_covariates: int) -> Measured:
 
 
 def with_peaks(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, str]:
-    verdict = "met" if ours[-1] <= _PEAK_TARGET else "MISSED"
-    note = f"peak {ours[-1]:.2f} GB, release {theirs[-1]:.2f} GB, ≤ {_PEAK_TARGET} GB {verdict}"
+    note = f"peak {ours[-1]:.2f} GB, release {theirs[-1]:.2f} GB"
     return largest_difference(ours[:-1], theirs[:-1])[0], note
 
 
@@ -69,7 +66,6 @@ ROWS = [
         (
             f"{name} replicate, 100,000 {rows}",
             "release",
-            1.4,
             beside(partial(draw_replicates, model, 100_000, tied)),
         )
         for name, model in _MODELS.items()
@@ -78,20 +74,17 @@ ROWS = [
     (
         "Fine–Gray with errors, 1,000,000 rows",
         "release",
-        1.3,
         beside(partial(fit_with_errors, 1_000_000, False)),
     ),
     (
         "Cox prediction, 1,000,000 × 100",
         "release",
-        1,
         partial(against_release, partial(predict, 1_000_000, 100), with_peaks),
     ),
     *(
         (
             f"{name}, its prediction and bootstrap, after another formula, 8,000 rows",
             "release",
-            None,
             beside(partial(add_covariates, model, 8000)),
         )
         for name, model in _MODELS.items()

@@ -1,4 +1,4 @@
-"""Coverage of 95% limits with few clusters: python benchmarks/few_clusters.py [SETS]
+"""Coverage of 95% limits with few clusters: python -m benchmarks.validation.few_clusters [SETS]
 
 Each data set has 600 rows, and half of its clusters are treated. A cluster shares a normal effect
 on both causes' hazards, with a deviation of 0.5. Uneven clusters are 1 to 10 times the smallest.

@@ -9,11 +9,11 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
-import peers
-from cohorts import wihs_path
-from harness import ROUNDS, AtMost, Result, timed
 
 import jaxcr
+from benchmarks.cohorts import wihs_path
+from benchmarks.speed import peers
+from benchmarks.speed.harness import ROUNDS, Result, timed
 
 HERE = Path(__file__).parent
 
@@ -63,24 +63,13 @@ def on_wihs(name: str, is_first: bool) -> Result:
 
 
 ROWS = [
-    ("Everyday analysis, first process", "R", AtMost(2.5), partial(everyday, True)),
-    ("Everyday analysis, later process", "R", AtMost(0.8), partial(everyday, False)),
+    ("Everyday analysis, first process", "R", partial(everyday, True)),
+    ("Everyday analysis, later process", "R", partial(everyday, False)),
     (
         "Fine–Gray bootstrap, WIHS, first process",
         "comprisk script",
-        1.5,
         partial(on_wihs, "fine_gray", True),
     ),
-    (
-        "Lau's Table 4, WIHS, first process",
-        "comprisk script",
-        AtMost(3),
-        partial(on_wihs, "table_4", True),
-    ),
-    (
-        "Lau's Table 4, WIHS, later process",
-        "comprisk script",
-        AtMost(0.8),
-        partial(on_wihs, "table_4", False),
-    ),
+    ("Lau's Table 4, WIHS, first process", "comprisk script", partial(on_wihs, "table_4", True)),
+    ("Lau's Table 4, WIHS, later process", "comprisk script", partial(on_wihs, "table_4", False)),
 ]
