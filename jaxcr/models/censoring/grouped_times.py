@@ -49,7 +49,9 @@ def relative_hazard(data: Leaving, weight: ByRow, params: Array) -> ByRow:
 
 def fitted(data: Leaving, params: Array, weight: ByRow, repeats: ByRow) -> Array:
     """The parameters, and then the cumulative hazard Σα."""
-    equations = _Tally.of(data, weight, repeats).given(data, relative_hazard(data, weight, params))
+    equations = _LeaverSums.of(data, weight, repeats).given(
+        data, relative_hazard(data, weight, params)
+    )
     steps = only(equations.tally.is_step, equations.differentiable_root())
     return jnp.concatenate([params, running_sum(steps, data.stayers.strata)])
 
@@ -69,7 +71,7 @@ class ProfileLoss:
         self, both: tuple[Leaving, Array], weight: ByRow, repeats: ByRow
     ) -> Callable[[Array], Array]:
         data, ridge = both
-        tally = _Tally.of(data, weight, repeats)
+        tally = _LeaverSums.of(data, weight, repeats)
         total = lax.stop_gradient(tally.leavers.sum())
         # Where nobody leaves, as in some replicates, any parameters give weights of 1.
         ridge = jnp.where(total > 0, ridge, 1.0)
@@ -82,7 +84,7 @@ class ProfileLoss:
         return loss
 
 
-class _Tally(NamedTuple):
+class _LeaverSums(NamedTuple):
     """The sums that depend on the weights but not on β."""
 
     weight: ByRow
@@ -92,7 +94,7 @@ class _Tally(NamedTuple):
     has_ties: Bool[Array, ""]
 
     @classmethod
-    def of(cls, data: Leaving, weight: ByRow, repeats: ByRow) -> "_Tally":
+    def of(cls, data: Leaving, weight: ByRow, repeats: ByRow) -> "_LeaverSums":
         leaving, staying = counts(data, weight)
         is_step = (leaving > 0) & (staying > 0)
         leavers = only(take(is_step, data.slots), take(weight, data.rows))
@@ -108,7 +110,7 @@ class _Equations(NamedTuple):
     """The score equations of α, for given β."""
 
     data: Leaving
-    tally: _Tally
+    tally: _LeaverSums
     relative: Float[Array, "leavers"]
     staying: BySlot  # Σ w·r
 

@@ -22,7 +22,7 @@ _LARGE_SHARE = 0.02  # warn if one row's weight exceeds this share of all rows
 _NOTABLE_WEIGHT = 10  # but never warn of a weight below this
 
 
-class _Horizon(NamedTuple):
+class _HorizonIndex(NamedTuple):
     """Axes of length 2 hold the last rank or slot before the horizon, and at or before it."""
 
     rank: AnyArray  # (places,)
@@ -69,7 +69,7 @@ class HorizonWeights:
             [x(study.line.times, np.array(horizon)) for x in (rank_before, rank_through)]
         )
         modelled = self._modelled(ranks[1])
-        data = _Horizon(
+        data = _HorizonIndex(
             rank=study.line.exit,
             group=overall.group,
             is_event=study.event > 0,
@@ -141,7 +141,7 @@ def _at_events(data: tuple[Sequence[Leaving], Array], weight: ByRow, *models: Ar
     return _weight_if_known(is_known, log_weight)
 
 
-def _at_horizon(data: _Horizon, weight: ByRow, *models: Array) -> ByRow:
+def _at_horizon(data: _HorizonIndex, weight: ByRow, *models: Array) -> ByRow:
     (censored, staying), (before, through) = counts(data.overall, weight), data.overall_slots
     is_study_end = take(censored > staying, through) & (through > before)
     g_is_zero = jnp.where((censored > 0) & (staying == 0), 1.0, 0.0)

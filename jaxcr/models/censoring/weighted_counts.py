@@ -45,7 +45,7 @@ class Runs(NamedTuple):
     labels: AnyArray  # (places,) in that order, a number for each unbroken run of rows
 
 
-class _Factor(NamedTuple):
+class _ReasonFactor(NamedTuple):
     """One reason's part in the weights."""
 
     leaving: Tree  # its `Leaving`, kept on the device
@@ -56,7 +56,7 @@ class _Factor(NamedTuple):
 
 
 class Weighting(NamedTuple):
-    factors: tuple[_Factor, ...]
+    factors: tuple[_ReasonFactor, ...]
     entered: tuple[AnyArray, ...]  # (places,) each stabiliser's last slot by the start of the run
     runs: Runs | None
     layer: AnyArray | None  # (places,) which censoring group of its curve each row is in
@@ -96,12 +96,14 @@ class CurveWeights:
         parents = [*(x.stage for x in reasons), *(curve for curve, _ in stabilisers)]
         entered = tuple(slots for _, slots in stabilisers)
 
-        def stage(factors: Sequence[_Factor], passes: int, times: AnyArray | None) -> Computed:
+        def stage(
+            factors: Sequence[_ReasonFactor], passes: int, times: AnyArray | None
+        ) -> Computed:
             weighting = Weighting(tuple(factors), entered, self.runs, self._layer, times)
             data = Resident((sets, weighting), n_rows * passes)
             return Computed(function, data, self.study.weight, *parents)
 
-        factors = [_Factor(x.data, self._before(x)) for x in reasons]
+        factors = [_ReasonFactor(x.data, self._before(x)) for x in reasons]
         if all(x.before is None for x in factors):
             return stage(factors, 1, None)
         # Large data have room for far more slots than tied times fill.
@@ -124,7 +126,7 @@ class CurveWeights:
                 return None
         return reason.slots(self._grid.rank[None] - 1, self._group_at)
 
-    def _with_series(self, reason: Reason, factor: _Factor) -> _Factor | None:
+    def _with_series(self, reason: Reason, factor: _ReasonFactor) -> _ReasonFactor | None:
         """With as many terms as it needs, or None if that is too many."""
         if factor.before is None or reason.side is None:
             return factor
@@ -161,7 +163,7 @@ class _Moving(NamedTuple):
 
     hazard: Array  # (layers, slots)
     relative: ByRow
-    factor: _Factor
+    factor: _ReasonFactor
 
 
 def count(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcr.messages import plural, warn
-from jaxcr.models.hazards.row_curves import Curve, Steps
+from jaxcr.models.hazards.row_curves import RowCurve, Steps
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class LaterSubdistribution:
     kind: str
 
     def __call__(self, steps: Steps, row: tuple[Array, Array], summary: Array) -> Array:
-        incidence = Curve("conditional")(steps, row, summary)
+        incidence = RowCurve("conditional")(steps, row, summary)
         free = 1 - incidence[:, -1].sum()
         risk = (incidence[:, :-1] - incidence[:, -1:]) / jnp.where(free > 0, free, 1)
         risk = risk if self.kind == "cif" else -jnp.log1p(-jnp.where(risk < 1, risk, jnp.nan))

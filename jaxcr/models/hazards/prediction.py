@@ -16,7 +16,7 @@ from jaxcr.messages import warn
 from jaxcr.models.hazards.coordinates import SHARED_BY_HAND, padded_columns, widen
 from jaxcr.models.hazards.later_subdistribution import LaterSubdistribution
 from jaxcr.models.hazards.model import HazardModel
-from jaxcr.models.hazards.row_curves import Curve, Steps, pooled
+from jaxcr.models.hazards.row_curves import RowCurve, Steps, pooled
 from jaxcr.models.hazards.schedule import Schedule
 from jaxcr.models.study.start import is_after
 from jaxcr.models.study.strata import strata_of
@@ -160,7 +160,7 @@ def step_request(
     blank = np.where(is_unknown, np.nan, 0)
     reads = np.where(last < 0, 0, last % n_cells + 1)
     return RowFunction(
-        function=later or Curve(kind),
+        function=later or RowCurve(kind),
         shared=Steps(
             columns=columns,
             multipliers=multipliers,

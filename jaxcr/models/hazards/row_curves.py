@@ -48,7 +48,7 @@ class Steps(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Curve:
+class RowCurve:
     """One row's (causes, times)."""
 
     kind: str
@@ -83,7 +83,7 @@ class _Pools(NamedTuple):
 
 @dataclass(frozen=True)
 class _PooledCurve:
-    """`Curve`'s incidence from pooled times, or an infinity if its error bound is too large."""
+    """`RowCurve`'s incidence from pooled times, or an infinity if its error bound is too large."""
 
     def prepare(self, pools: _Pools, summary: Array) -> tuple[AnyArray, Array, Array]:
         coefficients, increments = pools.steps.split(summary)

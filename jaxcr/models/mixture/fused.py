@@ -22,7 +22,7 @@ from jaxcr.core.mixture.families import FAMILIES, SWITCHED, as_gengamma
 from jaxcr.core.numerics import Tree, polynomial, running_sum, take, with_derivative_of
 from jaxcr.core.solving.optimizers import SearchState
 from jaxcr.engine.programs.shapes import power_of_two
-from jaxcr.models.mixture.layout import Layout, MixtureData, Settings, Terms
+from jaxcr.models.mixture.layout import Layout, MixtureData, Settings, TermRows
 
 ByCause = Float[Array, "causes rows"]
 
@@ -43,7 +43,7 @@ class _Parameters(NamedTuple):
     q: Float[Array, "causes 1"]
 
 
-class _Terms(NamedTuple):
+class _Contributions(NamedTuple):
     """Each row's weighted log-likelihood, but for its −log t, and its slopes."""
 
     value: Float[Array, "1 rows"]
@@ -119,7 +119,7 @@ class Fused:
         return [slopes.reshape(2 * n_causes, -1, size), singles]
 
 
-def _keep(terms: Terms, share: Array, block: int) -> _Kept:
+def _keep(terms: TermRows, share: Array, block: int) -> _Kept:
     assert terms.event is not None
     share = take(share, terms.rows) * terms.signs
     is_kept, size = share != 0, len(share) + block
@@ -184,7 +184,7 @@ def _events(
     is_logistic: Array | None,
     log_scale: Array,
     is_own: Array,
-) -> _Terms:
+) -> _Contributions:
     """log π·f, of each row's own cause."""
     own_cause = is_own.astype(float)
 
@@ -204,7 +204,7 @@ def _events(
         is_chosen = _over_causes(own_cause * is_logistic.astype(float)) > 0
         density = jax.tree.map(lambda x, y: jnp.where(is_chosen, x, y), logistic, density)
     total, by_minus_w = _over_causes(odds), weighted(-density.by_w)
-    return _Terms(
+    return _Contributions(
         value=share * (_over_causes(own_cause * (logit - log_scale)) + density.value - _log(total)),
         by_logit=own_cause * share - odds * (share / total),
         by_minus_w=own_cause * by_minus_w,
@@ -215,7 +215,7 @@ def _events(
 
 def _survivors(
     logit: ByCause, w: ByCause, share: Array, shape: table.Shape, is_logistic: Array | None
-) -> _Terms:
+) -> _Contributions:
     """log Σ π·S. Should every S underflow it is not finite, and the exact route takes over."""
     at = table.density(w, shape)
     ratio, by_q = table.mills_ratio(w, shape, at)
@@ -229,7 +229,7 @@ def _survivors(
     odds = jnp.exp(logit)
     total, left = _over_causes(odds), _over_causes(odds * survival)
     by_survival = odds * (share / left)
-    return _Terms(
+    return _Contributions(
         value=share * _log(left / total),
         by_logit=by_survival * survival - odds * (share / total),
         by_minus_w=by_survival * density,

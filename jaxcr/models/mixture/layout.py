@@ -31,7 +31,7 @@ class Block(NamedTuple):
     stop: int
 
 
-class Terms(NamedTuple):
+class TermRows(NamedTuple):
     """The rows that add one kind of term to the likelihood. Padding has the sign 0."""
 
     rows: np.ndarray
@@ -49,8 +49,8 @@ class MixtureData(NamedTuple):
     is_last: np.ndarray  # of a subject's rows: the one that counts in a mean over subjects
     exact_time: np.ndarray
     exact_event: np.ndarray  # 0 but for events at known times
-    pending: Terms  # in log S: censored rows, and with the opposite sign late entries
-    intervals: Terms | None
+    pending: TermRows  # in log S: censored rows, and with the opposite sign late entries
+    intervals: TermRows | None
 
 
 class Settings(NamedTuple):
@@ -201,7 +201,7 @@ class Layout:
         return components(self.families, logits, parameters)
 
 
-def _at(model: list[Component], terms: Terms) -> list[Component]:
+def _at(model: list[Component], terms: TermRows) -> list[Component]:
     def select(values: Array) -> Array:
         return take(values, terms.rows) if values.ndim else values
 

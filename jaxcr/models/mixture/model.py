@@ -24,7 +24,7 @@ from jaxcr.engine.solving.bfgs import Objective
 from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Constant
 from jaxcr.models.mixture.fused import Fused, can_fuse
-from jaxcr.models.mixture.layout import PARAMETERS, Block, Layout, MixtureData, Settings, Terms
+from jaxcr.models.mixture.layout import PARAMETERS, Block, Layout, MixtureData, Settings, TermRows
 from jaxcr.models.study.spells import design_of
 from jaxcr.models.study.study import Study
 
@@ -144,7 +144,7 @@ class MixtureModel:
         def joined(of_events: np.ndarray, of_rest: np.ndarray) -> np.ndarray:
             return pad(np.concatenate([of_events, of_rest[is_real]], dtype=of_rest.dtype), size, 0)
 
-        terms = Terms(
+        terms = TermRows(
             rows=joined(events, pending.rows),
             signs=joined(np.ones(len(events)), pending.signs),
             time=joined(data.log_time[events], np.log(pending.time) - data.origin),
@@ -284,9 +284,9 @@ def last_rows(study: Study) -> np.ndarray:
 
 def terms_of(
     study: Study, origin: np.ndarray, rows: np.ndarray, signs: np.ndarray, time: np.ndarray
-) -> Terms:
+) -> TermRows:
     size = slot_capacity(len(rows), study.sample.capacity, (1 / 4, 1 / 2, 3 / 4, 1, 2))
-    return Terms(
+    return TermRows(
         rows=pad(study.places[rows].astype(np.int32), size, study.places[0]),
         signs=pad(signs, size, 0),
         time=pad(time, size, np.exp(origin)),

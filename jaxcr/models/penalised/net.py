@@ -19,10 +19,10 @@ from jaxcr.engine.types import Cotangents, Matrix, Stacked, Vector
 from jaxcr.messages import unknown
 from jaxcr.models.hazards.likelihood import PartialLikelihood
 from jaxcr.models.hazards.model import CauseFit
-from jaxcr.models.penalised.net_likelihood import Surface, Weighting
+from jaxcr.models.penalised.net_likelihood import DataVersion, Surface
 from jaxcr.models.penalised.on_host import HostOptimum
 from jaxcr.models.penalised.options import ElasticNet
-from jaxcr.models.penalised.proximal_newton import EXACT, Search, begin, minimise
+from jaxcr.models.penalised.proximal_newton import EXACT, NetSearch, begin, minimise
 from jaxcr.models.penalised.tuning import Path, cross_validate, held_out
 from jaxcr.models.study.study import Study
 from jaxcr.results.caveats import Caveat
@@ -119,14 +119,14 @@ class NetOptimum(HostOptimum):
     ) -> None:
         self._surface, self.penalised, self.options = surface, penalised, options
         self._sample, self._padding = sample, problem.n_padding
-        search = Search(surface, Weighting(*problem.inputs), penalised)
+        search = NetSearch(surface, DataVersion(*problem.inputs), penalised)
         self.path = self._fit_afresh(search)
         self.strength = options.strength if self.path is None else self.path.chosen
         self._curvature, self.deviations = search.curvature, search.deviations
         remedy = "Keep fewer rare terms, or use a stronger penalty."
         super().__init__(problem, self._ending(search), name=name, remedy=remedy)
 
-    def _fit_afresh(self, search: Search) -> Path | None:
+    def _fit_afresh(self, search: NetSearch) -> Path | None:
         options = self.options
         if options.strength is not None:
             begin([search], np.zeros(self._surface.size))
@@ -137,7 +137,7 @@ class NetOptimum(HostOptimum):
         search.converged &= path is not None
         return path
 
-    def _ending(self, search: Search) -> Ending:
+    def _ending(self, search: NetSearch) -> Ending:
         """Only unpenalised columns can diverge, so only their Hessian is kept for the test."""
         params, hessian = self._padded(search.point), np.eye(len(search.point) + self._padding)
         kept = np.flatnonzero(~self.penalised)
@@ -151,7 +151,7 @@ class NetOptimum(HostOptimum):
             precision=_PRECISION,
         )
 
-    def _kept_hessian(self, search: Search) -> Matrix:
+    def _kept_hessian(self, search: NetSearch) -> Matrix:
         kept = np.flatnonzero(~self.penalised)
         return self._surface.hessian(search.point, search.rows, kept) / search.events
 
@@ -182,19 +182,23 @@ class NetOptimum(HostOptimum):
                 self._fit_afresh(search)
         return self._results(batch, searches, inputs[0])
 
-    def _searches(self, inputs: Sequence[Stacked]) -> list[Search | None]:
+    def _searches(self, inputs: Sequence[Stacked]) -> list[NetSearch | None]:
         """None where there is nothing to fit. A batch's padding shares the first row's search."""
-        searches: list[Search | None] = []
+        searches: list[NetSearch | None] = []
         weights, repeats = download(list(inputs))
-        for rows in map(Weighting, weights, repeats):
+        for rows in map(DataVersion, weights, repeats):
             if searches and all(map(np.array_equal, rows, (weights[0], repeats[0]))):
                 searches.append(searches[0])
             else:
                 has_events = self._surface.events(rows) > 0
-                searches.append(Search(self._surface, rows, self.penalised) if has_events else None)
+                searches.append(
+                    NetSearch(self._surface, rows, self.penalised) if has_events else None
+                )
         return searches
 
-    def _results(self, batch: Batch, searches: list[Search | None], weights: Stacked) -> np.ndarray:
+    def _results(
+        self, batch: Batch, searches: list[NetSearch | None], weights: Stacked
+    ) -> np.ndarray:
         params = np.full((batch.size, len(self.value)), np.nan)
         for own, search in zip(params, searches, strict=True):
             if search is not None and search.converged and self._is_bounded(search):
@@ -203,7 +207,7 @@ class NetOptimum(HostOptimum):
         batch.found[self] = (np.isnan(params[:, 0]) & ~np.isnan(download(weights)).any(1),)
         return params
 
-    def _is_bounded(self, search: Search) -> bool:
+    def _is_bounded(self, search: NetSearch) -> bool:
         if self.penalised.all():
             return True
         return bool(np.linalg.eigvalsh(self._kept_hessian(search))[0] > _PRECISION.curvature)

@@ -24,7 +24,7 @@ _PASSES = 200  # about the calls in a path, enough to repay XLA's full optimisat
 _ROUNDING = 1e-12  # of a column's mean square: with less variance it is constant
 
 
-class Weighting(NamedTuple):
+class DataVersion(NamedTuple):
     """One version of the data, such as a replicate or the rows outside a fold."""
 
     weight: Float[np.ndarray, "rows"]
@@ -44,10 +44,10 @@ class Surface:
         self._data = Resident(rows, _PASSES * len(shares))
         self._batch = min(cpu_batch(len(shares)), _MOST_AT_ONCE)
 
-    def events(self, rows: Weighting) -> float:
+    def events(self, rows: DataVersion) -> float:
         return float(rows.weight @ self._is_event)
 
-    def spread(self, rows: Weighting) -> tuple[float, Vector]:
+    def spread(self, rows: DataVersion) -> tuple[float, Vector]:
         """The subjects' total weight, and each column's deviation. A constant one gets 1."""
         weight = rows.weight * self._shares
         total = float(weight.sum())
@@ -55,18 +55,18 @@ class Surface:
         variance = squares - (self.columns @ weight / total) ** 2
         return total, np.sqrt(np.where(variance > _ROUNDING * squares, variance, 1))
 
-    def losses(self, points: Sequence[Vector], rows: Sequence[Weighting]) -> Vector:
+    def losses(self, points: Sequence[Vector], rows: Sequence[DataVersion]) -> Vector:
         """Minus the log-likelihood at each point, under its own weights."""
         return self._by_row(points, rows)[0]
 
     def slopes(
-        self, points: Sequence[Vector], rows: Sequence[Weighting]
+        self, points: Sequence[Vector], rows: Sequence[DataVersion]
     ) -> tuple[Vector, Float[np.ndarray, "points size"]]:
         """The losses, and their gradients."""
         losses, residuals = self._by_row(points, rows)
         return losses, residuals @ self.columns.T
 
-    def hessian(self, point: Vector, rows: Weighting, among: Int[np.ndarray, "some"]) -> Matrix:
+    def hessian(self, point: Vector, rows: DataVersion, among: Int[np.ndarray, "some"]) -> Matrix:
         (predictor,), columns = self._predictors([point]), self.columns[among]
         times = partial(evaluate, _HessianProducts(self._likelihood), self._data, predictor, *rows)
         products = np.empty_like(columns)
@@ -86,7 +86,7 @@ class Surface:
         return predictors if self._offset is None else predictors + self._offset
 
     def _by_row(
-        self, points: Sequence[Vector], rows: Sequence[Weighting]
+        self, points: Sequence[Vector], rows: Sequence[DataVersion]
     ) -> tuple[Vector, Float[np.ndarray, "points rows"]]:
         predictors, parts = self._predictors(points), []
         for first in range(0, len(points), self._batch):
@@ -94,7 +94,7 @@ class Surface:
             for place in range(self._batch):
                 k = min(first + place, len(points) - 1)
                 inputs[0, place], (inputs[1, place], inputs[2, place]) = predictors[k], rows[k]
-            parts.append(evaluate(_Residuals(self._likelihood), self._data, *inputs))
+            parts.append(evaluate(_LossAndResiduals(self._likelihood), self._data, *inputs))
         losses, residuals = (np.concatenate(x)[: len(points)] for x in zip(*parts, strict=True))
         return losses, residuals
 
@@ -107,7 +107,7 @@ def _loss(
 
 
 @dataclass(frozen=True)
-class _Residuals:
+class _LossAndResiduals:
     likelihood: PartialLikelihood
 
     def __call__(

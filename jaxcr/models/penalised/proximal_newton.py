@@ -13,7 +13,7 @@ from jaxtyping import Bool, Int
 
 from jaxcr.engine.types import Matrix, Vector
 from jaxcr.models.penalised.lasso_step import SLACK, lasso_step
-from jaxcr.models.penalised.net_likelihood import Surface, Weighting
+from jaxcr.models.penalised.net_likelihood import DataVersion, Surface
 
 EXACT = 1e-9  # the tolerance on the step, for a fit that is reported
 _STEPS = 200
@@ -28,7 +28,7 @@ class Curvature(NamedTuple):
     hessian: Matrix
 
 
-class Search:
+class NetSearch:
     """The search under one set of weights. Its loss is per event, so curvatures are near 1.
 
     `anchor` is a ridge on the columns that are not penalised.
@@ -37,7 +37,7 @@ class Search:
     def __init__(
         self,
         surface: Surface,
-        rows: Weighting,
+        rows: DataVersion,
         penalised: Bool[np.ndarray, "size"],
         *,
         tolerance: float = EXACT,
@@ -141,7 +141,7 @@ class Search:
             self.curvature = Curvature(among, hessian + pair.T * ([1, -1] / curvatures) @ pair)
 
 
-def begin(searches: Sequence[Search], start: Vector, curvature: Curvature | None = None) -> None:
+def begin(searches: Sequence[NetSearch], start: Vector, curvature: Curvature | None = None) -> None:
     losses, gradients = searches[0].surface.slopes(
         [start] * len(searches), [x.rows for x in searches]
     )
@@ -150,7 +150,7 @@ def begin(searches: Sequence[Search], start: Vector, curvature: Curvature | None
         each.loss, each.gradient = loss / each.events, gradient / each.events
 
 
-def minimise(searches: Sequence[Search], strength: float, l1: float) -> None:
+def minimise(searches: Sequence[NetSearch], strength: float, l1: float) -> None:
     """Take each from where it stands to its minimum. Its `converged` says whether it got there."""
     for each in searches:
         each.aim(strength, l1)

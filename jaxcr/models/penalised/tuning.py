@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.types import Vector
-from jaxcr.models.penalised.net_likelihood import Weighting
-from jaxcr.models.penalised.proximal_newton import EXACT, Search, begin, minimise
+from jaxcr.models.penalised.net_likelihood import DataVersion
+from jaxcr.models.penalised.proximal_newton import EXACT, NetSearch, begin, minimise
 
 _RANGE, _STEPS = 1e-4, 99  # glmnet's grid: 100 strengths over four powers of ten
 _LEAST_L1 = 1e-3  # ridge has no λ_max, so its path starts from that of this l1, as in glmnet
@@ -65,7 +65,7 @@ def held_out(
 
 
 def cross_validate(
-    whole: Search, shares: Float[np.ndarray, "folds rows"], l1: float
+    whole: NetSearch, shares: Float[np.ndarray, "folds rows"], l1: float
 ) -> Path | None:
     """Leave `whole` at the best strength's fit, unless there is none.
 
@@ -73,11 +73,12 @@ def cross_validate(
     rows that it was fitted to. Unlike the fold's own, it needs no large risk sets within the fold.
     """
     surface, (weight, repeats) = whole.surface, whole.rows
-    parts = [Weighting(weight * (1 - x), np.round(repeats * (1 - x))) for x in shares]
+    parts = [DataVersion(weight * (1 - x), np.round(repeats * (1 - x))) for x in shares]
     if not all(surface.events(x) > 0 for x in parts):
         return None
     folds = [
-        Search(surface, x, whole.penalised, tolerance=_IN_A_FOLD, anchor=_FOLD_RIDGE) for x in parts
+        NetSearch(surface, x, whole.penalised, tolerance=_IN_A_FOLD, anchor=_FOLD_RIDGE)
+        for x in parts
     ]
     searches, events = [whole, *folds], np.array([x.events for x in folds])
     begin(searches, np.zeros(surface.size))

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcr.engine.stages import Computed
 from jaxcr.engine.types import Cotangents, Vector
-from jaxcr.models.hazards.fast.fine_gray_terms import Psi, Tails
+from jaxcr.models.hazards.fast.fine_gray_terms import CompetingTails, Psi
 from jaxcr.models.hazards.fast.slot_tables import accumulate, from_end, gram, over_cores, slot_sums
 from jaxcr.models.hazards.likelihood import HazardData
 
@@ -55,7 +55,9 @@ class PlainDerivatives:
         self._weight, event_weight = weight, weight * self._is_event
         self._events = events = np.bincount(last, event_weight, n_slots)
         total, moments = map(from_end, slot_sums(weight * self._risk, design, last, n_slots))
-        self._tails = tails = None if sets.censoring is None else Tails(sets, weight, self._risk)
+        self._tails = tails = (
+            None if sets.censoring is None else CompetingTails(sets, weight, self._risk)
+        )
         if tails is not None:
             extra, more = slot_sums(
                 tails.weight * tails.risk, design, tails.start, n_slots, tails.rows

@@ -22,7 +22,7 @@ class Psi(NamedTuple):
     censored_at: np.ndarray  # and their steps
 
 
-class Tails:
+class CompetingTails:
     """What a row adds to the Fine–Gray risk sets after a competing event."""
 
     def __init__(self, sets: RiskSets, weight: np.ndarray, risk: np.ndarray) -> None:

@@ -5,13 +5,13 @@ import numpy as np
 from jaxcr.core.solving.optimizers import Status
 from jaxcr.engine.solving.newton import Ending
 from jaxcr.messages import listing
-from jaxcr.models.mixture.fitting.search import Search
+from jaxcr.models.mixture.fitting.search import Surveys
 from jaxcr.models.mixture.model import MixtureModel
 
 _CLOSE_RIVAL = 5.0  # log-likelihood units: the data cannot rule out a maximum that is nearer
 
 
-def prior_note(found: Search, prior: str | None) -> str:
+def prior_note(found: Surveys, prior: str | None) -> str:
     if found.posterior is None:
         return "Fitted by maximum likelihood."
     reason = ", because the likelihood has no proper maximum" if prior == "auto" else ""
@@ -19,7 +19,7 @@ def prior_note(found: Search, prior: str | None) -> str:
 
 
 def doubt(
-    model: MixtureModel, found: Search, prior: str | None, own_optimizer: bool
+    model: MixtureModel, found: Surveys, prior: str | None, own_optimizer: bool
 ) -> tuple[str | None, bool]:
     """Any doubt about the fit, and whether it is grave enough for a warning."""
     survey, total = found.chosen, model.total_weight

@@ -20,7 +20,7 @@ from jaxcr.engine.solving.optimum import Optimum, settle
 from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Batch, Finding
 from jaxcr.engine.types import Stacked
-from jaxcr.models.mixture.fitting.search import SAME_HEIGHT, Search, is_costly, settings_for
+from jaxcr.models.mixture.fitting.search import SAME_HEIGHT, Surveys, is_costly, settings_for
 from jaxcr.models.mixture.fitting.starts import MOST_STARTS, spread_out
 from jaxcr.models.mixture.layout import Layout, MixtureData, Settings
 from jaxcr.models.mixture.model import MixtureModel
@@ -41,7 +41,7 @@ class Plan(NamedTuple):
 
 
 class MixtureOptimum(Optimum):
-    def __init__(self, model: MixtureModel, found: Search, prior: str | None) -> None:
+    def __init__(self, model: MixtureModel, found: Surveys, prior: str | None) -> None:
         remedy = 'Merge rare levels or causes, or pass scheme="bayesian", which leaves out no row.'
         if prior is None:
             remedy = 'Its likelihood can rise without end: leave prior= at "auto".'

@@ -50,7 +50,7 @@ class Survey:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Search:
+class Surveys:
     likelihood: Survey | None
     posterior: Survey | None  # where the prior was needed
 
@@ -74,7 +74,7 @@ def search(
     starts: Starts,
     prior: str | None,
     optimizer: "GradientTransformation | None",
-) -> Search:
+) -> Surveys:
     plain, weak = map(model.problem, settings_for(prior))
     likelihood = posterior = None
     if prior == "auto":
@@ -84,7 +84,7 @@ def search(
         posterior = _survey(model, weak, starts, optimizer, may_prune=True)
     elif prior is None or optimizer is not None:
         likelihood = _survey(model, plain, starts, optimizer, may_prune=False)
-    return Search(likelihood=likelihood, posterior=posterior)
+    return Surveys(likelihood=likelihood, posterior=posterior)
 
 
 def explore(model: MixtureModel, problem: Problem, starts: Starts, *, may_prune: bool) -> Reached:

@@ -22,7 +22,7 @@ _QUANTILES, _EVEN_STEPS = 32, 16
 _NEWTON_STEPS = 6
 
 
-class FollowUp(NamedTuple):
+class RankedTimes(NamedTuple):
     times: np.ndarray  # distinct and ascending, from 0
     exit: np.ndarray  # each row's position in them
     entry: np.ndarray
@@ -37,7 +37,7 @@ class Comparison(NamedTuple):
     cell: np.ndarray  # rows that are alike are pooled
     exposure: np.ndarray  # (2, rows) how far each row counts as unexposed and as exposed
     is_last: np.ndarray
-    follow_up: FollowUp
+    follow_up: RankedTimes
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def _solve(events: Array, at_risk: Array) -> Array:
     return jnp.where(jnp.abs(last - root) < 1e-6, jnp.exp(last), jnp.nan)
 
 
-def _chance_observed(follow_up: FollowUp, share: Array) -> Array:
+def _chance_observed(follow_up: RankedTimes, share: Array) -> Array:
     """Each period's mean of Y(t)/S(t−), which without delayed entry is the censoring curve."""
     size = len(follow_up.times)
     later = [running_sum(bin_sum(share, x, size), reverse=True) for x in follow_up[1:3]]
@@ -153,7 +153,7 @@ def _pool(predictors: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return cell
 
 
-def _follow_up(model: MixtureModel, weight: np.ndarray) -> FollowUp:
+def _follow_up(model: MixtureModel, weight: np.ndarray) -> RankedTimes:
     study, line = model.study, model.study.line
     start, end = max(0 if line.entry is None else line.times[0], model.start or 0), line.times[-1]
     # Avoid round quantile levels, at which rounding error would choose between two times.
@@ -161,7 +161,7 @@ def _follow_up(model: MixtureModel, weight: np.ndarray) -> FollowUp:
     quantiles = np.quantile(study.outcome.time, shares, method="inverted_cdf", weights=weight)
     size = study.sample.capacity * (1 if line.entry is None else 2)
     entry = np.zeros_like(line.exit) if line.entry is None else line.entry + 1
-    return FollowUp(
+    return RankedTimes(
         times=pad(np.append(0, line.times), size, end),
         exit=(line.exit + 1).astype(np.int32),
         entry=entry.astype(np.int32),
