@@ -71,7 +71,8 @@ def influence(statistic: Callable[[Float[Array, "rows"]], Tree], n_rows: int) ->
     variance. Sum the rows of each cluster first for the clustered one.
 
     Args:
-        statistic: From a weight for each row to any pytree.
+        statistic: From a weight for each row to any pytree. A `minimize` that fails in it, or
+            stops short of a minimum, gives NaN.
         n_rows: How many weights it takes.
 
     Returns:
@@ -83,7 +84,8 @@ def influence(statistic: Callable[[Float[Array, "rows"]], Tree], n_rows: int) ->
         >>> core.influence(lambda w: w @ jnp.array([0.0, 4.0]) / w.sum(), 2).tolist()
         [-1.0, 1.0]
     """
-    jacobian = jax.jacrev(statistic)(jnp.ones(n_rows))
+    with failures_are_nan(True):
+        jacobian = jax.jacrev(statistic)(jnp.ones(n_rows))
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), jacobian)
 
 

@@ -1,6 +1,7 @@
 """New estimates from a function of others."""
 
-from collections.abc import Callable, Mapping, Sequence
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import jax
@@ -15,12 +16,16 @@ from jaxcr.engine.programs.user_functions import trace
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Batch, Computed, Finding, Stage
 from jaxcr.engine.types import Cotangents, Stacked, Tree
-from jaxcr.messages import listing
+from jaxcr.messages import listing, warn
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.rubin import Pooled
 
 ROBUST_NOTE = "Standard errors are robust, from influence values"
+_DERIVE_HINT = (
+    "For a function of jaxcr's own results, fit them first and pass them to jaxcr.derive, as in "
+    "derive(lambda b: b[0] / b[1], fit)."
+)
 
 
 def derive(fn: Callable[..., Tree], *estimates: Estimates) -> Estimates:
@@ -31,7 +36,7 @@ def derive(fn: Callable[..., Tree], *estimates: Estimates) -> Estimates:
 
     Args:
         fn: A JAX function. It gets one vector for each of `estimates`, in the order of its `tidy`,
-            and returns a number, an array, or a dict of them whose keys become the `term` column.
+            and returns a number, an array, or any pytree of them, whose paths become the `term`s.
             It is read once, now: what it closes over may change afterwards.
         *estimates: Fits or other estimates from the same rows. Their correlation is allowed for.
 
@@ -78,25 +83,59 @@ def users_stage(
     terms: list[Label] = []
 
     def flattened(*values: jax.Array) -> jax.Array:
-        result = function(*values)
-        named = result.items() if isinstance(result, Mapping) else [(None, result)]
-        parts = {name: jnp.ravel(jnp.asarray(part, float)) for name, part in named}
-        terms[:] = [term for name, part in parts.items() for term in _terms(name, len(part))]
+        parts = list(_named_vectors(function(*values), None))
+        terms[:] = [term for name, part in parts for term in _terms(name, len(part))]
         if not terms:
             raise ValueError("The function returns nothing. Return a number, an array or a dict.")
-        return jnp.concatenate(list(parts.values()))
+        return jnp.concatenate([part for _, part in parts])
 
     try:
         with failures_are_nan(True):
             program, constants = trace(flattened, *(x.value for x in parents), differentiable=True)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            "JAX cannot trace this function. Write it with jax.numpy, not numpy, pandas or math, "
-            "use jnp.where in place of `if` or a mask, and index its arguments by position."
-        ) from error
+        raise TypeError(_why_untraceable(error)) from error
     stage = _UsersStage(program, constants, *parents)
     _ = stage.value  # evaluate now, so that any error is raised here
     return stage, terms
+
+
+def _named_vectors(result: Tree, path: Label) -> Iterator[tuple[Label, jax.Array]]:
+    """Flatten a pytree into vectors named by their paths. A dict keeps the order of its keys."""
+
+    def below(key: Label) -> Label:
+        return key if path is None else f"{path}.{key}"
+
+    if isinstance(result, Mapping):
+        for key, part in result.items():
+            yield from _named_vectors(part, below(key))
+        return
+    children, structure = jax.tree.flatten_with_path(result, lambda x: x is not result)
+    try:
+        whole = jnp.asarray(result, float) if children else jnp.zeros(0)  # like shapes stack
+    except (TypeError, ValueError) as error:
+        if jax.tree_util.treedef_is_leaf(structure):
+            raise TypeError(
+                f"The function returns a {type(result).__name__}{f' at {path!r}' if path else ''}. "
+                f"Return numbers or arrays, alone or in dicts and tuples. {_DERIVE_HINT}"
+            ) from error
+        for (key,), part in children:
+            step = jax.tree_util.keystr((key,))  # as "[0]" or ".name"
+            yield from _named_vectors(part, step.lstrip(".") if path is None else f"{path}{step}")
+    else:
+        yield path, whole.ravel()
+
+
+def _why_untraceable(error: Exception) -> str:
+    modules = [x.f_globals.get("__name__", "") for x, _ in traceback.walk_tb(error.__traceback__)]
+    if any(x.startswith(("jaxcr.models", "jaxcr.causal", "jaxcr.scoring")) for x in modules):
+        return (
+            "This function calls one of jaxcr's analyses, which read tables and cannot be traced. "
+            f"{_DERIVE_HINT}"
+        )
+    return (
+        "JAX cannot trace this function. Write it with jax.numpy, not numpy, pandas or math, use "
+        f"jnp.where in place of `if` or a mask, and index its arguments by position. {_DERIVE_HINT}"
+    )
 
 
 class _UsersStage(Computed):
@@ -120,12 +159,22 @@ class _UsersStage(Computed):
 
     def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
         try:
-            return super().pull_back(cotangents)
+            pulled = super().pull_back(cotangents)
         except (ValueError, NotImplementedError) as error:
             raise ValueError(
                 "JAX cannot differentiate this function, so it has no standard errors of its own. "
                 "Use .bootstrap().tidy(), or solve with core.minimize in place of a loop."
             ) from error
+        # The derivative in a weight of 0 is never used.
+        pairs = zip(pulled, self.inputs, strict=True)
+        is_lost = any(x is not None and np.isnan(x[:, value != 0]).any() for x, value in pairs)
+        if is_lost and all(np.isfinite(x).all() for x in (cotangents, self.value, *self.inputs)):
+            warn(
+                "This function's derivatives are NaN, so it has no standard errors of its own. A "
+                "core.minimize that stops at max_steps, short of a minimum, has none. Use "
+                ".bootstrap().tidy(), or let the search converge."
+            )
+        return pulled
 
 
 def _has_new_nan(known: list[jax.Array], *values: jax.Array) -> jax.Array:

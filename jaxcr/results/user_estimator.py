@@ -42,12 +42,13 @@ def estimate(
 
     Args:
         statistic: A JAX function of one weight for each row of `data`, in its order. It returns a
-            number, an array, or a dict of them. A row that a replicate drew twice has twice its
+            number, an array, or any pytree of them. A row that a replicate drew twice has twice its
             weight, and one not drawn has 0. It is read once, now, in float64. A `core.minimize`
-            that fails within it gives NaN, which counts as a failed replicate.
+            that fails within it gives NaN, which counts as a failed replicate. One that stops at
+            its `max_steps`, short of a minimum, leaves only the bootstrap's errors.
         data: The table whose rows the weights belong to.
         labels: A name for each result, or a table with a row for each. A column `time` makes plots
-            and bands run over time. Default: the dict's keys, or positions.
+            and bands run over time. Default: paths such as `layer.bias[0]`, or positions.
         weights: Sampling or inverse-probability weights: a column, an array or an `iptw` result.
         counts: Frequency weights: every result equals that of the repeated rows.
         cluster: A column or several. Errors are robust, and the bootstrap draws whole clusters.

@@ -4,6 +4,7 @@ import numpy as np
 import optax
 import pytest
 
+import jaxcr
 from jaxcr import core
 from tests.support import FROM_R, close
 
@@ -83,3 +84,33 @@ def test_bootstrap_of_a_mean(scheme):
         many[:5],
         1e-14,
     )
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "factor", "constant"),
+    [(optax.adam(1e-3), 1, 1e7), (core.bfgs(), 1e-5, 0)],
+    ids=["adam", "bfgs"],
+)
+def test_single_precision_converges_whatever_the_scale_of_the_loss(optimizer, factor, constant):
+    rng = np.random.default_rng(0)
+    design = np.column_stack([rng.normal(size=20_000), rng.random(20_000) < 0.01])
+    time = rng.exponential(np.exp(-design @ [0.5, 0.7]))
+    data = {"time": time, "event": np.ones(20_000, int), "x": design[:, 0], "rare": design[:, 1]}
+    expected = jaxcr.cox("Surv(time, event) ~ x + rare", data).estimate
+    with jax.enable_x64(False):
+        sets = core.risk_sets(time, data["event"])
+
+        def loss(beta):
+            return constant - factor * core.cox_loglik(design.astype("f4") @ beta, sets)
+
+        found = core.minimize(loss, jnp.zeros(2), optimizer=optimizer)
+    assert found.converged and found.params.dtype == np.float32
+    close(found.params, expected, 1e-3)
+
+
+def test_a_search_confirms_a_start_at_the_minimum_and_a_flat_direction():
+    def loss(x):
+        return (x[0] + 3 * x[1] - 0.7) ** 2
+
+    assert core.minimize(loss, jnp.array([0.1, 0.2]), optimizer=optax.sgd(0.05)).steps == 1
+    assert core.minimize(loss, jnp.zeros(2), optimizer=optax.lbfgs()).converged

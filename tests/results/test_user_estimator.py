@@ -5,6 +5,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxcr
@@ -94,3 +95,47 @@ def test_functions_that_cannot_be_traced_or_differentiated(cohort):
     close(halved.bootstrap(2).replicates, [300 / 512] * 2)
     with pytest.raises(ValueError, match=r"Use \.bootstrap"):
         halved.tidy()
+
+
+def test_a_search_that_stops_short_of_a_minimum_has_only_the_bootstraps_errors(cohort, x64):
+    x = 5 + cohort["x"].to_numpy()
+
+    def mean_after(steps):
+        def statistic(w):
+            def loss(m):
+                return w @ (m - x) ** 2 / w.sum()
+
+            return core.minimize(loss, 0.0, optimizer=optax.sgd(0.25), max_steps=steps).params
+
+        return statistic
+
+    # Each step halves the distance, so one gives half the mean, which has half its error.
+    error, short = x.std() / np.sqrt(300), jaxcr.estimate(mean_after(1), cohort)
+    with pytest.warns(UserWarning, match=r"short of a minimum.*\.bootstrap\(\)"):
+        close(short.tidy()[["estimate", "std_error"]], [[x.mean() / 2, np.nan]])
+    close(short.bootstrap(400).tidy()["std_error"] / error, 0.5, 0.06)
+    assert np.isnan(jax.jit(lambda: core.influence(mean_after(1), 300))()).all()
+    close(jaxcr.estimate(mean_after(15), cohort).tidy()["std_error"], error)
+
+
+def test_any_pytree_is_labelled_by_its_paths(cohort):
+    def terms(build):
+        found = jaxcr.estimate(lambda w: build(w.mean(), w.mean() * jnp.array([2.0, 3])), cohort)
+        return found.estimate.round(9).to_dict()
+
+    nested = terms(lambda one, two: {"z": {"b": two, "a": one}, "y": [one, {"c": two}], "x": None})
+    assert list(nested) == ["z.b[0]", "z.b[1]", "z.a", "y[0]", "y[1].c[0]", "y[1].c[1]"]
+    assert list(nested.values()) == [2, 3, 1, 1, 2, 3]
+    assert terms(lambda one, two: (one, two)) == {"[0]": 1, "[1][0]": 2, "[1][1]": 3}
+    assert terms(lambda one, two: (two, two)) == {0: 2, 1: 3, 2: 2, 3: 3}
+    with pytest.raises(TypeError, match="returns a str at 'name'"):
+        terms(lambda one, two: {"mean": one, "name": "mine"})
+
+
+def test_a_function_that_calls_an_analysis_is_pointed_to_derive(cohort):
+    with pytest.raises(TypeError, match=r"calls one of jaxcr's analyses.*jaxcr\.derive"):
+        jaxcr.estimate(lambda w: jaxcr.cox(PLAIN, cohort, weights=w).coef, cohort)
+    with pytest.raises(TypeError, match=r"jaxcr\.derive"):
+        jaxcr.estimate(lambda w: jaxcr.cox(PLAIN, cohort.assign(w=w), weights="w").coef, cohort)
+    fit = jaxcr.cox(PLAIN, cohort)
+    close(jaxcr.derive(lambda b: b[0] / b[1], fit).estimate, np.divide(*fit.estimate.iloc[:2]))

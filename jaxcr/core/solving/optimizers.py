@@ -36,6 +36,16 @@ class SearchState(NamedTuple):
     status: Int[Array, ""]  # MAX_STEPS while the search goes on
 
 
+class NewtonOptimizer(optax.GradientTransformationExtraArgs):
+    """The optimizer that `newton` makes. Its state holds the true Hessian."""
+
+
+class BfgsOptimizer(optax.GradientTransformationExtraArgs):
+    """The optimizer that `bfgs` makes. It has only a guess at the Hessian to judge its steps by."""
+
+    tolerance: float | None = None
+
+
 Proposal = Callable[[SearchState, Array, Array, Callable[[Array], Array]], tuple[Array, Array]]
 """(state, point, gradient, loss) to (step, curvature)."""
 
@@ -67,9 +77,7 @@ def newton(tolerance: float | None = None) -> optax.GradientTransformationExtraA
         curvature = hessian_by_columns(loss, point)
         return newton_step(gradient, curvature), curvature
 
-    search = _search(propose, None, tolerance, backtrack=True)
-    vars(search.update)["keeps_hessian"] = True
-    return search
+    return NewtonOptimizer(*_search(propose, None, tolerance, backtrack=True))
 
 
 def second_order(loss: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
@@ -125,7 +133,9 @@ def bfgs(
         inverse = jnp.where(secant < 0, 2 * inverse, inverse)
         return -(inverse * gradient[None]).sum(1), inverse
 
-    return _search(propose, inverse_hessian, tolerance, backtrack)
+    optimizer = BfgsOptimizer(*_search(propose, inverse_hessian, tolerance, backtrack))
+    optimizer.tolerance = tolerance
+    return optimizer
 
 
 def _search(

@@ -1,6 +1,7 @@
 """One bounded loop over any optax transformation, and its implicit derivative."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,11 +13,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcr.core.numerics import Tree, as_floats
 from jaxcr.core.resampling import failures_are_nan
-from jaxcr.core.solving.optimizers import SearchState, Status, newton
+from jaxcr.core.solving.nearness import is_near_minimum
+from jaxcr.core.solving.optimizers import (
+    BfgsOptimizer,
+    NewtonOptimizer,
+    SearchState,
+    Status,
+    newton,
+)
 
 SEARCH_STEPS = 200
 FIRST_ORDER_STEPS = 20_000
 _LARGEST_DENSE = 500  # parameters: beyond it, the implicit derivative forms no matrix
+# Newton steps, relative to the parameters, that count as being at a minimum.
+_CONVERGED_REACH, _DIFFERENTIABLE_REACH = 1e-4, 1e-2
 
 
 class Solution(NamedTuple):
@@ -47,9 +57,10 @@ def minimize(
     parameters, conjugate gradients solve that without forming H.
 
     CONVERGED means a stationary point. Only Newton's method tells that from the slow approach to
-    an infinite optimum, or from a parameter on which the data say nothing. Inside `jaxcr.estimate`
-    and `core.bootstrap`, a search that fails gives NaN parameters, so that it cannot pass for a
-    replicate. Running out of the `max_steps` that you set is no failure.
+    an infinite optimum, or from a parameter on which the data say nothing. Inside `jaxcr.estimate`,
+    `core.bootstrap` and `core.influence`, a search that fails gives NaN parameters, so that it
+    cannot pass for a replicate. Running out of the `max_steps` that you set is no failure. But the
+    theorem holds only at a minimum, so there a search that stops short of one has NaN derivatives.
 
     Args:
         loss: Called as `loss(params, *args)`.
@@ -57,8 +68,9 @@ def minimize(
         *args: More arguments for `loss`.
         optimizer: Any optax transformation. Default: `newton()`.
         max_steps: Default: 200 for `newton` and `bfgs`, and 20,000 for any other.
-        tolerance: Other optimizers stop once the gradient is below this times (1 + |loss|).
-            Default: 1.5e-8 in float64.
+        tolerance: Other optimizers stop once the gradient is below this times (1 + |loss|),
+            and a Newton step would move no parameter by more than this, or 1e-4, times
+            (1 + |parameter|). Default: 1.5e-8 in float64, and 3.5e-4 in float32.
 
     Returns:
         `params`, `value`, `status`, `steps` and `converged`.
@@ -72,16 +84,26 @@ def minimize(
         >>> float(mean(jnp.ones(2))), jax.grad(mean)(jnp.ones(2)).round(4).tolist()
         (2.0, [-1.0, 1.0])
     """
-    is_newton = optimizer is None or getattr(optimizer.update, "keeps_hessian", False)
     transformation = newton() if optimizer is None else as_transformation(optimizer)
+    is_newton = isinstance(transformation, NewtonOptimizer)
     start, unravel = ravel_pytree(jax.tree.map(lambda leaf: as_floats(leaf)[0], params))
     marks_failure = failures_are_nan.value
+    may_stop_short = marks_failure and max_steps is not None
+
+    own = transformation.tolerance if isinstance(transformation, BfgsOptimizer) else tolerance
+    least = max(_CONVERGED_REACH, float(jnp.finfo(start.dtype).eps) ** 0.5)
+    reach = None if is_newton else jnp.maximum(least, 0 if own is None else own)
 
     def objective(params: Tree) -> Array:
         return loss(params, *args)
 
-    def solve(_: object, flat: Array) -> tuple[Array, Array]:
-        found, state = iterate(objective, unravel(flat), transformation, max_steps, tolerance)
+    def of_flat(flat: Array) -> Array:
+        return objective(unravel(flat))
+
+    def solve(_: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
+        found, state = iterate(
+            objective, unravel(flat), transformation, max_steps, tolerance, reach=reach
+        )
         flat, status = ravel_pytree(found.params)[0], found.status
         if marks_failure:
             if is_newton:
@@ -89,13 +111,27 @@ def minimize(
                 status = jnp.where(is_flat, jnp.int32(Status.FLAT), status)
             is_spent = (status == Status.MAX_STEPS) & (max_steps is not None)
             flat = jnp.where((status == Status.CONVERGED) | is_spent, flat, jnp.nan)
+        is_near = found.converged
+        if may_stop_short:
+            is_near |= is_near_minimum(of_flat, flat, _DIFFERENTIABLE_REACH)
         # `custom_root` passes on floats only.
-        return flat, jnp.stack([status, found.steps]).astype(float)
+        return flat, jnp.stack([x.astype(float) for x in (status, found.steps, is_near)])
 
-    gradient = jax.grad(lambda flat: objective(unravel(flat)))
-    flat, ending = lax.custom_root(gradient, start, solve, _solve_linear, has_aux=True)
-    status, steps = ending.astype(jnp.int32)
-    return Solution(unravel(flat), objective(unravel(flat)), status, steps)
+    flat, ending = lax.custom_root(jax.grad(of_flat), start, solve, _solve_linear, has_aux=True)
+    status, steps, is_near = lax.stop_gradient(ending).astype(jnp.int32)
+    if may_stop_short:
+        flat = _scale_derivative(flat, jnp.where(is_near, 1, jnp.nan).astype(flat.dtype))
+    return Solution(unravel(flat), of_flat(flat), status, steps)
+
+
+@jax.custom_jvp
+def _scale_derivative(value: Array, factor: Array) -> Array:
+    return value
+
+
+@_scale_derivative.defjvp
+def _scaled_tangent(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+    return _scale_derivative(*primals), tangents[0] * primals[1]
 
 
 def _is_singular(hessian: Float[Array, "size size"]) -> Bool[Array, ""]:
@@ -146,10 +182,12 @@ def iterate(
     tolerance: float | None = None,
     *,
     overrule: Callable[[SearchState], Int[Array, ""]] | None = None,
+    reach: Array | None = None,
 ) -> tuple[Solution, Tree]:
-    """The loop itself, which also returns the optimizer's last state.
+    """Run the optimizer until it ends. Return where it did, and its last state.
 
-    `overrule(state)` gives the status of a search by `newton` or `bfgs`.
+    `overrule(state)` gives the status of a search by `newton` or `bfgs`. Any other optimizer ends
+    at a small gradient. With `reach`, a search has converged only if `is_near_minimum` agrees.
     """
     optimizer = optax.with_extra_args_support(optimizer)
     state = optimizer.init(params)
@@ -165,24 +203,38 @@ def iterate(
     def unfinished(carry: tuple[Solution, Tree]) -> Array:
         return (carry[0].status == Status.MAX_STEPS) & (carry[0].steps < max_steps)
 
-    def advance(carry: tuple[Solution, Tree]) -> tuple[Solution, Tree]:
+    def advance(earliest: Array | int, carry: tuple[Solution, Tree]) -> tuple[Solution, Tree]:
         (params, _, _, steps), state = carry
         value, gradient = jax.value_and_grad(loss)(params)
         extras = {"value": value, "grad": gradient, "value_fn": loss} | more
         # optax's own optimizers multiply their integer counters by floats.
         with jax.numpy_dtype_promotion("standard"):
-            updates, state = optimizer.update(gradient, state, params, **extras)
+            updates, after = optimizer.update(gradient, state, params, **extras)
         moved = optax.apply_updates(params, updates)
         if judges_itself:
-            status = state.status if overrule is None else overrule(state)
-            return Solution(moved, state.value, status, steps + 1), state
-        status = _status_by_gradient(value, gradient, tolerance)
-        moved = optax.tree.where(status == Status.MAX_STEPS, moved, params)
-        return Solution(moved, value.astype(flat.dtype), status, steps + 1), state
+            status = after.status if overrule is None else overrule(after)
+            is_early = (status == Status.CONVERGED) & (steps < earliest)
+            status = jnp.where(is_early, jnp.int32(Status.MAX_STEPS), status)
+            return Solution(moved, after.value, status, steps + 1), after
+        status = _status_by_gradient(value, gradient, tolerance, steps >= earliest)
+        # A search that ends takes no step, so that it can go on from there if it is not confirmed.
+        goes_on = status == Status.MAX_STEPS
+        moved, after = optax.tree.where(goes_on, (moved, after), (params, state))
+        return Solution(moved, value.astype(flat.dtype), status, steps + 1), after
+
+    def search_and_confirm(reach: Array, carry: tuple[Solution, Tree]) -> tuple[Solution, Tree]:
+        # After a refusal, wait the longer the longer the search has been, so that tests are few.
+        earliest = carry[0].steps + -(-carry[0].steps // 16)
+        found, state = lax.while_loop(unfinished, partial(advance, earliest), carry)
+        point = ravel_pytree(found.params)[0]
+        is_refused = found.converged & ~is_near_minimum(lambda x: loss(unravel(x)), point, reach)
+        status = jnp.where(is_refused, jnp.int32(Status.MAX_STEPS), found.status)
+        return found._replace(status=status), state
 
     unknown = jnp.asarray(jnp.inf, flat.dtype)
     start = Solution(params, unknown, jnp.int32(Status.MAX_STEPS), jnp.int32(0))
-    solution, state = lax.while_loop(unfinished, advance, (start, state))
+    body = partial(advance, 0) if reach is None else partial(search_and_confirm, reach)
+    solution, state = lax.while_loop(unfinished, body, (start, state))
     if judges_itself:
         # Only a converged search may return a trial point that it has not evaluated.
         best = optax.tree.where(solution.converged, solution.params, unravel(state.point))
@@ -190,9 +242,11 @@ def iterate(
     return solution, state
 
 
-def _status_by_gradient(value: Array, gradient: Tree, tolerance: float) -> Int[Array, ""]:
+def _status_by_gradient(
+    value: Array, gradient: Tree, tolerance: float, may_end: Array
+) -> Int[Array, ""]:
     steepest = jnp.abs(ravel_pytree(gradient)[0]).max()
-    small = steepest <= tolerance * (1 + jnp.abs(value))
+    small = may_end & (steepest <= tolerance * (1 + jnp.abs(value)))
     status = jnp.where(small, Status.CONVERGED.value, Status.MAX_STEPS.value)
     is_finite = jnp.isfinite(value + steepest)
     return jnp.where(is_finite, status, Status.NOT_FINITE.value).astype(jnp.int32)
