@@ -33,15 +33,11 @@ class Choices(NamedTuple):
 
 
 def logistic_problem(
-    matrix: np.ndarray, codes: np.ndarray, mass: Stage, possible: np.ndarray | None
+    matrix: np.ndarray, padding: int, codes: np.ndarray, mass: Stage, possible: np.ndarray | None
 ) -> Problem:
     """`possible` says which levels each row could have had, as (levels, rows)."""
     n_levels, capacity = codes.max() + 1, len(mass.value)
-    # Pad with columns of zeros, so that models of similar width share a compiled program. With more
-    # than two levels the padding would not come last among the parameters.
-    padding = -(1 + matrix.shape[1]) % 4 if n_levels == 2 else 0
-    blank = np.zeros((len(matrix), padding))
-    design = pad(np.column_stack([np.ones(len(matrix)), matrix, blank]), capacity, 0)
+    design = pad(matrix, capacity, 0)
     received = np.ascontiguousarray(pad(np.eye(n_levels)[codes], capacity).T)
     offsets, idle = None, None
     if possible is not None:

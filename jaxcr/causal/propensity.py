@@ -147,24 +147,25 @@ def regress(
 ) -> Propensity:
     """`for_knots` counts the rows for splines. `possible` is as for `logistic_problem`."""
     encoder, covariates = build(right, given.rows.table, for_knots)
-    matrix, centre, transform = whiten(covariates, encoder.columns)
-    problem = logistic_problem(matrix, given.codes, mass, possible)
     n_logits = len(given.levels) - 1
+    step = 4 if n_logits == 1 else 1  # several logits' padding would not be the last parameters
+    matrix, coordinates = whiten(covariates, encoder.columns, step=step, intercept=True)
+    problem = logistic_problem(matrix, coordinates.padding, given.codes, mass, possible)
     optimum = Optimum(
         problem,
-        problem.minimise(np.zeros(n_logits * problem.data.host.design.shape[1])),
+        problem.minimise(np.zeros(n_logits * matrix.shape[1])),
         name=name,
         remedy='Merge rare levels of the confounders, or pass scheme="bayesian".',
     )
-    params = optimum.value.reshape(n_logits, -1)[:, : 1 + matrix.shape[1]]
-    slopes = params[:, 1:] @ transform.T
+    params = optimum.value.reshape(n_logits, -1)
+    slopes = params[:, 1:] @ coordinates.transform.T
     separating = []
     if not optimum.converged:
         reach = np.abs(slopes).max(0) * np.ptp(covariates, axis=0)
         separating = np.array(encoder.columns)[reach > 0.3 * reach.max(initial=0)].tolist()
     # Column by column, so that equal covariates give equal scores to the last bit.
     logits = np.vstack([np.zeros(len(matrix)), params[:, :1] * np.ones(len(matrix))])
-    for slope, column, middle in zip(slopes.T, covariates.T, centre, strict=True):
+    for slope, column, middle in zip(slopes.T, covariates.T, coordinates.centre, strict=True):
         logits[1:] += slope[:, None] * (column - middle)
     return Propensity(
         **vars(given),

@@ -1,9 +1,10 @@
 """Coordinates in which a design is well conditioned, and the errors for one that cannot be."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from jaxcr.messages import listing
 
@@ -13,48 +14,87 @@ _ROWS_FOR_A_MEDIAN = 2000
 _ROWS_IN_CACHE = 4096
 
 
-class Whitened(NamedTuple):
-    """matrix = (design − centre) @ transform, so coefficients = transform @ parameters."""
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """The coordinates in which a design is fitted. They hold no rows.
 
-    matrix: np.ndarray
-    centre: np.ndarray
-    transform: np.ndarray
+    A row's predictor is (row − centre) @ transform @ parameters, so `transform` also turns
+    parameters into coefficients. Its last columns may be zeros: the parameters of that padding do
+    nothing, but let models of about one width share their compiled programs.
+    """
+
+    centre: np.ndarray  # (columns,), or (strata, columns) if it is of medians
+    transform: np.ndarray  # (columns, parameters)
+
+    @property
+    def padding(self) -> int:
+        return self.transform.shape[1] - len(self.transform)
+
+    @property
+    def with_intercept(self) -> np.ndarray:
+        """`transform` for a model whose first parameter and first coefficient are intercepts."""
+        matrix = block_diag(1.0, self.transform)
+        matrix[:1, 1:] = -self.centre @ self.transform
+        return matrix
+
+    def place(self, design: np.ndarray) -> np.ndarray:
+        """New rows of a design without strata, in these coordinates."""
+        return (design - self.centre) @ self.transform
 
 
 def whiten(
-    design: np.ndarray, names: list[str], strata: np.ndarray | None = None, *, typical: bool = False
-) -> Whitened:
-    """Uncorrelated columns whose largest value is 1.
+    design: np.ndarray,
+    names: list[str],
+    *,
+    step: int = 1,
+    intercept: bool = False,
+    strata: np.ndarray | None = None,
+    typical: bool = False,
+) -> tuple[np.ndarray, Coordinates]:
+    """The design as uncorrelated columns whose largest value is 1, and those coordinates.
 
     A step in a parameter then bounds the change in any row's predictor, so that one tolerance
-    suits every unit and offset. With `typical`, the centre has a row of medians for each stratum,
-    so that no outlier can push a baseline hazard out of a float's range.
+    suits every unit and offset. `intercept` puts a column of ones first, and columns of zeros then
+    bring the width to a multiple of `step`. With `typical`, the centre has a row of medians for
+    each stratum, so that no outlier can push a baseline hazard out of a float's range.
     """
-    centre = design.mean(0)
+    centre, (n_rows, n_columns) = design.mean(0), design.shape
     transform = whitening(covariance(design, centre, names, strata), names, strata is not None)
     if typical:
         centre = _medians(design, strata)
-    matrix = np.empty(design.shape, order="F")  # the layout in which NumPy reduces quickly
-    largest = np.zeros(design.shape[1])
-    for rows in _blocks(len(design)):
+    padding = -(intercept + n_columns) % step
+    # NumPy reduces quickly over rows in Fortran's order.
+    matrix = np.zeros((n_rows, intercept + n_columns + padding), order="F")
+    matrix[:, :intercept] = 1
+    own, largest = matrix[:, intercept : intercept + n_columns], np.zeros(n_columns)
+    for rows in _blocks(n_rows):
         centred = design[rows] - (
             centre[strata[rows]] if typical and strata is not None else centre
         )
-        matrix[rows] = part = (transform.T @ centred.T).T
+        own[rows] = part = (transform.T @ centred.T).T
         largest = np.maximum(largest, np.abs(part).max(0))
-    matrix /= largest
-    return Whitened(matrix, centre, transform / largest)
+    own /= largest
+    return matrix, Coordinates(centre, widen(transform / largest, n_columns + padding))
 
 
-def standardize(design: np.ndarray) -> Whitened:
-    """Scaled but not rotated, so that a parameter of 0 is a coefficient of 0."""
+def standardize(design: np.ndarray, *, step: int = 1) -> tuple[np.ndarray, Coordinates]:
+    """As `whiten`, but only scaled, so that a parameter of 0 is a coefficient of 0."""
     centre = _medians(design, None)
     matrix = design - centre
     deviations = matrix.std(0)
     is_constant = deviations <= _CONSTANT * np.abs(centre[0])
     scale = 1 / np.where(is_constant, 1, deviations)
     matrix *= scale * ~is_constant
-    return Whitened(matrix, centre, np.diag(scale))
+    width = len(scale) + -len(scale) % step
+    return widen(matrix, width), Coordinates(centre, widen(np.diag(scale), width))
+
+
+def widen(values: np.ndarray, width: int, axis: int = -1) -> np.ndarray:
+    """The values and then zeros, up to this width along one axis."""
+    if (shape := list(values.shape))[axis] == width:
+        return values
+    shape[axis] = width - shape[axis]
+    return np.concatenate([values, np.zeros(shape, values.dtype)], axis)
 
 
 def _medians(design: np.ndarray, strata: np.ndarray | None) -> np.ndarray:

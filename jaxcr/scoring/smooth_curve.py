@@ -10,13 +10,14 @@ import pandas as pd
 from jax import Array
 
 from jaxcr.core.numerics import AnyArray, only, running_sum
+from jaxcr.data.conditioning import whiten
 from jaxcr.data.formulas.splines import ns
 from jaxcr.engine.programs.kernels import Resident
 from jaxcr.engine.solving.optimum import Optimum
 from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Computed, Constant, Linear, Stage
 from jaxcr.models.direct import cloglog
-from jaxcr.models.direct.regression import Deviance, with_intercept
+from jaxcr.models.direct.regression import Deviance
 from jaxcr.models.hazards.model import fit_hazards
 from jaxcr.models.hazards.tie_bias import shortfall
 from jaxcr.scoring.measures import Horizon
@@ -102,13 +103,15 @@ def _fine_gray(horizon: Horizon, basis: pd.DataFrame, weight: Stage) -> Stage | 
 
 def _direct(horizon: Horizon, basis: pd.DataFrame, weight: Stage) -> Stage | None:
     """The same model at the horizon alone: a regression of Y, with censoring weights."""
-    design, transform, padding = with_intercept(basis.to_numpy(), list(basis.columns))
+    design, coordinates = whiten(basis.to_numpy(), list(basis.columns), step=4, intercept=True)
     size = len(horizon.is_case)
     data = Resident((horizon.study.pad(design, 0), np.zeros(size), horizon.is_case.astype(float)))
     known = Computed(_product, (), weight, horizon.inverse)
-    problem = Problem(Deviance("cloglog"), data, known, Constant(np.ones(size)), padding=padding)
+    problem = Problem(
+        Deviance("cloglog"), data, known, Constant(np.ones(size)), padding=coordinates.padding
+    )
     optimum = _named(Optimum(problem, problem.minimise(np.zeros(design.shape[1]))))
-    return Linear(transform, optimum) if optimum.converged else None
+    return Linear(coordinates.with_intercept, optimum) if optimum.converged else None
 
 
 def _named(optimum: Optimum) -> Optimum:

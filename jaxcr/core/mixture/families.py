@@ -1,10 +1,10 @@
-"""The distributions of time given cause, each as functions of (t, mu, sigma, q)."""
+"""The distributions of time, each as functions of (t, mu, sigma, q)."""
 
 import inspect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias, TypeGuard
+from typing import NamedTuple, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +16,70 @@ from jaxcr.core.mixture import gengamma_table
 
 Distribution: TypeAlias = str | Sequence[Callable[..., Array]]
 """A family's name, or a pair (logpdf, logsf)."""
+USERS_OWN = "custom"  # the name of every family that is made from such a pair
+
+
+class ShapeRule(NamedTuple):
+    """How a family is a generalized gamma: its Q is `fixed`, or is its σ, or is free."""
+
+    fixed: float = 0.0
+    is_sigma: bool = False
+    is_free: bool = False
+
+    @property
+    def at_unit_scale(self) -> float:
+        return 1.0 if self.is_sigma else self.fixed
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Family:
-    """`n_parameters` says how many of (mu, sigma, q) the two functions take."""
+    """A distribution of time, with all that fitting, saving and testing need to know of it.
+
+    The first four fields are enough: such a family takes the general route, and is nested only in
+    itself. Listing it in `FAMILIES` gives it to `dists=`, to "auto" and to saved models.
+    """
 
     name: str
-    density: Callable[..., Array]
-    survival: Callable[..., Array]
-    n_parameters: int
+    density: Callable[..., Array]  # log f(t, mu, ...)
+    survival: Callable[..., Array]  # log S(t, mu, ...)
+    n_parameters: int  # how many of (mu, sigma, q) those take. Without sigma it is 1
+    # The mixture's gradient by hand serves a generalized gamma and the log-logistic.
+    shape_rule: ShapeRule | None = None
+    is_logistic: bool = False
+    # The same two functions from `gengamma_table`, for a family that needs a quadrature.
+    tabled: tuple[Callable[..., Array], Callable[..., Array]] | None = None
+    members: tuple["Family", ...] = ()  # those that `any_of` switches among
+
+    @property
+    def is_named(self) -> bool:
+        """Whether its name alone gives it back, as a saved model needs."""
+        return FAMILIES.get(self.name) == self
+
+    @property
+    def has_closed_gradient(self) -> bool:
+        return all(x.shape_rule is not None or x.is_logistic for x in self.members or [self])
+
+    @property
+    def ties_shape_to_scale(self) -> bool:
+        """Whether its Q moves with its σ, as a gamma's does."""
+        return any(x.shape_rule and x.shape_rule.is_sigma for x in self.members or [self])
+
+    def from_table(self) -> "Family":
+        """The same family with the table in place of the quadrature, if it needs either."""
+        if self.members:
+            return any_of([x.from_table() for x in self.members])
+        if self.tabled is None:
+            return self
+        return replace(self, density=self.tabled[0], survival=self.tabled[1])
+
+    def is_special_case_of(self, other: "Family") -> bool:
+        """Whether `other` has every distribution that this family has."""
+        own, theirs = self.shape_rule, other.shape_rule
+        if own is None or theirs is None or self.n_parameters >= other.n_parameters:
+            return self == other
+        # Either the other's Q is free, or this family's σ is 1 and the two Q's agree there.
+        return theirs.is_free or own.at_unit_scale == theirs.at_unit_scale
 
     def logpdf(self, t: Float[Array, "*shape"], *parameters: Array) -> Float[Array, "*shape"]:
         return self.density(t, *parameters[: self.n_parameters])
@@ -44,7 +97,7 @@ def family(choice: object) -> Family:
     if is_function_pair(choice):
         counts = {_count_required(function) - 1 for function in choice}
         if len(counts) == 1 and counts <= {1, 2, 3}:
-            return Family("custom", choice[0], choice[1], counts.pop())
+            return Family(USERS_OWN, choice[0], choice[1], counts.pop())
     raise ValueError(
         f"Unknown distribution {choice!r}. Choose from {', '.join(FAMILIES)}, or give a pair "
         "(logpdf, logsf) of JAX functions that both take (t, mu), (t, mu, sigma) or "
@@ -87,12 +140,6 @@ class _OnLogTime:
         return value - jnp.log(sigma) - jnp.log(t) if self.is_density else value
 
 
-def _on_log_time(
-    name: str, density: Callable[[Array], Array], survival: Callable[[Array], Array], count: int = 2
-) -> Family:
-    return Family(name, _OnLogTime(density, is_density=True), _OnLogTime(survival), count)
-
-
 def _normal_density(w: Array) -> Array:
     return -(w**2 + math.log(2 * math.pi)) / 2
 
@@ -127,61 +174,69 @@ def _general_survival(t: Array, mu: Array, sigma: Array, q: Array | None = None)
     return gengamma.logsf(t, mu, sigma, sigma if q is None else q)
 
 
+def _on_log_time(
+    density: Callable[[Array], Array], survival: Callable[[Array], Array]
+) -> tuple[_OnLogTime, _OnLogTime]:
+    return _OnLogTime(density, is_density=True), _OnLogTime(survival)
+
+
+_GENERAL = (_general_density, _general_survival)
+_TABLED = (gengamma_table.logpdf, gengamma_table.logsf)
+_NORMAL = _on_log_time(_normal_density, _normal_survival)
+_EXTREME = _on_log_time(_extreme_density, _extreme_survival)
+_LOGISTIC = _on_log_time(_logistic_density, _logistic_survival)
 FAMILIES = {
     each.name: each
     for each in (
-        Family("gengamma", _general_density, _general_survival, 3),
-        _on_log_time("lognormal", _normal_density, _normal_survival),
-        _on_log_time("weibull", _extreme_density, _extreme_survival),
-        Family("gamma", _general_density, _general_survival, 2),
-        _on_log_time("exponential", _extreme_density, _extreme_survival, count=1),
-        _on_log_time("loglogistic", _logistic_density, _logistic_survival),
+        Family("gengamma", *_GENERAL, 3, ShapeRule(is_free=True), tabled=_TABLED),
+        Family("lognormal", *_NORMAL, 2, ShapeRule(fixed=0)),
+        Family("weibull", *_EXTREME, 2, ShapeRule(fixed=1)),
+        Family("gamma", *_GENERAL, 2, ShapeRule(is_sigma=True), tabled=_TABLED),
+        Family("exponential", *_EXTREME, 1, ShapeRule(fixed=1)),
+        Family("loglogistic", *_LOGISTIC, 2, is_logistic=True),
     )
 }
 
 
-def as_gengamma(sigma: Array, q: Array, switch: ArrayLike) -> tuple[Array, Array, Array]:
-    """σ and Q of the family at position `switch` in `FAMILIES`, and whether it is log-logistic.
-
-    That is the only one that is no generalized gamma.
-    """
-    chosen = {name: jnp.asarray(switch) == position for position, name in enumerate(FAMILIES)}
-    sigma = jnp.where(chosen["exponential"], 1, sigma)
-    fixed = jnp.where(chosen["weibull"] | chosen["exponential"], jnp.ones_like(q), 0)
-    q = jnp.where(chosen["gengamma"], q, jnp.where(chosen["gamma"], sigma, fixed))
-    return sigma, q, chosen["loglogistic"]
+def as_gengamma(
+    members: Sequence[Family], switch: ArrayLike, sigma: Array, q: Array
+) -> tuple[Array, Array]:
+    """σ and Q of the member at position `switch`. Q is 0 if that is no generalized gamma."""
+    shape = jnp.zeros_like(q)
+    for position, each in enumerate(members):
+        is_chosen = jnp.asarray(switch) == position
+        if each.n_parameters == 1:
+            sigma = jnp.where(is_chosen, 1, sigma)
+        if (rule := each.shape_rule) is not None:
+            own = q if rule.is_free else sigma if rule.is_sigma else rule.fixed
+            shape = jnp.where(is_chosen, own, shape)
+    return sigma, shape
 
 
 @dataclass(frozen=True)
 class _Switch:
-    """The family at position `switch` in `FAMILIES`."""
+    """log f or log S of the member at position `switch`."""
 
-    general: Callable[..., Array]
-    logistic: Callable[..., Array]
+    members: tuple[Family, ...]
+    is_density: bool
 
     def __call__(self, t: Array, mu: Array, sigma: Array, q: Array, switch: Array) -> Array:
-        sigma, q, is_logistic = as_gengamma(sigma, q, switch)
-        return jnp.where(is_logistic, self.logistic(t, mu, sigma), self.general(t, mu, sigma, q))
+        def of(each: Family, *parameters: Array) -> Array:
+            function = each.density if self.is_density else each.survival
+            return function(t, mu, *parameters[: each.n_parameters - 1])
+
+        # One evaluation of the first member serves every generalized gamma.
+        value = of(self.members[0], *as_gengamma(self.members, switch, sigma, q))
+        for position, each in enumerate(self.members):
+            if each.shape_rule is None:
+                value = jnp.where(switch == position, of(each, sigma, q), value)
+        return value
 
 
-SWITCHED = Family(
-    "auto",
-    _Switch(_general_density, FAMILIES["loglogistic"].density),
-    _Switch(_general_survival, FAMILIES["loglogistic"].survival),
-    4,
-)
-"""Any of the named families, so that one program can try them all."""
+def any_of(members: Sequence[Family]) -> Family:
+    """A family whose fourth parameter picks a member, so that one program can try them all.
 
-
-def from_table(exact: Family) -> Family:
-    """The same family with `gengamma_table` for the quadrature, if it needs either."""
-    if exact == SWITCHED:
-        logistic = FAMILIES["loglogistic"]
-        return replace(
-            exact,
-            density=_Switch(gengamma_table.logpdf, logistic.density),
-            survival=_Switch(gengamma_table.logsf, logistic.survival),
-        )
-    if exact.survival is _general_survival:
-        return replace(exact, density=gengamma_table.logpdf, survival=gengamma_table.logsf)
-    return exact
+    The first member must be the generalized gamma.
+    """
+    own = tuple(members)
+    return Family("auto", _Switch(own, True), _Switch(own, False), 4, members=own)

@@ -144,7 +144,7 @@ class Reason:
             self.study.repeats,
             shortcut=partial(_for_replicates, data),
             closed_form=partial(ProfileDerivatives, self.leaving, ridge) if is_plain else None,
-            padding=self._design.shape[1] - len(self.side.encoder.columns),
+            padding=self.side.coordinates.padding,
         )
 
     def _check_positivity(self, ending: Ending, values: np.ndarray) -> None:

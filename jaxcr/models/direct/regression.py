@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.linalg import block_diag
 
 from jaxcr.data.conditioning import whiten
 from jaxcr.data.formulas.design import build
@@ -103,7 +102,8 @@ def risk_regression(
     encoder, covariates = build(
         study.right, study.rows.table, study.rows.counts, takes_offsets=True
     )
-    design, transform, padding = with_intercept(covariates, encoder.columns)
+    design, coordinates = whiten(covariates, encoder.columns, step=4, intercept=True)
+    transform, padding = coordinates.with_intercept, coordinates.padding
     offset = encoder.offset(study.rows.table)
     arrays = (study.pad(design, 0), study.pad(offset - offset.mean(), 0), is_case.astype(float))
     problem = Problem(Deviance(link), Resident(arrays), study.weight, inverse, padding=padding)
@@ -139,18 +139,6 @@ def risk_regression(
         causes=[label],
         model=LinkModel(encoder=encoder, link=link, time=float(horizon[0])),
     )
-
-
-def with_intercept(covariates: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.ndarray, int]:
-    """A whitened design, the matrix from its parameters to the coefficients, and its padding."""
-    matrix, centre, slopes = whiten(covariates, names)
-    # Pad with columns of zeros, so that models of similar width share a compiled program.
-    width = 1 + matrix.shape[1]
-    padding = -width % 4
-    design = np.column_stack([np.ones(len(matrix)), matrix, np.zeros((len(matrix), padding))])
-    transform = block_diag(1.0, slopes, np.zeros((0, padding)))
-    transform[0, 1:width] = -centre @ slopes
-    return design, transform, padding
 
 
 def _divergence_message(diverges: np.ndarray, names: list[str]) -> str:

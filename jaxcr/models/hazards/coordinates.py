@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.data import conditioning
+from jaxcr.data.conditioning import Coordinates, standardize, whiten, whitening, widen
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.types import Label
 from jaxcr.messages import listing
@@ -23,8 +23,7 @@ SHARED_ALWAYS, SHARED_IN_JAX, SHARED_BY_HAND = 2560, 2**14, 2**17
 class Side(NamedTuple):
     encoder: Encoder
     design: np.ndarray  # (places, padded columns)
-    centre: np.ndarray  # (strata, columns)
-    transform: np.ndarray  # (columns, columns) from the design's parameters to coefficients
+    coordinates: Coordinates  # with a centre for each stratum
     offset: np.ndarray | None  # (places,) less its centre
     offset_centre: np.ndarray  # (strata,)
 
@@ -33,14 +32,6 @@ def padded_columns(n_columns: int, padded_rows: int, most_rows: int) -> int:
     """Models of about one size share their programs, up to `most_rows`."""
     step = _COLUMNS_AT_ONCE if padded_rows <= most_rows else 1
     return step * max(1, -(-n_columns // step))
-
-
-def widen(values: np.ndarray, width: int, axis: int = -1) -> np.ndarray:
-    """Zeros after the values, along one axis."""
-    if (shape := list(values.shape))[axis] == width:
-        return values
-    shape[axis] = width - shape[axis]
-    return np.concatenate([values, np.zeros(shape, values.dtype)], axis)
 
 
 def read_side(
@@ -62,35 +53,36 @@ def read_side(
     else:
         matrix = encoder.encode_own(table)
     n_strata = 1 if strata is None else int(strata.max()) + 1
-    centre, transform = np.zeros((n_strata, len(encoder.columns))), np.zeros((0, 0))
-    if encoder.columns and among is None:
-        matrix, centre[:], transform = _conditioned(matrix, encoder, strata, whitens)
-    elif encoder.columns and among is not None:
+    width = padded_columns(len(encoder.columns), study.sample.capacity, shared_up_to)
+
+    def conditioned(rows: np.ndarray, own: np.ndarray | None) -> tuple[np.ndarray, Coordinates]:
+        if whitens:
+            return whiten(rows, encoder.columns, step=width, strata=own, typical=True)
+        return standardize(rows, step=width)
+
+    centre = np.zeros((n_strata, len(encoder.columns)))
+    if not encoder.columns:
+        design, found = widen(matrix, width), Coordinates(centre, np.zeros((0, width)))
+    elif among is None:
+        design, found = conditioned(matrix, strata)
+        centre[:] = found.centre
+    else:
         seen, own = (0, None) if strata is None else np.unique(strata[among], return_inverse=True)
-        matrix[among], centre[seen], transform = _conditioned(matrix[among], encoder, own, whitens)
-        matrix[~among] = 0
+        design = np.zeros((len(matrix), width))
+        design[among], found = conditioned(matrix[among], own)
+        centre[seen] = found.centre
     offset, offset_centre = None, np.zeros(n_strata)
     if encoder.offsets:
         values, own = encoder.offset(table), np.zeros(len(table), int) if strata is None else strata
         offset_centre = pd.Series(values).groupby(own).median().to_numpy()
         offset = study.pad(values - offset_centre[own], 0)
-    width = padded_columns(len(encoder.columns), study.sample.capacity, shared_up_to)
     return Side(
         encoder=encoder,
-        design=study.pad(widen(matrix, width), 0),
-        centre=centre,
-        transform=transform,
+        design=study.pad(design, 0),
+        coordinates=Coordinates(centre, found.transform),
         offset=offset,
         offset_centre=offset_centre,
     )
-
-
-def _conditioned(
-    matrix: np.ndarray, encoder: Encoder, strata: np.ndarray | None, whitens: bool
-) -> conditioning.Whitened:
-    if whitens:
-        return conditioning.whiten(matrix, encoder.columns, strata, typical=True)
-    return conditioning.standardize(matrix)
 
 
 def over_time(
@@ -98,18 +90,19 @@ def over_time(
 ) -> tuple[np.ndarray, Varying | None]:
     """From parameters to coefficients, well conditioned over both the rows and the event times."""
     n_rows, n_columns = side.design.shape
+    plain = side.coordinates.transform
     if schedule.constant:
-        return widen(side.transform, n_columns), None
+        return plain, None
     multipliers = schedule.multipliers(times)
     if idle := [name for name, x in zip(schedule.names, multipliers.T, strict=True) if not x.any()]:
         raise ValueError(
             f"Cause {cause!r} has no events that inform {listing(idle)}. Move the cut points."
         )
     # The design is whitened, so an effect of one raw column is a mix of the design's columns.
-    loadings = np.linalg.inv(side.transform)[:, schedule.columns]
+    loadings = np.linalg.inv(plain[:, : len(plain)])[:, schedule.columns]
     overlap = multipliers.T @ multipliers / np.isfinite(times).sum()
     size = padded_columns(len(schedule.effects), n_rows, SHARED_ALWAYS)
-    transform = widen(conditioning.whitening(loadings.T @ loadings * overlap, schedule.names), size)
+    transform = widen(whitening(loadings.T @ loadings * overlap, schedule.names), size)
     period, functions = None, None
     if schedule.smooth:
         owners = [[x.function is y for y in schedule.functions] for x in schedule.effects]

@@ -230,7 +230,7 @@ def fit_hazards(
             code=code,
             encoder=side.encoder,
             schedule=schedule,
-            centre=side.centre,
+            centre=side.coordinates.centre,
             offset_centre=side.offset_centre,
             likelihood=routes.objective,
             optimum=optimum,

@@ -8,12 +8,13 @@ import pandas as pd
 from scipy import sparse
 
 from jaxcr.core.at_risk.timeline import Grid, rank_through
+from jaxcr.data.conditioning import widen
 from jaxcr.engine.programs.shapes import pad, power_of_two
 from jaxcr.engine.rowwise import RowFunction, padded_rows
 from jaxcr.engine.stages import Linear, Stage, pick, selection
 from jaxcr.memory import check_fits
 from jaxcr.messages import warn
-from jaxcr.models.hazards.coordinates import SHARED_BY_HAND, padded_columns, widen
+from jaxcr.models.hazards.coordinates import SHARED_BY_HAND, padded_columns
 from jaxcr.models.hazards.later_subdistribution import LaterSubdistribution
 from jaxcr.models.hazards.model import HazardModel
 from jaxcr.models.hazards.row_curves import RowCurve, Steps, pooled

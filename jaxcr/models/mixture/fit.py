@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Unpack
 
-from jaxcr.core.mixture.families import SWITCHED, Distribution
+from jaxcr.core.mixture.families import Distribution
 from jaxcr.data.types import Censored, Table
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import warn
@@ -80,7 +80,7 @@ def mixture(
     if shared.get("id") is not None:
         study.check_one_history("The mixture")
     model, selection = specify(study, read_families(study, dists), sides), None
-    if SWITCHED in model.layout.families:
+    if any(x.members for x in model.layout.families):
         selection = select_families(model, sides, prior)
         model = specify(study, selection.families, sides)
     starts = spread_out(model, model.shapes)

@@ -1,8 +1,9 @@
 """The usual mixture's loss, with a closed-form gradient: several times quicker than `Layout`'s.
 
-It serves named families with exact or right-censored times, known causes, and no covariates on
-scale or shape. Each row computes only what its outcome needs, a block of rows at a time so that the
-work stays in the cache, and rows without weight, a third of a replicate's, are left out.
+It serves generalized gammas and log-logistics with exact or right-censored times, known causes, and
+no covariates on scale or shape. Each row computes only what its outcome needs, and rows without
+weight, a third of a replicate's, are left out. A CPU takes a block of rows at a time, so that the
+work stays in its cache.
 """
 
 import math
@@ -18,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcr.core.mixture import gengamma_table as table
-from jaxcr.core.mixture.families import FAMILIES, SWITCHED, as_gengamma
+from jaxcr.core.mixture.families import Family, as_gengamma
 from jaxcr.core.numerics import Tree, polynomial, running_sum, take, with_derivative_of
 from jaxcr.core.solving.optimizers import SearchState
 from jaxcr.engine.programs.shapes import power_of_two
@@ -57,7 +58,7 @@ def can_fuse(layout: Layout, data: MixtureData) -> bool:
     return (
         data.intervals is None
         and not layout.has_unknown
-        and all(x.name != "custom" for x in layout.families)
+        and all(x.has_closed_gradient for x in layout.families)
         and all(
             x.stop == x.start + 1 for x in layout.blocks if x.parameter in ("log_scale", "shape")
         )
@@ -79,23 +80,16 @@ class Fused:
         block = min(power_of_two(len(weight) // 16, 128), 1024)
         kept = _keep(data.pending, share, block)
         jacobian = (share * data.is_event) @ (data.log_time + data.origin)
-        names = [x.name for x in self.layout.families]
-        known = np.array([[list(FAMILIES).index(x) if x in FAMILIES else -1] for x in names])
-        switch = jnp.asarray(known, float)
-        if SWITCHED.name in names:
-            switch = jnp.where(
-                known < 0, jnp.asarray(Settings.of(settings).switches)[:, None], switch
-            )
-        may_be_logistic = SWITCHED.name in names or "loglogistic" in names
+        members, switch = self._members(settings)
+        logistic = [switch == k for k, x in enumerate(members) if x.is_logistic]
+        is_logistic = reduce(jnp.logical_or, logistic) if logistic else None
         placement = self._placement([x.shape[1] for x in data.designs])
 
         def loss(params: Array) -> Array:
             both, singles = (x @ params for x in placement)
-            scale, q, is_logistic = as_gengamma(jnp.exp(singles[0]), singles[1], switch)
+            scale, q = as_gengamma(members, switch, jnp.exp(singles[0]), singles[1])
             own = _Parameters(both[:, :1], both[:, 1:], jnp.log(scale), q)
-            value, gradient = _total(
-                lax.stop_gradient(own), is_logistic if may_be_logistic else None, data, kept, block
-            )
+            value, gradient = _total(lax.stop_gradient(own), is_logistic, data, kept, block)
             linear = sum((x * y).sum() for x, y in zip(own, gradient, strict=True))
             return penalty(params) + jacobian - with_derivative_of(value, jnp.asarray(linear))
 
@@ -103,6 +97,15 @@ class Fused:
 
     def overrule(self, data: MixtureData, state: SearchState, *inputs: Array) -> Array:
         return self.layout.overrule(data, state, *inputs)
+
+    def _members(self, settings: Array) -> tuple[list[Family], Float[Array, "causes 1"]]:
+        """Every family that some cause may have, and the position of each cause's among them."""
+        families = self.layout.families
+        members = [*next((x.members for x in families if x.members), ())]
+        members += dict.fromkeys(x for x in families if not x.members and x not in members)
+        switches = Settings.of(settings).switches
+        own = [switches[j] if x.members else members.index(x) for j, x in enumerate(families)]
+        return members, jnp.array(own, float)[:, None]
 
     def _placement(self, widths: list[int]) -> list[np.ndarray]:
         """Selection matrices, from the parameters to the regressions and to log σ and Q."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcr.core.mixture.families import Family, from_table
+from jaxcr.core.mixture.families import Family
 from jaxcr.core.mixture.gengamma_table import REACH
 from jaxcr.core.mixture.likelihood import Component, components, event_terms, log_survival
 from jaxcr.core.numerics import take
@@ -87,15 +87,13 @@ class Layout:
         varying = {
             x.cause
             for x in self.blocks
-            if x.stop > x.start + 1 and (x.parameter == "shape" or self._is_gamma_scale(x))
+            if x.stop > x.start + 1 and (x.parameter == "shape" or self._is_tied_scale(x))
         }
-        families = tuple(x if j in varying else from_table(x) for j, x in enumerate(self.families))
+        families = tuple(x if j in varying else x.from_table() for j, x in enumerate(self.families))
         return replace(self, families=families, is_tabled=families != self.families)
 
-    def _is_gamma_scale(self, block: Block) -> bool:
-        """A gamma's Q is its σ."""
-        name = self.families[block.cause].name
-        return block.parameter == "log_scale" and name in ("gamma", "auto")
+    def _is_tied_scale(self, block: Block) -> bool:
+        return block.parameter == "log_scale" and self.families[block.cause].ties_shape_to_scale
 
     def __call__(
         self, data: MixtureData, weight: Array, repeats: Array, settings: Array
@@ -135,7 +133,7 @@ class Layout:
         xp = params.__array_namespace__()
         sizes = [xp.zeros(())]
         sizes += [xp.abs(params[x.start]) for x in self.blocks if x.parameter == "shape"]
-        sizes += [xp.exp(params[x.start]) for x in self.blocks if self._is_gamma_scale(x)]
+        sizes += [xp.exp(params[x.start]) for x in self.blocks if self._is_tied_scale(x)]
         return (xp.stack(sizes).max() > _WITHIN_TABLE) & self.is_tabled
 
     def checked(self, params: Array, values: Array) -> Array:

@@ -11,8 +11,16 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from jaxcr.core.mixture.families import SWITCHED, Distribution, Family, family, is_function_pair
-from jaxcr.data.conditioning import whiten
+from jaxcr.core.mixture.families import (
+    FAMILIES,
+    USERS_OWN,
+    Distribution,
+    Family,
+    any_of,
+    family,
+    is_function_pair,
+)
+from jaxcr.data.conditioning import Coordinates, whiten
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.formulas.outcome import Outcome, choose
 from jaxcr.data.tables.columns import refuse_rows
@@ -51,30 +59,11 @@ class Sides:
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
-    """A right side, and the whitened coordinates in which it is fitted.
-
-    Those end in columns of zeros, up to one of a few widths, so that formulas share programs.
-    """
-
-    encoder: Encoder
-    centre: np.ndarray
-    transform: np.ndarray
-
-    def encode(self, frame: pd.DataFrame) -> np.ndarray:
-        return (self.encoder.encode(frame) - self.centre) @ self.transform
-
-    def to_coefficients(self) -> np.ndarray:
-        """The map from (intercept, slopes) in those coordinates to the user's."""
-        top = np.append(1, -self.centre @ self.transform)
-        return np.vstack([top, np.column_stack([np.zeros(len(self.centre)), self.transform])])
-
-
-@dataclass(frozen=True, eq=False)
 class MixtureModel:
     study: Study
     layout: Layout
-    regressions: list[Regression]
+    encoders: list[Encoder]  # one for each design
+    coordinates: list[Coordinates]
     data: MixtureData
     start: float | None  # the time that its risks run from
 
@@ -88,7 +77,7 @@ class MixtureModel:
 
     @property
     def variables(self) -> list[str]:
-        return list(dict.fromkeys(x for each in self.regressions for x in each.encoder.variables))
+        return list(dict.fromkeys(x for each in self.encoders for x in each.variables))
 
     @property
     def shapes(self) -> list[int]:
@@ -156,38 +145,32 @@ class MixtureModel:
         rows = [
             (self.study.outcome.causes[block.cause], block.parameter, term)
             for block in self.layout.blocks
-            for term in ("Intercept", *self.regressions[block.design].encoder.columns)
+            for term in ("Intercept", *self.encoders[block.design].columns)
         ]
         return pd.DataFrame(rows, columns=["cause", "parameter", "term"])
 
     def to_coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """coefficients = matrix @ parameters + offset."""
         blocks = self.layout.blocks
-        matrix = block_diag(*(self.regressions[x.design].to_coefficients() for x in blocks))
+        matrix = block_diag(*(self.coordinates[x.design].with_intercept for x in blocks))
         intercepts = [x.start for x in blocks if x.parameter == "location"]
         return matrix, self.data.origin * matrix[:, intercepts].sum(1)
 
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, ...]:
-        return tuple(regression.encode(frame) for regression in self.regressions)
+        pairs = zip(self.encoders, self.coordinates, strict=True)
+        return tuple(own.place(encoder.encode(frame)) for encoder, own in pairs)
 
 
 def _given(objective: Objective, data: Resident) -> tuple[Objective, Resident]:
     return objective, data
 
 
-def regression_on(study: Study, right: str) -> tuple[Regression, np.ndarray]:
-    encoder, matrix = design_of(study, right)
-    matrix, centre, transform = whiten(matrix, encoder.columns)
-    blank = ((0, 0), (0, -len(centre) % _COLUMN_STEP))
-    return Regression(encoder, centre, np.pad(transform, blank)), np.pad(matrix, blank)
-
-
 def read_families(study: Study, dists: ByCause[Distribution]) -> list[Family]:
-    """A family for each cause, and `SWITCHED` for one that is still to be chosen."""
+    """A family for each cause. One that is still to be chosen has `members`."""
 
     def read(choice: Distribution) -> Family:
         if isinstance(choice, str):
-            return SWITCHED if choice == "auto" else family(choice)
+            return any_of(list(FAMILIES.values())) if choice == "auto" else family(choice)
         own = family(choice)
         density, survival = (Elementwise(x, own.n_parameters + 1) for x in choice)
         return replace(own, density=density, survival=survival)
@@ -215,20 +198,23 @@ def specify(study: Study, families: list[Family], given: Sides) -> MixtureModel:
         "log_scale": _free_sides(scale, "scale", 1, families, outcome),
         "shape": _free_sides(shape, "shape", 2, families, outcome),
     }
-    designs: dict[str, tuple[Regression, np.ndarray]] = {}
-    blocks: list[Block] = []
+    designs: dict[str, np.ndarray] = {}
+    encoders, coordinates, blocks = list[Encoder](), list[Coordinates](), list[Block]()
     for cause in range(len(families)):
         for parameter in PARAMETERS:
-            if (right := sides[parameter][cause]) is not None:
-                if right not in designs:
-                    designs[right] = regression_on(study, right)
-                start = blocks[-1].stop if blocks else 0
-                stop = start + 1 + designs[right][1].shape[1]
-                blocks.append(Block(cause, parameter, list(designs).index(right), start, stop))
-    data = _arrays(study, [matrix for _, matrix in designs.values()])
+            if (right := sides[parameter][cause]) is None:
+                continue
+            if right not in designs:
+                encoder, matrix = design_of(study, right)
+                designs[right], own = whiten(matrix, encoder.columns, step=_COLUMN_STEP)
+                encoders.append(encoder)
+                coordinates.append(own)
+            start = blocks[-1].stop if blocks else 0
+            stop = start + 1 + designs[right].shape[1]
+            blocks.append(Block(cause, parameter, list(designs).index(right), start, stop))
+    data = _arrays(study, list(designs.values()))
     layout = Layout(tuple(families), tuple(blocks), bool(outcome.event.max() > len(families)))
-    regressions = [regression for regression, _ in designs.values()]
-    return MixtureModel(study, layout, regressions, data, study.start)
+    return MixtureModel(study, layout, encoders, coordinates, data, study.start)
 
 
 def by_cause(
@@ -266,7 +252,7 @@ def _free_sides(
 
 def _depends_on(each: Family, position: int, event_times: np.ndarray) -> bool:
     """A user's functions may take a parameter only to ignore it."""
-    if position >= each.n_parameters or each.name != "custom":
+    if position >= each.n_parameters or each.name != USERS_OWN:
         return position < each.n_parameters
     with jax.enable_x64(True):
         times = jnp.asarray(np.quantile(event_times, np.linspace(0, 1, 9)))

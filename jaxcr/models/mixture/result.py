@@ -226,7 +226,7 @@ class MixtureFit(Fit):
             self._warn_of_entry("These estimates rest", start)
 
     def _encoders(self, cause: Label) -> list[Encoder]:
-        return [x.encoder for x in self.model.regressions]
+        return self.model.encoders
 
     @property
     def _variables(self) -> list[str]:

@@ -127,14 +127,14 @@ def _mixture(
     model: MixtureModel, terms: Terms, estimates: np.ndarray, times: np.ndarray | None
 ) -> dict[str, Json]:
     families = [family.name for family in model.layout.families]
-    if "custom" in families:
+    if not all(family.is_named for family in model.layout.families):
         raise ValueError(
             "A distribution of your own cannot be saved, since a saved model holds no code. Name "
             "one of jaxcr's in dists=, and fit again."
         )
     predictors, first = [], 0
     for block in model.layout.blocks:
-        encoder, cause = model.regressions[block.design].encoder, model.study.outcome.causes
+        encoder, cause = model.encoders[block.design], model.study.outcome.causes
         own = estimates[first : (first := first + 1 + len(encoder.columns))]
         predictors.append(_predictor(cause[block.cause], encoder, terms, own))
         predictors[-1]["parameter"] = block.parameter

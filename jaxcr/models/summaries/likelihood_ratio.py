@@ -15,12 +15,6 @@ from jaxcr.models.mixture.layout import Block
 from jaxcr.models.mixture.result import MixtureFit
 from jaxcr.models.study.study import Study
 
-_SPECIAL_CASES = {
-    "exponential": ("weibull", "gamma", "gengamma"),
-    "weibull": ("gengamma",),
-    "lognormal": ("gengamma",),
-    "gamma": ("gengamma",),
-}
 _MOST_TIMES = 200  # at which effects that vary smoothly are compared
 _ROUNDING = 1e-6
 
@@ -161,14 +155,14 @@ def _check_mixtures_nested(small: MixtureFit, large: MixtureFit) -> None:
     def design(fit: MixtureFit, block: Block | None) -> tuple[np.ndarray, list[str]]:
         if block is None:
             return np.zeros((len(fit.study.rows.table), 0)), []
-        encoder = fit.model.regressions[block.design].encoder
+        encoder = fit.model.encoders[block.design]
         matrix = encoder.encode_own(fit.study.rows.table)
         return matrix - matrix.mean(0), encoder.columns
 
     blocks = {(x.cause, x.parameter): x for x in large.model.layout.blocks}
     pairs = list(zip(small.model.layout.families, large.model.layout.families, strict=True))
     for cause, (own, other) in zip(small.causes, pairs, strict=True):
-        if own != other and other.name not in _SPECIAL_CASES.get(own.name, ()):
+        if not own.is_special_case_of(other):
             raise ValueError(
                 f"These fits are not nested: for cause {cause!r}, {own.name} is no special case of "
                 f"{other.name}. Compare their aic."
@@ -178,7 +172,7 @@ def _check_mixtures_nested(small: MixtureFit, large: MixtureFit) -> None:
         matrix, names = design(small, block)
         where = f"in the {block.parameter} of cause {small.causes[block.cause]!r}"
         # A gamma's shape equals its scale, which is not linear in any covariate.
-        is_tied = (own.name, other.name, block.parameter) == ("gamma", "gengamma", "log_scale")
+        is_tied = block.parameter == "log_scale" and own.ties_shape_to_scale and own != other
         match = None if is_tied else blocks.get((block.cause, block.parameter))
         _check_spanned(matrix, names, design(large, match)[0], where)
 

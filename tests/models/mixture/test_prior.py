@@ -13,7 +13,6 @@ from scipy import optimize, special, stats
 
 import jaxcr
 from jaxcr import core
-from jaxcr.core.mixture.families import FAMILIES, SWITCHED
 from tests.support import REFERENCE, close, errors_by_differences, repeated, same_tables
 
 FORMULA, DISTS = "Surv(time, event) ~ x1 + x3", {1: "gengamma", 2: "weibull"}
@@ -223,13 +222,6 @@ def test_families_are_chosen_by_aic(clustered):
     close(fit.aic, table["aic"].min())
     close(table.loc["gengamma", "aic"], jaxcr.mixture(FORMULA, clustered, dists=DISTS).aic)
     assert table["parameters"].tolist() == [12, 11, 11, 11, 10, 11]
-
-
-def test_the_switch_gives_each_named_family(x64):
-    t, parameters = jnp.array([0.1, 1, 7]), [jnp.asarray(x) for x in (0.2, 0.7, -0.4)]
-    for switch, family in enumerate(FAMILIES.values()):
-        close(SWITCHED.logpdf(t, *parameters, switch), family.logpdf(t, *parameters), 1e-9)
-        close(SWITCHED.logsf(t, *parameters, switch), family.logsf(t, *parameters), 1e-9)
 
 
 def test_plot_fit_draws_each_groups_mean_incidence(weak, edged):

@@ -8,6 +8,7 @@ import pytest
 import jaxcr
 from jaxcr.core import gengamma
 from jaxcr.core.mixture import gengamma_table
+from jaxcr.core.mixture.families import FAMILIES, Family, any_of
 from jaxcr.core.solving.optimizers import Status
 from jaxcr.engine.programs import kernels
 from jaxcr.engine.programs.kernels import evaluate
@@ -71,6 +72,37 @@ def test_the_gradient_by_hand_is_the_exact_one_for_every_family(cohort):
         by_hand, exact = (evaluate(*x, params, weight, weight, settings) for x in routes)
         close(by_hand[0], exact[0], 1e-10)
         close(by_hand[1], exact[1], 1e-8)
+
+
+TWIN = Family("twin", FAMILIES["weibull"].density, FAMILIES["weibull"].survival, 2)
+
+
+def test_the_switch_gives_each_of_its_families(x64):
+    t, parameters = jnp.array([0.1, 1, 7]), [jnp.asarray(x) for x in (0.2, 0.7, -0.4)]
+    switched = any_of([*FAMILIES.values(), TWIN])
+    for switch, family in enumerate(switched.members):
+        close(switched.logpdf(t, *parameters, switch), family.logpdf(t, *parameters), 1e-9)
+        close(switched.logsf(t, *parameters, switch), family.logsf(t, *parameters), 1e-9)
+    assert not switched.has_closed_gradient
+
+
+def test_a_family_that_is_only_listed_is_fitted_as_itself(clustered, monkeypatch):
+    monkeypatch.setitem(FAMILIES, "twin", TWIN)
+    listed, known = (
+        jaxcr.mixture(FORMULA, clustered, dists=x) for x in (DISTS | {2: "twin"}, DISTS)
+    )
+    close(listed.coef, known.coef, 1e-6)
+
+
+def test_which_families_are_nested():
+    nested = {
+        (x.name, y.name)
+        for x in [*FAMILIES.values(), TWIN]
+        for y in [*FAMILIES.values(), TWIN]
+        if x != y and x.is_special_case_of(y)
+    }
+    in_gengamma = {(x, "gengamma") for x in ("lognormal", "weibull", "gamma", "exponential")}
+    assert nested == in_gengamma | {("exponential", "weibull"), ("exponential", "gamma")}
 
 
 def test_the_quadrature_takes_over_where_the_table_ends(clustered):

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.core.mixture.families import FAMILIES, SWITCHED, Family
+from jaxcr.core.mixture.families import FAMILIES, Family
 from jaxcr.core.solving.optimizers import Status
 from jaxcr.models.mixture.fitting import search, starts
 from jaxcr.models.mixture.layout import Block
 from jaxcr.models.mixture.model import MixtureModel, Sides, by_cause
 
-_NAMES = list(FAMILIES)
 _FRESH_STARTS = 8
 _LEAST_GAIN = 1e-3  # in AIC
 
@@ -59,7 +58,7 @@ def select_families(model: MixtureModel, sides: Sides, prior: str | None) -> Sel
     rows = [
         {
             "cause": model.study.outcome.causes[cause],
-            "dist": _NAMES[switches[cause]],
+            "dist": _families(model, switches)[cause].name,
             "parameters": trials[switches].n_parameters,
             "loglik": trials[switches].loglik,
             "aic": trials[switches].aic,
@@ -69,10 +68,7 @@ def select_families(model: MixtureModel, sides: Sides, prior: str | None) -> Sel
         for cause in choices
         for switches in neighbours(cause)
     ]
-    families = [
-        FAMILIES[_NAMES[switch]] if each == SWITCHED else each
-        for each, switch in zip(model.layout.families, current, strict=True)
-    ]
+    families = _families(model, current)
     params = trials[current].params[_is_free(model, current)]
     return Selection(families=families, params=params, candidates=pd.DataFrame(rows))
 
@@ -84,18 +80,20 @@ def _choices(model: MixtureModel, sides: Sides) -> dict[int, list[int]]:
     choices = {}
     for cause, each in enumerate(model.layout.families):
         needed = 3 if shapes[cause].strip() != "1" else 2 if scales[cause].strip() != "1" else 1
-        if each == SWITCHED:
-            choices[cause] = [
-                k for k, x in enumerate(FAMILIES.values()) if x.n_parameters >= needed
-            ]
+        if each.members:
+            choices[cause] = [k for k, x in enumerate(each.members) if x.n_parameters >= needed]
     return choices
+
+
+def _families(model: MixtureModel, switches: tuple[int, ...]) -> list[Family]:
+    pairs = zip(model.layout.families, switches, strict=True)
+    return [each.members[switch] if each.members else each for each, switch in pairs]
 
 
 def _is_free(model: MixtureModel, switches: tuple[int, ...]) -> np.ndarray:
     def acts(block: Block) -> bool:
         needed = {"log_scale": 2, "shape": 3}.get(block.parameter, 1)
-        is_open = model.layout.families[block.cause] == SWITCHED
-        return not is_open or FAMILIES[_NAMES[switches[block.cause]]].n_parameters >= needed
+        return _families(model, switches)[block.cause].n_parameters >= needed
 
     return np.concatenate([np.full(x.stop - x.start, acts(x)) for x in model.layout.blocks])
 
@@ -109,7 +107,7 @@ def _try(
         begin = starts.spread_out(model, shapes)
     else:
         begin = starts.from_point(model, nearby * is_free)
-        if not search.is_costly(model, _FRESH_STARTS * len(_NAMES)):
+        if not search.is_costly(model, _FRESH_STARTS * len(FAMILIES)):
             begin = begin.joined(starts.spread_out(model, shapes, _FRESH_STARTS))
     plain, weak = map(model.problem, search.settings_for(prior, switches))
     used = "weak" if prior == "weak" else None

@@ -71,7 +71,7 @@ def comparable_terms(model: MixtureModel) -> dict[str, str]:
 
     Where other terms read that column, the contrast is not what Cox's coefficient of it means.
     """
-    columns = {x for regression in model.regressions for x in regression.encoder.columns}
+    columns = {x for encoder in model.encoders for x in encoder.columns}
     return {
         term: term if _stands_alone(model, name) else f"{term}, at the means"
         for name in model.variables
@@ -81,8 +81,8 @@ def comparable_terms(model: MixtureModel) -> dict[str, str]:
 
 
 def _stands_alone(model: MixtureModel, name: str) -> bool:
-    for regression in model.regressions:
-        read = regression.encoder.reads.values()
+    for encoder in model.encoders:
+        read = encoder.reads.values()
         if [x for x in read if name in x] not in ([], [[name]]):
             return False
     return True
@@ -104,11 +104,11 @@ def _find(model: MixtureModel, term: str) -> tuple[str, Label]:
 def _contrasts(model: MixtureModel, name: str) -> dict[str, Label]:
     """Each level but the reference by its coefficient's name, or None for a number."""
     values = model.study.rows.table[name]
-    columns = [x for regression in model.regressions for x in regression.encoder.columns]
+    columns = [x for encoder in model.encoders for x in encoder.columns]
     wrapped = [
         term
-        for regression in model.regressions
-        for column, term in zip(regression.encoder.columns, regression.encoder.terms, strict=True)
+        for encoder in model.encoders
+        for column, term in zip(encoder.columns, encoder.terms, strict=True)
         if term.startswith((f"C({name})", f"C({name},")) and column.startswith(f"{term}[")
     ]
     if not is_label(values) and not wrapped:
@@ -120,5 +120,5 @@ def _contrasts(model: MixtureModel, name: str) -> dict[str, Label]:
 
 
 def _is_transformed(model: MixtureModel, name: str) -> bool:
-    expressions = [x for regression in model.regressions for x in factors(regression.encoder.right)]
+    expressions = [x for encoder in model.encoders for x in factors(encoder.right)]
     return name in columns_read([x for x in expressions if x != f"`{name}`"], model.variables)
