@@ -16,10 +16,12 @@ from jaxcr.data.formulas import parsing as formulas
 from jaxcr.data.selection import column_names
 from jaxcr.data.tables.columns import column, combinations, is_label, levels, refuse_rows, select
 from jaxcr.data.types import Columns, Label, PerRow
+from jaxcr.display import sentences
+from jaxcr.display.notes import Note
 from jaxcr.engine.stages import Computed, join
 from jaxcr.messages import listing, plural, warn
 from jaxcr.models.study.histories import in_sequence
-from jaxcr.results.caveats import assuming
+from jaxcr.results.caveats import with_caveats
 from jaxcr.results.population import read_population
 
 _RULED_OUT = 1e-9  # a separated fit takes the probabilities that tend to 0 far below this
@@ -37,16 +39,11 @@ class Decisions:
     possible: np.ndarray  # (levels, rows) the treatments that each row could have had
 
     @property
-    def assumption(self) -> str:
-        text = (
-            "The weights change with time. An effect assumes that the treatment's model is right, "
-            "that it holds every confounder of each decision, and that each treatment could occur "
-            "at all their values. The outcome model must hold the part of earlier treatment that "
-            "matters"
+    def assumption(self) -> Note:
+        encoder = None if self.numerator is None else self.numerator.encoder
+        return sentences.CHANGING_WEIGHTS(
+            numerator=encoder.right if encoder and encoder.columns else ""
         )
-        if self.numerator is None or not self.numerator.encoder.columns:
-            return f"{text}."
-        return f"{text}, and any confounder in the numerator ({self.numerator.encoder.right})."
 
 
 def fit_decisions(
@@ -183,7 +180,7 @@ def product_weights(decisions: Decisions, floors: np.ndarray | None) -> Computed
         place=np.argsort(order).astype(np.int32),
     )
     stage = Computed(_products, sequence, join(*(x.optimum for x in models)), model.mass)
-    return assuming(stage, decisions.assumption)
+    return with_caveats(stage, decisions.assumption)
 
 
 def _products(sequence: _Sequence, parameters: Array, mass: Array) -> Array:

@@ -14,6 +14,7 @@ from jaxcr.data.selection import Rows, column_names, select_rows
 from jaxcr.data.tables.columns import as_frame, levels
 from jaxcr.data.tables.fingerprint import Source
 from jaxcr.data.types import Columns, Label, Table
+from jaxcr.display import sentences
 from jaxcr.engine.resampling.sample import same_values
 from jaxcr.messages import listing
 from jaxcr.models.censoring.horizons import HorizonWeights
@@ -84,7 +85,7 @@ def doubly_robust(
     if study.start is not None:
         study = study.observed_at_start("doubly_robust")
         weights = refitted_to(study, weights)
-        whom = [f"The risks are those of the {study.rows.size:,} under observation at the start."]
+        whom = [sentences.OBSERVED_AT_START(rows=study.rows.size)]
     check_common_origin(study, "Doubly robust risks", " to the fit of the outcome")
     treatment = weights._model
     codes = treatment.codes[study.places]
@@ -119,8 +120,11 @@ def doubly_robust(
     inverse = risks.curve.at_events(times.max())
     risks.curve.warn_of_large(inverse.value[risks.events_by(times.max())])
     notes = (
-        f"Doubly robust risks, by {risks.group_name}. Outcome: {fit.definition.quantity.name}. "
-        f"Treatment: {weights._description}.",
+        sentences.DOUBLY_ROBUST(
+            treatment=risks.group_name,
+            model=fit.definition.quantity.name,
+            weights=weights._description,
+        ),
         model.note,
         *fit.study.notes(),
         *whom,

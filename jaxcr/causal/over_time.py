@@ -74,7 +74,7 @@ def display(decisions: Decisions, weights: np.ndarray, title: str) -> Display:
             f"{np.sqrt(2 / worst['effective_size']):.2f}. .balance() has each."
         )
     return Display(
-        title, pd.DataFrame(summaries), [*notes, *_notes(decisions), decisions.assumption]
+        title, pd.DataFrame(summaries), [*notes, *_notes(decisions), str(decisions.assumption)]
     )
 
 

@@ -10,11 +10,11 @@ from jaxcr.cli import diagnostics, incidence, ratios
 from jaxcr.cli.request import Request
 from jaxcr.data.formulas.parsing import categorized, factors
 from jaxcr.data.tables.columns import is_label, levels
+from jaxcr.display import sentences
 from jaxcr.display.document import Document, Section, Table
 from jaxcr.display.glossary import Glossary
 from jaxcr.messages import listing, plural, warn
 from jaxcr.models.hazards.result import HazardFit
-from jaxcr.models.mixture.ratios.summaries import method_in
 from jaxcr.models.study.study import Study
 from jaxcr.models.summaries.comparison import ratios_of
 
@@ -52,7 +52,7 @@ def analyse(request: Request, data: pd.DataFrame) -> Document:
         "time_unit": glossary.unit or None,
     }
     for fit in mixtures:
-        method = method_in(parts[-1].notes)
+        method = "proportional" if sentences.PROPORTIONAL_SUMMARY() in parts[-1].notes else "mean"
         facts |= {"mixture_prior": fit.prior, "mixture_method": method}
     notes = [*_design_notes(request, study, glossary), *_numeric_group_notes(study, group)]
     if request.model_file is not None:
@@ -103,7 +103,7 @@ def _design_notes(request: Request, study: Study, glossary: Glossary) -> list[st
     if glossary.unit:
         notes.append(f"Time is in {glossary.unit}.")
     if study.cut is not None:
-        notes.append(study.cut.note)
+        notes.append(str(study.cut.note))
     if study.episodes:
         assert study.histories is not None
         subjects = plural(int((study.histories.previous < 0).sum()), "subject")

@@ -28,7 +28,7 @@ def sections(parts: Sequence[Ratios], bootstrap: int, glossary: Glossary) -> Ite
         "The p-values are Wald's" + (", from the spread of the replicates." if bootstrap else ".")
     )
     shown: list[Part] = [" ".join([*_MEANINGS[: len(hazards)], reading, *table.notes])]
-    shown += [note for x in hazards for note in x.notes]
+    shown += [note for x in hazards for note in x.footnotes()]
     shown += _by_cause(table, "Hazard ratios", intervals)
     if (table["Cox"] != "Curve").any():
         shown += _forests(hazards, glossary)
@@ -78,7 +78,7 @@ def _forests(parts: Sequence[Ratios], glossary: Glossary) -> list[Figure]:
 
 
 def _mixture(part: Ratios, intervals: str, glossary: Glossary) -> Section:
-    summary = " ".join(x.removeprefix("Mixture: ") for x in part.notes)
+    summary = " ".join(part.footnotes(are_named=False))
     coefficients = part.fit.table(glossary.words).with_title("")
     shown: list[Part] = [
         f"The mixture's ratios change with time, so each is a summary. {summary}",

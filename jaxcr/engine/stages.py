@@ -18,6 +18,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 from scipy import sparse
 
+from jaxcr.display.notes import Notes
 from jaxcr.engine.programs.kernels import Resident, download, evaluate, over_batch
 from jaxcr.engine.types import Cotangents, Function, Stacked, Tree, Vector
 
@@ -53,6 +54,7 @@ class Batch:
 class Stage:
     parents: tuple["Stage", ...] = ()
     findings: tuple[Finding, ...] = ()
+    caveats: Notes = ()  # what every estimate that rests on this stage must say
     # Independent errors that the influence function misses, as under separation.
     unseen: Float[np.ndarray, "errors size"] | None = None
 

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxcr.display import sentences
 from jaxcr.display.glossary import Labels
+from jaxcr.display.notes import Note, worded
 from jaxcr.display.paper import PaperTable
 from jaxcr.display.tables import Display, Displayed, rows_to_show
 from jaxcr.engine.resampling.replication import Replicates
@@ -15,7 +17,6 @@ from jaxcr.engine.variance import accelerations
 from jaxcr.messages import check_choice, check_whole
 from jaxcr.results import confidence
 from jaxcr.results.definition import Coefficients, Definition
-from jaxcr.results.naming import without_errors
 from jaxcr.results.paper import Terms, paper_table
 
 if TYPE_CHECKING:
@@ -98,18 +99,16 @@ class Bootstrap(Displayed):
             A DataFrame of text, with `.to_html()` and `.to_latex()`.
         """
         own, table = self._definition, self.tidy(level, method=method)
-        how = (
-            f"{'BCa' if method == 'bca' else method.capitalize()} intervals, from "
-            f"{len(self._values):,} {'Bayesian ' * (self._scheme == 'bayesian')}bootstrap "
-            f"replicates{f', of which {self.failed:,} failed' * bool(self.failed)}."
+        how = sentences.BOOTSTRAP(
+            method="BCa" if method == "bca" else method.capitalize(),
+            size=len(self._values),
+            is_bayesian=self._scheme == "bayesian",
+            failed=self.failed,
         )
-        notes = [how, *self._findings()]
-        if "p_value" in table and not own.is_shrunken:
-            notes.append("The p-values are Wald's, from the spread of the replicates.")
-        reworded = {x.text: x.in_bootstrap for x in own.caveats}
-        notes += [reworded.get(x, x) for x in without_errors(own.notes)]
+        tests = [sentences.BOOTSTRAP_TESTS()] * ("p_value" in table and not own.is_shrunken)
+        notes = [how, *self._findings(), *tests, *own.all_notes]
         terms = self._fit_terms and self._fit_terms._replace(tests=None)
-        return paper_table(own, table, notes, terms, labels, digits, level, exponentiate)
+        return paper_table(own, table, notes, terms, labels, digits, level, exponentiate, True)
 
     def bands(self, level: float = 0.95) -> pd.DataFrame:
         """Like `tidy`, with limits that hold at all times of a curve at once.
@@ -218,27 +217,27 @@ class Bootstrap(Displayed):
             f"{self.failed:,} failed. 95% percentile intervals."
         )
         title = f"Bootstrap: {self._definition.quantity.name}"
-        notes = [note, *self._findings()]
-        notes += [x.in_bootstrap for x in self._definition.caveats]
-        notes += self._definition.few_clusters
+        said = [*self._findings(), *self._definition.caveats, *self._definition.few_clusters]
+        notes = [note, *worded(said, is_bootstrap=True)]
         if self._definition.is_shrunken:
             table = table.drop(columns=["statistic", "p_value"], errors="ignore")
         if "selected" in table:
             notes.append("selected is the share of replicates in which the coefficient is not 0.")
         return Display(title, table.iloc[rows_to_show(len(table))], notes, len(table))
 
-    def _findings(self, *, only_failures: bool = False) -> list[str]:
+    def _findings(self, *, only_failures: bool = False) -> list[Note]:
         return [
-            f"In {count:,} of them {finding.text}"
+            sentences.FINDING(count=count, text=finding.text)
             for finding, count in self._replicates.findings.items()
             if count and (finding.is_failure or not only_failures)
         ]
 
     def _warnings(self) -> list[str]:
         size = len(self._values)
-        messages = [x.in_bootstrap for x in self._definition.caveats if x.warns and not x.shrinks]
+        separated = [x for x in self._definition.caveats if x.kind == sentences.SEPARATED]
+        messages = worded(separated, is_bootstrap=True)
         if self.failed:
-            causes = self._findings(only_failures=True) or [
+            causes = worded(self._findings(only_failures=True)) or [
                 "They lacked the rows that an estimate needs, such as a whole group or stratum. "
                 'Merge rare levels, or pass scheme="bayesian", which leaves out no row.'
             ]

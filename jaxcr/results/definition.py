@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.types import Label
+from jaxcr.display import sentences
 from jaxcr.display.glossary import Glossary, Labels
+from jaxcr.display.notes import Note, Notes, added
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Stage
 from jaxcr.engine.variance import covariance, variances
 from jaxcr.results import confidence
-from jaxcr.results.caveats import Caveat, caveats_of
+from jaxcr.results.caveats import caveats_of
 from jaxcr.results.confidence import IDENTITY, Limits, Scale
 from jaxcr.results.jackknife import Jackknife
 from jaxcr.results.labels import as_index
@@ -47,28 +49,25 @@ class Definition:
     stage: Stage
     sample: Sample
     quantity: Quantity
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note | str, ...] = ()  # its stages' caveats are added to these
     quick_variances: Variances | None = None  # a closed form, used in place of autodiff
     against: Label | Mapping[str, Label] = ""  # a contrast's reference: a group, or covariates
     columns: Mapping[str, str] = field(default_factory=dict)  # the data's, behind group and time
     patterns: pd.DataFrame | None = None  # the covariates behind the label `row`, in its order
     df: float = np.inf  # of the t distribution for limits and tests; finite after a jackknife
 
-    def __post_init__(self) -> None:
-        due = [*(x.text for x in self.caveats), *self.few_clusters]
-        object.__setattr__(self, "notes", self.notes + tuple(x for x in due if x not in self.notes))
+    @property
+    def all_notes(self) -> Notes:
+        return added((*self.notes, *self.caveats, *self.few_clusters))
 
     @property
-    def few_clusters(self) -> list[str]:
+    def few_clusters(self) -> Notes:
         """A note if there are too few clusters for sandwich errors."""
         sample = self.sample
         is_few = sample.units is not None and sample.total < _ENOUGH_CLUSTERS
         if not is_few or self.is_jackknifed or self.is_shrunken:
-            return []
-        return [
-            f"With only {sample.total} clusters or subjects, these errors are too small and the "
-            "intervals too narrow. The result's .jackknife() allows for that."
-        ]
+            return ()
+        return (sentences.FEW_CLUSTERS(units=sample.total),)
 
     @property
     def is_jackknifed(self) -> bool:
@@ -80,13 +79,13 @@ class Definition:
         return replace(self, quick_variances=known.take, df=jackknife.df)
 
     @cached_property
-    def caveats(self) -> list[Caveat]:
+    def caveats(self) -> Notes:
         return caveats_of(self.stage)
 
     @property
     def is_shrunken(self) -> bool:
         """Whether an elastic net is involved, which leaves no valid errors or tests."""
-        return any(x.shrinks for x in self.caveats)
+        return any(x.kind == sentences.SHRUNKEN for x in self.caveats)
 
     @cached_property
     def index(self) -> pd.Index:
@@ -190,8 +189,8 @@ class Coefficients(Definition):
         return as_index(self.labels if self.keys is None else self.labels[list(self.keys)])
 
     @property
-    def few_clusters(self) -> list[str]:
-        return super().few_clusters if self.model_covariance is None else []
+    def few_clusters(self) -> Notes:
+        return super().few_clusters if self.model_covariance is None else ()
 
     def with_errors_from(self, jackknife: Jackknife) -> Self:
         known = jackknife.covariance(self.stage)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxcr.core.resampling import failures_are_nan
 from jaxcr.data.types import Label
+from jaxcr.display import sentences
 from jaxcr.engine.programs.kernels import Resident, over_batch
 from jaxcr.engine.programs.user_functions import trace
 from jaxcr.engine.resampling.sample import Sample
@@ -21,7 +22,6 @@ from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.rubin import Pooled
 
-ROBUST_NOTE = "Standard errors are robust, from influence values"
 _DERIVE_HINT = (
     "For a function of jaxcr's own results, fit them first and pass them to jaxcr.derive, as in "
     "derive(lambda b: b[0] / b[1], fit)."
@@ -58,7 +58,7 @@ def derive(fn: Callable[..., Tree], *estimates: Estimates) -> Estimates:
     is_model_based = any(
         getattr(each.definition, "model_covariance", None) is not None for each in estimates
     )
-    note = ROBUST_NOTE + (", unlike the fit's own." if is_model_based else ".")
+    note = sentences.ROBUST(differs=is_model_based)
     result = Estimates(
         Definition(
             labels=pd.DataFrame({"term": terms}),

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxcr.core.resampling import check_scheme
 from jaxcr.data.types import Label
 from jaxcr.display.glossary import Labels
+from jaxcr.display.notes import added, worded
 from jaxcr.display.paper import PaperTable
 from jaxcr.display.tables import Display, Displayed, rows_to_show
 from jaxcr.engine.resampling.replication import replicate
@@ -17,7 +18,6 @@ from jaxcr.messages import check_whole, warn
 from jaxcr.results.bootstrap import Bootstrap
 from jaxcr.results.definition import Definition
 from jaxcr.results.jackknife import Jackknife
-from jaxcr.results.naming import without_errors
 from jaxcr.results.paper import Terms, paper_table
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class Estimates(Displayed):
         own = self._for_table().definition
         table = own.tidy(own.every_row, level)
         return paper_table(
-            own, table, own.notes, self._terms(), labels, digits, level, exponentiate
+            own, table, own.all_notes, self._terms(), labels, digits, level, exponentiate
         )
 
     def bootstrap(
@@ -175,10 +175,7 @@ class Estimates(Displayed):
             raise ValueError("The jackknife leaves out one row at a time, so it needs two or more.")
         jackknife = Jackknife(plain.sample)
         definition = plain.with_errors_from(jackknife)
-        for message in jackknife.failures:
-            warn(message)
-        kept = without_errors([x for x in plain.notes if x not in plain.few_clusters])
-        notes = (*kept, jackknife.method, *jackknife.failures)
+        notes = added((*plain.notes, *plain.caveats), *jackknife.report())
         return self._jackknifed(replace(definition, notes=notes))
 
     def plot(
@@ -241,4 +238,4 @@ def display_of(definition: Definition) -> Display:
         varying = [x for x in patterns if x not in table and patterns[x].nunique() > 1]
         for place, name in enumerate(varying if len(varying) <= _MOST_COVARIATES else (), start=1):
             table.insert(place, name, patterns[name].to_numpy()[rows // (size // len(patterns))])
-    return Display(definition.quantity.name, table, definition.notes, size)
+    return Display(definition.quantity.name, table, worded(definition.all_notes), size)

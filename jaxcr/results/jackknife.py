@@ -4,11 +4,13 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from jaxcr.display import sentences
+from jaxcr.display.notes import Notes
 from jaxcr.engine.resampling.jackknife import leave_each_out
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Finding, Stage
 from jaxcr.engine.variance import unseen_errors
-from jaxcr.messages import listing
+from jaxcr.messages import listing, warn
 from jaxcr.results.confidence import IDENTITY, Scale
 
 _DIGITS = 12  # a risk that rounds to 0 or 1 is at the edge of its range
@@ -21,7 +23,7 @@ def failure_reasons(findings: Mapping[Finding, int]) -> list[str]:
 
 
 class Jackknife:
-    """Jackknife variances over one sample. It records the refits that fail, for `failures`."""
+    """Jackknife variances over one sample. It records the refits that fail, for `report`."""
 
     def __init__(self, sample: Sample) -> None:
         self.sample, self.df = sample, sample.total - 1
@@ -55,28 +57,26 @@ class Jackknife:
             total += (values - stage.value).T * shares @ (values - stage.value)
         return total
 
-    @property
-    def method(self) -> str:
-        units = "rows" if self.sample.units is None else "clusters or subjects"
-        return (
-            f"Standard errors are the jackknife's, from leaving out each of {self.df + 1:,} "
-            f"{units}. Limits and tests use t on {self.df:,} degrees of freedom."
-        )
-
-    @property
-    def failures(self) -> list[str]:
-        if not self._has_failed.any():
-            return []
+    def report(self) -> Notes:
+        """Warn of any refits that failed, and give the notes that the result must carry."""
         sample = self.sample
+        notes = (
+            sentences.JACKKNIFE(units=sample.total, are_rows=sample.units is None),
+            sentences.T_LIMITS(df=self.df),
+        )
+        if not self._has_failed.any():
+            return notes
         first_rows = np.unique(sample.unit_of_row, return_index=True)[1]
         positions = listing(np.sort(sample.positions[first_rows[self._has_failed]]), 5)
         which = "rows" if sample.units is None else "clusters or subjects of the rows"
         reason = "; ".join(self._reasons) or "the rest lack a group, or the events of a ratio"
-        return [
-            f"{self._has_failed.sum():,} of {sample.n_units:,} jackknife refits failed, those "
+        warn(
+            message
+            := f"{self._has_failed.sum():,} of {sample.n_units:,} jackknife refits failed, those "
             f"without the {which} at positions {positions}: {reason}. An estimate that rests on "
             "one unit has no jackknife error, and gets NaN. Merge rare levels, or drop their terms."
-        ]
+        )
+        return (*notes, sentences.FAILED_REFITS(warning=message))
 
     def _refits(self, stage: Stage) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """In chunks: each refit's multiplier in the variance's sum, and its estimates."""

@@ -1,15 +1,12 @@
 """What figures and tables call some estimates, and each of their rows."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.display.glossary import Glossary
 from jaxcr.results.definition import Definition
-
-_OF_ERRORS = re.compile(r" ?(?:Standard|Analytic) errors (?:are|come) [^.]*\.")
 
 
 def title(definition: Definition, glossary: Glossary) -> str:
@@ -27,11 +24,6 @@ def title(definition: Definition, glossary: Glossary) -> str:
 
 def capital(words: str) -> str:
     return words[:1].upper() + words[1:]
-
-
-def without_errors(notes: Sequence[str]) -> list[str]:
-    """Notes, less what they say of errors that a bootstrap or a jackknife replaces."""
-    return [x for x in (_OF_ERRORS.sub("", note) for note in notes) if x]
 
 
 def in_words(definition: Definition, table: pd.DataFrame, glossary: Glossary) -> pd.DataFrame:

@@ -1,14 +1,14 @@
 """`.table()`: which layout suits some estimates, and its title and footnotes."""
 
-import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from jaxcr.display import layouts, numbers
+from jaxcr.display import layouts, numbers, sentences
 from jaxcr.display.glossary import Glossary, Labels
+from jaxcr.display.notes import Note, worded
 from jaxcr.display.paper import PaperTable
 from jaxcr.display.tables import p_value
 from jaxcr.results import naming
@@ -40,12 +40,13 @@ class Terms(NamedTuple):
 def paper_table(
     definition: Definition,
     table: pd.DataFrame,
-    notes: Sequence[str],
+    said: Sequence[Note],
     terms: Terms | None,
     labels: Labels,
     digits: int | None,
     level: float,
     exponentiate: bool,
+    is_bootstrap: bool = False,
 ) -> PaperTable:
     """`table` is tidy, and its logarithms are not yet exponentiated."""
     numbers.check_digits(digits)
@@ -60,7 +61,8 @@ def paper_table(
     are_ratios |= quantity.scale is LOG and quantity.null == 1
     kind = "interval" if definition.is_shrunken else "CI"
     interval = f" ({100 * level:g}% {kind})" if table["conf_low"].notna().any() else ""
-    notes = _footnotes(notes, glossary, shows_terms=terms is not None)
+    said = [x for x in said if terms is None or x.kind != sentences.FORMULA]
+    notes = worded(said, glossary, is_bootstrap)
     if terms is not None:
         heading = glossary.name(naming.capital(quantity.effect) or "Coefficient") + interval
         body, own = _of_terms(table, terms, labels, heading, are_ratios, digits)
@@ -81,7 +83,7 @@ def paper_table(
         notes = [*glossary.time_notes(), *notes]
     if any(" and " in x for x in texts):
         notes.append(_THROUGH_INFINITY)
-    if any("–" in x for x in texts) and not any(x.startswith("A dash") for x in notes):
+    if any("–" in x for x in texts) and all(x.kind != sentences.NOT_REACHED for x in said):
         notes.append(_DASH)
     body = _of_estimates(naming.in_words(definition, table, glossary), texts, glossary)
     return PaperTable.of(body, None, notes).with_title(title + interval)
@@ -153,17 +155,3 @@ def _of_estimates(table: pd.DataFrame, texts: list[str], glossary: Glossary) -> 
             name = "p" if across.nunique() == 1 else f"{heading}, p"
             cells[name] = table["p_value"].map(p_value).where(across == heading)
     return layouts.nested(names, pd.DataFrame(cells))
-
-
-def _footnotes(notes: Sequence[str], glossary: Glossary, shows_terms: bool) -> list[str]:
-    """A result's notes, less what the table itself shows, and in its words."""
-    kept = []
-    for note in notes:
-        if formula := re.fullmatch(r"Surv\([^~]*\)\s*~?\s*(.*)", note, re.DOTALL):
-            if "+" in formula[1] and not shows_terms:
-                kept.append(f"Covariates: {glossary.variable(f'({formula[1]})')[1:-1]}.")
-        elif not note.startswith(("Reference: ", "Analytic errors come from influence")):
-            counted = r"(?:(?<=Events of )|(?<=\d; ))[^;]+?(?=: \d)"
-            note = re.sub(counted, lambda x: glossary.outcome(x[0]), note)
-            kept.append(glossary.dated(note).replace("NaN means", "A dash means"))
-    return kept

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtr, stdtrit
 
+from jaxcr.display import sentences
 from jaxcr.display.glossary import Labels
 from jaxcr.display.layouts import ResultTable
+from jaxcr.display.notes import Notes, added
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.stages import Constant
 from jaxcr.results import confidence, imputations
@@ -73,14 +75,14 @@ def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
     rules = _RubinsRules(parts, df)
     patterns = first.patterns
     is_shared = patterns is not None and all(patterns.equals(x.patterns) for x in others)
-    notes = [note for note in first.notes if all(note in x.notes for x in others)]
+    notes = [x for x in added(first.notes + first.caveats) if all(x in y.all_notes for y in others)]
     return Pooled(
         _PooledDefinition(
             labels=labels,
             stage=Constant(rules.estimate),
             sample=first.sample,
             quantity=first.quantity,
-            notes=(f"Pooled over {len(parts)} imputations, by Rubin's rules.", *notes),
+            notes=(sentences.POOLED(size=len(parts)), *notes),
             against=first.against,
             columns=first.columns,
             patterns=patterns if is_shared else None,
@@ -270,7 +272,7 @@ class _PooledDefinition(Definition):
     terms: Terms | None  # of the first table's fit
 
     @property
-    def few_clusters(self) -> list[str]:
+    def few_clusters(self) -> Notes:
         return self.rules.parts[0].definition.few_clusters
 
     @cached_property

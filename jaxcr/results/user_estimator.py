@@ -10,13 +10,14 @@ from jax import Array, lax
 from jaxcr.data.refusals import refuse_keywords
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Columns, Label, PerRow, Table
+from jaxcr.display import sentences
 from jaxcr.engine.programs.shapes import pad
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Computed, Mass
 from jaxcr.engine.types import Tree
-from jaxcr.messages import listing, plural, warn
+from jaxcr.messages import listing, warn
 from jaxcr.results.definition import Definition, Quantity
-from jaxcr.results.derived import ROBUST_NOTE, users_stage
+from jaxcr.results.derived import users_stage
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.labels import label_array
 from jaxcr.results.population import Weights, read_population
@@ -84,16 +85,15 @@ def estimate(
             f"The statistic is not finite for {listing(unknown)}. "
             "Check the data for missing values, and that any core.minimize in it converges."
         )
-    size = plural(population.rows.size, "row")
-    if sample.units is not None:
-        size += f" in {plural(sample.n_units, 'cluster')}"
+    clusters = 0 if sample.units is None else sample.n_units
+    size = sentences.SIZE(rows=population.rows.size, clusters=clusters)
     return Estimates(
         Definition(
             labels=_label_table(terms if labels is None else labels, len(terms)),
             stage=stage,
             sample=sample,
             quantity=Quantity("Estimate", logarithmic=True),
-            notes=(f"{size}. {ROBUST_NOTE}.",),
+            notes=(size, sentences.ROBUST(differs=False)),
         )
     )
 

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.types import Label
+from jaxcr.display import sentences
+from jaxcr.display.notes import Note
 from jaxcr.engine.stages import Constant, Linear, Stage, selection
-from jaxcr.messages import check_whole, listing, plural, warn
+from jaxcr.messages import check_whole, listing, plural
 from jaxcr.models.direct import cloglog
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.labels import label_grid
@@ -23,11 +25,7 @@ MEASURES = ("intercept", "slope", "ici", "e50", "e90", "emax")
 _RANKED = MEASURES[3:]
 _DIGITS = 10  # of z: risks that agree to so many are one
 _POINTS, _EDGES = 100, 41
-_NOTES = (
-    "A calibrated model has an intercept of 0 and a slope of 1. The other measures are distances "
-    "from the smooth curve, which chance alone keeps above 0, so their limits are no test of it.",
-    "e50, e90 and emax have limits only by .bootstrap().",
-)
+_NOTES = (sentences.CALIBRATED(), sentences.RANKED_DISTANCES())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,11 +65,11 @@ def calibration(scored: Scored, df: int) -> Definition:
     for own in each:
         for fit in (recalibration.intercept, recalibration.slope):
             if (stage := fit(own.z, own.weight, pseudo[own.horizon])) is None:
-                notes.append(
+                message = (
                     f"{own} has no calibration {fit.__name__}: its risks are all equal, or part "
                     "the cases from the others perfectly, or too few cases are left to judge them."
                 )
-                warn(notes[-1])
+                notes.append(sentences.warned(message))
             stages.append(stage or Constant(np.full(1, np.nan)))
         if own.curve is None:
             stages.append(Constant(np.full(1 + len(_RANKED), np.nan)))
@@ -155,31 +153,27 @@ def _check_judgeable(name: Label, risk: np.ndarray, horizon: Horizon, weight: St
         )
 
 
-def _method_notes(each: list[_Judged], df: int) -> list[str]:
+def _method_notes(each: list[_Judged], df: int) -> list[Note]:
     reasons = {x: unfit_for_fine_gray(x) for x in dict.fromkeys(own.horizon for own in each)}
     notes = []
     for reason in dict.fromkeys(reasons.values()):
-        model = "Fine–Gray's, up to the horizon," if reason is None else "a weighted regression"
-        times = ", ".join(f"{x.time:g}" for x, own in reasons.items() if own == reason)
-        where = f" at time {times}" if len(set(reasons.values())) > 1 else ""
-        notes.append(
-            f"The curve{where} is {model} on ns(log(−log(1 − risk)), {df})"
-            + (f": Fine–Gray's would be biased, since {reason}." if reason else ".")
-        )
+        is_mixed = len(set(reasons.values())) > 1
+        times = [f"{x.time:g}" for x, own in reasons.items() if own == reason and is_mixed]
+        notes.append(sentences.CALIBRATION_CURVE(times=times, bias=reason, df=df))
     sizes = {(x.name, len(x.curve.knots)): None for x in each if x.curve is not None}
     return notes + [
-        f"{listing([name])} has only {plural(size, 'distinct risk')}, so its df is {size - 1}."
+        sentences.FEW_RISKS(model=[name], risks=size, df=size - 1)
         for name, size in sizes
         if size <= df
     ]
 
 
-def _warn_of_lacking_curves(each: list[_Judged]) -> list[str]:
+def _warn_of_lacking_curves(each: list[_Judged]) -> list[Note]:
     if not (lacking := [str(x) for x in each if x.curve is None]):
         return []
-    warn(
-        message := f"The calibration curve of {' and '.join(lacking)} has no finite estimate, as "
+    message = (
+        f"The calibration curve of {' and '.join(lacking)} has no finite estimate, as "
         "when some range of risks has no case, or only cases. Lower df, or use the groups of "
         "plot_calibration()."
     )
-    return [message]
+    return [sentences.warned(message)]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxcr.data.types import Label
 from jaxcr.display.glossary import Glossary, shown
+from jaxcr.display.notes import Note, Notes
 from jaxcr.engine.stages import Stage
 from jaxcr.results import confidence
 from jaxcr.results.definition import Definition, Quantity
@@ -57,7 +58,7 @@ class Scored(ByHorizon):
     is_scored: np.ndarray  # all rows but those of a fold that failed
     # Of the risks themselves, which a correction for optimism leaves apparent.
     kind: str
-    risk_notes: tuple[str, ...]
+    risk_notes: Notes
 
     @property
     def times(self) -> list[float]:
@@ -72,7 +73,7 @@ class Scored(ByHorizon):
         what: str,
         labels: pd.DataFrame,
         stage: Stage,
-        notes: list[str],
+        notes: list[Note],
     ) -> ByHorizon:
         """Other estimates from the same risks and rows."""
         heading = self.of_risks(what)

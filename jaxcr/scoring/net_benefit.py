@@ -9,6 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcr.core.numerics import AnyArray, bin_sum, only, running_sum
+from jaxcr.display import sentences
 from jaxcr.display.glossary import TREAT_ALL
 from jaxcr.engine.programs.shapes import pad, power_of_two
 from jaxcr.engine.stages import Computed, Linear, selection
@@ -17,10 +18,6 @@ from jaxcr.scoring.definitions import ByHorizon, Scored
 
 _USUAL_COUNT, _LEAST_SIZE = 100, 128  # so that most requests share one program
 _HIGHEST = 0.95  # towards 1, a few false positives outweigh all else
-_NOTE = (
-    "Net benefit is the share of all rows that are treated and have the cause, less the "
-    "threshold's odds times the share that are treated and do not. To treat none gives 0."
-)
 
 
 class _Rows(NamedTuple):
@@ -45,7 +42,7 @@ def net_benefit(scored: Scored, thresholds: np.ndarray) -> ByHorizon:
     order = places[:, :, : len(thresholds)].swapaxes(1, 2)
     labels = label_grid(model=[*scored.risks, TREAT_ALL], threshold=thresholds, time=scored.times)
     stage = Linear(selection(order, places.size), *stages)
-    return scored.judged(ByHorizon, "net benefit", labels, stage, [_NOTE])
+    return scored.judged(ByHorizon, "net benefit", labels, stage, [sentences.NET_BENEFIT()])
 
 
 def read_thresholds(given: ArrayLike, fewest: int) -> np.ndarray:

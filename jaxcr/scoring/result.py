@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
+from jaxcr.display import sentences
 from jaxcr.display.glossary import TREAT_ALL, Labels
 from jaxcr.engine.stages import Linear, selection
 from jaxcr.messages import check_whole
@@ -57,10 +58,7 @@ class Scores(Estimates):
         matrix = selection(others, rows.size) - selection(against, rows.size)
         notes = scored.notes
         if scored.kind:
-            notes += (
-                "Where one model holds another's terms and more, these tests are not valid on the "
-                "rows that fitted them: test the added terms with test_terms().",
-            )
+            notes += (sentences.NESTED_MODELS(),)
         heading = scored.heading._replace(reference=names[position])
         return Estimates(
             ByHorizon(

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from jaxcr.data.selection import column_names
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Columns, Label, Table
+from jaxcr.display import sentences
+from jaxcr.display.notes import Note
 from jaxcr.engine.stages import Linear, Stage, selection
 from jaxcr.messages import check_whole, listing, warn
 from jaxcr.models.censoring.model import CensoringModel, CensoringTerms
@@ -154,13 +156,13 @@ def score(
         curves_kind = kind
     risk_notes = list(notes)
     if optimism is not None:
-        risk_notes.append("The correction for optimism applies to the five scores, not to these.")
+        risk_notes.append(sentences.UNCORRECTED())
         refittable = validation.refittable(rules, cohort, "optimism")
         bias, notes = validation.optimism_of(refittable, horizons, optimism, seed)
         kind = "Optimism-corrected"
-    doubts = [f"The fit of {k!r} did not converge." for k, x in fits.items() if not x.converged]
+    doubts = [sentences.NOT_CONVERGED(model=[k]) for k, x in fits.items() if not x.converged]
     if (given := [*arrays, *saved.risks]) and (folds or optimism):
-        doubts.insert(0, f"The risks of {listing(given)} are scored as given, with no refit.")
+        doubts.insert(0, sentences.NOT_REFITTED(models=given))
 
     risks = {name: risks[name] for name in named}
     labels = label_grid(model=list(named), measure=MEASURES, time=times)
@@ -220,30 +222,25 @@ def _predicted(name: Label, risks: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 def _training_overlap(
     fits: Mapping[Label, Fit], cohort: Cohort, n_models: int
-) -> tuple[str, list[str]]:
+) -> tuple[str, list[Note]]:
     """A word for the title, and notes, where models are scored on their training rows."""
     seen = {
         name: 1.0 if name in cohort.own else share_seen(fit.study, cohort.study)
         for name, fit in fits.items()
     }
     notes = [
-        f"Partly apparent: {share:.0%} of these rows are among those that {name!r} was fitted to."
+        sentences.PARTLY_APPARENT(share=share, model=[name])
         for name, share in seen.items()
         if 0 < share < 1
     ]
     if apparent := [name for name, share in seen.items() if share == 1]:
-        notes.append(
-            f"Apparent for {listing(apparent)}: the same rows fitted the model and judge it, which "
-            "flatters it. Use folds=, optimism= or new data."
-        )
+        notes.append(sentences.APPARENT(models=apparent))
     kind = "Apparent" if len(apparent) == n_models else "Partly apparent" if notes else ""
     for name, keywords in cohort.unused.items():
-        notes.append(
-            f"{name!r} was fitted with {' and '.join(x + '=' for x in keywords)}, which these "
-            "scores lack. If these rows need the same, pass that to score too."
-        )
+        lacking = " and ".join(f"{x}=" for x in keywords)
+        notes.append(sentences.UNUSED_KEYWORDS(model=[name], keywords=lacking))
         if seen[name]:
-            warn(notes[-1])
+            warn(str(notes[-1]))
     return kind, notes
 
 
@@ -267,27 +264,22 @@ def _every_score(
     return Linear(selection(order, len(order)), *stages, offset=offset[order])
 
 
-def _warn_of_undefined(labels: pd.DataFrame, values: np.ndarray) -> list[str]:
+def _warn_of_undefined(labels: pd.DataFrame, values: np.ndarray) -> list[Note]:
     if not np.isnan(values).any():
         return []
     lacking = labels[np.isnan(values)]
-    warn(
-        message := f"{listing(lacking['measure'].unique())} cannot be computed at time "
+    message = (
+        f"{listing(lacking['measure'].unique())} cannot be computed at time "
         f"{listing(lacking['time'].unique())}, for want of a case, of a row to compare it with in "
         "its fold, or of a risk above 0. Choose another time, or fewer folds."
     )
-    return [message]
+    return [sentences.warned(message)]
 
 
-def _errors_note(model: CensoringModel, folds: int | str | None, optimism: int | None) -> str:
-    curve = f"Cox model ({model.terms})" if model.right else "Kaplan–Meier curve"
-    curve += "" if model.groups is None else ", within groups,"
-    lacking = "the fitting of the models"
-    if folds is not None:
-        lacking += " or the choice of folds"
-    if optimism is not None:
-        lacking += " or the correction, which only shifts the apparent interval"
-    return (
-        f"Errors and bootstrap replicates allow for the sampling of these rows and for the {curve} "
-        f"of censoring. They hold the predicted risks fixed, so they do not allow for {lacking}."
+def _errors_note(model: CensoringModel, folds: int | str | None, optimism: int | None) -> Note:
+    return sentences.RISKS_HELD_FIXED(
+        terms=model.terms,
+        within=model.groups is not None,
+        has_folds=folds is not None,
+        is_corrected=optimism is not None,
     )

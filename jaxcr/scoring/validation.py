@@ -8,12 +8,14 @@ import pandas as pd
 
 from jaxcr.data.tables.columns import column, levels, refuse_rows
 from jaxcr.data.types import Label
+from jaxcr.display import sentences
+from jaxcr.display.notes import Note
 from jaxcr.engine.resampling.refits import random_folds, refit, training_mass
 from jaxcr.engine.resampling.replication import Replicates
 from jaxcr.engine.resampling.sample import Sample, same_values
 from jaxcr.engine.stages import Stage, join
 from jaxcr.memory import check_fits
-from jaxcr.messages import check_whole, listing, warn
+from jaxcr.messages import check_whole, listing
 from jaxcr.models.fits.risk_model import RiskModel
 from jaxcr.models.study.study import Study
 from jaxcr.results.jackknife import failure_reasons
@@ -27,7 +29,7 @@ _REMEDY = "Merge rare levels or drop rare terms, which a part of the rows cannot
 class OutOfFold(NamedTuple):
     risks: dict[Label, np.ndarray]
     fold: np.ndarray  # -1 in a fold for which some model failed
-    notes: list[str]
+    notes: list[Note]
 
 
 class Refittable(NamedTuple):
@@ -126,7 +128,7 @@ def out_of_fold(
                 f"{_diagnosis(refits)}"
             )
         is_lost |= failed
-    notes = [f"Cross-validated in {how}. Pairs are compared within their fold."]
+    notes = [sentences.CROSS_VALIDATED(folds=how)]
     if failures:
         consequence = (
             f"The {is_lost[fold].sum():,} rows of those folds are left out of every model's "
@@ -167,7 +169,7 @@ def _read_folds(
 
 def optimism_of(
     models: Mapping[Label, Refittable], horizons: list[Horizon], count: int, seed: int
-) -> tuple[dict[Label, np.ndarray], list[str]]:
+) -> tuple[dict[Label, np.ndarray], list[Note]]:
     """Harrell's optimism: the mean of a refit's scores on its resample less those on the data.
 
     Each model gets an array of (times, measures), with the measures ordered as `AS_COMPUTED`.
@@ -189,7 +191,7 @@ def optimism_of(
                     continue
                 inputs = dict(zip(weights, np.split(own, ends), strict=True))
                 gaps[name][b] = [_optimism(x, risks[:, k], inputs) for k, x in enumerate(horizons)]
-    notes = [f"Corrected for optimism, from {count:,} bootstrap refits, seed {seed}."]
+    notes = [sentences.OPTIMISM(refits=count, seed=seed)]
     lost = {name: np.isnan(x[:, :, 0]).any(1) for name, x in gaps.items()}
     otherwise = "they drew nobody who was followed to the horizon, or censoring= failed."
     if failures := [
@@ -214,8 +216,7 @@ def _diagnosis(refits: Replicates) -> str:
     return f"{reasons or 'the other rows lack a whole stratum'}. {_REMEDY}"
 
 
-def _warn_or_refuse(failures: list[str], share_lost: float, consequence: str) -> str:
+def _warn_or_refuse(failures: list[str], share_lost: float, consequence: str) -> Note:
     if share_lost > 0.5:
         raise ValueError(f"Too few refits are left to validate with. {' '.join(failures)}")
-    warn(message := " ".join([*failures, consequence]))
-    return message
+    return sentences.warned(" ".join([*failures, consequence]))

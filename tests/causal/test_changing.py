@@ -191,9 +191,9 @@ def test_what_needs_one_weight_a_subject_refuses_and_the_rest_say_what_they_assu
 
 def test_the_printouts_count_the_subjects_left_and_say_what_is_held_fixed():
     fit = jaxcr.cox(OUTCOME + "a", VISITS, weights=weigh(), id="person", start=3)
-    assert f"in {(VISITS['start'] == 3).sum()} " in fit.study.notes()[1]
+    assert f"in {(VISITS['start'] == 3).sum()} " in repr(fit)
     fit = jaxcr.cox(OUTCOME + "a + v", VISITS, id="person")
-    assert fit._risk_notes(VISITS)[0].startswith("In the data 'a' can change.")
+    assert str(fit._risk_notes(VISITS)[0]).startswith("In the data 'a' can change.")
 
 
 def test_balance_and_positivity_by_time():

@@ -6,7 +6,9 @@ from itertools import compress
 import numpy as np
 
 from jaxcr.data.types import Label
-from jaxcr.messages import listing, plural, warn
+from jaxcr.display import sentences
+from jaxcr.display.notes import Note
+from jaxcr.messages import listing, warn
 from jaxcr.models.censoring.model import LARGE_WEIGHT
 from jaxcr.models.censoring.reasons import Reason
 from jaxcr.models.censoring.weighted_counts import CurveWeights
@@ -18,7 +20,7 @@ _MOST_GROUPS = 4  # with more, one summary serves them all
 
 def weight_notes(
     weights: CurveWeights, by_cause: Sequence[Sequence[Reason]], groups: Sequence[Label]
-) -> list[str]:
+) -> list[Note]:
     """Describe the weights, and warn where needed. `by_cause` has each cause's curve's reasons."""
     study = weights.study
     at_exit = {x: _log_weight_at_exit(weights, x) for x in set(map(tuple, by_cause))}
@@ -35,10 +37,7 @@ def weight_notes(
         _warn_of_absent(weights, reason, groups)
     notes = [_sizes(weights, np.exp(log_weight[study.places]), groups)]
     if (rows := study.histories) is not None and (gaps := (rows.previous >= 0) & ~rows.joins).any():
-        notes.append(
-            f"Follow-up has {plural(int(gaps.sum()), 'gap')}. Each counts as a censoring and a "
-            "late entry, so the weight forgets the rows before it. Fill them in if they are many."
-        )
+        notes.append(sentences.GAPS(gaps=int(gaps.sum())))
     return notes
 
 
@@ -60,7 +59,7 @@ def _accrued(reason: Reason, slots: np.ndarray) -> np.ndarray:
     return (cumulative[slots] - (0 if first is None else cumulative[first])) * relative
 
 
-def _sizes(weights: CurveWeights, values: np.ndarray, groups: Sequence[Label]) -> str:
+def _sizes(weights: CurveWeights, values: np.ndarray, groups: Sequence[Label]) -> Note:
     study = weights.study
     is_last = study.is_censored | (study.outcome.event > 0)
 
@@ -74,7 +73,7 @@ def _sizes(weights: CurveWeights, values: np.ndarray, groups: Sequence[Label]) -
     if 1 < len(groups) <= _MOST_GROUPS:
         masks = {x: is_last & (weights.codes == k) for k, x in enumerate(groups)}
         text = "; ".join(f"{summary(x)} for {listing([k])}" for k, x in masks.items() if x.any())
-    return f"Those weights at each subject's exit (median, 99th centile, largest): {text}."
+    return sentences.WEIGHT_SIZES(sizes=text)
 
 
 def _warn_of_absent(weights: CurveWeights, reason: Reason, groups: Sequence[Label]) -> None:
@@ -91,7 +90,7 @@ def _warn_of_absent(weights: CurveWeights, reason: Reason, groups: Sequence[Labe
         )
 
 
-def ended_notes(weights: CurveWeights, reasons: Sequence[Reason]) -> list[str]:
+def ended_notes(weights: CurveWeights, reasons: Sequence[Reason]) -> list[Note]:
     """Where a censoring group runs out within a curve, no weight can stand for it."""
     study, curves = weights.study, np.arange(weights.codes.max() + 1)
     exits, is_event = study.line.exit[study.places], study.outcome.event > 0
@@ -102,11 +101,11 @@ def ended_notes(weights: CurveWeights, reasons: Sequence[Reason]) -> list[str]:
     is_later = is_event & (exits > ends[weights.codes])
     if weights.model.groups is None or not is_later.any():
         return []
-    note = (
+    message = (
         f"At time {study.line.times[ends[weights.codes[is_later]].min()]:g} the last of a "
         "censoring group leave, and no weight can stand for them. Ask for no later risk, or merge "
         "the groups."
     )
     if study.frequencies[is_later].sum() > _MANY_LATER * study.frequencies[is_event].sum():
-        warn(note)
-    return [note]
+        warn(message)
+    return [sentences.WARNED(warning=message)]

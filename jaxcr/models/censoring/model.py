@@ -12,6 +12,8 @@ from jaxcr.data.formulas.design import build
 from jaxcr.data.formulas.parsing import columns_read, parse
 from jaxcr.data.tables.columns import combinations, refuse_rows
 from jaxcr.data.types import Label
+from jaxcr.display import sentences
+from jaxcr.display.notes import Note
 from jaxcr.engine.stages import Stage
 from jaxcr.messages import listing, unknown
 from jaxcr.models.censoring.reasons import Reason
@@ -91,14 +93,12 @@ class CensoringModel:
         return self.right or ""
 
     @property
-    def note(self) -> str:
-        within = "" if self._strata is None else ", within groups"
-        if isinstance(self.right, str):
-            return f"Censoring weights from a Cox model of {self.terms}{within}."
-        if self.right:
-            return f"Censoring weights from a Cox model of each reason{within}: {self.terms}."
-        within = "" if self.groups is None else ", within groups"
-        return f"Censoring weights from the Kaplan–Meier curve{within}."
+    def note(self) -> Note:
+        if not self.right:
+            return sentences.CENSORING_CURVE(within=self.groups is not None)
+        is_one = isinstance(self.right, str)
+        kind = sentences.CENSORING_MODEL if is_one else sentences.CENSORING_REASONS
+        return kind(terms=self.terms, within=self._strata is not None)
 
     @cached_property
     def overall(self) -> Reason:

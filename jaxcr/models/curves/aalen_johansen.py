@@ -17,6 +17,7 @@ from jaxcr.core.at_risk.timeline import Grid, rank_through
 from jaxcr.data.formulas.parsing import columns_read, factors
 from jaxcr.data.selection import column_names
 from jaxcr.data.types import Columns, Table
+from jaxcr.display import sentences
 from jaxcr.engine.programs.kernels import Resident, evaluate
 from jaxcr.engine.programs.shapes import once_capacity
 from jaxcr.engine.stages import Computed, Linear, Stage, pick, selection
@@ -34,10 +35,7 @@ from jaxcr.models.study.spells import groups_of
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.models.study.times import check_result_size, is_past
 
-_VARIANCES = {
-    "influence": 'Analytic errors come from influence values (variance="influence").',
-    "aalen": 'Analytic errors are Aalen\'s (variance="aalen"), except for time lost.',
-}
+_VARIANCES = {"influence": sentences.INFLUENCE(is_chosen=True), "aalen": sentences.AALEN()}
 
 
 @analysis
@@ -205,7 +203,7 @@ class _AalenJohansen(Risks):
         reasons = [weights.reasons(code) for code in codes]
         self.notes.append(model.note)
         if self.conditional and len(codes) > 1 and not isinstance(model.right, dict):
-            self.notes.append("Each competing cause is weighted for too, in the same way.")
+            self.notes.append(sentences.COMPETING_WEIGHTED())
         if any(reasons):
             self._reasons = [*reasons, weights.reasons()]
             self.notes += weight_notes(weights, reasons, self.groups)

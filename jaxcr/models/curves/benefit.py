@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from jaxcr.data.refusals import refuse_keywords
+from jaxcr.display import sentences
 from jaxcr.display.glossary import shown
 from jaxcr.engine.stages import Computed, Linear, Quotient, Stage, join, pick
 from jaxcr.engine.variance import variances
@@ -78,7 +79,10 @@ def benefit_risk(
             stage=by_row(reciprocals.reciprocal(gain), reciprocals.reciprocal(loss), ratio, net),
             sample=sample,
             quantity=Quantity("Benefit and risk"),
-            notes=(f"Benefit: {_description(benefit)}.", f"Harm: {_description(harm)}."),
+            notes=(
+                sentences.BENEFIT(what=_description(benefit)),
+                sentences.HARM(what=_description(harm)),
+            ),
             with_angle=by_row(gain, loss, Computed(_angle, direction, gain, loss), net),
             sums=by_row(
                 gain, loss, Linear(sparse.kron([[1, 1]], sparse.eye_array(size)), gain, loss), net

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcr.core.numerics import AnyArray
+from jaxcr.display import sentences
 from jaxcr.engine.programs.kernels import Resident, download, over_batch
 from jaxcr.engine.stages import Batch, Stage, selection
 from jaxcr.engine.types import Stacked
@@ -123,6 +124,6 @@ def quantiles_of(curves: CurveDefinition, q: ArrayLike) -> Quantiles:
         stage=Crossing(risks_at(risks, times, ()), times, levels.astype(float)),
         sample=curves.sample,
         quantity=Quantity(risks.named("time to reach a given risk"), confidence.LOG),
-        notes=("NaN means not reached within follow-up.", *curves.notes),
+        notes=(sentences.NOT_REACHED(), *curves.notes),
         columns=risks.columns,
     )

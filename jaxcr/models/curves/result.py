@@ -11,6 +11,7 @@ from scipy import sparse
 
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
+from jaxcr.display import sentences
 from jaxcr.display.glossary import Labels
 from jaxcr.display.layouts import ResultTable
 from jaxcr.display.tables import Display
@@ -19,7 +20,7 @@ from jaxcr.messages import check_choice
 from jaxcr.models.curves.quantiles import quantiles_of
 from jaxcr.models.curves.risks import CurveDefinition, Values, risks_at
 from jaxcr.models.study.times import check_result_size, read_times, round_times, since
-from jaxcr.results.caveats import assuming
+from jaxcr.results.caveats import with_caveats
 from jaxcr.results.confidence import LOG, LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates, display_of
@@ -322,11 +323,11 @@ class Curves(Estimates):
     def _derived(
         self, labels: pd.DataFrame, values: Values, quantity: Quantity, against: Label = ""
     ) -> Estimates:
-        notes = [f"Reference: {against}."] if against != "" else []
+        notes = [sentences.REFERENCE(group=against)] if against != "" else []
         return Estimates(
             Definition(
                 labels=labels,
-                stage=assuming(values.stage, self.definition.risks.assumption),
+                stage=with_caveats(values.stage, *self.definition.risks.assumptions),
                 quick_variances=values.variances,
                 sample=self.definition.sample,
                 quantity=quantity,

@@ -10,12 +10,14 @@ import pandas as pd
 from jaxcr.core.at_risk.timeline import rank_before, rank_through
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
+from jaxcr.display import sentences
+from jaxcr.display.notes import Note, Notes
 from jaxcr.engine.stages import Stage
 from jaxcr.models.curves.reported_times import reported_times
 from jaxcr.models.study.start import is_after
 from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import check_result_size, since
-from jaxcr.results.caveats import assuming
+from jaxcr.results.caveats import with_caveats
 from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.labels import label_array, label_grid
@@ -80,16 +82,11 @@ class Risks:
         return f"Conditional {name} ({method})" if self.conditional else name.capitalize()
 
     @property
-    def assumption(self) -> str:
+    def assumptions(self) -> Notes:
         """What all results from these risks must say that they assume."""
         if not self.conditional or len(self.study.outcome.causes) < 2:
-            return ""
-        return (
-            "Conditional risks, whose contrast is the direct effect, assume that competing events "
-            f"could be prevented without changing this cause's hazard; that {self.adjusted_by} "
-            "holds every risk factor that the causes share; and, for an effect, that no "
-            "confounding is left."
-        )
+            return ()
+        return (sentences.CONDITIONAL(adjusted_by=self.adjusted_by),)
 
     def find_group(self, reference: Label) -> int:
         """Its position, or the first for None."""
@@ -176,18 +173,18 @@ class CurveDefinition(Definition):
         return pd.concat(parts, ignore_index=True)
 
 
-def risks_at(risks: Risks, times: np.ndarray, notes: tuple[str, ...]) -> CurveDefinition:
+def risks_at(risks: Risks, times: np.ndarray, notes: tuple[Note | str, ...]) -> CurveDefinition:
     check_result_size(groups=len(risks.groups), causes=len(risks.causes), times=len(times))
     labels = label_grid(group=risks.groups, cause=risks.causes, time=times)
     return curve_definition(risks, labels, risks.incidence(times), notes)
 
 
 def curve_definition(
-    risks: Risks, labels: pd.DataFrame, values: Values, notes: tuple[str, ...]
+    risks: Risks, labels: pd.DataFrame, values: Values, notes: tuple[Note | str, ...]
 ) -> CurveDefinition:
     return CurveDefinition(
         labels=labels,
-        stage=assuming(values.stage, risks.assumption),
+        stage=with_caveats(values.stage, *risks.assumptions),
         quick_variances=values.variances,
         sample=risks.study.sample,
         quantity=risks.quantity,

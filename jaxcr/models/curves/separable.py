@@ -9,7 +9,9 @@ import pandas as pd
 
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
+from jaxcr.display import sentences
 from jaxcr.display.glossary import shown
+from jaxcr.display.notes import Notes
 from jaxcr.engine.rowwise import RowFunction
 from jaxcr.models.curves.standardized import Standardized
 
@@ -38,14 +40,9 @@ class Separable(Standardized):
         ]
 
     @property
-    def assumption(self) -> str:
+    def assumptions(self) -> Notes:
         own, other = self._parts
-        return (
-            f"Separable effects assume that {self.group_name} has two parts that could be given "
-            f"apart, one acting only on the hazard of {own} and one only on that of {other}; and "
-            "that the model is right, and holds every confounder and every risk factor that the "
-            "causes share."
-        )
+        return (sentences.SEPARABLE(treatment=self.group_name, own=own, other=other),)
 
     def find_group(self, reference: Label) -> int:
         """It may also be a pair of levels, or one level for both parts."""

@@ -8,6 +8,8 @@ from scipy import sparse
 
 from jaxcr.data.tables.columns import levels, refuse_rows
 from jaxcr.data.types import Label
+from jaxcr.display import sentences
+from jaxcr.display.notes import Note
 from jaxcr.engine.rowwise import RowFunction, weighted_mean
 from jaxcr.engine.stages import Linear, Stage, join
 from jaxcr.models.curves.risks import Risks, Values
@@ -43,11 +45,11 @@ class Standardized(Risks):
         self.predictor, self.quadrature, self.start = predictor, quadrature, start
         self.kind, self.conditional = kind, kind == "conditional"
 
-    def note(self, model: str) -> str:
-        whom = "the rows' covariates"
-        if self.start is not None:
-            whom = f"those under observation just after time {self.start:g}"
-        return f"Standardized over {whom}, by {self.group_name}. Model: {model}."
+    def note(self, model: str) -> Note:
+        start, treatment = self.start, self.group_name
+        return sentences.STANDARDIZED(
+            has_start=start is not None, start=start, treatment=treatment, model=model
+        )
 
     def incidence(self, times: np.ndarray) -> Values:
         return Values(self._mean(times, self.kind))

@@ -13,11 +13,12 @@ from jaxcr.data.conditioning import whiten
 from jaxcr.data.formulas.design import build
 from jaxcr.data.selection import column_names
 from jaxcr.data.types import Columns, Label, Table
+from jaxcr.display import sentences
 from jaxcr.engine.programs.kernels import Resident
 from jaxcr.engine.solving.optimum import Optimum
 from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Linear
-from jaxcr.messages import check_choice, listing, warn
+from jaxcr.messages import check_choice, listing
 from jaxcr.models.censoring.horizons import HorizonWeights
 from jaxcr.models.censoring.model import CensoringModel, CensoringTerms, right_sides
 from jaxcr.models.direct.links import LINKS, LinkModel
@@ -115,10 +116,8 @@ def risk_regression(
 
     failures = []
     if not optimum.converged:
-        failures.append(
-            _divergence_message(optimum.is_undetermined(transform)[1:], encoder.columns)
-        )
-        warn(failures[0])
+        message = _divergence_message(optimum.is_undetermined(transform)[1:], encoder.columns)
+        failures.append(sentences.warned(message))
     return RiskFit(
         definition=Coefficients(
             labels=label_grid(cause=[label], term=["Intercept", *encoder.columns]),
@@ -130,7 +129,7 @@ def risk_regression(
                 logarithmic=link != "identity",
                 effect=LINKS[link].effect,
             ),
-            notes=(*study.notes(), curve.model.note, "Standard errors are robust.", *failures),
+            notes=(*study.notes(), curve.model.note, sentences.ERRORS(is_robust=True), *failures),
             keys=("term",),
         ),
         converged=optimum.converged,

@@ -14,8 +14,10 @@ from numpy.typing import ArrayLike
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, Table
+from jaxcr.display import sentences
 from jaxcr.display.glossary import Labels
 from jaxcr.display.layouts import ResultTable
+from jaxcr.display.notes import Notes, worded
 from jaxcr.display.tables import Display, p_value
 from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.messages import check_choice, unknown
@@ -26,10 +28,10 @@ from jaxcr.models.curves.standardized import Standardized
 from jaxcr.models.fits import extent, outline, terms
 from jaxcr.models.fits.jackknifed import JackknifedFit
 from jaxcr.models.states.result import state_curves
-from jaxcr.models.states.standardized import MARKOV, StandardizedStates
+from jaxcr.models.states.standardized import StandardizedStates
 from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import check_result_size, read_times, since, start_within
-from jaxcr.results.caveats import assuming
+from jaxcr.results.caveats import with_caveats
 from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG, LOG_LOG
 from jaxcr.results.definition import Coefficients, Definition, Quantity
 from jaxcr.results.estimates import Estimates, TermPlaces
@@ -137,7 +139,7 @@ class Fit(Estimates):
         return Estimates(
             Definition(
                 labels=label_grid(row=label_array(frame.index), **{name: causes}, time=times),
-                stage=assuming(stage, MARKOV if kind == "states" else ""),
+                stage=with_caveats(stage, sentences.MARKOV()) if kind == "states" else stage,
                 sample=self.definition.sample,
                 quantity=replace(quantity, name=since(quantity.name, start)),
                 notes=self._risk_notes(frame, start),
@@ -182,7 +184,7 @@ class Fit(Estimates):
             self.definition,
             self.causes,
             kinds,
-            [x for x in notes if x not in cautions],
+            worded(x for x in notes if x.kind != sentences.WARNED),
             list(dict.fromkeys(cautions)),
             self._ranges,
         )
@@ -300,7 +302,11 @@ class Fit(Estimates):
             + f"= {p_value(x.p_value)}.".replace("= <", "< ")
             for x in tests[tests["term"] == "GLOBAL"].itertuples()
         ]
-        return (*self.definition.notes, *terms.references(self._encoders(None)), *results)
+        return (
+            *worded(self.definition.all_notes),
+            *terms.references(self._encoders(None)),
+            *results,
+        )
 
     def _check_likelihood(self, what: str) -> None:
         """Refuse what needs the log-likelihood to be a true one."""
@@ -338,7 +344,7 @@ class Fit(Estimates):
     def _check_kind(self, kind: str, start: float | None = None) -> None:
         """Refuse a kind of prediction that the model cannot give, or not from that time."""
 
-    def _risk_notes(self, frame: pd.DataFrame, start: float | None = None) -> tuple[str, ...]:
+    def _risk_notes(self, frame: pd.DataFrame, start: float | None = None) -> Notes:
         """What a reader of these rows' risks must know, such as where they start."""
         return ()
 

@@ -14,6 +14,7 @@ from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.formulas.parsing import columns_read
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, Table
+from jaxcr.display import sentences
 from jaxcr.display.glossary import Labels
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.stages import Linear
@@ -117,7 +118,7 @@ def contrast(
                 stepwise=steps,
                 effect=model.effect,
             ),
-            notes=(f"Against {', '.join(words.values())}.", *coefficients.notes),
+            notes=(sentences.AGAINST(values=list(words.values())), *coefficients.notes),
             quick_variances=partial(_variances, matrix, coefficients),
             against=base[differing].to_dict("records")[0] if differing else "",
             columns={"time": model.study.outcome.time_name},

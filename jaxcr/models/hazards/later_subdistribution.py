@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcr.messages import plural, warn
+from jaxcr.display import sentences
+from jaxcr.display.notes import Notes
+from jaxcr.messages import plural
 from jaxcr.models.hazards.row_curves import RowCurve, Steps
 
 
@@ -30,14 +32,13 @@ class LaterSubdistribution:
         return jnp.where(free > 0, risk, jnp.nan)
 
 
-def overspent_notes(total: np.ndarray, start: float) -> tuple[str, ...]:
+def overspent_notes(total: np.ndarray, start: float) -> Notes:
     """Warn of rows whose incidences at the start, summed in `total`, leave nobody event-free."""
     if not (count := int((total >= 1).sum())):
         return ()
-    warn(
-        message
-        := f"Fine–Gray fits each cause alone, and for {plural(count, 'row')} the incidences "
+    message = (
+        f"Fine–Gray fits each cause alone, and for {plural(count, 'row')} the incidences "
         f"sum to 1 or more by time {start:g}, so the risks from then are NaN. Fit it with "
         f"start={start:g}, or use cox or mixture."
     )
-    return (message,)
+    return (sentences.warned(message),)

@@ -10,8 +10,9 @@ from scipy.linalg import block_diag
 from jaxcr.data.formulas.parsing import factors
 from jaxcr.data.selection import column_names
 from jaxcr.data.types import Columns, Label, Table
+from jaxcr.display import sentences
 from jaxcr.engine.stages import Linear
-from jaxcr.messages import check_choice, unknown, warn
+from jaxcr.messages import check_choice, unknown
 from jaxcr.models.hazards.model import HazardModel, fit_hazards
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.hazards.schedule import TimeVarying
@@ -190,14 +191,14 @@ def _causes(study: Study, cause: Label) -> dict[int, Label]:
 
 
 def _result(model: HazardModel, title: str, cause: Label) -> HazardFit:
-    for failure in model.failures:
-        warn(failure)
     study, fits, strata = model.study, model.causes, model.strata_names
     robust, causes = study.robust or model.is_fine_gray, [fit.cause for fit in fits]
-    notes = [*study.notes(), f"Standard errors are {'robust' if robust else 'model-based'}."]
-    notes += [f"For {x.cause}: ~ {x.encoder.right}" for x in fits if x.encoder.right != study.right]
+    notes = [*study.notes(), sentences.ERRORS(is_robust=robust)]
+    for fit in fits:
+        if fit.encoder.right != study.right:
+            notes.append(sentences.OWN_TERMS(cause=fit.cause, right=fit.encoder.right))
     if strata:
-        notes.append(f"Stratified by {', '.join(strata)}.")
+        notes.append(sentences.STRATIFIED(strata=strata))
     owners = np.repeat(np.arange(len(fits)), [len(fit.transform) for fit in fits])
     terms = label_array([name for fit in fits for name in fit.schedule.names])
     return HazardFit(
@@ -208,7 +209,7 @@ def _result(model: HazardModel, title: str, cause: Label) -> HazardFit:
             stage=Linear(block_diag(*(fit.transform for fit in fits)), *(x.optimum for x in fits)),
             sample=study.sample,
             quantity=Quantity(title, null=0.0, logarithmic=True, effect=model.effect),
-            notes=(*notes, *model.failures),
+            notes=(*notes, *map(sentences.warned, model.failures)),
             model_covariance=None if robust else block_diag(*(x.covariance for x in fits)),
             keys=None if cause is None else ("term",),
         ),

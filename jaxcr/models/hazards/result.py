@@ -12,10 +12,12 @@ from numpy.typing import ArrayLike
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, PerRow, Table
+from jaxcr.display import sentences
 from jaxcr.display.layouts import ResultTable
+from jaxcr.display.notes import Notes
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.rowwise import RowFunction, Rowwise
-from jaxcr.messages import check_choice, listing, warn
+from jaxcr.messages import check_choice, warn
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.fits.terms import Labels
 from jaxcr.models.hazards import contrasts, diagnostics, figures, prediction
@@ -321,13 +323,10 @@ class HazardFit(Fit):
         if kind != "cumulative_hazard":
             self.study.refuse_rows_past_events("A predicted risk")
 
-    def _risk_notes(self, frame: pd.DataFrame, start: float | None = None) -> tuple[str, ...]:
+    def _risk_notes(self, frame: pd.DataFrame, start: float | None = None) -> Notes:
         notes = coarseness_notes(self.model)
         if changing := [x for x in self._variables if x in self.study.changing]:
-            notes += (
-                f"In the data {listing(changing)} can change. These are the risks if the values "
-                "given never do. For risks given a marker's present value, fit to landmarks.",
-            )
+            notes += (sentences.CHANGING_COVARIATES(names=changing),)
         if self.model.is_fine_gray and start is not None and self.study.has_events_by(start):
             before = Rowwise(self._predictor(frame, np.array([start]), "cif")).value
             notes += overspent_notes(before.reshape(len(frame), -1).sum(1), start)

@@ -3,14 +3,15 @@
 import numpy as np
 
 from jaxcr.core.at_risk.timeline import at_risk_by_time
-from jaxcr.messages import listing
+from jaxcr.display import sentences
+from jaxcr.display.notes import Notes
 from jaxcr.models.hazards.model import HazardModel
 from jaxcr.models.study.study import Study
 
 _NOTABLE = 0.02  # of a cumulative hazard
 
 
-def coarseness_notes(model: HazardModel) -> tuple[str, ...]:
+def coarseness_notes(model: HazardModel) -> Notes:
     study = model.study
     shortfalls = {
         x.cause: shortfall(
@@ -20,11 +21,7 @@ def coarseness_notes(model: HazardModel) -> tuple[str, ...]:
     }
     if not (coarse := {cause: x for cause, x in shortfalls.items() if x > _NOTABLE}):
         return ()
-    return (
-        f"Times are heavily tied. If they were rounded, the hazard of {listing(coarse)} is too "
-        f"small by {max(coarse.values()):.0%} or more, most of all at high risk. cuminc and "
-        "risk_regression are exact under ties, and a mixture takes Interval(left, right, event).",
-    )
+    return (sentences.HEAVY_TIES(causes=list(coarse), shortfall=max(coarse.values())),)
 
 
 def shortfall(

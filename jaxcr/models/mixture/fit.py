@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Unpack
 
 from jaxcr.core.mixture.families import Distribution
 from jaxcr.data.types import Censored, Table
+from jaxcr.display import sentences
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import warn
 from jaxcr.models.mixture.checks import cautions, convergence
@@ -90,21 +91,21 @@ def mixture(
     doubt, is_grave = convergence.doubt(model, found, prior, optimizer is not None)
     optimum = MixtureOptimum(model, found, prior)
     adequacy = assess(model, optimum.value) if optimum.converged else None
-    faults = cautions.warnings_of(model, adequacy)
-    for message in [*faults, *([doubt] if doubt and is_grave else [])]:
-        warn(message)
+    faults = [sentences.warned(x) for x in cautions.warnings_of(model, adequacy)]
+    if doubt and is_grave:
+        warn(doubt)
 
     value, causes = loglik(model, optimum.value), study.outcome.causes
     pairs = zip(causes, model.layout.families, strict=True)
-    families = "; ".join(f"{cause}: {each.name}" for cause, each in pairs)
+    families = {cause: each.name for cause, each in pairs}
     notes = (
         *study.notes(),
-        f"Distributions{', chosen by AIC,' if selection else ''} of {families}. Probabilities are "
-        f"log odds against {causes[0]}.",
+        sentences.DISTRIBUTIONS(is_chosen=selection is not None, families=families),
+        sentences.LOG_ODDS(cause=causes[0]),
         convergence.prior_note(found, prior),
-        f"Log-likelihood {value:.3f}. Standard errors are "
-        f"{'robust' if study.robust else 'model-based'}.",
-        *([doubt] if doubt else []),
+        sentences.LOG_LIKELIHOOD(value=value),
+        sentences.ERRORS_RUN_ON(is_robust=study.robust),
+        *([sentences.WARNED(warning=doubt)] if doubt else []),
         *faults,
         *cautions.before_entry(model, adequacy, "The probabilities and all risks rest"),
         *cautions.few_events_note(model),

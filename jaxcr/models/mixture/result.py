@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, PerRow, Table
+from jaxcr.display import sentences
 from jaxcr.display.glossary import Labels
+from jaxcr.display.notes import Note
 from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.engine.stages import Stage
-from jaxcr.messages import warn
 from jaxcr.models.fits.extent import warn_of_values
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.mixture.checks import cautions
@@ -208,17 +209,14 @@ class MixtureFit(Fit):
             )
         )
 
-    def _warn_of_entry(self, what: str, start: float | None = None) -> list[str]:
+    def _warn_of_entry(self, what: str, start: float | None = None) -> list[Note]:
         model, adequacy = self.model, self._adequacy
         if adequacy is not None and start not in (None, model.start):
             if not is_after(np.array(max(adequacy.at_entry)), start):
                 return []
             model = model.from_time(start)
             adequacy = assess(model, self._optimum.value)
-        messages = cautions.before_entry(model, adequacy, what)
-        for message in messages:
-            warn(message)
-        return messages
+        return [sentences.warned(str(x)) for x in cautions.before_entry(model, adequacy, what)]
 
     def _check_kind(self, kind: str, start: float | None = None) -> None:
         if kind != "hazard":

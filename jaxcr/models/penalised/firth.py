@@ -8,6 +8,7 @@ from jaxtyping import Bool
 from scipy.linalg import null_space
 
 from jaxcr.data.formulas.design import Encoder
+from jaxcr.display import sentences
 from jaxcr.engine.solving.newton import Derivatives, Ending, Precision, newton
 from jaxcr.engine.solving.optimum import Optimum, settle
 from jaxcr.engine.solving.problem import Problem, Taylor
@@ -18,17 +19,10 @@ from jaxcr.models.hazards.model import CauseFit
 from jaxcr.models.penalised.firth_loss import WORST_LOSS, FirthLoss, by_differences, by_information
 from jaxcr.models.penalised.on_host import HostOptimum
 from jaxcr.models.study.study import Study
-from jaxcr.results.caveats import Caveat
 
 _SCORING_STEPS = 100
 _NEAR_ENOUGH = 1e-4  # a remaining step this short changes the loss by about its square
 _EXACT, _IN_A_REPLICATE = (Precision(step=x, curvature=1e-10) for x in (1e-9, 1e-7))
-_SEPARATED = Caveat(
-    text="The data are separated. The ratios of the separated terms have intervals and tests from "
-    "the profile likelihood. Whatever else rests on those terms has Wald's, which are rough.",
-    in_bootstrap="The data are separated, and so is every resample of them, so bootstrap intervals "
-    "and tests are too sure of whatever rests on the separated terms. Use the result's own.",
-)
 
 
 # Newton's method with the information for the Hessian, which costs one evaluation a step.
@@ -53,9 +47,8 @@ class FirthOptimum(HostOptimum):
         self._without_penalty = Optimum(plain, plain.minimise(zeros))
         weight, repeats = plain.inputs
         self.n_events = float(repeats @ ((np.asarray(data.sets.event) == 1) & (weight > 0)))
-        self.caveat = None
         if self.converged and not self._without_penalty.converged:
-            self.caveat, self.unseen = _SEPARATED, self._separated_errors()
+            self.caveats, self.unseen = (sentences.SEPARATED(),), self._separated_errors()
 
     def _derivatives(self, params: Vector, inputs: Sequence[Vector] = ()) -> Derivatives:
         plain = self._plain

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcr.display import sentences
 from jaxcr.engine.types import Vector
-from jaxcr.messages import listing
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.penalised.firth import FirthOptimum
 from jaxcr.models.penalised.result import PenalisedFit
@@ -83,11 +83,9 @@ def firth_fit(plain: HazardFit) -> PenalisedFit:
         loglik -= firth.unpenalised.loss * fit.events
         if len(own := np.flatnonzero(firth.is_separated(fit.transform))):
             separated |= {place.start + int(k): _Separated(firth, fit.transform[k]) for k in own}
-            notes.append(
-                f"For {fit.cause}, {listing(np.array(fit.schedule.names)[own])} would have no "
-                "finite estimate without the penalty (separation)."
-            )
+            names = [fit.schedule.names[k] for k in own]
+            notes.append(sentences.SEPARATED_TERMS(cause=fit.cause, terms=names))
     given = {x.name: getattr(plain.definition, x.name) for x in fields(Coefficients)}
-    given["notes"] += tuple(notes)
+    given["notes"] += (*plain.definition.caveats, *notes)
     definition = _Profiled(**given, separated=separated)
     return PenalisedFit.of(plain, "Firth's penalty", definition, float(loglik))

@@ -9,6 +9,7 @@ from jaxtyping import Bool
 from jaxcr.core.solving.optimizers import Status
 from jaxcr.data import conditioning
 from jaxcr.data.formulas.design import Encoder
+from jaxcr.display import sentences
 from jaxcr.engine.programs.kernels import download
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.solving.newton import Ending, Precision
@@ -25,17 +26,8 @@ from jaxcr.models.penalised.options import ElasticNet
 from jaxcr.models.penalised.proximal_newton import EXACT, NetSearch, begin, minimise
 from jaxcr.models.penalised.tuning import Path, cross_validate, held_out
 from jaxcr.models.study.study import Study
-from jaxcr.results.caveats import Caveat
 
 _PRECISION = Precision(step=EXACT, curvature=1e-8)
-_SHRUNKEN = Caveat(
-    text="A penalty shrinks and selects, so Wald errors, intervals and tests would mislead, and "
-    "none are given. .bootstrap() shows how much the estimates vary.",
-    in_bootstrap="Each replicate rescales the columns and refits at the same strength of penalty. "
-    "The intervals show how much the shrunken estimates vary. They are not confidence intervals, "
-    "and there are no tests.",
-    shrinks=True,
-)
 
 
 @dataclass(frozen=True)
@@ -106,7 +98,7 @@ def _shares(study: Study) -> Vector:
 class NetOptimum(HostOptimum):
     """It has no derivatives, since they would leave out the selection and the bias."""
 
-    caveat = _SHRUNKEN
+    caveats = (sentences.SHRUNKEN(),)
 
     def __init__(
         self,

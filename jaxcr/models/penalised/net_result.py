@@ -9,7 +9,9 @@ import pandas as pd
 
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
+from jaxcr.display import sentences
 from jaxcr.display.glossary import Glossary
+from jaxcr.display.notes import added, worded
 from jaxcr.display.tables import Display, PlottableTable, rows_to_show
 from jaxcr.models.fits import terms
 from jaxcr.models.hazards import figures
@@ -127,7 +129,7 @@ class NetFit(PenalisedFit):
 
     def _notes(self) -> tuple[str, ...]:
         references = terms.references(self._encoders(None))
-        return (*self.definition.notes, *references)
+        return (*worded(self.definition.all_notes), *references)
 
 
 class PathTable(PlottableTable):
@@ -165,22 +167,20 @@ def _net(fit: CauseFit) -> NetOptimum:
 
 
 def net_fit(plain: HazardFit, options: ElasticNet) -> NetFit:
-    # The caveat comes back, as the last note.
-    notes = [x for x in plain.definition.notes if not x.startswith("Standard errors")]
-    notes.remove(NetOptimum.caveat.text)
-    how = "as given"
-    if options.strength is None:
-        how = f"by {options.folds}-fold cross-validation, seed {options.seed} (see .path)"
-    kept = f" Not penalised: {', '.join(options.keep)}." if options.keep else ""
-    notes.append(f"Penalty: l1 = {options.l1:g}, on scaled columns, with strengths {how}.{kept}")
+    notes = [x for x in added(plain.definition.notes) if not x.kind.is_of_errors]
+    given = {"l1": options.l1, "folds": options.folds, "seed": options.seed, "keep": options.keep}
+    notes.append(sentences.PENALTY(is_given=options.strength is not None, **given))
     for fit in plain.model.causes:
-        net, size = _net(fit), len(fit.transform)
+        net = _net(fit)
         notes.append(
-            f"For {fit.cause}: strength {net.strength:.4g}, and {np.count_nonzero(net.value):,} of "
-            f"{size:,} coefficients are not 0."
+            sentences.STRENGTH(
+                cause=fit.cause,
+                strength=net.strength,
+                kept=np.count_nonzero(net.value),
+                size=len(fit.transform),
+                is_cut_short=net.path is not None and net.path.is_cut_short,
+            )
         )
-        if net.path is not None and net.path.is_cut_short:
-            notes.append("Its search ended early, at a strength where some fit did not converge.")
     unknown = np.full((len(plain.definition.labels),) * 2, np.nan)
     definition = replace(plain.definition, notes=tuple(notes), model_covariance=unknown)
     return NetFit.of(plain, options.name, definition, plain.loglik)

@@ -10,6 +10,7 @@ from scipy import sparse
 from jaxcr.core.at_risk.timeline import rank_through
 from jaxcr.data.formulas.parsing import columns_read, factors
 from jaxcr.data.types import Table
+from jaxcr.display import sentences
 from jaxcr.engine.programs.kernels import evaluate
 from jaxcr.engine.stages import Computed, Linear, Stage, pick
 from jaxcr.engine.variance import estimated_weight_terms
@@ -60,7 +61,7 @@ def multistate(
     risks = _Occupancy(study)
     labels, cells = risks.every_step()
     notes = (*study.notes(), *origin_notes(study, risks.codes))
-    notes += ("Analytic errors come from influence values.",)
+    notes += (sentences.INFLUENCE(is_chosen=False),)
     return state_curves(curve_definition(risks, labels, risks.values(cells), notes))
 
 

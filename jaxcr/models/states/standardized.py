@@ -2,27 +2,20 @@
 
 import numpy as np
 
+from jaxcr.display import sentences
+from jaxcr.display.notes import Notes
 from jaxcr.engine.stages import Stage
 from jaxcr.models.curves.risks import Risks
 from jaxcr.models.curves.standardized import Standardized
 from jaxcr.models.study.start import is_after
-from jaxcr.results.caveats import assuming
-
-MARKOV = (
-    "Predictions assume that the hazards depend on the present state, the time and the covariates, "
-    "and not on the path so far."
-)
+from jaxcr.results.caveats import with_caveats
 
 
 def counted_from_zero(area: Stage, risks: Risks) -> Stage:
     """Time in a state runs from 0, as in `time_free` and in R. Say so if follow-up starts later."""
     if risks.start is not None or (entry := risks.study.origin) == 0:
         return area
-    return assuming(
-        area,
-        f"Time counts from 0, as if everyone had been in their first state until {entry:g}, the "
-        "first entry. To count from a later time, pass start=.",
-    )
+    return with_caveats(area, sentences.COUNTED_FROM_ZERO(entry=entry))
 
 
 class StandardizedStates(Standardized):
@@ -45,8 +38,8 @@ class StandardizedStates(Standardized):
             )
 
     @property
-    def assumption(self) -> str:
-        return MARKOV
+    def assumptions(self) -> Notes:
+        return (sentences.MARKOV(),)
 
     def time_lost(self, horizon: float) -> Stage:
         """Unlike an incidence, a probability is not 0 before the first event."""

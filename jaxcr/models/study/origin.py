@@ -3,6 +3,8 @@
 import numpy as np
 
 from jaxcr.core.at_risk.timeline import rank_through
+from jaxcr.display import sentences
+from jaxcr.display.notes import Notes
 from jaxcr.messages import warn
 from jaxcr.models.study.start import is_after, later_origin
 from jaxcr.models.study.study import Study
@@ -16,7 +18,7 @@ def origin_notes(
     groups: np.ndarray | None = None,
     asked: np.ndarray | None = None,
     start: float | None = None,
-) -> tuple[str, ...]:
+) -> Notes:
     """Name the origin of risks, unless it was chosen, and warn if few were at risk near it.
 
     `groups` codes the rows' separate risk sets. Only the groups in `asked` are checked. `start` is
@@ -27,10 +29,9 @@ def origin_notes(
         return ()
     origin, notes = line.times[0] if start is None else start, []
     if is_after(line.times[0], start or 0):
-        whom = ", for those event-free then" if study.states is None else ""
-        notes.append(f"Risks run from time {line.times[0]:g}, the first entry{whom}.")
+        values = {"start": start, "entry": line.times[0], "has_states": study.states is not None}
+        notes.append(sentences.FIRST_ENTRY(is_asked=start is not None, **values))
         if start is not None:
-            notes[0] = f"Nobody was at risk at time {start:g}. {notes[0]}"
             warn(f"{notes[0]} {later_origin(line.times[0])}")
             origin = line.times[0]
     groups = np.zeros(len(study.places), int) if groups is None else groups
@@ -43,11 +44,11 @@ def origin_notes(
     if is_thin[chosen].any():
         whose = f" in some group{' or state' * (study.states is not None)}" * (len(enough) > 1)
         time = line.times[enough[chosen].max()]
-        notes.append(
+        message = (
             f"Few were at risk{whose} between time {origin:g} and {time:g}, and every risk rests "
             f"on them. {later_origin(time)}"
         )
-        warn(notes[-1])
+        notes.append(sentences.warned(message))
     return tuple(notes)
 
 

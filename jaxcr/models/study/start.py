@@ -14,7 +14,8 @@ from jaxcr.data.formulas.outcome import Outcome, harm_of_dropping, read_outcome
 from jaxcr.data.formulas.parsing import OutcomeArguments
 from jaxcr.data.selection import Rows, column_names, read_columns, select_rows
 from jaxcr.data.tables.columns import refuse_rows
-from jaxcr.messages import plural
+from jaxcr.display import sentences
+from jaxcr.display.notes import Note
 from jaxcr.models.study.histories import Histories, read_histories, refuse_unlinked
 from jaxcr.models.study.options import Options
 
@@ -164,7 +165,7 @@ class Cut:
     whole: FollowUp
     kept: np.ndarray  # the rows of `whole` that it takes
     last: np.ndarray  # for each, the row that gives its exit: itself, or its subject's last
-    note: str
+    note: Note
 
     @property
     def positions(self) -> np.ndarray:
@@ -202,16 +203,18 @@ def cut_at(
         return None
     whole = read_follow_up(arguments, frame, options)
     kept = last = whole.after(start)
-    note = f"From time {start:g}, among those {'followed' if has_states else 'event-free'} then"
-    if n_before := len(whole.rows.positions) - len(kept):
-        note += f". Left out {plural(n_before, 'row')} ending by then"
+    n_after = len(kept)
     if one_row_each is not None:
         whole.refuse_past_events(one_row_each)
         if options.id is None:
             known = read_columns(frame, [], covariates).iloc[whole.rows.positions]
             whole.refuse_unlinked(start, known, one_row_each)
-        n_after, kept = len(kept), whole.observed_at(start)
+        kept = whole.observed_at(start)
         last = whole.last_of(kept)
-        if n_after > len(kept):
-            note += ". Only those under observation then count, with the covariates then in force"
-    return Cut(start=start, whole=whole, kept=kept, last=last, note=f"{note}.")
+    note = sentences.FROM_START(
+        start=start,
+        has_states=has_states,
+        n_before=len(whole.rows.positions) - n_after,
+        leaves_later_entries=n_after > len(kept),
+    )
+    return Cut(start=start, whole=whole, kept=kept, last=last, note=note)

@@ -13,10 +13,12 @@ from jaxcr.data.formulas.outcome import Outcome, harm_of_dropping, read_outcome
 from jaxcr.data.selection import Rows, column_names
 from jaxcr.data.tables.columns import as_frame, column, combinations, refuse_rows
 from jaxcr.data.types import Table
+from jaxcr.display import sentences
+from jaxcr.display.notes import Notes
 from jaxcr.engine.programs.shapes import pad
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Stage
-from jaxcr.messages import plural, warn
+from jaxcr.messages import warn
 from jaxcr.models.study.histories import (
     Histories,
     late_entries_are_splits,
@@ -258,29 +260,31 @@ class Study:
         outcome = self.outcome
         return np.bincount(outcome.event, self.rows.counts, len(outcome.causes) + 1).astype(int)
 
-    def notes(self) -> tuple[str, ...]:
-        censored, *events = self.event_counts()
-        parts = [
-            f"{cause}: {count:,}"
-            for cause, count in zip([*self.outcome.causes, "unknown cause"], events, strict=False)
-        ]
-        size = plural(self.rows.size, "row")
+    def notes(self) -> Notes:
+        censored, *events = self.event_counts().tolist()
+        units = {"clusters": 0, "subjects": 0}
         if self.sample.units is not None:
-            units = int(np.count_nonzero(np.bincount(self.sample.units[self.places])))
+            count = int(np.count_nonzero(np.bincount(self.sample.units[self.places])))
             histories = self.histories
-            is_each = self.states and histories and (histories.previous < 0).sum() == units
-            noun = "cluster" if self.clustered and not is_each else "subject"
-            size += f" in {plural(units, noun)}"
-        rest = "Rows without an event" if self.episodes else "Censored"
-        notes = [self.formula, f"{size}. Events of {'; '.join(parts)}. {rest}: {censored:,}."]
+            is_each = self.states and histories and (histories.previous < 0).sum() == count
+            units["clusters" if self.clustered and not is_each else "subjects"] = count
+        right = self.formula.partition("~")[2].strip()
+        notes = [
+            sentences.FORMULA(formula=self.formula, right=right, has_several="+" in right),
+            sentences.COUNTS(
+                rows=self.rows.size,
+                events=dict(zip([*self.outcome.causes, "unknown cause"], events, strict=False)),
+                episodes=bool(self.episodes),
+                censored=censored,
+                **units,
+            ),
+        ]
         if self.cut is not None:
             notes.append(self.cut.note)
         if self.rows.n_missing:
-            notes.append(f"Dropped {plural(self.rows.n_missing, 'row')} with missing values.")
+            notes.append(sentences.DROPPED(rows=self.rows.n_missing))
         if self.rows.weights is not None:
-            notes.append(
-                "Weighted" + ("; errors allow for the weights' model." if self.estimated else ".")
-            )
+            notes.append(sentences.WEIGHTED(is_estimated=bool(self.estimated)))
         return tuple(notes)
 
 

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from jaxcr.data.types import Label
-from jaxcr.display import layouts
+from jaxcr.display import layouts, sentences
 from jaxcr.display.glossary import Glossary
+from jaxcr.display.notes import Notes, added, worded
 from jaxcr.display.paper import PaperTable
 from jaxcr.display.tables import PlottableTable, side_by_side
 from jaxcr.engine.stages import join
@@ -30,8 +31,8 @@ if TYPE_CHECKING:
 
 _COLUMNS = ["model", "cause", "term", "estimate", "conf_low", "conf_high", "p_value"]
 _PRIORS = {
-    None: "Fitted by maximum likelihood, with no prior.",
-    "weak": "Fitted with the weak prior.",
+    None: sentences.MAXIMUM_LIKELIHOOD(in_contrast=True),
+    "weak": sentences.WEAK_PRIOR(is_forced=False, has_loglik=False),
 }
 
 
@@ -40,7 +41,15 @@ class Ratios(NamedTuple):
 
     fit: Fit
     table: pd.DataFrame
-    notes: tuple[str, ...]
+    name: str
+    notes: Notes
+    is_bootstrap: bool
+
+    def footnotes(self, *, are_named: bool = True) -> list[str]:
+        prefix = f"{self.name}: " * are_named
+        found = [prefix + x for x in worded(self.notes, is_bootstrap=self.is_bootstrap)]
+        failure = f"{self.name} did not converge for every cause, and lacks some intervals."
+        return found + [failure] * (not self.fit.converged)
 
 
 def compare(
@@ -85,7 +94,7 @@ def compare(
     check_choice("layout", layout, ("terms", "paper"))
     glossary = Glossary(labels)
     parts = list(ratios_of(fits, level, bootstrap, seed))
-    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    notes = list(dict.fromkeys(note for part in parts for note in part.footnotes()))
     if layout == "paper":
         kinds = f"Hazard ratios with {intervals_in_words(level, bootstrap)}. {_hazard_kinds(fits)}"
         return paper_table(parts, labels, p_values, level, [kinds.strip(), *notes])
@@ -187,18 +196,14 @@ def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> I
         )
         kinds = table["kind"].str.replace("_", "-") if "kind" in table else None
         table["model"] = name if kinds is None else name + ", " + kinds
-        notes = [] if ratios is fit else [f"{name}: {x}" for x in ratios.definition.notes]
-        notes += [
-            f"{name}: {x.in_bootstrap if bootstrap else x.text}" for x in fit.definition.caveats
-        ]
-        if ratios is fit and fit.definition.is_jackknifed and not bootstrap:
-            notes.append(f"{name}: jackknife intervals, on {fit.definition.df} degrees of freedom.")
-        notes += [f"{name}: {x}" for x in fit.definition.few_clusters if ratios is fit]
+        own = ratios.definition
+        notes = list(own.caveats if ratios is fit else own.all_notes)
+        if ratios is fit and own.is_jackknifed:
+            notes.append(sentences.JACKKNIFE_INTERVALS(df=own.df))
+        notes += own.few_clusters
         if fit.study.start is not None:
-            notes.append(f"{name}: from time {fit.study.start:g}, among those event-free then.")
-        if not fit.converged:
-            notes.append(f"{name} did not converge for every cause, and lacks some intervals.")
-        yield Ratios(fit, table[_COLUMNS], tuple(notes))
+            notes.append(sentences.COMPARED_FROM(start=fit.study.start))
+        yield Ratios(fit, table[_COLUMNS], name, added(notes), bool(bootstrap))
 
 
 def _mixture_ratios(fit: MixtureFit) -> Estimates:
@@ -206,8 +211,10 @@ def _mixture_ratios(fit: MixtureFit) -> Estimates:
     each = {label: fit.hazard_ratio(term) for term, label in comparable_terms(fit.model).items()}
     if not each:
         raise ValueError("This mixture has no plain term to give a hazard ratio for.")
-    # Skip each first note: it names the contrast, as the table's rows already do.
-    notes = dict.fromkeys(note for x in each.values() for note in x.definition.notes[1:])
+    # The table's rows already name each contrast.
+    notes = [
+        x for y in each.values() for x in added(y.definition.notes) if x.kind != sentences.CONTRAST
+    ]
     return Estimates(
         Definition(
             labels=pd.concat(

@@ -304,7 +304,7 @@ def _notes(study: Study, by: list[str], has_gaps: bool, words: Mapping[Label, st
     unit = words.get("time_unit", unit)
     notes.append(f"Follow-up is in {unit}, and its median is by reverse Kaplan–Meier.")
     if study.cut is not None:
-        notes.append(study.cut.note)
+        notes.append(str(study.cut.note))
     if study.episodes:
         notes.append("Covariates and groups are those of each subject's first row.")
     if study.histories is not None and study.histories.follows_event(study.outcome).any():

@@ -112,10 +112,10 @@ def test_the_printout_gives_the_largest_weight(found):
     waits = ROWS[(ROWS["arm"] == 1) & (ROWS["stop"] == GRACE) & (ROWS["treated"] == 0)]
     stays = (waits["event"] == "none")[waits["event"].isin(["none", "late"])]
     largest = 1 / stays.groupby(waits["ill"]).mean().min()
-    assert f" {largest:.3g} for 1." in " ".join(found.definition.notes)
+    assert f" {largest:.3g} for 1." in " ".join(found.table().notes)
     gap = ROWS.index[(ROWS["stop"] == 2) & (ROWS["event"] == "none")][0]
     holed = difference(ROWS.drop(gap), censoring=MODELS, censoring_groups=["arm", "treated"])
-    assert "Follow-up has 1 gap." in " ".join(holed.definition.notes)
+    assert "Follow-up has 1 gap." in " ".join(holed.table().notes)
 
 
 def test_rows_after_a_deviation_are_refused():

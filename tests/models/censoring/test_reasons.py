@@ -86,7 +86,7 @@ def test_scores_and_regression_follow_the_direct_formula():
         )
     options = {"censoring": MODELS, "censoring_groups": "half"}
     scored = scores(**options)
-    assert "Cox model (9 on z; 8 on x)" in scored.definition.notes[-1]
+    assert "Cox model (9 on z; 8 on x)" in " ".join(scored.table().notes)
     found = scored.estimate["model"]
     close(found["concordance"], in_order / total, 1e-6)
     close(found["observed_expected"], own @ is_case / (risks / 9).sum(), 1e-9)

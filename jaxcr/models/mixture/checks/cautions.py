@@ -7,6 +7,8 @@ from jaxcr.core.at_risk.timeline import timeline
 from jaxcr.data.formulas import parsing as formulas
 from jaxcr.data.tables.columns import levels
 from jaxcr.data.types import Label
+from jaxcr.display import sentences
+from jaxcr.display.notes import Note
 from jaxcr.messages import plural
 from jaxcr.models.mixture.checks.adequacy import Adequacy, Gap
 from jaxcr.models.mixture.model import MixtureModel
@@ -26,17 +28,14 @@ def warnings_of(model: MixtureModel, adequacy: Adequacy | None) -> list[str]:
     return [*_few_events(model), *(_coarse_times(model, gap) or _misfit(model, gap))]
 
 
-def few_events_note(model: MixtureModel) -> list[str]:
+def few_events_note(model: MixtureModel) -> list[Note]:
     events, size = model.study.event_counts()[1:].sum(), (~model.is_padding).sum()
     if events >= _EVENTS_A_PARAMETER * size:
         return []
-    return [
-        f"With {plural(events, 'event')} for {size} parameters the likelihood is not quite "
-        "quadratic, so these limits can be too narrow. Those of .bootstrap() do better."
-    ]
+    return [sentences.FEW_EVENTS(events=int(events), size=size)]
 
 
-def before_entry(model: MixtureModel, adequacy: Adequacy | None, what: str) -> list[str]:
+def before_entry(model: MixtureModel, adequacy: Adequacy | None, what: str) -> list[Note]:
     """A warning for an estimate that extrapolates to before the first entries."""
     if adequacy is None:
         return []
@@ -44,17 +43,18 @@ def before_entry(model: MixtureModel, adequacy: Adequacy | None, what: str) -> l
     for which, (time, risks) in zip(entries, adequacy.at_entry.items(), strict=False):
         if risks.sum() >= _MUCH_RISK:
             cause = int(risks.argmax())
-            return [
+            message = (
                 f"{risks.sum():.0%} of the fitted risk, and "
                 f"{risks[cause] / adequacy.eventual[cause]:.0%} of that of cause "
                 f"{model.study.outcome.causes[cause]!r}, precedes {which}, at {time:g}. {what} on "
                 "that extrapolation. Cause-specific hazards and their ratios do not. "
                 + later_origin(max(adequacy.at_entry))
-            ]
+            )
+            return [sentences.WARNED(warning=message)]
     return []
 
 
-def after_follow_up(model: MixtureModel, adequacy: Adequacy | None) -> list[str]:
+def after_follow_up(model: MixtureModel, adequacy: Adequacy | None) -> list[Note]:
     """A note for an estimate that extrapolates beyond follow-up."""
     study = model.study
     weight = (study.weight.value * model.data.is_last)[study.places]
@@ -62,12 +62,7 @@ def after_follow_up(model: MixtureModel, adequacy: Adequacy | None) -> list[str]
     later = 0 if adequacy is None else 1 - adequacy.at_end.sum()
     if adequacy is None or max(censored, later) < _MUCH_CENSORING:
         return []
-    return [
-        f"These extrapolate: {censored:.0%} were censored, and {later:.0%} of the "
-        f"fitted risk lies after the last time, {study.outcome.time.max():g}. The likelihood is "
-        "then far from quadratic, and Wald's limits are too narrow. Use .bootstrap(), or report "
-        ".predict() at a time within follow-up."
-    ]
+    return [sentences.EXTRAPOLATED(censored=censored, later=later, end=study.outcome.time.max())]
 
 
 def _few_events(model: MixtureModel) -> list[str]:

@@ -3,6 +3,8 @@
 import numpy as np
 
 from jaxcr.core.solving.optimizers import Status
+from jaxcr.display import sentences
+from jaxcr.display.notes import Note
 from jaxcr.engine.solving.newton import Ending
 from jaxcr.messages import listing
 from jaxcr.models.mixture.fitting.search import Surveys
@@ -11,11 +13,10 @@ from jaxcr.models.mixture.model import MixtureModel
 _CLOSE_RIVAL = 5.0  # log-likelihood units: the data cannot rule out a maximum that is nearer
 
 
-def prior_note(found: Surveys, prior: str | None) -> str:
+def prior_note(found: Surveys, prior: str | None) -> Note:
     if found.posterior is None:
-        return "Fitted by maximum likelihood."
-    reason = ", because the likelihood has no proper maximum" if prior == "auto" else ""
-    return f"Fitted with the weak prior{reason}. The log-likelihood leaves it out."
+        return sentences.MAXIMUM_LIKELIHOOD(in_contrast=False)
+    return sentences.WEAK_PRIOR(is_forced=prior == "auto", has_loglik=True)
 
 
 def doubt(

@@ -1,12 +1,13 @@
 """A mixture's hazard ratios: at given times, or summarised by either method."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxcr.display import sentences
 from jaxcr.engine.fallback import quick_or_direct
 from jaxcr.engine.programs.kernels import Resident
 from jaxcr.engine.stages import Computed, Stage
@@ -25,16 +26,7 @@ from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.labels import label_grid
 
 _MOST_EXTRAPOLATED = 0.1
-_METHODS = {
-    "mean": 'Summary by method="mean": the geometric mean over the event times.',
-    "proportional": 'Summary by method="proportional": what Cox or Fine–Gray would find in data '
-    "from this mixture.",
-}
-
-
-def method_in(notes: Iterable[str]) -> str:
-    """That is "mean", unless the notes name "proportional" for some term."""
-    return "proportional" if any(_METHODS["proportional"] in x for x in notes) else "mean"
+_METHODS = {"mean": sentences.MEAN_SUMMARY(), "proportional": sentences.PROPORTIONAL_SUMMARY()}
 
 
 def over_time(
@@ -70,11 +62,12 @@ def summary(
     gaps = np.abs(np.log(np.maximum(mean.stage.value / steady.stage.value, 1e-300)))
     is_close = (gaps < _least_errors(model, contrast)).all()
     disagreements = [] if is_close else _disagreement(mean, steady, term)
+    notes = [sentences.WARNED(warning=x) for x in disagreements]
     if method is None and disagreements:
-        return replace(steady, notes=(*steady.notes, *disagreements))
+        return replace(steady, notes=(*steady.notes, *notes))
     for message in (*doubts, *disagreements):
         warn(message)
-    return replace(mean, notes=(*mean.notes, *disagreements))
+    return replace(mean, notes=(*mean.notes, *notes))
 
 
 def _mean(model: MixtureModel, optimum: Stage, contrast: Contrast) -> Definition:
@@ -127,7 +120,10 @@ def _ratios(
         stage=quick_or_direct(quick, exact),
         sample=study.sample,
         quantity=Quantity(since("Hazard ratio", model.start), LOG, 1.0),
-        notes=(f"For {contrast.words}.", *([] if method is None else [_METHODS[method]])),
+        notes=(
+            sentences.CONTRAST(contrast=contrast.words),
+            *([] if method is None else [_METHODS[method]]),
+        ),
     )
 
 
