@@ -9,8 +9,8 @@ from tests.support import ROOT
 
 SOURCES = sorted((ROOT / "jaxcr").rglob("*.py"))
 # A room imports only rooms that come before it.
-ROOMS = ["process", "messages", "memory", "core", "simulate", "datasets", "data", "display"]
-ROOMS += ["engine", "results", "models", "causal", "scoring", "cli", "__main__"]
+ROOMS = ["process", "messages", "memory", "decimals", "core", "simulate", "datasets", "data"]
+ROOMS += ["display", "engine", "results", "models", "causal", "scoring", "cli", "__main__"]
 
 
 def module_name(path):

@@ -17,9 +17,11 @@ from jaxcr.cli.files import check_output, dated
 from jaxcr.cli.flags import in_flags
 from jaxcr.data.atomic import replacing
 from jaxcr.data.files import read_as_written, text_columns
-from jaxcr.data.files.strict_json import Literal
+from jaxcr.data.formulas.column_types import ColumnType
+from jaxcr.data.tables.columns import is_label
 from jaxcr.data.tables.dates import are_dates, looks_like_date_numbers
-from jaxcr.data.trees.rows import Column, Rows
+from jaxcr.data.trees.rows import TreeRows
+from jaxcr.data.types import Label
 from jaxcr.display.tables import printable
 from jaxcr.messages import listing, plural, unknown
 from jaxcr.models.fits.extent import numbers_in
@@ -55,7 +57,8 @@ def predict(options: argparse.Namespace) -> int:
         columns = model.columns_for(question)
         if set(written) <= set(columns):  # with no id, an empty row may be a patient
             written = written.reindex(range(written.index[-1] + 1))
-        frame = _typed(written := written.reset_index(drop=True), columns, options)
+        written = written.reset_index(drop=True)
+        frame = _typed(_with_codes(written, columns, options), columns, options)
         rows, patients = model.read(frame, question)
         model.warn_of_times(patients.take(~rows.is_bad), question)
         notes = _notes(model, rows, frame)
@@ -88,20 +91,45 @@ def _in_own_flags(message: str) -> str:
     return re.sub(r"\b(times|kind|start)=(\d?)", lambda x: f"--{x[1]} {x[2]}".strip(), message)
 
 
+def _with_codes(
+    written: pd.DataFrame, columns: Mapping[str, ColumnType], options: argparse.Namespace
+) -> pd.DataFrame:
+    """Value labels give way to their codes in each column that the model knows by its codes."""
+    labelled = [name for name in columns if name in written and is_label(written[name])]
+    if not (labelled and options.labels):
+        return written
+    with warnings.catch_warnings(action="ignore"):  # the first reading gave them
+        coded = read_as_written(
+            options.file, options.encoding, options.decimal, options.sheet, False
+        )
+    coded = coded.reindex(written.index)
+
+    def n_known(table: pd.DataFrame, name: str) -> int:
+        return _as_labels(table[name], columns[name].levels).isin(columns[name].levels).sum()
+
+    return written.assign(
+        **{
+            name: coded[name]
+            for name in labelled
+            if columns[name].kind != "label" or n_known(coded, name) > n_known(written, name)
+        }
+    )
+
+
 def _typed(
-    written: pd.DataFrame, columns: Mapping[str, Column], options: argparse.Namespace
+    written: pd.DataFrame, columns: Mapping[str, ColumnType], options: argparse.Namespace
 ) -> pd.DataFrame:
     """The model's columns in the model's types. A cell that has no such reading stays text."""
     for name in columns:
         if name not in written:
             raise unknown(f"column in {Path(options.file).name!r} called", name, written.columns)
-    numeric = [name for name, x in columns.items() if x.type in ("number", "duration")]
+    numeric = [name for name, x in columns.items() if x.kind in ("number", "duration")]
     found = text_columns.numbers_where_possible(
         written[numeric], options.decimal, written.attrs.get(text_columns.USUAL_MARK)
     )
     strays, has_formats = {}, "%" in "".join(options.dates)
     for name, column in columns.items():
-        if column.type == "label":
+        if column.kind == "label":
             found[name] = _as_labels(written[name], column.levels)
         elif name not in numeric:
             found[name] = cells = text_columns.without_markers(written[name])
@@ -119,14 +147,14 @@ def _typed(
     return frame
 
 
-def _as_labels(values: pd.Series, levels: Sequence[Literal]) -> pd.Series:
+def _as_labels(values: pd.Series, levels: Sequence[Label]) -> pd.Series:
     """The level that each cell spells: a file does not say whether 1 is a number or a text."""
     by_text = {str(x): x for x in levels}
     # A file's number 7 is not the text 007, but is the text 7.
     by_value: dict[object, object] = {
         float(x): x for x in by_text if re.fullmatch(r"-?[1-9]\d{0,14}|0", x)
     }
-    by_value |= {float(x): x for x in levels if not isinstance(x, str)}
+    by_value |= {float(x): x for x in levels if isinstance(x, int | float)}
 
     def level(cell: object) -> object:
         if str(cell) in by_text:
@@ -143,7 +171,7 @@ def _as_labels(values: pd.Series, levels: Sequence[Literal]) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(places[codes], pd.Index(labels, object)))
 
 
-def _notes(model: Contents, rows: Rows, frame: pd.DataFrame) -> np.ndarray:
+def _notes(model: Contents, rows: TreeRows, frame: pd.DataFrame) -> np.ndarray:
     notes = np.full(len(frame), "", object)
     for name, known in model.ranges.items():
         is_far = known.excludes(numbers_in(frame, name))

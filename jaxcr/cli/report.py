@@ -10,7 +10,7 @@ from jaxcr.cli.analysis import analyse
 from jaxcr.cli.files import check_output, column_names, dated
 from jaxcr.cli.flags import EXAMPLE, in_flags
 from jaxcr.cli.labels import by_text, read_labels
-from jaxcr.cli.request import Request, Shared
+from jaxcr.cli.request import ReportKeywords, Request
 from jaxcr.data.formulas.parsing import columns_read, factors, outcome_arguments, sides
 from jaxcr.data.tables.columns import column, levels
 from jaxcr.data.types import Label
@@ -51,7 +51,7 @@ def report(options: argparse.Namespace) -> None:
 def _request(options: argparse.Namespace, data: pd.DataFrame) -> Request:
     return Request(
         formula=options.formula,
-        shared=Shared(
+        shared=ReportKeywords(
             censored=_censored(options.censored, options.formula, data),
             missing=options.missing,
             start=options.start,

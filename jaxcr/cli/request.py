@@ -7,7 +7,7 @@ from typing import TypedDict
 from jaxcr.data.types import Label
 
 
-class Shared(TypedDict):
+class ReportKeywords(TypedDict):
     """The keywords that every analysis of a report gets."""
 
     censored: list[Label] | None
@@ -20,7 +20,7 @@ class Shared(TypedDict):
 @dataclass(frozen=True, kw_only=True)
 class Request:
     formula: str
-    shared: Shared
+    shared: ReportKeywords
     strata: list[str] | None
     id: str | None
     times: list[float] | None

@@ -10,7 +10,16 @@ import pandas as pd
 from jaxcr.data.formulas.column_types import date_columns
 from jaxcr.data.formulas.missing import gaps_in
 from jaxcr.data.formulas.scope import Scope, bare_column, columns_read
-from jaxcr.data.tables.columns import column, non_negative, plain, refuse_rows, table_of
+from jaxcr.data.tables.columns import (
+    as_array,
+    column,
+    float_type,
+    non_negative,
+    plain,
+    refuse_rows,
+    stored_column,
+    table_of,
+)
 from jaxcr.data.types import Label, PerRow
 from jaxcr.messages import check_choice, plural, warn
 
@@ -59,7 +68,7 @@ def select_rows(
     columns = list(columns)
     table = read_columns(frame, [*expressions, *optional], columns, times)
     for name in columns:
-        _warn_of_rounded_ids(table[name], name)
+        _warn_of_rounded_ids(stored_column(frame, name), name)
     given = {"weights": weights, "counts": counts}
     extras = {role: _per_row(x, role, frame) for role, x in given.items() if x is not None}
     present = np.ones(len(frame), bool) if among is None else np.isin(np.arange(len(frame)), among)
@@ -129,9 +138,9 @@ def _by_column(lacking: Mapping[str, np.ndarray], table: pd.DataFrame) -> dict[L
 
 
 def _warn_of_rounded_ids(values: pd.Series, name: Label) -> None:
-    if values.dtype.kind == "f":
-        precision = np.finfo(values.dtype)
-        if (np.abs(values.to_numpy()) >= 2.0 ** (precision.nmant + 1)).any():
+    if (dtype := float_type(values)) is not None:
+        precision = np.finfo(dtype)
+        if (np.abs(values.to_numpy(float, na_value=np.nan)) >= 2.0 ** (precision.nmant + 1)).any():
             warn(
                 f"{name!r} holds long ids as floats, which keep {precision.precision} digits, so "
                 "different ids may have become one. Read the column as text, or as pandas' Int64."
@@ -155,12 +164,12 @@ def _per_row(given: PerRow, role: str, frame: pd.DataFrame) -> pd.Series:
                 )
             given = given.reindex(frame.index)
         return plain(given).rename(role)
-    if (shape := np.shape(np.asarray(given))) != (len(frame),):
+    if (shape := np.shape(given)) != (len(frame),):
         raise ValueError(
             f"{role} must be a column's name or have one value for each of the {len(frame):,} "
             f"rows, but has the shape {shape}."
         )
-    return plain(pd.Series(np.asarray(given), frame.index)).rename(role)
+    return plain(pd.Series(as_array(given), frame.index)).rename(role)
 
 
 def column_names(given: object, role: str) -> list[str]:

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from jaxcr.core.at_risk.timeline import TIME_TOLERANCE
-from jaxcr.data.tables.columns import refuse_rows
+from jaxcr.data.tables.columns import as_array, plain, refuse_rows
 from jaxcr.data.types import Label
+from jaxcr.decimals import are_equal, widened
 from jaxcr.messages import listing
 
 _ROUNDING = 1e-6  # a float32 risk may pass 0 or 1 by this much
@@ -16,7 +16,7 @@ def read_risks(name: Label, given: object, frame: pd.DataFrame, times: np.ndarra
     columns, n_times = _columns_of(name, given, times), len(times)
     given = _in_row_order(name, given, frame)
     try:
-        risks = np.asarray(given, float)
+        risks = np.asarray(widened(as_array(given)), float)
     except (TypeError, ValueError):
         raise ValueError(
             f"{name!r} must be a fit, or an array of risks with a row for each row of the data, "
@@ -44,7 +44,7 @@ def _columns_of(name: Label, given: object, times: np.ndarray) -> np.ndarray | N
     """The column for each time, or None if the columns are not labelled by time."""
     if (labels := _time_labels(given)) is None:
         return None
-    is_same = np.isclose(times[:, None], labels, rtol=TIME_TOLERANCE, atol=0)
+    is_same = are_equal(times[:, None], labels)
     if (is_same.sum(1) != 1).any():
         raise ValueError(
             f"The risks of {name!r} are labelled with the times {listing(labels)}, but need one "
@@ -79,4 +79,4 @@ def _in_row_order(name: Label, given: object, frame: pd.DataFrame) -> object:
                 "Align the two, or pass .to_numpy() if they are in row order."
             )
         table = table.reindex(frame.index)
-    return table.to_numpy(na_value=np.nan)
+    return np.column_stack([plain(x).to_numpy(na_value=np.nan) for _, x in table.items()])

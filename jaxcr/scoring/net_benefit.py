@@ -9,6 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcr.core.numerics import AnyArray, bin_sum, only, running_sum
+from jaxcr.decimals import TOLERANCE, widened
 from jaxcr.display import sentences
 from jaxcr.display.glossary import TREAT_ALL
 from jaxcr.engine.programs.shapes import pad, power_of_two
@@ -32,10 +33,10 @@ def net_benefit(scored: Scored, thresholds: np.ndarray) -> ByHorizon:
     study, size = scored.horizons[0].study, power_of_two(len(thresholds), _LEAST_SIZE)
     odds, is_scored = pad(thresholds / (1 - thresholds), size), study.pad(scored.is_scored, False)
     everyone = np.ones((len(study.places), len(scored.horizons)))
-    stages = []
+    stages, least = [], thresholds * (1 - TOLERANCE)  # a risk at a threshold reaches it
     for risks in (*scored.risks.values(), everyone):
         for horizon, risk in zip(scored.horizons, risks.T, strict=True):
-            reached = study.pad(np.searchsorted(thresholds, risk, "right").astype(np.int32))
+            reached = study.pad(np.searchsorted(least, risk, "right").astype(np.int32))
             rows = _Rows(reached=reached, is_case=horizon.is_case, is_scored=is_scored, odds=odds)
             stages.append(Computed(_benefits, rows, study.weight, horizon.inverse))
     places = np.arange(len(stages) * size).reshape(-1, len(scored.horizons), size)
@@ -46,7 +47,7 @@ def net_benefit(scored: Scored, thresholds: np.ndarray) -> ByHorizon:
 
 
 def read_thresholds(given: ArrayLike, fewest: int) -> np.ndarray:
-    cuts = np.ravel(given)
+    cuts = widened(given).ravel()
     is_valid = cuts.dtype.kind in "iuf" and ((cuts >= 0) & (cuts < 1)).all()
     if not is_valid or len(cuts := np.unique(cuts)) < fewest:
         raise ValueError(

@@ -115,6 +115,27 @@ def test_a_cell_that_is_no_date_costs_its_row_alone(run, tmp_path):
     close(found.loc[0, RISKS], fit.predict(new, TIMES).estimate, 1e-12)
 
 
+def test_value_labels_serve_as_codes_or_as_labels_column_by_column(run):
+    fit = jaxcr.cox(LEFT + "k + g", DATA)
+    fit.save("model.json", times=TIMES)
+    names = {"k": {1: "one", 2: "two", 3: "three"}, "g": {0: "p", 1: "q", 2: "r"}}
+    coded = NEW[["k"]].assign(g=NEW["g"].map({"p": 0, "q": 1, "r": 2}))
+    coded.to_stata("in.dta", write_index=False, value_labels=names)
+    found = run("in.dta")
+    close(found[RISKS], fit.predict(NEW, TIMES).estimate, 1e-12)
+    assert found["k"].tolist() == NEW["k"].map(names["k"]).tolist()
+
+
+@pytest.mark.parametrize("name", ["in.xlsx", "in.csv"])
+def test_serial_dates_are_named_as_the_cause(name, run, capsys):
+    jaxcr.cox(LEFT + "I((start - birth) / 365.25)", DATA).save("model.json", times=TIMES)
+    WRITERS[name](pd.DataFrame({"start": [43924, 43925], "birth": "1950-02-21"}), name)
+    assert main(["predict", "model.json", name]) == 2
+    assert "may be serial dates" in capsys.readouterr().err
+    WRITERS[name](pd.DataFrame({"start": ["2020-04-03"], "birth": "1950-02-21"}), name)
+    assert len(run(name)) == 1
+
+
 def test_lists_are_written_and_printed_text_is_utf8(run, monkeypatch):
     PATIENTS.assign(codes=[[1, 2]] * 16, name="Müller").to_parquet("in.parquet", index=False)
     monkeypatch.setattr("sys.stdout", pipe := io.TextIOWrapper(io.BytesIO(), "ascii"))

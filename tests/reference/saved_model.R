@@ -15,13 +15,28 @@ operations <- list(
   month = function(x) as.POSIXlt(.Date(x))$mon + 1
 )
 
+# A cell as the format has it: text, or a double. Dates are days since 1970, and time spans days.
+cell <- function(x) {
+  if (inherits(x, "POSIXt")) return(as.numeric(as.POSIXct(x)) / 86400)
+  if (inherits(x, "difftime")) return(as.numeric(x, units = "days"))
+  if (is.factor(x) || is.character(x)) as.character(x) else as.numeric(x)
+}
+
+# A "date" has no time zone, so it is what the clock showed in the zone of a POSIXct.
+column <- function(name, model, patient) {
+  x <- patient[[name]]
+  type <- Find(function(each) each$name == name, model$columns)$type
+  if (type == "date" && inherits(x, "POSIXt")) x <- as.POSIXct(format(x, "%F %H:%M:%OS6"), "UTC")
+  cell(x)
+}
+
 # The value of a tree for one patient, who is a list or a row of a data frame.
 value <- function(tree, model, patient) {
-  if (!is.list(tree)) return(if (is.null(tree)) NA else tree)
+  if (!is.list(tree)) return(if (is.null(tree)) NA else cell(tree))
   of <- function(x) value(x, model, patient)
   x <- of(tree[[2]])
   switch(tree[[1]],
-    column = as.vector(patient[[x]]),  # a factor becomes text, and a Date days since 1970
+    column = column(x, model, patient),
     factor = of(Find(function(f) f$name == x, model$factors)$value),
     "in" = if (is.na(x)) NA else x %in% unlist(tree[[3]]),
     map = of(tree[[4]][match(x, unlist(tree[[3]]))][[1]]),
@@ -31,7 +46,7 @@ value <- function(tree, model, patient) {
       piece <- unlist(tree[[4]][[sum(knots <= x) + 1]])
       sum(piece * (x - knots[max(sum(knots <= x), 1)])^(seq_along(piece) - 1))
     },
-    do.call(operations[[tree[[1]]]], lapply(tree[-1], of))
+    cell(do.call(operations[[tree[[1]]]], lapply(tree[-1], of)))
   )
 }
 

@@ -271,3 +271,10 @@ def test_a_fit_has_no_risk_past_its_own_follow_up(cohort):
     )
     with pytest.raises(ValueError, match="past the follow-up of the data it was fitted to"):
         jaxcr.score(jaxcr.cox("Surv(time, event) ~ x + a", early), cohort, TIMES, cause=1)
+
+
+def test_a_horizon_after_everyone_has_had_an_event_is_scored():
+    data = {"time": [1, 2, 3, 4], "event": [1, 2, 1, 2]}
+    found = jaxcr.score([0.9, 0.2, 0.6, 0.7], data, 5, cause=1, outcome="Surv(time, event)")
+    close(found.estimate["model", "brier", 5], (0.1**2 + 0.2**2 + 0.4**2 + 0.7**2) / 4)
+    close(found.estimate["model", "auc", 5], 3 / 4)

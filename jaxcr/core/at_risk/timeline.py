@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-TIME_TOLERANCE = 1.5e-8
+from jaxcr.decimals import TOLERANCE
+
+TIME_TOLERANCE = TOLERANCE
 """Times closer than this, relative to their size, differ only by rounding and are one time."""
 
 

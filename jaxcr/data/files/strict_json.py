@@ -34,10 +34,17 @@ def parse(content: bytes) -> Json:
         raise ValueError(f"it is nested more than {_MAX_DEPTH} deep")
     try:
         return json.loads(
-            content.decode("utf-8-sig"), object_pairs_hook=_object, parse_constant=_refuse_constant
+            content.decode("utf-8-sig"),
+            object_pairs_hook=_object,
+            parse_constant=_refuse_constant,
+            parse_int=_whole,
         )
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
         raise ValueError(f"it is not JSON, or is cut short ({error})") from None
+
+
+def _whole(text: str) -> float:
+    return -0.0 if text == "-0" else int(text)
 
 
 def _object(pairs: list[tuple[str, Json]]) -> dict[str, Json]:

@@ -129,7 +129,7 @@ def _code_levels(
     if values.contrasts is None or len(levels) == 1:
         if not is_reduced:
             return [Part(expression, f"{name}[{x}]", k) for k, x in enumerate(levels)]
-        base = 0 if values.reference is None else levels.index(values.reference)
+        base = values.base(levels)
         return [Part(expression, f"{name}[T.{x}]", k) for k, x in enumerate(levels) if k != base]
 
     from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts

@@ -156,7 +156,7 @@ class Encoder:
 
     def _typed(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
         """The variables in the fit's types. A gap is refused unless the terms fill it."""
-        columns = {x: each.impose_where_known(column(frame, x)) for x, each in self.types.items()}
+        columns = {x: each.impose(frame, x) for x, each in self.types.items()}
         if any(values.hasnans for values in columns.values()):
             table = pd.DataFrame({x: each.array for x, each in columns.items()})
             self.scope.attach(table)
@@ -264,7 +264,7 @@ def build(
         right=right,
         columns=_column_names(pieces),
         terms=[term.name for term, own in pieces for _ in own],
-        types={name: ColumnType(name, values.dtype) for name, values in columns.items()},
+        types={name: ColumnType.of(values) for name, values in columns.items()},
         scope=scope,
         factors=factors,
         pieces=pieces,

@@ -38,6 +38,9 @@ def read_groups(
     for name, values in grouping.items():
         if is_label(values):
             warn_of_odd_labels(levels(values)[1], name)
+        elif values.dtype.kind == "f":  # one label for decimals that differ only by rounding
+            own, found = levels(values)
+            grouping[name] = np.array(found)[own]
     first_rows = grouping.iloc[np.unique(codes, return_index=True)[1]]
     if len(columns) == 1:
         return codes, first_rows.iloc[:, 0].tolist()

@@ -34,7 +34,8 @@ def gaps_in(expression: str, table: pd.DataFrame) -> np.ndarray:
 class _Tracker:
     def __init__(self, expression: str, table: pd.DataFrame) -> None:
         self.tree, self.scope = Tree(expression), Scope.of([expression], table)
-        self.columns = {x: table[x] for x in columns_read([expression], table.columns)}
+        read = columns_read([expression], table.columns)
+        self.columns = {x: table[x].reset_index(drop=True) for x in read}
         self.none = np.zeros(len(table), bool)
         self.gaps = cache(self._gaps)
 
@@ -115,6 +116,7 @@ class _Tracker:
 
     def _value(self, node: ast.AST) -> Value:
         values = self.scope.evaluate(self.tree.text(node), self.columns, {})
+        # The columns are indexed from 0, so this undoes any sorting or grouping.
         return values.sort_index() if isinstance(values, pd.Series) else values
 
     def _parts(self, node: ast.AST) -> list[ast.AST]:

@@ -50,6 +50,8 @@ _EQUALITIES = ("Eq", "NotEq")
 _RANKINGS = ("Lt", "LtE", "Gt", "GtE")
 _MATCHING_METHODS = ("isin", "eq", "ne")
 _MATCHING_FUNCTIONS = (np.isin, np.equal, np.not_equal)
+_BOUNDING_FUNCTIONS = (np.minimum, np.maximum, np.fmin, np.fmax, np.clip)
+_CALENDAR = ("dates", "time spans")
 _KINDS = {
     "numbers": int | float | np.number | np.bool_,
     "text": str,
@@ -74,6 +76,11 @@ class Operators:
             self._check_matching(*args)
         elif _has_labels(owner) and function.__name__ in FILLERS:
             return _filled(owner, function.__name__, *args, **keywords)
+        elif _bounds_a_span(function, [owner, *args]):
+            args, keywords = (
+                tuple(map(_as_span, args)),
+                {k: _as_span(x) for k, x in keywords.items()},
+            )
         if stateful := transforms.stateful_form(function):
             return stateful(*args, _state=self.state.setdefault(site, {}), **keywords)
         return function(*args, **keywords)
@@ -104,6 +111,8 @@ class Operators:
             raise ValueError("& and | need True and False. Write comparisons: (a > 0) & (b > 0).")
         if name == "Sub" and "M" in kinds:
             left, right = as_date(left, right), as_date(right, left)
+        if name in ("Add", "Sub") and any(_kind(x) in _CALENDAR for x in (left, right)):
+            left, right = _as_span(left), _as_span(right)
         if name in ("Mult", "Div") and "m" in kinds:
             left, right = _in_microseconds(left), _in_microseconds(right)
         if name in ("Mult", "Pow") and "i" in kinds and "f" not in kinds and "m" not in kinds:
@@ -215,6 +224,22 @@ def _as_numbers(value: Value) -> Value:
     if _has_labels(value) and _kind(value) == "numbers":
         return plain(value.astype(object)).rename(value.name)
     return value
+
+
+def _bounds_a_span(function: Callable[..., Value], operands: list[Value]) -> bool:
+    """Whether the call is like `np.minimum(end - start, 365)`, in which numbers are days."""
+    is_method = isinstance(operands[0], pd.Series) and function.__name__ in ("clip", "fillna")
+    is_bounding = is_method or any(function is x for x in _BOUNDING_FUNCTIONS)
+    return is_bounding and any(_dtype_kind(x) == "m" for x in operands)
+
+
+def _as_span(value: Value) -> Value:
+    """Numbers as that many days, as in `end - start + 1`, and anything else as it is."""
+    if _kind(value) != "numbers":
+        return value
+    days = value.to_numpy(float, na_value=np.nan) if isinstance(value, pd.Series) else value
+    spans = np.rint(np.multiply(days, 86_400e6)).astype("timedelta64[us]")
+    return pd.Series(spans, value.index) if isinstance(value, pd.Series) else spans
 
 
 def _in_microseconds(value: Value) -> Value:

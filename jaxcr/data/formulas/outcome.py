@@ -18,15 +18,16 @@ from jaxcr.data.tables.columns import (
     levels,
     lookalikes,
     non_negative,
+    places_among,
     plain,
     refuse_rows,
 )
 from jaxcr.data.types import Censored, Combine, Label
+from jaxcr.decimals import TOLERANCE, are_equal
 from jaxcr.messages import listing, unknown, warn
 
 MAX_CAUSES = 100
 _DEFAULT_CENSORED = (0, "censored")  # False equals 0
-_TIE = 1.5e-8  # times that differ by less than this share count as one
 # A product, a quotient, or a call that does more than fill or find gaps.
 _MAY_RESCALE = re.compile(rf"[*/]|\b(?!(?:{'|'.join(FILLERS)}|isna|notna)\b)\w+\s*\(")
 
@@ -57,9 +58,9 @@ def choose(labels: Sequence[Label], label: Label, what: str) -> list[int]:
     """The position of one label, or of all of them for None."""
     if label is None:
         return list(range(len(labels)))
-    if not pd.api.types.is_scalar(label) or label not in labels:
+    if not pd.api.types.is_scalar(label) or (place := places_among([label], labels)[0]) < 0:
         raise unknown(what, label, labels)
-    return [labels.index(label)]
+    return [int(place)]
 
 
 def read_outcome(
@@ -100,9 +101,9 @@ def read_outcome(
         interval = (time, right)
         time = np.where(np.isinf(right), time, (time + right) / 2)
     if entry is not None:
-        is_late = entry >= time * (1 - _TIE)
+        is_late = entry >= time * (1 - TOLERANCE)
         if interval is not None:
-            is_late |= entry > interval[0] * (1 + _TIE)
+            is_late |= entry > interval[0] * (1 + TOLERANCE)
         refuse_rows(is_late, table.index, f"{entry_name!r} is not before {time_name!r}")
     return Outcome(
         entry=entry,
@@ -186,7 +187,7 @@ def _right_ends(
     right, is_finite = np.full(len(left), np.inf), ~_is_open(expression, table, values, np.inf)
     if is_finite.any():
         right[is_finite] = non_negative(values[is_finite], name)
-    right = np.where(np.abs(right - left) <= _TIE * left, left, right)
+    right = np.where(are_equal(right, left), left, right)
     refuse_rows(right < left, table.index, f"{name!r} is before the left end of its interval")
     refuse_rows(
         (event == 0) & is_finite & (right > left),

@@ -17,7 +17,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcr.data.formulas.splines import ns
-from jaxcr.data.tables.columns import in_days, levels, plain
+from jaxcr.data.tables.columns import in_days, levels, places_among, plain
 from jaxcr.data.types import Label
 from jaxcr.messages import listing, unknown
 
@@ -41,17 +41,22 @@ class Categories:
 
     def levels(self) -> list[Label]:
         found = levels(self.values)[1] if self.order is None else self.order
-        if self.reference is not None and self.reference not in found:
+        if self.reference is not None and self.base(found) < 0:
             raise unknown("level for ref= called", self.reference, found)
         return found
+
+    def base(self, found: list[Label]) -> int:
+        """The position of the reference among those levels."""
+        return 0 if self.reference is None else int(places_among([self.reference], found)[0])
 
     def as_column(self) -> pd.Series:
         """With the levels in their order, but the reference first."""
         if self.order is None and self.reference is None:
             return self.values
-        order = sorted(self.levels(), key=lambda level: level != self.reference)
+        order = list(self.levels())
+        order.insert(0, order.pop(self.base(order)))
         codes, found = levels(self.values)
-        positions = np.array([*map(order.index, found), -1])
+        positions = np.append(places_among(found, order), -1)
         return pd.Series(pd.Categorical.from_codes(positions[codes], order))
 
 
@@ -72,7 +77,8 @@ def _categories(
     if order is not None:
         if len(set(order)) < len(order):
             raise ValueError(f"levels= repeats a level: {listing(order, 20)}.")
-        if others := [x for x in values.dropna().unique().tolist() if x not in order]:
+        found = values.dropna().unique().tolist()
+        if others := [x for x, k in zip(found, places_among(found, order), strict=True) if k < 0]:
             raise ValueError(f"levels= lacks {listing(others)}. List every level.")
     return Categories(
         values=values,

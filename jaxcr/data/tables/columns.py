@@ -1,10 +1,12 @@
 """Any table as a DataFrame, and any column as "plain": NumPy-backed, or else a Categorical.
 
 The tables' own `to_pandas` would turn whole numbers with gaps into floats, and so merge long ids.
+Only the columns in use are made plain, and all else in jaxcr may rely on their few types.
 """
 
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcr.data.types import Label
+from jaxcr.decimals import merged_levels, onto_levels, widened
 from jaxcr.messages import listing, plural, unknown
 
 if TYPE_CHECKING:
@@ -21,6 +24,7 @@ if TYPE_CHECKING:
 _LONG = 2**53  # from here on, floats skip whole numbers
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 _DATE_KINDS = ("date", "datetime", "datetime64", "period", "time")
+_NUMPY_HOLDS = ("Boolean", "String", "Categorical", "Date", "Datetime", "Duration")  # of Polars
 
 
 def as_frame(data: object, name: str = "data") -> pd.DataFrame:
@@ -29,7 +33,7 @@ def as_frame(data: object, name: str = "data") -> pd.DataFrame:
         frame = data
     elif isinstance(data, Mapping):
         frame = _from_mapping(data, name)
-    elif type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+    elif _library(data) == "polars" and hasattr(data, "get_columns"):
         frame = pd.DataFrame({each.name: _from_polars(each) for each in data.get_columns()})
     elif hasattr(data, "to_pandas") and hasattr(data, "schema"):
         frame = _from_arrow(data)
@@ -48,34 +52,69 @@ def is_table(value: object) -> bool:
     return isinstance(value, pd.DataFrame) or is_foreign
 
 
+def as_array(values: ArrayLike) -> ArrayLike:
+    """Any library's column in a form that pandas takes with its gaps, its zone and its digits."""
+    if isinstance(values, pd.Series | pd.api.extensions.ExtensionArray | str):
+        return values
+    if isinstance(values, pd.Index):
+        return values.array
+    if isinstance(values, list):
+        has_long = any(type(x) is int and abs(x) >= _LONG for x in values)
+        return np.array(values, object) if has_long else values
+    if np.ma.is_masked(values):
+        masked = np.ma.asarray(values)
+        if masked.dtype.kind in "fmM":
+            gap = np.nan if masked.dtype.kind == "f" else "NaT"
+            return masked.filled(np.array(gap, masked.dtype))
+        return np.where(masked.mask, np.array(None), masked.data.astype(object))
+    if _library(values) == "polars" and np.ndim(values) == 1:
+        return _from_polars(values)  # type: ignore[arg-type]
+    if _library(values) == "pyarrow" and hasattr(values, "null_count"):
+        return pd.arrays.ArrowExtensionArray(values)
+    return np.asarray(values)[()]
+
+
+def _library(value: object) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
 def _from_mapping(data: Mapping[Label, ArrayLike], name: str) -> pd.DataFrame:
-    lengths = {key: np.shape(values)[0] for key, values in data.items() if np.ndim(values)}
+    columns = {key: as_array(values) for key, values in data.items()}
+    lengths = {key: len(x) for key, x in columns.items() if pd.api.types.is_list_like(x)}  # type: ignore[arg-type]
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The columns of {name} must have one length, but have {lengths}.")
-    columns = {
-        key: values
-        if isinstance(values, pd.Series | pd.Categorical | list | str)
-        else np.asarray(values)[()]
-        for key, values in data.items()
-    }
-    for key, values in data.items():
-        if isinstance(values, list) and any(type(x) is int and abs(x) >= _LONG for x in values):
-            columns[key] = np.array(values, object)
+    for key, values in columns.items():
+        if isinstance(values, np.ndarray) and values.ndim > 1:
+            columns[key] = list(values)
     return pd.DataFrame(columns, index=None if lengths else [0])
 
 
 def _from_polars(values: "polars.Series") -> ArrayLike:
     """Polars' own `to_pandas` would need Arrow."""
-    if type(values.dtype).__name__ == "Enum":
-        return pd.Categorical(values.to_list(), values.dtype.categories.to_list())  # type: ignore[attr-defined]
-    if values.dtype.is_integer() and (values.cast(float).abs() >= _LONG).any():
-        return pd.Series(values.to_list(), dtype=object).pipe(plain).array
-    array = values.to_numpy()
-    return array if array.ndim == 1 else list(array)
+    dtype, kind = values.dtype, type(values.dtype).__name__
+    if kind == "Enum":
+        return pd.Categorical(values.to_list(), dtype.categories.to_list())  # type: ignore[attr-defined]
+    if zone := getattr(dtype, "time_zone", None):
+        return pd.DatetimeIndex(values.to_numpy(), tz="UTC").tz_convert(zone).array
+    is_short = dtype.is_integer() and not (values.cast(float).abs() >= _LONG).any()
+    if is_short and kind.endswith("128"):
+        return values.cast(int).to_numpy()
+    if is_short or dtype.is_float() or kind in _NUMPY_HOLDS:
+        return values.to_numpy()
+    if dtype.is_integer() and not kind.endswith("128"):
+        whole = values.fill_null(0).to_numpy()
+        gaps = values.is_null().to_numpy()
+        return pd.arrays.IntegerArray(whole, gaps) if gaps.any() else whole
+    return np.fromiter(values.to_list(), object, len(values))
 
 
 def _from_arrow(table: "pyarrow.Table") -> pd.DataFrame:
-    frame = table.to_pandas()
+    from pyarrow import types
+
+    def left_in_arrow(kind: "pyarrow.DataType") -> pd.ArrowDtype | None:
+        return pd.ArrowDtype(kind) if types.is_nested(kind) or types.is_time(kind) else None
+
+    frame = table.to_pandas(types_mapper=left_in_arrow)
     for name, values in zip(table.column_names, table.columns, strict=True):
         is_whole = str(values.type) in ("int64", "uint64") and values.null_count
         if is_whole and name in frame and (frame[name].abs() >= _LONG).any(axis=None):
@@ -85,12 +124,23 @@ def _from_arrow(table: "pyarrow.Table") -> pd.DataFrame:
 
 def column(frame: pd.DataFrame, name: Label) -> pd.Series:
     """One column, plain. It may share the frame's memory."""
+    return plain(stored_column(frame, name))
+
+
+def stored_column(frame: pd.DataFrame, name: Label) -> pd.Series:
+    """One column in the user's own type, which shows whether single precision has rounded it."""
     if name not in frame.columns:
         raise unknown("column", name, frame.columns)
     values = frame[name]
     if isinstance(values, pd.DataFrame):
         raise ValueError(f"Several columns are called {name!r}. Rename or drop all but one.")
-    return plain(values)
+    return values
+
+
+def float_type(values: pd.Series) -> np.dtype | None:
+    """NumPy's type for a column of floats from any library, and None for any other column."""
+    dtype = getattr(values.dtype, "numpy_dtype", getattr(values.dtype, "subtype", values.dtype))
+    return dtype if values.dtype.kind == "f" else None
 
 
 def select(frame: pd.DataFrame, names: Iterable[Label]) -> pd.DataFrame:
@@ -104,17 +154,25 @@ def table_of(columns: Mapping[Label, pd.Series], index: pd.Index) -> pd.DataFram
 
 
 def plain(values: pd.Series) -> pd.Series:
-    """Numbers, booleans and dates as NumPy types, and everything else as a Categorical.
+    """Doubles, whole numbers, booleans and dates in NumPy's types, and all else as a Categorical.
 
-    Booleans and long whole numbers that have gaps stay nullable, until those rows are dropped.
+    Dates keep their time zone. Booleans and long whole numbers that have gaps stay nullable, until
+    those rows are dropped.
     """
     dtype = values.dtype
-    if isinstance(dtype, pd.CategoricalDtype) or (
-        isinstance(dtype, np.dtype) and dtype.kind != "O"
-    ):
+    if (floats := float_type(values)) is not None and dtype != np.float64:
+        wide = widened(values.to_numpy(floats, na_value=np.nan))
+        return pd.Series(wide, values.index, float, values.name)
+    if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return values
-    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
-        return values.array.__arrow_array__().to_pandas().set_axis(values.index)
+    if isinstance(dtype, pd.CategoricalDtype):
+        is_single = dtype.categories.dtype == np.float32
+        return _with_wide_categories(values) if is_single else values
+    if isinstance(dtype, pd.ArrowDtype) and (
+        dtype.kind in "mM" or hasattr(dtype.pyarrow_dtype, "index_type")
+    ):
+        converted = values.array.__arrow_array__().to_pandas(date_as_object=False)
+        return plain(converted.set_axis(values.index).rename(values.name))
     if not isinstance(dtype, pd.StringDtype):
         present = values.notna().to_numpy()
         kind = pd.api.types.infer_dtype(values[present] if dtype.kind == "O" else values)
@@ -123,7 +181,7 @@ def plain(values: pd.Series) -> pd.Series:
         if dtype.kind == "m" or kind in ("timedelta", "timedelta64"):
             return pd.to_timedelta(values.astype(object).where(present, None))
         if dtype.kind == "M" or kind in _DATE_KINDS:
-            return values
+            return _plain_dates(values, present, kind)
     try:
         if isinstance(dtype, pd.StringDtype):
             codes, labels = pd.factorize(values.array, sort=True)
@@ -134,15 +192,32 @@ def plain(values: pd.Series) -> pd.Series:
         raise ValueError(f"{values.name!r} must hold one number or label in each cell.") from None
 
 
+def _with_wide_categories(values: pd.Series) -> pd.Series:
+    places, wide = pd.factorize(widened(values.dtype.categories))
+    codes = np.append(places, -1)[values.array.codes]
+    labels = pd.Categorical.from_codes(codes, wide, values.dtype.ordered)
+    return pd.Series(labels, values.index, name=values.name)
+
+
+def _plain_dates(values: pd.Series, present: np.ndarray, kind: str) -> pd.Series:
+    """Python's dates as datetime64. Periods, times of day and mixed zones stay as they are."""
+    if values.dtype != object:
+        return values
+    if kind == "date" and not any(getattr(x, "tzinfo", None) for x in values[present]):
+        dates = np.where(present, values, np.array(None)).astype("datetime64[us]")
+        return pd.Series(dates, values.index, name=values.name)
+    return values.infer_objects()
+
+
 def _plain_numbers(values: pd.Series, present: np.ndarray, kind: str) -> ArrayLike:
-    floats = np.full(len(values), np.nan)
-    floats[present] = values[present].to_numpy(float)
+    floats, known = np.full(len(values), np.nan), values[present]
+    floats[present] = widened(known.tolist()) if kind == "floating" else known.to_numpy(float)
     if kind == "boolean":
         return floats == 1 if present.all() else pd.arrays.BooleanArray(floats == 1, ~present)
-    if values.dtype.kind == "f" or not (np.abs(floats) >= _LONG).any():
+    if not (np.abs(floats) >= _LONG).any():
         return floats.astype(np.int64) if kind == "integer" and present.all() else floats
     # Whole numbers too long for floats become 64-bit integers if they fit, and else labels.
-    given = values[present].tolist()
+    given = known.tolist()
     if not np.isfinite(floats[present]).all() or any(x != int(x) for x in given):
         return floats
     exact = np.zeros(len(values), object)
@@ -184,10 +259,6 @@ def numbers(values: pd.Series, name: str) -> np.ndarray:
             "in Surv(end - start, event), or make a column: (data['end'] - data['start']).dt.days."
         )
     floats = values.to_numpy(float, copy=True)
-    if values.dtype == np.float32:
-        # As a double, Stata's single-precision 0.3 would fall just after the time 0.3.
-        codes, distinct = pd.factorize(values.to_numpy(), use_na_sentinel=False)
-        floats = distinct.astype(str).astype(float)[codes]
     refuse_rows(~np.isfinite(floats), values.index, f"{name!r} is not finite")
     return floats
 
@@ -199,7 +270,7 @@ def non_negative(values: pd.Series, name: str) -> np.ndarray:
 
 
 def refuse_rows(
-    bad: np.ndarray, index: pd.Index, problem: str, remedy: str = "Correct or drop them."
+    bad: np.ndarray, index: pd.Index, problem: str, remedy: str = "Correct them."
 ) -> None:
     if bad.any():
         where = f"{plural(int(bad.sum()), 'row')} (index {listing(index[bad][:5])})"
@@ -213,17 +284,43 @@ def levels(values: pd.Series) -> tuple[np.ndarray, list[Label]]:
         occurs = np.bincount(codes[codes >= 0], minlength=len(declared)) > 0
         found = declared if occurs.all() else declared[occurs]
         return np.append(occurs.cumsum() - 1, -1)[codes], found.tolist()
+    codes, distinct = _factorized(values)
+    return codes, distinct.tolist()
+
+
+def _factorized(values: pd.Series) -> tuple[np.ndarray, np.ndarray | pd.Index]:
+    """As `pd.factorize` in sorted order, but floats that differ only by rounding are one."""
     is_numpy = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
     codes, distinct = pd.factorize(values.to_numpy() if is_numpy else values, sort=True)
-    return codes, distinct.tolist()
+    if not (is_numpy and values.dtype.kind == "f"):
+        return codes, distinct
+    places, merged = merged_levels(distinct)
+    return codes if len(merged) == len(distinct) else np.append(places, -1)[codes], merged
+
+
+def places_among(sought: Sequence[Label], known: Sequence[Label]) -> np.ndarray:
+    """Where each label stands among the known ones, or -1.
+
+    1, 1.0 and True are one label, and so are decimals that differ only by rounding.
+    """
+    position = {label: k for k, label in enumerate(known)}
+    places = np.array([position.get(x, -1) for x in sought], int)
+    if len(lost := [k for k in np.flatnonzero(places < 0) if isinstance(sought[k], Real)]):
+        decimals = np.array([widened(sought[k]) for k in lost], float)  # type: ignore[arg-type]
+        near = onto_levels(decimals, np.array([x for x in known if isinstance(x, Real)], float))
+        # Long whole numbers are equal as floats, yet are different labels.
+        is_moved = (near != decimals) | (np.abs(near) < _LONG)
+        places[lost] = np.where(is_moved, [position.get(x, -1) for x in near.tolist()], -1)
+    return places
 
 
 def combinations(table: pd.DataFrame) -> np.ndarray:
     """A code from 0 for each distinct row, in sorted order."""
     codes = np.zeros(len(table), np.int64)
     for position, (_, values) in enumerate(table.items()):
-        own, distinct = pd.factorize(values, sort=True, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(distinct) + own, sort=True)[0] if position else own
+        own, distinct = _factorized(values)
+        own = np.where(own < 0, len(distinct), own)  # a gap is a value too, and comes last
+        codes = pd.factorize(codes * (len(distinct) + 1) + own, sort=True)[0] if position else own
     return codes
 
 

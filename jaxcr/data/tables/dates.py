@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcr.data.tables.columns import float_type, plain
 from jaxcr.messages import listing, warn
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -58,7 +59,8 @@ def as_dates(values: pd.Series, name: str, order: str | None = None) -> pd.Serie
     """
     if values.dtype.kind in "biufcm":
         return None
-    if values.dtype.kind == "M" and not isinstance(values.dtype, pd.ArrowDtype):
+    if values.dtype.kind == "M":
+        values = plain(values)
         dates = values.dt.tz_convert(None) if values.dt.tz else values
         return warn_of_placeholders(dates.astype(_UNIT), name)
     codes, distinct = pd.factorize(values)
@@ -109,7 +111,7 @@ def looks_like_date_numbers(values: pd.Series) -> bool:
     if numbers is None or not len(numbers) or numbers.max() < 100_000:
         return False
     sample = numbers[:: max(1, len(numbers) // 500)]
-    if values.dtype == np.float32:  # which rounds the first of a month to its day 00
+    if float_type(values) == np.float32:  # which rounds the first of a month to its day 00
         sample = sample + (sample % 100 == 0)
     return any(
         _number_dates(sample, form).notna().mean() >= 0.75
@@ -124,7 +126,7 @@ def from_date_numbers(values: pd.Series, name: str, order: str | None = None) ->
     numbers = _whole_numbers(values)
     if numbers is None:
         raise ValueError(f"{name!r} holds neither dates nor digits such as 20200131.")
-    if values.dtype == np.float32 and values.max() > 2**24:
+    if float_type(values) == np.float32 and values.max() > 2**24:
         raise ValueError(
             f"{name!r} is stored in single precision, which has rounded dates such as 20200131 by "
             "a day. Export it again from its source, as a date, a long or a double."

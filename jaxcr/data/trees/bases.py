@@ -12,10 +12,10 @@ import pandas as pd
 from numpy.polynomial import Polynomial, chebyshev, polynomial
 
 from jaxcr.data.formulas import coding
+from jaxcr.data.formulas.column_types import as_literal
 from jaxcr.data.formulas.operators import Value
 from jaxcr.data.formulas.transforms import Learnt, find, stateful_form
 from jaxcr.data.trees.language import Tree
-from jaxcr.data.trees.rows import as_literal
 
 _ROUNDING = 1e-13
 

@@ -8,29 +8,29 @@ import pandas as pd
 
 from jaxcr.data.files.strict_json import Literal
 from jaxcr.data.formulas import coding
+from jaxcr.data.formulas.column_types import ColumnType, as_literal
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.formulas.parsing import categorized
 from jaxcr.data.formulas.scope import Scope
 from jaxcr.data.formulas.transforms import State
 from jaxcr.data.tables.columns import is_label, levels
 from jaxcr.data.trees.language import Tree, operations, references
-from jaxcr.data.trees.rows import Column, Factor, Inputs, Rows, as_literal
+from jaxcr.data.trees.rows import Inputs, TreeFactor, TreeRows
 from jaxcr.data.trees.translation import Untranslatable, translate
 from jaxcr.messages import listing
 
 _REMEDY = "Compute it as a column of the data, or write a summary as its number, and fit again."
 _FEW_LABELS = 10
 _TOLERANCE = 1e-10
-_SINGLE_TOLERANCE = 1e-5  # the fit computes on a column of float32 in single precision
 
 
-class Terms:
+class TreeWriter:
     """Gathers the columns and factors that the trees of some encoders read."""
 
     def __init__(self, table: pd.DataFrame) -> None:
         self.table = table
-        self.columns: dict[str, Column] = {}
-        self.factors: dict[str, Factor] = {}
+        self.columns: dict[str, ColumnType] = {}
+        self.factors: dict[str, TreeFactor] = {}
         self._listed: list[tuple[str, int]] = []  # each column that is looked up, and in how many
 
     @property
@@ -60,12 +60,11 @@ class Terms:
                 trees.append(_joined("*", own if term.scale == 1 else [term.scale, *own]))
         offset = _joined("+", [found[x][0] for x in encoder.offsets]) if encoder.offsets else None
 
-        rows = Rows(self.inputs, self.table)
-        is_single = any(x.dtype == np.float32 for x in encoder.types.values())
+        rows = TreeRows(self.inputs, self.table)
         pairs = [*zip(encoder.columns, trees, encoder.encode(self.table).T, strict=True)]
         pairs += [("The offset", offset, encoder.offset(self.table))] * bool(encoder.offsets)
         for name, tree, fitted in pairs:
-            if not agree(rows.numbers(name, tree), fitted, is_single) or rows.problems:
+            if not agree(rows.numbers(name, tree), fitted) or rows.problems:
                 raise ValueError(
                     f"{name} cannot be saved: in a saved model, which computes in double precision "
                     f"and by R's rules for missing values, it would have other values. {_REMEDY}"
@@ -93,7 +92,7 @@ class Terms:
         """A column as a factor, such as one of strata."""
         self._declare(name, is_computed=False)
         known = _literals(levels(self.table[name])[1])
-        self.factors.setdefault(name, Factor(("column", name), known))
+        self.factors.setdefault(name, TreeFactor(("column", name), known))
 
     def _parts(self, factor: coding.Factor, trees: list[Tree]) -> dict[int, Tree]:
         """The tree of each of a factor's parts, by the part's identity."""
@@ -103,7 +102,7 @@ class Terms:
         known, name = _literals(factor.levels), factor.name
         plain = categorized(name) or name
         # Messages name the column, where one factor alone is made of it.
-        own = Factor(trees[0], known)
+        own = TreeFactor(trees[0], known)
         if trees[0] == ("column", plain) and set(self.factors.get(plain, own).levels) == {*known}:
             name = plain
         self.factors.setdefault(name, own)
@@ -118,16 +117,13 @@ class Terms:
         """A Categorical's unused labels are kept only if some expression could take them."""
         values = self.table[name]
         if not is_label(values):
-            has_zone = getattr(values.dtype, "tz", None) is not None
-            types = {"m": "duration", "M": "instant" if has_zone else "date"}
-            self.columns[name] = Column(types.get(values.dtype.kind, "number"))
+            self.columns[name] = ColumnType(ColumnType.of(values).kind)
         elif is_computed or name not in self.columns:
             known = values.dtype.categories if is_computed else levels(values)[1]
-            self.columns[name] = Column("label", _literals(known))
+            self.columns[name] = ColumnType("label", _literals(known))
 
 
-def agree(saved: np.ndarray, fitted: np.ndarray, is_single: bool = False) -> bool:
-    tolerance = _SINGLE_TOLERANCE if is_single else _TOLERANCE
+def agree(saved: np.ndarray, fitted: np.ndarray, tolerance: float = _TOLERANCE) -> bool:
     return bool(np.abs(saved - fitted).max() <= tolerance * np.abs(fitted).max())
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.formulas import transforms
+from jaxcr.data.formulas.column_types import as_literal
 from jaxcr.data.formulas.expressions import Tree as Parsed
 from jaxcr.data.formulas.expressions import read_expression
 from jaxcr.data.formulas.operators import Value, as_date
@@ -17,7 +18,6 @@ from jaxcr.data.formulas.scope import Scope, bare_column, columns_named
 from jaxcr.data.tables.columns import is_label
 from jaxcr.data.trees.bases import learnt_columns
 from jaxcr.data.trees.language import BINARY, UNARY, Tree
-from jaxcr.data.trees.rows import as_literal
 
 _OPERATORS = {
     **{"Add": "+", "Sub": "-", "Mult": "*", "Div": "/", "FloorDiv": "//", "Mod": "%", "Pow": "**"},

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.tables.columns import column, in_days, is_label
+from jaxcr.data.formulas.column_types import ColumnType
+from jaxcr.data.tables.columns import column, is_label
 from jaxcr.messages import listing, plural, warn
 from jaxcr.models.study.times import is_past
 
@@ -58,13 +59,9 @@ def _range(values: np.ndarray) -> Range:
 
 def numbers_in(frame: pd.DataFrame, name: str) -> np.ndarray:
     """NaN where it holds no number."""
-    values = in_days(column(frame, name))
-    if is_label(values):
-        numbers = pd.to_numeric(values.dtype.categories.astype(object), errors="coerce")
-        return np.append(numbers.to_numpy(float), np.nan)[values.array.codes]
-    if values.dtype.kind in "biuf":
-        return values.to_numpy(float, na_value=np.nan)
-    return np.full(len(values), np.nan)
+    if column(frame, name).dtype.kind == "M":
+        return np.full(len(frame), np.nan)
+    return ColumnType("duration").read(frame, name)
 
 
 def warn_of_values(ranges: Mapping[str, Range], frame: pd.DataFrame) -> None:

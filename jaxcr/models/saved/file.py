@@ -9,6 +9,10 @@ from jaxcr.data.files.strict_json import MAX_BYTES, Field, Json
 
 FORMAT, VERSION = "jaxcr model", 1
 KEYS = ("format", "version")
+_FLOAT_KEYS = {
+    *("start", "end", "time", "times", "period", "hazard", "range", "plausible"),
+    *("estimate", "centre", "covariance"),
+}
 
 
 class NewerFormat(ValueError):
@@ -17,6 +21,7 @@ class NewerFormat(ValueError):
 
 def sealed(contents: dict[str, Json]) -> str:
     document = json.loads(json.dumps({"format": FORMAT, "version": VERSION, **contents}))
+    document = _retyped(document)
     return strict_json.laid_out(document | {"checksum": _checksum(document)}) + "\n"
 
 
@@ -42,11 +47,49 @@ def opened(content: bytes) -> Field:
             f"has version {version} of the format, and this jaxcr reads up to version {VERSION}. "
             "Upgrade jaxcr."
         )
-    if "checksum" in document.value and document.value.pop("checksum") != _checksum(document.value):
+    if "checksum" in document.value and not _is_intact(
+        document.value.pop("checksum"), document.value
+    ):
         raise ValueError(
             "it has changed since it was saved. If you edited it on purpose, delete its checksum"
         )
     return document
+
+
+def _is_intact(checksum: Json, document: dict[str, Json]) -> bool:
+    """The checksum tells 60 from 60.0, but tools such as jq do not, so the types are restored.
+
+    Early files kept the type of a factor's levels, which may have been floats.
+    """
+    return checksum == _checksum(document) or any(
+        checksum == _checksum(_retyped(document, level=level)) for level in (int, float)
+    )
+
+
+def _retyped(value: Json, whole: type = int, level: type = int) -> Json:
+    """Each whole number in the type that its place decides: `whole` here, and `level` in levels."""
+    if isinstance(value, dict):
+        if "event" in value:  # the outcome, whose time is a tree
+            return {key: _retyped(x) for key, x in value.items()}
+        types = dict.fromkeys(_FLOAT_KEYS, float) | {"levels": level, "stratum": level}
+        if "time" in value:  # a function of time, whose values are no tree
+            types["value"] = float
+        found = {key: _retyped(x, types.get(key, int), level) for key, x in value.items()}
+        match found:
+            case {"offset": ["-", tree, int(centre)]}:
+                found["offset"] = ["-", tree, _retyped(centre, float)]
+        return found
+    if isinstance(value, list):
+        match value:
+            case ["bin" | "spline", _, list(), *_]:
+                types_in_order = [int, int, float, float]
+            case ["==" | "map", ["factor", _], *_]:
+                types_in_order = [int, int, level, float]
+            case _:
+                return [_retyped(x, whole, level) for x in value]
+        return [_retyped(x, kind, level) for x, kind in zip(value, types_in_order, strict=False)]
+    is_whole = type(value) in (int, float) and abs(value) < 1e300 and value % 1 == 0
+    return whole(value) if is_whole else value
 
 
 def _checksum(document: dict[str, Json]) -> str:

@@ -5,8 +5,9 @@ import pandas as pd
 
 from jaxcr.core.at_risk.timeline import Grid
 from jaxcr.data.files.strict_json import Field
+from jaxcr.data.formulas.column_types import ColumnType
 from jaxcr.data.formulas.outcome import MAX_CAUSES
-from jaxcr.data.trees.rows import Column, Factor, Inputs, Problem, Rows
+from jaxcr.data.trees.rows import Inputs, RowProblem, TreeFactor, TreeRows
 from jaxcr.engine.rowwise import RowFunction
 from jaxcr.engine.stages import Constant
 from jaxcr.models.hazards import prediction
@@ -92,25 +93,31 @@ class Hazards(Rule):
         Field(list(named), field["merged"].place).labels()
         name = field["column"].text()
         tree = ("map", ("column", name), tuple(named), tuple(named.values()))
-        self.state = Inputs({name: Column("label", list(named))}, {name: Factor(tree, labels)})
+        self.state = Inputs(
+            {name: ColumnType("label", list(named))}, {name: TreeFactor(tree, labels)}
+        )
         self.may_start = np.zeros((len(entries), len(labels)), bool)
         for row, entry in zip(self.may_start, entries, strict=True):
             row[[place(x) for x in entry["states"].items(0, len(labels))]] = True
 
-    def place(self, rows: Rows, frame: pd.DataFrame, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    def place(
+        self, rows: TreeRows, frame: pd.DataFrame, kind: str
+    ) -> tuple[np.ndarray, np.ndarray]:
         strata, states = super().place(rows, frame, kind)
         if self.strata is not None:
             codes = pd.MultiIndex.from_arrays([rows.codes[name] for name in self.names])
             strata = self.strata.get_indexer(codes)
             remedy = "Use its own combinations."
-            rows.mark(Problem(strata < 0, "The model has no such stratum", remedy))
+            rows.mark(RowProblem(strata < 0, "The model has no such stratum", remedy))
         if self.states is not None and kind == "cif":
-            named = Rows(self.state, frame)
+            named = TreeRows(self.state, frame)
             for problem in named.problems:
                 rows.mark(problem)
             (states,) = named.codes.values()
             text = "Nobody of that stratum was ever in that state"
-            rows.mark(Problem(~self.may_start[strata, states], text, "Start from another state."))
+            rows.mark(
+                RowProblem(~self.may_start[strata, states], text, "Start from another state.")
+            )
         return strata, states
 
     def request(

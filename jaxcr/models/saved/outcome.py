@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.files.strict_json import Literal
+from jaxcr.data.formulas.column_types import ColumnType
 from jaxcr.data.tables.columns import column
 from jaxcr.data.trees.language import Tree, as_numbers, references
-from jaxcr.data.trees.rows import Column, Inputs, Problem, Rows
+from jaxcr.data.trees.rows import Inputs, RowProblem, TreeRows
 
 
 @dataclass(frozen=True)
 class SavedOutcome:
-    columns: Mapping[str, Column]
+    columns: Mapping[str, ColumnType]
     trees: Mapping[str, Tree]  # any "entry", the "time" and the "event"
     causes: Mapping[Literal, Literal | None]  # by the event's label. None means censored
 
@@ -32,11 +33,11 @@ class SavedOutcome:
 
     def _computed(self, role: str, frame: pd.DataFrame) -> pd.Series:
         tree, labels = self.trees[role], list(self.causes)
-        rows = Rows(Inputs({x: self.columns[x] for _, x in references(tree)}, {}), frame)
+        rows = TreeRows(Inputs({x: self.columns[x] for _, x in references(tree)}, {}), frame)
         values = rows.values(tree)
         if role == "event":
             codes = rows.evaluate.positions(values, labels)
-            rows.mark(Problem((codes < 0) & ~np.isnan(values), "The fit never saw the event"))
+            rows.mark(RowProblem((codes < 0) & ~np.isnan(values), "The fit never saw the event"))
         rows.refuse()
         found = np.array([*labels, None], object)[codes] if role == "event" else as_numbers(values)
         return pd.Series(found, frame.index)

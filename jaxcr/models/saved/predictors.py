@@ -9,7 +9,7 @@ import pandas as pd
 from jaxcr.data.files.strict_json import Field, Literal
 from jaxcr.data.formulas.outcome import MAX_CAUSES
 from jaxcr.data.trees.language import Checker, Tree
-from jaxcr.data.trees.rows import Inputs, Rows
+from jaxcr.data.trees.rows import Inputs, TreeRows
 from jaxcr.engine.rowwise import RowFunction
 from jaxcr.memory import check_fits
 from jaxcr.results.labels import label_array
@@ -66,14 +66,14 @@ class Design:
             {key: label_array(x).take(owners) for key, x in labels.items()} | {"term": terms}
         )
 
-    def read(self, frame: pd.DataFrame) -> tuple[Rows, np.ndarray]:
+    def read(self, frame: pd.DataFrame) -> tuple[TreeRows, np.ndarray]:
         n_arrays = len(self._columns) + len(self.inputs.columns) + len(self.inputs.factors)
         check_fits(
             24 * len(frame) * n_arrays,
             f"The {len(self._columns):,} terms of {len(frame):,} rows",
             "Predict for fewer at a time.",
         )
-        rows = Rows(self.inputs, frame)
+        rows = TreeRows(self.inputs, frame)
         matrix = np.empty((len(frame), len(self._columns)), order="F")
         for (tree, centre), (position, name) in self._columns.items():
             np.subtract(rows.numbers(name, tree), centre, out=matrix[:, position])
@@ -101,7 +101,9 @@ class Rule:
     def __init__(self, document: Field, design: Design) -> None:
         raise NotImplementedError
 
-    def place(self, rows: Rows, frame: pd.DataFrame, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    def place(
+        self, rows: TreeRows, frame: pd.DataFrame, kind: str
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's stratum and state. Those that have none are marked in `rows`."""
         return (np.zeros(len(frame), int),) * 2
 

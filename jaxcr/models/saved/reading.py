@@ -8,9 +8,10 @@ import pandas as pd
 
 from jaxcr.data.files.limits import MAX_COLUMNS
 from jaxcr.data.files.strict_json import Field
+from jaxcr.data.formulas.column_types import KINDS, ColumnType
 from jaxcr.data.formulas.outcome import MAX_CAUSES
 from jaxcr.data.trees.language import Checker
-from jaxcr.data.trees.rows import TYPES, Column, Factor, Inputs
+from jaxcr.data.trees.rows import Inputs, TreeFactor
 from jaxcr.display.tables import printable
 from jaxcr.messages import warn
 from jaxcr.models.fits.extent import Range
@@ -89,7 +90,7 @@ def read_model(document: Field) -> SavedModel:
     factors = {}
     for name, field in _by_name(document["factors"]).items():
         field.has_keys("name", "value", "levels")
-        factors[name] = Factor(checker.tree(field["value"]), field["levels"].labels())
+        factors[name] = TreeFactor(checker.tree(field["value"]), field["levels"].labels())
     checker.names["factor"].update(factors)  # only now, so that no factor reads another
     design = Design(document["predictors"], causes, checker, Inputs(columns, factors))
     start = None if document["start"].is_null else document["start"].number(0)
@@ -127,14 +128,14 @@ def _by_name(field: Field) -> dict[str, Field]:
     return found
 
 
-def _columns(field: Field) -> tuple[dict[str, Column], dict[str, Range]]:
+def _columns(field: Field) -> tuple[dict[str, ColumnType], dict[str, Range]]:
     columns, ranges = {}, {}
     for name, entry in _by_name(field).items():
-        if (kind := entry["type"].choice(TYPES)) == "label":
+        if (kind := entry["type"].choice(KINDS)) == "label":
             entry.has_keys("name", "type", "levels")
-            columns[name] = Column(kind, entry["levels"].labels(0))
+            columns[name] = ColumnType(kind, entry["levels"].labels(0))
             continue
-        columns[name] = Column(kind)
+        columns[name] = ColumnType(kind)
         entry.has_keys("name", "type", *(() if entry["range"].is_null else ("range", "plausible")))
         if not entry["range"].is_null:
             ends = (entry[key].ascending(2, may_repeat=True) for key in ("range", "plausible"))

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from jaxcr.core.at_risk.timeline import TIME_TOLERANCE
 from jaxcr.data.files.strict_json import Literal
+from jaxcr.data.formulas.column_types import WORDS, ColumnType
 from jaxcr.data.tables.columns import as_frame
-from jaxcr.data.trees.rows import WORDS, Column, Rows
+from jaxcr.data.trees.rows import TreeRows
 from jaxcr.data.types import Table
 from jaxcr.display.layouts import Summarised
 from jaxcr.display.tables import Display
@@ -87,12 +88,12 @@ class Contents:
         causes = ["any"] if kind == "survival" else self.design.causes
         return Question(times, kind, start, "cause", causes)
 
-    def read(self, frame: pd.DataFrame, question: Question) -> tuple[Rows, Patients]:
-        """`Rows` marks those that cannot be predicted."""
+    def read(self, frame: pd.DataFrame, question: Question) -> tuple[TreeRows, Patients]:
+        """`TreeRows` marks those that cannot be predicted."""
         rows, matrix = self.design.read(frame)
         return rows, Patients(matrix, *self.rule.place(rows, frame, question.kind))
 
-    def columns_for(self, question: Question) -> dict[str, Column]:
+    def columns_for(self, question: Question) -> dict[str, ColumnType]:
         states = self.rule.state.columns if question.label == "state" else {}
         return {**self.design.inputs.columns, **states}
 
@@ -180,7 +181,7 @@ class SavedModel(Summarised):
         notes = [contents.formula, f"Saved from a fit to {contents.n_rows:,} rows."]
         needed = {**contents.design.inputs.columns, **contents.rule.state.columns}
         for name, column in needed.items():
-            held = listing(column.levels) if column.type == "label" else WORDS[column.type]
+            held = listing(column.levels) if column.kind == "label" else WORDS[column.kind]
             if known := contents.ranges.get(name):
                 held = f"{known.low:g} to {known.high:g}"
             notes.append(f"Needs {name!r}: {held}.")

@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 
 from jaxcr.data.atomic import check_target, replacing
 from jaxcr.data.files.strict_json import Json
+from jaxcr.data.formulas.column_types import as_literal
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.formulas.parsing import evaluate, outcome_arguments, sides
 from jaxcr.data.formulas.scope import Scope
-from jaxcr.data.trees.rows import Rows, as_literal
-from jaxcr.data.trees.terms import Terms, agree
+from jaxcr.data.trees.rows import TreeRows
+from jaxcr.data.trees.terms import TreeWriter, agree
 from jaxcr.data.types import Label
+from jaxcr.decimals import TOLERANCE, are_equal
 from jaxcr.messages import listing, warn
 from jaxcr.models.direct.links import LinkModel
 from jaxcr.models.fits.extent import Range
@@ -64,14 +66,14 @@ def save(source: Source, path: str | os.PathLike[str], times: ArrayLike | None) 
 
 def _contents(source: Source, times: np.ndarray | None) -> dict[str, Json]:
     model, study, definition = source.model, source.study, source.definition
-    terms, estimates = Terms(study.rows.table), definition.stage.value
+    terms, estimates = TreeWriter(study.rows.table), definition.stage.value
     if isinstance(model, HazardModel):
         own = hazards_of(model, terms, estimates, times)
     elif isinstance(model, MixtureModel):
         own = _mixture(model, terms, estimates, times)
     else:
         assert isinstance(model, LinkModel)
-        if times is not None and not np.allclose(times, model.time):
+        if times is not None and not are_equal(times, model.time).all():
             raise ValueError(f"This regression knows time {model.time:g} only. Leave out times=.")
         times = np.array([model.time])
         predictor = _predictor(source.causes[0], model.encoder, terms, estimates)
@@ -105,18 +107,18 @@ def _contents(source: Source, times: np.ndarray | None) -> dict[str, Json]:
     }
 
 
-def _columns(terms: Terms, ranges: Mapping[str, Range]) -> list[Json]:
+def _columns(terms: TreeWriter, ranges: Mapping[str, Range]) -> list[Json]:
     found = []
     for name, column in terms.columns.items():
-        found.append(entry := {"name": name, "type": column.type})
-        more: Json = {"levels": column.levels} if column.type == "label" else {}
+        found.append(entry := {"name": name, "type": column.kind})
+        more: Json = {"levels": column.levels} if column.kind == "label" else {}
         if name in ranges:
             more = {"range": ranges[name][:2], "plausible": ranges[name][2:]}
         entry.update(more)
     return found
 
 
-def _predictor(cause: Label, encoder: Encoder, terms: Terms, estimates: np.ndarray) -> Json:
+def _predictor(cause: Label, encoder: Encoder, terms: TreeWriter, estimates: np.ndarray) -> Json:
     trees, offset = terms.of(encoder)
     parts = zip(["Intercept", *encoder.columns], estimates.tolist(), [1, *trees], strict=True)
     coefficients = [{"term": name, "estimate": x, "value": tree} for name, x, tree in parts]
@@ -124,7 +126,7 @@ def _predictor(cause: Label, encoder: Encoder, terms: Terms, estimates: np.ndarr
 
 
 def _mixture(
-    model: MixtureModel, terms: Terms, estimates: np.ndarray, times: np.ndarray | None
+    model: MixtureModel, terms: TreeWriter, estimates: np.ndarray, times: np.ndarray | None
 ) -> dict[str, Json]:
     families = [family.name for family in model.layout.families]
     if not all(family.is_named for family in model.layout.families):
@@ -153,18 +155,19 @@ def _outcome(study: Study) -> Json:
     given = outcome_arguments(sides(study.formula, "")[0])
     if given.right is not None or study.states is not None:
         return None
-    terms, trees = Terms(table), {}
+    terms, trees = TreeWriter(table), {}
     try:
         with warnings.catch_warnings(action="ignore"):  # the fit gave them
             for name in ("entry", "time", "event"):
                 if (text := getattr(given, name)) is not None:
                     (trees[name],) = terms.trees(text, Scope.of([text], table), {})
             events = evaluate(given.event, table).reset_index(drop=True).drop_duplicates()
-            rows = Rows(terms.inputs, table)
+            rows = TreeRows(terms.inputs, table)
         terms.refuse_ids(_subjects(study).sum())
     except ValueError:
         return None
-    if not agree(rows.numbers("time", trees["time"]), outcome.time, is_single=True):
+    # pandas rounds a time span that is divided, as in (end - start) / 365.25.
+    if not agree(rows.numbers("time", trees["time"]), outcome.time, TOLERANCE):
         return None
     codes = outcome.event[events.index].tolist()
     pairs = sorted(zip(codes, map(as_literal, events), strict=True), key=str)  # not the rows' order

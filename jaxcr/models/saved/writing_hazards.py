@@ -4,8 +4,9 @@ import numpy as np
 
 from jaxcr.core.at_risk.timeline import TIME_TOLERANCE
 from jaxcr.data.files.strict_json import Json
-from jaxcr.data.trees.rows import as_literal
-from jaxcr.data.trees.terms import Terms
+from jaxcr.data.formulas.column_types import as_literal
+from jaxcr.data.tables.columns import levels
+from jaxcr.data.trees.terms import TreeWriter
 from jaxcr.models.hazards.model import CauseFit, HazardModel
 from jaxcr.models.hazards.schedule import TimeFunction
 from jaxcr.models.study.times import is_past
@@ -14,7 +15,7 @@ _LARGEST_SHIFT = 100  # of a log hazard. Predictions cap it at 200
 
 
 def hazards_of(
-    model: HazardModel, terms: Terms, estimates: np.ndarray, times: np.ndarray | None
+    model: HazardModel, terms: TreeWriter, estimates: np.ndarray, times: np.ndarray | None
 ) -> dict[str, Json]:
     study, fits = model.study, model.causes
     functions = list(dict.fromkeys(x for fit in fits for x in fit.schedule.functions))
@@ -43,9 +44,10 @@ def hazards_of(
     for name in model.strata_names:
         terms.add_factor(name)
     strata = np.zeros(len(study.places), int) if model.strata is None else model.strata
-    labels = study.rows.table[model.strata_names].iloc[np.unique(strata, return_index=True)[1]]
-    columns = [[*map(as_literal, values)] for _, values in labels.items()]
-    edges, baselines = np.searchsorted(stratum, np.arange(len(labels) + 1)), []
+    firsts = np.unique(strata, return_index=True)[1]
+    coded = (levels(study.rows.table[name]) for name in model.strata_names)
+    columns = [[as_literal(labels[k]) for k in codes[firsts]] for codes, labels in coded]
+    edges, baselines = np.searchsorted(stratum, np.arange(len(firsts) + 1)), []
     for k, (end, anyone_left) in enumerate(zip(*study.follow_up_ends(model.strata), strict=True)):
         own = slice(edges[k], edges[k + 1])
         last = end_of(float(end), times)

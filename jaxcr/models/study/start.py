@@ -14,6 +14,7 @@ from jaxcr.data.formulas.outcome import Outcome, harm_of_dropping, read_outcome
 from jaxcr.data.formulas.parsing import OutcomeArguments
 from jaxcr.data.selection import Rows, column_names, read_columns, select_rows
 from jaxcr.data.tables.columns import refuse_rows
+from jaxcr.decimals import widened
 from jaxcr.display import sentences
 from jaxcr.display.notes import Note
 from jaxcr.models.study.histories import Histories, read_histories, refuse_unlinked
@@ -28,7 +29,7 @@ def read_start(start: object, name: str = "start") -> float | None:
             f"{name} must be one time, 0 or more, in the unit of follow-up, not {start!r}. Times "
             "of entry that differ by row go in the formula: Surv(entry, time, event)."
         )
-    return float(start)
+    return float(widened(start))  # type: ignore[arg-type]
 
 
 def is_after(times: np.ndarray, start: np.ndarray | float) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.formulas.column_types import ColumnType, positions_among
-from jaxcr.data.tables.columns import column, levels, refuse_rows
+from jaxcr.data.tables.columns import levels, refuse_rows
 from jaxcr.models.study.study import Study
 
 
@@ -18,7 +18,7 @@ def strata_of(study: Study, names: list[str], frame: pd.DataFrame) -> np.ndarray
     for name in names:
         positions, labels = levels(known[name])
         own.append(positions)
-        values = ColumnType(name, known[name].dtype).impose(column(frame, name))
+        values = ColumnType.of(known[name]).impose(frame, name)
         new.append(positions_among(values, labels, name))
     found = pd.MultiIndex.from_arrays(own).get_indexer(pd.MultiIndex.from_arrays(new))
     refuse_rows(found < 0, frame.index, "The fit has no such stratum", "Use its own combinations.")

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcr.core.at_risk.timeline import TIME_TOLERANCE
 from jaxcr.data.types import Label
+from jaxcr.decimals import widened
 from jaxcr.memory import check_fits
 from jaxcr.messages import listing
 from jaxcr.models.study.start import read_start
@@ -15,7 +16,7 @@ _BYTES_AN_ESTIMATE = 150  # with its labels, limits and copies
 
 
 def read_times(times: Any, name: str = "times", start: float | None = None) -> np.ndarray:
-    values = np.atleast_1d(np.asarray(times))
+    values = np.atleast_1d(widened(times))
     if values.dtype.kind not in "iuf" or values.ndim != 1 or not len(values):
         raise ValueError(f"{name} must be a number or a list of numbers, in the unit of follow-up.")
     if not (np.isfinite(values) & (values >= 0)).all():

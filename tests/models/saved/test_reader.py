@@ -4,6 +4,7 @@ import copy
 import json
 import pickle
 import random
+import re
 
 import numpy as np
 import pytest
@@ -73,6 +74,27 @@ def test_other_editors_do_not_break_the_checksum(load):
     for content in (text.replace("\n", "\r\n").encode("utf-8-sig"), text.encode("utf-16")):
         assert load(content).coef.equals(coef)
     assert load(dict(reversed(json.loads(COX).items()))).coef.equals(coef)
+
+
+def as_jq_writes(text):
+    """It has one type of number, so 60.0 becomes 60, and -0.0 becomes -0."""
+    return re.sub(rb"(?<=\d)\.0(?=\s*[],}])(?![^\"\n]*\"[],:])", b"", text)
+
+
+@pytest.mark.filterwarnings("ignore:The model in")
+@pytest.mark.parametrize("file", FILES, ids=lambda x: x.stem)
+def test_a_released_file_loads_after_jq(file, load):
+    rewritten = as_jq_writes(file.read_bytes())
+    assert len(rewritten) < len(file.read_bytes())
+    assert load(rewritten).coef.equals(jaxcr.load(file).coef)
+
+
+def test_a_new_file_loads_after_jq(load, cohort, tmp_path):
+    data = cohort.astype({"k": float, "a": float})
+    right = "I(1000.0 * x) + I(z > 0.0) + C(k) + offset(2 * a)"
+    fit = jaxcr.cox(f"Surv(months * 1.0, event) ~ {right}", data, cause=1, strata="a")
+    fit.save(path := tmp_path / "new.json")
+    assert load(as_jq_writes(path.read_bytes())).coef.equals(jaxcr.load(path).coef)
 
 
 def with_term(tree):

@@ -279,3 +279,24 @@ def test_score_takes_it_as_it_takes_the_fit(path):
         jaxcr.score(model, other, 0.5, cause="any a")
     ours = jaxcr.score(model, other, 0.5, cause="any a", censored=["alive", "moved"])
     close(ours.estimate, theirs.estimate, 1e-9)
+
+
+def test_the_recipe_for_r_reads_each_type_of_column_as_predict_does(path):
+    data = DATA.assign(cells=DATA["k"] * 30_000, volume=(DATA["w"] * 50_000).astype(int))
+    terms = "I((start - birth) / 365.25) + I(zoned > '2014-01-01') + wait + I(cells * volume / 1e9)"
+    model = reloaded(jaxcr.cox(f"{LEFT}{terms} + g + flag", data), path)
+    patient = {
+        "start": "2015-06-01",
+        "zoned": [pd.Timestamp("2015-06-01 09:00", tz="Asia/Tokyo")],
+        "birth": "1950-02-21",
+        "wait": [pd.Timedelta(hours=36)],
+    } | {"cells": 90_000, "volume": 80_000, "g": "q", "flag": True}
+    from_r = json.loads((REFERENCE / "saved_types.json").read_text())
+    close(model.predict(patient, 6)["estimate"], from_r, 1e-9)
+
+
+def test_a_model_fitted_in_single_precision_predicts_as_its_fit(path):
+    data = DATA.assign(w=DATA["w"].round(1), k=DATA["k"] * 0.1).astype({"w": "f4", "k": "f4"})
+    fit = jaxcr.cox(LEFT + "log(w) + I(w > 1.2) + C(k)", data)
+    assert (data["w"] == np.float32(1.2)).any()
+    same_predictions(reloaded(fit, path), fit, data.head(16), TIMES)
