@@ -10,15 +10,16 @@ from pathlib import Path
 
 import jaxcr
 from jaxcr.cli.flags import EXAMPLE, in_flags
+from jaxcr.display.encodings import PLAINER
 
 _FORMATS = "text, Excel, Parquet, Stata, SAS, SPSS or R; it may be compressed"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # a legacy console lacks some characters
+            stream.reconfigure(errors=PLAINER)  # a legacy console lacks some characters
+    options = _parser().parse_args(arguments)
     try:
         return options.run(options) or 0
     except BrokenPipeError:  # the reader, such as `head`, has seen enough

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from jaxcr.display.document import Figure, Part, Section, Table
-from jaxcr.display.glossary import Glossary
-from jaxcr.display.paper import PaperTable, cause_name
+from jaxcr.display.glossary import Glossary, cause_name
+from jaxcr.display.paper import PaperTable
 from jaxcr.models.mixture.result import MixtureFit
 from jaxcr.models.summaries.comparison import Ratios, intervals_in_words, paper_table
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from jaxcr.data.formulas.parsing import categorized
@@ -149,6 +150,8 @@ class Glossary:
     def text(self, name: str, value: Label) -> str:
         """The same, to stand alone: text speaks for itself, and a number needs its name."""
         found = self.value(name, value)
+        if name == "cause" and is_unnamed(found):
+            return cause_name(found)
         if isinstance(found, str):
             return _STAND_INS.get((name, found)) or printable(found)
         if name in self._columns:
@@ -216,6 +219,18 @@ class Glossary:
 
     def _first(self, *keys: Label) -> str | None:
         return next((self.words[key] for key in keys if key in self.words), None)
+
+
+def is_unnamed(cause: Label) -> bool:
+    """Whether a cause is just the True of an outcome such as `Surv(time, status == 1)`."""
+    return isinstance(cause, bool | np.bool_) and bool(cause)
+
+
+def cause_name(cause: Label) -> str:
+    """Text speaks for itself, and a number does not."""
+    if is_unnamed(cause):
+        return "Event"
+    return printable(cause) if isinstance(cause, str) else f"Cause {cause}"
 
 
 def shown(value: Label, digits: int = 10) -> str:

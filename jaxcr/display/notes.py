@@ -9,7 +9,7 @@ from string import Formatter
 from typing import TypeAlias
 
 from jaxcr.data.types import Label
-from jaxcr.display.glossary import Glossary
+from jaxcr.display.glossary import Glossary, is_unnamed
 from jaxcr.messages import listing, plural
 
 Value: TypeAlias = Label | Sequence[Label] | Mapping[Label, Label]
@@ -26,7 +26,7 @@ class Kind:
     | `{x:?so|otherwise}` | one text or the other, as x is true or not |
     | `{x:#row}` | "1 row" or "1,200 rows" |
     | `{x:join}`, `{x:list}` | a list's items with commas; the first ten, in quotes |
-    | `{x:by cause}` | a dict as "death: 860; progression: 115" |
+    | `{x:of each cause}` | a dict as " of death: 860; progression: 115" |
     | `{x:terms}` | a formula's right side, in the reader's words |
     """
 
@@ -103,11 +103,17 @@ def _filled(text: str, values: Mapping[str, Value], glossary: Glossary) -> str:
                 parts.append(", ".join(map(str, items)))
             case "list", [*items]:
                 parts.append(listing(items))
-            case "by cause", {**each}:
-                said = {k: f"{x:,}" if isinstance(x, int) else x for k, x in each.items()}
-                parts.append("; ".join(f"{glossary.outcome(str(k))}: {x}" for k, x in said.items()))
+            case "of each cause", {**each}:
+                parts.append(_of_each_cause(each, glossary))
             case "terms", right:
                 parts.append(glossary.variable(f"({right})")[1:-1])
             case form, value:
                 parts.append(format(value, form))
     return "".join(parts)
+
+
+def _of_each_cause(values: Mapping[Label, Label], glossary: Glossary) -> str:
+    texts = {k: f"{x:,}" if isinstance(x, int) else x for k, x in values.items()}
+    if len(texts) == 1 and is_unnamed(glossary.value("cause", cause := next(iter(texts)))):
+        return f": {texts[cause]}"
+    return " of " + "; ".join(f"{glossary.outcome(str(k))}: {x}" for k, x in texts.items())

@@ -12,6 +12,8 @@ from typing import ClassVar, Literal, NamedTuple, Self, TextIO, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxcr.display.encodings import encodable
+from jaxcr.display.glossary import cause_name
 from jaxcr.display.tables import WIDTH, PlottableTable, html_notes, html_row, printable, text_notes
 
 Target: TypeAlias = str | PathLike[str] | TextIO | None
@@ -65,6 +67,8 @@ class PaperTable(PlottableTable):
     def __repr__(self) -> str:
         """A table too wide for the page has its headings wrapped, and then goes on below."""
         header, lines = self._lines()
+        header = [*map(encodable, header)]
+        lines = [_Line(kind, [*map(encodable, cells)]) for kind, cells in lines]
         # A section's name may run on over the empty cells beside it.
         sized = [header, *(x.cells for x in lines if x.kind != "section")]
         name_width, *widths = (max(map(len, column)) for column in zip(*sized, strict=True))
@@ -111,7 +115,7 @@ class PaperTable(PlottableTable):
             yield PaperTable.of(table, None, self.notes if part is parts[-1] else ())
 
     def _title_lines(self) -> list[str]:
-        return [textwrap.fill(self._title, WIDTH)] if self._title else []
+        return [textwrap.fill(encodable(self._title), WIDTH)] if self._title else []
 
     @property
     def _has_sections(self) -> bool:
@@ -259,11 +263,6 @@ class Description(PaperTable):
             A DataFrame of `group, variable, level, statistic, value`.
         """
         return self._numbers.copy()
-
-
-def cause_name(cause: object) -> str:
-    """Text speaks for itself, and a number does not."""
-    return printable(cause) if isinstance(cause, str) else f"Cause {cause}"
 
 
 def _wrapped_headings(headings: list[str], widths: list[int]) -> list[tuple[str, ...]]:

@@ -19,8 +19,9 @@ def warned(message: str) -> Note:
 FORMULA = Kind("{formula}", in_table="{has_several:?Covariates: {right:terms}.}")
 SIZE = Kind("{rows:#row}{clusters:? in {clusters:#cluster}}.")
 COUNTS = Kind(
-    "{rows:#row}{clusters:? in {clusters:#cluster}}{subjects:? in {subjects:#subject}}. Events of "
-    "{events:by cause}. {episodes:?Rows without an event|Censored}: {censored:,}."
+    "{rows:#row}{clusters:? in {clusters:#cluster}}{subjects:? in {subjects:#subject}}. Events"
+    "{horizon:? by time {horizon:g}}{events:of each cause}. "
+    "{episodes:?Rows without an event|Censored}{horizon:? before then}: {censored:,}."
 )
 FROM_START = Kind(
     "From time {start:g}, among those {has_states:?followed|event-free} then."
@@ -129,6 +130,15 @@ CHANGING_WEIGHTS = Kind(
 OWN_TERMS = Kind("For {cause}: ~ {right}")
 STRATIFIED = Kind("Stratified by {strata:join}.")
 AGAINST = Kind("Against {values:join}.")
+INTERACTION = Kind("In an interaction, a variable's own effect is that where {points:terms}.")
+NO_ZERO = Kind(
+    "In an interaction with {term:terms}, a variable's own effect is that where all its columns "
+    "are 0, which may be at no value of {name:terms}. Compare rows that you choose instead."
+)
+OWN_RATIO = Kind(
+    "The effect of {term:terms} changes with time. Its own ratio is that "
+    "{is_known:?at time {time:.4g}, }where {function}(t) is 0."
+)
 HEAVY_TIES = Kind(
     "Times are heavily tied. If they were rounded, the hazard of {causes:list} is too small by "
     "{shortfall:.0%} or more, most of all at high risk. cuminc and risk_regression are exact under "
@@ -166,7 +176,7 @@ STRENGTH = Kind(
 )
 
 # Parametric models.
-DISTRIBUTIONS = Kind("Distributions{is_chosen:?, chosen by AIC,} of {families:by cause}.")
+DISTRIBUTIONS = Kind("Distributions{is_chosen:?, chosen by AIC,}{families:of each cause}.")
 LOG_ODDS = Kind("Probabilities are log odds against {cause}.", runs_on=True)
 MAXIMUM_LIKELIHOOD = Kind("Fitted by maximum likelihood{in_contrast:?, with no prior}.")
 WEAK_PRIOR = Kind(

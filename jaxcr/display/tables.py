@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.display import numbers
+from jaxcr.display.encodings import encodable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,6 +35,7 @@ class Display(NamedTuple):
 
     def text(self) -> str:
         header, body, right = self._cells()
+        header, *body = ([*map(encodable, x)] for x in (header, *body))
         widths = [max(map(len, column)) for column in zip(header, *body, strict=True)]
 
         def line(cells: list[str]) -> str:
@@ -41,7 +43,7 @@ class Display(NamedTuple):
             return "  ".join(x.rjust(w) if r else x.ljust(w) for x, w, r in columns).rstrip()
 
         notes = text_notes(self._all_notes())
-        return "\n".join([self.title, "", *map(line, [header, *body]), *notes])
+        return "\n".join([encodable(self.title), "", *map(line, [header, *body]), *notes])
 
     def html(self) -> str:
         header, body, right = self._cells()
@@ -167,7 +169,7 @@ class PlottableTable(pd.DataFrame):
     def __repr__(self) -> str:
         """Whole, since pandas would hide the middle columns of a wide table."""
         table = self.to_string() if len(self) <= _MOST_ROWS else super().__repr__()
-        return "\n".join([table, *text_notes(self.notes)])
+        return "\n".join([encodable(table), *text_notes(self.notes)])
 
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()
@@ -175,7 +177,7 @@ class PlottableTable(pd.DataFrame):
 
 
 def text_notes(notes: Sequence[str]) -> list[str]:
-    return ["", *(textwrap.fill(printable(x), WIDTH) for x in notes)] if notes else []
+    return ["", *(textwrap.fill(encodable(printable(x)), WIDTH) for x in notes)] if notes else []
 
 
 def html_row(tag: str, cells: Sequence[str], styles: Sequence[str]) -> str:

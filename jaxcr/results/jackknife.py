@@ -70,12 +70,18 @@ class Jackknife:
         positions = listing(np.sort(sample.positions[first_rows[self._has_failed]]), 5)
         which = "rows" if sample.units is None else "clusters or subjects of the rows"
         reason = "; ".join(self._reasons) or "the rest lack a group, or the events of a ratio"
-        warn(
-            message
-            := f"{self._has_failed.sum():,} of {sample.n_units:,} jackknife refits failed, those "
+        remedy = "Merge rare levels, or drop their terms."
+        if sample.units is not None and self._has_failed.all():
+            remedy = (
+                "If the clusters are also a term, no refit can estimate the one left out. Drop "
+                "that term, and give cox or fine_gray its column as strata= instead."
+            )
+        message = (
+            f"{self._has_failed.sum():,} of {sample.n_units:,} jackknife refits failed, those "
             f"without the {which} at positions {positions}: {reason}. An estimate that rests on "
-            "one unit has no jackknife error, and gets NaN. Merge rare levels, or drop their terms."
+            f"one unit has no jackknife error, and gets NaN. {remedy}"
         )
+        warn(message)
         return (*notes, sentences.FAILED_REFITS(warning=message))
 
     def _refits(self, stage: Stage) -> Iterator[tuple[np.ndarray, np.ndarray]]:

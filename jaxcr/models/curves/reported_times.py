@@ -23,6 +23,16 @@ def reported_times(study: Study, groups: np.ndarray, start: float, last_event: f
     end = min(closes, default=ends.min())
     if not (end > start and (closes or _is_round(end))):
         return np.unique(round_times(last_event, _MOST, start)[1:])
+    times = _up_to_close(start, end)
+    latest = outcome.time[outcome.event > 0].max(initial=start)
+    if latest == start or (times >= latest).sum() < 2:
+        return times
+    # Every curve is flat after the latest event, so one time serves for all of that stretch.
+    earlier = round_times(latest, _MOST, start)[1:]
+    return np.append(earlier[earlier < latest], times[-1])
+
+
+def _up_to_close(start: float, end: float) -> np.ndarray:
     for count in (4, 5, 3, 2):
         if _is_round(end / count):
             times = np.linspace(0, end, count + 1).round(10)

@@ -1,16 +1,21 @@
 """Coefficients as a reader knows them: levels under their variable, with the reference."""
 
+import contextlib
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxcr.data.formulas.design import Encoder
+from jaxcr.data.formulas.scope import columns_read
 from jaxcr.data.types import Label
+from jaxcr.display import sentences
 from jaxcr.display.glossary import OUTSIDE_BRACKETS, Glossary, without_c
 from jaxcr.display.glossary import Labels as Labels
+from jaxcr.display.notes import Note, Notes, added
 from jaxcr.display.tables import printable
 from jaxcr.results.estimates import TermPlaces
 
@@ -59,6 +64,44 @@ def references(encoders: Sequence[Encoder], labels: Labels = None) -> list[str]:
         level = glossary.level(term, factor.reference, f"{term}[T.{factor.reference}]")
         parts[f"{name} = {level}"] = None
     return [f"Reference level{'s' * (len(parts) > 1)}: {'; '.join(parts)}."] if parts else []
+
+
+def interaction_notes(encoders: Sequence[Encoder]) -> Notes:
+    """Where a variable's own effect holds, if that is not where the numbers beside it are 0."""
+    points: dict[tuple[str, float], None] = {}
+    notes: list[Note] = []
+    for encoder in encoders:
+        for term in (x for x, _ in encoder.pieces if len(x.expressions) > 1):
+            for expression in (x for x in term.expressions if not encoder.factors[x].levels):
+                name, *others = columns_read([expression], encoder.types) or [expression]
+                zero = None if others else _zero_of(encoder, term.name, expression, name)
+                if zero is not None:
+                    points[name, zero] = None
+                elif len(encoder.factors[expression].full) > 1:
+                    notes.append(sentences.NO_ZERO(term=expression, name=name))
+                else:
+                    points[expression, 0] = None
+    if notes or any(value for _, value in points):
+        said = " and ".join(f"{name} = {value:.5g}" for name, value in points)
+        notes += [sentences.INTERACTION(points=said)] * bool(points)
+    return added(notes)
+
+
+def _zero_of(encoder: Encoder, term: str, expression: str, name: str) -> float | None:
+    """A value of the column `name` at which a factor of a term makes all its columns 0."""
+    if encoder.own is None or expression.strip("`") == name:
+        return 0
+    if name not in encoder.own or (values := encoder.own[name]).dtype.kind not in "iuf":
+        return None
+    # Splines keep their boundary, and center() its mean.
+    learned = [np.ravel(x) for x in encoder.states[expression].values()]
+    likely = [x[0] for x in learned if x.size and x.dtype.kind in "iuf"]
+    for value in (*likely, values.min(), 0, 1):
+        with contextlib.suppress(ValueError):  # as for log(0), or outside a spline's bounds
+            moved = encoder.encode_own(encoder.own.assign(**{name: float(value)}))
+            if np.abs(moved[:, encoder.find(term)]).max() < 1e-9:
+                return float(value)
+    return None
 
 
 def term_of(name: str, encoders: Sequence[Encoder]) -> tuple[str, str] | None:

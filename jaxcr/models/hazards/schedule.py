@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from jaxcr.core.at_risk.timeline import TIME_TOLERANCE, rank_before, rank_through
 from jaxcr.data.formulas.design import Encoder
+from jaxcr.display import sentences
+from jaxcr.display.notes import Notes
 from jaxcr.engine.programs.user_functions import Elementwise
 from jaxcr.messages import listing, unknown
 
@@ -52,6 +54,20 @@ class TimeFunction:
             f"The function of time for {self.term!r} is known only at the event times. Ask for "
             "those, or write it with jax.numpy, as a function of each time alone, and fit again."
         )
+
+    def root(self) -> float | None:
+        """A time at which the function is 0, if one is found."""
+        from scipy.optimize import brentq
+
+        for time in (0.0, 1.0):
+            with contextlib.suppress(ValueError):
+                if abs(self(np.array([time]))[0]) < 1e-12:
+                    return time
+        crossings = np.flatnonzero(np.diff(np.sign(self.values)))
+        with contextlib.suppress(ValueError):
+            for k in crossings[:1]:
+                return float(brentq(lambda t: self(np.array([t]))[0], *self.times[k : k + 2]))
+        return None
 
     def _check_finite(self, values: np.ndarray, times: np.ndarray, which: str) -> np.ndarray:
         if not np.isfinite(values).all():
@@ -122,6 +138,17 @@ class Schedule:
     def periods(self, times: np.ndarray) -> np.ndarray:
         """How many cut points come before each time."""
         return np.searchsorted(self.cuts, times * (1 - TIME_TOLERANCE)).astype(np.int32)
+
+    def notes(self) -> Notes:
+        """When each term with a function of time has its own ratio."""
+        pairs = dict.fromkeys((x.term, x.function) for x in self.effects if x.function is not None)
+        roots = {x: x.root() for x in self.functions}
+        return tuple(
+            sentences.OWN_RATIO(
+                term=term, function=x.label, is_known=roots[x] is not None, time=roots[x]
+            )
+            for term, x in pairs
+        )
 
     def terms(self) -> dict[str, np.ndarray]:
         """The coefficients of each term of the formula."""

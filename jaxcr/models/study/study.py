@@ -255,13 +255,17 @@ class Study:
             cut=cut,
         )
 
-    def event_counts(self) -> np.ndarray:
-        """Censored, then each cause, then any events of unknown cause."""
-        outcome = self.outcome
-        return np.bincount(outcome.event, self.rows.counts, len(outcome.causes) + 1).astype(int)
+    def event_counts(self, horizon: float | None = None) -> np.ndarray:
+        """Censored, then each cause, then any events of unknown cause, up to any horizon."""
+        outcome, counts = self.outcome, self.frequencies
+        if horizon is not None:
+            is_early = is_after(np.array(horizon), outcome.time)
+            counts = counts * np.where(outcome.event, ~is_after(outcome.time, horizon), is_early)
+        return np.bincount(outcome.event, counts, len(outcome.causes) + 1).astype(int)
 
-    def notes(self) -> Notes:
-        censored, *events = self.event_counts().tolist()
+    def notes(self, horizon: float | None = None) -> Notes:
+        """What every result says of its rows. An analysis with one horizon counts up to it."""
+        censored, *events = self.event_counts(horizon).tolist()
         units = {"clusters": 0, "subjects": 0}
         if self.sample.units is not None:
             count = int(np.count_nonzero(np.bincount(self.sample.units[self.places])))
@@ -276,6 +280,7 @@ class Study:
                 events=dict(zip([*self.outcome.causes, "unknown cause"], events, strict=False)),
                 episodes=bool(self.episodes),
                 censored=censored,
+                horizon=horizon,
                 **units,
             ),
         ]
