@@ -69,7 +69,7 @@ def test_public_functions_explain_each_argument_and_have_an_example():
 
 def test_the_methods_of_results_explain_each_argument():
     methods = {name: x for name, x in public_members() if inspect.isfunction(x)}
-    assert {"Estimates.tidy", "Contrasts.plot", "PaperTable.to_html"} <= methods.keys()
+    assert {"Estimates.tidy", "StateCurves.plot", "PaperTable.to_html"} <= methods.keys()
     assert {name: unexplained(x) for name, x in methods.items() if unexplained(x)} == {}
     assert [name for name, x in public_members() if not x.__doc__] == []
 

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 ONE_NAME = "labels gives two terms, or two causes, one name. Make them differ."
 _LABELS = ("model", "cause", "state", "group", "from", "parameter", "term", "time")
+_MOST_ACROSS = 6
+_OUTERMOST = ("cause", "state")
 _FINE = ("estimate", "std_error", "least_propensity")  # two decimals would be too few
 _HEADINGS = {"df": "df", "df_denominator": "Denominator df", "std_error": "Standard error"}
 
@@ -37,6 +39,59 @@ def nested(names: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
     return (
         table.iloc[np.lexsort(ranks)].reset_index(drop=True).astype(object).fillna("").astype(str)
     )
+
+
+def shows_times(table: pd.DataFrame) -> bool:
+    """Whether a tidy table has times among its labels, or quantiles of time as its estimates."""
+    return "time" in table or "q" in table
+
+
+def by_label(table: pd.DataFrame, texts: list[str], glossary: Glossary) -> pd.DataFrame:
+    """One label runs across the page if it has few values, and the others nest down it.
+
+    `table` is tidy, with words for its labels, and `texts` has each row's cell.
+    """
+    names = with_percentages(table.iloc[:, : table.columns.get_loc("estimate")])
+    if "time" in names:
+        names["time"] = [f"At {glossary.when(x)}" for x in names["time"]]
+    if "group" in names and set(names["group"]) == {"all"}:
+        names = names.drop(columns="group")
+
+    sizes = names.nunique()
+    candidates = [x for x in ("model", "time", "q") if x in names and sizes[x] <= _MOST_ACROSS]
+    candidates.sort(key=lambda x: x == "model" and sizes[x] == 1 and sizes.get("time", 1) > 1)
+    across = names.pop(candidates[0]) if candidates else pd.Series("Estimate", names.index)
+    first = _OUTERMOST if not {"measure", "threshold"} & set(names) else ("model", "time")
+    names = names[sorted(names, key=lambda x: x not in first)]
+    if "row" in names and names.shape[1] > 1 and sizes["row"] == 1:
+        names = names.drop(columns="row")
+    # A time that was asked for twice must not hide a row.
+    repeat = names.assign(_across=across).groupby([*names, "_across"]).cumcount()
+    across = across.where(repeat == 0, across + " (" + (repeat + 1).astype(str) + ")")
+
+    has_tests, cells = "p_value" in table and table["p_value"].notna().any(), {}
+    for heading in across.unique():
+        cells[heading] = pd.Series(texts, names.index, object).where(across == heading)
+        if has_tests:
+            name = "p" if across.nunique() == 1 else f"{heading}, p"
+            cells[name] = table["p_value"].map(p_value).where(across == heading)
+    return nested(names, pd.DataFrame(cells))
+
+
+def with_percentages(table: pd.DataFrame) -> pd.DataFrame:
+    """A table with text for its quantiles or thresholds."""
+    prefixes = {"q": "", "threshold": "Threshold "}
+    return table.assign(
+        **{k: [f"{x}{100 * v:.10g}%" for v in table[k]] for k, x in prefixes.items() if k in table}
+    )
+
+
+def with_sections(lines: pd.DataFrame, glossary: Glossary) -> pd.DataFrame:
+    """A fit's lines with words for their `cause`. Each `parameter` of one gets its own section."""
+    if "parameter" not in lines:
+        return glossary.relabel(lines, "cause")
+    words = ([glossary.text(name, x) for x in lines[name]] for name in ("cause", "parameter"))
+    return lines.assign(cause=[": ".join(x) for x in zip(*words, strict=True)])
 
 
 def by_model(

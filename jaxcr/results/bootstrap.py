@@ -198,17 +198,10 @@ class Bootstrap(Displayed):
             >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
             >>> ax = fit.bootstrap(100).plot()
         """
-        from jaxcr.results.figures import draw_replicates
+        from jaxcr.results.figures import Drawing
 
-        return draw_replicates(
-            self._definition,
-            self.tidy(level, method=method),
-            self._natural,
-            ax,
-            level,
-            labels,
-            same_scale,
-        )
+        drawing = Drawing(self._definition, self._fit_terms, ax, level, labels, same_scale)
+        return drawing.of_replicates(self.tidy(level, method=method), self._natural)
 
     def _display(self) -> Display:
         table = self.tidy()

@@ -17,28 +17,16 @@ from jaxcr.engine.stages import Stage
 from jaxcr.engine.variance import covariance, variances
 from jaxcr.results import confidence
 from jaxcr.results.caveats import caveats_of
-from jaxcr.results.confidence import IDENTITY, Limits, Scale
+from jaxcr.results.confidence import LOG, Limits, Scale
 from jaxcr.results.jackknife import Jackknife
 from jaxcr.results.labels import as_index
+from jaxcr.results.quantity import Measure
+from jaxcr.results.quantity import Quantity as Quantity
 
 Variances: TypeAlias = Callable[[np.ndarray], np.ndarray]
 """From some rows of the estimates to their variances."""
 
 _ENOUGH_CLUSTERS = 30
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """What kind of number some estimates are."""
-
-    name: str  # for titles and axes
-    scale: Scale = IDENTITY
-    null: float | None = None
-    logarithmic: bool = False  # whether exponentiating it makes sense
-    stepwise: bool = False  # whether it is a step function of time
-    largest: float = np.inf  # an upper bound on the limits, where the scale does not impose it
-    effect: str = ""  # a regression's, such as "odds ratio": the exponential, if `logarithmic`
-    in_percent: bool = False  # whether a paper gives it so, as it does all on a log-log scale
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,7 +63,7 @@ class Definition:
 
     def with_errors_from(self, jackknife: Jackknife) -> Self:
         """A copy with jackknife variances. Subclasses with other limits override this."""
-        known = jackknife.variances(self.stage, self.quantity.scale)
+        known = jackknife.variances(self.stage, *self.scaling)
         return replace(self, quick_variances=known.take, df=jackknife.df)
 
     @cached_property
@@ -95,17 +83,21 @@ class Definition:
     def every_row(self) -> np.ndarray:
         return np.arange(len(self.labels))
 
+    @cached_property
+    def _measures(self) -> pd.DataFrame:
+        """The fields of each row's `Measure`, if the quantity has several."""
+        own = self.quantity.measures
+        return pd.DataFrame([own.get(x, Measure()) for x in self.labels["measure"]])
+
     @property
-    def holds_scores(self) -> bool:
-        """Whether the rows are measures of accuracy, or differences in them."""
-        return list(self.labels) == ["model", "measure", "time"]
+    def scaling(self) -> tuple[Scale, np.ndarray | bool]:
+        """The scale on which `working` is jackknifed and pooled, and the rows that it is for."""
+        if self.quantity.measures:
+            return LOG, self._measures["is_ratio"].to_numpy()
+        return self.quantity.scale, True
 
     def glossary(self, labels: Labels) -> Glossary:
         return Glossary(labels, self.columns)
-
-    def name(self, glossary: Glossary) -> str:
-        """The quantity, in the reader's words."""
-        return glossary.title(self.quantity.name)
 
     def abridged(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows of a tidy table that a paper gives. Whole curves override this."""
@@ -123,7 +115,10 @@ class Definition:
     @cached_property
     def _known_variances(self) -> np.ndarray:
         """-1 marks those not yet computed."""
-        return np.where(np.isnan(self.stage.value) | self.is_shrunken, np.nan, -1.0)
+        has_none = np.isnan(self.stage.value) | self.is_shrunken
+        if self.quantity.measures:
+            has_none |= ~self._measures["has_error"].to_numpy()
+        return np.where(has_none, np.nan, -1.0)
 
     def tidy(
         self, rows: np.ndarray, level: float = 0.95, exponentiate: bool = False
@@ -133,7 +128,12 @@ class Definition:
         return self.table(rows, error, self.limits(rows, error, z), exponentiate)
 
     def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
-        low, high = confidence.wald(self.stage.value[rows], error, z, self.quantity.scale)
+        value = self.stage.value[rows]
+        low, high = limits = confidence.wald(value, error, z, self.quantity.scale)
+        if self.quantity.measures:
+            own = self._measures.iloc[rows]
+            bounded = np.clip(limits, *own[["lowest", "largest"]].to_numpy().T)
+            low, high = np.where(own["is_ratio"], confidence.wald(value, error, z, LOG), bounded)
         return {"conf_low": low, "conf_high": high}
 
     @property
@@ -144,14 +144,17 @@ class Definition:
     def working_variance(self, rows: np.ndarray) -> np.ndarray:
         return self.variance(rows)
 
+    def aligned(self, working: np.ndarray) -> np.ndarray:
+        """Several results' values of `working`, a row each, in a form that can be averaged."""
+        return working
+
     def from_working(self, limits: Limits) -> dict[str, np.ndarray]:
         """The estimates' limits, from those of `working`."""
         return {"conf_low": limits[0], "conf_high": limits[1]}
 
     def is_zero_ratio(self, rows: np.ndarray) -> np.ndarray:
         """A ratio of 0 has no logarithm, so its error is unknown rather than 0."""
-        is_ratio = self.quantity.scale is confidence.LOG and self.quantity.null is not None
-        return is_ratio & (self.stage.value[rows] == 0)
+        return self.quantity.is_ratio & (self.stage.value[rows] == 0)
 
     def table(
         self, rows: np.ndarray, error: np.ndarray, limits: dict[str, np.ndarray], exponentiate: bool

@@ -1,17 +1,19 @@
 """`Estimates`: labelled numbers that know how they depend on the rows' weights."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcr.core.resampling import check_scheme
 from jaxcr.data.types import Label
 from jaxcr.display.glossary import Labels
 from jaxcr.display.notes import added, worded
 from jaxcr.display.paper import PaperTable
-from jaxcr.display.tables import Display, Displayed, rows_to_show
+from jaxcr.display.tables import Display, Displayed, rows_to_show, with_ratios
 from jaxcr.engine.resampling.replication import replicate
 from jaxcr.engine.stages import join
 from jaxcr.messages import check_whole, warn
@@ -186,7 +188,11 @@ class Estimates(Displayed):
         labels: Labels = None,
         same_scale: bool = True,
     ) -> "Axes":
-        """Lines with intervals for a quantity over time, and otherwise a forest plot.
+        """The estimates and their intervals: over time if there are several times, or in a forest.
+
+        Times that were asked for are points, unless they trace a model's curve closely. A fit's
+        forest has its ratios and reference rows, and its `contrast` draws the effect curve. Curves
+        that are drawn on the axes of an earlier plot take new colours, and join its legend.
 
         Args:
             ax: Axes to draw on, in place of a new figure. Several panels divide them.
@@ -202,9 +208,14 @@ class Estimates(Displayed):
             >>> curves = jaxcr.cuminc("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
             >>> ax = curves.contrast([60, 120]).plot()
         """
-        from jaxcr.results.figures import draw_estimates
+        from jaxcr.results.figures import Drawing
 
-        return draw_estimates(self.definition, level, ax, labels, same_scale)
+        return Drawing(self.definition, self._terms(), ax, level, labels, same_scale).of_estimates()
+
+    @property
+    def _at(self) -> "Callable[[ArrayLike], Estimates] | None":
+        """The function that gives curves at other times. Other estimates have none."""
+        return None
 
     def _jackknifed(self, definition: Definition) -> "Estimates":
         """A plain `Estimates`: a subclass's derived results would lack the jackknife's errors."""
@@ -227,7 +238,8 @@ class Estimates(Displayed):
         return None
 
     def _display(self) -> Display:
-        return display_of(self.definition)
+        shown, is_effect = display_of(self.definition), self.definition.quantity.chart == "effects"
+        return shown._replace(table=with_ratios(shown.table)) if is_effect else shown
 
 
 def display_of(definition: Definition) -> Display:

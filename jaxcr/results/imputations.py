@@ -18,13 +18,10 @@ class Imputation(NamedTuple):
 
 
 def aligned(results: list[Estimates]) -> tuple[pd.DataFrame, list[Imputation]]:
-    """The shared labels, and where each result has them.
-
-    `results` cannot import `models`, so fits and curves are recognised by their attributes.
-    """
+    """The shared labels, and where each result has them."""
     _check_poolable(results)
     labels, definitions = results[0].definition.labels, [x.definition for x in results]
-    if hasattr(results[0], "at") and not all(labels.equals(x.labels) for x in definitions):
+    if all(x._at for x in results) and not all(labels.equals(x.labels) for x in definitions):
         labels, definitions = _at_every_step(results)
         found = [_keys(x.labels).get_indexer(_keys(labels)) for x in definitions]
     else:
@@ -100,7 +97,7 @@ def _at_every_step(curves: list[Estimates]) -> tuple[pd.DataFrame, list[Definiti
         _positions(lines[0], own, number)
     steps = pd.concat(every).drop_duplicates()
     times = np.unique(steps["time"])
-    definitions = [x.at(times).definition for x in curves]  # type: ignore[attr-defined]
+    definitions = [x._at(times).definition for x in curves if x._at]
     labels = definitions[0].labels
     is_kept = _keys(labels).isin(_keys(steps))
     for each in definitions:

@@ -12,7 +12,7 @@ from jaxcr.results.definition import Definition
 def title(definition: Definition, glossary: Glossary) -> str:
     """The quantity, with what it compares: "Risk difference, M against F"."""
     effect, against = definition.quantity.effect, definition.against
-    name = glossary.title(capital(effect)) if effect else definition.name(glossary)
+    name = glossary.title(capital(effect)) if effect else definition.quantity.in_words(glossary)
     if isinstance(against, Mapping):
         return f"{name} against {glossary.pattern(against)}" if against else name
     if against == "":
@@ -39,14 +39,6 @@ def in_words(definition: Definition, table: pd.DataFrame, glossary: Glossary) ->
     number = named.groupby(named).cumcount() + 1
     named = named.mask(named.duplicated(keep=False), named + " (" + number.astype(str) + ")")
     return table.assign(row=np.repeat(named.to_numpy(), len(table) // len(patterns)))
-
-
-def with_percentages(table: pd.DataFrame) -> pd.DataFrame:
-    """A table with text for its quantiles or thresholds."""
-    prefixes = {"q": "", "threshold": "Threshold "}
-    return table.assign(
-        **{k: [f"{x}{100 * v:.10g}%" for v in table[k]] for k, x in prefixes.items() if k in table}
-    )
 
 
 def differences(patterns: pd.DataFrame, glossary: Glossary) -> pd.Series:

@@ -10,13 +10,9 @@ from jaxcr.display import layouts, numbers, sentences
 from jaxcr.display.glossary import Glossary, Labels
 from jaxcr.display.notes import Note, worded
 from jaxcr.display.paper import PaperTable
-from jaxcr.display.tables import p_value
 from jaxcr.results import naming
-from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG, LOG_LOG
 from jaxcr.results.definition import Definition
 
-_MOST_ACROSS = 6
-_OUTERMOST = ("cause", "state")
 _THROUGH_INFINITY = "An interval in two parts passes through infinity, which means no effect."
 _DASH = "A dash marks what the data cannot give, such as a value past the end of follow-up."
 
@@ -35,6 +31,7 @@ class Terms(NamedTuple):
     outline: Outline
     tests: Callable[[], pd.DataFrame] | None = None  # `test_terms`, for splines
     counted: bool = True  # whether to give the numbers of people and events
+    axis: Callable[[Glossary], str] | None = None  # a forest's title, if it is not just the effect
 
 
 def paper_table(
@@ -52,13 +49,13 @@ def paper_table(
     numbers.check_digits(digits)
     quantity, glossary = definition.quantity, definition.glossary(labels)
     table = definition.abridged(table)
-    if exponentiate and (not quantity.logarithmic or "parameter" in table):
+    if exponentiate and (not quantity.logarithmic or (terms and not quantity.effect)):
         raise ValueError(f"These values ({quantity.name}) are not log ratios. Drop exponentiate=.")
     are_ratios = quantity.logarithmic and (exponentiate or bool(quantity.effect))
     if are_ratios:
         with np.errstate(over="ignore"):
             table = table.assign(**{x: np.exp(table[x]) for x in numbers.INTERVAL})
-    are_ratios |= quantity.scale is LOG and quantity.null == 1
+    are_ratios |= quantity.is_ratio
     kind = "interval" if definition.is_shrunken else "CI"
     interval = f" ({100 * level:g}% {kind})" if table["conf_low"].notna().any() else ""
     said = [x for x in said if terms is None or x.kind != sentences.FORMULA]
@@ -71,21 +68,20 @@ def paper_table(
 
     title = naming.title(definition, glossary)
     title += ", exponentiated" * (exponentiate and not quantity.effect)
-    is_risk = quantity.in_percent or quantity.scale in (LOG_LOG, COMPLEMENT_LOG_LOG)
-    if is_risk:
+    if quantity.is_percentage:
         table = table.assign(**{x: 100 * table[x] for x in numbers.INTERVAL})
         title += ", in percentage points" if quantity.null == 0 else ", in percent"
         if digits is None:
             digits = max(1, numbers.decimals_of(table, resolve_all=False))
     texts = numbers.intervals(table, are_ratios=are_ratios, digits=digits)
-    is_unitless = is_risk or are_ratios or "model" in table
-    if ("time" in table or "q" in table) and not (is_unitless and glossary.unit):
+    is_unitless = quantity.is_percentage or are_ratios or quantity.is_of_models
+    if layouts.shows_times(table) and not (is_unitless and glossary.unit):
         notes = [*glossary.time_notes(), *notes]
     if any(" and " in x for x in texts):
         notes.append(_THROUGH_INFINITY)
     if any("–" in x for x in texts) and all(x.kind != sentences.NOT_REACHED for x in said):
         notes.append(_DASH)
-    body = _of_estimates(naming.in_words(definition, table, glossary), texts, glossary)
+    body = layouts.by_label(naming.in_words(definition, table, glossary), texts, glossary)
     return PaperTable.of(body, None, notes).with_title(title + interval)
 
 
@@ -101,14 +97,7 @@ def _of_terms(
     lines = terms.outline(table, labels, for_table=True, counted=terms.counted)
     lines = with_joint_tests(lines, terms.tests).assign(model=heading)
     glossary, has_tests = Glossary(labels), bool(lines["p_value"].notna().any())
-    if "parameter" in lines:
-        pairs = zip(lines["cause"], lines["parameter"], strict=True)
-        lines["cause"] = [
-            f"{glossary.text('cause', cause)}: {glossary.text('parameter', x)}"
-            for cause, x in pairs
-        ]
-    else:
-        lines = glossary.relabel(lines, "cause")
+    lines = layouts.with_sections(lines, glossary)
     body = layouts.by_model(lines, has_tests, are_ratios=are_ratios, digits=digits)
     notes = layouts.term_notes(lines, has_tests and terms.tests is not None) if are_ratios else []
     if "selected" in lines:
@@ -126,32 +115,3 @@ def with_joint_tests(lines: pd.DataFrame, tests: Callable[[], pd.DataFrame] | No
         known = tests().set_index(["cause", "term"])["p_value"].to_dict()
     joint = [known.get(key, np.nan) for key in zip(lines["cause"], lines["term"], strict=True)]
     return lines.assign(p_value=np.where(lines["is_curve"], joint, lines["p_value"]))
-
-
-def _of_estimates(table: pd.DataFrame, texts: list[str], glossary: Glossary) -> pd.DataFrame:
-    """One label runs across the page if it has few values, and the others nest down it."""
-    names = naming.with_percentages(table.iloc[:, : table.columns.get_loc("estimate")])
-    if "time" in names:
-        names["time"] = [f"At {glossary.when(x)}" for x in names["time"]]
-    if "group" in names and set(names["group"]) == {"all"}:
-        names = names.drop(columns="group")
-
-    sizes = names.nunique()
-    candidates = [x for x in ("model", "time", "q") if x in names and sizes[x] <= _MOST_ACROSS]
-    candidates.sort(key=lambda x: x == "model" and sizes[x] == 1 and sizes.get("time", 1) > 1)
-    across = names.pop(candidates[0]) if candidates else pd.Series("Estimate", names.index)
-    first = _OUTERMOST if not {"measure", "threshold"} & set(names) else ("model", "time")
-    names = names[sorted(names, key=lambda x: x not in first)]
-    if "row" in names and names.shape[1] > 1 and sizes["row"] == 1:
-        names = names.drop(columns="row")
-    # A time that was asked for twice must not hide a row.
-    repeat = names.assign(_across=across).groupby([*names, "_across"]).cumcount()
-    across = across.where(repeat == 0, across + " (" + (repeat + 1).astype(str) + ")")
-
-    has_tests, cells = "p_value" in table and table["p_value"].notna().any(), {}
-    for heading in across.unique():
-        cells[heading] = pd.Series(texts, names.index, object).where(across == heading)
-        if has_tests:
-            name = "p" if across.nunique() == 1 else f"{heading}, p"
-            cells[name] = table["p_value"].map(p_value).where(across == heading)
-    return layouts.nested(names, pd.DataFrame(cells))

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcr.engine.stages import Linear, Quotient, Stage
 from jaxcr.results.confidence import IDENTITY, Limits, wald
-from jaxcr.results.definition import Definition
+from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.jackknife import Jackknife
 
 EQUAL_RISKS = 1e-13  # a difference below it is rounding
@@ -18,6 +18,19 @@ class Reciprocals(Definition):
     """One over each of some differences."""
 
     difference: Definition
+
+    @classmethod
+    def of(cls, difference: Definition, name: str) -> Self:
+        return cls(
+            labels=difference.labels,
+            stage=reciprocal(difference.stage),
+            sample=difference.sample,
+            quantity=Quantity(name, stepwise=difference.quantity.stepwise),
+            notes=difference.notes,
+            against=difference.against,
+            columns=difference.columns,
+            difference=difference,
+        )
 
     def variance(self, rows: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):

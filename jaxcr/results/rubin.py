@@ -1,35 +1,31 @@
 """`pool`: Rubin's rules over the results of multiply imputed tables."""
 
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple, NoReturn, cast
+from operator import methodcaller
+from typing import NamedTuple, NoReturn, cast
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtr, stdtrit
 
 from jaxcr.display import sentences
-from jaxcr.display.glossary import Labels
+from jaxcr.display.glossary import Glossary
 from jaxcr.display.layouts import ResultTable
 from jaxcr.display.notes import Notes, added
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.stages import Constant
 from jaxcr.results import confidence, imputations
-from jaxcr.results.confidence import IDENTITY, LOG
+from jaxcr.results.confidence import IDENTITY
 from jaxcr.results.definition import Coefficients, Definition
-from jaxcr.results.estimates import Estimates, TermPlaces
+from jaxcr.results.estimates import Estimates, display_of
 from jaxcr.results.imputations import Imputation
 from jaxcr.results.paper import Terms
 from jaxcr.results.wald_tests import pooled_test
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _MISSING = "missing_information"
-# The methods that give Estimates, and not plain tables.
-_POOLABLE = {"at", "survival", "time_lost", "time_free", "quantiles", "contrast", "predict"}
-_POOLABLE |= {"standardize", "probabilities", "hazard_ratio"}
 _STEP = 1e-6  # the delta method's finite-difference step, in standard errors
 
 
@@ -81,23 +77,29 @@ def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
             labels=labels,
             stage=Constant(rules.estimate),
             sample=first.sample,
-            quantity=first.quantity,
+            quantity=results[0].definition.quantity,
             notes=(sentences.POOLED(size=len(parts)), *notes),
             against=first.against,
             columns=first.columns,
             patterns=patterns if is_shared else None,
             rules=rules,
-            term_places=results[0]._term_places(),
-            terms=results[0]._terms(),
-        )
+        ),
+        results,
+        df,
     )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pooled(Estimates):
-    """Estimates from imputed tables, with `estimate`, `tidy`, `table`, `plot` and `test_terms`."""
+    """Estimates from imputed tables, with `estimate`, `tidy`, `table`, `plot` and `test_terms`.
+
+    Pooled curves also have those methods of the curves that give estimates, such as `at`,
+    `contrast` and `time_in_state`. Each is taken in every table, and then pooled.
+    """
 
     definition: "_PooledDefinition"
+    _results: list[Estimates]
+    _df: float | None
 
     def test_terms(self) -> ResultTable:
         """Pooled Wald tests that all of a term's coefficients are zero, as R's `mice::D1`.
@@ -110,7 +112,7 @@ class Pooled(Estimates):
         Returns:
             A DataFrame of `cause, term, statistic, df, df_denominator, p_value`.
         """
-        rules, places, rows = self.definition.rules, self.definition.term_places, []
+        rules, places, rows = self.definition.rules, self._results[0]._term_places(), []
         if places is None:
             raise ValueError("Only pooled fits have terms. Each estimate's own test is in .tidy().")
         complete = np.broadcast_to(rules.complete_df, rules.working.shape)
@@ -138,71 +140,57 @@ class Pooled(Estimates):
             "last: jaxcr.pool([x.jackknife() for x in results])."
         )
 
-    def plot(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        level: float = 0.95,
-        labels: Labels = None,
-        same_scale: bool = True,
-    ) -> "Axes":
-        """Lines with intervals, an effect curve or a forest plot. Log ratios are shown as ratios.
-
-        Args:
-            ax: The axes to draw in. By default, a new figure.
-            level: The intervals' coverage.
-            labels: Readable words for names in the data, as in `Estimates.table`.
-            same_scale: Whether panels share the scale of the estimates.
-
-        Returns:
-            The axes.
-        """
-        from jaxcr.display.plots import forest as draw
-        from jaxcr.results.figures import draw_effects
-
-        own = self.definition
-        quantity, glossary = own.quantity, own.glossary(labels)
-        if quantity.logarithmic and own.patterns is not None:
-            return draw_effects(own, level, ax, labels, same_scale)
-        if own.terms is None or not quantity.effect:
-            return super().plot(ax, level=level, labels=labels, same_scale=same_scale)
-        is_ratio = quantity.logarithmic
-        lines = own.terms.outline(
-            self.tidy(level, is_ratio), labels, for_table=False, counted=False
-        )
-        axis = draw.Axis(glossary.name(f"Pooled {quantity.effect}"), float(is_ratio), is_ratio)
-        return draw.forest(glossary.relabel(lines, "cause"), axis, ax, level=level)
-
-    def __getattr__(self, name: str) -> NoReturn:
+    def __getattr__(self, name: str) -> Callable[..., "Pooled"]:
+        if name.startswith("_"):  # pickle asks for such names before the fields are set
+            raise AttributeError(name)
+        first = self._results[0]
+        gives_estimates = _gives_estimates(getattr(type(first), name, None))
+        if gives_estimates and first._at:
+            return partial(self._pool_of, name)
         if name in ("coef", "se", "vcov"):
             hint = "The pooled coefficients and their errors are in .tidy()."
-        elif name in _POOLABLE:
+        elif gives_estimates:
             hint = f"Take .{name} from each imputation's result, and pool last."
+        elif name in dir(first):
+            hint = f"Each imputation has its own .{name}, which cannot be pooled."
         else:
-            hint = f"Any .{name} is each imputation's own, and cannot be pooled."
+            hint = f"Neither it nor the imputations' results have .{name}."
         raise AttributeError(
             f"A pooled result has .estimate, .tidy(), .table(), .plot() and .test_terms(). {hint}"
         )
 
+    def _pool_of(self, method: str, /, *arguments: object, **keywords: object) -> "Pooled":
+        each = methodcaller(method, *arguments, **keywords)
+        return pool(map(each, self._results), df=self._df)
+
+    def _for_table(self) -> Estimates:
+        first = self._results[0]
+        if (shown := first._for_table()) is first:
+            return self
+        return self._pool_of("at", shown.definition.labels["time"].unique())
+
     def _terms(self) -> Terms | None:
         """The numbers at each level differ between the tables, so they are left out."""
-        terms = self.definition.terms
-        return terms and terms._replace(tests=self.test_terms, counted=False)
+        terms = self._results[0]._terms()
+        return terms and terms._replace(tests=self.test_terms, counted=False, axis=self._axis)
+
+    def _axis(self, glossary: Glossary) -> str:
+        return glossary.name(f"Pooled {self.definition.quantity.effect}")
 
     def _display(self) -> Display:
-        shown = super()._display()
-        table = shown.table
+        shown, quantity = display_of(self.definition), self.definition.quantity
+        table, effect = shown.table, quantity.effect
         added = {"df": table.pop("df").map("{:.0f}".format), "missing": table.pop(_MISSING)}
-        if self._is_of_ratios:
-            effect = self.definition.quantity.effect
+        if quantity.logarithmic and (effect or self._terms()):
             table = with_ratios(table, "hazard ratio" if "hazard" in effect else effect or "exp")
         note = "missing is the fraction of information that the missing values cost."
         return shown._replace(table=table.assign(**added), notes=(*shown.notes, note))
 
-    @property
-    def _is_of_ratios(self) -> bool:
-        first = self.definition.rules.parts[0].definition
-        return isinstance(first, Coefficients) and first.quantity.logarithmic
+
+def _gives_estimates(member: object) -> bool:
+    """Whether a member of a result's class is a method whose results can be pooled."""
+    kind = inspect.get_annotations(member).get("return") if inspect.isfunction(member) else None
+    return isinstance(kind, type) and issubclass(kind, Estimates)
 
 
 class _Moments(NamedTuple):
@@ -217,17 +205,9 @@ class _RubinsRules:
     def __init__(self, parts: list[Imputation], df: float | None) -> None:
         self.parts, first = parts, parts[0].definition
         self.is_indirect = first.working is not first.stage
-        self.scale = IDENTITY if self.is_indirect else first.quantity.scale
+        self.scale, is_scaled = (IDENTITY, True) if self.is_indirect else first.scaling
         self.complete_df = np.mean([x.complete_df for x in parts], 0) if df is None else df
-        values = np.array([x.definition.working.value[x.rows] for x in parts])
-        is_scaled = np.ones(values.shape[1], bool)
-        if "measure" in first.labels:
-            # The benefit–harm ratio is pooled as an angle, so unwrap it. Among scores, only
-            # observed/expected is pooled on the log scale.
-            measure = first.labels["measure"].to_numpy()
-            values[:, measure == "ratio"] = np.unwrap(values[:, measure == "ratio"], axis=0)
-            if first.holds_scores and first.quantity.null is None:
-                self.scale, is_scaled = LOG, measure == "observed_expected"
+        values = first.aligned(np.array([x.definition.working.value[x.rows] for x in parts]))
         with np.errstate(all="ignore"):
             mapped = self.scale.forward(values)
             # An estimate at a boundary in some table, such as a risk of 0, is not transformed.
@@ -268,8 +248,9 @@ def _working_variance(definition: Definition, rows: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _PooledDefinition(Definition):
     rules: _RubinsRules
-    term_places: TermPlaces | None
-    terms: Terms | None  # of the first table's fit
+
+    def abridged(self, table: pd.DataFrame) -> pd.DataFrame:
+        return self.rules.parts[0].definition.abridged(table) if self.quantity.is_whole else table
 
     @property
     def few_clusters(self) -> Notes:
@@ -296,13 +277,10 @@ class _PooledDefinition(Definition):
 
     def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
         rules = self.rules
-        # The original definition knows each measure's range, and intervals through infinity.
-        pooled = replace(rules.parts[0].definition, stage=self.stage)
         if not rules.is_indirect:
-            t = stdtrit(rules.moments(rows).df, ndtr(z))
-            if "measure" in self.labels:
-                return pooled.limits(rows, error, t)
-            return super().limits(rows, error, t)
+            return super().limits(rows, error, stdtrit(rules.moments(rows).df, ndtr(z)))
+        # The original definition knows which intervals pass through infinity.
+        pooled = replace(rules.parts[0].definition, stage=self.stage)
         spread, df, _ = self._indirect_moments
         limits = confidence.wald(rules.working, spread, stdtrit(df, ndtr(z)), IDENTITY)
         return {name: x[rows] for name, x in pooled.from_working(limits).items()}

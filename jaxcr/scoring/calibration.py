@@ -1,7 +1,7 @@
 """Calibration at each horizon, as six measures and as a smooth curve. The risks are held fixed."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,31 +16,19 @@ from jaxcr.models.direct import cloglog
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.labels import label_grid
 from jaxcr.results.population import restricted
+from jaxcr.results.quantity import Measure
 from jaxcr.scoring import recalibration
-from jaxcr.scoring.definitions import ByHorizon, Scored
+from jaxcr.scoring.definitions import Scored
 from jaxcr.scoring.measures import Horizon
 from jaxcr.scoring.smooth_curve import Curve, fit_curve, place_knots, unfit_for_fine_gray
 
 MEASURES = ("intercept", "slope", "ici", "e50", "e90", "emax")
 _RANKED = MEASURES[3:]
+# Neither influence values nor the jackknife suit a centile or a maximum.
+_LIMITS = {"ici": Measure(0, 1)} | dict.fromkeys(_RANKED, Measure(has_error=False))
 _DIGITS = 10  # of z: risks that agree to so many are one
 _POINTS, _EDGES = 100, 41
 _NOTES = (sentences.CALIBRATED(), sentences.RANKED_DISTANCES())
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Calibration(ByHorizon):
-    def variance(self, rows: np.ndarray) -> np.ndarray:
-        """Neither influence values nor the jackknife suit a centile or a maximum."""
-        is_smooth = ~self.labels["measure"].isin(_RANKED).to_numpy()[rows]
-        found = np.full(len(rows), np.nan)
-        found[is_smooth] = super().variance(rows[is_smooth])
-        return found
-
-    def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
-        is_ici = self.labels["measure"].to_numpy()[rows] == "ici"
-        plain = super().limits(rows, error, z)
-        return {name: np.where(is_ici, np.clip(x, 0, 1), x) for name, x in plain.items()}
 
 
 class _Judged(NamedTuple):
@@ -78,7 +66,8 @@ def calibration(scored: Scored, df: int) -> Definition:
     labels = label_grid(model=list(scored.risks), measure=MEASURES, time=scored.times)
     order = np.arange(len(labels)).reshape(len(scored.risks), -1, len(MEASURES)).swapaxes(1, 2)
     stage = Linear(selection(order, len(labels)), *stages)
-    return scored.judged(_Calibration, "calibration", labels, stage, [*notes, *_NOTES])
+    quantity = scored.of_risks("calibration").quantity("measures", _LIMITS)
+    return scored.judged(quantity, labels, stage, (*scored.risk_notes, *notes, *_NOTES))
 
 
 def smooth_tables(

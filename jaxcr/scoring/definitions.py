@@ -1,7 +1,9 @@
 """The insides of scores, and of the estimates that come from them."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,10 +11,11 @@ import pandas as pd
 from jaxcr.data.types import Label
 from jaxcr.display.glossary import Glossary, shown
 from jaxcr.display.notes import Note, Notes
+from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Stage
-from jaxcr.results import confidence
-from jaxcr.results.definition import Definition, Quantity
-from jaxcr.results.jackknife import Jackknife
+from jaxcr.engine.variance import variances
+from jaxcr.results.definition import Definition, Variances
+from jaxcr.results.quantity import Chart, Measure, Quantity
 from jaxcr.scoring.measures import Horizon
 
 
@@ -35,24 +38,30 @@ class Heading(NamedTuple):
             return text[0].upper() + text[1:]
         return f"Differences from “{glossary.text('model', self.reference)}” in {text}"
 
+    def quantity(self, chart: Chart, measures: Mapping[str, Measure] | None = None) -> Quantity:
+        null = None if self.reference is None else 0.0
+        return Quantity(
+            self.text(), null=null, chart=chart, measures=measures or {}, title=self.text
+        )
+
+
+def by_horizon(stage: Stage, sample: Sample, labels: pd.DataFrame) -> Variances:
+    """Compute variances a horizon at a time, since each has its own weights to differentiate."""
+    return partial(_variances, stage, sample, labels["time"].to_numpy())
+
+
+def _variances(stage: Stage, sample: Sample, times: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    found = np.empty(len(rows))
+    for is_own in times[rows] == np.unique(times[rows])[:, None]:
+        found[is_own] = variances(stage, sample, rows[is_own])
+    return found
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ByHorizon(Definition):
+class Scored(Definition):
+    """Scores, with the risks and rows from which other estimates of accuracy are made."""
+
     heading: Heading
-
-    def name(self, glossary: Glossary) -> str:
-        return self.heading.text(glossary)
-
-    def variance(self, rows: np.ndarray) -> np.ndarray:
-        """Computed by horizon, since each has its own IPCW weights to differentiate."""
-        times = self.labels["time"].to_numpy()[rows]
-        for time in np.unique(times):
-            super().variance(rows[times == time])
-        return super().variance(rows)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Scored(ByHorizon):
     horizons: list[Horizon]
     risks: dict[Label, np.ndarray]  # each model's (rows, times)
     is_scored: np.ndarray  # all rows but those of a fold that failed
@@ -68,36 +77,15 @@ class Scored(ByHorizon):
         return self.heading._replace(kind=self.kind, what=what)
 
     def judged(
-        self,
-        kind: type[ByHorizon],
-        what: str,
-        labels: pd.DataFrame,
-        stage: Stage,
-        notes: list[Note],
-    ) -> ByHorizon:
+        self, quantity: Quantity, labels: pd.DataFrame, stage: Stage, notes: tuple[Note | str, ...]
+    ) -> Definition:
         """Other estimates from the same risks and rows."""
-        heading = self.of_risks(what)
-        return kind(
+        return Definition(
             labels=labels,
             stage=stage,
             sample=self.sample,
-            quantity=Quantity(heading.text()),
-            heading=heading,
+            quantity=quantity,
+            quick_variances=by_horizon(stage, self.sample, labels),
             columns=self.columns,
-            notes=(*self.risk_notes, *notes),
+            notes=notes,
         )
-
-    def with_errors_from(self, jackknife: Jackknife) -> Self:
-        is_ratio = self.labels["measure"].to_numpy() == "observed_expected"
-        known = jackknife.variances(self.stage, confidence.LOG, is_ratio)
-        return replace(self, quick_variances=known.take, df=jackknife.df)
-
-    def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
-        """Wald's within each measure's range, and on the log scale for the ratio."""
-        value, measure = self.stage.value[rows], self.labels["measure"].to_numpy()[rows]
-        plain, ratio = (
-            confidence.wald(value, error, z, x) for x in (confidence.IDENTITY, confidence.LOG)
-        )
-        bounded = np.clip(plain, np.where(measure == "ipa", -np.inf, 0), 1)
-        low, high = np.where(measure == "observed_expected", ratio, bounded)
-        return {"conf_low": low, "conf_high": high}

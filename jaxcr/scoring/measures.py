@@ -14,10 +14,18 @@ from jaxcr.models.censoring.horizons import HorizonWeights
 from jaxcr.models.censoring.model import CensoringModel, CensoringTerms
 from jaxcr.models.censoring.reasons import Reason
 from jaxcr.models.study.study import Study
+from jaxcr.results.quantity import Measure
 from jaxcr.scoring.modelled_pairs import concordance_under
 from jaxcr.scoring.pairs import Ranking, share_in_order
 
-MEASURES = ("brier", "ipa", "auc", "concordance", "observed_expected")
+LIMITS = {
+    "brier": Measure(0, 1),
+    "ipa": Measure(largest=1),
+    "auc": Measure(0, 1),
+    "concordance": Measure(0, 1),
+    "observed_expected": Measure(is_ratio=True),
+}
+MEASURES = tuple(LIMITS)
 AS_COMPUTED = ("brier", "ipa", "observed_expected", "auc", "concordance")
 
 

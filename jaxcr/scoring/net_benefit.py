@@ -14,8 +14,9 @@ from jaxcr.display import sentences
 from jaxcr.display.glossary import TREAT_ALL
 from jaxcr.engine.programs.shapes import pad, power_of_two
 from jaxcr.engine.stages import Computed, Linear, selection
+from jaxcr.results.definition import Definition
 from jaxcr.results.labels import label_grid
-from jaxcr.scoring.definitions import ByHorizon, Scored
+from jaxcr.scoring.definitions import Scored
 
 _USUAL_COUNT, _LEAST_SIZE = 100, 128  # so that most requests share one program
 _HIGHEST = 0.95  # towards 1, a few false positives outweigh all else
@@ -28,7 +29,7 @@ class _Rows(NamedTuple):
     odds: AnyArray  # of each threshold, padded
 
 
-def net_benefit(scored: Scored, thresholds: np.ndarray) -> ByHorizon:
+def net_benefit(scored: Scored, thresholds: np.ndarray) -> Definition:
     """For thresholds in rising order. The last model is to treat all."""
     study, size = scored.horizons[0].study, power_of_two(len(thresholds), _LEAST_SIZE)
     odds, is_scored = pad(thresholds / (1 - thresholds), size), study.pad(scored.is_scored, False)
@@ -43,7 +44,8 @@ def net_benefit(scored: Scored, thresholds: np.ndarray) -> ByHorizon:
     order = places[:, :, : len(thresholds)].swapaxes(1, 2)
     labels = label_grid(model=[*scored.risks, TREAT_ALL], threshold=thresholds, time=scored.times)
     stage = Linear(selection(order, places.size), *stages)
-    return scored.judged(ByHorizon, "net benefit", labels, stage, [sentences.NET_BENEFIT()])
+    quantity = scored.of_risks("net benefit").quantity("decision")
+    return scored.judged(quantity, labels, stage, (*scored.risk_notes, sentences.NET_BENEFIT()))
 
 
 def read_thresholds(given: ArrayLike, fewest: int) -> np.ndarray:

@@ -12,10 +12,9 @@ from jaxcr.display import sentences
 from jaxcr.display.glossary import TREAT_ALL, Labels
 from jaxcr.engine.stages import Linear, selection
 from jaxcr.messages import check_whole
-from jaxcr.results.definition import Quantity
 from jaxcr.results.estimates import Estimates
 from jaxcr.scoring import calibration, net_benefit, plot_tables
-from jaxcr.scoring.definitions import ByHorizon, Scored
+from jaxcr.scoring.definitions import Scored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,18 +58,9 @@ class Scores(Estimates):
         notes = scored.notes
         if scored.kind:
             notes += (sentences.NESTED_MODELS(),)
-        heading = scored.heading._replace(reference=names[position])
-        return Estimates(
-            ByHorizon(
-                labels=scored.labels.iloc[others.ravel()].reset_index(drop=True),
-                stage=Linear(matrix, scored.stage),
-                sample=scored.sample,
-                quantity=Quantity(heading.text(), null=0.0),
-                heading=heading,
-                columns=scored.columns,
-                notes=notes,
-            )
-        )
+        quantity = scored.heading._replace(reference=names[position]).quantity("measures")
+        labels = scored.labels.iloc[others.ravel()].reset_index(drop=True)
+        return Estimates(scored.judged(quantity, labels, Linear(matrix, scored.stage), notes))
 
     def calibration(self, df: int = 3) -> Estimates:
         """How near the predicted risks are to the observed ones (van Geloven et al. 2022).

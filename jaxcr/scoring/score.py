@@ -22,13 +22,12 @@ from jaxcr.models.saved.result import SavedModel
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import is_past, read_times, start_within
-from jaxcr.results.definition import Quantity
 from jaxcr.results.labels import label_grid
 from jaxcr.scoring import validation
 from jaxcr.scoring.cohort import Cohort, read_cohort
-from jaxcr.scoring.definitions import Heading, Scored
+from jaxcr.scoring.definitions import Heading, Scored, by_horizon
 from jaxcr.scoring.external_risks import read_risks
-from jaxcr.scoring.measures import AS_COMPUTED, MEASURES, Horizon
+from jaxcr.scoring.measures import AS_COMPUTED, LIMITS, MEASURES, Horizon
 from jaxcr.scoring.result import Scores
 from jaxcr.scoring.row_matching import share_seen
 from jaxcr.scoring.saved_risks import read_saved
@@ -174,7 +173,8 @@ def score(
             labels=labels,
             stage=stage,
             sample=study.sample,
-            quantity=Quantity(heading.text()),
+            quantity=heading.quantity("measures", LIMITS),
+            quick_variances=by_horizon(stage, study.sample, labels),
             heading=heading,
             columns={"time": study.outcome.time_name},
             notes=(*study.notes(), *notes, _errors_note(curve, folds, optimism)),

@@ -7,13 +7,11 @@ from typing import Unpack
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
-from scipy import sparse
 
 from jaxcr.core import curves as core
 from jaxcr.core.at_risk import risk_sets as risk
-from jaxcr.core.at_risk.timeline import Grid, rank_through
+from jaxcr.core.at_risk.timeline import Grid
 from jaxcr.data.formulas.parsing import columns_read, factors
 from jaxcr.data.selection import column_names
 from jaxcr.data.types import Columns, Table
@@ -28,12 +26,13 @@ from jaxcr.models.censoring.diagnostics import ended_notes, weight_notes
 from jaxcr.models.censoring.model import CensoringModel, CensoringTerms, right_sides
 from jaxcr.models.censoring.reasons import Reason
 from jaxcr.models.curves.result import Curves
-from jaxcr.models.curves.risks import Risks, Values, curve_definition
+from jaxcr.models.curves.risks import Values
+from jaxcr.models.curves.step_risks import StepRisks
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.origin import origin_notes
 from jaxcr.models.study.spells import groups_of
 from jaxcr.models.study.study import Study, prepare
-from jaxcr.models.study.times import check_result_size, is_past
+from jaxcr.models.study.times import check_result_size
 
 _VARIANCES = {"influence": sentences.INFLUENCE(is_chosen=True), "aalen": sentences.AALEN()}
 
@@ -100,19 +99,16 @@ def cuminc(
         weight = study.weight if study.estimated is None else study.mass
         model = CensoringModel(study, censoring, weight, names, takes_causes=bool(conditional))
     risks = _AalenJohansen(study, bool(conditional), variance, model)
-    labels, cells = risks.every_step()
     notes = (*study.notes(), *risks.notes, _VARIANCES[variance])
-    return Curves(curve_definition(risks, labels, risks.values(cells), notes))
+    has_events = np.bincount(risks.sets.last, study.event > 0, risks.grid.size) > 0
+    return Curves(risks.whole(notes, has_events))
 
 
-class _AalenJohansen(Risks):
+class _AalenJohansen(StepRisks):
     """Its stage holds each cause's curve and then survival, at every group's event times.
 
-    A cell is a position in that stage. With `censoring=` there is one such stage for each set of
-    censoring models that some cell needs.
+    With `censoring=` there is one such stage for each set of censoring models that some cell needs.
     """
-
-    stepwise = True
 
     def __init__(
         self, study: Study, conditional: bool, variance: str, censoring: CensoringModel | None
@@ -149,51 +145,8 @@ class _AalenJohansen(Risks):
         self.has_quick_variance = not self._reasons and rows_are_units
         self.independent_groups = self.has_quick_variance and study.estimated is None
 
-    def every_step(self) -> tuple[pd.DataFrame, np.ndarray]:
-        """Labels and cells for each group's event times and its end of follow-up."""
-        groups = np.arange(len(self.groups))
-        has_events = np.bincount(self.sets.last, self.study.event > 0, self.grid.size) > 0
-        slot = np.flatnonzero(has_events)
-        group, time = self.grid.stratum[slot], np.asarray(self.sets.times)[slot]
-        last = self.grid.through(groups, rank_through(self.study.line.times, self.ends))
-        extra = (np.asarray(self.sets.times)[last] < self.ends) | ~has_events[last]
-        where = np.searchsorted(group, groups[extra], "right")
-        slot, group, time = (
-            np.insert(old, where, new[extra])
-            for old, new in ((slot, last), (group, groups), (time, self.ends))
-        )
-        labels, cause, step = self.label_steps(group, time)
-        return labels, cause * self.grid.size + slot[step]
-
-    def values(self, cells: np.ndarray) -> Values:
-        cells = cells.ravel()
-        return Values(
-            self._pick(cells),
-            partial(self._variances, cells) if self.has_quick_variance else None,
-        )
-
-    def incidence(self, times: np.ndarray) -> Values:
-        return self.values(self._cells(times, np.arange(len(self.causes))))
-
     def survival(self, times: np.ndarray) -> Values:
-        return self.values(self._cells(times, np.array([len(self.causes)])))
-
-    def time_lost(self, horizon: float) -> Stage:
-        slot = np.arange(1, self.grid.n_used + 1)
-        group, time = self.grid.stratum[slot], np.minimum(np.asarray(self.sets.times), horizon)
-        widths = (
-            np.where(self.grid.stratum[slot + 1] == group, time[slot + 1], horizon) - time[slot]
-        )
-        cause = np.arange(len(self.causes))[:, None]
-        rows, cells = group * len(self.causes) + cause, cause * self.grid.size + slot
-        rows, cells = (x[:, widths > 0].ravel() for x in (rows, cells))
-        shape = (len(self.groups) * len(self.causes), len(cells))
-        matrix = sparse.coo_array(
-            (np.tile(widths[widths > 0], len(cause)), (rows, np.arange(len(cells)))), shape
-        )
-        past = self._cells(np.array([horizon]), cause.ravel()).ravel() < 0
-        values = self._pick(cells)
-        return Linear(matrix @ values.matrix, *values.parents, offset=np.where(past, np.nan, 0))
+        return self._values(self._cells(times, np.array([len(self.causes)])))
 
     def _add_censoring_weights(self, model: CensoringModel) -> None:
         weights = self._weights = weighted_counts.CurveWeights(
@@ -234,15 +187,10 @@ class _AalenJohansen(Risks):
             self._weighted[reasons] = self._weights.stage(function, reasons)
         return self._weighted[reasons] if reasons else self.stage
 
-    def _cells(self, times: np.ndarray, curves: np.ndarray) -> np.ndarray:
-        """(groups, curves, times) positions in the stage, and -1 past follow-up."""
-        groups = np.arange(len(self.groups))[:, None]
-        slot = self.grid.through(groups, rank_through(self.study.line.times, times))
-        cells = curves[:, None] * self.grid.size + slot[:, None]
-        could_change = self.anyone_left[:, None, None]
-        if self.conditional and curves[0] < len(self.causes):
-            could_change = self._pick(cells.ravel()).value.reshape(cells.shape) < 1
-        return np.where(is_past(times, self.ends)[:, None] & could_change, -1, cells)
+    def _could_change(self, cells: np.ndarray) -> np.ndarray:
+        if self.conditional and cells.max() < len(self.causes) * self.grid.size:
+            return self._pick(cells.ravel()).value.reshape(cells.shape) < 1
+        return self.anyone_left[:, None, None]
 
     def _variances(self, cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
         cells = cells[rows]

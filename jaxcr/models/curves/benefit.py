@@ -15,6 +15,7 @@ from jaxcr.display import sentences
 from jaxcr.display.glossary import shown
 from jaxcr.engine.stages import Computed, Linear, Quotient, Stage, join, pick
 from jaxcr.engine.variance import variances
+from jaxcr.models.curves.outcomes import CAUSES, STATES
 from jaxcr.results import reciprocals
 from jaxcr.results.confidence import IDENTITY, Limits, wald
 from jaxcr.results.definition import Definition, Quantity
@@ -22,7 +23,7 @@ from jaxcr.results.derived import shared_sample, with_errors_like
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.jackknife import Jackknife
 
-_OUTCOMES = ["cause", "state"]
+_OUTCOMES = [CAUSES.label, STATES.label]
 _MEASURES = ("nnt", "nnh", "ratio", "net_benefit")
 
 
@@ -171,6 +172,10 @@ class _BenefitRisk(Definition):
     @property
     def working(self) -> Stage:
         return self.with_angle
+
+    def aligned(self, working: np.ndarray) -> np.ndarray:
+        """Angles that lie a whole turn apart are the same ratio."""
+        return np.where(self.every_row % 4 == 2, np.unwrap(working, axis=0), working)
 
     def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
         low, high = self._invert(wald(self.sums.value, np.sqrt(self._of_sums), z, IDENTITY))

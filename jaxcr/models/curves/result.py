@@ -1,45 +1,40 @@
 """`Curves`: risks by group, cause and time, and what is derived from them."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
-from jaxcr.display import sentences
 from jaxcr.display.glossary import Labels
 from jaxcr.display.layouts import ResultTable
-from jaxcr.display.tables import Display
-from jaxcr.engine.stages import Linear, Quotient, Stage, join, pick, selection
+from jaxcr.engine.stages import Linear
 from jaxcr.messages import check_choice
+from jaxcr.models.curves.by_outcome import CurvesByOutcome
 from jaxcr.models.curves.quantiles import quantiles_of
-from jaxcr.models.curves.risks import CurveDefinition, Values, risks_at
-from jaxcr.models.study.times import check_result_size, read_times, round_times, since
-from jaxcr.results.caveats import with_caveats
-from jaxcr.results.confidence import LOG, LOG_LOG
-from jaxcr.results.definition import Definition, Quantity
-from jaxcr.results.estimates import Estimates, display_of
+from jaxcr.models.curves.risks import Values, curve_definition, survival_at
+from jaxcr.models.study.times import read_times
+from jaxcr.results.confidence import LOG
+from jaxcr.results.definition import Quantity
+from jaxcr.results.estimates import Estimates
 from jaxcr.results.labels import label_grid
-from jaxcr.results.reciprocals import Reciprocals, reciprocal
+from jaxcr.results.reciprocals import Reciprocals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MEASURES = {"difference": "difference", "ratio": "ratio", "nnt": "difference", "time_lost": "area"}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Curves(Estimates):
+class Curves(CurvesByOutcome):
     """Risks by group, cause and time, from `cuminc`, `standardize` or `doubly_robust`.
 
     Past a group's follow-up they are NaN, unless nobody was left event-free. Only a mixture
     extrapolates.
     """
-
-    definition: CurveDefinition
 
     def at(self, times: ArrayLike) -> Estimates:
         """The curves at some times.
@@ -56,7 +51,7 @@ class Curves(Estimates):
             >>> curves.at(120).estimate.round(3).tolist()
             [0.48, 0.074, 0.575, 0.055]
         """
-        return Estimates(risks_at(self.definition.risks, self._read(times), self.definition.notes))
+        return self._at(times)
 
     def survival(self, times: ArrayLike) -> Estimates:
         """The chance of being free of every cause. `plot(kind="survival")` draws the whole curve.
@@ -73,14 +68,7 @@ class Curves(Estimates):
             >>> curves.survival(120).estimate.round(3).tolist()
             [0.446, 0.37]
         """
-        risks, times = self.definition.risks, self._read(times)
-        check_result_size(groups=len(risks.groups), times=len(times))
-        quantity = Quantity(
-            since("Event-free survival", risks.start), LOG_LOG, stepwise=risks.stepwise
-        )
-        return self._derived(
-            label_grid(group=risks.groups, time=times), risks.survival(times), quantity
-        )
+        return Estimates(survival_at(self.definition, self._read(times)))
 
     def time_lost(self, horizon: float) -> Estimates:
         """The restricted mean time lost to each cause: the area under its curve (Andersen 2013).
@@ -97,13 +85,7 @@ class Curves(Estimates):
             >>> curves.time_lost(120).estimate.round(1).tolist()
             [32.2, 4.8, 41.7, 3.5]
         """
-        risks, horizons = self.definition.risks, self._read(horizon, "horizon")
-        if len(horizons) > 1:
-            raise ValueError("horizon must be one number. Call time_lost once for each.")
-        labels = label_grid(group=risks.groups, cause=risks.causes, time=horizons)
-        span = horizons[0] - (risks.start or 0)
-        quantity = Quantity(risks.named("restricted mean time lost"), LOG, largest=span)
-        return self._derived(labels, Values(risks.time_lost(horizons[0])), quantity)
+        return self._area(horizon, "time_lost")
 
     def time_free(self, horizon: float) -> Estimates:
         """The restricted mean event-free time: all the time, less that lost to every cause.
@@ -126,14 +108,13 @@ class Curves(Estimates):
                 "Event-free time needs the cumulative incidence of every cause. Drop "
                 'conditional=True or kind="conditional", or fit the model without cause=.'
             )
-        lost = self.time_lost(horizon).definition
+        lost = self._area(horizon, "time_free").definition
         span = lost.quantity.largest
         sums = sparse.kron(sparse.eye_array(len(risks.groups)), np.ones((1, len(risks.causes))))
-        return self._derived(
-            label_grid(group=risks.groups, time=self._read(horizon)),
-            Values(Linear(-sums, lost.stage, offset=span)),
-            Quantity(risks.named("restricted mean event-free time"), LOG, largest=span),
-        )
+        labels = label_grid(group=risks.groups, time=self._read(horizon))
+        left = Values(Linear(-sums, lost.stage, offset=span))
+        quantity = Quantity(risks.named("restricted mean event-free time"), LOG, largest=span)
+        return Estimates(curve_definition(risks, labels, left, lost.notes, quantity))
 
     def contrast(
         self,
@@ -162,55 +143,12 @@ class Curves(Estimates):
             >>> curves.contrast(120, "time_lost", cause="death").estimate.round(1).tolist()
             [9.5]
         """
-        check_choice("measure", measure, ("difference", "ratio", "nnt", "time_lost"))
-        risks, times = self.definition.risks, self._read(times)
-        if len(risks.groups) < 2:
-            raise ValueError("A contrast needs two groups. Put one on the formula's right side.")
-        base = risks.find_group(reference)
-        others = [k for k in range(len(risks.groups)) if k != base]
-        causes = choose(risks.causes, cause, "cause")
-        at = self._times_lost(times) if measure == "time_lost" else risks_at(risks, times, ())
-        place = np.arange(len(at.labels)).reshape(len(risks.groups), len(risks.causes), -1)[
-            :, causes
-        ]
-        own, theirs = place[others].ravel(), np.tile(place[base].ravel(), len(others))
-
-        stage: Stage
-        if measure == "ratio":
-            stage = Quotient(pick(at.stage, own), pick(at.stage, theirs))
-            with np.errstate(all="ignore"):
-                slopes = np.array([np.ones(len(own)), stage.value]) / at.stage.value[theirs]
-            quantity = Quantity(risks.named("risk ratio"), LOG, 1.0, stepwise=risks.stepwise)
-        else:
-            stage = Linear(
-                selection(own, len(at.labels)) - selection(theirs, len(at.labels)), at.stage
-            )
-            slopes = np.ones((2, len(own)))
-            quantity = Quantity(
-                risks.named("risk difference"), null=0.0, stepwise=risks.stepwise, in_percent=True
-            )
-        if measure == "time_lost":
-            quantity = Quantity(risks.named("difference in restricted mean time lost"), null=0.0)
-
-        summed = partial(_summed_variances, at, np.array([own, theirs]), slopes)
-        labels = risks.contrasted(at.labels.iloc[own].reset_index(drop=True), base)
-        values = Values(stage, summed if risks.independent_groups else None)
-        against = risks.groups[base]
-        result = self._derived(labels, values, quantity, against)
+        check_choice("measure", measure, _MEASURES)
+        found = self._contrast(times, _MEASURES[measure], cause, reference)
         if measure != "nnt":
-            return result
-        return Estimates(
-            Reciprocals(
-                labels=labels,
-                stage=reciprocal(stage),
-                sample=self.definition.sample,
-                quantity=Quantity(risks.named("number needed to treat"), stepwise=risks.stepwise),
-                notes=result.definition.notes,
-                against=against,
-                columns=self.definition.columns,
-                difference=result.definition,
-            )
-        )
+            return Estimates(found)
+        name = self.definition.risks.named("number needed to treat")
+        return Estimates(Reciprocals.of(found, name))
 
     def quantiles(self, q: ArrayLike) -> Estimates:
         """The first event time at which each curve reaches the risk `q`, or NaN if it never does.
@@ -269,6 +207,8 @@ class Curves(Estimates):
     ) -> "Axes":
         """Draw the curves, in a panel for each cause if there are several groups.
 
+        Curves that have only a few times, as `standardize` may, are drawn as points or bars.
+
         Args:
             ax: The axes to draw in, or to divide into panels. By default, a new figure.
             level: The coverage of the pointwise intervals. `None` leaves them out.
@@ -290,6 +230,7 @@ class Curves(Estimates):
         """
         from jaxcr.models.curves.figures import draw_curves
 
+        check_choice("kind", kind, ("curves", "stacked", "loglog", "survival"))
         if overlay is not None and (kind != "curves" or not isinstance(overlay, Curves)):
             raise ValueError(
                 'overlay must come from cuminc or standardize, and needs kind="curves".'
@@ -298,49 +239,3 @@ class Curves(Estimates):
         return draw_curves(
             self.definition, ax, level, kind, cause, at_risk, above, labels, same_scale
         )
-
-    def _for_table(self) -> Estimates:
-        return self.at(self.definition.reported_times) if self.definition.is_long else self
-
-    def _display(self) -> Display:
-        if not self.definition.is_long:
-            return super()._display()
-        times, start = self.definition.labels["time"], self.definition.risks.start
-        shown = display_of(self.at(round_times(times.max(), 5, start)[1:]).definition)
-        return shown._replace(notes=(*shown.notes, ".at(times) and .tidy() give other times."))
-
-    def _read(self, times: ArrayLike, name: str = "times") -> np.ndarray:
-        return read_times(times, name, self.definition.risks.start)
-
-    def _times_lost(self, horizons: np.ndarray) -> Definition:
-        """By group, cause and horizon, as risks are by time."""
-        risks = self.definition.risks
-        labels = label_grid(group=risks.groups, cause=risks.causes, time=horizons)
-        order = np.arange(len(labels)).reshape(len(horizons), -1).T
-        stage = pick(join(*map(risks.time_lost, horizons)), order)
-        return self._derived(labels, Values(stage), Quantity("Time lost")).definition
-
-    def _derived(
-        self, labels: pd.DataFrame, values: Values, quantity: Quantity, against: Label = ""
-    ) -> Estimates:
-        notes = [sentences.REFERENCE(group=against)] if against != "" else []
-        return Estimates(
-            Definition(
-                labels=labels,
-                stage=with_caveats(values.stage, *self.definition.risks.assumptions),
-                quick_variances=values.variances,
-                sample=self.definition.sample,
-                quantity=quantity,
-                notes=(*notes, *self.definition.notes),
-                against=against,
-                columns=self.definition.columns,
-            )
-        )
-
-
-def _summed_variances(
-    risks: Definition, pairs: np.ndarray, slopes: np.ndarray, rows: np.ndarray
-) -> np.ndarray:
-    """The delta-method variance of a function of two independent risks."""
-    with np.errstate(invalid="ignore"):
-        return (slopes[:, rows] ** 2 * [risks.variance(x[rows]) for x in pairs]).sum(0)

@@ -13,6 +13,7 @@ from jaxcr.data.types import Label
 from jaxcr.display import sentences
 from jaxcr.display.notes import Note, Notes
 from jaxcr.engine.stages import Stage
+from jaxcr.models.curves.outcomes import CAUSES
 from jaxcr.models.curves.reported_times import reported_times
 from jaxcr.models.study.start import is_after
 from jaxcr.models.study.study import Study
@@ -20,7 +21,7 @@ from jaxcr.models.study.times import check_result_size, since
 from jaxcr.results.caveats import with_caveats
 from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
-from jaxcr.results.labels import label_array, label_grid
+from jaxcr.results.labels import label_grid
 
 _FEW_TIMES = 8
 
@@ -35,9 +36,11 @@ class Values(NamedTuple):
 class Risks:
     """A source of curves. Its results run by group, then cause, then time.
 
-    `start` is the time that they run from, if one was chosen.
+    `start` is the time that they run from, if one was chosen. Where `axis` is `STATES`, the
+    `causes` are the states, `incidence` is their probability and `time_lost` the time in each.
     """
 
+    axis = CAUSES
     conditional = False
     stepwise = False
     independent_groups = False
@@ -68,7 +71,7 @@ class Risks:
     def quantity(self) -> Quantity:
         if self.conditional:
             return Quantity(self.named("risk"), COMPLEMENT_LOG_LOG, stepwise=self.stepwise)
-        return Quantity(self.named("cumulative incidence"), LOG_LOG, stepwise=self.stepwise)
+        return Quantity(self.named(self.axis.curve), LOG_LOG, stepwise=self.stepwise)
 
     @property
     def columns(self) -> dict[str, str]:
@@ -92,18 +95,12 @@ class Risks:
         """Its position, or the first for None."""
         return choose(self.groups, reference, "group")[0]
 
-    def label_steps(
-        self, group: np.ndarray, time: np.ndarray
-    ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-        """Labels for every cause at each of these steps, with each row's cause and step."""
-        order = np.argsort(np.tile(group, len(self.causes)), kind="stable")
-        cause, step = np.divmod(order, len(time))
-        labels = {
-            "group": label_array(self.groups).take(group[step]),
-            "cause": label_array(self.causes).take(cause),
-            "time": time[step],
-        }
-        return pd.DataFrame(labels), cause, step
+    def labels_at(self, times: np.ndarray) -> pd.DataFrame:
+        outcomes = {self.axis.label: self.causes}
+        check_result_size(
+            groups=len(self.groups), **{f"{self.axis.label}s": len(self.causes)}, times=len(times)
+        )
+        return label_grid(group=self.groups, **outcomes, time=times)
 
     def contrasted(self, labels: pd.DataFrame, base: int) -> pd.DataFrame:
         """The labels of a contrast with the group at that position."""
@@ -144,14 +141,14 @@ class Risks:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CurveDefinition(Definition):
-    """Risks by group, cause and time, with the source that gives them at other times."""
+    """Estimates from a source of curves, with that source, which gives them at other times."""
 
     risks: Risks
 
     @property
     def is_long(self) -> bool:
-        """Whether it has too many times to print."""
-        return self.labels["time"].nunique() > _FEW_TIMES
+        """Whether it is a whole curve with too many steps to print."""
+        return self.quantity.is_whole and self.labels["time"].nunique() > _FEW_TIMES
 
     @property
     def reported_times(self) -> np.ndarray:
@@ -160,34 +157,47 @@ class CurveDefinition(Definition):
 
     def abridged(self, table: pd.DataFrame) -> pd.DataFrame:
         """The steps in force at round times, since a bootstrap or a jackknife has no `at`."""
-        if not (self.risks.stepwise and self.is_long):
+        if not self.is_long:
             return table
         times, parts = self.reported_times, []
         values = self.risks.incidence(times).stage.value.reshape(-1, len(times))
         curves = table.groupby(list(table.columns[:2]), sort=False)
         for (_, curve), value in zip(curves, values, strict=True):
             step = rank_through(curve["time"].to_numpy(), times)
-            part = curve.iloc[step.clip(0)].assign(time=times, estimate=value)
-            part.loc[(step < 0) | np.isnan(value), ["conf_low", "conf_high"]] = np.nan
+            part = curve.iloc[step.clip(0)].assign(time=times)
+            is_outside = (step < 0) | np.isnan(value)
+            part.loc[is_outside, ["conf_low", "conf_high"]] = np.nan
+            part.loc[is_outside, "estimate"] = value[is_outside]
             parts.append(part)
         return pd.concat(parts, ignore_index=True)
 
 
 def risks_at(risks: Risks, times: np.ndarray, notes: tuple[Note | str, ...]) -> CurveDefinition:
-    check_result_size(groups=len(risks.groups), causes=len(risks.causes), times=len(times))
-    labels = label_grid(group=risks.groups, cause=risks.causes, time=times)
-    return curve_definition(risks, labels, risks.incidence(times), notes)
+    return curve_definition(risks, risks.labels_at(times), risks.incidence(times), notes)
+
+
+def survival_at(curves: CurveDefinition, times: np.ndarray) -> CurveDefinition:
+    risks = curves.risks
+    check_result_size(groups=len(risks.groups), times=len(times))
+    quantity = Quantity(since("Event-free survival", risks.start), LOG_LOG, stepwise=risks.stepwise)
+    labels = label_grid(group=risks.groups, time=times)
+    return curve_definition(risks, labels, risks.survival(times), curves.notes, quantity)
 
 
 def curve_definition(
-    risks: Risks, labels: pd.DataFrame, values: Values, notes: tuple[Note | str, ...]
+    risks: Risks,
+    labels: pd.DataFrame,
+    values: Values,
+    notes: tuple[Note | str, ...],
+    quantity: Quantity | None = None,
 ) -> CurveDefinition:
+    """The quantity is by default that of the curves themselves."""
     return CurveDefinition(
         labels=labels,
         stage=with_caveats(values.stage, *risks.assumptions),
         quick_variances=values.variances,
         sample=risks.study.sample,
-        quantity=risks.quantity,
+        quantity=quantity or risks.quantity,
         notes=notes,
         columns=risks.columns,
         risks=risks,

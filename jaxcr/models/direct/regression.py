@@ -131,6 +131,7 @@ def risk_regression(
             ),
             notes=(*study.notes(), curve.model.note, sentences.ERRORS(is_robust=True), *failures),
             keys=("term",),
+            columns={"time": study.outcome.time_name},
         ),
         converged=optimum.converged,
         loglik=np.nan,

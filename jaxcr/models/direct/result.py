@@ -18,9 +18,10 @@ from jaxcr.models.fits import terms
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.study.times import since
 from jaxcr.results.estimates import Estimates
+from jaxcr.results.paper import Terms
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    pass
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -61,41 +62,12 @@ class RiskFit(Fit):
         quantity = replace(risks.definition.quantity, scale=LINKS[self.model.link].scale)
         return Estimates(replace(risks.definition, quantity=quantity))
 
-    def plot(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        level: float = 0.95,
-        labels: terms.Labels = None,
-        same_scale: bool = True,
-    ) -> "Axes":
-        """A forest plot of the ratios or the risk differences.
+    def _terms(self) -> Terms:
+        return super()._terms()._replace(axis=self._axis)
 
-        Args:
-            ax: The axes to draw in. By default, a new figure.
-            level: The intervals' coverage.
-            labels: Readable words for columns, levels and coefficients, as in `compare`.
-            same_scale: It has no effect, since a forest has one scale.
-
-        Returns:
-            The axes.
-
-        Examples:
-            >>> import jaxcr
-            >>> data, formula = jaxcr.datasets.mgus2(), "Surv(time, event) ~ age + sex"
-            >>> ax = jaxcr.risk_regression(formula, data, 120, cause="death").plot()
-        """
-        from jaxcr.display.plots import forest as draw
-
-        model, is_ratio = self.model, self.definition.quantity.logarithmic
-        if not model.encoder.columns:
-            raise ValueError("This fit has no covariates, so there is no effect to draw.")
-        table = terms.outlined(self.tidy(level, is_ratio).iloc[1:], [model.encoder], labels)
-        table["cause"] = terms.relabelled(table["cause"], labels)
-        effect = since(LINKS[model.link].effect.capitalize(), self.study.start)
-        glossary = Glossary(labels, {"time": self.study.outcome.time_name})
-        name = f"{glossary.title(effect)}, at {glossary.when(model.time)}"
-        return draw.forest(table, draw.Axis(name, float(is_ratio), is_ratio), ax, level=level)
+    def _axis(self, glossary: Glossary) -> str:
+        effect = since(self.definition.quantity.effect.capitalize(), self.study.start)
+        return f"{glossary.title(effect)}, at {glossary.when(self.model.time)}"
 
     def _display(self) -> Display:
         table, quantity = self.tidy(), self.definition.quantity

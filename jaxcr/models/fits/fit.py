@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -22,12 +23,11 @@ from jaxcr.display.tables import Display, p_value
 from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.messages import check_choice, unknown
 from jaxcr.models.curves.result import Curves
-from jaxcr.models.curves.risks import risks_at
 from jaxcr.models.curves.separable import Separable
 from jaxcr.models.curves.standardized import Standardized
 from jaxcr.models.fits import extent, outline, terms
 from jaxcr.models.fits.jackknifed import JackknifedFit
-from jaxcr.models.states.result import state_curves
+from jaxcr.models.states.result import curves_at
 from jaxcr.models.states.standardized import StandardizedStates
 from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import check_result_size, read_times, since, start_within
@@ -238,13 +238,11 @@ class Fit(Estimates):
         rows, start = self.study.rows.table.iloc[risks.rows], risks.start
         note = risks.note(self.definition.quantity.name)
         notes = (note, *self.study.notes(), *self._risk_notes(rows, start))
-        curves = Curves(risks_at(risks, read_times(times, start=start), notes))
-        if kind == "states":  # a union would trouble every other caller's type checker
-            return state_curves(curves.definition)  # type: ignore[return-value]
-        values = curves.definition.stage.value.reshape(len(risks.groups), len(self.causes), -1)
+        curves = curves_at(risks, read_times(times, start=start), notes)
         if kind == "cif":
-            self._check_incidence(values)
-        return curves
+            values = curves.definition.stage.value
+            self._check_incidence(values.reshape(len(risks.groups), len(self.causes), -1))
+        return cast(Curves, curves)  # a union would trouble every caller's type checker
 
     def test_terms(self) -> ResultTable:
         """Joint Wald tests that all of a term's coefficients are zero: βᵀ·V⁻¹·β against χ².

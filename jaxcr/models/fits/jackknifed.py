@@ -1,16 +1,13 @@
 """The jackknife of a fit."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.types import Label
 from jaxcr.display.tables import Display
 from jaxcr.results.estimates import Estimates, TermPlaces
 from jaxcr.results.paper import Terms
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _OF_THE_COEFFICIENTS = ("coef", "se", "vcov", "test_terms", "compare_causes")
 _OF_THE_FIT = ("n", "converged", "study")
@@ -25,19 +22,6 @@ class JackknifedFit(Estimates):
     """
 
     _fit: Estimates  # with this definition. Its predictions would still have sandwich errors
-
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95, **options: Any) -> "Axes":
-        """The fit's own plot, with these limits.
-
-        Args:
-            ax: The axes to draw in. By default, a new figure.
-            level: The intervals' coverage.
-            **options: Any other keyword of that plot, such as `labels`.
-
-        Returns:
-            The axes.
-        """
-        return self._fit.plot(ax, level=level, **options)
 
     def __getattr__(self, name: str) -> Any:
         if name in _OF_THE_COEFFICIENTS + _OF_THE_FIT:

@@ -1,9 +1,7 @@
 """Linear functions of a Cox or Fine–Gray fit's coefficients, for rows of covariates."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,8 +13,6 @@ from jaxcr.data.formulas.parsing import columns_read
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, Table
 from jaxcr.display import sentences
-from jaxcr.display.glossary import Labels
-from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import listing, unknown
 from jaxcr.models.hazards.model import CauseFit, HazardModel
@@ -26,44 +22,6 @@ from jaxcr.results.definition import Coefficients, Definition, Quantity
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.labels import label_array, label_grid
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Contrasts(Estimates):
-    """Log hazard ratios of some rows against one pattern of covariates."""
-
-    def plot(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        level: float = 0.95,
-        labels: Labels = None,
-        same_scale: bool = True,
-    ) -> "Axes":
-        """The effect curve over the number that the rows vary, or else a forest plot.
-
-        Args:
-            ax: The axes to draw in, or to divide into panels. By default, a new figure.
-            level: The coverage of the pointwise intervals.
-            labels: Readable words for names in the data, as in `Estimates.table`.
-            same_scale: Whether panels share the scale of the estimates.
-
-        Returns:
-            The first panel's axes, with hazard ratios on a logarithmic scale.
-        """
-        from jaxcr.results.figures import draw_effects
-
-        return draw_effects(self.definition, level, ax, labels, same_scale)
-
-    def _jackknifed(self, definition: Definition) -> Estimates:
-        return Contrasts(definition)
-
-    def _display(self) -> Display:
-        shown = super()._display()
-        return shown._replace(table=with_ratios(shown.table))
-
 
 def contrast(
     model: HazardModel,
@@ -71,7 +29,7 @@ def contrast(
     newdata: Table,
     reference: Table | Mapping[str, Label] | pd.Series,
     times: np.ndarray | None,
-) -> Contrasts:
+) -> Estimates:
     frame = as_frame(newdata, "newdata")
     base = as_frame(dict(reference) if isinstance(reference, pd.Series) else reference, "reference")
     if len(base) != 1:
@@ -106,7 +64,7 @@ def contrast(
     matrix = sparse.csr_array(block_diag(*blocks))[order]
     words = {x: f"{x} = {base[x].iloc[0]}" for x in stated}
     steps = not any(fit.schedule.smooth for fit in model.causes)
-    return Contrasts(
+    return Estimates(
         Definition(
             labels=label_grid(**labels),
             stage=Linear(matrix, coefficients.stage, offset=np.concatenate(offsets)[order]),
@@ -117,6 +75,7 @@ def contrast(
                 logarithmic=True,
                 stepwise=steps,
                 effect=model.effect,
+                chart="effects",
             ),
             notes=(sentences.AGAINST(values=list(words.values())), *coefficients.notes),
             quick_variances=partial(_variances, matrix, coefficients),

@@ -11,7 +11,6 @@ from jaxcr.data.types import Label, PerRow, Table
 from jaxcr.display.glossary import Glossary, Labels, shown
 from jaxcr.display.tables import printable
 from jaxcr.messages import unknown
-from jaxcr.models.fits import terms
 from jaxcr.models.hazards import diagnostics
 from jaxcr.models.hazards.model import HazardModel
 
@@ -19,24 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_LEVELS = 40
-
-
-def forest(
-    model: HazardModel, ratios: pd.DataFrame, ax: "Axes | None", level: float, labels: terms.Labels
-) -> "Axes":
-    from jaxcr.display.plots import forest as draw
-
-    if ratios.empty:
-        raise ValueError("This fit has no covariates, so there is no ratio to draw.")
-    parts = [
-        terms.outlined(ratios[ratios["cause"] == fit.cause], [fit.encoder], labels)
-        for fit in model.causes
-        if fit.schedule.effects
-    ]
-    table = pd.concat(parts, ignore_index=True)
-    table["cause"] = terms.relabelled(table["cause"], labels)
-    name = Glossary(labels).name(model.effect.capitalize())
-    return draw.forest(table, draw.Axis(name, 1.0, True), ax, level=level)
 
 
 def martingale_figure(

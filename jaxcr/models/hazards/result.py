@@ -210,32 +210,6 @@ class HazardFit(Fit):
             raise ValueError("No term is in the model of every cause, so there is none to compare.")
         return ResultTable.titled(pd.DataFrame(rows), "Tests of one effect on every cause")
 
-    def plot(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        level: float = 0.95,
-        labels: Labels = None,
-        same_scale: bool = True,
-    ) -> "Axes":
-        """A forest plot of the hazard ratios, with reference rows and the figures beside it.
-
-        Args:
-            ax: The axes to draw in. By default, a new figure.
-            level: The intervals' coverage.
-            labels: Readable words for columns, levels, coefficients and causes, as in `compare`.
-            same_scale: It has no effect, since a forest has one scale.
-
-        Returns:
-            The axes.
-
-        Examples:
-            >>> import jaxcr
-            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
-            >>> ax = fit.plot(labels={"age": "Age, years", "F": "Female", "M": "Male"})
-        """
-        return figures.forest(self.model, self.tidy(level, exponentiate=True), ax, level, labels)
-
     def plot_residuals(
         self,
         against: PerRow,

@@ -14,7 +14,6 @@ from jaxcr.display.glossary import Glossary
 from jaxcr.display.notes import added, worded
 from jaxcr.display.tables import Display, PlottableTable, rows_to_show
 from jaxcr.models.fits import terms
-from jaxcr.models.hazards import figures
 from jaxcr.models.hazards.model import CauseFit
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.penalised.net import NetOptimum
@@ -84,32 +83,16 @@ class NetFit(PenalisedFit):
         """Refused: tests of shrunken and selected effects would mislead."""
         self._refuse_tests("compare_causes")
 
-    def plot(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        level: float = 0.95,
-        labels: terms.Labels = None,
-        same_scale: bool = True,
-    ) -> "Axes":
-        """The hazard ratios, without intervals. Of many terms, only those that are selected.
-
-        Args:
-            ax: The axes to draw in. By default, a new figure.
-            level: It has no effect.
-            labels: Readable words for columns, levels, coefficients and causes, as in `compare`.
-            same_scale: It has no effect, since a forest has one scale.
-
-        Returns:
-            The axes.
-        """
-        table = self.tidy(level, exponentiate=True)
-        if len(table) > _MOST_WITH_ZEROS:
+    def _outline(
+        self, table: pd.DataFrame, labels: terms.Labels, *, for_table: bool, counted: bool
+    ) -> pd.DataFrame:
+        """A forest of many terms has only those that are selected."""
+        if not for_table and len(table) > _MOST_WITH_ZEROS:
             owners = [term for fit in self.model.causes for term in fit.encoder.terms]
             table = table[(table["estimate"] != 1).groupby(np.array(owners)).transform("any")]
-        if table.empty:
-            raise ValueError("No term is selected, so there is no ratio to draw.")
-        return figures.forest(self.model, table, ax, level, labels)
+            if table.empty:
+                raise ValueError("No term is selected, so there is no ratio to draw.")
+        return super()._outline(table, labels, for_table=for_table, counted=counted)
 
     def _refuse_tests(self, what: str) -> NoReturn:
         raise ValueError(

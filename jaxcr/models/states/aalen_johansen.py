@@ -1,29 +1,26 @@
 """`multistate`: the probability of each state over time, by group."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Unpack
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
-from jaxcr.core.at_risk.timeline import rank_through
 from jaxcr.data.formulas.parsing import columns_read, factors
 from jaxcr.data.types import Table
 from jaxcr.display import sentences
 from jaxcr.engine.programs.kernels import evaluate
-from jaxcr.engine.stages import Computed, Linear, Stage, pick
+from jaxcr.engine.stages import Computed, Stage
 from jaxcr.engine.variance import estimated_weight_terms
-from jaxcr.models.curves.risks import Risks, Values, curve_definition
+from jaxcr.models.curves.outcomes import STATES
+from jaxcr.models.curves.step_risks import StepRisks
 from jaxcr.models.states.every_variance import RowsAtRisk, every_variance
-from jaxcr.models.states.result import StateCurves, state_curves
+from jaxcr.models.states.result import StateCurves
 from jaxcr.models.states.standardized import counted_from_zero
 from jaxcr.models.states.steps import Probabilities, index_moves, parts, row_cells
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.origin import origin_notes
 from jaxcr.models.study.spells import groups_of
 from jaxcr.models.study.study import Study, prepare
-from jaxcr.models.study.times import check_result_size, is_past
 
 
 @analysis
@@ -59,16 +56,15 @@ def multistate(
     columns = columns_read(factors(study.right), study.covariates)
     study.check_one_history("multistate", columns, weights_may_change=True)
     risks = _Occupancy(study)
-    labels, cells = risks.every_step()
     notes = (*study.notes(), *origin_notes(study, risks.codes))
     notes += (sentences.INFLUENCE(is_chosen=False),)
-    return state_curves(curve_definition(risks, labels, risks.values(cells), notes))
+    return StateCurves(risks.whole(notes))
 
 
-class _Occupancy(Risks):
-    """Its stage holds each state's curve, over every group's cells. The states are its causes."""
+class _Occupancy(StepRisks):
+    """Its stage holds each state's curve, over every group's cells."""
 
-    stepwise = True
+    axis = STATES
 
     def __init__(self, study: Study) -> None:
         assert study.states is not None
@@ -80,53 +76,19 @@ class _Occupancy(Risks):
         self.moves, self.grid = index_moves(study, self.codes)
         self.stage = Computed(Probabilities(), self.moves, study.weight)
         self.ends = study.follow_up_ends(self.codes)[0]
-        self.times = np.where(self.grid.rank < 0, study.origin, study.line.times[self.grid.rank])
         self.independent_groups = study.estimated is None and not study.sample.is_split_by(
             self.codes
         )
 
-    def every_step(self) -> tuple[pd.DataFrame, np.ndarray]:
-        """Labels and positions for each group's origin, event times and end of follow-up."""
-        grid, groups = self.grid, np.arange(len(self.groups))
-        check_result_size(states=len(self.causes), times=grid.size)
-        last = grid.through(groups, rank_through(self.study.line.times, self.ends))
-        cell = np.insert(np.arange(1, grid.n_used + 1), last, last)
-        group, time = grid.stratum[cell], np.insert(self.times[grid.used], last, self.ends)
-        is_kept = np.append((np.diff(time) != 0) | (np.diff(group) != 0), True)
-        cell, group, time = cell[is_kept], group[is_kept], time[is_kept]
-        labels, state, step = self.label_steps(group, time)
-        return labels, state * grid.size + cell[step]
-
-    def values(self, positions: np.ndarray) -> Values:
-        return Values(pick(self.stage, positions), partial(self._variances, positions.ravel()))
-
-    def incidence(self, times: np.ndarray) -> Values:
-        return self.values(self._positions(times))
-
     def time_lost(self, horizon: float) -> Stage:
-        grid, cell = self.grid, np.arange(1, self.grid.n_used + 1)
-        group, time = grid.stratum[cell], np.minimum(self.times, horizon)
-        time[grid.rank < 0] = self.start or 0
-        widths = np.where(grid.stratum[cell + 1] == group, time[cell + 1], horizon) - time[cell]
-        state = np.arange(len(self.causes))[:, None]
-        places = (group * len(state) + state).ravel(), (state * grid.size + cell).ravel()
-        shape = len(self.groups) * len(state), len(self.stage.value)
-        matrix = sparse.coo_array((np.tile(widths, len(state)), places), shape)
-        matrix.eliminate_zeros()
-        past = self._positions(np.array([horizon])).ravel() < 0
-        area = Linear(matrix, self.stage, offset=np.where(past, np.nan, 0))
-        return counted_from_zero(area, self)
+        return counted_from_zero(super().time_lost(horizon), self)
 
-    def _positions(self, times: np.ndarray) -> np.ndarray:
-        """(groups, states, times), and -1 past follow-up unless all are in absorbing states."""
-        groups = np.arange(len(self.groups))[:, None]
-        cell = self.grid.through(groups, rank_through(self.study.line.times, times))
-        positions = np.arange(len(self.causes))[:, None] * self.grid.size + cell[:, None]
-        could_change = self.stage.value[positions[:, : self.n_transient]].any(1)
-        return np.where((is_past(times, self.ends) & could_change)[:, None], -1, positions)
+    def _could_change(self, cells: np.ndarray) -> np.ndarray:
+        """They could, unless everyone is in an absorbing state."""
+        return self.stage.value[cells[:, : self.n_transient]].any(1, keepdims=True)
 
-    def _variances(self, positions: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return self._every_variance[positions[rows]]
+    def _variances(self, cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return self._every_variance[cells[rows]]
 
     @cached_property
     def _every_variance(self) -> np.ndarray:

@@ -1,46 +1,36 @@
 """`StateCurves`: the probability of each state by group and time, and what is derived from it."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.display.glossary import Labels
 from jaxcr.display.layouts import ResultTable
-from jaxcr.display.tables import Display
+from jaxcr.display.notes import Notes
 from jaxcr.messages import check_choice
+from jaxcr.models.curves.by_outcome import CurvesByOutcome
+from jaxcr.models.curves.outcomes import STATES
 from jaxcr.models.curves.result import Curves
-from jaxcr.models.curves.risks import CurveDefinition
-from jaxcr.models.study.times import read_times, since
-from jaxcr.results.definition import Definition
+from jaxcr.models.curves.risks import Risks, risks_at
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.labels import as_index, label_array, label_grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Kind = TypeVar("Kind", bound=Definition)
-
-_PROBABILITY = "Probability of the state"
-_MEASURES = {
-    "difference": "Difference in probability",
-    "ratio": "Ratio of probabilities",
-    "time_in_state": "Difference in restricted mean time in the state",
-}
+_MEASURES = {"difference": "difference", "ratio": "ratio", "time_in_state": "area"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class StateCurves(Estimates):
+class StateCurves(CurvesByOutcome):
     """Probabilities by group, state and time, from `multistate` or a fit's `standardize`.
 
     Past a group's follow-up they are NaN, unless everyone had reached an absorbing state.
     """
-
-    definition: CurveDefinition
 
     def at(self, times: ArrayLike) -> Estimates:
         """The probabilities at some times.
@@ -57,7 +47,7 @@ class StateCurves(Estimates):
             >>> states.at(120).estimate.round(3).tolist()
             [0.404, 0.532, 0.064]
         """
-        return self._derived(self._curves.at(times), _PROBABILITY)
+        return self._at(times)
 
     def time_in_state(self, horizon: float) -> Estimates:
         """The restricted mean time in each state: the area under its curve, from 0 or `start`.
@@ -74,9 +64,7 @@ class StateCurves(Estimates):
             >>> states.time_in_state(120).estimate.round(1).tolist()
             [78.5, 37.4, 4.1]
         """
-        if len(read_times(horizon, "horizon")) > 1:
-            raise ValueError("horizon must be one number. Call time_in_state once for each.")
-        return self._derived(self._curves.time_lost(horizon), "Restricted mean time in the state")
+        return self._area(horizon, "time_in_state")
 
     def contrast(
         self,
@@ -105,10 +93,7 @@ class StateCurves(Estimates):
             [-8.2]
         """
         check_choice("measure", measure, _MEASURES)
-        choose(self.definition.risks.causes, state, "state")
-        own = "time_lost" if measure == "time_in_state" else measure
-        found = self._curves.contrast(times, own, state, reference)
-        return self._derived(found, _MEASURES[measure])
+        return Estimates(self._contrast(times, _MEASURES[measure], state, reference))
 
     def transitions(self) -> ResultTable:
         """How often people moved from each state to each other, whatever their weights.
@@ -168,45 +153,15 @@ class StateCurves(Estimates):
             >>> states = jaxcr.multistate("Surv(time, event) ~ 1", jaxcr.datasets.mgus2(), id="id")
             >>> ax = states.plot(kind="stacked")
         """
+        from jaxcr.models.curves.figures import draw_curves
+
         check_choice("kind", kind, ("curves", "stacked"))
-        choose(self.definition.risks.causes, state, "state")
-        return self._curves.plot(
-            ax,
-            level=level,
-            kind=kind,
-            cause=state,
-            at_risk=at_risk,
-            labels=labels,
-            same_scale=same_scale,
+        return draw_curves(
+            self.definition, ax, level, kind, state, at_risk, None, labels, same_scale
         )
 
-    @property
-    def _curves(self) -> Curves:
-        """The same, with the states for causes."""
-        own = self.definition
-        return Curves(replace(own, labels=own.labels.rename(columns={"state": "cause"})))
 
-    def _for_table(self) -> Estimates:
-        shown = self._curves._for_table().definition
-        return Estimates(_by_state(shown, self.definition.quantity.name))
-
-    def _display(self) -> Display:
-        shown = self._curves._display()
-        table = shown.table.rename(columns={"cause": "state"})
-        return shown._replace(title=self.definition.quantity.name, table=table)
-
-    def _derived(self, by_cause: Estimates, name: str) -> Estimates:
-        return Estimates(_by_state(by_cause.definition, since(name, self.definition.risks.start)))
-
-
-def state_curves(by_cause: CurveDefinition) -> StateCurves:
-    """From a source of curves whose causes are states."""
-    return StateCurves(_by_state(by_cause, since(_PROBABILITY, by_cause.risks.start)))
-
-
-def _by_state(by_cause: Kind, name: str) -> Kind:
-    return replace(
-        by_cause,
-        labels=by_cause.labels.rename(columns={"cause": "state"}),
-        quantity=replace(by_cause.quantity, name=name),
-    )
+def curves_at(risks: Risks, times: np.ndarray, notes: Notes) -> Curves | StateCurves:
+    """A source's curves at some times, as the class that suits its axis of outcomes."""
+    kind = StateCurves if risks.axis == STATES else Curves
+    return kind(risks_at(risks, times, notes))

@@ -5,6 +5,7 @@ import numpy as np
 from jaxcr.display import sentences
 from jaxcr.display.notes import Notes
 from jaxcr.engine.stages import Stage
+from jaxcr.models.curves.outcomes import STATES
 from jaxcr.models.curves.risks import Risks
 from jaxcr.models.curves.standardized import Standardized
 from jaxcr.models.study.start import is_after
@@ -19,7 +20,9 @@ def counted_from_zero(area: Stage, risks: Risks) -> Stage:
 
 
 class StandardizedStates(Standardized):
-    """The states are its causes."""
+    """The mean probability of each state."""
+
+    axis = STATES
 
     def __init__(self, by_transition: Standardized) -> None:
         own, study = by_transition, by_transition.study

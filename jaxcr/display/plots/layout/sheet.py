@@ -27,10 +27,12 @@ from matplotlib.backend_bases import RendererBase
 from matplotlib.gridspec import SubplotSpec
 from matplotlib.transforms import Bbox
 
+from jaxcr.display.plots import style
 from jaxcr.display.plots.layout.grid import Grid
 from jaxcr.display.plots.layout.legend import MOST_ENTRIES, WrappedLegend
 from jaxcr.display.plots.layout.panel import SideText
 from jaxcr.display.plots.layout.region import free_region, in_points, run_constrained_layout
+from jaxcr.display.plots.series import Series, set_apart, told_apart
 from jaxcr.messages import warn
 
 _AxesLocator: TypeAlias = Callable[..., Bbox]
@@ -73,7 +75,11 @@ class Sheet:
                 ax = pyplot.subplots()[1]
         # Inset axes come with a locator, which then says where the whole plot goes.
         self._inset: _AxesLocator | None = ax.get_axes_locator()
+        # Curves that an earlier plot left on these axes keep their colours, and join the legend.
+        self.series: list[Series] = []
+        self._hides_a_plot = isinstance(self._inset, _PanelLocator) and ax.has_data()
         if isinstance(self._inset, _PanelLocator):
+            self.series = [x for x in self._inset.sheet.series if x.line in ax.lines and count == 1]
             self._inset = self._inset.sheet._retire()
         self.axes = [ax, *(_another_axes(ax, share_x, share_y) for _ in range(count - 1))]
 
@@ -93,6 +99,18 @@ class Sheet:
         if 0 < len(names) <= MOST_ENTRIES:
             legends.append(WrappedLegend(self.axes[0], handles, names, title, is_first=not legends))
 
+    def legend_of_series(self, added: Sequence[Series], title: str = "") -> None:
+        """Name the curves of a panel. Beside those of earlier plots, each says how it differs."""
+        earlier, self.series = self.series, [*self.series, *added]
+        names = [x.caption.own for x in added]
+        if earlier:
+            (ax,), title, self._hides_a_plot = self.axes, "", False
+            shared, names = told_apart([x.caption for x in self.series])
+            style.label(ax, ax.get_xlabel(), shared.quantity, shared.panel)
+            set_apart(self.series)
+        if len(names) > 1 or (title and any(names)):
+            self.legend([x.line for x in self.series], names, title)
+
     def attach(self, panel: int, side_text: SideText) -> None:
         self._grid.panels[panel].side_text = side_text
 
@@ -100,6 +118,11 @@ class Sheet:
         """Lay it all out, and give the first axes."""
         ax = self.axes[0]
         figure = ax.figure.figure
+        if self._hides_a_plot:
+            warn(
+                "These axes hold an earlier plot, which has now lost its labels. Only curves in "
+                "one panel can share axes. Give each plot its own, or use compare(...).plot()."
+            )
         run_constrained_layout(self.axes)
         if self._owns_figure:
             self._grid.set_font_size(self._usual_font_size)
