@@ -123,7 +123,7 @@ def _read_order(frame: pd.DataFrame, time: str) -> tuple[np.ndarray, list[Label]
 
 def _before_gaps(ids: pd.DataFrame, rank: np.ndarray, complete: np.ndarray) -> np.ndarray:
     """Which rows come before any that their subject lacks. A missing time could be the first."""
-    remedy = "Some subject's weights would lack their factors. Fill it in, or drop those rows."
+    remedy = "Some subject's weights would lack their factors. Fill it in."
     refuse_rows(ids.isna().any(axis=1).to_numpy(), ids.index, "The id is missing", remedy)
     subject, is_absent = combinations(ids), np.ones(len(rank), bool)
     is_absent[complete] = False

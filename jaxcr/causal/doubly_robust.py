@@ -18,7 +18,12 @@ from jaxcr.display import sentences
 from jaxcr.engine.resampling.sample import same_values
 from jaxcr.messages import listing
 from jaxcr.models.censoring.horizons import HorizonWeights
-from jaxcr.models.censoring.model import CensoringModel, CensoringTerms, right_sides
+from jaxcr.models.censoring.model import (
+    CensoringModel,
+    CensoringTerms,
+    refuse_changing,
+    right_sides,
+)
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import risks_at
 from jaxcr.models.direct.result import RiskFit
@@ -94,6 +99,12 @@ def doubly_robust(
     read = [x for right in right_sides(censoring) for x in formulas.factors(right)]
     if read := [*read, *(f"`{name}`" for name in names)]:
         rows = replace(rows, table=_censoring_rows(study, weights, read, data).table)
+        known = (
+            (fit.study.rows.table, fit.study.rows.positions)
+            if data is None
+            else (as_frame(data), None)
+        )
+        refuse_changing(study, censoring, names, times.max(), *known)
     weight = restricted(study.pad(codes, -1) >= 0, weights.stage)
     # A Kaplan–Meier G must be estimated on the weighted rows. A Cox model of G need not.
     is_one_model = isinstance(censoring, str)

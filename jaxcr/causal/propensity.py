@@ -24,6 +24,8 @@ NEARLY_ZERO = 0.02  # times a level's share of the rows, so 0.01 for two equal a
 _MAX_LEVELS = 20
 _PLAINLY_TREATED = ("treated", "treatment", "exposed", "yes", "y", "true", "1")
 
+NO_OVERLAP = "Remove that term, or study only the kinds of people who could get each treatment."
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Treatments:
@@ -108,7 +110,7 @@ def fit_propensity(
         is_first = np.isin(np.arange(len(sample.units)), firsts)
         people, mass = is_first * (1.0 if people is None else people), restricted(is_first, mass)
     model = regress(read_treatments(left, frame, population, people), right, mass, people)
-    model.warn_of_separation("Remove those rows or that term.")
+    model.warn_of_separation(NO_OVERLAP)
     return model
 
 

@@ -11,7 +11,14 @@ from jaxcr.causal import over_time
 from jaxcr.causal.balance import balance
 from jaxcr.causal.decisions import Decisions, fit_decisions, product_weights
 from jaxcr.causal.logistic import Choices, trimmed_probabilities
-from jaxcr.causal.propensity import NEARLY_ZERO, Propensity, Treatments, fit_propensity, regress
+from jaxcr.causal.propensity import (
+    NEARLY_ZERO,
+    NO_OVERLAP,
+    Propensity,
+    Treatments,
+    fit_propensity,
+    regress,
+)
 from jaxcr.data.refusals import refuse_keywords
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Columns, PerRow, Table
@@ -85,6 +92,7 @@ def iptw(
         result = TreatmentWeights(
             sample=model.sample,
             stage=product_weights(decisions, _floors(trim, len(model.levels))),
+            period=time,
             _model=model,
             _description=f"Weights over {time} from {formula}{trimming}",
             _estimand=estimand,
@@ -127,7 +135,7 @@ def refitted_to(study: Study, weights: "TreatmentWeights") -> "TreatmentWeights"
         levels_are_sorted_text=model.levels_are_sorted_text,
     )
     model = regress(given, model.encoder.right, study.mass, people)
-    model.warn_of_separation("Remove those rows or that term.")
+    model.warn_of_separation(NO_OVERLAP)
     description = f"{weights._description}, refitted to those observed at the start"
     function = weights.stage.function
     assert isinstance(function, _Weights)

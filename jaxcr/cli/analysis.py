@@ -119,7 +119,7 @@ def _design_notes(request: Request, study: Study, glossary: Glossary) -> list[st
         names = ", ".join(map(glossary.name, clusters))
         notes.append(f"Errors and tests allow for {count} of {names}.")
     elif study.clustered:
-        notes.append("Events recur, so errors are robust by subject.")
+        notes.append("Some subjects have several events, so errors are robust by subject.")
     return notes
 
 

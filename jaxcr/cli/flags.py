@@ -9,12 +9,15 @@ _REWORDINGS = {
     r'missing="drop"': "--missing drop",
     r"censored=\[\]": "--censored ''",
     r"pass start=": "pass --start ",
+    r"censored=(\d+)": r"--censored \1",
     r"labels=False": "--no-labels",
     r'decimal="(.)"': r"--decimal '\1'",
     r"no use for '(\w+)'": r"no use for --\1",
     r"(?<=[ (])(censored|encoding|decimal|sheet|dates|strata|cluster|id|weights)=": r"--\1",
     # These have no flag.
-    r"(?<= )(combine|dists|prior|penalty|unknown|time_varying)=(\"\w+\")?": (r"\g<0> (in Python)"),
+    r"(?<= )(state|combine|dists|prior|penalty|unknown|time_varying)=(\"\w+\")?": (
+        r"\g<0> (in Python)"
+    ),
 }
 _DATES = re.compile(r"""jaxcr\.read\(\.\.\., dates=\{['"](.*?)['"]: '(.*?)'\}\)""")
 

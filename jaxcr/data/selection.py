@@ -1,7 +1,7 @@
 """Which rows an analysis uses, and what each of them weighs."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -34,6 +34,7 @@ class Rows:
     weights: np.ndarray | None
     counts: np.ndarray | None
     n_missing: int
+    is_filled: np.ndarray | None = None  # rows whose covariates are stand-ins, which no fit reads
 
     @property
     def size(self) -> int:
@@ -41,8 +42,8 @@ class Rows:
         return len(self.table) if self.counts is None else int(self.counts.sum())
 
     def take(self, rows: np.ndarray) -> "Rows":
-        weights, counts = (None if x is None else x[rows] for x in (self.weights, self.counts))
-        return Rows(self.table.iloc[rows], self.positions[rows], weights, counts, self.n_missing)
+        by_row = {k: x[rows] for k, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return replace(self, table=self.table.iloc[rows], **by_row)
 
 
 def select_rows(

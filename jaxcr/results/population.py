@@ -24,6 +24,7 @@ class EstimatedWeights:
 
     sample: Sample
     stage: Computed  # the weights times the mass; its parents are the parameters and the mass
+    period: str | None = None  # the column that orders a subject's rows, if weights change
 
 
 def weights_by_row(estimated: EstimatedWeights) -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxcr.display import sentences
 from jaxcr.display.notes import Note
 from jaxcr.engine.stages import Linear, Stage, selection
 from jaxcr.messages import check_whole, listing, warn
-from jaxcr.models.censoring.model import CensoringModel, CensoringTerms
+from jaxcr.models.censoring.model import CensoringModel, CensoringTerms, refuse_changing
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.fits.risk_model import RiskModel
 from jaxcr.models.saved.result import SavedModel
@@ -128,6 +128,7 @@ def score(
     )
     study = replace(cohort.study, formula=saved.shown) if saved.shown else cohort.study
     _check_followed(study, read_times(times, start=study.start))
+    refuse_changing(study, censoring, groups, times.max(), frame)
     horizons = Horizon.each(study, cohort.has_cause, times, censoring, groups)
     curve = horizons[0].censoring
     rules = {

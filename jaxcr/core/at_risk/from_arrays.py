@@ -45,7 +45,7 @@ def risk_sets(
     if any(x is not None and x.shape != time.shape for x in (event, *optional)):
         raise ValueError("time, event, entry, strata and censoring_groups must have one shape.")
     if not all(x is None or np.isfinite(x).all() for x in (time, optional[0])):
-        raise ValueError("time and entry must be finite. Drop or mend the rows where they are not.")
+        raise ValueError("time and entry must be finite. Mend the rows where they are not.")
     if any(x is not None and (x < 0).any() for x in (time, optional[0])):
         raise ValueError("time and entry may not be negative. Count them from an earlier origin.")
     if event.dtype.kind not in "biuf" or not ((event >= 0) & (event % 1 == 0)).all():

@@ -1,5 +1,6 @@
 """The outcome: checked times, and events coded 0 for censored and 1, 2, … for the causes."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from jaxcr.data.tables.columns import (
     levels,
     lookalikes,
     non_negative,
+    numbers,
     places_among,
     plain,
     refuse_rows,
@@ -28,6 +30,9 @@ from jaxcr.messages import listing, unknown, warn
 
 MAX_CAUSES = 100
 _DEFAULT_CENSORED = (0, "censored")  # False equals 0
+_FLAG_OF_CENSORING = re.compile(
+    r"(?i)^(?!.*(?:un|no[nt])[_. ]?cens)[\w. ]*(?:cnsr|censor|cens$)[\w. ]*$"
+)
 # A product, a quotient, or a call that does more than fill or find gaps.
 _MAY_RESCALE = re.compile(rf"[*/]|\b(?!(?:{'|'.join(FILLERS)}|isna|notna)\b)\w+\s*\(")
 
@@ -58,9 +63,18 @@ def choose(labels: Sequence[Label], label: Label, what: str) -> list[int]:
     """The position of one label, or of all of them for None."""
     if label is None:
         return list(range(len(labels)))
-    if not pd.api.types.is_scalar(label) or (place := places_among([label], labels)[0]) < 0:
+    if not pd.api.types.is_scalar(label):
+        raise unknown(what, label, labels)
+    if isinstance(label, str) and label not in labels:
+        label = with_arrow(label)
+    if (place := places_among([label], labels)[0]) < 0:
         raise unknown(what, label, labels)
     return [int(place)]
+
+
+def with_arrow(label: str) -> str:
+    """A transition as results name it, though "ill -> dead" is easier to type."""
+    return re.sub(r"\s*(?:-+>|→)\s*", " → ", label)
 
 
 def read_outcome(
@@ -73,7 +87,7 @@ def read_outcome(
     time_name, event_name = arguments.time.strip("`"), arguments.event.strip("`")
     entry, interval, entry_name = None, None, str(arguments.entry).strip("`")
     if arguments.entry is not None:
-        entry = non_negative(in_days(evaluate(arguments.entry, table)), entry_name)
+        entry = _read_entry(arguments, table)
     spans = evaluate(arguments.time, table, may_lack=arguments.right is not None)
     time, is_open = in_days(spans), np.zeros(len(table), bool)
     if arguments.right is not None:
@@ -104,7 +118,9 @@ def read_outcome(
         is_late = entry >= time * (1 - TOLERANCE)
         if interval is not None:
             is_late |= entry > interval[0] * (1 + TOLERANCE)
-        refuse_rows(is_late, table.index, f"{entry_name!r} is not before {time_name!r}")
+        if is_late.any():
+            remedy = _remedy_for_empty(are_equal(entry, time)[is_late], event[is_late] > 0)
+            refuse_rows(is_late, table.index, f"{entry_name!r} is not before {time_name!r}", remedy)
     return Outcome(
         entry=entry,
         time=time,
@@ -116,6 +132,33 @@ def read_outcome(
         is_in_days=is_in_days,
         interval=interval,
     )
+
+
+def _read_entry(arguments: OutcomeArguments, table: pd.DataFrame) -> np.ndarray:
+    assert arguments.entry is not None
+    name = arguments.entry.strip("`")
+    entry = numbers(in_days(evaluate(arguments.entry, table)), name)
+    if (shift := math.ceil(-entry.min())) > 0:
+        remedy = (
+            f"Shift the time axis, which changes no hazard ratio: add {shift} to both times, as in "
+            f"Surv({arguments.entry} + {shift}, {arguments.time} + {shift}, {arguments.event}), "
+            "and to any that you ask for."
+        )
+        refuse_rows(entry < 0, table.index, f"{name!r} is negative", remedy)
+    return entry
+
+
+def _remedy_for_empty(is_empty: np.ndarray, has_event: np.ndarray) -> str:
+    """For rows that end as they begin, and are then empty, or end even sooner."""
+    if n_events := int((is_empty & has_event).sum()):
+        return (
+            f"Of these, {n_events:,} have no length but end in an event, so keep them: make each "
+            "end a little later, as by half the unit of time, and start any next row of its "
+            "subject then." + " Correct those that end before they start." * (not is_empty.all())
+        )
+    if is_empty.all():
+        return "They hold no time at risk and no event, so they can be left out."
+    return "Correct them."
 
 
 def harm_of_dropping(
@@ -182,7 +225,7 @@ def _right_ends(
         is_missing & (event > 0),
         table.index,
         f"An event has no {name!r}",
-        "Give the end of its interval, repeat the left end if the time is exact, or drop the rows.",
+        "Give the end of its interval, or repeat the left end if the time is exact.",
     )
     right, is_finite = np.full(len(left), np.inf), ~_is_open(expression, table, values, np.inf)
     if is_finite.any():
@@ -209,6 +252,8 @@ def _code_events(
     labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
     declared = values.cat.categories.tolist() if is_label(values) else labels
     censoring = _censoring_labels(labels, declared, name, censored)
+    if censored is None:
+        _warn_of_censoring_flag(labels, name)
     unclear = _unknown_labels(unknown_cause, declared, censoring, name)
     merged = _checked_merges(combine, declared, censoring + unclear, name)
 
@@ -238,13 +283,24 @@ def _code_events(
     return table[codes], causes, reason[codes], censoring
 
 
+def _warn_of_censoring_flag(labels: list[Label], name: str) -> None:
+    """CDISC's CNSR is 0 for an event, and 1 or more for each reason for censoring."""
+    if _FLAG_OF_CENSORING.search(name) and all(isinstance(x, int) for x in labels):
+        flags = [x for x in labels if x] or [1]
+        warn(
+            f"{name!r} is read as the event, with 0 for censored, but its name suggests the "
+            f"reverse, as in CDISC's data. If {listing(flags)} means censored, pass "
+            f"censored={flags if flags[1:] else flags[0]}. If 0 does, pass censored=0."
+        )
+
+
 def _warn_of_doubtful(causes: list[Label], name: str) -> None:
     """A sole cause 0 is not doubtful: some standards flag the censored with 1."""
     doubtful = [x for x in causes if x == "censored" or is_blank(x) or (x == 0 and len(causes) > 1)]
     if doubtful:
         warn(
             f"{listing(doubtful)} in {name!r} counts as a cause. If it is none, add it to "
-            "censored=, or drop those rows."
+            "censored=, or correct it."
         )
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.formulas.design import build
-from jaxcr.data.formulas.parsing import columns_read, parse
+from jaxcr.data.formulas.parsing import columns_read, factors, parse
+from jaxcr.data.formulas.scope import columns_named
 from jaxcr.data.tables.columns import combinations, refuse_rows
 from jaxcr.data.types import Label
 from jaxcr.display import sentences
@@ -35,6 +36,23 @@ def right_sides(censoring: CensoringTerms) -> list[str]:
             '{"lost": "age", "stopped": "age + cd4"}. censored= names the label.'
         )
     return list(dict.fromkeys(x for x in given if x is not None))
+
+
+def refuse_changing(
+    study: Study,
+    censoring: CensoringTerms,
+    groups: Sequence[str],
+    horizon: float,
+    table: pd.DataFrame,
+    positions: np.ndarray | None = None,
+) -> None:
+    """For a study of one row a subject. `table` is its data, or their rows at those `positions`."""
+    if study.cut is not None:
+        terms = [x for right in right_sides(censoring) for x in factors(right)]
+        names = [x for term in terms for x in columns_named(term, table.columns)]
+        names += [x for x in groups if x in table]
+        positions = np.arange(len(table)) if positions is None else positions
+        study.cut.refuse_changing_censoring(table, positions, names, horizon)
 
 
 class CensoringModel:

@@ -23,6 +23,7 @@ from jaxcr.messages import warn
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.spells import groups_of
 from jaxcr.models.study.study import Study, prepare
+from jaxcr.models.study.unnamed_states import warn_of_states
 
 _FEW_EVENTS = 5
 
@@ -100,6 +101,7 @@ def logrank_test(
     """
     strata = column_names(strata, "strata")
     study = prepare(formula, data, Options(**shared), columns=strata)
+    warn_of_states(study, cause, "test each state's rows apart, or use cox with state=.")
     return _test(study, cause, strata, None)
 
 

@@ -12,6 +12,7 @@ from jax import Array
 from jaxcr.data.conditioning import whiten
 from jaxcr.data.formulas.design import build
 from jaxcr.data.selection import column_names
+from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Columns, Label, Table
 from jaxcr.display import sentences
 from jaxcr.engine.programs.kernels import Resident
@@ -20,7 +21,12 @@ from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import check_choice, listing
 from jaxcr.models.censoring.horizons import HorizonWeights
-from jaxcr.models.censoring.model import CensoringModel, CensoringTerms, right_sides
+from jaxcr.models.censoring.model import (
+    CensoringModel,
+    CensoringTerms,
+    refuse_changing,
+    right_sides,
+)
 from jaxcr.models.direct.links import LINKS, LinkModel
 from jaxcr.models.direct.result import RiskFit
 from jaxcr.models.study.options import Options, Shared, analysis
@@ -82,14 +88,16 @@ def risk_regression(
     if len(horizon) > 1:
         raise ValueError("time must be one number. Call risk_regression once for each.")
     names = column_names(censoring_groups, "censoring_groups")
+    frame = as_frame(data)
     study = prepare(
         formula,
-        data,
+        frame,
         Options(**shared),
         columns=names,
         right_sides=right_sides(censoring),
         one_row_each="risk_regression",
     )
+    refuse_changing(study, censoring, names, horizon[0], frame)
     code = one_cause(study, cause)
     label = study.outcome.causes[code - 1]
     curve = HorizonWeights(CensoringModel(study, censoring, study.weight, names))

@@ -7,18 +7,21 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.formulas.parsing import factors
 from jaxcr.data.selection import column_names
 from jaxcr.data.types import Columns, Label, Table
 from jaxcr.display import sentences
+from jaxcr.display.notes import Notes
 from jaxcr.engine.stages import Linear
-from jaxcr.messages import check_choice, unknown
+from jaxcr.messages import check_choice
 from jaxcr.models.hazards.model import HazardModel, fit_hazards
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.hazards.schedule import TimeVarying
 from jaxcr.models.penalised.choice import PenaltyOption, read_penalty, with_penalty
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.study import Study, prepare
+from jaxcr.models.study.unnamed_states import warn_of_states
 from jaxcr.results.definition import Coefficients, Quantity
 from jaxcr.results.labels import label_array
 
@@ -95,10 +98,12 @@ def cox(
         right_sides=by_cause.values(),
         has_states=state is not None,
         state=state,
+        transition=cause,
     )
-    for label in by_cause:
-        if label not in study.outcome.causes:
-            raise unknown("cause", label, study.outcome.causes)
+    causes = study.outcome.causes
+    by_cause = {causes[choose(causes, k, "cause")[0]]: right for k, right in by_cause.items()}
+    remedy = "pass state=, the column of the state during each row."
+    doubts = warn_of_states(study, cause, remedy)
     model = fit_hazards(
         study,
         study.right,
@@ -115,7 +120,7 @@ def cox(
     )
     kind = "Cause-specific" if state is None else "Multi-state"
     title = f"{kind} Cox model ({ties.capitalize()} ties)"
-    return with_penalty(_result(model, title, cause), penalty)
+    return with_penalty(_result(model, title, cause, doubts), penalty)
 
 
 @analysis
@@ -190,7 +195,7 @@ def _causes(study: Study, cause: Label) -> dict[int, Label]:
     return {code: study.outcome.causes[code - 1] for code in study.outcome.codes(cause)}
 
 
-def _result(model: HazardModel, title: str, cause: Label) -> HazardFit:
+def _result(model: HazardModel, title: str, cause: Label, doubts: Notes = ()) -> HazardFit:
     study, fits, strata = model.study, model.causes, model.strata_names
     robust, causes = study.robust or model.is_fine_gray, [fit.cause for fit in fits]
     notes = [*study.notes(), sentences.ERRORS(is_robust=robust)]
@@ -209,7 +214,7 @@ def _result(model: HazardModel, title: str, cause: Label) -> HazardFit:
             stage=Linear(block_diag(*(fit.transform for fit in fits)), *(x.optimum for x in fits)),
             sample=study.sample,
             quantity=Quantity(title, null=0.0, logarithmic=True, effect=model.effect),
-            notes=(*notes, *map(sentences.warned, model.failures)),
+            notes=(*notes, *doubts, *map(sentences.warned, model.failures)),
             model_covariance=None if robust else block_diag(*(x.covariance for x in fits)),
             keys=None if cause is None else ("term",),
         ),

@@ -188,7 +188,7 @@ def specify(study: Study, families: list[Family], given: Sides) -> MixtureModel:
         (outcome.time == 0) & (outcome.event > 0),
         study.rows.table.index,
         "The mixture has no density at time 0, where an event falls",
-        "Move those times to half the smallest unit recorded, or drop the rows.",
+        "Move those times to half the smallest unit recorded.",
     )
     if probability is not None and len(outcome.causes) == 1:
         raise ValueError("probability= needs at least two causes. Leave it out.")

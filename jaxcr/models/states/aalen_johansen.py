@@ -30,9 +30,10 @@ def multistate(
     """The probability of being in each state, in each group on the formula's right side.
 
     p(t) = p(t−)·(I + ΔA(t)), where ΔA(t) has the shares of those in each state who move to each
-    other (Aalen and Johansen 1978). The first p has the states' shares among those at risk at the
-    group's first event, as in R's survfit. Errors are influence values, summed by subject. States
-    may be revisited. Gaps, overlaps, and a state that contradicts the last event are refused.
+    other (Aalen and Johansen 1978). The first p has the states' shares among those followed at
+    `start`, or else at the group's first event, as in R's survfit. Errors are influence values,
+    summed by subject. States may be revisited.
+    Gaps, overlaps, and a state that contradicts the last event are refused.
 
     Args:
         formula: `"Surv(start, stop, event) ~ groups"`, with `1` for a single group. The event is

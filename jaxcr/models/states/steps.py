@@ -19,6 +19,7 @@ from jaxcr.core.numerics import AnyArray, bin_sum, only, ratio, remainder, runni
 from jaxcr.core.occupancy import in_blocks, occupancy
 from jaxcr.engine.programs.shapes import once_capacity, power_of_two
 from jaxcr.memory import check_fits
+from jaxcr.models.study.start import is_after
 from jaxcr.models.study.study import Study
 
 
@@ -29,6 +30,7 @@ class Entrants(NamedTuple):
     exit: Int[AnyArray, "rows"]
     has_event: Bool[AnyArray, "rows"]
     is_first: Bool[AnyArray, "rows"]  # of its subject
+    is_at_start: Bool[AnyArray, "rows"]  # whether it is followed just after `start=`
 
 
 class Moves(NamedTuple):
@@ -75,7 +77,11 @@ def index_moves(study: Study, groups: np.ndarray) -> tuple[Moves, Grid]:
     starts, entrants = np.unique(states.during[states.is_first]), None
     if len(starts) > 1:
         entry, exits = row_cells(study, group, cells)
-        entrants = Entrants(entry, exits, has_event, study.pad(states.is_first, False))
+        at_start = np.zeros(len(groups), bool)
+        if study.start is not None and study.outcome.entry is not None:
+            at_start = ~is_after(study.outcome.entry, study.start)
+        flags = (study.pad(x, False) for x in (states.is_first, at_start))
+        entrants = Entrants(entry, exits, has_event, *flags)
     common_start[starts[0]] = 1
     moves = Moves(
         before=np.where((before == 0) & (last > 0), grid.after(strata, _entries(line)) - 1, before),
@@ -156,11 +162,16 @@ def _at_risk(moves: Moves, weight: Array) -> Array:
 
 
 def _are_counted(rows: Entrants, group: AnyArray, n_groups: int, weight: Array) -> Array:
-    """As in R's survfit, those at risk at the group's first event. With none, all its subjects."""
+    """As in R's survfit: those followed at `start=`, or else those at risk at the first event.
+
+    A group that has neither counts all its subjects.
+    """
     never = np.iinfo(np.int32).max
     events = jnp.where(rows.has_event & (weight > 0), rows.exit, never)
     first = take(jnp.full(n_groups, never, jnp.int32).at[group].min(events), group)
-    return jnp.where(first == never, rows.is_first, (rows.entry < first) & (first <= rows.exit))
+    at_first = jnp.where(first == never, rows.is_first, (rows.entry < first) & (first <= rows.exit))
+    has_start = bin_sum(only(rows.is_at_start, weight), group, n_groups) > 0
+    return jnp.where(take(has_start, group), rows.is_at_start, at_first)
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,12 @@ import pandas as pd
 
 from jaxcr.core.at_risk.timeline import Timeline, timeline
 from jaxcr.data.formulas.outcome import Outcome
+from jaxcr.data.formulas.parsing import OutcomeArguments
 from jaxcr.data.selection import Rows
 from jaxcr.data.tables.columns import combinations, refuse_rows
-from jaxcr.messages import listing, plural
+from jaxcr.messages import listing, plural, warn
+from jaxcr.models.study.options import Options
+from jaxcr.results.population import EstimatedWeights
 
 _ENOUGH_JOINS = 5  # fewer could be chance
 
@@ -78,6 +81,23 @@ def read_histories(
         moved = found.changes(combinations(rows.table[clusters]))
         refuse_rows(moved, rows.table.index, "An id changes its cluster")
     return found if (found.previous >= 0).any() else None
+
+
+def check_periods(options: Options, arguments: OutcomeArguments, strata: list[str]) -> None:
+    """Person-periods without their starts would all be at risk from 0, unless each is a stratum."""
+    weights = options.weights
+    if not isinstance(weights, EstimatedWeights) or (period := weights.period) is None:
+        return
+    name = period if period.isidentifier() else f"`{period}`"
+    message = (
+        f"These weights are for each period of a subject, but Surv({arguments.time}, "
+        f"{arguments.event}) puts every row at risk from time 0. Give each row its start too, as "
+        f"in Surv({name}, {arguments.time}, {arguments.event}), and pass the weights' id= here."
+    )
+    if options.id is None and options.cluster is None:
+        raise ValueError(message)
+    if period not in strata:
+        warn(message)
 
 
 def refuse_subjects(bad: np.ndarray, subjects: pd.Series, problem: str, remedy: str) -> None:

@@ -19,6 +19,8 @@ def design_of(
     counts, starts = study.rows.counts, _starts(study)
     if starts is not None:
         counts = starts * (1.0 if counts is None else counts)
+    if (is_filled := study.rows.is_filled) is not None:
+        counts = ~is_filled * (1.0 if counts is None else counts)
     return build(right, study.rows.table, counts, strata=strata, takes_offsets=takes_offsets)
 
 
@@ -42,4 +44,6 @@ def _starts(study: Study) -> np.ndarray | None:
     if study.histories is None:
         return None
     starts = np.any([study.histories.previous < 0, *study.changing.values()], 0)
+    if study.rows.is_filled is not None:
+        starts |= study.histories.changes(study.rows.is_filled)
     return None if starts.all() else starts

@@ -13,7 +13,7 @@ from jaxcr.core.at_risk.timeline import TIME_TOLERANCE, timeline
 from jaxcr.data.formulas.outcome import Outcome, harm_of_dropping, read_outcome
 from jaxcr.data.formulas.parsing import OutcomeArguments
 from jaxcr.data.selection import Rows, column_names, read_columns, select_rows
-from jaxcr.data.tables.columns import refuse_rows
+from jaxcr.data.tables.columns import column, levels, refuse_rows
 from jaxcr.decimals import widened
 from jaxcr.display import sentences
 from jaxcr.display.notes import Note
@@ -184,6 +184,33 @@ class Cut:
             return np.zeros(len(self.kept), bool)
         is_early, subject = ~is_after(outcome.time, self.start), histories.subject
         return np.bincount(subject, is_early & (outcome.event > 0))[subject[self.kept]] > 0
+
+    def refuse_changing_censoring(
+        self, table: pd.DataFrame, positions: np.ndarray, names: list[str], horizon: float
+    ) -> None:
+        """With one row a subject, a model of censoring would see only the values at the start.
+
+        `table` has the data's rows at those `positions`. A later gap is taken for no change.
+        """
+        whole = self.whole
+        if whole.histories is None or whole.outcome.entry is None:
+            return
+        first = np.full(len(whole.rows.positions), -1)
+        first[self.last] = self.kept
+        first = first[whole.last_of(np.arange(len(first)))]
+        is_read = (first >= 0) & is_after(whole.outcome.time, self.start)
+        is_read &= is_after(np.asarray(horizon), whole.outcome.entry)
+        places = pd.Index(positions).get_indexer(whole.rows.positions)
+        for name in names:
+            codes = np.append(levels(column(table, name))[0], -1)[places]
+            refuse_rows(
+                is_read & (codes >= 0) & (codes != codes[first]),
+                whole.rows.table.index,
+                f"{name!r} changes within a subject",
+                f"These censoring weights read only its value at time {self.start:g}, so they "
+                "would not allow for leaving that follows a change. Use cuminc with censoring=, "
+                "whose weights do. If only that first value matters, put it in each row.",
+            )
 
     def within(self, rows: Rows) -> "Cut":
         """Without the rows that are incomplete or have no weight."""

@@ -1,12 +1,14 @@
 """Follow-up through several states, in which an event is a transition from one to another."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.formulas.outcome import MAX_CAUSES, Outcome, merged_labels
-from jaxcr.data.selection import Rows
+from jaxcr.data.formulas.missing import gaps_in
+from jaxcr.data.formulas.outcome import MAX_CAUSES, Outcome, merged_labels, with_arrow
+from jaxcr.data.selection import Rows, read_columns
 from jaxcr.data.tables.columns import column, levels, lookalikes
 from jaxcr.data.types import Combine, Label
 from jaxcr.messages import listing, unknown
@@ -55,6 +57,34 @@ def state_columns(subject: object, state: object) -> list[str]:
     return [] if state is None else [state]
 
 
+def filled_outside(
+    frame: pd.DataFrame,
+    transition: Label,
+    state: str,
+    combine: Combine,
+    terms: list[str],
+    kept: Collection[str],
+) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """The table, with stand-ins for the terms that rows lack in states which cannot make that move.
+
+    Those rows still link their subject's history, but have no weight in the transition's fit. The
+    second result marks them. The `kept` columns have other uses, and are left as they are.
+    """
+    table = read_columns(frame, terms)
+    lacks = np.any([np.zeros(len(frame), bool), *(gaps_in(x, table) for x in terms)], 0)
+    if not isinstance(transition, str) or not lacks.any():
+        return frame, None
+    codes, named = _labels_of(column(frame, state), merged_labels(combine))
+    can_move = [with_arrow(transition).startswith(f"{x} → ") for x in named]
+    is_exposed = np.array([*can_move, False])[codes]
+    is_filled, is_complete = lacks & ~is_exposed, is_exposed & ~lacks
+    if not (is_filled.any() and is_complete.any()):
+        return frame, None
+    source = np.where(is_filled, is_complete.argmax(), np.arange(len(frame)))
+    filled = {x: frame[x].array.take(source) for x in table if x not in kept}
+    return frame.assign(**filled), is_filled
+
+
 def states_from(
     follow_up: FollowUp, cut: Cut | None, subjects: pd.Series, state: str | None, combine: Combine
 ) -> tuple[States, Outcome]:
@@ -81,8 +111,9 @@ def read_states(
     previous = np.full(len(own), -1) if histories is None else histories.previous
     if histories is not None:
         remedy = (
-            "Each row must start where the subject's last one stopped, so add the missing interval "
-            "or drop the subject's later rows."
+            "Each row must start where the subject's last one stopped, so add the missing "
+            "interval. If nothing is known of it, give the later rows an id of their own, name "
+            "their state with state=, and pass the subject as cluster=."
         )
         if len(own) < len(subjects):
             remedy += " A row that is incomplete, or has a weight of 0, counts as absent."

@@ -12,7 +12,7 @@ from jaxcr.data.formulas import parsing as formulas
 from jaxcr.data.formulas.outcome import Outcome, harm_of_dropping, read_outcome
 from jaxcr.data.selection import Rows, column_names
 from jaxcr.data.tables.columns import as_frame, column, combinations, refuse_rows
-from jaxcr.data.types import Table
+from jaxcr.data.types import Label, Table
 from jaxcr.display import sentences
 from jaxcr.display.notes import Notes
 from jaxcr.engine.programs.shapes import pad
@@ -21,13 +21,14 @@ from jaxcr.engine.stages import Stage
 from jaxcr.messages import warn
 from jaxcr.models.study.histories import (
     Histories,
+    check_periods,
     late_entries_are_splits,
     read_histories,
     refuse_unlinked,
 )
 from jaxcr.models.study.options import Options
 from jaxcr.models.study.start import Cut, FollowUp, cut_at, is_after, later_origin
-from jaxcr.models.study.states import States, state_columns, states_from
+from jaxcr.models.study.states import States, filled_outside, state_columns, states_from
 from jaxcr.results.population import EstimatedWeights, read_population, restricted
 
 
@@ -304,10 +305,12 @@ def prepare(
     one_row_each: str | None = None,
     has_states: bool = False,
     state: str | None = None,
+    transition: Label = None,
 ) -> Study:
     """`columns` and `right_sides` name what else the model reads, so that it is checked too.
 
     With `has_states`, an event is the state entered, and `state` may name that during each row.
+    If only one `transition` is fitted, the rows of other states may lack its terms.
 
     An analysis that needs one row a subject gives its name as `one_row_each`. With `start=` it then
     gets the rows in force just after that time, each followed to its subject's end.
@@ -323,6 +326,16 @@ def prepare(
     factors = [x for side in (right, *right_sides) for x in formulas.factors(side)]
     columns = list(columns)
     covariates = list(dict.fromkeys([*formulas.columns_read(factors, frame.columns), *columns]))
+    is_filled = None
+    if state is not None and transition is not None:
+        own = state_columns(options.id, state) + formulas.columns_read(
+            arguments.required, frame.columns
+        )
+        own += [*column_names(options.id, "id"), *column_names(options.cluster, "cluster")]
+        terms = factors + [f"`{name}`" for name in columns]
+        frame, is_filled = filled_outside(frame, transition, state, options.combine, terms, own)
+    if arguments.entry is None:
+        check_periods(options, arguments, columns)
     cut = cut_at(arguments, frame, options, covariates, one_row_each, has_states)
     rows, sample, mass, weight, repeats, estimated = read_population(
         frame,
@@ -338,6 +351,8 @@ def prepare(
         times=arguments.times,
         among=None if cut is None else cut.positions,
     )
+    if is_filled is not None:
+        rows = replace(rows, is_filled=is_filled[rows.positions])
     if cut is None:
         outcome = read_outcome(
             arguments, rows.table, options.censored, options.combine, options.unknown

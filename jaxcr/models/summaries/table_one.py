@@ -20,6 +20,7 @@ from jaxcr.display.tables import printable
 from jaxcr.messages import warn
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.study import Study, prepare
+from jaxcr.models.study.unnamed_states import warn_of_states
 
 _MOST_GROUPS = 20
 _OVERALL = "Overall"
@@ -89,6 +90,7 @@ def describe(
     study = prepare(
         formula if options.missing == "drop" else f"{left} ~ 1", frame, options, columns=by
     )
+    warn_of_states(study, None, "describe each state's rows apart, as cox with state= fits them.")
     people = _people(study)
     first_rows = study.rows.positions[people.first]
     covariates = {

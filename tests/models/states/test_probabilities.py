@@ -183,3 +183,20 @@ def test_what_leaves_a_state_unknown_is_refused():
         states(rows, "sex", state=None, weights=weights)
     counted = states(rows, "sex", weights=weights).transitions().sum()
     assert counted["progression"] == rows["event"].eq("progression").sum() - 1
+
+
+@pytest.mark.filterwarnings("ignore:Few were at risk")
+def test_the_first_probabilities_are_of_those_followed_at_the_start():
+    """One who is ill leaves before the first event, and two more enter ill after the start."""
+    rows = pd.DataFrame(
+        {
+            "start": [0, 0, 0, 0, 5, 5],
+            "stop": [10, 11, 12, 2, 13, 14],
+            "event": ["ill", "censored", "censored", "censored", "dead", "censored"],
+            "state": ["well"] * 3 + ["ill"] * 3,
+        }
+    ).reset_index(names="id")
+    found = states(rows, "1", start=1).at(1)
+    close(found.estimate["all", "ill", 1], 1 / 4)
+    close(found.tidy().query("state == 'ill'")["std_error"], np.sqrt(1 / 4 * 3 / 4 / 4))
+    close(states(rows.drop(3), "1", start=1).at(1).estimate["all", "ill", 1], 0)

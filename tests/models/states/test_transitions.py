@@ -162,3 +162,23 @@ def test_strata_that_follow_the_state_give_ratios_but_no_predictions(fit):
     close(stratified.coef, fit.coef)
     with pytest.raises(ValueError, match="change stratum as they enter"):
         stratified.predict(NEW.assign(ward="ill"), TIMES)
+
+
+def test_a_transition_may_be_typed_with_a_plain_arrow():
+    close(cox(cause="ill -> healthy").coef, cox(cause=RECOVERS).coef, 0)
+    close(*(cox(by_cause={x: "x"}).coef for x in ("ill->healthy", RECOVERS)), 0)
+
+
+@pytest.mark.parametrize("right", ["x + a", "ns(x, 2)"])
+def test_one_transition_needs_its_terms_only_in_its_own_state(right):
+    data = FEW.assign(x=FEW["x"].where(FEW["state"] == "ill"))
+    ill = data[data["state"] == "ill"].assign(event=lambda d: d["event"] == "healthy")
+    if right != "x + a":  # knots count a subject's stays in a row as one
+        data = data.assign(x=data["x"] + data["start"] / 100)
+        ill = ill.assign(x=data["x"])
+    close(cox(data, right, cause=RECOVERS).coef, jaxcr.cox(LEFT + right, ill).coef)
+    with pytest.raises(ValueError, match="missing values, in 'x'"):
+        cox(data, right)
+    data.loc[ill.index[0], "x"] = np.nan
+    with pytest.raises(ValueError, match=r"missing values, in 'x' \(1\)"):
+        cox(data, right, cause=RECOVERS)
