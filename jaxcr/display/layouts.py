@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.types import Label
-from jaxcr.display import numbers
+from jaxcr.display import numbers, sentences
 from jaxcr.display.glossary import Glossary, Labels
+from jaxcr.display.notes import Note
 from jaxcr.display.paper import PaperTable
 from jaxcr.display.tables import Displayed, PlottableTable, p_value
 
@@ -127,13 +128,18 @@ def by_model(
     return table.drop(columns=[x for x in table.columns[len(keys) :] if (table[x] == "").all()])
 
 
-def term_notes(lines: pd.DataFrame, p_values: bool) -> list[str]:
-    """What a reader of `by_model` must know of interactions and splines."""
+def term_notes(lines: pd.DataFrame, p_values: bool, said: Sequence[Sequence[Note]]) -> list[str]:
+    """What a reader of `by_model` must know of interactions and splines.
+
+    `said` has each model's notes, which may already say at what numbers its own ratios hold.
+    """
     notes = []
     if lines["variable"].str.contains(" × ").any():
+        kinds = (sentences.INTERACTION, sentences.NO_ZERO)
+        is_said = all(any(x.kind in kinds for x in own) for own in said)
         notes.append(
             "A variable's own ratios hold where those it interacts with are at their reference "
-            "level, or 0."
+            f"level{'' if is_said else ', or 0'}."
         )
     if lines["is_curve"].any():
         joint = " Its p-value tests all its coefficients at once." * p_values

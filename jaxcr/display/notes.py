@@ -32,7 +32,7 @@ class Kind:
 
     text: str
     in_table: str | None = None  # as a paper's footnote, if that differs. "" leaves it out
-    in_bootstrap: str | None = None
+    in_bootstrap: str | None = None  # likewise, under a bootstrap's limits
     is_of_errors: bool = False  # these count as one kind, and go when other errors replace them
     adds_up: bool = False  # whether a later one leaves the earlier ones standing
     runs_on: bool = False  # whether it continues the paragraph of the note before it
@@ -81,8 +81,8 @@ def worded(
         kind, text = note.kind, note.kind.text
         if glossary is not None and kind.in_table is not None:
             text = kind.in_table
-        if is_bootstrap:
-            text = "" if kind.is_of_errors else kind.in_bootstrap or text
+        if is_bootstrap and (kind.is_of_errors or kind.in_bootstrap is not None):
+            text = kind.in_bootstrap or ""
         if text := _filled(text, note.values, glossary or Glossary()):
             text = glossary.dated(text) if glossary else text
             paragraphs.append(f"{paragraphs.pop()} {text}" if kind.runs_on and paragraphs else text)

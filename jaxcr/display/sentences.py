@@ -71,6 +71,15 @@ BOOTSTRAP = Kind(
 BOOTSTRAP_TESTS = Kind("The p-values are Wald's, from the spread of the replicates.")
 FINDING = Kind("In {count:,} of them {text}")
 POOLED = Kind("Pooled over {size} imputations, by Rubin's rules.")
+IN_IMPUTATION = Kind("In the imputation at position {number}, for one: {note}")
+POOLED_LIMITS = Kind(
+    "Limits and tests use t on {low:.1f}{differ:? to {high:.1f}} degrees of freedom, which are "
+    "Barnard and Rubin's."
+)
+NO_WIDTH = Kind(
+    "Limits that equal their estimate, as where nobody has had the event yet, say nothing of its "
+    "precision. With no event among n people, the risk could still be about 3/n."
+)
 
 # Censoring weights.
 CENSORING_CURVE = Kind("Censoring weights from the Kaplan–Meier curve{within:?, within groups}.")
@@ -186,12 +195,15 @@ WEAK_PRIOR = Kind(
 LOG_LIKELIHOOD = Kind("Log-likelihood {value:.3f}.")
 FEW_EVENTS = Kind(
     "With {events:#event} for {size} parameters the likelihood is not quite quadratic, so these "
-    "limits can be too narrow. Those of .bootstrap() do better."
+    "limits can be too narrow. Those of .bootstrap() do better.",
+    in_bootstrap="",
 )
 EXTRAPOLATED = Kind(
     "These extrapolate: {censored:.0%} were censored, and {later:.0%} of the fitted risk lies "
     "after the last time, {end:g}. The likelihood is then far from quadratic, and Wald's limits "
-    "are too narrow. Use .bootstrap(), or report .predict() at a time within follow-up."
+    "are too narrow. Use .bootstrap(), or report .predict() at a time within follow-up.",
+    in_bootstrap="These extrapolate: {censored:.0%} were censored, and {later:.0%} of the fitted "
+    "risk lies after the last time, {end:g}.",
 )
 CONTRAST = Kind("For {contrast}.")
 MEAN_SUMMARY = Kind('Summary by method="mean": the geometric mean over the event times.')
@@ -241,7 +253,7 @@ CALIBRATED = Kind(
     "A calibrated model has an intercept of 0 and a slope of 1. The other measures are distances "
     "from the smooth curve, which chance alone keeps above 0, so their limits are no test of it."
 )
-RANKED_DISTANCES = Kind("e50, e90 and emax have limits only by .bootstrap().")
+RANKED_DISTANCES = Kind("e50, e90 and emax have limits only by .bootstrap().", in_bootstrap="")
 NET_BENEFIT = Kind(
     "Net benefit is the share of all rows that are treated and have the cause, less the "
     "threshold's odds times the share that are treated and do not. To treat none gives 0."

@@ -38,16 +38,24 @@ def variances(stage: Stage, sample: Sample, outputs: Outputs) -> ByOutput:
     return seen + (unseen_errors(stage, outputs, sample.capacity) ** 2).sum(1)
 
 
-def covariance(stage: Stage, sample: Sample) -> Matrix:
-    values = np.empty((len(stage.value), sample.n_units))
-    done = 0
-    for some in _by_unit(stage, sample, np.arange(len(values))):
-        values[done : done + len(some)] = some
-        done += len(some)
+def covariance(stage: Stage, sample: Sample, outputs: Outputs | None = None) -> Matrix:
+    outputs = np.arange(len(stage.value)) if outputs is None else outputs
+    values = influence_by_unit(stage, sample, outputs)
     if sample.unit_counts is not None:
         values *= np.sqrt(sample.unit_counts)
-    unseen = unseen_errors(stage, np.arange(len(values)), sample.capacity)
+    unseen = unseen_errors(stage, outputs, sample.capacity)
     return values @ values.T + unseen @ unseen.T
+
+
+def influence_by_unit(
+    stage: Stage, sample: Sample, outputs: Outputs
+) -> Float[np.ndarray, "outputs units"]:
+    """The influence values of one copy of each unit."""
+    values, done = np.empty((len(outputs), sample.n_units)), 0
+    for some in _by_unit(stage, sample, outputs):
+        values[done : done + len(some)] = some
+        done += len(some)
+    return values
 
 
 def accelerations(stage: Stage, sample: Sample) -> ByOutput:

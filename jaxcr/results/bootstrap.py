@@ -39,6 +39,11 @@ class Bootstrap(Displayed):
         rows = pd.RangeIndex(len(self._values), name="replicate")
         return pd.DataFrame(self._natural, rows, self._definition.index, copy=True)
 
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The replicates' covariance matrix. Each pair uses those in which neither failed."""
+        return self.replicates.cov().where(np.outer(*[np.isfinite(self._spread)] * 2))
+
     @cached_property
     def failed(self) -> int:
         """How many replicates lack a value that the data themselves gave."""
@@ -210,7 +215,9 @@ class Bootstrap(Displayed):
             f"{self.failed:,} failed. 95% percentile intervals."
         )
         title = f"Bootstrap: {self._definition.quantity.name}"
-        said = [*self._findings(), *self._definition.caveats, *self._definition.few_clusters]
+        own, terms = self._definition, self._fit_terms
+        said = [*self._findings(), *own.caveats, *own.few_clusters, *own.notes_under(table)]
+        said += terms.notes() if terms else ()
         notes = [note, *worded(said, is_bootstrap=True)]
         if self._definition.is_shrunken:
             table = table.drop(columns=["statistic", "p_value"], errors="ignore")
@@ -262,13 +269,17 @@ class Bootstrap(Displayed):
     def _working(self) -> np.ndarray:
         return self._values[:, -len(self._definition.labels) :]
 
+    @property
+    def _spread(self) -> np.ndarray:
+        return confidence.spread(self._natural)
+
     @cached_property
     def _accelerations(self) -> np.ndarray:
         return accelerations(self._definition.working, self._definition.sample)
 
     def _table(self, limits: dict[str, np.ndarray], exponentiate: bool) -> pd.DataFrame:
         rows = self._definition.every_row
-        table = self._definition.table(rows, confidence.spread(self._natural), limits, exponentiate)
+        table = self._definition.table(rows, self._spread, limits, exponentiate)
         if self._definition.is_shrunken and "p_value" in table:
             table[["statistic", "p_value"]] = np.nan
         if self._definition.is_shrunken and isinstance(self._definition, Coefficients):

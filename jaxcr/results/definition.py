@@ -13,7 +13,7 @@ from jaxcr.display import sentences
 from jaxcr.display.glossary import Glossary, Labels
 from jaxcr.display.notes import Note, Notes, added
 from jaxcr.engine.resampling.sample import Sample
-from jaxcr.engine.stages import Stage
+from jaxcr.engine.stages import Stage, pick
 from jaxcr.engine.variance import covariance, variances
 from jaxcr.results import confidence
 from jaxcr.results.caveats import caveats_of
@@ -39,6 +39,7 @@ class Definition:
     quantity: Quantity
     notes: tuple[Note | str, ...] = ()  # its stages' caveats are added to these
     quick_variances: Variances | None = None  # a closed form, used in place of autodiff
+    model_based: Callable[[], np.ndarray] | None = None  # gives a covariance that is not robust
     against: Label | Mapping[str, Label] = ""  # a contrast's reference: a group, or covariates
     columns: Mapping[str, str] = field(default_factory=dict)  # the data's, behind group and time
     patterns: pd.DataFrame | None = None  # the covariates behind the label `row`, in its order
@@ -48,12 +49,20 @@ class Definition:
     def all_notes(self) -> Notes:
         return added((*self.notes, *self.caveats, *self.few_clusters))
 
+    def notes_under(self, table: pd.DataFrame) -> Notes:
+        """What the rows of a tidy table call for, beyond `all_notes`."""
+        is_certain = table["estimate"].isin((0, 1)) & (table["conf_low"] == table["conf_high"])
+        is_certain &= table.get("time", 0) > 0  # at time 0, risks are indeed known
+        if self.quantity.logarithmic or self.quantity.is_of_models or not is_certain.any():
+            return ()
+        return (sentences.NO_WIDTH(),)
+
     @property
     def few_clusters(self) -> Notes:
         """A note if there are too few clusters for sandwich errors."""
         sample = self.sample
         is_few = sample.units is not None and sample.total < _ENOUGH_CLUSTERS
-        if not is_few or self.is_jackknifed or self.is_shrunken:
+        if not is_few or self.model_based or self.is_jackknifed or self.is_shrunken:
             return ()
         return (sentences.FEW_CLUSTERS(units=sample.total),)
 
@@ -120,6 +129,21 @@ class Definition:
             has_none |= ~self._measures["has_error"].to_numpy()
         return np.where(has_none, np.nan, -1.0)
 
+    def correlations(self, rows: np.ndarray) -> np.ndarray:
+        """Among these rows of `working`, by the method that gives the errors."""
+        matrix = self._spread(rows)
+        sizes = np.sqrt(np.diag(matrix))
+        scaled = matrix / np.where(sizes > 0, sizes, 1) / np.where(sizes > 0, sizes, 1)[:, None]
+        return np.where(np.eye(len(rows), dtype=bool), 1, scaled)
+
+    def _spread(self, rows: np.ndarray) -> np.ndarray:
+        """A covariance of these rows of `working`, on any scale."""
+        if self.is_jackknifed:
+            return Jackknife(self.sample).covariance(pick(self.working, rows))
+        if self.model_based:
+            return self.model_based()[np.ix_(rows, rows)]
+        return covariance(self.working, self.sample, rows)
+
     def tidy(
         self, rows: np.ndarray, level: float = 0.95, exponentiate: bool = False
     ) -> pd.DataFrame:
@@ -140,6 +164,11 @@ class Definition:
     def working(self) -> Stage:
         """The quantity on which limits are formed, such as the risk difference behind an NNT."""
         return self.stage
+
+    @property
+    def directions(self) -> np.ndarray | float:
+        """1 where the estimate rises with `working`, and -1 where it falls."""
+        return 1.0
 
     def working_variance(self, rows: np.ndarray) -> np.ndarray:
         return self.variance(rows)
@@ -206,3 +235,6 @@ class Coefficients(Definition):
 
     def variance(self, rows: np.ndarray) -> np.ndarray:
         return np.diag(self.covariance)[rows]
+
+    def _spread(self, rows: np.ndarray) -> np.ndarray:
+        return self.covariance[np.ix_(rows, rows)]

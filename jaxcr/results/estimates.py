@@ -18,6 +18,7 @@ from jaxcr.engine.resampling.replication import replicate
 from jaxcr.engine.stages import join
 from jaxcr.messages import check_whole, warn
 from jaxcr.results.bootstrap import Bootstrap
+from jaxcr.results.covariance import covariance_table, influence_table
 from jaxcr.results.definition import Definition
 from jaxcr.results.jackknife import Jackknife
 from jaxcr.results.paper import Terms, paper_table
@@ -45,6 +46,39 @@ class Estimates(Displayed):
         """The values alone, in the order of `tidy`'s rows. No errors are computed."""
         definition = self.definition
         return pd.Series(np.array(definition.stage.value), definition.index, name="estimate")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance matrix of `estimate`. Its diagonal is the square of `tidy`'s `std_error`.
+
+        It is model-based, robust, the jackknife's or Rubin's, as those errors are. An estimate that
+        has no error has NaN. With `variance="aalen"`, the correlations are the influence values'.
+
+        Examples:
+            >>> import jaxcr
+            >>> curves = jaxcr.cuminc("Surv(time, event) ~ 1", jaxcr.datasets.mgus2())
+            >>> (1e4 * curves.at(120).vcov).round(2).to_numpy().tolist()
+            [[1.98, -0.37], [-0.37, 0.46]]
+        """
+        return covariance_table(self.definition)
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """About how much each estimate would fall without each unit, as R's dfbeta.
+
+        It has a column for each estimate, and a row for each cluster, each subject, or else each
+        row that was used, under its label in the data. A value is the unit's weight times the
+        estimate's derivative in that weight, through every fitted stage. So `x.T @ x` is the robust
+        covariance, even where `vcov` is model-based or the jackknife's. A row or a subject with
+        `counts` has the values of one copy, which enter that product as many times.
+
+        Examples:
+            >>> import jaxcr
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+            >>> fit.standardize("sex", 120).contrast(120).influence.shape
+            (1384, 2)
+        """
+        return influence_table(self.definition)
 
     def tidy(self, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
         """The estimates as a table.
@@ -250,4 +284,5 @@ def display_of(definition: Definition) -> Display:
         varying = [x for x in patterns if x not in table and patterns[x].nunique() > 1]
         for place, name in enumerate(varying if len(varying) <= _MOST_COVARIATES else (), start=1):
             table.insert(place, name, patterns[name].to_numpy()[rows // (size // len(patterns))])
-    return Display(definition.quantity.name, table, worded(definition.all_notes), size)
+    notes = worded((*definition.all_notes, *definition.notes_under(table)))
+    return Display(definition.quantity.name, table, notes, size)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcr.display import layouts, numbers, sentences
 from jaxcr.display.glossary import Glossary, Labels
-from jaxcr.display.notes import Note, worded
+from jaxcr.display.notes import Note, Notes, worded
 from jaxcr.display.paper import PaperTable
 from jaxcr.results import naming
 from jaxcr.results.definition import Definition
@@ -32,6 +32,7 @@ class Terms(NamedTuple):
     tests: Callable[[], pd.DataFrame] | None = None  # `test_terms`, for splines
     counted: bool = True  # whether to give the numbers of people and events
     axis: Callable[[Glossary], str] | None = None  # a forest's title, if it is not just the effect
+    notes: Callable[[], Notes] = tuple  # such as where an interaction's own effects hold
 
 
 def paper_table(
@@ -51,6 +52,7 @@ def paper_table(
     table = definition.abridged(table)
     if exponentiate and (not quantity.logarithmic or (terms and not quantity.effect)):
         raise ValueError(f"These values ({quantity.name}) are not log ratios. Drop exponentiate=.")
+    said = [*(terms.notes() if terms else ()), *said, *definition.notes_under(table)]
     are_ratios = quantity.logarithmic and (exponentiate or bool(quantity.effect))
     if are_ratios:
         with np.errstate(over="ignore"):
@@ -62,7 +64,7 @@ def paper_table(
     notes = worded(said, glossary, is_bootstrap)
     if terms is not None:
         heading = glossary.name(naming.capital(quantity.effect) or "Coefficient") + interval
-        body, own = _of_terms(table, terms, labels, heading, are_ratios, digits)
+        body, own = _of_terms(table, terms, labels, heading, are_ratios, digits, said)
         title = glossary.title(quantity.name)
         return PaperTable.of(body, None, [*own, *notes]).with_title(title)
 
@@ -92,6 +94,7 @@ def _of_terms(
     heading: str,
     are_ratios: bool,
     digits: int | None,
+    said: Sequence[Note],
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table of a fit, and the notes that it calls for."""
     lines = terms.outline(table, labels, for_table=True, counted=terms.counted)
@@ -99,7 +102,8 @@ def _of_terms(
     glossary, has_tests = Glossary(labels), bool(lines["p_value"].notna().any())
     lines = layouts.with_sections(lines, glossary)
     body = layouts.by_model(lines, has_tests, are_ratios=are_ratios, digits=digits)
-    notes = layouts.term_notes(lines, has_tests and terms.tests is not None) if are_ratios else []
+    is_joint = has_tests and terms.tests is not None
+    notes = layouts.term_notes(lines, is_joint, [said]) if are_ratios else []
     if "selected" in lines:
         keys = ["cause", "variable", "level"]
         shares = body[keys].merge(lines, "left", on=keys)["selected"]

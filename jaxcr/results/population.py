@@ -16,6 +16,7 @@ from jaxcr.data.types import Columns, PerRow
 from jaxcr.engine.programs.shapes import pad
 from jaxcr.engine.resampling.sample import Sample, same_values
 from jaxcr.engine.stages import Computed, Mass, Repeats, Stage
+from jaxcr.results.labels import as_index
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -111,7 +112,8 @@ def _sample_of(
     subjects: list[str],
 ) -> Sample:
     if not clusters and not subjects:
-        return Sample(source, positions, counts, None, counts)
+        names = frame.index if len(positions) == len(frame) else frame.index[positions]
+        return Sample(source, positions, counts, None, counts, names)
     labels = select(frame, clusters or subjects).iloc[positions]
     refuse_rows(labels.isna().any(axis=1).to_numpy(), labels.index, "The cluster is missing")
     units = combinations(labels)
@@ -121,7 +123,9 @@ def _sample_of(
     if counts is not None and not clusters:
         unit_counts = counts[np.unique(units, return_index=True)[1]]
         refuse_rows(unit_counts[units] != counts, labels.index, "counts changes within an id")
-    return Sample(source, positions, counts, units, unit_counts)
+    a_row = np.zeros(units.max() + 1, int)
+    a_row[units] = np.arange(len(units))
+    return Sample(source, positions, counts, units, unit_counts, as_index(labels.iloc[a_row]))
 
 
 def _by_position(estimated: EstimatedWeights, source: Source) -> np.ndarray:

@@ -49,6 +49,10 @@ class Reciprocals(Definition):
     def working(self) -> Stage:
         return self.difference.stage
 
+    @property
+    def directions(self) -> float:
+        return -1.0
+
     def working_variance(self, rows: np.ndarray) -> np.ndarray:
         return self.difference.variance(rows)
 

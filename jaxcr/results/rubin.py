@@ -14,7 +14,7 @@ from scipy.special import ndtr, stdtr, stdtrit
 from jaxcr.display import sentences
 from jaxcr.display.glossary import Glossary
 from jaxcr.display.layouts import ResultTable
-from jaxcr.display.notes import Notes, added
+from jaxcr.display.notes import Notes, added, worded
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.stages import Constant
 from jaxcr.results import confidence, imputations
@@ -26,6 +26,13 @@ from jaxcr.results.paper import Terms
 from jaxcr.results.wald_tests import pooled_test
 
 _MISSING = "missing_information"
+# Where these differ between the tables, no one table's is worth a footnote.
+_OF_ONE_TABLE = (
+    sentences.COUNTS,
+    sentences.LOG_LIKELIHOOD,
+    sentences.WEIGHT_SIZES,
+    sentences.T_LIMITS,
+)
 _STEP = 1e-6  # the delta method's finite-difference step, in standard errors
 
 
@@ -71,14 +78,13 @@ def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
     rules = _RubinsRules(parts, df)
     patterns = first.patterns
     is_shared = patterns is not None and all(patterns.equals(x.patterns) for x in others)
-    notes = [x for x in added(first.notes + first.caveats) if all(x in y.all_notes for y in others)]
     return Pooled(
         _PooledDefinition(
             labels=labels,
             stage=Constant(rules.estimate),
             sample=first.sample,
             quantity=results[0].definition.quantity,
-            notes=(sentences.POOLED(size=len(parts)), *notes),
+            notes=(sentences.POOLED(size=len(parts)), *_notes([first, *others])),
             against=first.against,
             columns=first.columns,
             patterns=patterns if is_shared else None,
@@ -89,9 +95,21 @@ def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
     )
 
 
+def _notes(definitions: list[Definition]) -> Notes:
+    """The notes that all the tables share, and the first of each other kind that matters."""
+    each = [added(x.notes + x.caveats) for x in definitions]
+    shared = [x for x in each[0] if all(x in own for own in each)]
+    kinds = [*_OF_ONE_TABLE]
+    for number, own in enumerate(each):
+        new = [x for x in own if x not in shared and x.kind not in kinds]
+        kinds += [x.kind for x in new]
+        shared += [sentences.IN_IMPUTATION(number=number, note=x) for x in new]
+    return tuple(x for x in shared if x.kind != sentences.T_LIMITS)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Pooled(Estimates):
-    """Estimates from imputed tables, with `estimate`, `tidy`, `table`, `plot` and `test_terms`.
+    """Estimates from imputed tables, with `estimate`, `vcov`, `tidy`, `table`, `plot` and tests.
 
     Pooled curves also have those methods of the curves that give estimates, such as `at`,
     `contrast` and `time_in_state`. Each is taken in every table, and then pooled.
@@ -126,6 +144,14 @@ class Pooled(Estimates):
         columns = ["cause", "term", "statistic", "df", "df_denominator", "p_value"]
         return ResultTable.titled(pd.DataFrame(rows, columns=columns), "Pooled tests of each term")
 
+    @property
+    def influence(self) -> NoReturn:
+        """Refused: a unit's influence on the imputed values is not known."""
+        raise ValueError(
+            "A pooled result has no influence values, since a row also moves the values that were "
+            "imputed. Take .influence from each imputation's result."
+        )
+
     def bootstrap(self, *arguments: object, **keywords: object) -> NoReturn:
         """Refused: a replicate would have to impute its rows afresh."""
         raise ValueError(
@@ -147,7 +173,7 @@ class Pooled(Estimates):
         gives_estimates = _gives_estimates(getattr(type(first), name, None))
         if gives_estimates and first._at:
             return partial(self._pool_of, name)
-        if name in ("coef", "se", "vcov"):
+        if name in ("coef", "se"):
             hint = "The pooled coefficients and their errors are in .tidy()."
         elif gives_estimates:
             hint = f"Take .{name} from each imputation's result, and pool last."
@@ -180,11 +206,12 @@ class Pooled(Estimates):
     def _display(self) -> Display:
         shown, quantity = display_of(self.definition), self.definition.quantity
         table, effect = shown.table, quantity.effect
-        added = {"df": table.pop("df").map("{:.0f}".format), "missing": table.pop(_MISSING)}
+        columns = {"df": table.pop("df").map("{:.0f}".format), "missing": table.pop(_MISSING)}
         if quantity.logarithmic and (effect or self._terms()):
             table = with_ratios(table, "hazard ratio" if "hazard" in effect else effect or "exp")
+        own = worded(terms.notes()) if (terms := self._terms()) else []
         note = "missing is the fraction of information that the missing values cost."
-        return shown._replace(table=table.assign(**added), notes=(*shown.notes, note))
+        return shown._replace(table=table.assign(**columns), notes=(*shown.notes, *own, note))
 
 
 def _gives_estimates(member: object) -> bool:
@@ -237,6 +264,20 @@ class _RubinsRules:
             error = np.sqrt(total) / slope(self.working[rows])
             return _Moments(error=error, df=df, lost=share + (1 - share) * 2 / (df + 3))
 
+    def covariance(self, rows: np.ndarray) -> np.ndarray:
+        """W + (1 + 1/m)·B, on the scale of the intervals."""
+        deviations = self.mapped[:, rows] - self.mapped[:, rows].mean(0)
+        size = len(self.parts)
+        total = (1 + 1 / size) * deviations.T @ deviations / (size - 1)
+        for part, values in zip(self.parts, self.values[:, rows], strict=True):
+            own = part.rows[rows]
+            with np.errstate(all="ignore"):
+                errors = np.sqrt(_working_variance(part.definition, own)) * self._slope(
+                    rows, values
+                )
+            total += np.outer(errors, errors) * part.definition.correlations(own) / size
+        return total
+
     def _slope(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.where(self.is_mapped[rows], self.scale.slope(values), 1)
 
@@ -255,6 +296,20 @@ class _PooledDefinition(Definition):
     @property
     def few_clusters(self) -> Notes:
         return self.rules.parts[0].definition.few_clusters
+
+    def notes_under(self, table: pd.DataFrame) -> Notes:
+        """The notes of jackknives gave their degrees of freedom, which pooling changes."""
+        notes, df = super().notes_under(table), table["df"].dropna()
+        if df.empty or not any(x.definition.is_jackknifed for x in self.rules.parts):
+            return notes
+        return (*notes, sentences.POOLED_LIMITS(low=df.min(), high=df.max(), differ=np.ptp(df) > 0))
+
+    @property
+    def directions(self) -> np.ndarray | float:
+        return self.rules.parts[0].definition.directions
+
+    def _spread(self, rows: np.ndarray) -> np.ndarray:
+        return self.rules.covariance(rows)
 
     @cached_property
     def index(self) -> pd.Index:

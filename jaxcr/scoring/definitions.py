@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.data.types import Label
-from jaxcr.display.glossary import Glossary, shown
+from jaxcr.display.glossary import Glossary, is_unnamed, shown
 from jaxcr.display.notes import Note, Notes
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Stage
@@ -31,6 +31,7 @@ class Heading(NamedTuple):
     def text(self, glossary: Glossary | None = None) -> str:
         glossary = glossary or Glossary()
         cause = glossary.value("cause", self.cause)
+        cause = "the event" if is_unnamed(cause) else cause
         cause = shown(cause) if isinstance(cause, str) else f"cause {shown(cause)}"
         since = "" if self.start is None else f", from {glossary.when(self.start)} on,"
         text = f"{self.kind.lower()} {self.what}{since} for the risk of {cause}".lstrip()

@@ -3,12 +3,13 @@
 import contextlib
 import io
 
+import jax.numpy as jnp
 import pandas as pd
 import pytest
 
 import jaxcr
 from jaxcr.cli.main import main
-from tests.support import REFERENCE
+from tests.support import REFERENCE, close
 
 DATA = pd.read_csv(REFERENCE / "cohort.csv").assign(site=lambda d: d["pair"] % 8)
 FORMULA, BY_ARM = "Surv(months, event) ~ x + a", "Surv(months, event) ~ a"
@@ -45,7 +46,12 @@ def test_text_suits_the_encoding_of_the_output(encoding, tmp_path):
 def test_an_outcome_that_is_true_or_false_is_an_event():
     formula, n = "Surv(months, event == 1) ~ x + a", (DATA["event"] == 1).sum()
     fit, curves = jaxcr.cox(formula, DATA), jaxcr.cuminc(formula.replace("x + ", ""), DATA)
-    for table in (fit.table(), curves.table(), jaxcr.compare(fit, layout="paper")):
+    for table in (
+        fit.table(),
+        curves.table(),
+        jaxcr.compare(fit, layout="paper"),
+        jaxcr.describe(formula, DATA),
+    ):
         assert "True" not in text(table) and "Event" in text(table)
     assert f"Events: {n}." in text(fit.table())
     assert f"Events of Relapse: {n}." in text(fit.table({True: "Relapse"}))
@@ -62,3 +68,64 @@ def test_the_jackknife_of_clusters_that_are_a_term_advises_strata():
         jaxcr.cox("Surv(months, event) ~ x + C(centre)", DATA, cluster="centre").jackknife()
     mended = jaxcr.cox("Surv(months, event) ~ x", DATA, cluster="centre", strata="centre")
     assert mended.jackknife().se.gt(0).all()
+
+
+def test_a_regression_at_one_time_counts_the_events_by_then():
+    fit = jaxcr.risk_regression(FORMULA, DATA, 6, cause=1)
+    events = DATA.query("months <= 6")["event"].value_counts()
+    censored = len(DATA.query("months < 6 and event == 0"))
+    each = "; ".join(f"{x}: {events[x]}" for x in (1, 2, 3))
+    said = f"Events by time 6 of {each}. Censored before then: {censored}."
+    assert said in text(fit) and said in text(fit.table())
+
+
+@pytest.mark.parametrize(
+    ("term", "point"),
+    [
+        ("ns(x, 3)", DATA["x"].min()),
+        ("ns(x, 2, boundary_knots=[-1, 1])", -1),
+        ("center(x)", DATA["x"].mean()),
+    ],
+)
+def test_an_interaction_says_where_the_own_ratio_holds(term, point):
+    fit = jaxcr.cox(f"Surv(months, event) ~ {term} * a", DATA, cause=1)
+    there = fit.contrast({"x": point, "a": 1}, {"x": point, "a": 0})
+    close(there.estimate, fit.coef["a"])
+    for shown in (fit, fit.table(), jaxcr.compare(fit), jaxcr.compare(fit, layout="paper")):
+        assert f"where x = {point:.5g} and a = 0" in text(shown) and "or 0" not in text(shown)
+    assert "interaction" not in text(there)
+
+
+def test_a_basis_that_is_never_zero_says_so():
+    assert "at no value of x" in text(jaxcr.cox("Surv(months, event) ~ poly(x, 2) * a", DATA))
+
+
+@pytest.mark.parametrize(("function", "time"), [(jnp.log, 1), (lambda t: jnp.log(t / 4.5), 4.5)])
+def test_an_effect_that_changes_says_when_the_own_ratio_holds(function, time):
+    fit = jaxcr.cox(FORMULA, DATA, cause=1, time_varying={"x": function})
+    close(fit.contrast({"x": 1}, {"x": 0}, times=time).estimate, fit.coef["x"])
+    for shown in (fit, fit.table(), jaxcr.compare(fit), fit.bootstrap(3).table()):
+        assert f"own ratio is that at time {time}," in text(shown)
+
+
+def test_limits_of_no_width_say_that_they_say_nothing():
+    data = DATA.assign(event=DATA["event"].mask((DATA["a"] == 1) & (DATA["event"] == 3), 0))
+    curves = jaxcr.cuminc(BY_ARM, data)
+    risks = curves.at(12)
+    drawn = risks.bootstrap(3)
+    for shown in (curves, curves.table(), risks, risks.table(), drawn, drawn.table()):
+        assert "say nothing" in text(shown)
+    assert "say nothing" in text(curves.time_lost(12))
+    assert "say nothing" not in text(jaxcr.cuminc(BY_ARM, DATA).at([0, 12]))
+
+
+def test_degrees_of_freedom_are_those_used():
+    tables = [DATA.assign(a=DATA["a"].mask(DATA.index % 9 == k, 1)) for k in range(3)]
+    fits = [jaxcr.cox(FORMULA, x, cause=1, cluster="site").jackknife() for x in tables]
+    pooled, drawn = jaxcr.pool(fits), fits[0].bootstrap(3)
+    df = pooled.tidy()["df"]
+    assert "t on 7 degrees" in text(fits[0].table())
+    for shown in (pooled, pooled.table()):
+        assert f"t on {df.min():.1f} to {df.max():.1f} degrees" in text(shown)
+        assert "t on 7 " not in text(shown) and "the jackknife's" in text(shown)
+    assert "degrees" not in text(drawn.table()) and "jackknife's" not in text(drawn.table())

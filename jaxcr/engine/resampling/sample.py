@@ -1,5 +1,6 @@
 """The independent units of the data: how they are redrawn, and how their influence adds up."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
 from jaxcr.data.tables.fingerprint import Source
+from jaxcr.data.types import Label
 from jaxcr.engine.programs.kernels import AXIS, Resident, over_batch, place_of, upload
 from jaxcr.engine.programs.shapes import aligned, pad, row_capacity
 from jaxcr.engine.resampling.device_draws import DrawTables, StreamDraws, jump_tables, split
@@ -25,6 +27,7 @@ class Sample:
     counts: Float[np.ndarray, "rows"] | None = None
     units: Int[np.ndarray, "rows"] | None = None  # clusters or subjects; None if rows are the units
     unit_counts: Float[np.ndarray, "units"] | None = None  # how many times each unit is repeated
+    names: Sequence[Label] | None = None  # of the units, as the user's table has them
 
     @property
     def capacity(self) -> int:

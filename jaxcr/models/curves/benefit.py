@@ -170,6 +170,10 @@ class _BenefitRisk(Definition):
             return np.where(np.isfinite(value), self.working_variance(rows) * slope**2, np.nan)
 
     @property
+    def directions(self) -> np.ndarray:
+        return np.resize([-1.0, -1.0, 1.0, 1.0], len(self.labels))
+
+    @property
     def working(self) -> Stage:
         return self.with_angle
 

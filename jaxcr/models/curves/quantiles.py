@@ -13,6 +13,7 @@ from jaxcr.display import sentences
 from jaxcr.engine.programs.kernels import Resident, download, over_batch
 from jaxcr.engine.stages import Batch, Stage, selection
 from jaxcr.engine.types import Stacked
+from jaxcr.engine.variance import covariance
 from jaxcr.models.curves.risks import CurveDefinition, risks_at
 from jaxcr.results import confidence
 from jaxcr.results.definition import Definition, Quantity
@@ -102,6 +103,9 @@ class Quantiles(Definition):
         curves = self.stage.curves.with_errors_from(jackknife)
         stage = Crossing(curves, self.stage.times, self.stage.q)
         return replace(self, stage=stage, df=jackknife.df)
+
+    def _spread(self, rows: np.ndarray) -> np.ndarray:
+        return covariance(self.stage, self.sample, rows)
 
     def variance(self, rows: np.ndarray) -> np.ndarray:
         return self.stage.errors[rows] ** 2

@@ -137,7 +137,12 @@ def risk_regression(
                 logarithmic=link != "identity",
                 effect=LINKS[link].effect,
             ),
-            notes=(*study.notes(), curve.model.note, sentences.ERRORS(is_robust=True), *failures),
+            notes=(
+                *study.notes(float(horizon[0])),
+                curve.model.note,
+                sentences.ERRORS(is_robust=True),
+                *failures,
+            ),
             keys=("term",),
             columns={"time": study.outcome.time_name},
         ),

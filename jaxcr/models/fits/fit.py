@@ -274,7 +274,12 @@ class Fit(Estimates):
         return terms.places(self.definition.labels, {x: self._encoders(x) for x in self.causes})
 
     def _terms(self) -> Terms:
-        return Terms(self._outline, None if self.definition.is_shrunken else self.test_terms)
+        tests = None if self.definition.is_shrunken else self.test_terms
+        return Terms(self._outline, tests, notes=self._term_notes)
+
+    def _term_notes(self) -> Notes:
+        """What a reader of the coefficients must know, and one of predictions need not."""
+        return terms.interaction_notes(self._encoders(None))
 
     def _outline(
         self, table: pd.DataFrame, labels: Labels, *, for_table: bool, counted: bool
@@ -301,7 +306,7 @@ class Fit(Estimates):
             for x in tests[tests["term"] == "GLOBAL"].itertuples()
         ]
         return (
-            *worded(self.definition.all_notes),
+            *worded((*self.definition.all_notes, *self._term_notes())),
             *terms.references(self._encoders(None)),
             *results,
         )

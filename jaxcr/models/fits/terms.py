@@ -94,7 +94,7 @@ def _zero_of(encoder: Encoder, term: str, expression: str, name: str) -> float |
     if name not in encoder.own or (values := encoder.own[name]).dtype.kind not in "iuf":
         return None
     # Splines keep their boundary, and center() its mean.
-    learned = [np.ravel(x) for x in encoder.states[expression].values()]
+    learned = [np.ravel(x) for call in encoder.states[expression].values() for x in call.values()]
     likely = [x[0] for x in learned if x.size and x.dtype.kind in "iuf"]
     for value in (*likely, values.min(), 0, 1):
         with contextlib.suppress(ValueError):  # as for log(0), or outside a spline's bounds

@@ -63,6 +63,7 @@ def contrast(
     order = by_cause.transpose(1, 0, 2).ravel()
     matrix = sparse.csr_array(block_diag(*blocks))[order]
     words = {x: f"{x} = {base[x].iloc[0]}" for x in stated}
+    own = coefficients.model_covariance
     steps = not any(fit.schedule.smooth for fit in model.causes)
     return Estimates(
         Definition(
@@ -79,6 +80,7 @@ def contrast(
             ),
             notes=(sentences.AGAINST(values=list(words.values())), *coefficients.notes),
             quick_variances=partial(_variances, matrix, coefficients),
+            model_based=None if own is None else partial(_covariance, matrix, own),
             against=base[differing].to_dict("records")[0] if differing else "",
             columns={"time": model.study.outcome.time_name},
             patterns=rows.drop(columns=left_out),
@@ -122,6 +124,10 @@ def _check_left_out(encoder: Encoder, differing: list[str], left_out: list[str])
                 f"Through {term}, this ratio depends on {listing(needed)}. Give a value for it in "
                 "reference."
             )
+
+
+def _covariance(matrix: sparse.csr_array, of_coefficients: np.ndarray) -> np.ndarray:
+    return matrix @ (matrix @ np.nan_to_num(of_coefficients)).T
 
 
 def _variances(

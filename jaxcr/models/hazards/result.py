@@ -14,7 +14,7 @@ from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, PerRow, Table
 from jaxcr.display import sentences
 from jaxcr.display.layouts import ResultTable
-from jaxcr.display.notes import Notes
+from jaxcr.display.notes import Notes, added
 from jaxcr.display.tables import Display, with_ratios
 from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.messages import check_choice, warn
@@ -243,6 +243,10 @@ class HazardFit(Fit):
 
     def _display(self) -> Display:
         return Display(self.definition.quantity.name, with_ratios(self.tidy()), self._notes())
+
+    def _term_notes(self) -> Notes:
+        smooth = [x for fit in self.model.causes for x in fit.schedule.notes()]
+        return added((*super()._term_notes(), *smooth))
 
     def _by_cause(self, parts: list[pd.Series] | list[pd.DataFrame]) -> pd.Series | pd.DataFrame:
         is_single = self.definition.keys is not None

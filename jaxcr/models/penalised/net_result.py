@@ -112,7 +112,7 @@ class NetFit(PenalisedFit):
 
     def _notes(self) -> tuple[str, ...]:
         references = terms.references(self._encoders(None))
-        return (*worded(self.definition.all_notes), *references)
+        return (*worded((*self.definition.all_notes, *self._term_notes())), *references)
 
 
 class PathTable(PlottableTable):

@@ -140,7 +140,7 @@ def paper_table(
     notes: Sequence[str] = (),
 ) -> PaperTable:
     lines = _lines(parts, labels, counted=True)
-    notes = [*notes, *layouts.term_notes(lines, p_values)]
+    notes = [*notes, *layouts.term_notes(lines, p_values, [x.notes for x in parts])]
     if any(part.fit.study.rows.weights is not None for part in parts):
         notes.append("The numbers of people and events are not weighted.")
     draw = partial(_forest, lines[~lines["is_curve"]], level=level)
@@ -200,7 +200,7 @@ def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> I
         notes = list(own.caveats if ratios is fit else own.all_notes)
         if ratios is fit and own.is_jackknifed:
             notes.append(sentences.JACKKNIFE_INTERVALS(df=own.df))
-        notes += own.few_clusters
+        notes += [*own.few_clusters, *(fit._term_notes() if ratios is fit else ())]
         if fit.study.start is not None:
             notes.append(sentences.COMPARED_FROM(start=fit.study.start))
         yield Ratios(fit, table[_COLUMNS], name, added(notes), bool(bootstrap))

@@ -14,7 +14,7 @@ from jaxcr.data.formulas.described_terms import MOST_LEVELS, described
 from jaxcr.data.selection import column_names
 from jaxcr.data.tables.columns import as_frame, combinations, is_label, levels, numbers
 from jaxcr.data.types import Columns, Label, Table
-from jaxcr.display.glossary import Glossary, Labels
+from jaxcr.display.glossary import Glossary, Labels, cause_name, is_unnamed
 from jaxcr.display.paper import Description
 from jaxcr.display.tables import printable
 from jaxcr.messages import warn
@@ -237,7 +237,9 @@ def _follow_up_cells(
     study: Study, people: _People, weight: np.ndarray, words: Mapping[Label, str]
 ) -> Iterator[Cell]:
     outcome, line = study.outcome, study.line
-    causes = [printable(words.get(x, x)) for x in outcome.causes]
+    causes = [
+        printable(words.get(x, cause_name(x) if is_unnamed(x) else x)) for x in outcome.causes
+    ]
     events = np.bincount(outcome.event, weight, len(causes) + 1)[1:]
     ends_censored, total = outcome.event[people.last] == 0, weight[people.first].sum()
     for cause, count in zip(causes, events, strict=True):
