@@ -21,6 +21,9 @@ def widened(given: ArrayLike) -> np.ndarray:
     A plain cast would put Stata's 0.3 at 0.30000001, just after the time 0.3.
     """
     values = np.asarray(given)
+    if isinstance(given, list | tuple) and values.dtype == np.float64:
+        kinds = {*map(type, given)}  # NumPy has cast any singles among other numbers
+        return values if kinds <= {float, int, np.float64} else np.array([*map(widened, given)])
     if values.dtype.kind != "f" or values.dtype.itemsize >= 8:
         return values
     narrow, precision = values.ravel(), np.finfo(values.dtype).precision

@@ -29,6 +29,11 @@ class Study:
     left: str = "Surv(months, event)"
     right: str = "x + a"
     new: pd.DataFrame = field(default_factory=lambda: pd.DataFrame({"x": [-1, 0.5], "a": [0, 1]}))
+    form: Callable | None = None  # rewrites each table just before jaxcr gets it
+
+    def passed(self, rows=None):
+        rows = self.data if rows is None else rows
+        return rows if self.form is None else self.form(rows)
 
     def given(self, **options):
         return replace(self, options=self.options | options)
@@ -46,11 +51,11 @@ class Study:
 
     def run(self, function, right=None, *arguments, **options):
         formula = f"{self.left} ~ {right or self.right}"
-        return function(formula, self.data, *arguments, **options | self.options)
+        return function(formula, self.passed(), *arguments, **options | self.options)
 
     def on_treatment(self, function, **options):
         confounders = self.right.replace("+ a", "").replace("* a", "")
-        return function(f"a ~ {confounders}", self.data, **options | self.options)
+        return function(f"a ~ {confounders}", self.passed(), **options | self.options)
 
 
 def parameters(function):
@@ -65,7 +70,7 @@ def keywords_of(function):
 def with_risks(study, fit):
     if "time_varying" in study.options:  # its risks and errors take long to compile
         return [fit.coef]
-    new = study.new.assign(half=1, one=1)
+    new = study.passed(study.new.assign(half=1, one=1))
     return [fit, fit.predict(new, TIMES[1]), fit.standardize("a", TIMES[1])]
 
 
@@ -113,7 +118,7 @@ def structural(s):
     s = s.with_rows(pd.concat([second, first], ignore_index=True)).given(id="subject")
     weights = s.only(jaxcr.iptw).on_treatment(jaxcr.iptw, time="begin")
     fit = replace(s, left="Surv(begin, months, event)").run(jaxcr.cox, "a", weights=weights)
-    return [fit, fit.predict(s.new, TIMES[1]).estimate, weights.balance()]
+    return [fit, fit.predict(s.passed(s.new), TIMES[1]).estimate, weights.balance()]
 
 
 def matched(s):
@@ -125,7 +130,7 @@ def doubly_robust(s):
     fit = s.only(jaxcr.cox).run(jaxcr.cox)
     weights = s.only(jaxcr.iptw).on_treatment(jaxcr.iptw)
     own = s.only(jaxcr.doubly_robust).options
-    return [jaxcr.doubly_robust(fit, weights, TIMES, data=s.data, **own)]
+    return [jaxcr.doubly_robust(fit, weights, TIMES, data=s.passed(), **own)]
 
 
 def benefit_risk(s):
@@ -135,7 +140,8 @@ def benefit_risk(s):
 
 def scores(s):
     risks = s.data["risk"].sample(frac=1, random_state=0)  # paired by its labels
-    found = jaxcr.score(risks, s.data, TIMES[1], outcome=s.left, **{"cause": 1} | s.options)
+    risks = risks if s.form is None else s.passed()["risk"]
+    found = jaxcr.score(risks, s.passed(), TIMES[1], outcome=s.left, **{"cause": 1} | s.options)
     return [found.calibration(2), found.net_benefit(0.3), found]
 
 
@@ -143,7 +149,7 @@ def own_scores(s):
     """The fit lends its keywords."""
     own = {k: x for k, x in s.options.items() if k.startswith("censoring")}
     fit = s.only(jaxcr.cox).run(jaxcr.cox)
-    return [jaxcr.score(fit, s.data.iloc[::-1], TIMES[1], cause=1, **own)]
+    return [jaxcr.score(fit, s.passed(s.data.iloc[::-1]), TIMES[1], cause=1, **own)]
 
 
 def landmarks(s):
@@ -169,16 +175,18 @@ def state_probabilities(s):
 
 def transitions(s):
     fit = in_states(s, jaxcr.cox)
-    return [fit, fit.predict(s.new.assign(half=1, one=1, stage=0), TIMES[1]).estimate]
+    return [fit, fit.predict(s.passed(s.new.assign(half=1, one=1, stage=0)), TIMES[1]).estimate]
 
 
 def mean(s):
     x = s.data["x"].to_numpy(float)
-    return [jaxcr.estimate(lambda w: jnp.dot(w, x) / w.sum(), s.data, **s.options)]
+    return [jaxcr.estimate(lambda w: jnp.dot(w, x) / w.sum(), s.passed(), **s.options)]
 
 
 def by_person(s, values):
     """Each person's least and greatest value, which agree however many rows they have."""
+    if s.form is not None:  # which may have replaced the index
+        return pd.DataFrame(np.asarray(values))
     groups = pd.DataFrame(values).groupby(s.data["person"])
     return pd.concat([groups.min(), groups.max()])
 
@@ -231,7 +239,9 @@ ANALYSES = {
         jaxcr.mixture, fitted(jaxcr.mixture, dists="exponential"), is_model_based=True
     ),
     "risk_regression": Analysis(
-        jaxcr.risk_regression, fitted(jaxcr.risk_regression, TIMES[1], cause=1), refuses=FROM_ZERO
+        jaxcr.risk_regression,
+        lambda s: fitted(jaxcr.risk_regression, TIMES[1], cause=1)(s),
+        refuses=FROM_ZERO,
     ),
     "pseudo_values": Analysis(
         jaxcr.pseudo_values,

@@ -75,7 +75,7 @@ class Tree:
         return None
 
     def operands(self, *nodes: ast.AST) -> Iterator[str]:
-        """The nodes that are plain names. In `np.minimum(a, b)` or `a.fillna(b)`, a and b count."""
+        """The plain names, with a and b in `np.minimum(a, b)`, `a.fillna(b)` or `a + 1`."""
         for node in nodes:
             match node:
                 case _ if (found := self.reference(node)) and len(found.path) == 1:
@@ -84,6 +84,10 @@ class Tree:
                     is_numpy = getattr(owner, "id", "") in ("np", "numpy")
                     choices = node.args[-2:] if is_numpy else [owner, *node.args[-1:]]
                     yield from self.operands(*choices)
+                case ast.BinOp(x, ast.Add(), ast.Constant()) | ast.BinOp(
+                    ast.Constant(), ast.Add(), x
+                ):
+                    yield from self.operands(x)
 
 
 @lru_cache(maxsize=1024)

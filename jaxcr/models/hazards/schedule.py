@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxcr.core.at_risk.timeline import TIME_TOLERANCE, rank_before, rank_through
 from jaxcr.data.formulas.design import Encoder
+from jaxcr.decimals import widened
 from jaxcr.display import sentences
 from jaxcr.display.notes import Notes
 from jaxcr.engine.programs.user_functions import Elementwise
@@ -196,7 +197,7 @@ def schedule_of(forms: Forms, encoder: Encoder) -> Schedule:
 
 
 def _cut_points(term: str, form: object) -> np.ndarray:
-    cuts = np.atleast_1d(np.asarray(form))
+    cuts = np.atleast_1d(widened(form))
     is_list = cuts.dtype.kind in "iuf" and cuts.ndim == 1 and len(cuts) > 0
     if not (is_list and np.isfinite(cuts).all() and (np.diff(cuts, prepend=0) > 0).all()):
         raise ValueError(

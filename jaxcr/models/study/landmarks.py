@@ -13,6 +13,7 @@ from jaxcr.data.refusals import refuse_keywords
 from jaxcr.data.selection import column_names, read_columns
 from jaxcr.data.tables.columns import as_frame, column, is_label
 from jaxcr.data.types import Censored, Table
+from jaxcr.decimals import merged_levels, widened
 from jaxcr.memory import check_fits
 from jaxcr.messages import listing, warn
 from jaxcr.models.study.options import Options
@@ -65,9 +66,10 @@ def landmarks(
         4   2         3   5.0      0  7
     """
     refuse_keywords(landmarks, refused)
-    starts, first = np.unique(read_times(at, "at"), return_index=True)
+    starts = merged_levels(np.unique(read_times(at, "at")))[1]
     if isinstance(window, bool) or not isinstance(window, Real) or not float(window) > 0:
         raise ValueError(f"window must be one length of follow-up, above 0, not {window!r}.")
+    window = float(widened(window))
     frame, (left, right) = as_frame(data), formulas.sides(formula, "Surv(time, event) ~ age + sex")
     arguments, subjects = formulas.outcome_arguments(left), column_names(id, "id")
     if arguments.right is not None:
@@ -93,7 +95,7 @@ def landmarks(
     exits = whole.outcome.time[last]
     events = formulas.evaluate(arguments.event, whole.rows.table).iloc[last]
     outcome = {
-        "landmark": np.atleast_1d(at)[first][landmark],
+        "landmark": starts.astype(widened(at).dtype)[landmark],
         "time": np.minimum(exits - starts[landmark], window),
         "event": _censor(events, is_after(exits, starts[landmark] + window), censored).array,
     }

@@ -220,3 +220,21 @@ def test_a_fingerprint_sees_every_row_and_holds_none():
         assert Source.of(data[[0]]).matches(Source.of(data[[1]]))
     assert b"pandas" not in pickle.dumps(source)
     assert len(pickle.dumps(source)) < 2000
+
+
+@pytest.mark.parametrize(
+    ("time", "days"),
+    [
+        ("end - start + 1", lambda x: x + 1),
+        ("1 + end - start", lambda x: x + 1),
+        ("(end - start - 0.5) / 7", lambda x: (x - 0.5) / 7),
+        ("np.minimum(end - start, 5)", lambda x: x.clip(upper=5)),
+        ("(end - start).clip(upper=5)", lambda x: x.clip(upper=5)),
+        ("np.minimum(end, start + 5) - start", lambda x: x.clip(upper=5)),
+    ],
+)
+def test_a_number_beside_dates_is_days(cohort, time, days):
+    start = pd.Series(pd.Timestamp("2019-11-20"), cohort.index, "M8[s]")
+    data = cohort.assign(start=start, end=start + pd.to_timedelta(cohort["months"], "D"))
+    for table in (data, data.astype({"start": str, "end": str})):
+        close(outcome(f"Surv({time}, event)", table).time, days(cohort["months"]), 1e-9)

@@ -164,3 +164,11 @@ def test_a_fit_that_fills_its_gaps_is_scored_on_every_row(gappy):
     expected = jaxcr.score(jaxcr.cox(LEFT + "lab + a", whole), whole, 6, cause=1)
     close(jaxcr.score(fitted(), gappy, 6, cause=1).estimate, expected.estimate, 1e-10)
     assert not gappy.attrs
+
+
+@pytest.mark.parametrize("order", ["age", "sex"])
+def test_the_index_does_not_decide_what_is_missing(order):
+    data = jaxcr.datasets.mgus2().sort_values(order)
+    data["relapse"] = data["time"].where(data["event"] == "progression")
+    curves = jaxcr.cuminc("Surv(relapse.fillna(time), relapse.notna()) ~ 1", data, missing="drop")
+    close(curves.at(120).estimate, 0.0952, 5e-5)
