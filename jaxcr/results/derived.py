@@ -18,7 +18,7 @@ from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Batch, Computed, Finding, Stage
 from jaxcr.engine.types import Cotangents, Stacked, Tree
 from jaxcr.messages import listing, warn
-from jaxcr.results.definition import Definition, Quantity
+from jaxcr.results.definition import Coefficients, Definition, Quantity
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.rubin import Pooled
 
@@ -56,7 +56,8 @@ def derive(fn: Callable[..., Tree], *estimates: Estimates) -> Estimates:
     _check_indices(fn, [np.array(parent.value) for parent in parents])
     stage, terms = users_stage(fn, parents)
     is_model_based = any(
-        getattr(each.definition, "model_covariance", None) is not None for each in estimates
+        isinstance(x.definition, Coefficients) and x.definition.model_covariance is not None
+        for x in estimates
     )
     note = sentences.ROBUST(differs=is_model_based)
     result = Estimates(

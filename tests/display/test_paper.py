@@ -137,7 +137,7 @@ def test_a_fit_its_bootstrap_and_its_pool_have_ratios_and_references(made):
         column = table["Cause-specific hazard ratio (90% CI)"]
         assert column.tolist() == [marker, "Reference", drug]
     assert any("Rubin" in x for x in table.notes)
-    assert made.net.definition.caveats[0].text in made.net.table().notes
+    assert str(made.net.definition.caveats[0]) in made.net.table().notes
 
 
 def test_results_without_estimates_have_tables(made, tmp_path):
@@ -157,6 +157,20 @@ def test_a_bootstrap_of_whole_curves_has_their_table(made):
     ours, theirs = made.curves.bootstrap(20).table(LABELS), made.curves.table(LABELS)
     estimates = [x.iloc[:, 2:].map(lambda cell: cell.split()[0]) for x in (ours, theirs)]
     assert estimates[0].equals(estimates[1])
+
+
+def test_a_table_of_many_times_has_each_with_its_own_limits():
+    curves = jaxcr.cuminc("Surv(time, event) ~ sex", jaxcr.datasets.mgus2())
+    times = [*range(108, 0, -12), 100]
+    table = curves.at(times).table()
+    assert table["level"].tolist() == [f"At time {x}" for x in times] * 4
+    assert table["Estimate"][9] == "41.7 (37.7, 45.6)"
+
+
+def test_a_flat_curve_is_given_once_whenever_follow_up_ends():
+    rows = {"time": [*range(1, 43), *range(61, 119)], "event": [1] * 42 + [0] * 58}
+    table = jaxcr.cuminc("Surv(time, event) ~ 1", rows).table()
+    assert table.columns[2:].tolist() == [f"At time {x}" for x in (10, 20, 30, 40, 100)]
 
 
 def test_labels_reach_groups_of_several_columns_and_the_start(made):

@@ -156,3 +156,20 @@ def test_what_cannot_be_pooled_is_refused(tables, curves):
         jaxcr.derive(lambda b: b[0], pooled)
     with pytest.raises(AttributeError, match="pool last"):
         pooled.predict(data, 1)
+
+
+def test_what_is_derived_from_pooled_curves_is_pooled_from_each_table(tables, curves):
+    rows = (x.assign(a=(x["x"] > 0).astype(int), id=range(len(x))) for x in tables)
+    states = [jaxcr.multistate(BY_ARM, x, id="id") for x in rows]
+    pooled = jaxcr.pool(states, df=np.inf).time_in_state(2).tidy()
+    values, errors = columns([x.time_in_state(2) for x in states])
+    expected, _ = by_hand(np.log(values), errors / values)
+    close(pooled[["estimate", "conf_low", "conf_high"]].T, np.exp(expected))
+
+    pooled = pickle.loads(pickle.dumps(jaxcr.pool(curves)))
+    each = [x.contrast(1, "ratio", cause=2) for x in curves]
+    same_tables(pooled.contrast(1, "ratio", cause=2).tidy(), jaxcr.pool(each).tidy())
+    with pytest.raises(AttributeError, match=r"its own \.risk_table"):
+        pooled.risk_table(1)
+    with pytest.raises(AttributeError, match=r"Neither .* have \.time_in_state"):
+        pooled.time_in_state(1)

@@ -11,8 +11,8 @@ _FEWEST_AT_CLOSE, _SHARE_AT_CLOSE = 5, 0.02
 _MOST = 4
 
 
-def reported_times(study: Study, groups: np.ndarray, start: float, last_event: float) -> np.ndarray:
-    """Round times that end with the study's close, or else by the `last_event` of every group.
+def reported_times(study: Study, groups: np.ndarray, start: float) -> np.ndarray:
+    """Round times that end with the study's close, or else within every group's follow-up.
 
     A study closes where follow-up ends for many at once, even if a small group ended sooner. It
     also closes where the first group's ends on a round number.
@@ -21,9 +21,10 @@ def reported_times(study: Study, groups: np.ndarray, start: float, last_event: f
     many = max(_FEWEST_AT_CLOSE, _SHARE_AT_CLOSE * people.sum())
     closes = [x for x in ends if people[(outcome.time == x) & (outcome.event == 0)].sum() >= many]
     end = min(closes, default=ends.min())
-    if not (end > start and (closes or _is_round(end))):
-        return np.unique(round_times(last_event, _MOST, start)[1:])
-    times = _up_to_close(start, end)
+    if end > start and (closes or _is_round(end)):
+        times = _up_to_close(start, end)
+    else:
+        times = np.unique(round_times(ends.min(), _MOST, start)[1:])
     latest = outcome.time[outcome.event > 0].max(initial=start)
     if latest == start or (times >= latest).sum() < 2:
         return times

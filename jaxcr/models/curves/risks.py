@@ -152,8 +152,7 @@ class CurveDefinition(Definition):
 
     @property
     def reported_times(self) -> np.ndarray:
-        risks, last = self.risks, self.labels.groupby("group", sort=False)["time"].max().min()
-        return reported_times(risks.study, risks.codes, risks.start or 0.0, last)
+        return reported_times(self.risks.study, self.risks.codes, self.risks.start or 0.0)
 
     def abridged(self, table: pd.DataFrame) -> pd.DataFrame:
         """The steps in force at round times, since a bootstrap or a jackknife has no `at`."""

@@ -55,6 +55,61 @@ def test_a_few_times_are_points_with_their_intervals(cohort):
     assert ax.get_ylim()[0] < drawn.min() < drawn.max() < ax.get_ylim()[1]
 
 
+def test_times_that_were_asked_for_are_never_drawn_as_steps():
+    curves = jaxcr.cuminc("Surv(time, event) ~ 1", jaxcr.datasets.mgus2())
+    risks = curves.at(range(0, 241, 24))
+    lines = risks.plot().lines
+    assert [x.get_linestyle() for x in lines] == ["None", "None"]
+    close(np.vstack([x.get_xydata() for x in lines]), risks.tidy()[["time", "estimate"]])
+
+
+def test_a_models_curves_at_a_few_times_are_points_or_bars_in_every_kind_of_plot(cohort):
+    risks = jaxcr.cox("Surv(months, event) ~ x + a", cohort).standardize("a", [12, 2, 6])
+    line = risks.plot(kind="survival").lines[0]
+    close(line.get_xydata().T, [[2, 6, 12], risks.survival([2, 6, 12]).estimate[0]])
+    above = jaxcr.cuminc("Surv(months, event) ~ a", cohort).plot(overlay=risks).lines[1]
+    others = (risks.plot(kind="loglog").lines[0], above)
+    assert [x.get_linestyle() for x in (line, *others)] == ["None"] * 3
+    bars = risks.plot(kind="stacked").patches
+    expected = risks.at([2, 6, 12]).estimate[0]
+    close([x.get_height() for x in bars], expected)
+    close([x.get_center()[0] for x in bars], expected.index.get_level_values("time"))
+
+
+def test_each_groups_survival_ends_with_its_own_follow_up():
+    rows = {"t": [1, 2, 4, 6, 3, 40, 50, 60], "e": [1, 2, 1, 0, 1, 1, 2, 0], "g": [*"aaaabbbb"]}
+    ax = jaxcr.cuminc("Surv(t, e) ~ g", rows).plot(kind="survival")
+    survival = [1, 0.75, 0.5, 0.25, 0.25]
+    close(ax.lines[0].get_xydata().T, [[0, 1, 2, 4, 6], survival])
+    close(ax.lines[1].get_xydata().T, [[0, 3, 40, 50, 60], survival])
+    assert [x.get_paths()[0].vertices[:, 0].max() for x in ax.collections] == [6, 60]
+
+
+def test_curves_on_one_axis_get_their_own_colours_and_a_legend(cohort):
+    def legend(ax):
+        assert not faults(ax.figure)
+        keys = ax.get_legend()
+        assert len({x.get_color() for x in keys.legend_handles}) == len(keys.get_texts())
+        return [" ".join(x.get_text().split()) for x in keys.get_texts()]
+
+    crude, net = (
+        jaxcr.cuminc("Surv(months, event) ~ a", cohort, conditional=x) for x in (False, True)
+    )
+    first = crude.contrast(range(1, 13), cause=1)
+    ax = net.contrast(range(1, 13), cause=1).plot(first.plot())
+    assert legend(ax) == [
+        "Risk difference, a = 1 against a = 0",
+        "Conditional risk difference (1 − Kaplan–Meier), a = 1 against a = 0",
+    ]
+    assert (ax.get_ylabel(), ax.get_title("left")) == ("Risk difference", "Cause 1")
+    ax = crude.contrast(range(1, 13), cause=2).plot(first.plot())
+    assert (legend(ax), ax.get_title("left")) == (["Cause 1", "Cause 2"], "")
+    assert legend(first.plot(first.plot())) == ["Plot 1", "Plot 2"]
+    assert len(legend(net.plot(crude.plot(cause=1), cause=1))) == 4
+    with pytest.warns(UserWarning, match="hold an earlier plot"):
+        crude.contrast(6).plot(net.contrast(6).plot())
+
+
 def test_the_forest_shows_hazard_ratios(cohort):
     fit = jaxcr.cox("Surv(months, event) ~ x + a", cohort, cause=1)
     ax = fit.plot()
