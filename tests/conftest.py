@@ -18,6 +18,7 @@ kernels.MOST_PROGRAMS = 200  # so that fewer are loaded twice
 # Tracing makes millions of objects, and parallel workers already fill the cores. Workers inherit
 # these variables, of which the last two spare them the page faults of memory given back too soon.
 gc.set_threshold(200_000, 50, 100)
+os.environ.setdefault("JAXCR_OPTIMISE", "never")  # so that no test depends on how long another took
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**30))

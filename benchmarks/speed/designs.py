@@ -76,10 +76,10 @@ def on_a_device(estimate: Callable[[pd.DataFrame], Any]) -> Result:
         moved.extend(x.nbytes for x in jax.tree.leaves(arrays))
         return move(arrays, *rest)
 
-    def at_once(function: Any, mesh: Any, hasty: bool, data: Any, *inputs: Any) -> Any:
+    def at_once(function: Any, mesh: Any, data: Any, *inputs: Any) -> Any:
         key = (function, id(data))
         if key not in results or not isinstance(function, jaxcr.engine.programs.kernels._OverBatch):
-            results[key] = run(function, mesh, hasty, data, *inputs)
+            results[key] = run(function, mesh, data, *inputs)
         return results[key]
 
     with mock.patch.object(replication, "stays_on_device", lambda _: True):

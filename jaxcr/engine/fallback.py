@@ -26,7 +26,7 @@ class _Fallback(Stage):
             batch.doubts.append(over_batch(_has_failed, batch.mesh, Resident(None), values))
         elif (failed := np.isinf(download(values)).any(1)).any():
             direct = self.direct.replicate(batch, *inputs)
-            return np.where(failed[:, None], np.asarray(direct), np.asarray(values))
+            return np.where(failed[:, None], *download((direct, values)))
         return values
 
     def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:

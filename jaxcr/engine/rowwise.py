@@ -116,7 +116,7 @@ def weighted_mean(request: RowFunction, weight: Stage, places: np.ndarray) -> St
 
 def _resident(request: RowFunction, capacity: int) -> Resident:
     rows = jax.tree.map(lambda leaf: pad(leaf, capacity), request.rows)
-    return Resident((request.shared, rows), capacity * request.width)
+    return Resident((request.shared, rows))
 
 
 def _prepared(function: Function, shared: Tree, parent: Float[Array, "size"]) -> Tree:

@@ -12,6 +12,7 @@ import jaxcr
 from jaxcr.data.tables.fingerprint import Source
 from jaxcr.engine import variance
 from jaxcr.engine.programs import batches, kernels
+from jaxcr.engine.programs.memory_limit import memory_limit
 from jaxcr.engine.resampling import refits, replication, sample
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.solving.problem import Problem
@@ -72,11 +73,11 @@ def test_only_seeds_go_up_and_estimates_come_down(cohort, on_device, monkeypatch
 
         return counted
 
-    def watched(function, mesh, hasty, *arguments):
+    def watched(function, mesh, *arguments):
         if isinstance(function, kernels._OverBatch):
             assert all(isinstance(x, jax.Array) for x in jax.tree.leaves(arguments)), function
             calls[function.function, jax.tree.structure(arguments)] = arguments
-        return run(function, mesh, hasty, *arguments)
+        return run(function, mesh, *arguments)
 
     upload, download = kernels.upload, kernels.download
     for each, replicates in zip(results, expected, strict=True):
@@ -149,6 +150,10 @@ def test_chunks_shrink_to_the_memory_that_the_compiler_plans(cohort, on_device, 
     assert limit / 2 < max(planned) <= limit
 
 
+def allocate_too_much(_, scale):
+    return jax.numpy.sort(scale * jax.numpy.arange(1e14))[5]
+
+
 @pytest.mark.parametrize("step", ["send", "receive"])
 def test_chunks_are_halved_when_the_device_runs_out(cohort, on_device, monkeypatch, step):
     fit = jaxcr.cox(PLAIN, cohort)
@@ -157,7 +162,8 @@ def test_chunks_are_halved_when_the_device_runs_out(cohort, on_device, monkeypat
     def running_out(job, first, *rest):
         numbers, size = (first, rest[0]) if rest else (first.numbers, first.batch.size)
         if size > 16:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            with memory_limit(None):
+                kernels.evaluate(allocate_too_much, kernels.Resident(None), 2.0)
         sizes.append((numbers.start, size))
         return original(job, first, *rest)
 

@@ -58,9 +58,9 @@ def lowered_for_cuda(function, arguments):
 def test_every_bootstrap_kernel_lowers_for_cuda(cohort, clustered, monkeypatch):
     calls, run = {}, kernels._run
 
-    def record(function, mesh, hasty, *arguments):
+    def record(function, mesh, *arguments):
         if not isinstance(function, kernels._OverBatch):
-            return run(function, mesh, hasty, *arguments)
+            return run(function, mesh, *arguments)
         key = function.function, str(jax.tree.map(np.shape, arguments))
         if key not in calls:
             calls[key] = lowered_for_cuda(function.function, arguments)
@@ -124,6 +124,7 @@ replicates.to_pickle(sys.argv[2])
 def test_several_devices_give_the_same_replicates_and_imports_are_lazy(cohort, tmp_path):
     """The new process also optimises its programs, as a user's does."""
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu", "XLA_FLAGS": ""}
+    environment["JAXCR_OPTIMISE"] = "always"
     command = [sys.executable, "-c", NEW_PROCESS, REFERENCE / "cohort.csv", tmp_path / "out"]
     subprocess.run(command, env=environment, check=True, timeout=300)
     expected = jaxcr.cox(PLAIN, cohort, weights="w").bootstrap(100, seed=5).replicates

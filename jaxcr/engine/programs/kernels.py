@@ -1,13 +1,14 @@
 """The compiled programs through which every stage runs, always in float64.
 
 `function(data, *inputs)` is hashable and static, and all arrays are arguments, so one program
-serves every data set of the same padded shape.
+serves every data set of the same padded shape. `costs.py` says when a program is optimised.
 """
 
 import functools
 import threading
+import time
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -16,13 +17,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcr.engine.programs import store
-from jaxcr.engine.programs.memory_limit import check_memory
+from jaxcr.engine.programs.costs import CompiledProgram, HastyAccount, ProgramSize, forced_choice
+from jaxcr.engine.programs.memory_limit import check_memory, failed_allocations
+from jaxcr.engine.programs.waiting import CompilingWait
 from jaxcr.engine.types import Function, Stacked, Tree
 from jaxcr.process import jax_threads
 
 AXIS = "replicates"
 MOST_PROGRAMS = 96  # each holds a few megabytes and some hundred memory maps
-_LITTLE_WORK = 2**16
 _HASTY_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
@@ -53,25 +55,24 @@ def place_of(mesh: Mesh | None) -> Place:
 def upload(arrays: Tree, place: Place, *axes: str) -> Tree:
     """Every copy to a device goes through here. A mesh divides the arrays along `axes`."""
     target = NamedSharding(place, PartitionSpec(*axes)) if isinstance(place, Mesh) else place
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), failed_allocations():
         return jax.device_put(arrays, target, may_alias=True)
 
 
 def download(arrays: Tree) -> Tree:
-    return jax.tree.map(np.asarray, arrays)
+    # Wait first: reading an array whose allocation is about to fail aborts the process.
+    with failed_allocations():
+        return jax.tree.map(np.asarray, jax.block_until_ready(arrays))
 
 
 class Resident:
     """Host arrays that are copied to the devices once. Only the host's are pickled.
 
-    `host` may hold other residents, which keep their own copies. `work` is about how many numbers
-    a pass over the arrays handles, if more than their largest holds.
+    `host` may hold other residents, which keep their own copies.
     """
 
-    def __init__(self, host: Tree, work: int = 0) -> None:
+    def __init__(self, host: Tree) -> None:
         self.host = host
-        sizes = (x.work if isinstance(x, Resident) else np.size(x) for x in jax.tree.leaves(host))
-        self.work: int = max([work, *sizes])
         self._copies: dict[tuple[Place, int], Tree] = {}
 
     def on(self, mesh: Mesh | None = None) -> Tree:
@@ -92,14 +93,14 @@ class Resident:
             self._copies[place, size] = upload(tiled, place, AXIS)
         return self._copies[place, size]
 
-    def __reduce__(self) -> tuple[type, tuple[Tree, int]]:
-        return Resident, (self.host, self.work)
+    def __reduce__(self) -> tuple[type, tuple[Tree]]:
+        return Resident, (self.host,)
 
 
 def evaluate(function: Function, data: Resident, *inputs: Tree) -> Tree:
     """`function(data, *inputs)`, as NumPy arrays."""
     with jax.enable_x64(True):
-        return download(_run(function, None, data.work <= _LITTLE_WORK, data.on(), *inputs))
+        return download(_run(function, None, data.on(), *inputs))
 
 
 def over_batch(function: Function, mesh: Mesh | None, data: Resident, *inputs: Tree) -> Tree:
@@ -107,7 +108,7 @@ def over_batch(function: Function, mesh: Mesh | None, data: Resident, *inputs: T
     with jax.enable_x64(True):
         if mesh is not None:
             inputs = upload(inputs, mesh, AXIS)
-        return _run(_OverBatch(function, mesh), mesh, False, data.on(mesh), *inputs)
+        return _run(_OverBatch(function, mesh), mesh, data.on(mesh), *inputs)
 
 
 @dataclass(frozen=True)
@@ -148,54 +149,88 @@ class _Programs:
     """An LRU cache of compiled programs. JAX's own caches would never free them."""
 
     def __init__(self) -> None:
-        self.kept: OrderedDict[Hashable, jax.stages.Compiled] = OrderedDict()
+        self.kept: OrderedDict[Hashable, CompiledProgram] = OrderedDict()
         self.lock, self.building = threading.Lock(), threading.RLock()
+        self.wait = CompilingWait()
 
-    def get(self, key: Hashable) -> jax.stages.Compiled | None:
+    def get(self, key: Hashable) -> CompiledProgram | None:
         with self.lock:
             if (program := self.kept.get(key)) is not None:
                 self.kept.move_to_end(key)
             return program
 
-    def put(self, key: Hashable, program: jax.stages.Compiled) -> None:
-        with self.lock:
-            self.kept[key] = program
-            while len(self.kept) > MOST_PROGRAMS:
-                self.kept.popitem(last=False)
+    def renew(
+        self, key: Hashable, old: CompiledProgram | None, build: Callable[[], CompiledProgram]
+    ) -> CompiledProgram:
+        """Build a program in place of `old`, which serves on while another thread is building."""
+        if not self.building.acquire(blocking=old is None):
+            assert old is not None
+            return old
+        try:
+            if (program := self.get(key)) is None or program is old:
+                with self.wait.compiling():
+                    program = build()
+                with self.lock:
+                    self.kept[key] = program
+                    while len(self.kept) > MOST_PROGRAMS:
+                        self.kept.popitem(last=False)
+            return program
+        finally:
+            self.building.release()
 
 
 _programs = _Programs()
 
 
-def _run(function: Function, mesh: Mesh | None, hasty: bool, *arguments: Tree) -> Tree:
+def _run(function: Function, mesh: Mesh | None, *arguments: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(arguments)
     if any(isinstance(x, jax.core.Tracer) for x in leaves):
         return function(*arguments)
     leaves = [x if isinstance(x, np.ndarray | jax.Array) else np.asarray(x) for x in leaves]
     shapes = tuple((x.shape, x.dtype) for x in leaves)
-    key = (function, place_of(mesh), hasty, structure, shapes)
-    with jax.disable_jit(False):  # JAX refuses to run a compiled program without it
-        if (program := _programs.get(key)) is None:
-            with _programs.building:
-                program = _programs.get(key) or _build(function, mesh, hasty, structure, leaves)
-                _programs.put(key, program)
-        check_memory(program)
-        return program(*leaves)
+    is_cpu = _devices(mesh)[0].platform == "cpu"
+    optimise = forced_choice() if is_cpu else True
+    key = (function, place_of(mesh), optimise is False, structure, shapes)
+    # JAX refuses to run a compiled program while jit is disabled.
+    with jax.disable_jit(False), failed_allocations():
+        program = _programs.get(key)
+        if program is None or _is_due(program, optimise):
+            choice = optimise if program is None else True
+            build = functools.partial(_build, function, mesh, choice, structure, leaves)
+            program = _programs.renew(key, program, build)
+        check_memory(program.executable)
+        began = time.perf_counter()
+        results = program.executable(*leaves)
+        if program.account is not None:
+            jax.block_until_ready(results)
+            program.account.charge(time.perf_counter() - began)
+        return results
+
+
+def _is_due(program: CompiledProgram, optimise: bool | None) -> bool:
+    """Whether a program is hasty, and should now be optimised."""
+    if program.account is None:
+        return False
+    return program.account.is_worth_optimising() if optimise is None else optimise
 
 
 def _build(
-    function: Function, mesh: Mesh | None, hasty: bool, structure: Tree, leaves: list[Stacked]
-) -> jax.stages.Compiled:
-    """Load a program from disk, or else compile it.
-
-    `hasty` turns off XLA's optimisations, for small data: the program compiles two to four times
-    faster, and runs that much slower.
-    """
+    function: Function,
+    mesh: Mesh | None,
+    optimise: bool | None,
+    structure: jax.tree_util.PyTreeDef,
+    leaves: list[Stacked],
+) -> CompiledProgram:
+    """Load a program from disk, or else compile it. `optimise=None` leaves the choice to costs."""
     devices = _devices(mesh)
     shapes = [(x.shape, x.dtype.str) for x in leaves]
-    entry = store.entry_for((function, hasty, str(structure), shapes), devices)
-    if entry is not None and (program := store.load(entry, devices)) is not None:
-        return program
+    entries = store.entries_for((function, str(structure), shapes), devices)
+    if entries is not None:
+        program = None if optimise is False else store.load(entries.optimised, devices)
+        if program := program or store.load(entries.hasty, devices):
+            if not _is_due(program, optimise):
+                return program
+            optimise = True
 
     def flat(*leaves: jax.Array) -> Tree:
         return function(*structure.unflatten(leaves))
@@ -206,14 +241,18 @@ def _build(
         jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=home if mesh is None else x.sharding)  # type: ignore[union-attr]
         for x in leaves
     ]
-    options = _HASTY_OPTIONS if hasty and devices[0].platform == "cpu" else {}
+    traced = jax.jit(flat).trace(*blanks)
+    account = HastyAccount(ProgramSize.of(traced.jaxpr.jaxpr))
+    optimise = account.is_worth_optimising() if optimise is None else optimise
+    options = {} if optimise else _HASTY_OPTIONS
     if isinstance(function, _OverBatch) and function.one_at_a_time:
         options = options | _ONE_THREAD_OPTIONS
     options = {name: x for name, x in options.items() if _is_known(name, x)}
     with store.jax_cache_hits() as hits:
-        program = jax.jit(flat).lower(*blanks).compile(options or None)
-    if entry is not None and not hits:
-        store.save(entry, program)
+        executable = traced.lower().compile(options or None)
+    program = CompiledProgram(executable, None if optimise else account)
+    if entries is not None and not hits:
+        store.save(entries, program)
     return program
 
 

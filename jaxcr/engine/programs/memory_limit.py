@@ -1,4 +1,4 @@
-"""A limit on the memory of compiled programs, which is checked before one runs."""
+"""The memory of compiled programs: a limit that is checked first, and allocations that fail."""
 
 import math
 from collections.abc import Iterator
@@ -16,6 +16,24 @@ class OverBudgetError(MemoryError):
     def __init__(self, times: int) -> None:
         super().__init__(f"A program needs {times} times the memory that it may take.")
         self.times = times
+
+
+class AllocationError(MemoryError):
+    """A device, which may be the host's CPU, could not give a program the memory it asked for."""
+
+
+@contextmanager
+def failed_allocations() -> Iterator[None]:
+    """Give a failed allocation one type. jaxlib's depends on whether the program has run before."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not any(x in str(error) for x in ("RESOURCE_EXHAUSTED", "Out of memory")):
+            raise
+        raise AllocationError(
+            f"There is too little free memory for this work ({str(error).splitlines()[0]}). Allow "
+            "the process more, or ask for fewer rows or times at once."
+        ) from error
 
 
 @contextmanager

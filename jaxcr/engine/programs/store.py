@@ -17,12 +17,14 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import NotImplementedType
+from typing import NamedTuple
 
 import jax
 import jaxlib
 import numpy as np
 import platformdirs
 
+from jaxcr.engine.programs.costs import CompiledProgram
 from jaxcr.process import SOURCES, source_is_unchanged
 
 MOST_BYTES = 500 * 10**6
@@ -32,8 +34,15 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _IRRELEVANT_SETTINGS = re.compile("cache|_log|traceback")
 
 
-def entry_for(recipe: object, devices: Sequence[jax.Device]) -> Path | None:
-    """Where a program belongs, or None if it must not be kept, as when it holds a user's code."""
+class Entries(NamedTuple):
+    """The two files that a program may be in, so that a hasty one never overwrites a better."""
+
+    hasty: Path
+    optimised: Path
+
+
+def entries_for(recipe: object, devices: Sequence[jax.Device]) -> Entries | None:
+    """Find a program's files, or None if it must not be kept, as when it holds a user's code."""
     folder = _private_folder()
     if folder is None or not _can_listen():
         return None
@@ -47,10 +56,11 @@ def entry_for(recipe: object, devices: Sequence[jax.Device]) -> Path | None:
     except (pickle.PicklingError, AttributeError, TypeError, OSError):
         return None
     name = hashlib.sha256(repr(context).encode() + buffer.getvalue()).hexdigest()
-    return folder / (name + _SUFFIX) if source_is_unchanged() else None
+    entries = Entries(*(folder / f"{name}-{kind}{_SUFFIX}" for kind in Entries._fields))
+    return entries if source_is_unchanged() else None
 
 
-def load(entry: Path, devices: Sequence[jax.Device]) -> jax.stages.Compiled | None:
+def load(entry: Path, devices: Sequence[jax.Device]) -> CompiledProgram | None:
     try:
         with entry.open("rb") as file:
             if not _is_private(os.fstat(file.fileno())):
@@ -62,22 +72,24 @@ def load(entry: Path, devices: Sequence[jax.Device]) -> jax.stages.Compiled | No
 
         if b"lapack_" in payload:
             prepare_lapack()
-        code, takes, gives = pickle.loads(payload)
-        program = deserialize_and_load(code, takes, gives, devices[0].client, devices)
+        (code, takes, gives), account = pickle.loads(payload)
+        executable = deserialize_and_load(code, takes, gives, devices[0].client, devices)
     except Exception:  # an absent file, or an interface that JAX calls experimental
         return None
     with contextlib.suppress(OSError):
         os.utime(entry)
-    return program
+    return CompiledProgram(executable, account)
 
 
-def save(entry: Path, program: jax.stages.Compiled) -> None:
+def save(entries: Entries, program: CompiledProgram) -> None:
+    """Write a program. An optimised one takes the place of the hasty one."""
+    entry = entries.optimised if program.account is None else entries.hasty
     if not source_is_unchanged():  # tracing may have imported more of it
         return
     with contextlib.suppress(Exception):
         from jax.experimental.serialize_executable import serialize
 
-        payload = pickle.dumps(serialize(program))
+        payload = pickle.dumps((serialize(program.executable), program.account))
         # Another process sees the whole entry or none of it.
         handle, draft = tempfile.mkstemp(_SUFFIX, "draft", entry.parent)
         try:
@@ -86,6 +98,8 @@ def save(entry: Path, program: jax.stages.Compiled) -> None:
             os.replace(draft, entry)
         finally:
             Path(draft).unlink(missing_ok=True)
+        if program.account is None:
+            entries.hasty.unlink(missing_ok=True)
         _trim(entry.parent)
 
 

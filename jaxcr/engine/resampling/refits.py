@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcr.engine.programs.batches import batch_size
+from jaxcr.engine.programs.costs import expecting
 from jaxcr.engine.programs.kernels import download
 from jaxcr.engine.programs.shapes import pad
 from jaxcr.engine.resampling.replication import Replicates
@@ -68,7 +69,8 @@ def refit(stage: Stage, mass: Float[np.ndarray, "refits capacity"]) -> Replicate
         for each in stages:
             inputs = [values[parent] for parent in each.parents]
             step = each.retune if isinstance(each, Tuned) else each.replicate
-            values[each] = step(batch, *inputs)
+            with expecting(len(mass) / size):
+                values[each] = step(batch, *inputs)
             if isinstance(each, Optimum) and each in unsure:
                 values[each] = _checked_by_newton(each, batch, download(values[each]), inputs)
             for finding, mask in zip(each.findings, batch.found.get(each, ()), strict=False):

@@ -1,6 +1,5 @@
 """The bootstrap driver: chunks of replicates, over this machine's cores and devices."""
 
-import sys
 import time
 from collections import deque
 from collections.abc import Generator
@@ -14,9 +13,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxcr.engine.programs.batches import BYTES_A_ROW, chunk_size, local_devices, program_bytes
+from jaxcr.engine.programs.costs import expecting
 from jaxcr.engine.programs.kernels import AXIS, chosen_device, download
-from jaxcr.engine.programs.memory_limit import OverBudgetError, memory_limit
+from jaxcr.engine.programs.memory_limit import (
+    AllocationError,
+    OverBudgetError,
+    failed_allocations,
+    memory_limit,
+)
 from jaxcr.engine.programs.shapes import cpu_batch, pad, power_of_two
+from jaxcr.engine.programs.waiting import is_watched
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Batch, Finding, Stage, lineage, replicate_graph
 from jaxcr.engine.types import Stacked
@@ -52,6 +58,7 @@ class Job:
 
     stage: Stage
     sample: Sample
+    n: int
     seed: int
     scheme: str
     fragile: frozenset[Stage]
@@ -63,7 +70,8 @@ class Job:
             chunks = _device_chunks(self, range(start, start + size), size, mesh)
             return np.concatenate([values for _, values in chunks])
         mass, repeats = self.sample.draw(self.seed, range(start, start + size), self.scheme)
-        return self._with_the_host(mass, repeats, mesh)
+        with expecting(self.n / size):
+            return self._with_the_host(mass, repeats, mesh)
 
     def send(self, wanted: range, size: int, mesh: Mesh | None) -> Sent:
         """Start a chunk on the devices, without waiting for any of it."""
@@ -75,7 +83,8 @@ class Job:
         )
         batch = self._batch(mass, repeats, mesh, on_device=True)
         batch.doubts.extend(drawn[1:] if drawn else ())
-        return Sent(numbers=wanted, batch=batch, values=replicate_graph(self.stage, batch))
+        with expecting(self.n / size):
+            return Sent(numbers=wanted, batch=batch, values=replicate_graph(self.stage, batch))
 
     def receive(self, sent: Sent) -> np.ndarray:
         """Read a chunk, and redo on the host the few replicates that were flagged as doubtful."""
@@ -165,7 +174,13 @@ def replicate(
     fragile = frozenset(each for each in stages if each.is_fragile(parts))
     bytes_each = BYTES_A_ROW * sample.capacity + 32 * sum(len(x.value) for x in stages)
     job = Job(
-        stage=stage, sample=sample, seed=seed, scheme=scheme, fragile=fragile, bytes_each=bytes_each
+        stage=stage,
+        sample=sample,
+        n=n,
+        seed=seed,
+        scheme=scheme,
+        fragile=fragile,
+        bytes_each=bytes_each,
     )
     if client is None and stays_on_device(local_devices()[0]):
         chunks = _device_chunks(job, range(n), *job.local_plan()[:2])
@@ -195,16 +210,14 @@ def _device_chunks(job: Job, numbers: range, size: int, mesh: Mesh | None) -> Ch
     pending: deque[Sent] = deque()
     while numbers:
         try:
-            with memory_limit(room if size > least else None):
+            with memory_limit(room if size > least else None), failed_allocations():
                 while len(pending) < 2 and (wanted := numbers[size * len(pending) :][:size]):
                     pending.append(job.send(wanted, size, mesh))
             values = job.receive(pending.popleft())
         except OverBudgetError as error:
             size = max(least, size // power_of_two(error.times, 2))
             pending.clear()
-        except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error):
-                raise
+        except AllocationError as error:
             if size <= least:
                 raise MemoryError(
                     "The device has too little free memory for one replicate. Run the bootstrap "
@@ -245,9 +258,8 @@ class _Progress:
     """A bar that, by default, appears only once the run proves long. Compiling does not count."""
 
     def __init__(self, total: int, wanted: bool | None) -> None:
-        is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         # A log would fill with the bar's redraws.
-        self.wanted = False if wanted is None and not is_watched else wanted
+        self.wanted = False if wanted is None and not is_watched() else wanted
         self.total, self.done = total, 0
         self.began: float | None = None
         self.bar: tqdm | None = None

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxcr.core.solving.optimizers import SearchState, Status, bfgs
 from jaxcr.core.solving.solver import iterate
 from jaxcr.engine.programs.batches import batch_size, local_devices
+from jaxcr.engine.programs.costs import expecting
 from jaxcr.engine.programs.kernels import Resident, chosen_device, download, over_batch
 from jaxcr.engine.programs.shapes import pad
 from jaxcr.engine.types import Tree
@@ -132,10 +133,12 @@ def from_starts(
     size, device = batch_size(inputs[0].shape[-1], len(starts)), chosen_device()
     inputs = [np.broadcast_to(x, (len(starts), x.shape[-1])) for x in inputs]
 
+    runs = len(starts) / size if steps > 1 else 0  # one step is next to nothing beside a search
+
     def run(rows: np.ndarray) -> Reached:
         limits = pad(np.full(len(rows), steps, np.int32), size, 0)
         start, inverse, *own = (pad(x[rows], size) for x in (starts, inverses, *inputs))
-        with jax.default_device(device):
+        with jax.default_device(device), expecting(runs):
             found = over_batch(Descent(objective), None, data, start, inverse, limits, *own)
         # A single step only evaluates the gradient, so do not keep a matrix for each point.
         found = found._replace(inverse=None) if steps == 1 else found

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxcr.core.solving.optimizers import Status
+from jaxcr.engine.programs.costs import expecting
 from jaxcr.engine.programs.kernels import Resident, download, evaluate, over_batch
 from jaxcr.engine.programs.shapes import cpu_batch
 from jaxcr.engine.solving.bfgs import Objective
@@ -197,7 +198,8 @@ def settle(
         if b and in_doubt[0] and all(map(np.array_equal, own, (download(x)[0] for x in inputs))):
             settled[b], failed[b] = settled[0], failed[0]  # a batch's padding copies its first row
         elif not np.isnan(own[0]).any():  # a parent that failed reports that itself
-            ending = minimise(int(b), own)
+            with expecting(1):  # however long the bootstrap is, few of its replicates come here
+                ending = minimise(int(b), own)
             settled[b], failed[b] = (ending.params, False) if ending.converged else (np.nan, True)
     return settled, failed
 

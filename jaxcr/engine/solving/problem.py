@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxcr.core.solving.optimizers import Status, second_order
 from jaxcr.core.solving.solver import as_transformation, iterate
+from jaxcr.engine.programs.costs import expecting
 from jaxcr.engine.programs.kernels import Resident, evaluate
 from jaxcr.engine.programs.user_functions import trace
 from jaxcr.engine.solving import bfgs
@@ -34,6 +35,7 @@ _EXACT, _BY_DIFFERENCES = Precision(step=1e-8, curvature=1e-10), Precision(1e-6,
 _NEWTON_STEPS, _POLISHING_STEPS = 60, 5
 _CLOSE_ENOUGH = 1e-4  # of a Newton step from where the user's optimizer ended
 _DIFFERENCE = 1e-5
+_FIRST_ORDER_RUNS = 50  # one search by an optimizer such as Adam is as long as this many by BFGS
 
 
 class HandDerived(Derivatives, Protocol):
@@ -150,8 +152,8 @@ class Problem:
             return iterate(loss, start, transformation)[0].params
 
         program, constants = trace(search, start, *arrays, *inputs)
-        many_passes = 1000 * self.data.work
-        return evaluate(program, Resident(constants, many_passes), start, *arrays, *inputs)
+        with expecting(_FIRST_ORDER_RUNS):
+            return evaluate(program, Resident(constants), start, *arrays, *inputs)
 
     @cached_property
     def for_replicates(self) -> tuple[Objective, Resident]:

@@ -24,7 +24,6 @@ from jaxcr.core.curves import Counts, count_events
 from jaxcr.core.hazards.time_varying import is_at_risk, map_slots
 from jaxcr.core.numerics import AnyArray, Tree, only, previous, running_sum, take
 from jaxcr.engine.fallback import quick_or_direct
-from jaxcr.engine.programs.kernels import Resident
 from jaxcr.engine.programs.shapes import power_of_two
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.engine.types import Function
@@ -96,19 +95,16 @@ class CurveWeights:
         parents = [*(x.stage for x in reasons), *(curve for curve, _ in stabilisers)]
         entered = tuple(slots for _, slots in stabilisers)
 
-        def stage(
-            factors: Sequence[_ReasonFactor], passes: int, times: AnyArray | None
-        ) -> Computed:
+        def stage(factors: Sequence[_ReasonFactor], times: AnyArray | None) -> Computed:
             weighting = Weighting(tuple(factors), entered, self.runs, self._layer, times)
-            data = Resident((sets, weighting), n_rows * passes)
-            return Computed(function, data, self.study.weight, *parents)
+            return Computed(function, (sets, weighting), self.study.weight, *parents)
 
         factors = [_ReasonFactor(x.data, self._before(x)) for x in reasons]
         if all(x.before is None for x in factors):
-            return stage(factors, 1, None)
+            return stage(factors, None)
         # Large data have room for far more slots than tied times fill.
         n_slots = min(grid.size, max(_LITTLE_WORK * 32 // n_rows, power_of_two(grid.n_used + 1)))
-        direct = stage(factors, n_slots, np.asarray(sets.times)[:n_slots])
+        direct = stage(factors, np.asarray(sets.times)[:n_slots])
         quick = [self._with_series(*both) for both in zip(reasons, factors, strict=True)]
         if not (usable := [x for x in quick if x is not None]) or len(usable) < len(quick):
             return direct
@@ -116,7 +112,7 @@ class CurveWeights:
         terms *= len(self._group_at)
         if n_rows * grid.n_used < _LITTLE_WORK or grid.n_used <= terms * _TERM_COST:
             return direct
-        return quick_or_direct(stage(usable, terms, None), direct)
+        return quick_or_direct(stage(usable, None), direct)
 
     def _before(self, reason: Reason) -> np.ndarray | None:
         first, places = reason.leaving.stayers.first, self.study.places

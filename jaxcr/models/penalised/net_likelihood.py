@@ -20,7 +20,6 @@ from jaxcr.engine.types import Matrix, Vector
 from jaxcr.models.hazards.likelihood import HazardData, PartialLikelihood
 
 _MOST_AT_ONCE = 12  # ten folds and the whole data fit in one call
-_PASSES = 200  # about the calls in a path, enough to repay XLA's full optimisation
 _ROUNDING = 1e-12  # of a column's mean square: with less variance it is constant
 
 
@@ -41,7 +40,7 @@ class Surface:
         self.columns = np.ascontiguousarray(np.asarray(data.design)[:, :size].T)
         self._offset, self._is_event = data.offset, np.asarray(data.sets.event) == 1
         rows = HazardData(design=np.zeros(0), sets=data.sets)
-        self._data = Resident(rows, _PASSES * len(shares))
+        self._data = Resident(rows)
         self._batch = min(cpu_batch(len(shares)), _MOST_AT_ONCE)
 
     def events(self, rows: DataVersion) -> float:

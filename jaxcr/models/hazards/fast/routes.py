@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.core.hazards.sorted_score import LARGEST_LOSS, sort_rows, spare_places
-from jaxcr.core.hazards.time_interpolation import BLOCK, find_skeleton, panels_needed
+from jaxcr.core.hazards.time_interpolation import find_skeleton, panels_needed
 from jaxcr.engine.programs.kernels import Resident
 from jaxcr.engine.solving.bfgs import Objective
 from jaxcr.engine.solving.newton import Derivatives, Ending
@@ -51,7 +51,7 @@ class Routes:
         self._transform, self._padding = transform, transform.shape[1] - len(transform)
         times = np.asarray(data.sets.times)
         times = times[np.isfinite(times)]
-        self.direct = Resident(data, len(data.design) * len(data.sets.times) * schedule.smooth)
+        self.direct = Resident(data)
         self._interpolates = schedule.smooth and len(data.design) * len(times) > _LITTLE_WORK
         if self._interpolates:
             self._values = np.column_stack([function(times) for function in schedule.functions])
@@ -125,8 +125,7 @@ class Routes:
             self._by_panels[panels] = self.direct
             if found is not None:
                 host = data._replace(varying=plan._replace(skeleton=found))
-                work = len(data.design) * len(found.nodes) * BLOCK
-                self._by_panels[panels] = Resident(host, work)
+                self._by_panels[panels] = Resident(host)
         return self._by_panels[panels]
 
     def _sorted(self, params: np.ndarray) -> tuple[Objective, Resident]:

@@ -1,0 +1,48 @@
+"""A word to someone who is watching, once compiling has kept them waiting for a few seconds."""
+
+import math
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_PATIENCE = 3.0  # seconds
+_PAUSE = 3.0  # seconds without compiling, after which a new wait begins
+_MESSAGE = "jaxcr is compiling its programs for data of this size. Later calls will be quicker."
+
+
+def is_watched() -> bool:
+    """Whether output goes to a terminal or a notebook, and not to a log."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class CompilingWait:
+    """The wait for programs that are compiled one after another. It is announced at most once."""
+
+    def __init__(self) -> None:
+        self._began = self._ended = -math.inf
+        self._is_announced = False
+
+    @contextmanager
+    def compiling(self) -> Iterator[None]:
+        now, timer = time.monotonic(), None
+        if now - self._ended > _PAUSE:
+            self._began, self._is_announced = now, False
+        if is_watched() and not self._is_announced:
+            # XLA holds this thread until it is done, so another must speak.
+            timer = threading.Timer(self._began + _PATIENCE - now, self._announce)
+            timer.start()
+        try:
+            yield
+        finally:
+            if timer is not None:
+                timer.cancel()
+                timer.join()
+            self._ended = time.monotonic()
+
+    def _announce(self) -> None:
+        from tqdm import tqdm
+
+        self._is_announced = True
+        tqdm.write(_MESSAGE, file=sys.stderr)  # above any progress bar
