@@ -49,7 +49,7 @@ _LONGEST_WORD = 24
 _INDENT = _GAP = "  "
 
 
-class _Line(NamedTuple):
+class _PaperLine(NamedTuple):
     kind: Literal["section", "variable", "level"]
     cells: list[str]
 
@@ -68,7 +68,7 @@ class PaperTable(PlottableTable):
         """A table too wide for the page has its headings wrapped, and then goes on below."""
         header, lines = self._lines()
         header = [*map(encodable, header)]
-        lines = [_Line(kind, [*map(encodable, cells)]) for kind, cells in lines]
+        lines = [_PaperLine(kind, [*map(encodable, cells)]) for kind, cells in lines]
         # A section's name may run on over the empty cells beside it.
         sized = [header, *(x.cells for x in lines if x.kind != "section")]
         name_width, *widths = (max(map(len, column)) for column in zip(*sized, strict=True))
@@ -225,7 +225,7 @@ class PaperTable(PlottableTable):
         ]
         return _deliver("\n".join(parts) + "\n", buf)
 
-    def _lines(self) -> tuple[list[str], list[_Line]]:
+    def _lines(self) -> tuple[list[str], list[_PaperLine]]:
         """The header and the lines beneath it. Each starts with the cell for the row's name."""
         start = self._first_value
         header, lines = ["", *map(printable, self.columns[start:])], []
@@ -234,16 +234,16 @@ class PaperTable(PlottableTable):
         sections = itertools.groupby(rows, lambda x: x[0] if self._has_sections else None)
         for cause, section in sections:
             if self._has_sections:
-                lines.append(_Line("section", [cause_name(cause), *blank]))
+                lines.append(_PaperLine("section", [cause_name(cause), *blank]))
             for variable, block in itertools.groupby(section, lambda x: x[start - 2]):
                 for number, row in enumerate(block):
                     level, *cells = map(printable, row[start - 1 :])
                     if not level:
-                        lines.append(_Line("variable", [printable(variable), *cells]))
+                        lines.append(_PaperLine("variable", [printable(variable), *cells]))
                         continue
                     if number == 0:
-                        lines.append(_Line("variable", [printable(variable), *blank]))
-                    lines.append(_Line("level", [level, *cells]))
+                        lines.append(_PaperLine("variable", [printable(variable), *blank]))
+                    lines.append(_PaperLine("level", [level, *cells]))
         return header, lines
 
 

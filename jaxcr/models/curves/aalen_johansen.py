@@ -131,7 +131,7 @@ class _AalenJohansen(StepRisks):
         self.ends, self.anyone_left = study.follow_up_ends(self.codes)
 
         self.stage = Computed(
-            _Curves(len(self.causes), conditional), (self.sets, None), study.weight
+            _CurvesOfWeights(len(self.causes), conditional), (self.sets, None), study.weight
         )
         self.notes = list(origin_notes(study, self.codes))
         self._reasons: list[list[Reason]] = []  # for each curve, if any is weighted
@@ -183,7 +183,7 @@ class _AalenJohansen(StepRisks):
 
     def _stage_for(self, reasons: tuple[Reason, ...]) -> Stage:
         if reasons and reasons not in self._weighted:
-            function = _Curves(len(self.causes), self.conditional, one_at_a_time=True)
+            function = _CurvesOfWeights(len(self.causes), self.conditional, one_at_a_time=True)
             self._weighted[reasons] = self._weights.stage(function, reasons)
         return self._weighted[reasons] if reasons else self.stage
 
@@ -229,7 +229,7 @@ class _AalenJohansen(StepRisks):
 
 
 @dataclass(frozen=True)
-class _Curves:
+class _CurvesOfWeights:
     n_causes: int
     conditional: bool
     one_at_a_time: bool = False  # run replicates singly, to keep the series in the cache

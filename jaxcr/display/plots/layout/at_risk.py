@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 
 from jaxcr.display.plots.layout import text, ticks
-from jaxcr.display.plots.layout.panel import Cell, Needs
+from jaxcr.display.plots.layout.panel import Needs, PanelCell
 
 MOST_GROUPS = 20
 _NAMES_SHARE = 0.38  # of the sheet's width
@@ -36,7 +36,7 @@ class AtRisk:
             numbers = self._numbers(tuple(np.linspace(0, max(ax.get_xlim()), 12)))
             locator.beneath = max(locator.beneath, *(x for row in numbers for x in row), key=len)
 
-    def fit(self, cell: Cell, needs: Needs) -> Needs:
+    def fit(self, cell: PanelCell, needs: Needs) -> Needs:
         if self.names and not cell.in_last_row:
             self.remove()  # every cause has the same people at risk
             return needs

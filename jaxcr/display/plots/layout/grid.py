@@ -10,14 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
 from jaxcr.display.plots.layout.legend import WrappedLegend
-from jaxcr.display.plots.layout.panel import Cell, Needs, Panel
+from jaxcr.display.plots.layout.panel import Needs, Panel, PanelCell
 from jaxcr.display.plots.layout.region import in_points
 from jaxcr.display.plots.layout.text import WrappedLabel
 
 _EDGE, _BETWEEN = 4.0, 10.0
 
 
-class Grid:
+class PanelGrid:
     def __init__(self, axes: list[Axes], columns: int, font_size: float) -> None:
         self.panels = [Panel(ax) for ax in axes]
         self.legends: list[WrappedLegend] = []
@@ -84,7 +84,9 @@ class Grid:
         for number, panel in enumerate(self.panels):
             row, column = divmod(number, columns)
             panel.move_to(box)  # the ticks depend on its size
-            cell = Cell(self.font_size, total[0], size[0], size[1], column == 0, row == rows - 1)
+            cell = PanelCell(
+                self.font_size, total[0], size[0], size[1], column == 0, row == rows - 1
+            )
             needs[row, column] = panel.fit(cell)
         return needs.view(np.recarray)
 

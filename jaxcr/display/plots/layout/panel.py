@@ -25,7 +25,7 @@ class Needs(NamedTuple):
     height: float = 0.0
 
 
-class Cell(NamedTuple):
+class PanelCell(NamedTuple):
     """What the grid offers a panel. `width` and `height` are those of the data area."""
 
     font_size: float
@@ -39,7 +39,7 @@ class Cell(NamedTuple):
 class SideText(Protocol):
     """Text beside a panel, such as the numbers at risk."""
 
-    def fit(self, cell: Cell, needs: Needs) -> Needs:
+    def fit(self, cell: PanelCell, needs: Needs) -> Needs:
         """Write the text. From what the panel needs without it, give what it needs with it."""
 
     def remove(self) -> None: ...
@@ -78,7 +78,7 @@ class Panel:
         for title in self.titles:
             title.artist.set_fontsize(font_size * 1.1)
 
-    def fit(self, cell: Cell) -> Needs:
+    def fit(self, cell: PanelCell) -> Needs:
         """Wrap the labels and titles to the cell."""
         x_axis, y_axis = self.ax.xaxis, self.ax.yaxis
         x_widths, y_widths = ticks.label_widths(x_axis), ticks.label_widths(y_axis)

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 
 from jaxcr.display.plots.layout import text
-from jaxcr.display.plots.layout.panel import LABEL_GAP, Cell, Needs
+from jaxcr.display.plots.layout.panel import LABEL_GAP, Needs, PanelCell
 
 _NAMES_SHARE = 0.4  # of the sheet's width
 _LETTERS_A_LINE = 44
@@ -61,7 +61,7 @@ class RowText:
             self._values.append(self._write_value(heading, 1, "axes fraction", "bottom"))
             self._values[-1].set_fontweight("bold")
 
-    def fit(self, cell: Cell, needs: Needs) -> Needs:
+    def fit(self, cell: PanelCell, needs: Needs) -> Needs:
         font_size, y_label = cell.font_size, self.ax.yaxis.label
         if self.ax.yaxis.get_major_formatter() is not self._our_formatter:
             self._adopt_callers_names()
@@ -97,7 +97,7 @@ class RowText:
         self.rows = [x._replace(name=name) for x, name in zip(self.rows, names, strict=True)]
         self._written_from = ()
 
-    def _write_names(self, names: list[str], cell: Cell) -> float:
+    def _write_names(self, names: list[str], cell: PanelCell) -> float:
         """Label the ticks, flush left, and give the labels' width. Only a first column has any."""
         pairs = zip(names, self.rows, strict=True)
         widths = [text.width(name, cell.font_size, row.heading) for name, row in pairs]

@@ -28,7 +28,7 @@ from matplotlib.gridspec import SubplotSpec
 from matplotlib.transforms import Bbox
 
 from jaxcr.display.plots import style
-from jaxcr.display.plots.layout.grid import Grid
+from jaxcr.display.plots.layout.grid import PanelGrid
 from jaxcr.display.plots.layout.legend import MOST_ENTRIES, WrappedLegend
 from jaxcr.display.plots.layout.panel import SideText
 from jaxcr.display.plots.layout.region import free_region, in_points, run_constrained_layout
@@ -88,7 +88,7 @@ class Sheet:
         self._column_choices = [x for x in choices if 1 <= x <= count]
         self._usual_font_size = 0.9 * rcParams["font.size"]
         self._wanted = 72 * np.array(size or ((5.0, 3.1) if count == 1 else (3.0, 2.2)))
-        self._grid = Grid(self.axes, usual, self._usual_font_size)
+        self._grid = PanelGrid(self.axes, usual, self._usual_font_size)
         self._chosen_for = np.zeros(2)  # the region's size when the font and columns were chosen
         self._arranged_for: list[object] = []  # the figure's state when it was last laid out
         self._is_arranging = False
