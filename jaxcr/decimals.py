@@ -15,7 +15,7 @@ _EXACT_POWERS = 10.0 ** np.arange(23)
 _TYPED_DIGITS = 12  # rounding error shows in later digits than these
 
 
-def widened(given: ArrayLike) -> np.ndarray:
+def widened(given: object) -> np.ndarray:
     """An array, in which single and half precision have become the decimals that they stand for.
 
     A plain cast would put Stata's 0.3 at 0.30000001, just after the time 0.3.

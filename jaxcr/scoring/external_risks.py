@@ -16,7 +16,7 @@ def read_risks(name: Label, given: object, frame: pd.DataFrame, times: np.ndarra
     columns, n_times = _columns_of(name, given, times), len(times)
     given = _in_row_order(name, given, frame)
     try:
-        risks = np.asarray(widened(as_array(given)), float)
+        risks = widened(as_array(given)).astype(float)
     except (TypeError, ValueError):
         raise ValueError(
             f"{name!r} must be a fit, or an array of risks with a row for each row of the data, "

@@ -52,7 +52,7 @@ def is_table(value: object) -> bool:
     return isinstance(value, pd.DataFrame) or is_foreign
 
 
-def as_array(values: ArrayLike) -> ArrayLike:
+def as_array(values: object) -> ArrayLike:
     """Any library's column in a form that pandas takes with its gaps, its zone and its digits."""
     if isinstance(values, pd.Series | pd.api.extensions.ExtensionArray | str):
         return values
@@ -61,13 +61,12 @@ def as_array(values: ArrayLike) -> ArrayLike:
     if isinstance(values, list):
         has_long = any(type(x) is int and abs(x) >= _LONG for x in values)
         return np.array(values, object) if has_long else values
-    if np.ma.is_masked(values):
-        masked = np.ma.asarray(values)
-        if masked.dtype.kind in "fmM":
-            gap = np.nan if masked.dtype.kind == "f" else "NaT"
-            return masked.filled(np.array(gap, masked.dtype))
-        return np.where(masked.mask, np.array(None), masked.data.astype(object))
-    if _library(values) == "polars" and np.ndim(values) == 1:
+    if isinstance(values, np.ma.MaskedArray) and (gaps := np.ma.getmaskarray(values)).any():
+        if (kind := values.dtype.kind) in "fmM":
+            gap = np.array(np.nan if kind == "f" else "NaT", values.dtype)
+            return np.where(gaps, gap, values.data)[()]
+        return np.where(gaps, np.array(None), values.data.astype(object))[()]
+    if _library(values) == "polars" and hasattr(values, "to_list"):
         return _from_polars(values)  # type: ignore[arg-type]
     if _library(values) == "pyarrow" and hasattr(values, "null_count"):
         return pd.arrays.ArrowExtensionArray(values)
@@ -109,12 +108,10 @@ def _from_polars(values: "polars.Series") -> ArrayLike:
 
 
 def _from_arrow(table: "pyarrow.Table") -> pd.DataFrame:
-    from pyarrow import types
-
-    def left_in_arrow(kind: "pyarrow.DataType") -> pd.ArrowDtype | None:
-        return pd.ArrowDtype(kind) if types.is_nested(kind) or types.is_time(kind) else None
-
-    frame = table.to_pandas(types_mapper=left_in_arrow)
+    try:
+        frame = table.to_pandas()
+    except (ValueError, NotImplementedError):  # some column has no form in NumPy, and may be unused
+        return table.to_pandas(types_mapper=pd.ArrowDtype)
     for name, values in zip(table.column_names, table.columns, strict=True):
         is_whole = str(values.type) in ("int64", "uint64") and values.null_count
         if is_whole and name in frame and (frame[name].abs() >= _LONG).any(axis=None):
@@ -150,7 +147,13 @@ def select(frame: pd.DataFrame, names: Iterable[Label]) -> pd.DataFrame:
 
 def table_of(columns: Mapping[Label, pd.Series], index: pd.Index) -> pd.DataFrame:
     """Copies of the columns under that index, by position and not aligned."""
-    return pd.DataFrame({name: x.array.copy() for name, x in columns.items()}, index, copy=False)
+    return pd.DataFrame({name: cells(x).copy() for name, x in columns.items()}, index, copy=False)
+
+
+def cells(values: pd.Series) -> np.ndarray | pd.api.extensions.ExtensionArray:
+    """The column's own array. pandas is much quicker to take NumPy's than its wrapper of it."""
+    is_numpy = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+    return values.to_numpy() if is_numpy else values.array
 
 
 def plain(values: pd.Series) -> pd.Series:
@@ -160,11 +163,11 @@ def plain(values: pd.Series) -> pd.Series:
     those rows are dropped.
     """
     dtype = values.dtype
-    if (floats := float_type(values)) is not None and dtype != np.float64:
+    if isinstance(dtype, np.dtype) and dtype.char not in "efgO":  # not singles, nor objects
+        return values
+    if (floats := float_type(values)) is not None:
         wide = widened(values.to_numpy(floats, na_value=np.nan))
         return pd.Series(wide, values.index, float, values.name)
-    if isinstance(dtype, np.dtype) and dtype.kind != "O":
-        return values
     if isinstance(dtype, pd.CategoricalDtype):
         is_single = dtype.categories.dtype == np.float32
         return _with_wide_categories(values) if is_single else values
@@ -305,8 +308,8 @@ def places_among(sought: Sequence[Label], known: Sequence[Label]) -> np.ndarray:
     """
     position = {label: k for k, label in enumerate(known)}
     places = np.array([position.get(x, -1) for x in sought], int)
-    if len(lost := [k for k in np.flatnonzero(places < 0) if isinstance(sought[k], Real)]):
-        decimals = np.array([widened(sought[k]) for k in lost], float)  # type: ignore[arg-type]
+    if lost := [k for k in np.flatnonzero(places < 0).tolist() if isinstance(sought[k], Real)]:
+        decimals = widened([sought[k] for k in lost]).astype(float)
         near = onto_levels(decimals, np.array([x for x in known if isinstance(x, Real)], float))
         # Long whole numbers are equal as floats, yet are different labels.
         is_moved = (near != decimals) | (np.abs(near) < _LONG)

@@ -16,6 +16,8 @@ from jaxcr.messages import warn
 _MOST_WITNESSES, _FEWEST_WITNESSES, _WITNESS_CELLS = 24, 4, 4_000_000
 _MOST_TEXT_ROWS = 50_000  # text is slow to hash, so in longer tables it is no witness
 _ROWS_IN_CACHE = 2**15
+# From cells such as lists, or from Arrow's types and dates that Python cannot hold.
+_UNREADABLE = (TypeError, ValueError, NotImplementedError, OverflowError, LookupError)
 
 
 class _Fingerprint(NamedTuple):
@@ -42,16 +44,22 @@ class Source:
         for position, name in enumerate(frame.columns):
             if n_left <= 0 and name not in wanted:
                 continue
-            values = frame[name] if frame.columns.is_unique else frame.iloc[:, position]
-            if name not in wanted and len(frame) > _MOST_TEXT_ROWS and _is_text(values):
+            try:
+                values = frame[name] if frame.columns.is_unique else frame.iloc[:, position]
+                if name not in wanted and len(frame) > _MOST_TEXT_ROWS and _is_text(values):
+                    continue
+                hashes = _hashes(values)
+            except _UNREADABLE:
                 continue
-            hashes = _hashes(values)
-            if hashes is not None and (hashes != hashes[0]).any():
+            if (hashes != hashes[0]).any():
                 digest = hashlib.blake2b(ascii(name).encode(), digest_size=8).digest()
                 columns.append(_Fingerprint(digest, int(hashes.sum()), int(hashes @ places)))
                 n_left -= 1
-        index = _hashes(frame.index)
-        return cls(len(frame), 0 if index is None else int(index @ places), tuple(columns))
+        try:
+            index = int(_hashes(frame.index) @ places)
+        except _UNREADABLE:
+            index = 0
+        return cls(len(frame), index, tuple(columns))
 
     def matches(self, other: "Source") -> bool:
         """Columns may be added, renamed or redefined between two analyses, but rows not moved."""
@@ -83,7 +91,7 @@ def _is_text(values: pd.Series) -> bool:
     return values.dtype.kind in "OU" and not isinstance(values.dtype, pd.CategoricalDtype)
 
 
-def _hashes(values: pd.Series | pd.Index) -> np.ndarray | None:
+def _hashes(values: pd.Series | pd.Index) -> np.ndarray:
     """A number for each row, the same for 1, 1.0 and True, and for text and its category."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return _of_numbers(values.to_numpy())
@@ -92,10 +100,9 @@ def _hashes(values: pd.Series | pd.Index) -> np.ndarray | None:
     elif isinstance(values.dtype, pd.CategoricalDtype):
         codes, distinct = values.array.codes, values.dtype.categories.array
     else:
-        try:
-            codes, distinct = values.array.factorize()
-        except (TypeError, ValueError, NotImplementedError):  # cells such as lists
-            return None
+        codes, distinct = values.array.factorize()
+    if isinstance(distinct.dtype, pd.DatetimeTZDtype):
+        distinct = distinct.tz_convert(None)
     labels = np.asarray(distinct)
     if labels.dtype.kind in "mM":
         labels = labels.astype(f"{labels.dtype.kind}8[us]").view(np.int64)

@@ -29,7 +29,7 @@ def read_start(start: object, name: str = "start") -> float | None:
             f"{name} must be one time, 0 or more, in the unit of follow-up, not {start!r}. Times "
             "of entry that differ by row go in the formula: Surv(entry, time, event)."
         )
-    return float(widened(start))  # type: ignore[arg-type]
+    return float(widened(start))
 
 
 def is_after(times: np.ndarray, start: np.ndarray | float) -> np.ndarray:
