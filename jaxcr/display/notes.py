@@ -34,6 +34,7 @@ class Kind:
     in_table: str | None = None  # as a paper's footnote, if that differs. "" leaves it out
     in_bootstrap: str | None = None  # likewise, under a bootstrap's limits
     is_of_errors: bool = False  # these count as one kind, and go when other errors replace them
+    is_caution: bool = False  # whether it also bears on what `derive` makes of the result
     adds_up: bool = False  # whether a later one leaves the earlier ones standing
     runs_on: bool = False  # whether it continues the paragraph of the note before it
 

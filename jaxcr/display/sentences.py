@@ -6,7 +6,7 @@ from jaxcr.display.notes import Kind, Note
 from jaxcr.messages import warn
 
 # A warning that the result repeats. Like every warning, it is worded where it is given.
-WARNED = Kind("{warning}", adds_up=True)
+WARNED = Kind("{warning}", is_caution=True, adds_up=True)
 
 
 def warned(message: str) -> Note:
@@ -32,7 +32,8 @@ DROPPED = Kind("Dropped {rows:#row} with missing values.")
 WEIGHTED = Kind("Weighted{is_estimated:?; errors allow for the weights' model}.")
 FIRST_ENTRY = Kind(
     "{is_asked:?Nobody was at risk at time {start:g}. }Risks run from time {entry:g}, the first "
-    "entry{has_states:?|, for those event-free then}."
+    "entry{has_states:?|, for those event-free then}.",
+    is_caution=True,
 )
 
 # Where the errors come from.
@@ -63,7 +64,7 @@ JACKKNIFE = Kind(
 T_LIMITS = Kind(
     "Limits and tests use t on {df:,} degrees of freedom.", is_of_errors=True, runs_on=True
 )
-FAILED_REFITS = replace(WARNED, is_of_errors=True)
+FAILED_REFITS = Kind("{warning}", is_of_errors=True)
 BOOTSTRAP = Kind(
     "{method} intervals, from {size:,} {is_bayesian:?Bayesian }bootstrap replicates"
     "{failed:?, of which {failed:,} failed}."
@@ -72,6 +73,10 @@ BOOTSTRAP_TESTS = Kind("The p-values are Wald's, from the spread of the replicat
 FINDING = Kind("In {count:,} of them {text}")
 POOLED = Kind("Pooled over {size} imputations, by Rubin's rules.")
 IN_IMPUTATION = Kind("In the imputation at position {number}, for one: {note}")
+POOLED_SEPARATED = Kind(
+    "The data are separated, so the pooled intervals and tests of whatever rests on the separated "
+    "terms are rough: they are Wald's, and not from the profile likelihood."
+)
 POOLED_LIMITS = Kind(
     "Limits and tests use t on {low:.1f}{differ:? to {high:.1f}} degrees of freedom, which are "
     "Barnard and Rubin's."
@@ -151,11 +156,13 @@ OWN_RATIO = Kind(
 HEAVY_TIES = Kind(
     "Times are heavily tied. If they were rounded, the hazard of {causes:list} is too small by "
     "{shortfall:.0%} or more, most of all at high risk. cuminc and risk_regression are exact under "
-    "ties, and a mixture takes Interval(left, right, event)."
+    "ties, and a mixture takes Interval(left, right, event).",
+    is_caution=True,
 )
 CHANGING_COVARIATES = Kind(
     "In the data {names:list} can change. These are the risks if the values given never do. For "
-    "risks given a marker's present value, fit to landmarks."
+    "risks given a marker's present value, fit to landmarks.",
+    is_caution=True,
 )
 
 # Penalties.
@@ -204,6 +211,7 @@ EXTRAPOLATED = Kind(
     "are too narrow. Use .bootstrap(), or report .predict() at a time within follow-up.",
     in_bootstrap="These extrapolate: {censored:.0%} were censored, and {later:.0%} of the fitted "
     "risk lies after the last time, {end:g}.",
+    is_caution=True,
 )
 CONTRAST = Kind("For {contrast}.")
 MEAN_SUMMARY = Kind('Summary by method="mean": the geometric mean over the event times.')
@@ -213,15 +221,18 @@ PROPORTIONAL_SUMMARY = Kind(
 
 # Fits side by side, where each note follows its model's name.
 JACKKNIFE_INTERVALS = Kind("jackknife intervals, on {df} degrees of freedom.", is_of_errors=True)
-COMPARED_FROM = Kind("from time {start:g}, among those event-free then.")
+FAILED_REPLICATES = Kind("{failed:,} of {size:,} replicates failed, and are left out.")
+COMPARED_FROM = Kind("from time {start:g}, among those {has_states:?followed|event-free} then.")
 
 # Scores.
 APPARENT = Kind(
     "Apparent for {models:list}: the same rows fitted the model and judge it, which flatters it. "
-    "Use folds=, optimism= or new data."
+    "Use folds=, optimism= or new data.",
+    is_caution=True,
 )
 PARTLY_APPARENT = Kind(
-    "Partly apparent: {share:.0%} of these rows are among those that {model:list} was fitted to."
+    "Partly apparent: {share:.0%} of these rows are among those that {model:list} was fitted to.",
+    is_caution=True,
 )
 UNUSED_KEYWORDS = Kind(
     "{model:list} was fitted with {keywords}, which these scores lack. If these rows need the "
@@ -230,14 +241,15 @@ UNUSED_KEYWORDS = Kind(
 CROSS_VALIDATED = Kind("Cross-validated in {folds}. Pairs are compared within their fold.")
 OPTIMISM = Kind("Corrected for optimism, from {refits:,} bootstrap refits, seed {seed}.")
 UNCORRECTED = Kind("The correction for optimism applies to the five scores, not to these.")
-NOT_CONVERGED = Kind("The fit of {model:list} did not converge.")
+NOT_CONVERGED = Kind("The fit of {model:list} did not converge.", is_caution=True)
 NOT_REFITTED = Kind("The risks of {models:list} are scored as given, with no refit.")
 RISKS_HELD_FIXED = Kind(
     "Errors and bootstrap replicates allow for the sampling of these rows and for the "
     "{terms:?Cox model ({terms})|Kaplan–Meier curve}{within:?, within groups,} of censoring. They "
     "hold the predicted risks fixed, so they do not allow for the fitting of the models"
     "{has_folds:? or the choice of folds}"
-    "{is_corrected:? or the correction, which only shifts the apparent interval}."
+    "{is_corrected:? or the correction, which only shifts the apparent interval}.",
+    is_caution=True,
 )
 NESTED_MODELS = Kind(
     "Where one model holds another's terms and more, these tests are not valid on the rows that "

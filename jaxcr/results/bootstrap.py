@@ -216,8 +216,8 @@ class Bootstrap(Displayed):
         )
         title = f"Bootstrap: {self._definition.quantity.name}"
         own, terms = self._definition, self._fit_terms
-        said = [*self._findings(), *own.caveats, *own.few_clusters, *own.notes_under(table)]
-        said += terms.notes() if terms else ()
+        said = [*self._findings(), *own.cautions, *own.caveats, *own.few_clusters]
+        said += [*own.notes_under(table), *(terms.notes() if terms else ())]
         notes = [note, *worded(said, is_bootstrap=True)]
         if self._definition.is_shrunken:
             table = table.drop(columns=["statistic", "p_value"], errors="ignore")

@@ -49,6 +49,11 @@ class Definition:
     def all_notes(self) -> Notes:
         return added((*self.notes, *self.caveats, *self.few_clusters))
 
+    @property
+    def cautions(self) -> Notes:
+        """The notes that hold of any function of these estimates too."""
+        return tuple(x for x in added(self.notes) if x.kind.is_caution)
+
     def notes_under(self, table: pd.DataFrame) -> Notes:
         """What the rows of a tidy table call for, beyond `all_notes`."""
         is_certain = table["estimate"].isin((0, 1)) & (table["conf_low"] == table["conf_high"])

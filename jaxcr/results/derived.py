@@ -59,14 +59,15 @@ def derive(fn: Callable[..., Tree], *estimates: Estimates) -> Estimates:
         isinstance(x.definition, Coefficients) and x.definition.model_covariance is not None
         for x in estimates
     )
-    note = sentences.ROBUST(differs=is_model_based)
+    is_shrunken = any(x.definition.is_shrunken for x in estimates)
+    errors = () if is_shrunken else (sentences.ROBUST(differs=is_model_based),)
     result = Estimates(
         Definition(
             labels=pd.DataFrame({"term": terms}),
             stage=stage,
             sample=sample,
             quantity=Quantity("Derived estimate", logarithmic=True),
-            notes=() if any(x.definition.is_shrunken for x in estimates) else (note,),
+            notes=(*errors, *(note for x in estimates for note in x.definition.cautions)),
         )
     )
     return with_errors_like(result, estimates)

@@ -97,7 +97,8 @@ def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
 
 def _notes(definitions: list[Definition]) -> Notes:
     """The notes that all the tables share, and the first of each other kind that matters."""
-    each = [added(x.notes + x.caveats) for x in definitions]
+    pooled = {sentences.SEPARATED: sentences.POOLED_SEPARATED()}
+    each = [[pooled.get(x.kind, x) for x in added(own.notes + own.caveats)] for own in definitions]
     shared = [x for x in each[0] if all(x in own for own in each)]
     kinds = [*_OF_ONE_TABLE]
     for number, own in enumerate(each):
@@ -299,7 +300,7 @@ class _PooledDefinition(Definition):
 
     def notes_under(self, table: pd.DataFrame) -> Notes:
         """The notes of jackknives gave their degrees of freedom, which pooling changes."""
-        notes, df = super().notes_under(table), table["df"].dropna()
+        notes, df = super().notes_under(table), table["df"].dropna().round(1)
         if df.empty or not any(x.definition.is_jackknifed for x in self.rules.parts):
             return notes
         return (*notes, sentences.POOLED_LIMITS(low=df.min(), high=df.max(), differ=np.ptp(df) > 0))

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+from dataclasses import replace
 
 import jax.numpy as jnp
 import pandas as pd
@@ -9,7 +10,8 @@ import pytest
 
 import jaxcr
 from jaxcr.cli.main import main
-from tests.support import REFERENCE, close
+from tests.models.states.cohorts import FEW, KEYS, LEFT
+from tests.support import NEW, REFERENCE, close
 
 DATA = pd.read_csv(REFERENCE / "cohort.csv").assign(site=lambda d: d["pair"] % 8)
 FORMULA, BY_ARM = "Surv(months, event) ~ x + a", "Surv(months, event) ~ a"
@@ -65,7 +67,8 @@ def test_a_table_has_one_time_after_the_last_event():
 
 def test_the_jackknife_of_clusters_that_are_a_term_advises_strata():
     with pytest.warns(UserWarning, match="its column as strata="):
-        jaxcr.cox("Surv(months, event) ~ x + C(centre)", DATA, cluster="centre").jackknife()
+        fit = jaxcr.cox("Surv(months, event) ~ x + C(centre)", DATA, cluster="centre").jackknife()
+    assert "strata=" in text(jaxcr.compare(fit))
     mended = jaxcr.cox("Surv(months, event) ~ x", DATA, cluster="centre", strata="centre")
     assert mended.jackknife().se.gt(0).all()
 
@@ -129,3 +132,31 @@ def test_degrees_of_freedom_are_those_used():
         assert f"t on {df.min():.1f} to {df.max():.1f} degrees" in text(shown)
         assert "t on 7 " not in text(shown) and "the jackknife's" in text(shown)
     assert "degrees" not in text(drawn.table()) and "jackknife's" not in text(drawn.table())
+
+
+def test_time_in_standardized_states_has_both_its_notes():
+    healthy = FEW[FEW.groupby("id")["state"].transform("first") == "healthy"]
+    later = healthy.assign(start=healthy["start"] + 1, stop=healthy["stop"] + 1)
+    states = jaxcr.cox(LEFT + "a", later, **KEYS).standardize("a", 3)
+    for shown in (states.time_in_state(3), states.contrast(3, "time_in_state").table()):
+        assert "Time counts from 0" in text(shown) and "not on the path so far" in text(shown)
+
+
+def test_cautions_reach_what_is_derived():
+    risks = jaxcr.cox(FORMULA, DATA).predict(NEW, 12)
+    for shown in (risks, jaxcr.derive(jnp.sum, risks), risks.bootstrap(3), jaxcr.pool([risks] * 2)):
+        assert "heavily tied" in text(shown)
+
+
+def test_a_pool_keeps_a_note_that_only_some_tables_have():
+    with pytest.warns(UserWarning, match="missing"):
+        fewer = jaxcr.cox(FORMULA, DATA.assign(x=DATA["x"].mask(DATA.index < 2)), missing="drop")
+    pooled = text(jaxcr.pool([jaxcr.cox(FORMULA, DATA), fewer]))
+    assert "position 1, for one: Dropped 2 rows" in pooled and "Events of" not in pooled
+
+
+def test_a_plain_sentence_serves_as_a_note():
+    fit = jaxcr.cox(FORMULA, DATA, cluster="site")
+    own = jaxcr.Estimates(replace(fit.definition, notes=("Braces {are} kept.",)))
+    for shown in (own, own.table(), own.jackknife(), own.bootstrap(3).table()):
+        assert "Braces {are} kept." in text(shown)

@@ -83,6 +83,8 @@ def benefit_risk(
             notes=(
                 sentences.BENEFIT(what=_description(benefit)),
                 sentences.HARM(what=_description(harm)),
+                *benefit.definition.cautions,
+                *harm.definition.cautions,
             ),
             with_angle=by_row(gain, loss, Computed(_angle, direction, gain, loss), net),
             sums=by_row(

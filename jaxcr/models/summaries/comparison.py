@@ -1,9 +1,11 @@
 """`compare`: hazard ratios of several fits, side by side."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxcr.data.types import Label
@@ -191,18 +193,21 @@ def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> I
         number = 1 + max(seen.count((name, cause)) for cause in fit.causes)
         seen += [(name, cause) for cause in fit.causes]
         name += f" {number}" if number > 1 else ""
-        table = (ratios.bootstrap(bootstrap, seed=seed) if bootstrap else ratios).tidy(
-            level, ratios is fit
-        )
+        drawn = ratios.bootstrap(bootstrap, seed=seed) if bootstrap else None
+        table = (drawn or ratios).tidy(level, ratios is fit)
         kinds = table["kind"].str.replace("_", "-") if "kind" in table else None
         table["model"] = name if kinds is None else name + ", " + kinds
-        own = ratios.definition
+        own = replace(ratios.definition, df=np.inf) if drawn else ratios.definition
         notes = list(own.caveats if ratios is fit else own.all_notes)
         if ratios is fit and own.is_jackknifed:
             notes.append(sentences.JACKKNIFE_INTERVALS(df=own.df))
+            notes += [x for x in own.all_notes if x.kind == sentences.FAILED_REFITS]
+        if drawn and drawn.failed:
+            notes.append(sentences.FAILED_REPLICATES(failed=drawn.failed, size=bootstrap))
         notes += [*own.few_clusters, *(fit._term_notes() if ratios is fit else ())]
         if fit.study.start is not None:
-            notes.append(sentences.COMPARED_FROM(start=fit.study.start))
+            has_states = fit.study.states is not None
+            notes.append(sentences.COMPARED_FROM(start=fit.study.start, has_states=has_states))
         yield Ratios(fit, table[_COLUMNS], name, added(notes), bool(bootstrap))
 
 
