@@ -191,7 +191,8 @@ def test_a_device_with_no_room_says_what_to_do(cohort, on_device, monkeypatch):
 @pytest.mark.parametrize("kind", ["lasso", "firth", "mixture"])
 def test_the_host_refits_only_what_was_asked_for_on_all_cores(cohort, on_device, monkeypatch, kind):
     if kind == "mixture":
-        fit, spied = jaxcr.mixture(BY_ARM, cohort, dists="exponential"), (Problem, "minimise")
+        fit = jaxcr.mixture(BY_ARM, cohort, dists="exponential", prior=None)
+        spied = (Problem, "minimise")
         monkeypatch.setattr(MixtureOptimum, "is_fragile", lambda *_: True)
     elif kind == "firth":
         fit, spied = jaxcr.cox(PLAIN, cohort, cause=1, penalty="firth"), (firth, "_fisher_scoring")

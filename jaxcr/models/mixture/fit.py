@@ -17,6 +17,7 @@ from jaxcr.models.mixture.model import ByCause, Sides, read_families, specify
 from jaxcr.models.mixture.result import MixtureFit
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.study import prepare
+from jaxcr.results.caveats import with_caveats
 from jaxcr.results.definition import Coefficients, Quantity
 
 if TYPE_CHECKING:
@@ -91,7 +92,9 @@ def mixture(
     doubt, is_grave = convergence.doubt(model, found, prior, optimizer is not None)
     optimum = MixtureOptimum(model, found, prior)
     adequacy = assess(model, optimum.value) if optimum.converged else None
-    faults = [sentences.warned(x) for x in cautions.warnings_of(model, adequacy)]
+    # A rare cause's ratios and risks can look sure, so all that rests on the fit says this too.
+    with_caveats(optimum, *map(sentences.warned, cautions.rare_causes(model)))
+    faults = [sentences.warned(x) for x in cautions.poor_fit(model, adequacy)]
     if doubt and is_grave:
         warn(doubt)
 

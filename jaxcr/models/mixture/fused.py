@@ -9,8 +9,8 @@ work stays in its cache.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -28,13 +28,70 @@ from jaxcr.models.mixture.layout import Layout, MixtureData, Settings, TermRows
 ByCause = Float[Array, "causes rows"]
 
 
-class _Kept(NamedTuple):
-    """The terms that have weight: events first, and then those in log S."""
+_Add: TypeAlias = Callable[[bool, TermRows, Array, Tree], Tree]
+"""From (whether they are events, some terms, their shares, the totals so far) to new totals."""
 
-    terms: Int[Array, "terms+block"]  # their positions, with a block to spare
-    share: Float[Array, "terms"]  # by position
+
+class _Blocks(NamedTuple):
+    """The terms that have weight, a block at a time: events first, and then those in log S."""
+
+    positions: Int[Array, "terms+block"]  # with a block to spare
+    share: Float[Array, "terms"]
     n_events: Int[Array, ""]
     n_terms: Int[Array, ""]
+    width: int
+
+    @classmethod
+    def of(cls, terms: TermRows, share: Array, width: int) -> "_Blocks":
+        assert terms.event is not None
+        is_kept, size = share != 0, len(share) + width
+        count = running_sum(is_kept.astype(float)).astype(jnp.int32)
+        positions = jnp.full(size, is_kept.argmax(), jnp.int32)
+        positions = positions.at[jnp.where(is_kept, count - 1, size)].set(
+            jnp.arange(len(share), dtype=jnp.int32), mode="drop"
+        )
+        return cls(positions, share, jnp.where(terms.event > 0, count, 0).max(), count[-1], width)
+
+    def fold(self, add: _Add, terms: TermRows, totals: Tree) -> Tree:
+        width = self.width
+
+        def add_block(is_event: bool, first: Array, end: Array, k: Array, totals: Tree) -> Tree:
+            start = first + k * width
+            chosen = lax.dynamic_slice_in_dim(
+                self.positions, start, width, allow_negative_indices=False
+            )
+            own, share = jax.tree.map(lambda x: take(x, chosen)[None], (terms, self.share))
+            is_within = start + jnp.arange(width, dtype=jnp.int32)[None] < end
+            return add(is_event, own, jnp.where(is_within, share, 0), totals)
+
+        ends = (jnp.zeros_like(self.n_events), self.n_events, self.n_terms)
+        for is_event, first, end in ((True, *ends[:2]), (False, *ends[1:])):
+            n_blocks = (end - first + width - 1) // width
+            totals = lax.fori_loop(0, n_blocks, partial(add_block, is_event, first, end), totals)
+        return totals
+
+
+class _Whole(NamedTuple):
+    """All terms at once, with no loop: first as events, and then as terms in log S."""
+
+    share: Float[Array, "terms"]
+
+    @property
+    def width(self) -> int:
+        return len(self.share)
+
+    def fold(self, add: _Add, terms: TermRows, totals: Tree) -> Tree:
+        assert terms.event is not None
+        for is_event in (True, False):
+            counts = (self.share != 0) & ((terms.event > 0) == is_event)
+            # A term that does not count could overflow, so one that does stands in for it.
+            own = jax.tree.map(partial(_or_first, counts), terms)
+            totals = add(is_event, own, jnp.where(counts, self.share, 0)[None], totals)
+        return totals
+
+
+def _or_first(is_kept: Array, values: Array) -> Array:
+    return jnp.where(is_kept, values, values[is_kept.argmax()])[None]
 
 
 class _Parameters(NamedTuple):
@@ -70,6 +127,7 @@ class Fused:
     """The objective. In its data, `pending` lists the events too, before the terms in log S."""
 
     layout: Layout
+    in_blocks: bool  # as suits a CPU's cache. An accelerator is quicker with all rows at once
     convex = False
 
     def __call__(
@@ -77,8 +135,9 @@ class Fused:
     ) -> Callable[[Array], Array]:
         share = weight / (weight @ data.is_last)
         penalty = self.layout.penalty(data, weight, repeats, settings)
+        signed = take(share, data.pending.rows) * data.pending.signs
         block = min(power_of_two(len(weight) // 16, 128), 1024)
-        kept = _keep(data.pending, share, block)
+        over_rows = _Blocks.of(data.pending, signed, block) if self.in_blocks else _Whole(signed)
         jacobian = (share * data.is_event) @ (data.log_time + data.origin)
         members, switch = self._members(settings)
         logistic = [switch == k for k, x in enumerate(members) if x.is_logistic]
@@ -89,7 +148,7 @@ class Fused:
             both, singles = (x @ params for x in placement)
             scale, q = as_gengamma(members, switch, jnp.exp(singles[0]), singles[1])
             own = _Parameters(both[:, :1], both[:, 1:], jnp.log(scale), q)
-            value, gradient = _total(lax.stop_gradient(own), is_logistic, data, kept, block)
+            value, gradient = _total(lax.stop_gradient(own), is_logistic, data, over_rows)
             linear = sum((x * y).sum() for x, y in zip(own, gradient, strict=True))
             return penalty(params) + jacobian - with_derivative_of(value, jnp.asarray(linear))
 
@@ -122,31 +181,18 @@ class Fused:
         return [slopes.reshape(2 * n_causes, -1, size), singles]
 
 
-def _keep(terms: TermRows, share: Array, block: int) -> _Kept:
-    assert terms.event is not None
-    share = take(share, terms.rows) * terms.signs
-    is_kept, size = share != 0, len(share) + block
-    count = running_sum(is_kept.astype(float)).astype(jnp.int32)
-    positions = jnp.full(size, is_kept.argmax(), jnp.int32)
-    positions = positions.at[jnp.where(is_kept, count - 1, size)].set(
-        jnp.arange(len(share), dtype=jnp.int32), mode="drop"
-    )
-    return _Kept(positions, share, jnp.where(terms.event > 0, count, 0).max(), count[-1])
-
-
 def _total(
-    parameters: _Parameters, is_logistic: Array | None, data: MixtureData, kept: _Kept, block: int
+    parameters: _Parameters,
+    is_logistic: Array | None,
+    data: MixtureData,
+    over_rows: _Blocks | _Whole,
 ) -> tuple[Array, _Parameters]:
     """The weighted sum of the terms, and its gradient."""
     n_causes, shape = len(parameters.q), table.read(parameters.q)
     scale, codes = jnp.exp(parameters.log_scale), np.arange(1, n_causes + 1, dtype=np.int32)
 
-    def add_block(is_event: bool, start: Array, end: Array, totals: Tree) -> Tree:
-        chosen = lax.dynamic_slice_in_dim(kept.terms, start, block, allow_negative_indices=False)
-        (rows, _, log_time, event, _), share = jax.tree.map(
-            lambda x: take(x, chosen)[None], (data.pending, kept.share)
-        )
-        share = jnp.where(start + jnp.arange(block, dtype=jnp.int32)[None] < end, share, 0)
+    def add(is_event: bool, own: TermRows, share: Array, totals: Tree) -> Tree:
+        rows, _, log_time, event, _ = own
         design = jnp.hstack([take(x, rows[0]) for x in data.designs])
         logit, location = jnp.split(parameters.intercepts + parameters.slopes @ design.T, 2)
         w = (log_time - location) / scale
@@ -158,23 +204,17 @@ def _total(
         # As one array, so that one product with the design serves both.
         is_logit = np.array([True, False])[:, None, None]
         both = jnp.where(is_logit, terms.by_logit[None], (terms.by_minus_w / scale)[None])
-        both = both.reshape(-1, block)
+        both = both.reshape(-1, over_rows.width)
         added = (terms.value, _Parameters(both, both @ design, terms.by_log_scale, terms.by_q))
         return jax.tree.map(jnp.add, totals, added)
 
-    def add_rows(is_event: bool, first: Array, end: Array, totals: Tree) -> Tree:
-        return lax.fori_loop(
-            0,
-            (end - first + block - 1) // block,
-            lambda number, x: add_block(is_event, first + number * block, end, x),
-            totals,
-        )
-
     # Sums along a block wait until the end, since a reduction fuses with nothing.
-    zeros = jax.tree.map(lambda x: jnp.zeros((len(x), block)), parameters)
-    totals = (jnp.zeros((1, block)), zeros._replace(slopes=jnp.zeros_like(parameters.slopes)))
-    totals = add_rows(True, jnp.zeros_like(kept.n_events), kept.n_events, totals)
-    value, gradient = add_rows(False, kept.n_events, kept.n_terms, totals)
+    zeros = jax.tree.map(lambda x: jnp.zeros((len(x), over_rows.width)), parameters)
+    totals = (
+        jnp.zeros((1, over_rows.width)),
+        zeros._replace(slopes=jnp.zeros_like(parameters.slopes)),
+    )
+    value, gradient = over_rows.fold(add, data.pending, totals)
     summed = jax.tree.map(lambda x: x @ np.ones((x.shape[1], 1)), gradient)
     return value.sum(), summed._replace(slopes=gradient.slopes)
 

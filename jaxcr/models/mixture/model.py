@@ -25,6 +25,7 @@ from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.formulas.outcome import Outcome, choose
 from jaxcr.data.tables.columns import refuse_rows
 from jaxcr.data.types import Label
+from jaxcr.engine.programs.batches import local_devices
 from jaxcr.engine.programs.kernels import Resident
 from jaxcr.engine.programs.shapes import pad, slot_capacity
 from jaxcr.engine.programs.user_functions import Elementwise
@@ -120,7 +121,8 @@ class MixtureModel:
     @cached_property
     def _shortcut(self) -> tuple[Objective, Resident]:
         if can_fuse(self.layout, self.data):
-            return Fused(replace(self.layout.tabled, is_tabled=True)), self._by_outcome
+            layout = replace(self.layout.tabled, is_tabled=True)
+            return Fused(layout, local_devices()[0].platform == "cpu"), self._by_outcome
         return self.layout.tabled, self.resident
 
     @cached_property

@@ -1,6 +1,7 @@
 """The prior, the summaries, the choice of families and incomplete outcomes."""
 
 import pickle
+import warnings
 from functools import partial
 
 import jax
@@ -13,7 +14,7 @@ from scipy import optimize, special, stats
 
 import jaxcr
 from jaxcr import core
-from tests.support import REFERENCE, close, errors_by_differences, repeated, same_tables
+from tests.support import REFERENCE, close, errors_by_differences, repeated, same_tables, study_file
 
 FORMULA, DISTS = "Surv(time, event) ~ x1 + x3", {1: "gengamma", 2: "weibull"}
 
@@ -147,6 +148,57 @@ def test_a_replicate_without_a_level_fails_despite_the_prior(edged):
         boot = jaxcr.mixture(FORMULA, data, dists=DISTS).bootstrap(20)
     lacking = [boot.indices(b).min() > 1 for b in range(20)]
     assert boot.replicates.isna().any(axis=1).tolist() == lacking
+
+
+def test_a_replicate_whose_level_has_no_event_of_a_cause_takes_the_prior(clustered):
+    """Its likelihood has a plateau, on which BFGS finds no slope."""
+    data = clustered.assign(x1=0.0)
+    for code, size in enumerate([3, 12, 1]):
+        data.loc[data.index[data["event"] == code][:size], "x1"] = 1
+    fit = jaxcr.mixture(FORMULA, data, dists=DISTS)
+    boot = fit.bootstrap(32)
+    (only,) = data.query("x1 == 1 and event == 2").index
+    lacking = [b for b in range(32) if only not in boot.indices(b)]
+    refits = [jaxcr.mixture(FORMULA, data.iloc[boot.indices(b)], dists=DISTS) for b in lacking]
+    assert (fit.prior, boot.failed, {x.prior for x in refits}) == (None, 0, {"weak"})
+    close(boot.replicates.loc[lacking], [x.coef for x in refits], 1e-5)
+
+
+def test_a_cause_whose_events_can_be_fitted_exactly_keeps_a_scale(clustered):
+    second = clustered.index[clustered["event"] == 2]
+    data = clustered.assign(event=clustered["event"].mask(clustered.index.isin(second[2:]), 0))
+    data.loc[second[:2], "time"] = 0.3
+    with pytest.warns(UserWarning, match="cannot settle|starts disagree"):
+        fit = jaxcr.mixture(FORMULA, data, dists=DISTS)
+    assert (fit.prior, fit.converged) == ("weak", True)
+    log_time = np.log(data["time"][data["event"] > 0])
+
+    def log_posterior(coef):
+        centre, floor = log_time.mean(), np.log(log_time.std(ddof=0) / 50)
+        means, deviations = (centre, 0, 0, 0, centre, 0), (2.5, 2.5, 1, 2.5, 2.5, 2.5)
+        terms = zip(parts(coef, data)[0], means, deviations, strict=True)
+        normal = sum(np.mean((x - m) ** 2) / s**2 for x, m, s in terms) / 2
+        return direct_loglik(coef, data) - normal - max(floor - coef[11], 0) ** 3
+
+    assert fit.coef.iloc[11] < np.log(log_time.std() / 50)
+    close(newton_step(log_posterior, fit.coef.to_numpy(), 1e-5)[0], np.zeros(12), 1e-4)
+    assert "cannot settle" in str(fit.predict(data.head(1), 1))
+
+    with pytest.warns(UserWarning, match="some cause of the mixture had no event"):
+        boot = fit.bootstrap(32)
+    lacking = [not np.isin(second[:2], boot.indices(b)).any() for b in range(32)]
+    assert boot.replicates.isna().any(axis=1).tolist() == lacking
+    assert fit.bootstrap(32, scheme="bayesian").failed == 0
+
+
+@pytest.mark.filterwarnings("ignore:.*(cannot settle|starts disagree)")
+def test_the_default_holds_on_cohorts_with_rare_causes():
+    colon, trace = (pd.read_csv(study_file(f"cohorts/{x}.csv")) for x in ("colon", "trace"))
+    fit = jaxcr.mixture("Surv(time, event) ~ x + age + node4 + extent", colon)
+    assert fit.bootstrap(8).failed == 0  # the sixth has a level with no death
+    fit = jaxcr.mixture("Surv(time, event) ~ x + age + sex + vf", trace)
+    assert fit.converged
+    assert np.isfinite(fit.se).all()
 
 
 @pytest.mark.parametrize("term", ["x1", "x3"])
@@ -327,8 +379,10 @@ def test_a_users_distribution_is_read_at_each_fit_and_survives_a_pickle(clustere
 
     data, fits = clustered.assign(event=1), []
     for power[0] in (1.0, 2.0):
-        fits.append(jaxcr.mixture("Surv(time, event) ~ 1", data, dists=(logpdf, logsf)))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fits.append(jaxcr.mixture("Surv(time, event) ~ 1", data, dists=(logpdf, logsf)))
         close(fits[-1].coef, np.log((data["time"] ** power[0]).mean()) / power[0])
+    assert "a time that does not follow your distribution" in str(caught[0].message)
     median = fits[0].quantiles(data.head(1), 0.5)
     close(median.estimate, np.log(2) * data["time"].mean())
     copy = pickle.loads(pickle.dumps(median))

@@ -1,5 +1,7 @@
 """The table and the gradient by hand equal the quadrature, which stands behind them."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,9 @@ from jaxcr.core.mixture.families import FAMILIES, Family, any_of
 from jaxcr.core.solving.optimizers import Status
 from jaxcr.engine.programs import kernels
 from jaxcr.engine.programs.kernels import evaluate
+from jaxcr.engine.resampling import replication
 from jaxcr.engine.solving.bfgs import Descent
+from jaxcr.models.mixture import fused
 from jaxcr.models.mixture.fitting.starts import spread_out
 from jaxcr.models.mixture.fused import Fused
 from jaxcr.models.mixture.layout import Settings
@@ -63,15 +67,28 @@ def test_the_gradient_by_hand_is_the_exact_one_for_every_family(cohort):
     params = spread_out(model, model.shapes).params[1] + rng.normal(0, 0.2, model.layout.size)
     quick, data = model.problem(Settings()).for_replicates
     assert isinstance(quick, Fused)
-    routes = [
-        (jax.tree_util.Partial(slopes, x), y)
-        for x, y in ((quick, data), (model.layout, model.resident))
-    ]
+    pairs = (model.layout, model.resident), (quick, data), (replace(quick, in_blocks=False), data)
+    routes = [(jax.tree_util.Partial(slopes, x), y) for x, y in pairs]
     for switch in range(6):
         settings = Settings(prior_strength=switch % 2, switches=(switch, 0, 0)).vector()
-        by_hand, exact = (evaluate(*x, params, weight, weight, settings) for x in routes)
-        close(by_hand[0], exact[0], 1e-10)
-        close(by_hand[1], exact[1], 1e-8)
+        exact, *others = (evaluate(*x, params, weight, weight, settings) for x in routes)
+        for by_hand in others:
+            close(by_hand[0], exact[0], 1e-10)
+            close(by_hand[1], exact[1], 1e-8)
+
+
+def test_an_accelerator_takes_the_rows_at_once(clustered, monkeypatch):
+    fit = jaxcr.mixture(FORMULA, clustered, dists=DISTS)
+    expected = fit.bootstrap(24, seed=4)
+    monkeypatch.setattr(replication, "stays_on_device", lambda _: True)
+    monkeypatch.setattr(replication.Job, "_with_the_host", None)
+    monkeypatch.setattr(fused, "_Blocks", None)
+    whole, fold = [], fused._Whole.fold
+    monkeypatch.setattr(fused._Whole, "fold", lambda *x: whole.append(x[0].width) or fold(*x))
+    found = fit.bootstrap(24, seed=4)
+    close(found.replicates, expected.replicates, 1e-5)
+    assert str(found).splitlines()[-1] == str(expected).splitlines()[-1]
+    assert set(whole) == {640}
 
 
 TWIN = Family("twin", FAMILIES["weibull"].density, FAMILIES["weibull"].survival, 2)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcr.core.at_risk.timeline import timeline
+from jaxcr.core.mixture.families import USERS_OWN
 from jaxcr.data.formulas import parsing as formulas
 from jaxcr.data.tables.columns import levels
 from jaxcr.data.types import Label
@@ -22,10 +23,10 @@ _MUCH_CENSORING = 0.1
 _EVENTS_A_PARAMETER = 20  # with fewer, Wald's limits cover visibly less than they should
 
 
-def warnings_of(model: MixtureModel, adequacy: Adequacy | None) -> list[str]:
-    """`adequacy` is None for a fit that did not converge."""
+def poor_fit(model: MixtureModel, adequacy: Adequacy | None) -> list[str]:
+    """A warning of coarse times or of a misfit. A fit that failed has no `adequacy`."""
     gap = adequacy and adequacy.gap
-    return [*_few_events(model), *(_coarse_times(model, gap) or _misfit(model, gap))]
+    return _coarse_times(model, gap) or _misfit(model, gap)
 
 
 def few_events_note(model: MixtureModel) -> list[Note]:
@@ -65,7 +66,7 @@ def after_follow_up(model: MixtureModel, adequacy: Adequacy | None) -> list[Note
     return [sentences.EXTRAPOLATED(censored=censored, later=later, end=study.outcome.time.max())]
 
 
-def _few_events(model: MixtureModel) -> list[str]:
+def rare_causes(model: MixtureModel) -> list[str]:
     """A warning for causes with no more events than their time distribution has parameters."""
     study, causes = model.study, model.study.outcome.causes
     events = study.event_counts()[1 : len(causes) + 1]
@@ -147,11 +148,12 @@ def _misfit(model: MixtureModel, gap: Gap | None) -> list[str]:
     if gap is None:
         return []
     family = model.layout.families[gap.cause].name
+    fault = "does not follow your distribution" if family == USERS_OWN else f"is not {family}"
     remedy = "Cox or Fine–Gray, which assume no distribution"
     if family != "gengamma":
         remedy = 'dists="gengamma"'
     return [
-        f"{_gap_in_words(model, gap)} The likely cause is a time that is not {family}. Look at "
+        f"{_gap_in_words(model, gap)} The likely cause is a time that {fault}. Look at "
         f".plot_fit(), and try {remedy}."
     ]
 

@@ -4,7 +4,7 @@ A fit searches from up to 32 starts. A replicate starts mainly from the maxima t
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -19,17 +19,24 @@ from jaxcr.engine.solving.newton import Ending
 from jaxcr.engine.solving.optimum import Optimum, settle
 from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Batch, Finding
-from jaxcr.engine.types import Stacked
+from jaxcr.engine.types import Stacked, Vector
 from jaxcr.models.mixture.fitting.search import SAME_HEIGHT, Surveys, is_costly, settings_for
 from jaxcr.models.mixture.fitting.starts import MOST_STARTS, spread_out
+from jaxcr.models.mixture.fitting.support import Evidence, lacks
+from jaxcr.models.mixture.fused import Fused
 from jaxcr.models.mixture.layout import Layout, MixtureData, Settings
 from jaxcr.models.mixture.model import MixtureModel
 from jaxcr.models.mixture.prior import PROPER_SHAPE
 
-_STEPS = 200
+_STEPS, _LAST_STEPS = 200, 1000
 _NEAR_BEST = 50  # log-likelihood units: a maximum this far below the best may win in a replicate
 _NO_DATA = Resident(None)
 _USED_PRIOR = Finding(text="the mixture used the weak prior.", is_failure=False)
+_NO_EVENTS = Finding(
+    text="some cause of the mixture had no event. Merge rare causes with combine=, or pass "
+    'scheme="bayesian", which leaves out no row.',
+    is_failure=True,
+)
 
 
 class Plan(NamedTuple):
@@ -48,24 +55,17 @@ class MixtureOptimum(Optimum):
         ending, settings = found.chosen.best, settings_for(prior)[found.posterior is not None]
         problem = model.problem(settings, model.layout_at(ending.params))
         super().__init__(problem, ending, name="the mixture", remedy=remedy)
-        self.findings = (*self.findings, _USED_PRIOR)
+        self.findings = (*self.findings, _USED_PRIOR, _NO_EVENTS)
         self._prior, self._layout, self._fresh = prior, model.layout, _fresh_starts(model, prior)
         self._plain, self._weak = map(model.problem, settings_for(prior))
         self._found, self._steps = found, Resident(np.int32(_STEPS))
         self._plan: Plan | None = None
-        self._is_unbounded = _is_unbounded(model)
+        self._is_unbounded, self._evidence = _is_unbounded(model), Resident(Evidence.of(model))
 
     def is_fragile(self, parts: np.ndarray) -> bool:
-        """The prior informs every parameter, unless a replicate's design is collinear."""
-        if self._prior is None:
-            return super().is_fragile(parts)
-        is_used = self.inputs[0] > 0
-        for design in self.problem.data.host.designs:
-            columns = np.column_stack([np.ones(len(design)), design[:, design.any(0)]])
-            grams = np.stack([x.T @ x for x in (columns[part & is_used] for part in parts)])
-            if (np.linalg.matrix_rank(grams, rtol=1e-10, hermitian=True) < columns.shape[1]).any():
-                return True
-        return False
+        """Whether a replicate could lack what `Lacks` lists, or without a prior be singular."""
+        is_thin = any(lacks(self._evidence.host, self.inputs[0] * x).events for x in parts)
+        return is_thin or (self._prior is None and super().is_fragile(parts))
 
     def prepare(self) -> None:
         if self._plan is not None or not self.converged:
@@ -94,6 +94,8 @@ class MixtureOptimum(Optimum):
     def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
         assert self._plan is not None
         (objective, data), rows = self.problem.for_replicates, inputs[:2]
+        if batch.on_device and isinstance(objective, Fused):  # it may be a cluster's device
+            objective = replace(objective, in_blocks=False)
         steps = self._steps.for_each(batch.size, batch.mesh)
 
         def best(problem: Problem, starts: list[Resident], steps: Stacked) -> _Choice:
@@ -121,25 +123,60 @@ class MixtureOptimum(Optimum):
                 _with_prior_if_needed, batch.mesh, _NO_DATA, choice, weak
             )
 
-        is_fragile = self in batch.fragile
+        is_empty: Stacked = np.zeros(batch.size, bool)
+        if self in batch.fragile:
+            # The refits of a jackknife or of folds need Newton's precision too.
+            check = _Doubts(checks_all=self._prior is None or not batch.is_drawn)
+            doubts, is_empty = over_batch(check, batch.mesh, self._evidence, rows[0], doubts, used)
         if batch.on_device:
-            batch.doubts.append(np.ones(batch.size, bool) if is_fragile else doubts)
+            batch.doubts.append(doubts)
             batch.found[self] = (np.zeros(batch.size, bool), used)
             return params
-        reached, used = download((params, used))
-        is_past_table = [self._layout.tabled.is_out_of_reach(x) for x in reached]
+        reached, doubts, used, is_empty = map(np.array, download((params, doubts, used, is_empty)))
 
         def polish(b: int, own: list[np.ndarray]) -> Ending:
-            problem = self._weak if used[b] else self._plain
-            start, own = reached[b], [*own[:2], problem.inputs[2]]
-            if is_past_table[b]:
-                resumed = problem.search(start[None], self.inverse_hessian[None], _STEPS, own)
-                start = resumed.params[0]
-            return problem.minimise(start, inputs=own)
+            ending, used[b] = self._polish(reached[b], own[:2], used[b])
+            return ending
 
-        params, failed = settle(polish, reached, download(doubts) | is_fragile, inputs)
-        batch.found[self] = (failed, used & ~np.isnan(params[:, 0]))
+        params, failed = settle(polish, reached, doubts & ~is_empty, inputs)
+        params[is_empty] = np.nan
+        is_empty &= ~np.isnan(download(rows[0])).any(1)  # a parent that failed reports that itself
+        batch.found[self] = (failed, used & ~np.isnan(params[:, 0]), is_empty)
         return params
+
+    def _polish(self, start: Vector, rows: list[Vector], has_prior: bool) -> tuple[Ending, bool]:
+        """Newton's method judges a replicate. Return its ending, and whether that has the prior."""
+        assert self._plan is not None
+        problem = self._weak if has_prior else self._plain
+        inputs = [*rows, problem.inputs[2]]
+        if self._layout.tabled.is_out_of_reach(start):
+            start = problem.search(start[None], self.inverse_hessian[None], _STEPS, inputs).params[
+                0
+            ]
+        ending = problem.minimise(start, inputs=inputs)
+        if ending.converged or self._prior is None:
+            return ending, has_prior
+        # The search ended on a plateau, or ran out of steps. Search longer, with the prior.
+        inputs = [*rows, self._weak.inputs[2]]
+        points, inverses = map(np.stack, zip(*(x.host for x in self._plan.modes), strict=True))
+        ends = self._weak.search(points, inverses, _LAST_STEPS, inputs)
+        order = np.lexsort((np.nan_to_num(ends.loss, nan=np.inf), ends.status != Status.CONVERGED))
+        return self._weak.minimise(ends.params[order[0]], inputs=inputs), True
+
+
+@dataclass(frozen=True)
+class _Doubts:
+    """Whether Newton's method must judge a replicate, and whether a cause is missing from it."""
+
+    checks_all: bool
+    one_at_a_time = True  # see `lacks`
+
+    def __call__(
+        self, evidence: Evidence, weight: Array, is_unsettled: Array, has_prior: Array
+    ) -> tuple[Array, Array]:
+        lacking = lacks(evidence, weight)
+        is_flat = lacking.level | (lacking.events & ~has_prior)
+        return is_unsettled | is_flat | lacking.cause | self.checks_all, lacking.cause
 
 
 def _is_unbounded(model: MixtureModel) -> bool:
