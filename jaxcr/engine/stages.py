@@ -28,6 +28,7 @@ class Finding(NamedTuple):
 
     text: str
     is_failure: bool
+    remedy: str = ""  # one that suits a bootstrap
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

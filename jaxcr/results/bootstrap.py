@@ -227,7 +227,7 @@ class Bootstrap(Displayed):
 
     def _findings(self, *, only_failures: bool = False) -> list[Note]:
         return [
-            sentences.FINDING(count=count, text=finding.text)
+            sentences.FINDING(count=count, text=f"{finding.text} {finding.remedy}".strip())
             for finding, count in self._replicates.findings.items()
             if count and (finding.is_failure or not only_failures)
         ]

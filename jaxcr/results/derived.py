@@ -143,9 +143,9 @@ def _why_untraceable(error: Exception) -> str:
 class _UsersStage(Computed):
     findings = (
         Finding(
-            text="your function gave NaN, as it does when a core.minimize within it fails. "
-            'If it rests on a few rows, pass scheme="bayesian", which leaves out none.',
+            text="your function gave NaN, as it does when a core.minimize within it fails.",
             is_failure=True,
+            remedy='If it rests on a few rows, pass scheme="bayesian", which leaves out none.',
         ),
     )
 

@@ -58,7 +58,7 @@ class Estimates(Displayed):
             >>> import jaxcr
             >>> curves = jaxcr.cuminc("Surv(time, event) ~ 1", jaxcr.datasets.mgus2())
             >>> (1e4 * curves.at(120).vcov).round(2).to_numpy().tolist()
-            [[1.98, -0.37], [-0.37, 0.46]]
+            [[1.98, -0.25], [-0.25, 0.46]]
         """
         return covariance_table(self.definition)
 

@@ -17,9 +17,8 @@ _DIGITS = 12  # a risk that rounds to 0 or 1 is at the edge of its range
 
 
 def failure_reasons(findings: Mapping[Finding, int]) -> list[str]:
-    """The first sentence of each failure. The rest is a remedy that suits only the bootstrap."""
-    failures = [x.text for x, count in findings.items() if count and x.is_failure]
-    return [text.split(". ")[0].removesuffix(".") for text in failures]
+    """What went wrong in some refits, as clauses."""
+    return [x.text.removesuffix(".") for x, count in findings.items() if count and x.is_failure]
 
 
 class Jackknife:

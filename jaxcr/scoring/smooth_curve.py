@@ -116,8 +116,8 @@ def _direct(horizon: Horizon, basis: pd.DataFrame, weight: Stage) -> Stage | Non
 
 def _named(optimum: Optimum) -> Optimum:
     """With the words for a replicate that fails."""
-    text = 'the calibration curve did not converge. Lower df, or pass scheme="bayesian".'
-    optimum.findings = tuple(x._replace(text=text) for x in optimum.findings)
+    text, remedy = "the calibration curve did not converge.", 'Lower df, or pass scheme="bayesian".'
+    optimum.findings = tuple(x._replace(text=text, remedy=remedy) for x in optimum.findings)
     return optimum
 
 

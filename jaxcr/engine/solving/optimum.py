@@ -42,10 +42,10 @@ class Optimum(Stage):
         self._build_for_draws = for_draws
         self.problem, self.parents, self.ending = problem, problem.parents, ending
         self.value, self.converged = ending.params, ending.converged
-        text = f"{name} did not converge. {remedy}"
+        text = f"{name} did not converge"
         if not self.converged:
-            text = f"{name} did not converge on the data themselves. Mend that fit first."
-        self.findings = (Finding(text=text, is_failure=True),)
+            text, remedy = f"{text} on the data themselves", "Mend that fit first."
+        self.findings = (Finding(text=f"{text}.", is_failure=True, remedy=remedy),)
         self._fragile_directions: np.ndarray | None = None
         self._n_pulled = 0
         self._joined: dict[tuple[Resident, Resident], Resident] = {}
