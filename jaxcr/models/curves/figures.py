@@ -11,6 +11,7 @@ from jaxcr.data.types import Label
 from jaxcr.display.glossary import Glossary, Labels
 from jaxcr.display.plots import curves as draw
 from jaxcr.display.plots.series import trace_of
+from jaxcr.messages import listing
 from jaxcr.models.curves.risks import CurveDefinition, survival_at
 from jaxcr.models.study.times import since
 
@@ -33,6 +34,9 @@ def draw_curves(
     outcomes = [risks.causes[k] for k in choose(risks.causes, outcome, axis.label)]
     if overlay is not None and not set(risks.groups) <= set(overlay.risks.groups):
         raise ValueError("overlay must have the same groups as the curves beneath it.")
+    if overlay is not None and not set(outcomes) & set(overlay.risks.causes):
+        theirs = listing(overlay.risks.causes)
+        raise ValueError(f"overlay has only the causes {theirs}. Draw one of those, by cause=.")
     rows, first_value = _rows_of(curves, outcomes), axis.first_value
     if kind == "survival":
         if outcome is not None:

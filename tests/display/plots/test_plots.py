@@ -76,6 +76,15 @@ def test_a_models_curves_at_a_few_times_are_points_or_bars_in_every_kind_of_plot
     close([x.get_center()[0] for x in bars], expected.index.get_level_values("time"))
 
 
+def test_an_overlay_that_lacks_the_cause_is_refused(cohort):
+    curves = jaxcr.cuminc("Surv(months, event) ~ a", cohort)
+    fit = jaxcr.cox("Surv(months, event) ~ x + a", cohort, cause=1)
+    above = fit.standardize("a", 6, "conditional")
+    with pytest.raises(ValueError, match=r"only the causes 1\. Draw one of those"):
+        curves.plot(cause=2, overlay=above)
+    close(curves.plot(cause=1, overlay=above).lines[1].get_ydata(), above.estimate[0])
+
+
 def test_each_groups_survival_ends_with_its_own_follow_up():
     rows = {"t": [1, 2, 4, 6, 3, 40, 50, 60], "e": [1, 2, 1, 0, 1, 1, 2, 0], "g": [*"aaaabbbb"]}
     ax = jaxcr.cuminc("Surv(t, e) ~ g", rows).plot(kind="survival")
