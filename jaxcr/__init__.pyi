@@ -17,13 +17,13 @@ from .models.curves.result import Curves as Curves
 from .models.direct.pseudo import pseudo_values as pseudo_values
 from .models.direct.regression import risk_regression as risk_regression
 from .models.fits.fit import Fit as Fit
-from .models.hazards.regression import cox as cox
-from .models.hazards.regression import fine_gray as fine_gray
 from .models.hazards.result import HazardFit as HazardFit
+from .models.loading import load as load
 from .models.mixture.fit import mixture as mixture
 from .models.mixture.result import MixtureFit as MixtureFit
 from .models.penalised.options import elastic_net as elastic_net
-from .models.saved.reading import load as load
+from .models.proportional import cox as cox
+from .models.proportional import fine_gray as fine_gray
 from .models.states.aalen_johansen import multistate as multistate
 from .models.states.result import StateCurves as StateCurves
 from .models.study.landmarks import landmarks as landmarks

@@ -11,6 +11,9 @@ SOURCES = sorted((ROOT / "jaxcr").rglob("*.py"))
 # A room imports only rooms that come before it.
 ROOMS = ["process", "messages", "memory", "decimals", "core", "simulate", "datasets", "data"]
 ROOMS += ["display", "engine", "results", "models", "causal", "scoring", "cli", "__main__"]
+# So does each folder or file of `models`.
+FLOORS = ["study", "prediction", "saved", "censoring", "curves", "states", "fits", "hazards"]
+FLOORS += ["penalised", "proportional", "direct", "mixture", "summaries", "loading"]
 
 
 def module_name(path):
@@ -43,6 +46,15 @@ def test_a_room_imports_only_earlier_rooms():
         allowed = ROOMS[: ROOMS.index(room) + 1] + [""] * (room == "cli")
         assert {room_of(x) for x in imported if x in TREES} <= set(allowed), module
         assert room not in ("core", "engine") or "pandas" not in imported, module
+
+
+def test_no_import_among_the_models_runs_back_up():
+    def floor_of(module):
+        return FLOORS.index(module.split(".")[2])
+
+    for module in (x for x in TREES if x.startswith("jaxcr.models.")):
+        imported = (x for x in imports_of(module) if x.startswith("jaxcr.models."))
+        assert max(map(floor_of, imported), default=0) <= floor_of(module), module
 
 
 def test_no_files_import_each_other():

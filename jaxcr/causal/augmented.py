@@ -14,12 +14,14 @@ from jaxcr.core.at_risk.timeline import rank_through
 from jaxcr.core.numerics import AnyArray, Tree, bin_sum, ratio
 from jaxcr.data.types import Label
 from jaxcr.engine.programs.shapes import pad
-from jaxcr.engine.rowwise import RowFunction, weighted_mean
+from jaxcr.engine.rowwise import RowFunction, prepared, weighted_mean
 from jaxcr.engine.stages import Computed, Linear, Stage, join, pick
 from jaxcr.engine.types import Function
 from jaxcr.models.censoring.horizons import HorizonWeights
 from jaxcr.models.curves.risks import Risks, Values
-from jaxcr.models.curves.standardized import Standardized
+from jaxcr.models.prediction.predictor import Predictor
+from jaxcr.models.prediction.question import Question
+from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import is_past
 
 # The censoring augmentation treats a row's remaining risk as constant on this many equal intervals,
@@ -33,7 +35,8 @@ class Arms(NamedTuple):
     name: str
     codes: np.ndarray
     labels: list[Label]
-    settings: list[Label]  # each arm's value in the outcome model's treatment column
+    column: str  # the treatment's, in the outcome model
+    settings: list[Label]  # each arm's value in it
 
 
 class _Cells(NamedTuple):
@@ -48,23 +51,24 @@ class _Cells(NamedTuple):
 class Augmented(Risks):
     """AIPW risks. `weight` reweights each arm to the target `population`.
 
-    The censoring augmentation needs event-free survival, so it is used only if `models_survival`.
+    The censoring augmentation needs event-free survival, so it needs whole curves of every cause.
     """
 
     def __init__(
         self,
-        model: Standardized,
+        study: Study,
+        model: Predictor,
         arms: Arms,
         *,
         weight: Stage,
         population: Stage,
         curve: HorizonWeights,
-        models_survival: bool,
     ) -> None:
-        super().__init__(model.study, arms.name, arms.codes, arms.labels, model.causes)
+        super().__init__(study, arms.name, arms.codes, arms.labels, list(model.extent.causes))
         self.origin = self.start or 0.0
-        self.model, self.settings, self.curve = model, arms.settings, curve
-        self.weight, self.population, self.models_survival = weight, population, models_survival
+        self.model, self.column, self.settings = model, arms.column, arms.settings
+        self.weight, self.population, self.curve = weight, population, curve
+        self.models_survival = model.extent.has_every_cause and model.extent.times is None
         self.ends, _ = self.study.follow_up_ends(arms.codes)
 
     def incidence(self, times: np.ndarray) -> Values:
@@ -158,18 +162,19 @@ class Augmented(Risks):
 
     def _correction_block(self, times: np.ndarray) -> Stage:
         """The mean prediction in the target population, less the weighted mean in the arm."""
-        study, model, everyone, weighted = self.study, self.model, [], []
+        study, everyone, weighted = self.study, [], []
         for code, setting in enumerate(self.settings):
-            frame = study.rows.table.assign(**{model.group_name: setting})
             # A prediction of NaN, past follow-up, would spoil the errors at other times.
             within = np.minimum(times, self.ends[code])
-            predictor = model.predictor(frame, within, "cif")
+            question = Question.of(self.model, within, start=self.start)
+            patients = question.patients(study.rows.table.assign(**{self.column: setting}))
+            predictor = question.request(patients)
             everyone.append(weighted_mean(predictor, self.population, study.places))
             if self.models_survival:
                 middles = np.append((np.arange(_PIECES) + 0.5) / _PIECES, 1)
                 edges = np.arange(_PIECES + 1) / _PIECES
                 predictor = _net_of_censoring(
-                    model.predictor(frame, self._partway(within, middles), "cif"),
+                    self.model.curves(patients, self._partway(within, middles), "cif"),
                     self.curve.by_row(self._partway(within, edges)),
                 )
             own = self.codes == code
@@ -219,7 +224,7 @@ class _NetOfCensoring:
 
     def prepare(self, shared: Tree, parents: Array) -> tuple[Tree, Array]:
         own, rest = jnp.split(parents, [self.size])
-        return self.risks.prepare(shared[0], own) if hasattr(self.risks, "prepare") else own, rest
+        return prepared(self.risks, shared[0], own), rest
 
     def __call__(self, shared: Tree, row: Tree, parents: tuple[Tree, Array]) -> Array:
         weight = self.weights(shared[1], row[1], parents[1]).reshape(1, -1, _PIECES + 1)

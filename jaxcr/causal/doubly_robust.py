@@ -26,8 +26,9 @@ from jaxcr.models.censoring.model import (
 )
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import risks_at
-from jaxcr.models.direct.result import RiskFit
-from jaxcr.models.fits.fit import Fit, standardized
+from jaxcr.models.curves.standardized import Standardized
+from jaxcr.models.fits.fit import Fit, risk_notes
+from jaxcr.models.prediction.question import Question
 from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import check_common_origin, read_times
 from jaxcr.results.population import restricted
@@ -85,6 +86,7 @@ def doubly_robust(
     """
     refuse_keywords(doubly_robust, refused)
     _check_compatible(fit, weights)
+    fit.predictor.check_first_events("doubly_robust")
     study, times = fit.study, read_times(times, start=fit.study.start)
     whom = []
     if study.start is not None:
@@ -119,14 +121,16 @@ def doubly_robust(
     population = study.mass
     if weights._estimand == "att":
         population = restricted(study.pad(codes, -1) == 1, study.mass)
+    question = Question.of(fit.predictor, times)
+    Standardized(study, question, column)  # it refuses what the g-formula could not average
+    doubts = risk_notes(fit, question.patients(study.rows.table), "cif")
     risks = Augmented(
-        standardized(fit, column, over=study),
-        Arms(name=treatment.treatment, codes=codes, labels=treatment.levels, settings=settings),
+        study,
+        fit.predictor,
+        Arms(treatment.treatment, codes, treatment.levels, column, settings),
         weight=weight,
         population=population,
         curve=HorizonWeights(model),
-        models_survival=len(fit.causes) == len(fit.study.outcome.causes)
-        and not isinstance(fit, RiskFit),
     )
     inverse = risks.curve.at_events(times.max())
     risks.curve.warn_of_large(inverse.value[risks.events_by(times.max())])
@@ -139,6 +143,7 @@ def doubly_robust(
         model.note,
         *fit.study.notes(),
         *whom,
+        *(x for x in doubts if x.kind == sentences.WARNED),
     )
     return Curves(risks_at(risks, times, notes))
 

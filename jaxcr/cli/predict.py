@@ -24,9 +24,9 @@ from jaxcr.data.trees.rows import TreeRows
 from jaxcr.data.types import Label
 from jaxcr.display.tables import printable
 from jaxcr.messages import listing, plural, unknown
-from jaxcr.models.fits.extent import numbers_in
-from jaxcr.models.saved.predictors import Patients
-from jaxcr.models.saved.result import Contents, Question
+from jaxcr.models.prediction.coding import Patients
+from jaxcr.models.prediction.extent import Extent, numbers_in
+from jaxcr.models.prediction.question import Question
 
 _ROWS_AT_ONCE, _CELLS_AT_ONCE = 2**16, 2**21
 _QUIET_SECONDS = 1
@@ -45,24 +45,25 @@ def predict(options: argparse.Namespace) -> int:
             raise ValueError(f"--output writes CSV. Name it {output.with_suffix('.csv').name}.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        model = jaxcr.load(options.model).contents
+        model = jaxcr.load(options.model)
+        coder, extent = model.contents.coder, model.predictor.extent
         times = options.times and list(dict.fromkeys(options.times))
         try:
-            question = model.question(times, options.kind, options.start)
+            question = Question.of(model.predictor, times, options.kind, options.start)
         except ValueError as error:
             raise ValueError(_in_own_flags(str(error))) from None
         written = read_as_written(
             options.file, options.encoding, options.decimal, options.sheet, options.labels
         )
-        columns = model.columns_for(question)
+        columns = coder.columns(question.chart)
         if set(written) <= set(columns):  # with no id, an empty row may be a patient
             written = written.reindex(range(written.index[-1] + 1))
         written = written.reset_index(drop=True)
         frame = _typed(_with_codes(written, columns, options), columns, options)
-        rows, patients = model.read(frame, question)
-        model.warn_of_times(patients.take(~rows.is_bad), question)
-        notes = _notes(model, rows, frame)
-        parts = _parts(written, model, question, patients, rows.is_bad, notes)
+        rows, patients = coder.read(frame, question.chart)
+        extent.warn_of_times(question.times, patients.strata[~rows.is_bad])
+        notes = _notes(extent, rows, frame)
+        parts = _parts(written, question, question.started(patients), rows.is_bad, notes)
         if output is None:
             if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
                 sys.stdout.reconfigure(encoding="utf-8", newline="")  # a file, in any locale
@@ -79,7 +80,7 @@ def predict(options: argparse.Namespace) -> int:
         messages.append(f"{note}, in {plural(len(where), 'row')}: {listing(where[:6], 5)}.")
     for message in dict.fromkeys(messages):
         print(f"jaxcr: warning: {in_flags(printable(message))}", file=sys.stderr)
-    for note in model.notes:
+    for note in model.contents.notes:
         print(f"jaxcr: note: {note}", file=sys.stderr)
     n_done = int((~rows.is_bad).sum())
     print(f"jaxcr: predicted {n_done:,} of {plural(len(frame), 'row')}.", file=sys.stderr)
@@ -171,9 +172,9 @@ def _as_labels(values: pd.Series, levels: Sequence[Label]) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(places[codes], pd.Index(labels, object)))
 
 
-def _notes(model: Contents, rows: TreeRows, frame: pd.DataFrame) -> np.ndarray:
+def _notes(extent: Extent, rows: TreeRows, frame: pd.DataFrame) -> np.ndarray:
     notes = np.full(len(frame), "", object)
-    for name, known in model.ranges.items():
+    for name, known in extent.ranges.items():
         is_far = known.excludes(numbers_in(frame, name))
         notes[is_far] += np.where(notes[is_far] == "", "", "; ").astype(object) + known.fault(name)
     notes[notes != ""] = "Extrapolated: " + notes[notes != ""]
@@ -184,14 +185,13 @@ def _notes(model: Contents, rows: TreeRows, frame: pd.DataFrame) -> np.ndarray:
 
 def _parts(
     written: pd.DataFrame,
-    model: Contents,
     question: Question,
     patients: Patients,
     is_bad: np.ndarray,
     notes: np.ndarray,
 ) -> Iterator[str]:
     """The CSV's text, piece by piece. `notes` and `is_bad` gain the rows that get no number."""
-    word = {"cif": "risk" if question.label == "cause" else "probability"}.get(question.kind)
+    word = {"cif": "risk" if question.chart is None else "probability"}.get(question.kind)
     names = [
         "_".join([word or question.kind, *[str(x)] * (question.kind != "survival"), f"{t:.15g}"])
         for x in question.outcomes
@@ -201,7 +201,7 @@ def _parts(
     if clash := [x for x in header[written.shape[1] :] if x in written]:
         raise ValueError(f"The file has a column {listing(clash)} already. Rename or delete it.")
     size = max(1, min(_ROWS_AT_ONCE, _CELLS_AT_ONCE // len(names)))
-    is_past = model.is_past(patients, question)
+    is_past = question.predictor.extent.is_past(question.times, patients.strata)
     extremes = []
     with tqdm(total=len(written), unit=" rows", delay=_QUIET_SECONDS, disable=None) as progress:
         for first in range(0, len(written), size):
@@ -212,7 +212,7 @@ def _parts(
             )
             # Every piece of a long file gets one size, so that all share a compiled program.
             taken = np.resize(good, min(size, len(written))) if len(good) else good
-            values[good] = model.values(patients.take(first + taken), question)[: len(good)]
+            values[good] = question.values(patients.take(first + taken))[: len(good)]
             extremes.append(_extremes(values))
             lacking = (~np.isfinite(values[good])).reshape(len(good), len(names))
             for row in first + good[lacking.any(1)]:
@@ -228,8 +228,7 @@ def _parts(
                 lineterminator="\r\n",
             )
             progress.update(len(table))
-    if question.kind == "cif":
-        model.rule.check_incidence(np.concatenate(extremes))
+    question.warn_of_answer(np.concatenate(extremes))
 
 
 def _extremes(values: np.ndarray) -> np.ndarray:

@@ -71,7 +71,7 @@ def select_rows(
     for name in columns:
         _warn_of_rounded_ids(stored_column(frame, name), name)
     given = {"weights": weights, "counts": counts}
-    extras = {role: _per_row(x, role, frame) for role, x in given.items() if x is not None}
+    extras = {role: per_row(x, role, frame) for role, x in given.items() if x is not None}
     present = np.ones(len(frame), bool) if among is None else np.isin(np.arange(len(frame)), among)
     for values in extras.values():
         present &= (values != 0).to_numpy(bool, na_value=True)
@@ -148,7 +148,7 @@ def _warn_of_rounded_ids(values: pd.Series, name: Label) -> None:
             )
 
 
-def _per_row(given: PerRow, role: str, frame: pd.DataFrame) -> pd.Series:
+def per_row(given: PerRow, role: str, frame: pd.DataFrame) -> pd.Series:
     """From a column's name, an array in row order, or a Series that is matched by its index."""
     if isinstance(given, str):
         return column(frame, given).rename(given)

@@ -141,6 +141,7 @@ CHANGING_WEIGHTS = Kind(
 )
 
 # Regression.
+OWN_STARTS = Kind("Each row's prediction runs from its own start, given no event by then.")
 OWN_TERMS = Kind("For {cause}: ~ {right}")
 STRATIFIED = Kind("Stratified by {strata:join}.")
 AGAINST = Kind("Against {values:join}.")

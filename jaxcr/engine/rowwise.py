@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,17 @@ from jaxcr.engine.types import Function, Stacked, Tree
 _CELLS_AT_ONCE = 2**17
 
 
+@runtime_checkable
+class Preparing(Protocol):
+    """A row function that first computes, from the parent, what all rows share."""
+
+    def prepare(self, shared: Tree, parent: Array) -> Tree: ...
+
+
 class RowFunction(NamedTuple):
     """`function(shared, row, parent)`, and the rows to apply it to.
 
-    A function with a method `prepare(shared, parent)` gets that result in place of the parent.
+    A function that is `Preparing` gets what it prepared in place of the parent.
     `shortcut` may turn the request into a cheaper one, which gives an infinity where it fails.
     """
 
@@ -47,10 +54,10 @@ class Rowwise(Stage):
     """Each row's result, end to end."""
 
     def __init__(self, request: RowFunction) -> None:
-        self._direct, self.parents = _Rows(request), (request.parent,)
+        self._direct, self.parents = _EveryRow(request), (request.parent,)
         self._route: Stage = self._direct
         if request.shortcut and (quick := request.shortcut(request)):
-            self._route = quick_or_direct(_Rows(quick), self._direct)
+            self._route = quick_or_direct(_EveryRow(quick), self._direct)
             self.value = self._route.value
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
@@ -72,7 +79,7 @@ class Rowwise(Stage):
         return [np.where(outputs[:, None] >= 0, gradients, 0)]
 
 
-class _Rows(_OverRows):
+class _EveryRow(_OverRows):
     def __init__(self, request: RowFunction) -> None:
         self.n_rows, self.row_function = len(jax.tree.leaves(request.rows)[0]), request.function
         self.capacity = padded_rows(self.n_rows)
@@ -119,8 +126,8 @@ def _resident(request: RowFunction, capacity: int) -> Resident:
     return Resident((request.shared, rows))
 
 
-def _prepared(function: Function, shared: Tree, parent: Float[Array, "size"]) -> Tree:
-    return function.prepare(shared, parent) if hasattr(function, "prepare") else parent
+def prepared(function: Function, shared: Tree, parent: Float[Array, "size"]) -> Tree:
+    return function.prepare(shared, parent) if isinstance(function, Preparing) else parent
 
 
 def padded_rows(n_rows: int) -> int:
@@ -138,7 +145,7 @@ class _EachRow:
 
     def __call__(self, data: Tree, parent: Float[Array, "size"]) -> Array:
         shared, rows = data
-        known = _prepared(self.function, shared, parent)
+        known = prepared(self.function, shared, parent)
         return map_blocks(lambda row: self.function(shared, row, known), rows, self.block).ravel()
 
 
@@ -173,7 +180,7 @@ class _MeanOfRows:
         self, data: Tree, parent: Float[Array, "size"], weight: Float[Array, "rows"]
     ) -> Array:
         shared, rows = data
-        known = _prepared(self.function, shared, parent)
+        known = prepared(self.function, shared, parent)
         block = int(np.gcd(self.block, len(weight)))
         blocks = jax.tree.map(
             lambda leaf: leaf.reshape(len(leaf) // block, block, *leaf.shape[1:]), (rows, weight)

@@ -14,7 +14,6 @@ from jaxcr.engine.resampling.sample import same_values
 from jaxcr.messages import listing, unknown
 from jaxcr.models.censoring.model import CensoringTerms, right_sides
 from jaxcr.models.fits.fit import Fit, encoders_of
-from jaxcr.models.fits.risk_model import bare_columns
 from jaxcr.models.study.options import Options
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.models.study.times import no_common_origin
@@ -29,6 +28,8 @@ class Cohort(NamedTuple):
     has_cause: np.ndarray  # for the padded rows
     own: dict[Label, np.ndarray]  # by model fitted to these rows: their positions in its table
     unused: dict[Label, list[str]]  # by model: keywords of its fit that the scores lack
+    frame: pd.DataFrame  # that the study read, with any column that it inherited
+    options: Options
 
 
 def read_cohort(
@@ -48,7 +49,10 @@ def read_cohort(
 
     `may_swap` is as for `find_rows`.
     """
-    own, options = {}, _with_origin(frame, [fit.study for fit in fits.values()], options)
+    own = {}
+    linked = [x.study.subjects for x in fits.values() if x.study.subjects]
+    if options.start is not None and options.id is None:
+        options = replace(options, id=next((x for x in linked if set(x) <= set(frame)), None))
     for name, fit in fits.items():
         if refits or _inheritable(fit.study) or fit.study.rows.n_missing:
             if (found := find_rows(fit.study, frame, may_swap)) is not None:
@@ -82,12 +86,14 @@ def read_cohort(
     scopes = [*(x.scope for x in encoders), Scope.of(read, frame)]
     frame = frame.assign(**gaps) if gaps else frame.copy(deep=False)
     Scope({name: x for scope in scopes for name, x in scope.names.items()}).attach(frame)
+    in_terms = {name for encoder in encoders for name in encoder.variables}
+    bare = [x for fit in fits.values() for x in fit.predictor.coder.variables if x not in in_terms]
     study = prepare(
         f"{left} ~ 1",
         frame,
         options,
         one_row_each="score",
-        columns=[*(x for fit in fits.values() for x in bare_columns(fit)), *gaps, *groups],
+        columns=[*bare, *gaps, *groups],
         right_sides=[*(x.right for x in encoders), *right_sides(censoring)],
     )
     causes, labels = study.outcome.causes, [cause]
@@ -107,23 +113,7 @@ def read_cohort(
         for name, fit in fits.items()
         if (lacking := [x for x in _inheritable(fit.study) if getattr(options, x) is None])
     }
-    return Cohort(study=study, has_cause=np.isin(study.event, codes), own=own, unused=unused)
-
-
-def _with_origin(frame: pd.DataFrame, studies: list[Study], options: Options) -> Options:
-    """The fits lend their start, and then the columns that link a subject's rows."""
-    if options.start is None:
-        if len(starts := dict.fromkeys(x.start for x in studies)) > 1:
-            latest = max(x or 0 for x in starts)
-            raise ValueError(
-                f"The fits differ in start=: {listing(starts)}. Give score one time for them all, "
-                f"such as start={latest:g}."
-            )
-        options = replace(options, start=next(iter(starts), None))
-    linked = [x.subjects for x in studies if x.subjects and set(x.subjects) <= set(frame)]
-    if options.start is not None and options.id is None and linked:
-        options = replace(options, id=linked[0])
-    return options
+    return Cohort(study, np.isin(study.event, codes), own, unused, frame, options)
 
 
 def _inheritable(study: Study) -> list[str]:
@@ -137,7 +127,9 @@ def _left_side(outcome: str | None, studies: list[Study]) -> str:
     if outcome is None:
         lefts = [sides(study.formula, "")[0] for study in studies]
         if not lefts:
-            raise ValueError('Arrays of risks need the outcome: pass outcome="Surv(time, event)".')
+            raise ValueError(
+                'Arrays of risks and functions need the outcome: pass outcome="Surv(time, event)".'
+            )
         if len(set(map(outcome_arguments, lefts))) > 1:
             raise ValueError(
                 f"The fits have different outcomes: {listing(dict.fromkeys(lefts))}. Name the one "

@@ -1,4 +1,4 @@
-"""Loaded models in `score`. They lend their start and outcome as fits do, but have no rows."""
+"""Loaded models in `score`. They lend their outcome as fits do, but have no rows."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,13 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.messages import listing
-from jaxcr.models.fits.extent import warn_of_values
-from jaxcr.models.fits.fit import Fit
-from jaxcr.models.saved.result import Contents, SavedModel
+from jaxcr.models.saved.result import Contents
 from jaxcr.models.study.options import Options
+from jaxcr.models.study.study import Study
 
 _REMEDY = 'Name the outcome, as in outcome="Surv(time, event)", with any censored= and combine=.'
 
@@ -25,35 +23,26 @@ class Saved(NamedTuple):
     outcome: str | None
     options: Options
     shown: str | None  # the outcome in the file's own words, if it came from there
-    risks: dict[Label, np.ndarray]
     gaps: dict[str, np.ndarray]  # NaN in the rows that lack a covariate
 
 
 def read_saved(
-    models: Mapping[Label, object],
+    saved: Mapping[Label, Contents],
+    studies: list[Study],
     frame: pd.DataFrame,
-    times: np.ndarray,
-    cause: Label,
     outcome: str | None,
     options: Options,
 ) -> Saved:
-    saved = {name: x.contents for name, x in models.items() if isinstance(x, SavedModel)}
+    """`studies` are those of any fits that are scored too."""
     if not saved:
-        return Saved(frame, outcome, options, None, {}, {})
-    studies = [x.study for x in models.values() if isinstance(x, Fit)]
-    if options.start is None:
-        starts = [*(x.start for x in saved.values()), *(x.start for x in studies)]
-        if len(set(starts)) > 1:
-            raise ValueError(
-                f"The models differ in start=: {listing(dict.fromkeys(starts))}. Give score one "
-                "time for them all."
-            )
-        options = replace(options, start=starts[0])
-    risks, gaps = {}, {}
+        return Saved(frame, outcome, options, None, {})
+    gaps = {}
     for name, model in saved.items():
-        risks[name], is_bad = _risks(model, frame, times, cause, options)
-        if is_bad.any():
-            gaps[f"the covariates of {name}"] = np.where(is_bad, np.nan, 0)
+        rows, _ = model.coder.read(frame)
+        # Rows that end before the start may lack covariates. The study knows which those are.
+        rows.refuse(allows_gaps=options.missing == "drop" or options.start is not None)
+        if rows.is_bad.any():
+            gaps[f"the covariates of {name}"] = np.where(rows.is_bad, np.nan, 0)
 
     formulas = [*(x.formula for x in saved.values()), *(x.formula for x in studies)]
     lefts = {_squeezed(x): x.partition("~")[0].strip() for x in formulas}
@@ -61,35 +50,15 @@ def read_saved(
         raise ValueError(f"The models have the outcomes {listing(lefts.values())}. {_REMEDY}")
     first = next(iter(saved.values()))
     if studies or (outcome is not None and _squeezed(str(outcome)) != _squeezed(first.formula)):
-        return Saved(frame, outcome, options, None, risks, gaps)
+        return Saved(frame, outcome, options, None, gaps)
     if outcome is not None and (first.outcome is None or options.censored is not None):
-        return Saved(frame, outcome, options, None, risks, gaps)
+        return Saved(frame, outcome, options, None, gaps)
     shown = lefts[_squeezed(first.formula)]
-    return Saved(*_with_outcome(first, frame, options), shown, risks, gaps)
+    return Saved(*_with_outcome(first, frame, options), shown, gaps)
 
 
 def _squeezed(formula: str) -> str:
     return "".join(formula.partition("~")[0].split())
-
-
-def _risks(
-    model: Contents, frame: pd.DataFrame, times: np.ndarray, cause: Label, options: Options
-) -> tuple[np.ndarray, np.ndarray]:
-    if model.rule.states is not None:
-        raise ValueError("score needs the risk of a first event, and this is a model of states.")
-    (position,) = choose(model.design.causes, cause, "fitted cause")
-    question = model.question(times, "cif", options.start)
-    rows, patients = model.read(frame, question)
-    # Rows that end before the start may lack covariates. The study knows which those are.
-    rows.refuse(allows_gaps=options.missing == "drop" or options.start is not None)
-    patients = patients.take(~rows.is_bad)
-    warn_of_values(model.ranges, frame)
-    risks = np.full((len(frame), len(times)), np.nan)
-    risks[~rows.is_bad] = model.values(patients, question)[:, position]
-    if np.isfinite(risks[~rows.is_bad]).all():  # otherwise score refuses
-        model.warn_of_times(patients, question)
-    model.rule.check_incidence(risks[:, None])
-    return risks, rows.is_bad
 
 
 def _with_outcome(

@@ -1,6 +1,6 @@
 """`score`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias, Unpack
 
@@ -17,22 +17,26 @@ from jaxcr.engine.stages import Linear, Stage, selection
 from jaxcr.messages import check_whole, listing, warn
 from jaxcr.models.censoring.model import CensoringModel, CensoringTerms, refuse_changing
 from jaxcr.models.fits.fit import Fit
-from jaxcr.models.fits.risk_model import RiskModel
+from jaxcr.models.fits.fit import risk_notes as warn_of_data
+from jaxcr.models.prediction.predictor import Predictor
+from jaxcr.models.prediction.question import Question
 from jaxcr.models.saved.result import SavedModel
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.study import Study
-from jaxcr.models.study.times import is_past, read_times, start_within
+from jaxcr.models.study.times import is_past, read_times
 from jaxcr.results.labels import label_grid
 from jaxcr.scoring import validation
 from jaxcr.scoring.cohort import Cohort, read_cohort
 from jaxcr.scoring.definitions import Heading, Scored, by_horizon
 from jaxcr.scoring.external_risks import read_risks
 from jaxcr.scoring.measures import AS_COMPUTED, LIMITS, MEASURES, Horizon
+from jaxcr.scoring.models import RiskModel
+from jaxcr.scoring.refitting import Refittable, Train, refitted_fit, trained
 from jaxcr.scoring.result import Scores
 from jaxcr.scoring.row_matching import share_seen
 from jaxcr.scoring.saved_risks import read_saved
 
-Model: TypeAlias = Fit | SavedModel | ArrayLike
+Model: TypeAlias = Fit | SavedModel | Train | ArrayLike
 
 
 @analysis
@@ -73,10 +77,15 @@ def score(
 
     `missing="drop"` leaves out the rows that any model cannot predict.
 
+    Any other model is a function `train(table)` that returns `predict(table, times)`, which gives
+    (rows, times) risks of the cause. Folds and optimism call it anew on their rows. It gets pandas
+    tables, with `counts` written out. With `start` it gets each subject's whole follow-up, and must
+    predict from that time.
+
     Args:
-        models: A fit or a loaded model, or a dict of names to those or to arrays of risks. An array
-            has a row for each row of `data` and a column for each time. A pandas object is matched
-            by its index, and columns that are labelled with times by those.
+        models: A fit, a loaded model or a function, or a dict of names to those or to arrays of
+            risks. An array has a row for each row of `data` and a column for each time. A pandas
+            object is matched by its index, and columns that are labelled with times by those.
         data: The rows to score: new ones, or the fits' own.
         times: A horizon or several, within follow-up.
         cause: The cause whose risk is predicted.
@@ -86,7 +95,7 @@ def score(
             each label of `censored`, as in `cuminc`. Default: Kaplan–Meier.
         censoring_groups: Columns whose groups each have their own Kaplan–Meier curve or, with
             `censoring`, their own baseline.
-        folds: Cross-validate the fits, in that many random folds or by the values of a column.
+        folds: Cross-validate the models, in that many random folds or by the values of a column.
             Clusters stay whole.
         optimism: Correct the apparent scores by Harrell's bootstrap, with that many refits.
         seed: For the random folds or the refits' resamples.
@@ -109,8 +118,14 @@ def score(
     if not named:
         raise ValueError("models is empty. Pass a fit, or a dict of names to fits or risks.")
     fits = {name: x for name, x in named.items() if isinstance(x, Fit)}
-    saved = read_saved(named, frame, times, cause, outcome, Options(**shared))
-    others = {k: x for k, x in named.items() if k not in fits and k not in saved.risks}
+    predictors = {k: x.predictor for k, x in named.items() if isinstance(x, Fit | SavedModel)}
+    for predictor in predictors.values():
+        predictor.check_first_events("score")
+    options = _with_start(Options(**shared), predictors.values())
+    questions = {k: Question.of(x, times, start=options.start) for k, x in predictors.items()}
+    files = {k: x.contents for k, x in named.items() if isinstance(x, SavedModel)}
+    saved = read_saved(files, [x.study for x in fits.values()], frame, outcome, options)
+    others = {k: x for k, x in named.items() if k not in predictors and not callable(x)}
     arrays = {k: read_risks(k, x, frame, times) for k, x in others.items()}
     gaps = {f"the risks of {k}": x.sum(1) for k, x in arrays.items() if np.isnan(x).any()}
     groups = column_names(censoring_groups, "censoring_groups")
@@ -133,35 +148,41 @@ def score(
     curve = horizons[0].censoring
     rules = {
         name: RiskModel(
-            fit=fit,
-            frame=study.rows.table,
-            times=times,
-            cause=cause,
-            start=start_within(fit.study, study.start),
+            x, study.rows.table if name in fits else frame.iloc[study.rows.positions], cause
         )
-        for name, fit in fits.items()
+        for name, x in questions.items()
     }
+    for name, fit in fits.items():
+        warn_of_data(fit, rules[name].patients, "cif")
+    functions = {k: trained(k, x, frame, cohort, times) for k, x in named.items() if callable(x)}
+    refittable: dict[Label, Refittable] = {}
+    if keyword := "folds" if folds is not None else "optimism" if optimism is not None else "":
+        refittable |= {k: refitted_fit(k, x, rules[k], cohort, keyword) for k, x in fits.items()}
+        if not (refittable := refittable | functions):
+            raise ValueError(
+                f"{keyword}= refits the models, and an array of risks cannot be refitted. Pass a "
+                "fit or a function that trains one, or make the array from held-out predictions."
+            )
 
     risks = {name: x[study.rows.positions] for name, x in arrays.items()}
-    risks |= {k: _predicted(k, x[study.rows.positions], times) for k, x in saved.risks.items()}
+    risks |= {k: _predicted(k, x.risks, times) for k, x in rules.items() if k in files}
     fold, bias = np.zeros(len(study.places), int), dict[Label, np.ndarray]()
     if folds is not None:
-        refittable = validation.refittable(rules, cohort, "folds")
         held_out, fold, notes = validation.out_of_fold(refittable, study, frame, folds, seed)
         risks |= held_out
         kind = curves_kind = "Cross-validated"
     else:
-        risks |= {name: _predicted(name, rule.risks, times) for name, rule in rules.items()}
-        kind, notes = _training_overlap(fits, cohort, len(named))
+        risks |= {name: _predicted(name, rules[name].risks, times) for name in fits}
+        risks |= {name: x.risks for name, x in functions.items()}
+        kind, notes = _training_overlap(fits, functions, cohort, len(named))
         curves_kind = kind
     risk_notes = list(notes)
     if optimism is not None:
         risk_notes.append(sentences.UNCORRECTED())
-        refittable = validation.refittable(rules, cohort, "optimism")
         bias, notes = validation.optimism_of(refittable, horizons, optimism, seed)
         kind = "Optimism-corrected"
     doubts = [sentences.NOT_CONVERGED(model=[k]) for k, x in fits.items() if not x.converged]
-    if (given := [*arrays, *saved.risks]) and (folds or optimism):
+    if (given := [*arrays, *files]) and refittable:
         doubts.insert(0, sentences.NOT_REFITTED(models=given))
 
     risks = {name: risks[name] for name in named}
@@ -202,6 +223,19 @@ def _check_request(
     check_whole("seed", seed, 0)
 
 
+def _with_start(options: Options, predictors: Iterable[Predictor]) -> Options:
+    """The models lend their start, unless one is given."""
+    starts = dict.fromkeys(x.extent.start for x in predictors)
+    if options.start is not None or not starts:
+        return options
+    if len(starts) > 1:
+        raise ValueError(
+            f"The models differ in start=: {listing(starts)}. Give score one time for them all, "
+            f"such as start={max(x or 0 for x in starts):g}."
+        )
+    return replace(options, start=next(iter(starts)))
+
+
 def _check_followed(study: Study, times: np.ndarray) -> None:
     """Where the last rows all end in an event, every later outcome is known too."""
     (end,), (anyone_left,) = study.follow_up_ends(None)
@@ -223,13 +257,13 @@ def _predicted(name: Label, risks: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 def _training_overlap(
-    fits: Mapping[Label, Fit], cohort: Cohort, n_models: int
+    fits: Mapping[Label, Fit], functions: Iterable[Label], cohort: Cohort, n_models: int
 ) -> tuple[str, list[Note]]:
     """A word for the title, and notes, where models are scored on their training rows."""
     seen = {
         name: 1.0 if name in cohort.own else share_seen(fit.study, cohort.study)
         for name, fit in fits.items()
-    }
+    } | dict.fromkeys(functions, 1.0)
     notes = [
         sentences.PARTLY_APPARENT(share=share, model=[name])
         for name, share in seen.items()

@@ -193,7 +193,7 @@ def test_the_printouts_count_the_subjects_left_and_say_what_is_held_fixed():
     fit = jaxcr.cox(OUTCOME + "a", VISITS, weights=weigh(), id="person", start=3)
     assert f"in {(VISITS['start'] == 3).sum()} " in repr(fit)
     fit = jaxcr.cox(OUTCOME + "a + v", VISITS, id="person")
-    assert str(fit._risk_notes(VISITS)[0]).startswith("In the data 'a' can change.")
+    assert "In the data 'a' can change." in " ".join(str(fit.predict(VISITS[:1], 2)).split())
 
 
 def test_balance_and_positivity_by_time():

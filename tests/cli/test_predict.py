@@ -168,7 +168,7 @@ def test_no_failure_touches_a_file(run, tmp_path, capsys):
         ("in.csv --output link.csv", "would overwrite the data"),
         ("in.csv --output model.json", "would overwrite the model"),
         ("in.csv --output out.xlsx", "writes CSV"),
-        ("in.csv --output out.csv --times 3", "holds only the times"),
+        ("in.csv --output out.csv --times 3", "holds only the time"),
         ("in.csv --output out.csv --kind hazard", "Choose --kind from 'cif'"),
         ("again.csv --output out.csv", "has a column 'risk_1_2'"),
         ("less.csv --output out.csv", "There is no column in 'less.csv' called 'g'"),

@@ -106,3 +106,59 @@ def test_a_tuned_stage_chooses_afresh(cohort):
     mass = training_mass(sample, random_folds(sample, 3, 0))
     total = Chooser(np.ones((1, sample.capacity)), Mass(mass.max(0)))
     close(refit(total, mass).values, [-200] * 3)
+
+
+def trainer(**keywords):
+    def train(table):
+        fit = MODELS["cox"](table, **keywords)
+        return lambda rows, times: risks_of(fit, rows)[:, None]
+
+    return train
+
+
+@pytest.mark.parametrize(
+    "validation", [{}, {"folds": 3}, {"folds": "centre"}, {"optimism": 3}], ids=str
+)
+@pytest.mark.parametrize(
+    "keywords", [{}, {"counts": "k"}, {"start": 2, "cluster": "pair"}], ids=str
+)
+def test_a_function_that_trains_a_model_is_judged_as_its_fit_is(cohort, validation, keywords):
+    if "counts" in keywords and validation == {"folds": 3}:
+        keywords = {"cluster": "pair"}  # random folds cannot part counted rows
+    if "cluster" in keywords and validation == {"folds": "centre"}:
+        keywords = {"start": 2}
+    models, before = {"fit": MODELS["cox"](cohort, **keywords)}, cohort.copy()
+    models["own"] = trainer(**keywords)
+    scores = jaxcr.score(models, cohort, 12, cause=1, **validation, **keywords)
+    close(scores.estimate["own"], scores.estimate["fit"])
+    assert repr(scores).startswith(("Apparent", "Cross-validated", "Optimism-corrected"))
+    assert cohort.equals(before)
+
+
+def test_a_function_that_breaks_its_contract_is_told_so(cohort):
+    def score(train, **keywords):
+        outcome = {"outcome": "Surv(months, event)", "folds": "centre"} | keywords
+        return jaxcr.score({"own": train}, cohort, [6, 12], cause=1, **outcome)
+
+    def giving(value, width=2):
+        return lambda table: lambda rows, times: np.full((len(rows), width), value)
+
+    for train, error, message in [
+        (giving(0.2, 3), ValueError, "a column for each time"),
+        (giving(20), ValueError, "not between 0 and 1"),
+        (giving(np.nan), ValueError, "it predicted NaN"),
+        (lambda rows, times: 0.2, TypeError, "must be train"),
+        (MODELS["cox"], TypeError, "returned a HazardFit"),
+    ]:
+        with pytest.raises(error, match=message):
+            score(train)
+    with pytest.raises(ValueError, match="functions need the outcome"):
+        score(giving(0.2), outcome=None)
+
+    def needs_a_centre(table):
+        if 1 not in set(table["centre"]):
+            raise ValueError("no first centre")
+        return giving(0.2)(table)
+
+    with pytest.warns(UserWarning, match=r"failed in 1 of .* \(no first centre\)"):
+        assert score(needs_a_centre).estimate["own", "auc", 12] == 0.5

@@ -226,7 +226,7 @@ def components(
 
 
 def from_time(model: list[Component], start: Array | np.ndarray | None) -> list[Component]:
-    """The mixture among those event-free at a time above 0.
+    """The mixture among those event-free at a time.
 
     It is a mixture too, with the probabilities π·S(start)/Σπ·S(start) and truncated times.
     """
@@ -234,7 +234,9 @@ def from_time(model: list[Component], start: Array | np.ndarray | None) -> list[
         return model
     time = jnp.asarray(start)
     least = -(jnp.finfo(time.dtype).max ** 0.5)  # a cause that has ended must not give NaN
-    reached = _for_each(lambda x: jnp.maximum(x.family.logsf(time, *x.parameters), least), model)
+    positive = jnp.where(time > 0, time, 1)
+    reached = _for_each(lambda x: x.family.logsf(positive, *x.parameters), model)
+    reached = [jnp.where(time > 0, jnp.maximum(x, least), 0) for x in reached]
     pending = [x.log_probability + y for x, y in zip(model, reached, strict=True)]
     free = _log_sum_exp(pending)
     return [

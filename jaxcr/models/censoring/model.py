@@ -18,7 +18,7 @@ from jaxcr.display.notes import Note
 from jaxcr.engine.stages import Stage
 from jaxcr.messages import listing, unknown
 from jaxcr.models.censoring.reasons import Reason
-from jaxcr.models.hazards.coordinates import SHARED_IN_JAX, Side, read_side
+from jaxcr.models.study.sides import SHARED_IN_JAX, Side, read_side
 from jaxcr.models.study.study import Study
 
 LARGE_WEIGHT = 50  # a modelled weight above this gets a warning

@@ -23,7 +23,7 @@ from jaxcr.models.censoring.grouped_times import (
     kaplan_meier,
     relative_hazard,
 )
-from jaxcr.models.hazards.coordinates import SHARED_IN_JAX, Side
+from jaxcr.models.study.sides import SHARED_IN_JAX, Side
 from jaxcr.models.study.study import Study
 
 _RIDGE = 1e-8  # used under separation, where it gives the limiting weights to about 7 digits

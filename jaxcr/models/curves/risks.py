@@ -171,6 +171,13 @@ class CurveDefinition(Definition):
         return pd.concat(parts, ignore_index=True)
 
 
+def counted_from_zero(area: Stage, risks: Risks) -> Stage:
+    """Time in a state runs from 0, as in `time_free` and in R. Say so if follow-up starts later."""
+    if risks.axis == CAUSES or risks.start is not None or (entry := risks.study.origin) == 0:
+        return area
+    return with_caveats(area, sentences.COUNTED_FROM_ZERO(entry=entry))
+
+
 def risks_at(risks: Risks, times: np.ndarray, notes: tuple[Note | str, ...]) -> CurveDefinition:
     return curve_definition(risks, risks.labels_at(times), risks.incidence(times), notes)
 

@@ -1,8 +1,6 @@
 """Separable effects: the g-formula with one treatment for a cause, and one for the others."""
 
-from collections.abc import Callable, Iterator, Sequence
 from itertools import product
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,26 +10,32 @@ from jaxcr.data.types import Label
 from jaxcr.display import sentences
 from jaxcr.display.glossary import shown
 from jaxcr.display.notes import Notes
-from jaxcr.engine.rowwise import RowFunction
 from jaxcr.models.curves.standardized import Standardized
-
-ByCause: TypeAlias = Callable[[Sequence[pd.DataFrame], np.ndarray, str], RowFunction]
-"""A fit's predictor, whose rows have other covariates for each cause."""
+from jaxcr.models.prediction.question import Question
+from jaxcr.models.study.study import Study
 
 
 class Separable(Standardized):
-    """A group for each pair of the levels of `whole`. The first of a pair acts on `cause`."""
+    """A group for each pair of the treatment's levels. The first of a pair acts on `cause`."""
 
     groups_are_observed = False
 
-    def __init__(self, whole: Standardized, cause: Label, by_cause: ByCause) -> None:
-        if len(whole.causes) < 2:
-            raise ValueError("separable= needs a competing cause, and these data have only one.")
-        vars(self).update(vars(whole))
+    def __init__(self, study: Study, question: Question, treatment: str, cause: Label) -> None:
+        if question.kind != "cif":
+            raise ValueError(
+                'kind="conditional" removes the competing hazards that separable= sets. Use one.'
+            )
+        question.predictor.check_first_events("separable=")
+        super().__init__(study, question, treatment)
+        if len(self.causes) < 2:
+            raise ValueError("separable= needs a competing cause, and this model has only one.")
         (self.position,) = choose(self.causes, cause, "cause")
-        self.by_cause, self.levels = by_cause, whole.groups
         self.pairs = list(product(self.levels, repeat=2))
-        self.codes = whole.codes * (len(self.levels) + 1)  # people are in the pairs (a, a)
+        self.codes = self.codes * (len(self.levels) + 1)  # people are in the pairs (a, a)
+        self.settings = [
+            [own if k == self.position else other for k in range(len(self.causes))]
+            for own, other in self.pairs
+        ]
         others = [x if isinstance(x, str) else f"cause {shown(x)}" for x in self.causes]
         own = others.pop(self.position)
         self._parts = (own, others[0] if len(others) == 1 else "other causes")
@@ -70,10 +74,3 @@ class Separable(Standardized):
         }
         labels.insert(0, "effect", np.select(list(effects.values()), list(effects), "mixed"))
         return labels
-
-    def _requests(self, times: np.ndarray, kind: str) -> Iterator[RowFunction]:
-        for own, other in self.pairs:
-            frames = [self._given(other)] * len(self.causes)
-            if own != other:
-                frames[self.position] = self._given(own)
-            yield self.by_cause(frames, times, kind)

@@ -1,49 +1,46 @@
 """The g-formula: a fit's predicted risks, averaged over the rows under each treatment."""
 
-from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from jaxcr.data.tables.columns import levels, refuse_rows
 from jaxcr.data.types import Label
 from jaxcr.display import sentences
-from jaxcr.display.notes import Note
-from jaxcr.engine.rowwise import RowFunction, weighted_mean
-from jaxcr.engine.stages import Linear, Stage, join
-from jaxcr.models.curves.risks import Risks, Values
+from jaxcr.display.notes import Note, Notes
+from jaxcr.engine.stages import Linear, Stage
+from jaxcr.models.curves.outcomes import STATES
+from jaxcr.models.curves.risks import Risks, Values, counted_from_zero
+from jaxcr.models.prediction.g_formula import GFormula, treatments_in
+from jaxcr.models.prediction.predictor import quadrature
+from jaxcr.models.prediction.question import Question
+from jaxcr.models.study.start import is_after
 from jaxcr.models.study.study import Study
-
-_MAX_TREATMENTS = 20
 
 
 class Standardized(Risks):
-    """`predictor(rows, times, kind)` and `quadrature(start, horizon)` come from a fit."""
+    """The mean over a study's subjects, or over those under observation at the question's start."""
 
     adjusted_by = "the model is right, and"
 
-    def __init__(
-        self,
-        study: Study,
-        treatment: str,
-        causes: list[Label],
-        predictor: Callable[[pd.DataFrame, np.ndarray, str], RowFunction],
-        quadrature: Callable[[float, float], tuple[np.ndarray, np.ndarray]],
-        start: float | None,
-        kind: str,
-    ) -> None:
-        self.rows = study.subject_rows("standardize")
-        if start is not None:
-            self.rows = study.follow_up.observed_at(start)
-        codes, groups = levels(study.rows.table[treatment])
-        remedy = "Fill it in the data, since its own values are the treatments."
-        refuse_rows(codes < 0, study.rows.table.index, f"{treatment!r} is missing", remedy)
-        if len(groups) > _MAX_TREATMENTS:
-            raise ValueError(f"{treatment!r} has {len(groups):,} values. Cut it into a few levels.")
-        super().__init__(study, treatment, codes, groups, causes)
-        self.predictor, self.quadrature, self.start = predictor, quadrature, start
-        self.kind, self.conditional = kind, kind == "conditional"
+    def __init__(self, study: Study, question: Question, treatment: str) -> None:
+        rows, table = study.subject_rows("standardize"), study.rows.table
+        if question.start is not None:
+            rows = study.follow_up.observed_at(question.start)
+        frame, places = table.iloc[rows], study.places[rows]
+        self.formula = GFormula(question, frame, treatment, study.weight, places)
+        codes, self.levels = treatments_in(table, treatment)
+        super().__init__(study, treatment, codes, self.levels, list(question.outcomes))
+        self.start, self.conditional = question.start, question.kind == "conditional"
+        # What each group is given: a level, or a list with one for each cause's hazard.
+        self.settings: list[Label | list[Label]] = list(self.levels)
+        if question.chart is not None:
+            self.axis = STATES
+            _check_common_origin(study, rows, question.start)
+
+    @property
+    def assumptions(self) -> Notes:
+        return (sentences.MARKOV(),) if self.axis == STATES else super().assumptions
 
     def note(self, model: str) -> Note:
         start, treatment = self.start, self.group_name
@@ -52,26 +49,30 @@ class Standardized(Risks):
         )
 
     def incidence(self, times: np.ndarray) -> Values:
-        return Values(self._mean(times, self.kind))
+        return Values(self.asked(times, self.formula.question.kind).means(self.settings))
 
     def survival(self, times: np.ndarray) -> Values:
-        return Values(self._mean(times, "survival"))
+        return Values(self.asked(times, "survival").means(self.settings))
 
     def time_lost(self, horizon: float) -> Stage:
-        return self._area(*self.quadrature(self.start or 0, horizon))
-
-    def _area(self, times: np.ndarray, weights: np.ndarray) -> Stage:
+        times, weights = quadrature(self.formula.question.predictor, self.start or 0, horizon)
         curves = sparse.eye_array(len(self.groups) * len(self.causes))
         each_time = sparse.csr_array((weights, np.arange(len(weights)), [0, len(weights)]))
-        return Linear(sparse.kron(curves, each_time, "csr"), self._mean(times, self.kind))
+        area = Linear(sparse.kron(curves, each_time, "csr"), self.incidence(times).stage)
+        return counted_from_zero(area, self)
 
-    def _mean(self, times: np.ndarray, kind: str) -> Stage:
-        weight, places = self.study.weight, self.study.places[self.rows]
-        return join(*(weighted_mean(x, weight, places) for x in self._requests(times, kind)))
+    def asked(self, times: np.ndarray, kind: str) -> GFormula:
+        """The same population, with another question."""
+        question = Question.of(self.formula.question.predictor, times, kind, self.start)
+        return replace(self.formula, question=question)
 
-    def _requests(self, times: np.ndarray, kind: str) -> Iterator[RowFunction]:
-        """The rows' predictions in each group."""
-        return (self.predictor(self._given(level), times, kind) for level in self.groups)
 
-    def _given(self, level: Label) -> pd.DataFrame:
-        return self.study.rows.table.iloc[self.rows].assign(**{self.group_name: level})
+def _check_common_origin(study: Study, rows: np.ndarray, start: float | None) -> None:
+    entry, origin = study.outcome.entry, study.origin if start is None else start
+    is_late = entry is not None and is_after(entry[rows], origin).any()
+    if is_late and study.states is not None and np.ptp(study.states.during[rows]):
+        raise ValueError(
+            "Subjects enter at different times and in different states, so they have no common "
+            "origin. Pass start=, to average over those who are followed then, each from their "
+            "state at that time."
+        )

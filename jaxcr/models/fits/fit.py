@@ -1,11 +1,9 @@
-"""What all three regression models offer."""
+"""`Fit`: the coefficients of a model, and all that its predictor offers."""
 
-import contextlib
 import os
 import warnings
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -13,44 +11,36 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcr.data.formulas.design import Encoder
-from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, Table
 from jaxcr.display import sentences
 from jaxcr.display.glossary import Labels
 from jaxcr.display.layouts import ResultTable
 from jaxcr.display.notes import Notes, worded
 from jaxcr.display.tables import Display, p_value
-from jaxcr.engine.rowwise import RowFunction, Rowwise
-from jaxcr.messages import check_choice, unknown
+from jaxcr.messages import check_choice
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.separable import Separable
 from jaxcr.models.curves.standardized import Standardized
-from jaxcr.models.fits import extent, outline, terms
+from jaxcr.models.fits import outline, terms
 from jaxcr.models.fits.jackknifed import JackknifedFit
+from jaxcr.models.prediction.coding import FormulaCoder, Patients
+from jaxcr.models.prediction.g_formula import STANDARDIZED_KINDS
+from jaxcr.models.prediction.predictor import Predictor
+from jaxcr.models.prediction.question import Question, Starts, predict
+from jaxcr.models.prediction.simulation import simulate
+from jaxcr.models.saved import writing
 from jaxcr.models.states.result import curves_at
-from jaxcr.models.states.standardized import StandardizedStates
 from jaxcr.models.study.study import Study
-from jaxcr.models.study.times import check_result_size, read_times, since, start_within
+from jaxcr.models.study.times import since
 from jaxcr.results.caveats import with_caveats
-from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG, LOG_LOG
-from jaxcr.results.definition import Coefficients, Definition, Quantity
+from jaxcr.results.definition import Coefficients, Definition
 from jaxcr.results.estimates import Estimates, TermPlaces
-from jaxcr.results.labels import label_array, label_grid
 from jaxcr.results.paper import Terms
 from jaxcr.results.wald_tests import quadratic_test
 
-_KINDS = {
-    "cif": ("Predicted cumulative incidence", LOG_LOG),
-    "survival": ("Predicted event-free survival", LOG_LOG),
-    "conditional": ("Predicted conditional risk (competing events removed)", COMPLEMENT_LOG_LOG),
-    "cumulative_hazard": ("Predicted cumulative hazard", LOG),
-    "hazard": ("Predicted cause-specific hazard", LOG),
-    "subhazard": ("Predicted subdistribution hazard", LOG),
-}
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Estimates):
+class Fit(Estimates, ABC):
     """A fitted model. Its estimates are the coefficients.
 
     Attributes:
@@ -64,7 +54,11 @@ class Fit(Estimates):
     loglik: float
     study: Study
     causes: list[Label]
-    model: object
+
+    @property
+    @abstractmethod
+    def predictor(self) -> Predictor:
+        """The model without its rows. It is internal."""
 
     @property
     def n(self) -> int:
@@ -91,7 +85,12 @@ class Fit(Estimates):
         )
 
     def predict(
-        self, newdata: Table, times: ArrayLike, kind: str = "cif", *, start: float | None = None
+        self,
+        newdata: Table,
+        times: ArrayLike | None = None,
+        kind: str = "cif",
+        *,
+        start: Starts = None,
     ) -> Estimates:
         """Predictions for new rows, with errors that allow for every part of the fit.
 
@@ -108,10 +107,12 @@ class Fit(Estimates):
 
         Args:
             newdata: The model's columns, and any strata, for each row to predict for.
-            times: A time or a list of times.
+            times: A time or a list of times. A risk regression needs none, and gives only the
+                `"cif"` at its own.
             kind: What to predict, from the table above.
             start: Predict for those event-free at this time: F(t | s) = (F(t) − F(s))/S(s), for
-                which Fine–Gray needs every cause. By default, the fit's own origin.
+                which Fine–Gray needs every cause. By default, the fit's own origin. A column's
+                name, a Series or an array gives each row its own time, before which it gets NaN.
 
         Returns:
             Estimates by row, cause and time. `row` is the label in the index of `newdata`.
@@ -122,31 +123,47 @@ class Fit(Estimates):
             >>> fit.predict({"age": 70, "sex": "F"}, 120).estimate.round(3).tolist()
             [0.426, 0.074]
         """
-        check_choice("kind", kind, _KINDS)
-        name, causes = "cause", ["any"] if kind == "survival" else self.causes
-        quantity = Quantity(*_KINDS[kind])
-        if kind == "cif" and (states := self.study.states) is not None:
-            kind, name, causes = "states", "state", states.labels
-            quantity = Quantity("Predicted probability of each state", LOG_LOG)
-        start = start_within(self.study, start)
-        self._check_kind(kind, start)
-        frame, times = as_frame(newdata, "newdata"), read_times(times, start=start)
-        check_result_size(rows=len(frame), causes=len(causes), times=len(times))
-        stage = Rowwise(self._predictor(frame, times, kind, start))
-        self._warn_outside(frame, times)
-        if kind == "cif":
-            self._check_incidence(stage.value.reshape(len(frame), len(causes), -1))
+        answer = predict(self.predictor, newdata, times, kind, start)
+        question, quantity = answer.question, self.predictor.quantity(kind)
+        notes = (*risk_notes(self, answer.patients, kind), *answer.notes)
+        notes += (sentences.MARKOV(),) if question.chart else ()
         return Estimates(
             Definition(
-                labels=label_grid(row=label_array(frame.index), **{name: causes}, time=times),
-                stage=with_caveats(stage, sentences.MARKOV()) if kind == "states" else stage,
+                labels=answer.labels,
+                stage=with_caveats(answer.stage, *notes),
                 sample=self.definition.sample,
-                quantity=replace(quantity, name=since(quantity.name, start)),
-                notes=self._risk_notes(frame, start),
+                quantity=replace(quantity, name=since(quantity.name, question.start)),
                 columns={"time": self.study.outcome.time_name},
-                patterns=self._patterns(frame),
+                patterns=self._patterns(answer.frame, answer.patients),
             )
         )
+
+    def simulate(
+        self, newdata: Table, *, end: float | None = None, seed: int | np.random.Generator = 0
+    ) -> pd.DataFrame:
+        """Draw an outcome for each row from the model's risks, with the coefficients held fixed.
+
+        Cox and Fine–Gray models give events at their own event times, and a risk regression at its
+        one time. A model of only some causes censors the rows that get none of them at the end.
+
+        Args:
+            newdata: The model's columns, and any strata and state, for each subject.
+            end: The time at which to censor. By default, the end of the fit's follow-up, past which
+                only a model with smooth curves goes.
+            seed: For the draws.
+
+        Returns:
+            The rows, with a `time` and an `event`, which is `"censored"`, or 0 among numbers, for
+            none. A fit with `state=` gives a row for each stay, with its state and `entry` too.
+
+        Examples:
+            >>> import jaxcr
+            >>> data = jaxcr.datasets.mgus2()
+            >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", data)
+            >>> fit.simulate(data[["age", "sex"]], end=120)["event"].value_counts().to_dict()
+            {'death': 739, 'censored': 556, 'progression': 89}
+        """
+        return simulate(self.predictor, newdata, end, seed)
 
     def save(self, path: str | os.PathLike[str], *, times: ArrayLike | None = None) -> None:
         """Write the model as JSON, with no row of the data, for `jaxcr.load` and `jaxcr predict`.
@@ -165,30 +182,17 @@ class Fit(Estimates):
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     fit.save(pathlib.Path(folder, "model.json"), times=[60, 120])
         """
-        from jaxcr.models.saved import writing  # it imports every model
-
-        kinds, states, rows = [], self.study.states, self.study.rows.table
+        predictor, states = self.predictor, self.study.states
+        # Later states are always empty at first, which is no fault of the model.
+        rows = self.study.rows.table[states.is_first] if states else self.study.rows.table
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            for kind in _KINDS:
-                with contextlib.suppress(ValueError):
-                    self._check_kind("states" if states and kind == "cif" else kind)
-                    kinds.append(kind)
-            # Later states are always empty at first, which is no fault of the model.
-            notes = self._risk_notes(rows[states.is_first] if states else rows)
+            notes = risk_notes(self, predictor.coder.code(rows, predictor.extent.chart), "cif")
         cautions = [str(x.message) for x in caught if x.category is UserWarning]
         cautions += ["The fit did not converge."] * (not self.converged)
-        source = writing.Source(
-            self.model,
-            self.study,
-            self.definition,
-            self.causes,
-            kinds,
-            worded(x for x in notes if x.kind != sentences.WARNED),
-            list(dict.fromkeys(cautions)),
-            self._ranges,
-        )
-        writing.save(source, path, times)
+        said = worded(x for x in notes if x.kind != sentences.WARNED)
+        fitted = writing.Fitted(predictor, self.study, self.definition, said, cautions)
+        writing.save(fitted, path, times)
 
     def standardize(
         self,
@@ -222,26 +226,20 @@ class Fit(Estimates):
             >>> fit.standardize("sex", 120).estimate.round(3).tolist()
             [0.466, 0.069, 0.581, 0.059]
         """
-        check_choice("kind", kind, ("cif", "conditional"))
-        if separable is not None and kind != "cif":
-            raise ValueError(
-                'kind="conditional" removes the competing hazards that separable= sets. Use one.'
-            )
-        by_cause = None if separable is None else self._predictor_by_cause()
-        if kind == "cif" and separable is None and self.study.states is not None:
-            kind = "states"
-        risks = standardized(self, treatment, start, kind=kind)
-        if kind == "states":
-            risks = StandardizedStates(risks)
-        if by_cause is not None:
-            risks = Separable(risks, separable, partial(by_cause, start=risks.start))
-        rows, start = self.study.rows.table.iloc[risks.rows], risks.start
-        note = risks.note(self.definition.quantity.name)
-        notes = (note, *self.study.notes(), *self._risk_notes(rows, start))
-        curves = curves_at(risks, read_times(times, start=start), notes)
-        if kind == "cif":
-            values = curves.definition.stage.value
-            self._check_incidence(values.reshape(len(risks.groups), len(self.causes), -1))
+        check_choice("kind", kind, STANDARDIZED_KINDS)
+        question = Question.of(self.predictor, times, kind, start)
+        if separable is None:
+            risks = Standardized(self.study, question, treatment)
+        else:
+            risks = Separable(self.study, question, treatment, separable)
+        notes = (
+            risks.note(self.definition.quantity.name),
+            *self.study.notes(),
+            *risk_notes(self, question.patients(risks.formula.frame), kind),
+        )
+        curves = curves_at(risks, question.times, notes)
+        if doubts := risks.formula.doubts(risks.levels, curves.definition.stage.value):
+            curves = replace(curves, definition=replace(curves.definition, notes=notes + doubts))
         return cast(Curves, curves)  # a union would trouble every caller's type checker
 
     def test_terms(self) -> ResultTable:
@@ -320,55 +318,24 @@ class Fit(Estimates):
                 "whose tests are robust."
             )
 
-    @property
-    def _variables(self) -> list[str]:
-        raise NotImplementedError
+    def _encoders(self, cause: Label) -> list[Encoder]:
+        coder = self.predictor.coder
+        assert isinstance(coder, FormulaCoder)
+        return list(coder.encoders)
 
-    def _patterns(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The covariates that label the lines in a plot of predictions."""
-        states = self.study.states
-        names = dict.fromkeys([*self._variables, *([states.column] if states else [])])
-        patterns = frame[[name for name in names if name in frame]].copy()
-        return patterns.rename(columns={states.column: "from"}) if states else patterns
+    def _patterns(self, frame: pd.DataFrame, patients: Patients) -> pd.DataFrame:
+        """What tells the rows of a prediction apart, in its printout and its plot."""
+        patterns = frame[self.predictor.coder.variables].copy()
+        if (chart := self.predictor.extent.chart) is not None and chart.column in frame:
+            patterns = patterns.drop(columns=chart.column, errors="ignore")
+            patterns["from"] = frame[chart.column].array
+        if patients.starts is not None and np.ptp(patients.starts):
+            patterns["start"] = patients.starts
+        return patterns
 
-    @cached_property
-    def _ranges(self) -> dict[str, extent.Range]:
-        names = dict.fromkeys(name for x in self._encoders(None) for name in x.variables)
-        return extent.ranges_of(self.study.rows.table, names)
-
-    def _ends(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """The end of each stratum's follow-up, and each row's stratum."""
-        return self.study.line.times[-1:], np.zeros(1, int)
-
-    def _warn_outside(self, frame: pd.DataFrame, times: np.ndarray) -> None:
-        extent.warn_of_values(self._ranges, frame)
-        extent.warn_of_times(times, *self._ends(frame))
-
-    def _check_kind(self, kind: str, start: float | None = None) -> None:
-        """Refuse a kind of prediction that the model cannot give, or not from that time."""
-
-    def _risk_notes(self, frame: pd.DataFrame, start: float | None = None) -> Notes:
-        """What a reader of these rows' risks must know, such as where they start."""
+    def _data_notes(self, patients: Patients, kind: str) -> Notes:
+        """What the fit's own rows say against this prediction, such as that few were at risk."""
         return ()
-
-    def _check_incidence(self, incidence: np.ndarray) -> None:
-        """Warn of impossible risks, given as (rows, causes, times)."""
-
-    def _predictor(
-        self, frame: pd.DataFrame, times: np.ndarray, kind: str, start: float | None = None
-    ) -> RowFunction:
-        """`start` is checked by `start_within`, and no time is before it. None is the fit's own."""
-        raise NotImplementedError
-
-    def _predictor_by_cause(self) -> Callable[..., RowFunction]:
-        """Like `_predictor`, with a frame of the same rows for each cause."""
-        raise ValueError(
-            "separable= sets each cause's hazard apart, so it needs a model of each. Use cox."
-        )
-
-    def _quadrature(self, start: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-        """Times and weights that integrate a predicted curve from the start to the horizon."""
-        raise NotImplementedError
 
 
 def encoders_of(fit: Fit) -> list[Encoder]:
@@ -376,27 +343,8 @@ def encoders_of(fit: Fit) -> list[Encoder]:
     return fit._encoders(None)
 
 
-def standardized(
-    fit: Fit,
-    treatment: str,
-    start: float | None = None,
-    over: Study | None = None,
-    kind: str = "cif",
-) -> Standardized:
-    """The g-formula's risks, for `Fit.standardize` and `doubly_robust`.
-
-    They are averaged `over` some of the fit's rows, if those are given.
-    """
-    start = start_within(fit.study, start)
-    fit._check_kind(kind, start)
-    if treatment not in fit._variables:
-        raise unknown("column in the model called", treatment, fit._variables)
-    return Standardized(
-        over or fit.study,
-        treatment,
-        fit.causes,
-        partial(fit._predictor, start=start),
-        fit._quadrature,
-        start,
-        kind,
-    )
+def risk_notes(fit: Fit, patients: Patients, kind: str) -> Notes:
+    """What a reader of these rows' predictions must know of the fit's data. Some of it warns."""
+    changing = [x for x in fit.predictor.coder.variables if x in fit.study.changing]
+    notes = (sentences.CHANGING_COVARIATES(names=changing),) if changing else ()
+    return (*fit._data_notes(patients, kind), *notes)

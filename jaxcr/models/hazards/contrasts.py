@@ -16,7 +16,7 @@ from jaxcr.display import sentences
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import listing, unknown
 from jaxcr.models.hazards.model import CauseFit, HazardModel
-from jaxcr.models.study.strata import strata_of
+from jaxcr.models.study.strata import Strata
 from jaxcr.models.study.times import check_result_size
 from jaxcr.results.definition import Coefficients, Definition, Quantity
 from jaxcr.results.estimates import Estimates
@@ -154,7 +154,8 @@ def linear_predictor(model: HazardModel, fit: CauseFit, frame: pd.DataFrame | No
     if model.strata is None:
         centre[:, np.isin(own, (-1, 0, 1)).all(0)] = 0
     if frame is not None:
-        own, strata = encoder.encode(frame), strata_of(study, model.strata_names, frame)
+        own, known = encoder.encode(frame), Strata.of(study, model.strata_names)
+        strata = np.zeros(len(frame), int) if known is None else known.codes_in(frame)
     values = (own - centre[strata]) @ (fit.transform @ fit.optimum.value)
     rows = study.rows.table if frame is None else frame
     if encoder.offsets:

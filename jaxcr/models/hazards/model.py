@@ -23,12 +23,13 @@ from jaxcr.engine.solving.optimum import Optimum
 from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.messages import listing
-from jaxcr.models.hazards import coordinates, likelihood
-from jaxcr.models.hazards.coordinates import Side, over_time, read_side
+from jaxcr.models.hazards import likelihood
+from jaxcr.models.hazards.coordinates import over_time
 from jaxcr.models.hazards.fast.closed_form import PlainDerivatives, PlainIncrements
 from jaxcr.models.hazards.fast.routes import Routes
 from jaxcr.models.hazards.likelihood import AtOptimum, HazardData, PartialLikelihood
 from jaxcr.models.hazards.schedule import Schedule, TimeVarying, read_forms, schedule_of
+from jaxcr.models.study.sides import SHARED_ALWAYS, SHARED_BY_HAND, SHARED_IN_JAX, Side, read_side
 from jaxcr.models.study.study import Study
 from jaxcr.results.population import restricted
 
@@ -184,9 +185,9 @@ def fit_hazards(
     strata = study.codes(list(strata_names))
     whitens = penalty is None or penalty.whitens
     is_plain = all(x is None for x in (strata, study.line.entry, censoring_groups))
-    most_rows = coordinates.SHARED_BY_HAND if is_plain else coordinates.SHARED_IN_JAX
+    most_rows = SHARED_BY_HAND if is_plain else SHARED_IN_JAX
     if time_varying or penalty is not None:  # each column costs these far more
-        most_rows = coordinates.SHARED_ALWAYS
+        most_rows = SHARED_ALWAYS
     read = partial(
         read_side,
         study,
@@ -198,7 +199,8 @@ def fit_hazards(
     )
     sides = _sides(study, dict(zip(causes, rights, strict=True)), read, weight)
     indexed = _index_causes(study, events, list(causes), strata, censoring_groups, method)
-    times = event_times(study, [grid for grid, _ in indexed]) if time_varying else np.empty(0)
+    ranks = [grid.rank[grid.used] for grid, _ in indexed]
+    times = study.line.times[np.unique(np.concatenate(ranks))] if time_varying else np.empty(0)
     encoders = list(dict.fromkeys(side.encoder for side, _ in sides))
     forms = read_forms(time_varying, encoders, times)
 
@@ -251,10 +253,6 @@ def fit_hazards(
         causes=fits,
         failures=tuple(failures),
     )
-
-
-def event_times(study: Study, grids: Sequence[Grid]) -> np.ndarray:
-    return study.line.times[np.unique(np.concatenate([x.rank[x.used] for x in grids]))]
 
 
 def _sides(

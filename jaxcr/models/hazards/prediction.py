@@ -1,4 +1,4 @@
-"""Predictions of Cox and Fine–Gray fits, from the steps of their baseline hazards."""
+"""From the steps of baseline hazards to the arrays that one row's curves are computed from."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,22 +13,19 @@ from jaxcr.engine.programs.shapes import pad, power_of_two
 from jaxcr.engine.rowwise import RowFunction, padded_rows
 from jaxcr.engine.stages import Linear, Stage, pick, selection
 from jaxcr.memory import check_fits
-from jaxcr.messages import warn
-from jaxcr.models.hazards.coordinates import SHARED_BY_HAND, padded_columns
-from jaxcr.models.hazards.later_subdistribution import LaterSubdistribution
-from jaxcr.models.hazards.model import HazardModel
-from jaxcr.models.hazards.row_curves import RowCurve, Steps, pooled
+from jaxcr.models.hazards.row_curves import LaterSubdistribution, RowCurve, StepRow, Steps, pooled
 from jaxcr.models.hazards.schedule import Schedule
+from jaxcr.models.prediction.coding import Patients, RightSide
+from jaxcr.models.study.sides import SHARED_BY_HAND, padded_columns
 from jaxcr.models.study.start import is_after
-from jaxcr.models.study.strata import strata_of
 from jaxcr.models.study.times import is_past
 
 
-class Hazard(NamedTuple):
+class StepHazard(NamedTuple):
     """One cause's coefficients and steps, as stages of a fit or as a file's constants."""
 
     schedule: Schedule
-    has_offset: bool
+    side: RightSide  # with a column for each coefficient
     transform: np.ndarray  # from the parameters to the coefficients
     parameters: Stage
     increments: Stage  # for each slot of the grid
@@ -38,82 +35,66 @@ class Hazard(NamedTuple):
 class Baselines(NamedTuple):
     """All that predictions need of a model, which is none of its rows."""
 
-    causes: list[Hazard]
+    causes: list[StepHazard]
+    centre: np.ndarray | None  # (strata, columns) at which the steps hold, unless that is 0
     times: np.ndarray  # which the grids rank
     ends: np.ndarray  # of each stratum's follow-up
     anyone_left: np.ndarray  # whether somebody was still event-free then
     is_fine_gray: bool
     has_every_cause: bool
+    n_rows: int = 0  # the fit's padded size, on which the padding of columns depends
+
+    @property
+    def divides_by_survival(self) -> bool:
+        """Whether a risk from a later time needs the chance of being event-free then."""
+        return self.is_fine_gray and (len(self.causes) > 1 or not self.has_every_cause)
 
 
-def step_predictor(
-    model: HazardModel,
-    frame: pd.DataFrame | Sequence[pd.DataFrame],
-    times: np.ndarray,
-    kind: str,
-    start: float | None = None,
-) -> RowFunction:
-    """For separable effects `frame` is a list: the same rows, as each cause is to see them."""
-    study = model.study
-    causes = [
-        Hazard(x.schedule, bool(x.encoder.offsets), x.transform, x.optimum, x.increments, x.grid)
-        for x in model.causes
-    ]
-    baselines = Baselines(
-        causes,
-        study.line.times,
-        *study.follow_up_ends(model.strata),
-        is_fine_gray=model.is_fine_gray,
-        has_every_cause=len(causes) == len(study.outcome.causes),
-    )
-    frames = [frame] * len(causes) if isinstance(frame, pd.DataFrame) else frame
-    found = {id(x): x for x in frames}
-    found_strata = {key: strata_of(study, model.strata_names, x) for key, x in found.items()}
-    by_cause = [found_strata[id(x)] for x in frames]
-    strata = by_cause[0]
-    if not all(np.array_equal(x, strata) for x in found_strata.values()):
-        firsts, strata = np.unique(strata, return_index=True, return_inverse=True)[1:]
-        baselines = _crossed(baselines, np.array([x[firsts] for x in by_cause]))
-    covariates, columns = _covariates(model, frames, by_cause)
-    return step_request(baselines, covariates, columns, strata, times, kind, start)
+def crossed(model: Baselines, by_cause: Sequence[Patients]) -> tuple[Baselines, Patients]:
+    """One model and one set of rows, in which each cause sees its own version of the rows.
 
-
-def _crossed(model: Baselines, sources: np.ndarray) -> Baselines:
-    """New strata, in the kth of which cause j has its baseline of stratum `sources[j, k]`."""
-    causes = []
-    for fit, source in zip(model.causes, sources, strict=True):
-        owner = pd.Index(source).get_indexer(pd.Index(fit.grid.stratum))
+    The matrix has the versions side by side. Where they are in different strata, new strata
+    combine the baseline that each cause has in its own.
+    """
+    versions = list({id(x): x for x in by_cause}.values())
+    first, strata = np.unique(by_cause[0].strata, return_index=True, return_inverse=True)[1:]
+    causes, width = [], versions[0].matrix.shape[1]
+    for fit, patients in zip(model.causes, by_cause, strict=True):
+        owner = pd.Index(patients.strata[first]).get_indexer(pd.Index(fit.grid.stratum))
         slots = np.argsort(owner, kind="stable")[(owner < 0).sum() :]
-        grid = Grid(owner[slots], fit.grid.rank[slots], len(model.times), int)
-        increments = pick(fit.increments, np.r_[-1, slots, -1], 0)
-        causes.append(fit._replace(increments=increments, grid=grid))
-    ends = model.ends[sources].min(0)
-    return model._replace(causes=causes, ends=ends, anyone_left=np.ones(len(ends), bool))
+        shift, (columns, offset) = width * [x is patients for x in versions].index(True), fit.side
+        moved = fit._replace(
+            side=RightSide(columns + shift, None if offset is None else offset + shift),
+            increments=pick(fit.increments, np.r_[-1, slots, -1], 0),
+            grid=Grid(owner[slots], fit.grid.rank[slots], len(model.times), int),
+        )
+        causes.append(moved)
+    sources, centre = np.array([x.strata[first] for x in versions]), model.centre
+    model = model._replace(
+        causes=causes,
+        centre=None if centre is None else np.hstack([centre[x] for x in sources]),
+        ends=model.ends[sources].min(0),
+        anyone_left=model.anyone_left[sources[0]] | (np.ptp(sources, axis=0) > 0),
+    )
+    matrix = np.hstack([x.matrix for x in versions])
+    return model, versions[0]._replace(matrix=matrix, strata=strata)
 
 
-def step_request(
-    model: Baselines,
-    covariates: np.ndarray,
-    columns: np.ndarray,
-    strata: np.ndarray,
-    times: np.ndarray,
-    kind: str,
-    start: float | None,
-) -> RowFunction:
-    """`start` is a time later than the fit's own origin. Steps up to it are left out."""
-    has_rivals = len(model.causes) > 1 or not model.has_every_cause
-    divides = start is not None and model.is_fine_gray and has_rivals
+def step_request(model: Baselines, patients: Patients, times: np.ndarray, kind: str) -> RowFunction:
+    """The rows' curves, which leave out the steps up to their starts."""
+    (covariates, columns), starts = _covariates(model, patients), patients.starts
+    divides = starts is not None and model.divides_by_survival
     later = LaterSubdistribution(kind) if divides else None
-    if start is not None and divides:
-        times = np.append(times, start)
-    used, stratum = np.unique(strata, return_inverse=True)
+    used, stratum = np.unique(patients.strata, return_inverse=True)
     # The incidence of one hazard alone is 1 − exp(−Λ), as Fine and Gray's is.
     if kind == "cif" and (model.is_fine_gray or len(model.causes) == 1):
         kind = "conditional"
     line_times = model.times
     asked = rank_through(line_times, times)
-    passed = -1 if start is None or divides else int(rank_through(line_times, np.array(start)))
-    cells = _cells(model, used, passed, asked, kind == "cif")
+    # Steps that no row needs are left out for all. Each row then skips the rest of its own.
+    by_row = np.array([-1]) if starts is None else rank_through(line_times, starts)
+    passed = -1 if divides else int(by_row.min())
+    cells = _cells(model, used, passed, np.union1d(asked, by_row), kind == "cif")
     first_cell = np.searchsorted(cells.stratum[cells.used], used) + 1
     n_cells = padded_rows(np.diff(first_cell, append=cells.n_used + 1).max())
     shape = (power_of_two(len(used), 1), n_cells)
@@ -141,7 +122,7 @@ def step_request(
         cell[fit.grid.rank <= passed] = -1
         blocks += [widen(fit.transform, width, 0), selection(cell, shape[0] * n_cells).T]
         constants.append(np.zeros(width + shape[0] * n_cells))
-        constants[-1][len(fit.transform)] += fit.has_offset
+        constants[-1][len(fit.transform)] += fit.side.offset is not None
     parents = (stage for fit in model.causes for stage in (fit.parameters, fit.increments))
     summary = Linear(sparse.block_diag(blocks), *parents, offset=np.concatenate(constants))
 
@@ -153,55 +134,45 @@ def step_request(
         for k, fit in enumerate(model.causes):
             own = fit.schedule.multipliers(cell_times)
             multipliers[:, k, :, : own.shape[1]] = own.reshape(*shape, own.shape[1])
-    last = position(cells.through(used[:, None], asked))
-    ends, anyone_left = model.ends, model.anyone_left
-    is_unknown = is_past(times, ends[used]) & anyone_left[used, None]
-    if start is not None:  # then nobody was left, to show what follows
-        is_unknown |= ~is_after(ends[used, None], start)
-    blank = np.where(is_unknown, np.nan, 0)
-    reads = np.where(last < 0, 0, last % n_cells + 1)
+
+    def n_through(strata: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+        last = position(cells.through(strata, ranks))
+        return np.where(last < 0, 0, last % n_cells + 1)
+
+    is_unknown, skipped = is_past(times, model.ends[used]) & model.anyone_left[used, None], None
+    # From the end of follow-up on, nobody was left to show what follows.
+    if starts is not None and (divides or np.ptp(starts)):
+        is_followed = is_after(model.ends[patients.strata], starts)
+        skipped = np.where(is_followed, n_through(patients.strata, by_row), -1)
+    elif starts is not None:
+        is_unknown |= ~is_after(model.ends[used, None], starts[0])
     return RowFunction(
         function=later or RowCurve(kind),
         shared=Steps(
             columns=columns,
             multipliers=multipliers,
-            reads=pad(reads, shape[0]),
-            blank=pad(blank, shape[0]),
+            reads=pad(n_through(used[:, None], asked), shape[0]),
+            blank=pad(np.where(is_unknown, np.nan, 0), shape[0]),
         ),
-        rows=(covariates, stratum),
+        rows=StepRow(covariates, stratum, skipped),
         parent=summary,
         width=len(model.causes) * (n_cells + len(times)),
-        shortcut=pooled if kind == "cif" and multipliers is None else None,
+        shortcut=pooled if kind == "cif" and multipliers is None and skipped is None else None,
     )
 
 
-def _covariates(
-    model: HazardModel, frames: Sequence[pd.DataFrame], by_cause: Sequence[np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The centred columns of every right side, and the one for each coefficient of each cause.
+def _covariates(model: Baselines, patients: Patients) -> tuple[np.ndarray, np.ndarray]:
+    """The centred and padded matrix, and its column for each coefficient of each cause.
 
-    Each cause has its frame and its rows' strata. An offset follows its side's columns, as one
-    more with a coefficient of 1.
+    An offset follows its cause's columns, as one more with a coefficient of 1.
     """
-    parts, starts, columns = [np.zeros((len(frames[0]), 0))], {}, []
-    for fit, frame, strata in zip(model.causes, frames, by_cause, strict=True):
-        encoder = fit.encoder
-        if (key := (encoder, id(frame))) not in starts:
-            starts[key] = sum(x.shape[1] for x in parts)
-            parts.append(encoder.encode(frame) - fit.centre[strata])
-            if encoder.offsets:
-                parts.append((encoder.offset(frame) - fit.offset_centre[strata])[:, None])
-        offset = [len(encoder.columns)] * bool(encoder.offsets)
-        columns.append(starts[key] + np.array([*fit.schedule.columns, *offset], np.int32))
-    return padded_covariates(np.hstack(parts), columns, model.study.sample.capacity)
-
-
-def padded_covariates(
-    matrix: np.ndarray, columns: list[np.ndarray], size: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """`size` is that of the fit's padded rows."""
-    width = padded_columns(max(map(len, columns)), size, SHARED_BY_HAND)
-    padded = widen(matrix, padded_columns(matrix.shape[1], size, SHARED_BY_HAND))
+    matrix, centre = patients.matrix, model.centre
+    if centre is not None:
+        matrix = matrix - (centre if len(centre) == 1 else centre[patients.strata])
+    sides = (x.side for x in model.causes)
+    columns = [np.array([*x, *[offset] * (offset is not None)], np.int32) for x, offset in sides]
+    width = padded_columns(max(map(len, columns)), model.n_rows, SHARED_BY_HAND)
+    padded = widen(matrix, padded_columns(matrix.shape[1], model.n_rows, SHARED_BY_HAND))
     return padded, np.stack([widen(x, width) for x in columns])
 
 
@@ -218,13 +189,3 @@ def _cells(
         owner, rank = np.repeat(strata, len(ends)), np.tile(ends, len(strata))
     needed = np.isin(owner, strata) & (rank > passed) & (rank <= asked.max())
     return Grid(owner[needed], rank[needed], len(model.times), int)
-
-
-def warn_of_sum(incidence: np.ndarray) -> None:
-    """Of (rows, causes, times)."""
-    total = np.nan_to_num(incidence).sum(1).max()
-    if total > 1 + 1e-9:
-        warn(
-            f"The predicted incidences sum to as much as {total:.3f}: Fine–Gray fits each cause "
-            "alone, so nothing holds their sum below 1. Use cox or mixture for coherent risks."
-        )

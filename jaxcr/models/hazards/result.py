@@ -1,8 +1,8 @@
 """The result of `cox` and `fine_gray`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,21 +12,18 @@ from numpy.typing import ArrayLike
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, PerRow, Table
-from jaxcr.display import sentences
 from jaxcr.display.layouts import ResultTable
 from jaxcr.display.notes import Notes, added
 from jaxcr.display.tables import Display, with_ratios
-from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.messages import check_choice, warn
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.fits.terms import Labels
-from jaxcr.models.hazards import contrasts, diagnostics, figures, prediction
-from jaxcr.models.hazards.later_subdistribution import overspent_notes
-from jaxcr.models.hazards.model import HazardModel, event_times
+from jaxcr.models.hazards import contrasts, diagnostics, figures
+from jaxcr.models.hazards.model import HazardModel
+from jaxcr.models.hazards.predictor import StepPredictor
 from jaxcr.models.hazards.tie_bias import coarseness_notes
-from jaxcr.models.states.prediction import check_strata, starting_states, state_predictor
+from jaxcr.models.prediction.coding import Patients
 from jaxcr.models.study.origin import origin_notes
-from jaxcr.models.study.strata import strata_of
 from jaxcr.models.study.times import read_times
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.wald_tests import quadratic_test
@@ -47,6 +44,10 @@ class HazardFit(Fit):
     """A Cox or Fine–Gray fit, by cause and term."""
 
     model: HazardModel
+
+    @cached_property
+    def predictor(self) -> StepPredictor:
+        return StepPredictor.of(self.model)
 
     def residuals(self, kind: str = "martingale") -> pd.DataFrame | pd.Series:
         """Residuals, as in R. Without `cause=` in the fit, the index starts with the cause.
@@ -255,93 +256,14 @@ class HazardFit(Fit):
     def _encoders(self, cause: Label) -> list[Encoder]:
         return [fit.encoder for fit in self.model.causes if cause in (None, fit.cause)]
 
-    @property
-    def _variables(self) -> list[str]:
-        return self.model.variables
-
-    def _check_kind(self, kind: str, start: float | None = None) -> None:
-        if kind in ("hazard", "subhazard"):
-            raise ValueError(
-                f"This model's baseline is a step function, so it has no {kind}. Use "
-                'kind="cumulative_hazard", or fit a mixture.'
-            )
-        is_partial = len(self.causes) < len(self.study.outcome.causes)
-        if self.study.states is not None:
-            if kind == "states" and is_partial:
-                raise ValueError(
-                    "The probabilities of the states depend on every transition. Fit cox without "
-                    'cause=, or ask for kind="cumulative_hazard".'
-                )
-            if kind not in ("states", "cumulative_hazard"):
-                raise ValueError(
-                    "This needs the risk of a first event, and a fit with state= gives the "
-                    "probabilities of states. Fit cox without state=, to each subject's rows up to "
-                    "the first event."
-                )
-            if kind == "states":
-                check_strata(self.model)
-        elif self.model.is_fine_gray:
-            if kind in ("survival", "conditional"):
-                raise ValueError(
-                    f"Fine–Gray models each incidence alone, and cannot give {kind!r}. Use cox or "
-                    "mixture."
-                )
-            if is_partial and self.study.has_events_by(start):
-                raise ValueError(
-                    f"A risk from time {start:g} divides by the chance of being event-free then, "
-                    "for which Fine–Gray needs every cause. Fit it without cause=, or with "
-                    f"start={start:g}."
-                )
-        elif kind in ("cif", "survival") and is_partial:
-            raise ValueError(
-                f"{kind!r} depends on the hazard of every cause. Fit cox without cause=. With "
-                'one cause, only predict(..., kind="conditional") and its like in standardize give '
-                "a risk: that with competing events removed."
-            )
-        if kind != "cumulative_hazard":
-            self.study.refuse_rows_past_events("A predicted risk")
-
-    def _risk_notes(self, frame: pd.DataFrame, start: float | None = None) -> Notes:
-        notes = coarseness_notes(self.model)
-        if changing := [x for x in self._variables if x in self.study.changing]:
-            notes += (sentences.CHANGING_COVARIATES(names=changing),)
-        if self.model.is_fine_gray and start is not None and self.study.has_events_by(start):
-            before = Rowwise(self._predictor(frame, np.array([start]), "cif")).value
-            notes += overspent_notes(before.reshape(len(frame), -1).sum(1), start)
-        if self.study.line.entry is None:
+    def _data_notes(self, patients: Patients, kind: str) -> Notes:
+        study, notes = self.study, coarseness_notes(self.model)
+        if study.line.entry is None:
             return notes
-        groups, asked = self.model.strata, strata_of(self.study, self.model.strata_names, frame)
-        if (states := self.study.states) is not None and states.column in frame:
+        groups, asked = self.model.strata, patients.strata
+        if (states := study.states) is not None and kind == "cif":
             size = len(states.labels)  # each state has its own risk sets
             keys = states.during + (0 if groups is None else size * groups)
             seen, groups = np.unique(keys, return_inverse=True)
-            asked = np.flatnonzero(np.isin(seen, size * asked + states.named_in(frame)))
-        return origin_notes(self.study, groups, asked, start) + notes
-
-    def _check_incidence(self, incidence: np.ndarray) -> None:
-        prediction.warn_of_sum(incidence)
-
-    def _ends(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        ends = self.study.follow_up_ends(self.model.strata)[0]
-        return ends, strata_of(self.study, self.model.strata_names, frame)
-
-    def _predictor(
-        self, frame: pd.DataFrame, times: np.ndarray, kind: str, start: float | None = None
-    ) -> RowFunction:
-        self._check_kind(kind, start)
-        start = start if self.study.has_events_by(start) else None
-        if kind != "states" or (states := self.study.states) is None:
-            return prediction.step_predictor(self.model, frame, times, kind, start)
-        incidence = prediction.step_predictor(self.model, frame, times, "cif", start)
-        first = starting_states(self.model, frame, times, start)
-        return state_predictor(incidence, states.pairs, len(states.labels), first)
-
-    def _predictor_by_cause(self) -> Callable[..., RowFunction]:
-        if self.model.is_fine_gray:
-            return super()._predictor_by_cause()
-        return partial(prediction.step_predictor, self.model)
-
-    def _quadrature(self, start: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-        times = event_times(self.study, [fit.grid for fit in self.model.causes])
-        times = np.append(times[(times >= start) & (times < horizon)], horizon)
-        return times, np.diff(times, append=horizon)
+            asked = np.flatnonzero(np.isin(seen, size * asked + patients.states))
+        return origin_notes(study, groups, asked, patients.first_start) + notes

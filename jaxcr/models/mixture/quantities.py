@@ -16,27 +16,25 @@ from jaxcr.core.mixture.likelihood import (
 )
 from jaxcr.core.numerics import take
 from jaxcr.engine.rowwise import RowFunction
-from jaxcr.engine.stages import Stage
 from jaxcr.engine.types import Tree
 from jaxcr.models.mixture.layout import Layout
-
-_NODES_A_SURVIVAL = 25
-_NODES_AN_INTEGRAL = 400
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """One row's (causes, points), where the points are times, or probabilities for "quantile".
+    """Gives one row's (causes, points). The points are times, or probabilities for "quantile".
 
-    `shared` is the origin of the locations, the points, and the `truncation`.
+    `shared` is the origin of the locations and the points, and a row is its designs and its start.
     """
 
     layout: Layout
     kind: str
 
-    def __call__(self, shared: Tree, row: tuple[Array, ...], params: Array) -> Array:
-        origin, points, start = shared
-        model = from_time(self.layout.components(params, row, origin), start)
+    def __call__(
+        self, shared: Tree, row: tuple[tuple[Array, ...], Array | None], params: Array
+    ) -> Array:
+        (origin, points), (designs, start) = shared, row
+        model = from_time(self.layout.components(params, designs, origin), start)
         return self.layout.checked(params, self._of(model, points))
 
     def _of(self, model: list[Component], points: Array) -> Array:
@@ -53,23 +51,6 @@ class Prediction:
             return jnp.exp(log_hazards(model, points)[self.kind == "subhazard"])
         hazards = jnp.stack([cumulative_hazard(model, j, points) for j in range(len(model))])
         return hazards if self.kind == "cumulative_hazard" else -jnp.expm1(-hazards)
-
-
-def row_function(
-    layout: Layout,
-    parameters: Stage,
-    origin: np.ndarray,
-    designs: tuple[np.ndarray, ...],
-    points: np.ndarray,
-    kind: str,
-    start: float | None,
-) -> RowFunction:
-    if kind in ("hazard", "subhazard"):
-        positive(points)
-    integrates = kind in ("conditional", "cumulative_hazard")
-    nodes = _NODES_A_SURVIVAL * (_NODES_AN_INTEGRAL if integrates else 1)
-    width, shared = len(points) * len(layout.families) * nodes, (origin, points, truncation(start))
-    return RowFunction(Prediction(layout, kind), shared, designs, parameters, width, from_table)
 
 
 def from_table(request: RowFunction) -> RowFunction | None:

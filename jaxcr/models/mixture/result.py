@@ -1,31 +1,33 @@
 """The result of `mixture`."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.tables.columns import as_frame
-from jaxcr.data.types import Label, PerRow, Table
+from jaxcr.data.types import PerRow, Table
 from jaxcr.display import sentences
 from jaxcr.display.glossary import Labels
-from jaxcr.display.notes import Note
-from jaxcr.engine.rowwise import RowFunction, Rowwise
+from jaxcr.display.notes import Note, Notes
+from jaxcr.engine.rowwise import Rowwise
 from jaxcr.engine.stages import Stage
-from jaxcr.models.fits.extent import warn_of_values
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.mixture.checks import cautions
 from jaxcr.models.mixture.checks.adequacy import Adequacy, assess
 from jaxcr.models.mixture.checks.observed_and_fitted import observed_and_fitted
 from jaxcr.models.mixture.model import MixtureModel
-from jaxcr.models.mixture.quantities import row_function
+from jaxcr.models.mixture.predictor import MixturePredictor
 from jaxcr.models.mixture.ratios.contrasts import Profile
 from jaxcr.models.mixture.ratios.summaries import over_time, summary
-from jaxcr.models.study.start import is_after
-from jaxcr.models.study.times import check_result_size, since, start_within
+from jaxcr.models.prediction.coding import FormulaCoder, Patients
+from jaxcr.models.prediction.extent import Extent
+from jaxcr.models.prediction.question import Question
+from jaxcr.models.study.start import is_after, read_start
+from jaxcr.models.study.times import check_result_size, since
 from jaxcr.results.confidence import LOG, LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates
@@ -48,6 +50,20 @@ class MixtureFit(Fit):
     _optimum: Stage
     _adequacy: Adequacy | None
     _candidates: pd.DataFrame | None
+
+    @cached_property
+    def predictor(self) -> MixturePredictor:
+        model, coder = self.model, FormulaCoder(self.model.encoders)
+        return MixturePredictor(
+            extent=Extent.of(self.study, coder),
+            coder=coder,
+            layout=model.layout,
+            parameters=self._optimum,
+            origin=model.data.origin,
+            sides=list(coder.sides.values()),
+            coordinates=model.coordinates,
+            were_chosen=self._candidates is not None,
+        )
 
     @property
     def aic(self) -> float:
@@ -104,7 +120,7 @@ class MixtureFit(Fit):
         """
         if times is not None and method is not None:
             raise ValueError("method= summarises over time. Leave out either it or times=.")
-        model = self.model.from_time(start_within(self.study, start))
+        model = self.model.from_time(self.predictor.extent.start_within(read_start(start)))
         notes = self._warn_of_entry("The subdistribution ratios rest", model.start)
         if times is None:
             definition = summary(model, self._optimum, term, at, method, self.prior)
@@ -138,7 +154,7 @@ class MixtureFit(Fit):
             >>> fit = jaxcr.mixture("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
             >>> ax = fit.plot_fit("sex")
         """
-        observed, fitted = observed_and_fitted(self.study, self._predictor, by)
+        observed, fitted = observed_and_fitted(self.study, self.predictor, by)
         return observed.plot(ax, level=level, overlay=fitted, labels=labels, same_scale=same_scale)
 
     def probabilities(self, newdata: Table) -> Estimates:
@@ -189,12 +205,12 @@ class MixtureFit(Fit):
     def _by_row(
         self, newdata: Table, kind: str, quantity: Quantity, **points: np.ndarray
     ) -> Estimates:
-        self.study.refuse_rows_past_events("This estimate")
         frame, values = as_frame(newdata, "newdata"), points.get("q", np.ones(1))
         check_result_size(rows=len(frame), causes=len(self.causes), values=len(values))
         labels = label_grid(row=label_array(frame.index), cause=self.causes, **points)
-        stage = Rowwise(self._predictor(frame, values, kind))
-        warn_of_values(self._ranges, frame)
+        patients = Question.of(self.predictor, self.study.start or 0).patients(frame)
+        stage = Rowwise(self.predictor.curves(patients, values, kind))
+        self.predictor.extent.warn_of_values(frame)
         return Estimates(
             Definition(
                 labels=labels,
@@ -205,7 +221,7 @@ class MixtureFit(Fit):
                     *self._warn_of_entry("These estimates rest"),
                     *cautions.after_follow_up(self.model, self._adequacy),
                 ),
-                patterns=self._patterns(frame),
+                patterns=self._patterns(frame, patients),
             )
         )
 
@@ -218,29 +234,7 @@ class MixtureFit(Fit):
             adequacy = assess(model, self._optimum.value)
         return [sentences.warned(str(x)) for x in cautions.before_entry(model, adequacy, what)]
 
-    def _check_kind(self, kind: str, start: float | None = None) -> None:
-        if kind != "hazard":
-            self.study.refuse_rows_past_events("A predicted risk")
-            self._warn_of_entry("These estimates rest", start)
-
-    def _encoders(self, cause: Label) -> list[Encoder]:
-        return self.model.encoders
-
-    @property
-    def _variables(self) -> list[str]:
-        return self.model.variables
-
-    def _predictor(
-        self, frame: pd.DataFrame, times: np.ndarray, kind: str, start: float | None = None
-    ) -> RowFunction:
-        model = self.model
-        origin, designs = model.data.origin, model.encode(frame)
-        return row_function(
-            model.layout, self._optimum, origin, designs, times, kind, start or model.start
-        )
-
-    def _quadrature(self, start: float, horizon: float) -> tuple[np.ndarray, np.ndarray]:
-        """Gauss–Legendre in the cube root of time, since curves can rise steeply from 0."""
-        nodes, weights = np.polynomial.legendre.leggauss(64)
-        root, span = (nodes + 1) / 2, horizon - start
-        return start + span * root**3, 1.5 * span * root**2 * weights
+    def _data_notes(self, patients: Patients, kind: str) -> Notes:
+        if kind == "hazard":
+            return ()
+        return tuple(self._warn_of_entry("These estimates rest", patients.first_start))

@@ -1,7 +1,6 @@
-"""`load`: from a stranger's file to a model, with every field checked."""
+"""From a stranger's file to a model, with every field checked."""
 
-import os
-from pathlib import Path
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -12,14 +11,15 @@ from jaxcr.data.formulas.column_types import KINDS, ColumnType
 from jaxcr.data.formulas.outcome import MAX_CAUSES
 from jaxcr.data.trees.language import Checker
 from jaxcr.data.trees.rows import Inputs, TreeFactor
+from jaxcr.decimals import TOLERANCE
 from jaxcr.display.tables import printable
-from jaxcr.messages import warn
-from jaxcr.models.fits.extent import Range
+from jaxcr.messages import listing
+from jaxcr.models.prediction.extent import Extent, Range
+from jaxcr.models.prediction.predictor import KINDS as PREDICTIONS
 from jaxcr.models.saved import file
-from jaxcr.models.saved.hazards import Hazards
+from jaxcr.models.saved.design import TreeCoder
+from jaxcr.models.saved.form import SaveablePredictor
 from jaxcr.models.saved.outcome import SavedOutcome
-from jaxcr.models.saved.parametric import Mixture, Regression
-from jaxcr.models.saved.predictors import Design, Rule
 from jaxcr.models.saved.result import Contents, SavedModel
 
 _COMMON = (
@@ -28,61 +28,13 @@ _COMMON = (
     *("factors", "predictors", "covariance"),
 )
 _MAX_NOTES = 20
-_HAZARDS = ("strata", "baselines", "time_functions")
-_RISKS = ("cif", "survival", "conditional", "cumulative_hazard")
-# For each model: what predicts from it, its own keys, and what it could predict.
-_MODELS: dict[str, tuple[type[Rule], tuple[str, ...], tuple[str, ...]]] = {
-    "cox": (Hazards, _HAZARDS, _RISKS),
-    "fine_gray": (Hazards, _HAZARDS, ("cif", "cumulative_hazard")),
-    "multistate": (Hazards, (*_HAZARDS, "states"), ("cif", "cumulative_hazard")),
-    "mixture": (Mixture, ("distributions", "end"), (*_RISKS, "hazard", "subhazard")),
-    "risk_regression": (Regression, ("link",), ("cif",)),
-}
 
 
-def load(path: str | os.PathLike[str]) -> SavedModel:
-    """Read a model that `fit.save` wrote. None of the file's text is run as code.
-
-    Every release reads the files of every earlier one. A file that is damaged, or is from a later
-    version of the format, is refused.
-
-    Args:
-        path: The JSON file.
-
-    Returns:
-        A model with `coef`, `vcov` and `predict`, which `score` takes as it does a fit.
-
-    Examples:
-        >>> import pathlib, tempfile
-        >>> import jaxcr
-        >>> fit = jaxcr.cox("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     fit.save(pathlib.Path(folder, "model.json"))
-        ...     model = jaxcr.load(pathlib.Path(folder, "model.json"))
-        >>> model.predict({"age": 70, "sex": "F"}, 120).round(3)
-           row        cause   time  estimate
-        0    0        death  120.0     0.426
-        1    0  progression  120.0     0.074
-    """
-    path = Path(path).expanduser()
-    content = file.content_of(path)
-    try:
-        model = read_model(file.opened(content))
-    except file.NewerFormat as error:
-        raise ValueError(f"{path.name!r} {error}") from None
-    except ValueError as error:
-        raise ValueError(
-            f"Cannot load {path.name!r}: {printable(error)}. Get a fresh copy of the file that "
-            "fit.save() wrote."
-        ) from None
-    for caution in model.contents.cautions:
-        warn(f"The model in {path.name!r} comes with a warning: {caution}")
-    return model
-
-
-def read_model(document: Field) -> SavedModel:
-    rule, keys, kinds = _MODELS[document["model"].choice(_MODELS)]
-    document.has_keys(*file.KEYS, *_COMMON, *keys)
+def read_model(document: Field, families: Iterable[type[SaveablePredictor]]) -> SavedModel:
+    by_name = {name: family for family in families for name in family.forms}
+    family = by_name[document["model"].choice(by_name)]
+    form = family.forms[document["model"].value]
+    document.has_keys(*file.KEYS, *_COMMON, *form.keys)
     document["written_by"].text()
     causes = document["causes"].labels(1, MAX_CAUSES)
     columns, ranges = _columns(document["columns"])
@@ -92,33 +44,44 @@ def read_model(document: Field) -> SavedModel:
         field.has_keys("name", "value", "levels")
         factors[name] = TreeFactor(checker.tree(field["value"]), field["levels"].labels())
     checker.names["factor"].update(factors)  # only now, so that no factor reads another
-    design = Design(document["predictors"], causes, checker, Inputs(columns, factors))
+    coder = TreeCoder(document, causes, checker, Inputs(columns, factors))
     start = None if document["start"].is_null else document["start"].number(0)
     times = None if document["times"].is_null else document["times"].ascending()
     if times is not None and not (len(times) and times[0] >= (start or 0)):
         document["times"].refuse("must have a time, and none before the start")
-    found = rule(document, design)
-    labels = design.labels()
+    kinds = [x.choice(form.kinds) for x in document["kinds"].items(0, len(form.kinds))]
+    extent = Extent(
+        causes=causes,
+        has_every_cause=document["has_every_cause"].flag(),
+        start=start,
+        # A file need not say when the first event was, so it may have been just after the start.
+        first_event=(start or 0) * (1 + 2 * TOLERANCE) + np.finfo(float).tiny,
+        ends=np.array([np.inf]),
+        ranges=ranges,
+        refusals={
+            x: f"This model cannot give {x!r}, and nor could its fit. Choose kind= from "
+            f"{listing(kinds)}."
+            for x in PREDICTIONS
+            if x not in kinds
+        },
+        times=times,
+        chart=coder.chart,
+    )
+    predictor, labels = family.from_file(document, coder, extent), coder.labels()
     if not document["is_by_cause"].flag():
         labels = labels.drop(columns="cause")
-    return SavedModel(
-        Contents(
-            title=printable(document["title"].text()),
-            formula=printable(document["formula"].text()),
-            n_rows=int(document["rows"].number(0)),
-            kinds=[x.choice(kinds) for x in document["kinds"].items(0, len(kinds))],
-            start=start,
-            times=times,
-            notes=[printable(x.text()) for x in document["notes"].items(0, _MAX_NOTES)],
-            cautions=[printable(x.text()) for x in document["cautions"].items(0, _MAX_NOTES)],
-            outcome=_outcome(document["outcome"]),
-            ranges=ranges,
-            design=design,
-            rule=found,
-            labels=labels,
-            covariance=_covariance(document["covariance"], labels),
-        )
+    contents = Contents(
+        title=printable(document["title"].text()),
+        formula=printable(document["formula"].text()),
+        n_rows=int(document["rows"].number(0)),
+        notes=[printable(x.text()) for x in document["notes"].items(0, _MAX_NOTES)],
+        cautions=[printable(x.text()) for x in document["cautions"].items(0, _MAX_NOTES)],
+        outcome=_outcome(document["outcome"]),
+        coder=coder,
+        labels=labels,
+        covariance=_covariance(document["covariance"], labels),
     )
+    return SavedModel(contents, predictor)
 
 
 def _by_name(field: Field) -> dict[str, Field]:

@@ -13,21 +13,18 @@ from numpy.typing import ArrayLike
 from jaxcr.data.atomic import check_target, replacing
 from jaxcr.data.files.strict_json import Json
 from jaxcr.data.formulas.column_types import as_literal
-from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.formulas.parsing import evaluate, outcome_arguments, sides
 from jaxcr.data.formulas.scope import Scope
 from jaxcr.data.trees.rows import TreeRows
 from jaxcr.data.trees.terms import TreeWriter, agree
-from jaxcr.data.types import Label
-from jaxcr.decimals import TOLERANCE, are_equal
+from jaxcr.decimals import TOLERANCE
 from jaxcr.messages import listing, warn
-from jaxcr.models.direct.links import LinkModel
-from jaxcr.models.fits.extent import Range
-from jaxcr.models.hazards.model import HazardModel
-from jaxcr.models.mixture.model import MixtureModel
+from jaxcr.models.prediction.coding import FormulaCoder
+from jaxcr.models.prediction.extent import Range
+from jaxcr.models.prediction.predictor import Predictor
 from jaxcr.models.saved import file
+from jaxcr.models.saved.form import Draft, SaveablePredictor
 from jaxcr.models.saved.reading import read_model
-from jaxcr.models.saved.writing_hazards import end_of, hazards_of
 from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import read_times
 from jaxcr.results.definition import Coefficients
@@ -35,26 +32,31 @@ from jaxcr.results.definition import Coefficients
 _FEW_PATIENTS = 5
 
 
-class Source(NamedTuple):
-    """What a fit hands over."""
+class Fitted(NamedTuple):
+    """What a fit hands over to be saved."""
 
-    model: object
+    predictor: Predictor
     study: Study
     definition: Coefficients
-    causes: list[Label]
-    kinds: list[str]  # of prediction
     notes: list[str]  # that its predictions print
     cautions: list[str]  # and the warnings that they give
-    ranges: Mapping[str, Range]
 
 
-def save(source: Source, path: str | os.PathLike[str], times: ArrayLike | None) -> None:
+def save(fit: Fitted, path: str | os.PathLike[str], times: ArrayLike | None) -> None:
     check_target(path := Path(path).expanduser())
-    kept = None if times is None else np.unique(read_times(times, start=source.study.start))
-    contents = _contents(source, kept)
+    predictor, extent = fit.predictor, fit.predictor.extent
+    if not isinstance(predictor, SaveablePredictor):
+        raise ValueError(
+            "This model cannot be saved, since a saved model holds no code. Fit one of jaxcr's own "
+            "families, or keep this fit as a pickle, which holds for one release."
+        )
+    kept = extent.times
+    if times is not None:
+        extent.check_known(kept := np.unique(read_times(times, start=extent.start)))
+    contents = _contents(fit, predictor, kept)
     try:
         text = file.sealed(contents)
-        read_model(file.opened(text.encode()))
+        read_model(file.opened(text.encode()), [type(predictor)])
     except ValueError as error:
         raise ValueError(
             f"This model cannot be saved, since load would refuse it: {error}. Fewer terms or "
@@ -64,23 +66,16 @@ def save(source: Source, path: str | os.PathLike[str], times: ArrayLike | None) 
         target.write(text)
 
 
-def _contents(source: Source, times: np.ndarray | None) -> dict[str, Json]:
-    model, study, definition = source.model, source.study, source.definition
-    terms, estimates = TreeWriter(study.rows.table), definition.stage.value
-    if isinstance(model, HazardModel):
-        own = hazards_of(model, terms, estimates, times)
-    elif isinstance(model, MixtureModel):
-        own = _mixture(model, terms, estimates, times)
-    else:
-        assert isinstance(model, LinkModel)
-        if times is not None and not are_equal(times, model.time).all():
-            raise ValueError(f"This regression knows time {model.time:g} only. Leave out times=.")
-        times = np.array([model.time])
-        predictor = _predictor(source.causes[0], model.encoder, terms, estimates)
-        own = {"model": "risk_regression", "link": model.link, "predictors": [predictor]}
+def _contents(
+    fit: Fitted, predictor: SaveablePredictor, times: np.ndarray | None
+) -> dict[str, Json]:
+    study, definition, extent, coder = fit.study, fit.definition, predictor.extent, predictor.coder
+    assert isinstance(coder, FormulaCoder)
+    draft = Draft(coder, study.rows.table, definition.stage.value, times)
+    own, terms = predictor.to_file(draft), draft.writer
     terms.refuse_ids(_subjects(study).sum())
-    if isinstance(model, HazardModel):
-        _check_strata(model)
+    if coder.strata is not None:
+        _check_strata(study, coder.strata.names)
     covariance = definition.covariance
     is_known = np.isfinite(covariance)
     return {
@@ -89,16 +84,16 @@ def _contents(source: Source, times: np.ndarray | None) -> dict[str, Json]:
         "title": definition.quantity.name,
         "formula": study.formula,
         "rows": int(study.rows.size),
-        "causes": [*map(as_literal, source.causes)],
-        "has_every_cause": len(source.causes) == len(study.outcome.causes),
+        "causes": [*map(as_literal, extent.causes)],
+        "has_every_cause": extent.has_every_cause,
         "is_by_cause": definition.keys is None,
-        "kinds": source.kinds,
+        "kinds": [x for x in predictor.kinds if _can_give(predictor, x)],
         "start": study.start,
         "times": None if times is None else times.tolist(),
-        "notes": source.notes,
-        "cautions": source.cautions,
+        "notes": fit.notes,
+        "cautions": fit.cautions,
         "outcome": _outcome(study),
-        "columns": _columns(terms, source.ranges),
+        "columns": _columns(terms, extent.ranges),
         "factors": [{"name": name, **x._asdict()} for name, x in terms.factors.items()],
         **own,
         "covariance": np.where(is_known, covariance, np.array(None)).tolist()
@@ -118,34 +113,12 @@ def _columns(terms: TreeWriter, ranges: Mapping[str, Range]) -> list[Json]:
     return found
 
 
-def _predictor(cause: Label, encoder: Encoder, terms: TreeWriter, estimates: np.ndarray) -> Json:
-    trees, offset = terms.of(encoder)
-    parts = zip(["Intercept", *encoder.columns], estimates.tolist(), [1, *trees], strict=True)
-    coefficients = [{"term": name, "estimate": x, "value": tree} for name, x, tree in parts]
-    return {"cause": as_literal(cause), "coefficients": coefficients, "offset": offset}
-
-
-def _mixture(
-    model: MixtureModel, terms: TreeWriter, estimates: np.ndarray, times: np.ndarray | None
-) -> dict[str, Json]:
-    families = [family.name for family in model.layout.families]
-    if not all(family.is_named for family in model.layout.families):
-        raise ValueError(
-            "A distribution of your own cannot be saved, since a saved model holds no code. Name "
-            "one of jaxcr's in dists=, and fit again."
-        )
-    predictors, first = [], 0
-    for block in model.layout.blocks:
-        encoder, cause = model.encoders[block.design], model.study.outcome.causes
-        own = estimates[first : (first := first + 1 + len(encoder.columns))]
-        predictors.append(_predictor(cause[block.cause], encoder, terms, own))
-        predictors[-1]["parameter"] = block.parameter
-    return {
-        "model": "mixture",
-        "distributions": families,
-        "end": end_of(float(model.study.line.times[-1]), times),
-        "predictors": predictors,
-    }
+def _can_give(predictor: Predictor, kind: str) -> bool:
+    try:
+        predictor.check(kind, None)
+    except ValueError:
+        return False
+    return kind not in predictor.extent.refusals
 
 
 def _outcome(study: Study) -> Json:
@@ -188,16 +161,15 @@ def _subjects(study: Study) -> np.ndarray:
     return study.frequencies * (study.histories is None or study.histories.previous < 0)
 
 
-def _check_strata(model: HazardModel) -> None:
-    if model.strata is not None:
-        study = model.study
-        is_first = _subjects(study) > 0
-        if study.histories is not None:
-            is_first |= study.histories.changes(model.strata)
-        sizes = np.bincount(model.strata, study.frequencies * is_first)
-        if n_small := int((sizes < _FEW_PATIENTS).sum()):
-            warn(
-                f"Of the strata of {listing(model.strata_names)}, {n_small:,} have fewer than "
-                f"{_FEW_PATIENTS} patients, and the file shows their labels and their events. "
-                "Merge those strata before you share it."
-            )
+def _check_strata(study: Study, names: list[str]) -> None:
+    strata, is_first = study.codes(names), _subjects(study) > 0
+    assert strata is not None
+    if study.histories is not None:
+        is_first |= study.histories.changes(strata)
+    sizes = np.bincount(strata, study.frequencies * is_first)
+    if n_small := int((sizes < _FEW_PATIENTS).sum()):
+        warn(
+            f"Of the strata of {listing(names)}, {n_small:,} have fewer than {_FEW_PATIENTS} "
+            "patients, and the file shows their labels and their events. Merge those strata "
+            "before you share it."
+        )

@@ -12,10 +12,10 @@ from jaxcr.engine.programs.kernels import evaluate
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.engine.variance import estimated_weight_terms
 from jaxcr.models.curves.outcomes import STATES
+from jaxcr.models.curves.risks import counted_from_zero
 from jaxcr.models.curves.step_risks import StepRisks
 from jaxcr.models.states.every_variance import RowsAtRisk, every_variance
 from jaxcr.models.states.result import StateCurves
-from jaxcr.models.states.standardized import counted_from_zero
 from jaxcr.models.states.steps import Probabilities, index_moves, parts, row_cells
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.origin import origin_notes

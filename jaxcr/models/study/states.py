@@ -1,7 +1,7 @@
 """Follow-up through several states, in which an event is a transition from one to another."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
@@ -19,16 +19,14 @@ INITIAL = "initial"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class States:
-    """The states that rows are spent in come first among `labels`, and the absorbing ones last."""
+class Chart:
+    """The states and the transitions between them. The absorbing states come last."""
 
     column: str | None  # None if each row's state is the subject's last event
     labels: list[Label]
     n_transient: int
     merged: dict[Label, Label]  # by `combine=`
     pairs: np.ndarray  # (transitions, 2) from and to, for each event code from 1
-    during: np.ndarray  # the state of each row
-    is_first: np.ndarray  # whether each row is its subject's first
 
     def named_in(self, frame: pd.DataFrame) -> np.ndarray:
         """The state that each new row starts from."""
@@ -43,6 +41,26 @@ class States:
             if label not in self.labels:
                 raise unknown("state", label, self.labels)
         return np.array([self.labels.index(x) for x in named])[codes]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class States(Chart):
+    """A chart, with where each row of a study is on it."""
+
+    during: np.ndarray  # the state of each row
+    is_first: np.ndarray  # whether each row is its subject's first
+
+    def chart(self, transitions: list[int]) -> Chart:
+        """The chart of the transitions at these positions, which holds no rows."""
+        own = {x.name: getattr(self, x.name) for x in fields(Chart)}
+        return Chart(**own | {"pairs": self.pairs[transitions]})
+
+    def ends(self, time: np.ndarray, strata: np.ndarray | None) -> np.ndarray:
+        """By stratum and state, the last of the rows' times, or −∞ if no row is there."""
+        strata = np.zeros_like(self.during) if strata is None else strata
+        last = np.full((strata.max() + 1, len(self.labels)), -np.inf)
+        np.maximum.at(last, (strata, self.during), time)
+        return last
 
 
 def state_columns(subject: object, state: object) -> list[str]:

@@ -9,7 +9,6 @@ from jaxcr.data.types import Label
 from jaxcr.decimals import widened
 from jaxcr.memory import check_fits
 from jaxcr.messages import listing
-from jaxcr.models.study.start import read_start
 from jaxcr.models.study.study import Study
 
 _BYTES_AN_ESTIMATE = 150  # with its labels, limits and copies
@@ -27,18 +26,6 @@ def read_times(times: Any, name: str = "times", start: float | None = None) -> n
             f"their axis: for {early[0]:g} after the start, ask for {start + early[0]:g}."
         )
     return np.maximum(values, start or 0.0, dtype=float)
-
-
-def start_within(study: Study, start: object) -> float | None:
-    """The time that a fit's prediction runs from: the fit's own, or a later one."""
-    if (asked := read_start(start)) is None:
-        return study.start
-    if asked < (study.start or 0):
-        raise ValueError(
-            f"The model was fitted with start={study.start:g}, so it knows nothing of time "
-            f"{asked:g}. Fit it again with start={asked:g}."
-        )
-    return asked
 
 
 def since(name: str, start: float | None) -> str:

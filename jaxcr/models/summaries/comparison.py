@@ -16,7 +16,7 @@ from jaxcr.display.paper import PaperTable
 from jaxcr.display.tables import PlottableTable, side_by_side
 from jaxcr.engine.stages import join
 from jaxcr.messages import check_choice
-from jaxcr.models.direct.result import LINKS, RiskFit
+from jaxcr.models.direct.result import RiskFit
 from jaxcr.models.fits import outline, terms
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.fits.jackknifed import JackknifedFit
@@ -118,8 +118,8 @@ def _read_fits(given: Sequence[object]) -> tuple[Fit, ...]:
         if isinstance(fit, RiskFit):
             raise TypeError(
                 f"A fit of risk_regression has no hazard ratios to compare: it gives "
-                f"{LINKS[fit.model.link].effect}s at time {fit.model.time:g}. Use its own .tidy() "
-                "or .plot()."
+                f"{fit.definition.quantity.effect}s at time {fit.model.time:g}. Use its own "
+                ".tidy() or .plot()."
             )
         if not isinstance(fit, HazardFit | MixtureFit):
             raise TypeError(f"{usage} {type(fit).__name__} is not a fit with hazard ratios.")

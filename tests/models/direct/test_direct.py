@@ -110,7 +110,7 @@ def test_separation_and_impossible_risks_are_reported(cohort):
         risk = linear.predict({"x": -9, "a": 0}).tidy().iloc[0]
     assert risk["conf_low"] < risk["estimate"] < min(risk["conf_high"], 0)
     assert linear.plot().get_xlabel().startswith("Risk difference, at time 1")
-    with pytest.raises(ValueError, match="at time 1 only"):
+    with pytest.raises(ValueError, match="holds only the time 1,"):
         linear.predict(NEW, 2)
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxcr
-from jaxcr.models.fits.extent import ranges_of
+from jaxcr.models.prediction.extent import ranges_of
 from tests.models.saved.cohort import DATA, LEFT, NEW, TIMES
 from tests.support import REFERENCE
 

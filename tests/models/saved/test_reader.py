@@ -12,6 +12,7 @@ import pytest
 import jaxcr
 from jaxcr.data.files import strict_json
 from jaxcr.data.trees import language
+from jaxcr.models.prediction.question import Question
 from tests.support import REFERENCE, close
 
 SAVED = REFERENCE / "saved"
@@ -178,11 +179,8 @@ def test_fuzz_the_structure(path, load, rounds=60):
         try:
             model = load(mutated(document, draw))
             str(model), model.vcov
-            contents = model.contents
-            question = contents.question(6, "cif", None)
-            rows, patients = contents.read(PATIENTS, question)
-            rows.refuse()
-            contents.rule.request(patients, question.times, "cif", None)
+            question = Question.of(model.predictor, 6)
+            question.request(question.patients(PATIENTS))
             outcomes.add("read")
         except ValueError as error:
             # Its last frame is jaxcr's own, so the message is one that was written for a user.

@@ -119,7 +119,7 @@ def test_a_risk_regression_knows_its_time(path):
     model = reloaded(fit, path)
     same_predictions(model, fit, NEW, None)
     pd.testing.assert_series_equal(model.coef, fit.coef)
-    with pytest.raises(ValueError, match=r"holds only the times 6\.0, and not 7"):
+    with pytest.raises(ValueError, match=r"holds only the time 6, and not 7"):
         model.predict(NEW, 7)
 
 

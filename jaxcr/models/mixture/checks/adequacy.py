@@ -80,7 +80,7 @@ class _IncidenceAtPeriodEnds:
     def __call__(self, data: Tree, params: Array) -> Array:
         origin, start, times, rows = data
         incidence = Prediction(self.layout, "cif")
-        return jax.vmap(lambda ends, row: incidence((origin, ends, start), row, params))(
+        return jax.vmap(lambda ends, row: incidence((origin, ends), (row, start), params))(
             times, rows
         )
 

@@ -1,25 +1,23 @@
 """A mixture's mean incidence beside Aalen–Johansen's, by group."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
 from jaxcr.data.tables.columns import levels, plain, refuse_rows
 from jaxcr.data.types import PerRow
-from jaxcr.engine.rowwise import RowFunction, weighted_mean
+from jaxcr.engine.rowwise import weighted_mean
 from jaxcr.engine.stages import join
 from jaxcr.messages import unknown
 from jaxcr.models.curves.aalen_johansen import cuminc
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import Risks, Values, risks_at
 from jaxcr.models.mixture.model import last_rows
+from jaxcr.models.prediction.predictor import Predictor
+from jaxcr.models.prediction.question import Question
 from jaxcr.models.study.study import Study
 
 _POINTS = 80
 _CENSORED = "(no event)"
-
-Predictor = Callable[[pd.DataFrame, np.ndarray, str], RowFunction]
 
 
 def observed_and_fitted(study: Study, predictor: Predictor, by: PerRow) -> tuple[Curves, Curves]:
@@ -78,9 +76,9 @@ class _MeanByGroup(Risks):
         self.predictor, self.is_last = predictor, last_rows(study)
 
     def incidence(self, times: np.ndarray) -> Values:
-        study, means = self.study, []
+        study, question, means = self.study, Question.of(self.predictor, times), []
         for code in range(len(self.groups)):
             rows = np.flatnonzero((self.codes == code) & self.is_last)
-            request = self.predictor(study.rows.table.iloc[rows], times, "cif")
+            request = question.request(question.patients(study.rows.table.iloc[rows]))
             means.append(weighted_mean(request, study.weight, study.places[rows]))
         return Values(join(*means))

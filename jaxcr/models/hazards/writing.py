@@ -5,30 +5,25 @@ import numpy as np
 from jaxcr.core.at_risk.timeline import TIME_TOLERANCE
 from jaxcr.data.files.strict_json import Json
 from jaxcr.data.formulas.column_types import as_literal
-from jaxcr.data.tables.columns import levels
-from jaxcr.data.trees.terms import TreeWriter
-from jaxcr.models.hazards.model import CauseFit, HazardModel
+from jaxcr.data.types import Label
+from jaxcr.models.hazards.prediction import Baselines, StepHazard
 from jaxcr.models.hazards.schedule import TimeFunction
-from jaxcr.models.study.times import is_past
+from jaxcr.models.prediction.extent import Extent
+from jaxcr.models.saved.form import Draft
 
 _LARGEST_SHIFT = 100  # of a log hazard. Predictions cap it at 200
 
 
-def hazards_of(
-    model: HazardModel, terms: TreeWriter, estimates: np.ndarray, times: np.ndarray | None
-) -> dict[str, Json]:
-    study, fits = model.study, model.causes
+def keys_of(model: Baselines, extent: Extent, draft: Draft) -> dict[str, Json]:
+    fits, strata = model.causes, draft.coder.strata
     functions = list(dict.fromkeys(x for fit in fits for x in fit.schedule.functions))
-    trees = {encoder: terms.of(encoder) for encoder in model.encoders}
-    centres = {}
-    for encoder in model.encoders:
-        columns = [*encoder.encode_own(study.rows.table).T, encoder.offset(study.rows.table)]
-        centres[encoder] = np.array([_round_mean(x) for x in columns])
+    by_cause = np.split(
+        draft.estimates, np.cumsum([len(x.transform) for x in fits[:-1]], dtype=int)
+    )
     predictors, steps = [], []
-    for fit, own in zip(fits, model.slices, strict=True):
-        centre = centres[fit.encoder]
-        predictors.append(_predictor(fit, *trees[fit.encoder], centre, estimates[own], functions))
-        steps.append(_steps(fit, centre, estimates[own], study.line.times))
+    for cause, fit, estimates in zip(extent.causes, fits, by_cause, strict=True):
+        predictors.append(_predictor(cause, fit, draft, estimates, functions))
+        steps.append(_steps(cause, fit, model, draft.centres, estimates))
 
     # A row for each stratum and event time, and a column for each cause.
     keys, place = np.unique(np.concatenate([x for x, _ in steps]), return_inverse=True)
@@ -36,21 +31,15 @@ def hazards_of(
     hazard[place, np.repeat(range(len(fits)), [len(x) for x, _ in steps])] = np.concatenate(
         [x for _, x in steps]
     )
-    stratum, rank = np.divmod(keys, len(study.line.times))
-    time = study.line.times[rank]
-    if times is not None:
-        stratum, time, hazard = _only_for(times, model, stratum, time, hazard)
+    stratum, rank = np.divmod(keys, len(model.times))
+    time = model.times[rank]
+    if draft.times is not None:
+        stratum, time, hazard = _only_for(draft.times, model, stratum, time, hazard)
 
-    for name in model.strata_names:
-        terms.add_factor(name)
-    strata = np.zeros(len(study.places), int) if model.strata is None else model.strata
-    firsts = np.unique(strata, return_index=True)[1]
-    coded = (levels(study.rows.table[name]) for name in model.strata_names)
-    columns = [[as_literal(labels[k]) for k in codes[firsts]] for codes, labels in coded]
-    edges, baselines = np.searchsorted(stratum, np.arange(len(firsts) + 1)), []
-    for k, (end, anyone_left) in enumerate(zip(*study.follow_up_ends(model.strata), strict=True)):
-        own = slice(edges[k], edges[k + 1])
-        last = end_of(float(end), times)
+    columns = [] if strata is None else [[*map(as_literal, x)] for x in strata.labels]
+    edges, baselines = np.searchsorted(stratum, np.arange(len(model.ends) + 1)), []
+    for k, (end, anyone_left) in enumerate(zip(model.ends, model.anyone_left, strict=True)):
+        own, last = slice(edges[k], edges[k + 1]), draft.end(end)
         baselines.append(
             {
                 "stratum": [values[k] for values in columns],
@@ -63,14 +52,13 @@ def hazards_of(
     found: dict[str, Json] = {
         "model": "fine_gray" if model.is_fine_gray else "cox",
         "predictors": predictors,
-        "strata": model.strata_names,
+        "strata": [] if strata is None else strata.names,
         "baselines": baselines,
         "time_functions": [_tabulated(x, np.unique(time)) for x in functions],
     }
-    if (states := study.states) is not None:
-        names = [*map(as_literal, states.labels)]
-        is_allowed = np.zeros((len(baselines), len(names)), bool)
-        is_allowed[strata, states.during] = is_allowed[:, states.n_transient :] = True
+    if (states := extent.chart) is not None and extent.state_ends is not None:
+        names, is_allowed = [*map(as_literal, states.labels)], extent.state_ends > -np.inf
+        is_allowed[:, states.n_transient :] = True
         for baseline, allowed in zip(baselines, is_allowed, strict=True):
             baseline["states"] = [names[k] for k in np.flatnonzero(allowed)]
         found["model"] = "multistate"
@@ -78,56 +66,52 @@ def hazards_of(
             "column": states.column,
             "labels": names,
             "merged": [[as_literal(k), as_literal(x)] for k, x in states.merged.items()],
-            "transitions": [[names[k] for k in states.pairs[fit.code - 1]] for fit in fits],
+            "transitions": [[names[k] for k in pair] for pair in states.pairs],
         }
     return found
 
 
-def _round_mean(values: np.ndarray) -> float:
-    """One centre serves all strata. The fit's own are medians, which are patients' values."""
-    spread = values.std() or abs(values.mean()) or 1.0
-    return round(float(values.mean()), 1 - int(np.floor(np.log10(spread))))
-
-
 def _predictor(
-    fit: CauseFit,
-    trees: list[Json],
-    offset: Json,
-    centre: np.ndarray,
+    cause: Label,
+    fit: StepHazard,
+    draft: Draft,
     estimates: np.ndarray,
     functions: list[TimeFunction],
 ) -> Json:
+    (columns, offset), trees, centres = fit.side, draft.trees, draft.centres.tolist()
     coefficients = []
-    for effect, estimate in zip(fit.schedule.effects, estimates.tolist(), strict=True):
-        entry = {"term": effect.name, "estimate": estimate, "centre": float(centre[effect.column])}
+    for effect, column, estimate in zip(fit.schedule.effects, columns, estimates, strict=True):
+        entry = {"term": effect.name, "estimate": float(estimate), "centre": centres[column]}
         if effect.function is not None:
             entry["time_function"] = functions.index(effect.function)
         elif np.isfinite([effect.start, effect.stop]).any():
             entry["period"] = [x if np.isfinite(x) else None for x in (effect.start, effect.stop)]
-        coefficients.append(entry | {"value": trees[effect.column]})
+        coefficients.append(entry | {"value": trees[column]})
     return {
-        "cause": as_literal(fit.cause),
+        "cause": as_literal(cause),
         "coefficients": coefficients,
-        "offset": None if offset is None else ("-", offset, float(centre[-1])),
+        "offset": None if offset is None else ("-", trees[offset], centres[offset]),
     }
 
 
 def _steps(
-    fit: CauseFit, centre: np.ndarray, estimates: np.ndarray, times: np.ndarray
+    cause: Label, fit: StepHazard, model: Baselines, centre: np.ndarray, estimates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A key for each step's stratum and time, and its size at the new centre."""
     slots, schedule = fit.grid.used, fit.schedule
     stratum, rank = fit.grid.stratum[slots], fit.grid.rank[slots]
-    moves = (centre[:-1] - fit.centre)[:, schedule.columns] * estimates
+    times, distance = model.times, centre - model.centre
+    moves = distance[:, fit.side.columns] * estimates
     if schedule.constant:
         shift = moves.sum(1)[stratum]
     else:
         shift = (moves[stratum] * schedule.multipliers(times[rank])).sum(1)
-    shift += (centre[-1] - fit.offset_centre)[stratum]
+    if fit.side.offset is not None:
+        shift += distance[stratum, fit.side.offset]
     sizes = fit.increments.value[slots]
     if not (np.abs(shift).max() < _LARGEST_SHIFT and np.isfinite(sizes).all()):
         raise ValueError(
-            f"The baseline of cause {fit.cause!r} cannot be saved: at the covariates' means it is "
+            f"The baseline of cause {cause!r} cannot be saved: at the covariates' means it is "
             "beyond the range of a number. Correct any wild values, or centre each covariate "
             "within its stratum, and fit again."
         )
@@ -135,7 +119,7 @@ def _steps(
 
 
 def _only_for(
-    times: np.ndarray, model: HazardModel, stratum: np.ndarray, time: np.ndarray, hazard: np.ndarray
+    times: np.ndarray, model: Baselines, stratum: np.ndarray, time: np.ndarray, hazard: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each step moves to the next time or cut point, and joins its neighbours where it can."""
     is_needed = time <= times[-1] * (1 + TIME_TOLERANCE)
@@ -145,24 +129,13 @@ def _only_for(
     ends = np.unique(np.concatenate([[0], times, *(fit.schedule.cuts for fit in model.causes)]))
     time = ends[np.searchsorted(ends * (1 + TIME_TOLERANCE), time)]
     joins = (np.diff(stratum) == 0) & (np.diff(time) == 0)
-    if not model.is_fine_gray and len(model.causes) == len(model.study.outcome.causes):
+    if not model.is_fine_gray and model.has_every_cause:
         # Incidence depends on the order of the causes, so only a run of one cause can be pooled.
         has_step = hazard > 0
         joins &= (has_step[1:] | has_step[:-1]).sum(1) <= 1
         joins &= has_step[1:].any(1) & has_step[:-1].any(1)
     first = np.flatnonzero(np.append(True, ~joins))
     return stratum[first], time[first], np.add.reduceat(hazard, first)
-
-
-def end_of(end: float, times: np.ndarray | None) -> float | None:
-    """With `times`, only which of them the end of follow-up comes before."""
-    if times is None:
-        return end
-    n_within = int((~is_past(times, np.array(end))).sum())
-    before = times[n_within - 1] if n_within else 0.0
-    if end <= before * (1 + TIME_TOLERANCE):
-        return float(before)
-    return None if n_within == len(times) else float(before + times[n_within]) / 2
 
 
 def _tabulated(function: TimeFunction, times: np.ndarray) -> Json:

@@ -1,4 +1,4 @@
-"""`cox` and `fine_gray`."""
+"""`cox` and `fine_gray`, which join the hazards to any penalty."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Unpack

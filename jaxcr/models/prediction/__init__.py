@@ -1,0 +1,1 @@
+"""What every model predicts through, whether it was fitted or loaded."""
