@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -120,6 +120,6 @@ class _BinaryDerivatives:
             self.gradient += idle @ params
             self.hessian += idle
 
-    @property
+    @cached_property
     def by_weight(self) -> np.ndarray:
         return self._design * (self._residuals / self._total)[:, None]

@@ -12,6 +12,8 @@ from jaxcr.engine.types import Cotangents, Stacked
 
 
 class _Fallback(Stage):
+    """This stage takes the quick route, and the direct one for replicates where that fails."""
+
     def __init__(self, quick: Stage, direct: Stage) -> None:
         self.quick, self.direct, self.parents = quick, direct, direct.parents
         self.value = quick.value
@@ -26,7 +28,7 @@ class _Fallback(Stage):
             batch.doubts.append(over_batch(_has_failed, batch.mesh, Resident(None), values))
         elif (failed := np.isinf(download(values)).any(1)).any():
             direct = self.direct.replicate(batch, *inputs)
-            return np.where(failed[:, None], *download((direct, values)))
+            return np.where(failed[:, None], download(direct), download(values))
         return values
 
     def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
@@ -37,7 +39,7 @@ class _Fallback(Stage):
 
 
 def quick_or_direct(quick: Stage, direct: Stage) -> Stage:
-    """Both have the same parents. `quick` gives an infinity when its check fails."""
+    """Make a stage of two with the same parents. `quick` gives an infinity if its check fails."""
     return direct if np.isinf(quick.value).any() else _Fallback(quick, direct)
 
 

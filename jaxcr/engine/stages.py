@@ -6,10 +6,11 @@ variance engine need no more. Stages compile separately, so a new derived quanti
 programs of the fit beneath it.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +21,11 @@ from scipy import sparse
 
 from jaxcr.display.notes import Notes
 from jaxcr.engine.programs.kernels import Resident, download, evaluate, over_batch
-from jaxcr.engine.types import Cotangents, Function, Stacked, Tree, Vector
+from jaxcr.engine.types import Cotangents, Data, Function, FunctionOf, Stacked, Vector, prefers_loop
 
 
 class Finding(NamedTuple):
-    """Something that can happen to a replicate. `text` completes "In 12 replicates, …"."""
+    """A finding can happen to a replicate. Its `text` completes "In 12 replicates, …"."""
 
     text: str
     is_failure: bool
@@ -33,7 +34,7 @@ class Finding(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Batch:
-    """The draws of some replicates, a row each, and what the stages find out about them."""
+    """A batch holds the draws of some replicates, a row each, and what stages find about them."""
 
     mass: Stacked
     repeats: Stacked
@@ -52,7 +53,13 @@ class Batch:
         return len(self.mass)
 
 
-class Stage:
+class Stage(ABC):
+    """A stage is a vector that is a function of its parents' vectors.
+
+    Every subclass owes `replicate`. It owes `compute` unless it sets `value` itself, and
+    `pull_back` if it has parents. The other methods have defaults that serve most stages.
+    """
+
     parents: tuple["Stage", ...] = ()
     findings: tuple[Finding, ...] = ()
     caveats: Notes = ()  # what every estimate that rests on this stage must say
@@ -68,30 +75,31 @@ class Stage:
         return [parent.value for parent in self.parents]
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        """Return the stage's value, given that of each parent."""
         raise NotImplementedError
 
+    @abstractmethod
     def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
-        """A row for each replicate, with NaN where it failed."""
-        raise NotImplementedError
+        """Return a row for each replicate, given the parents' rows, with NaN where it failed."""
 
     def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
-        """For each parent, `cotangents` times the Jacobian."""
+        """Return `cotangents` times the Jacobian in each parent, or None where that is unused."""
         raise NotImplementedError
 
     def jacobian_rows(self, outputs: np.ndarray) -> Sequence[np.ndarray | None]:
-        """For each parent, the derivatives of these outputs. An output of -1 is padding."""
+        """Return the derivatives of these outputs in each parent. An output of -1 is padding."""
         return self.pull_back((outputs[:, None] == np.arange(len(self.value))).astype(float))
 
-    def prepare(self) -> None:
+    def prepare(self) -> None:  # noqa: B027 (most stages have nothing to do)
         """Do once, before the stage goes to any worker, what all its replicates share."""
 
     def is_fragile(self, parts: np.ndarray) -> bool:
-        """Whether its replicates need extra checks, judged on masks that split the data."""
+        """Say whether the stage's replicates need more checks, from masks that split the data."""
         return False
 
 
 class Mass(Stage):
-    """How much each row counts: its frequency, times its draw in a replicate."""
+    """The mass says how much each row counts: its frequency, times its draw in a replicate."""
 
     def __init__(self, counts: np.ndarray) -> None:
         self.value = counts
@@ -101,7 +109,7 @@ class Mass(Stage):
 
 
 class Repeats(Stage):
-    """How many rows each row stands for. Only ties depend on it, and it has no derivative."""
+    """The repeats say how many rows each row stands for. Ties read them, with no derivative."""
 
     def __init__(self, counts: np.ndarray) -> None:
         self.value = counts
@@ -111,7 +119,7 @@ class Repeats(Stage):
 
 
 class Constant(Stage):
-    """The same vector in every replicate."""
+    """This stage has the same vector in every replicate."""
 
     def __init__(self, value: Vector) -> None:
         self.value, self._resident = value, Resident(value)
@@ -121,9 +129,9 @@ class Constant(Stage):
 
 
 class Computed(Stage):
-    """A JAX function `function(data, *parents)` that returns a vector."""
+    """This stage is the vector `function(data, *parents)`, which JAX maps and differentiates."""
 
-    def __init__(self, function: Function, data: Tree, *parents: Stage) -> None:
+    def __init__(self, function: Function, data: Data | Resident, *parents: Stage) -> None:
         self.function, self.parents = function, parents
         self.data = data if isinstance(data, Resident) else Resident(data)
 
@@ -136,20 +144,20 @@ class Computed(Stage):
 
     @cached_property
     def _tolerated_nans(self) -> tuple[int, ...]:
-        """How many NaN each parent may hold in a replicate that has not failed."""
+        """Count the NaN that each parent may hold in a replicate that has not failed."""
         return tuple(int(np.isnan(value).sum()) for value in self.inputs)
 
     def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
         pull = PullBack(self.function, with_derivatives(self.parents))
-        return evaluate(pull, self.data, cotangents, *self.inputs)
+        return pull.at(self.data, cotangents, *self.inputs)
 
     def push_forward(self, tangent: np.ndarray) -> np.ndarray:
-        """The derivative along a change in the first parent."""
+        """Return the stage's derivative along a change in its first parent."""
         return evaluate(_PushForward(self.function), self.data, tangent, *self.inputs)
 
 
 class ComputedPerOutput(Computed):
-    """Pulls back one output at a time, and skips those that do not depend on this stage."""
+    """This stage pulls back one output at a time, and skips those that do not depend on it."""
 
     def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
         pulled = [
@@ -165,45 +173,60 @@ class ComputedPerOutput(Computed):
 
 
 @dataclass(frozen=True)
-class _PropagateFailure:
-    """Gives NaN if a parent failed, since a `jnp.where` in the function could hide its NaN."""
+class _PropagateFailure(Generic[Data]):
+    """This wrapper gives NaN if a parent failed, which a `jnp.where` inside could hide."""
 
-    function: Function
+    function: FunctionOf[Data]
     tolerated: tuple[int, ...]
 
     @property
     def one_at_a_time(self) -> bool:
-        return getattr(self.function, "one_at_a_time", False)
+        return prefers_loop(self.function)
 
-    def __call__(self, data: Tree, *inputs: Array) -> Tree:
+    def __call__(self, data: Data, *inputs: Array) -> Array:
         failed = [jnp.isnan(x).sum() > most for x, most in zip(inputs, self.tolerated, strict=True)]
         return jnp.where(jnp.array(failed).any(), jnp.nan, self.function(data, *inputs))
 
 
 @dataclass(frozen=True)
-class PullBack:
-    function: Function
+class PullBack(Generic[Data]):
+    """This function multiplies each row of cotangents by a function's Jacobian in its inputs.
+
+    An input that is not `wanted` gets None.
+    """
+
+    function: FunctionOf[Data]
     wanted: tuple[bool, ...]
 
-    def __call__(self, data: Tree, cotangents: Array, *inputs: Array) -> Tree:
-        def of_wanted(varied: list[Array | None]) -> Tree:
+    def __call__(self, data: Data, cotangents: Array, *inputs: Array) -> list[Array | None]:
+        def of_wanted(varied: list[Array | None]) -> Array:
             merged = (old if new is None else new for new, old in zip(varied, inputs, strict=True))
             return self.function(data, *merged)
 
         varied = [x if wanted else None for x, wanted in zip(inputs, self.wanted, strict=True)]
         return jax.vmap(jax.vjp(of_wanted, varied)[1])(cotangents)[0]
 
+    def at(
+        self, data: Resident[Data], cotangents: Cotangents, *inputs: np.ndarray
+    ) -> list[np.ndarray | None]:
+        """Run it as a compiled program."""
+        return [
+            x if x is None else np.asarray(x) for x in evaluate(self, data, cotangents, *inputs)
+        ]
+
 
 @dataclass(frozen=True)
-class _PushForward:
-    function: Function
+class _PushForward(Generic[Data]):
+    """This function gives another's derivative along a change in its first input."""
 
-    def __call__(self, data: Tree, tangent: Array, first: Array, *rest: Array) -> Tree:
+    function: FunctionOf[Data]
+
+    def __call__(self, data: Data, tangent: Array, first: Array, *rest: Array) -> Array:
         return jax.jvp(lambda x: self.function(data, x, *rest), (first,), (tangent,))[1]
 
 
 class Linear(Stage):
-    """matrix @ (the parents, end to end) + offset. On a CPU it compiles nothing."""
+    """This stage is matrix @ (the parents, end to end) + offset. On a CPU it compiles nothing."""
 
     def __init__(
         self, matrix: np.ndarray | sparse.sparray, *parents: Stage, offset: np.ndarray | float = 0.0
@@ -244,7 +267,7 @@ def _quotient(rounding: Array, numerator: Array, denominator: Array) -> Array:
 
 
 class Quotient(Stage):
-    """One parent over the other. An element that is 0/0 spoils no other's derivative.
+    """This stage divides one parent by the other. A 0/0 spoils no other element's derivative.
 
     A denominator within `rounding` of 0 is 0.
     """
@@ -270,7 +293,7 @@ class Quotient(Stage):
 
 
 def selection(index: np.ndarray, size: int) -> sparse.csr_array:
-    """The matrix that picks these elements of a vector. An index of -1 picks nothing."""
+    """Return the matrix that picks these elements of a vector. An index of -1 picks nothing."""
     index = np.ravel(index)
     picked = index >= 0
     starts = np.concatenate([[0], np.cumsum(picked)])
@@ -278,16 +301,19 @@ def selection(index: np.ndarray, size: int) -> sparse.csr_array:
 
 
 def pick(stage: Stage, index: np.ndarray, fill: float = np.nan) -> Linear:
-    """Those elements of a stage, and `fill` where the index is -1."""
+    """Make a stage of these elements of another, with `fill` where the index is -1."""
     offset = np.where(np.ravel(index) < 0, fill, 0)
     return Linear(selection(index, len(stage.value)), stage, offset=offset)
 
 
 def join(*stages: Stage) -> Stage:
+    """Make one stage of several, end to end."""
     return Linear(sparse.eye_array(sum(len(stage.value) for stage in stages)), *stages)
 
 
 def with_derivatives(stages: Sequence[Stage]) -> tuple[bool, ...]:
+    """Say of each stage whether it depends on the rows' mass, and so has a derivative."""
+
     def reaches_mass(stage: Stage) -> bool:
         return isinstance(stage, Mass) or any(map(reaches_mass, stage.parents))
 
@@ -295,7 +321,7 @@ def with_derivatives(stages: Sequence[Stage]) -> tuple[bool, ...]:
 
 
 def lineage(stage: Stage) -> list[Stage]:
-    """The stage and all that it depends on, each after its parents."""
+    """List the stage and all that it depends on, each after its parents."""
     ordered: dict[Stage, None] = {}
 
     def visit(each: Stage) -> None:
@@ -309,6 +335,7 @@ def lineage(stage: Stage) -> list[Stage]:
 
 
 def replicate_graph(stage: Stage, batch: Batch) -> Stacked:
+    """Replicate the stage on a batch, after every stage that it depends on."""
     values: dict[Stage, Stacked] = {}
     for each in lineage(stage):
         values[each] = each.replicate(batch, *(values[parent] for parent in each.parents))

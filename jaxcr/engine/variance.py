@@ -25,6 +25,7 @@ _SUMMARY_CELLS_AT_ONCE = 2**16
 
 
 def variances(stage: Stage, sample: Sample, outputs: Outputs) -> ByOutput:
+    """Return the sandwich variances of these elements of a stage."""
     summary = stage.parents[0]
     size = len(summary.value)
     if (
@@ -39,6 +40,7 @@ def variances(stage: Stage, sample: Sample, outputs: Outputs) -> ByOutput:
 
 
 def covariance(stage: Stage, sample: Sample, outputs: Outputs | None = None) -> Matrix:
+    """Return the sandwich covariance of all the elements of a stage."""
     outputs = np.arange(len(stage.value)) if outputs is None else outputs
     values = influence_by_unit(stage, sample, outputs)
     if sample.unit_counts is not None:
@@ -59,7 +61,7 @@ def influence_by_unit(
 
 
 def accelerations(stage: Stage, sample: Sample) -> ByOutput:
-    """The BCa interval's acceleration: a sixth of the influence values' skewness."""
+    """Return the BCa interval's acceleration: a sixth of the influence values' skewness."""
     chunks = _by_unit(stage, sample, np.arange(len(stage.value)))
     second, third = np.concatenate([[sample.moment(x, 2), sample.moment(x, 3)] for x in chunks], 1)
     return third / (6 * np.where(second > 0, second, 1) ** 1.5)
@@ -68,7 +70,7 @@ def accelerations(stage: Stage, sample: Sample) -> ByOutput:
 def influence(
     stage: Stage, outputs: Outputs, capacity: int
 ) -> Iterator[Float[np.ndarray, "chunk rows"]]:
-    """massᵢ·∂output/∂massᵢ, with a row for each output, in chunks."""
+    """Yield massᵢ·∂output/∂massᵢ in chunks, with a row for each output."""
     for chunk, n_real in _chunks(outputs, _at_once(capacity, len(outputs))):
         yield _by_mass(stage, chunk, n_real, capacity)
 
@@ -89,7 +91,7 @@ def _by_mass(
 def unseen_errors(
     stage: Stage, outputs: Outputs, capacity: int
 ) -> Float[np.ndarray, "outputs errors"]:
-    """The effect on each output of each error that the influence function misses."""
+    """Return the effect on each output of each error that the influence function misses."""
     errors = {x: x.unseen for x in lineage(stage) if x.unseen is not None}
     if not errors:
         return np.zeros((len(outputs), 0))
@@ -104,7 +106,7 @@ def unseen_errors(
 
 
 def _backpropagate(stage: Stage, outputs: Outputs) -> Iterator[tuple[Stage, Cotangents]]:
-    """Each earlier stage that the outputs depend on, with their derivatives in its value."""
+    """Yield each earlier stage that the outputs depend on, and their derivatives in its value."""
     pending: dict[Stage, np.ndarray] = {}
     for each in reversed(lineage(stage)):
         if each is stage:
@@ -130,7 +132,7 @@ def _by_unit(
 
 
 def _delta_method(stage: Stage, parent_covariance: Matrix, outputs: Outputs) -> ByOutput:
-    """Variances by the delta method: cheaper when many outputs depend on a few parameters."""
+    """Apply the delta method, which is cheaper when many outputs depend on a few parameters."""
     size = max(16, min(256, _SUMMARY_CELLS_AT_ONCE // len(parent_covariance)))
     unknown = np.isnan(np.diag(parent_covariance))
     known = np.nan_to_num(parent_covariance)
@@ -144,7 +146,7 @@ def _delta_method(stage: Stage, parent_covariance: Matrix, outputs: Outputs) -> 
 
 
 def _at_once(capacity: int, n_outputs: int) -> int:
-    """Outputs in a chunk. A CPU takes few, since padding costs as much as real outputs."""
+    """Choose how many outputs make a chunk. A CPU takes few, as padding costs what outputs do."""
     size = batch_size(capacity, n_outputs)
     return min(size, _OUTPUTS_AT_ONCE) if local_devices()[0].platform == "cpu" else size
 
@@ -156,11 +158,11 @@ def _chunks(outputs: Outputs, size: int) -> Iterator[tuple[np.ndarray, int]]:
 
 
 def estimated_weight_terms(stage: Computed, weights: Computed, sample: Sample) -> ByOutput:
-    """What estimating the weights adds to the variance of every output, in O(n) a parameter.
+    """Return what estimating the weights adds to each output's variance, in O(n) a parameter.
 
-    Unit i's influence is its own aᵢ under fixed weights plus bᵀφᵢ, where φ is the influence on
-    the weights' parameters and b the output's slope in them. So Σaᵢ² gains 2·bᵀΣaᵢφᵢ + bᵀ(Σφφᵀ)b,
-    and both b and Σaᵢφᵢ are directional derivatives.
+    Unit i's influence is its own aᵢ under fixed weights plus bᵀφᵢ, where φ is the influence on the
+    weights' parameters and b the output's slope in them. So Σaᵢ² gains 2·bᵀΣaᵢφᵢ + bᵀ(Σφφᵀ)b, and
+    both b and Σaᵢφᵢ are directional derivatives.
     """
     parameters = weights.parents[0]
     size = len(parameters.value)

@@ -23,6 +23,9 @@ def allow(n_bytes):
 def wide(_, mass):
     return jnp.full(2**21, mass[0])
 
+def in_the_result(_, x):
+    return jnp.cos(x * jnp.arange(2.0**27))
+
 def in_scratch_space(_, x):
     return jnp.sort(x * jnp.arange(2.0**27))[:1]
 
@@ -40,11 +43,12 @@ assert np.array_equal(bootstrap(32), expected) and 1 <= sizes[-1] < 32
 
 with pytest.raises(MemoryError, match="too little free memory"):
     kernels.evaluate(in_scratch_space, kernels.Resident(None), 2.0)
+with pytest.raises(MemoryError, match="too little free memory"):
+    kernels.evaluate(in_the_result, kernels.Resident(None), 2.0)
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_a_program_that_has_run_before_is_halved_and_the_host_raises_an_error():
-    # An optimised program is not waited for, so its allocation fails while it is being read.
     environment = os.environ | {"JAXCR_OPTIMISE": "always", "MALLOC_ARENA_MAX": "1"}
     subprocess.run([sys.executable, "-c", SCRIPT], env=environment, check=True, timeout=200)

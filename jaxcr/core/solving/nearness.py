@@ -22,7 +22,7 @@ class _Conjugate(NamedTuple):
     residual: Float[Array, "size"]
     direction: Float[Array, "size"]
     stiffest: Float[Array, ""]  # the greatest curvature so far
-    count: Int[Array, ""]
+    products: Int[Array, ""]
 
 
 def is_near_minimum(
@@ -46,17 +46,17 @@ def is_near_minimum(
 
     def unfinished(state: _Conjugate) -> Array:
         is_solved = jnp.abs(state.residual).max() <= epsilon**0.5
-        return is_short(state) & ~is_solved & (state.count < min(2 * len(point), _MOST_PRODUCTS))
+        return is_short(state) & ~is_solved & (state.products < min(2 * len(point), _MOST_PRODUCTS))
 
     def advance(state: _Conjugate) -> _Conjugate:
-        step, residual, direction, stiffest, count = state
+        step, residual, direction, stiffest, products = state
         bent, squared = product(direction), direction @ direction
         stiffest = jnp.maximum(stiffest, direction @ bent / squared)
         # The floor keeps rounding error along a flat direction from making the step long.
         length = residual @ residual / jnp.maximum(direction @ bent, epsilon * stiffest * squared)
         left = residual - length * bent
         turned = left + left @ left / (residual @ residual) * direction
-        return _Conjugate(step + length * direction, left, turned, stiffest, count + 1)
+        return _Conjugate(step + length * direction, left, turned, stiffest, products + 1)
 
     downhill = -gradient / size
     start = _Conjugate(0 * point, downhill, downhill, jnp.zeros((), point.dtype), jnp.int32(0))

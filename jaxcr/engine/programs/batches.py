@@ -12,12 +12,13 @@ _ASSUMED_BYTES = 2**32  # for a device that does not report its memory
 
 
 def local_devices() -> list[jax.Device]:
+    """List this machine's devices, or only the one that the caller chose."""
     chosen = chosen_device()
     return jax.local_devices() if chosen is None else [chosen]
 
 
 def batch_size(padded_rows: int, count: int | None = None) -> int:
-    """The batch size for the current device.
+    """Choose how many weight vectors the current device works on at once.
 
     An accelerator's is no larger than `count` needs. A CPU's ignores `count`, so that all calls
     share one compiled program.
@@ -30,14 +31,14 @@ def batch_size(padded_rows: int, count: int | None = None) -> int:
 
 
 def chunk_size(device: jax.Device, padded_rows: int, bytes_each: int) -> int:
-    """A power of two that takes at most a quarter of the memory."""
+    """Choose how many replicates make a chunk: a power of two, within a quarter of the memory."""
     wanted = cpu_batch(padded_rows) if device.platform == "cpu" else _LARGEST_BATCH
     fitting = max(1, min(_memory(device), host_bytes()) // 4 // bytes_each)
     return min(wanted, 1 << (fitting.bit_length() - 1))
 
 
 def program_bytes(device: jax.Device) -> int:
-    """What one program may take. The rest holds the data, and the chunks that wait to be read."""
+    """Return the memory that one program may take. The rest holds data and unread chunks."""
     return _memory(device) // 2
 
 

@@ -41,7 +41,7 @@ def expecting(runs: float) -> Iterator[None]:
 
 
 def forced_choice() -> bool | None:
-    """Whether JAXCR_OPTIMISE says to optimise every program or none. None leaves it to the rule."""
+    """Say if JAXCR_OPTIMISE asks to optimise every program or none. None leaves it to the rule."""
     chosen = os.environ.get("JAXCR_OPTIMISE", "").strip().lower() or "auto"
     choices = {"auto": None, "always": True, "never": False}
     check_choice("The environment variable JAXCR_OPTIMISE", chosen, choices)
@@ -49,7 +49,7 @@ def forced_choice() -> bool | None:
 
 
 class ProgramSize(NamedTuple):
-    """What a trace foretells: `operations` to compile, and `numbers` to handle in each run."""
+    """A trace foretells the `operations` to compile, and the `numbers` to handle in each run."""
 
     operations: int
     numbers: int
@@ -74,7 +74,7 @@ class ProgramSize(NamedTuple):
 
 @dataclass
 class HastyAccount:
-    """What a program costs while it is hasty: by its size, and by its runs in this process."""
+    """An account holds what a hasty program costs: its size, and its runs in this process."""
 
     size: ProgramSize
     runs: int = 0
@@ -96,7 +96,7 @@ class HastyAccount:
 
 
 class CompiledProgram(NamedTuple):
-    """An executable, with its account if it is hasty."""
+    """A compiled program is an executable, with an account if it is hasty."""
 
     executable: Compiled
     account: HastyAccount | None

@@ -8,9 +8,9 @@ import functools
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Generic, TypeAlias, cast, overload
 
 import jax
 import numpy as np
@@ -20,62 +20,72 @@ from jaxcr.engine.programs import store
 from jaxcr.engine.programs.costs import CompiledProgram, HastyAccount, ProgramSize, forced_choice
 from jaxcr.engine.programs.memory_limit import check_memory, failed_allocations
 from jaxcr.engine.programs.waiting import CompilingWait
-from jaxcr.engine.types import Function, Stacked, Tree
+from jaxcr.engine.types import Data, MapsItself, Output, Stacked, prefers_loop
 from jaxcr.process import jax_threads
 
 AXIS = "replicates"
 MOST_PROGRAMS = 96  # each holds a few megabytes and some hundred memory maps
-_HASTY_OPTIONS: dict[str, Any] = {
+_HASTY_OPTIONS: dict[str, str | int] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_llvm_disable_expensive_passes": True,
 }
 # For long loops of small steps, where handing work to another thread costs more than the work.
-_ONE_THREAD_OPTIONS: dict[str, Any] = {
+_ONE_THREAD_OPTIONS: dict[str, str | int] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
 }
 
 Place: TypeAlias = Mesh | jax.Device
+Input: TypeAlias = "Stacked | np.generic | float | Sequence[Input] | None"
+"""What a function takes after its data: an array, a number, or tuples and lists of them."""
 
 
 def chosen_device() -> jax.Device | None:
-    """The one that the caller set with `jax.default_device`."""
+    """Return the device that the caller set with `jax.default_device`, if any."""
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
 
 
 def place_of(mesh: Mesh | None) -> Place:
+    """Return where programs run: on the mesh if there is one, or else on the current device."""
     jax_threads.require()
     return mesh if mesh is not None else chosen_device() or jax.local_devices()[0]
 
 
-def upload(arrays: Tree, place: Place, *axes: str) -> Tree:
+def upload(arrays: Data, place: Place, *axes: str) -> Data:
     """Every copy to a device goes through here. A mesh divides the arrays along `axes`."""
     target = NamedSharding(place, PartitionSpec(*axes)) if isinstance(place, Mesh) else place
     with jax.enable_x64(True), failed_allocations():
         return jax.device_put(arrays, target, may_alias=True)
 
 
-def download(arrays: Tree) -> Tree:
-    # Wait first: reading an array whose allocation is about to fail aborts the process.
+@overload
+def download(arrays: Stacked) -> np.ndarray: ...
+@overload
+def download(arrays: Sequence[Stacked]) -> Sequence[np.ndarray]: ...
+@overload
+def download(arrays: Output) -> Output: ...
+def download(arrays: Output) -> Output | np.ndarray | Sequence[np.ndarray]:
+    """Copy arrays to the host."""
     with failed_allocations():
-        return jax.tree.map(np.asarray, jax.block_until_ready(arrays))
+        return jax.tree.map(np.asarray, arrays)
 
 
-class Resident:
-    """Host arrays that are copied to the devices once. Only the host's are pickled.
+class Resident(Generic[Data]):
+    """A resident copies host arrays to each device once. Only the host's are pickled.
 
     `host` may hold other residents, which keep their own copies.
     """
 
-    def __init__(self, host: Tree) -> None:
+    def __init__(self, host: Data) -> None:
         self.host = host
-        self._copies: dict[tuple[Place, int], Tree] = {}
+        self._copies: dict[tuple[Place, int], Data] = {}
 
-    def on(self, mesh: Mesh | None = None) -> Tree:
+    def on(self, mesh: Mesh | None = None) -> Data:
+        """Return the arrays on the mesh, or on the current device."""
         place = place_of(mesh)
         if (place, 0) not in self._copies:
             leaves, structure = jax.tree.flatten(self.host)
@@ -85,26 +95,34 @@ class Resident:
             self._copies[place, 0] = jax.tree.unflatten(structure, copies)
         return self._copies[place, 0]
 
-    def for_each(self, size: int, mesh: Mesh | None) -> Tree:
-        """The arrays repeated `size` times on a new first axis, as inputs to a batch."""
+    def for_each(self, size: int, mesh: Mesh | None) -> Data:
+        """Return the arrays repeated `size` times on a new first axis, as inputs to a batch."""
         place = place_of(mesh)
         if (place, size) not in self._copies:
             tiled = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], size, 0), self.host)
             self._copies[place, size] = upload(tiled, place, AXIS)
         return self._copies[place, size]
 
-    def __reduce__(self) -> tuple[type, tuple[Tree]]:
+    def __reduce__(self) -> tuple[type, tuple[Data]]:
         return Resident, (self.host,)
 
 
-def evaluate(function: Function, data: Resident, *inputs: Tree) -> Tree:
-    """`function(data, *inputs)`, as NumPy arrays."""
+@overload
+def evaluate(function: Callable[..., jax.Array], data: Resident, *inputs: Input) -> np.ndarray: ...
+@overload
+def evaluate(function: Callable[..., Output], data: Resident, *inputs: Input) -> Output: ...
+def evaluate(
+    function: Callable[..., Output], data: Resident, *inputs: Input
+) -> Output | np.ndarray:
+    """Run `function(data, *inputs)` as a compiled program, and return NumPy arrays."""
     with jax.enable_x64(True):
         return download(_run(function, None, data.on(), *inputs))
 
 
-def over_batch(function: Function, mesh: Mesh | None, data: Resident, *inputs: Tree) -> Tree:
-    """`function` mapped over the inputs' first axis, sharded by `mesh`. It stays on the devices."""
+def over_batch(
+    function: Callable[..., Output], mesh: Mesh | None, data: Resident, *inputs: Input
+) -> Output:
+    """Map `function` over the inputs' first axis, sharded by `mesh`, and leave the result there."""
     with jax.enable_x64(True):
         if mesh is not None:
             inputs = upload(inputs, mesh, AXIS)
@@ -112,11 +130,13 @@ def over_batch(function: Function, mesh: Mesh | None, data: Resident, *inputs: T
 
 
 @dataclass(frozen=True)
-class _OverBatch:
-    function: Function
+class _OverBatch(Generic[Data, Output]):
+    """This function applies another to each row of its inputs."""
+
+    function: Callable[..., Output]
     mesh: Mesh | None
 
-    def __call__(self, data: Tree, *inputs: jax.Array) -> Tree:
+    def __call__(self, data: Data, *inputs: jax.Array) -> Output:
         if self.mesh is None:
             return self._mapped(data, *inputs)
         # Each device loops on its own, so that no solver step waits for another device.
@@ -126,27 +146,27 @@ class _OverBatch:
             self._mapped, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False
         )(data, *inputs)
 
-    def _mapped(self, data: Tree, *inputs: jax.Array) -> Tree:
+    def _mapped(self, data: Data, *inputs: jax.Array) -> Output:
         each = functools.partial(self.function, data)
         if self.one_at_a_time:
             return jax.lax.map(lambda own: each(*own), inputs)
-        if hasattr(self.function, "side_by_side"):
-            return self.function.side_by_side(data, *inputs)
+        if isinstance(self.function, MapsItself):
+            return cast(Output, self.function.side_by_side(data, *inputs))
         return jax.vmap(each)(*inputs)
 
     @property
     def one_at_a_time(self) -> bool:
-        """Whether to loop: on a CPU, `vmap` speeds up neither a search nor a cache-sized task."""
+        """Say whether to loop, which only a CPU does."""
         is_cpu = _devices(self.mesh)[0].platform == "cpu"
-        return is_cpu and getattr(self.function, "one_at_a_time", False)
+        return is_cpu and prefers_loop(self.function)
 
-    def __reduce__(self) -> tuple[type, tuple[Function, None]]:
+    def __reduce__(self) -> tuple[type, tuple[Callable[..., Output], None]]:
         """Leave the mesh out of the disk cache's key, which lists the devices separately."""
         return _OverBatch, (self.function, None)
 
 
 class _Programs:
-    """An LRU cache of compiled programs. JAX's own caches would never free them."""
+    """This cache keeps the programs that were used last. JAX's own would never free any."""
 
     def __init__(self) -> None:
         self.kept: OrderedDict[Hashable, CompiledProgram] = OrderedDict()
@@ -182,7 +202,8 @@ class _Programs:
 _programs = _Programs()
 
 
-def _run(function: Function, mesh: Mesh | None, *arguments: Tree) -> Tree:
+def _run(function: Callable[..., Output], mesh: Mesh | None, *arguments: Input) -> Output:
+    """Run the program for these shapes, which is first loaded, compiled or optimised if due."""
     leaves, structure = jax.tree.flatten(arguments)
     if any(isinstance(x, jax.core.Tracer) for x in leaves):
         return function(*arguments)
@@ -201,21 +222,22 @@ def _run(function: Function, mesh: Mesh | None, *arguments: Tree) -> Tree:
         check_memory(program.executable)
         began = time.perf_counter()
         results = program.executable(*leaves)
-        if program.account is not None:
+        if is_cpu:  # NumPy would abort the process on reading a result whose allocation then fails
             jax.block_until_ready(results)
+        if program.account is not None:
             program.account.charge(time.perf_counter() - began)
         return results
 
 
 def _is_due(program: CompiledProgram, optimise: bool | None) -> bool:
-    """Whether a program is hasty, and should now be optimised."""
+    """Say whether a program is hasty, and should now be optimised."""
     if program.account is None:
         return False
     return program.account.is_worth_optimising() if optimise is None else optimise
 
 
 def _build(
-    function: Function,
+    function: Callable[..., Output],
     mesh: Mesh | None,
     optimise: bool | None,
     structure: jax.tree_util.PyTreeDef,
@@ -223,16 +245,16 @@ def _build(
 ) -> CompiledProgram:
     """Load a program from disk, or else compile it. `optimise=None` leaves the choice to costs."""
     devices = _devices(mesh)
-    shapes = [(x.shape, x.dtype.str) for x in leaves]
-    entries = store.entries_for((function, str(structure), shapes), devices)
-    if entries is not None:
-        program = None if optimise is False else store.load(entries.optimised, devices)
-        if program := program or store.load(entries.hasty, devices):
+    shapes = tuple((x.shape, x.dtype.str) for x in leaves)
+    files = store.files_for((function, str(structure), shapes), devices)
+    if files is not None:
+        program = None if optimise is False else store.load(files.optimised, devices)
+        if program := program or store.load(files.hasty, devices):
             if not _is_due(program, optimise):
                 return program
             optimise = True
 
-    def flat(*leaves: jax.Array) -> Tree:
+    def flat(*leaves: jax.Array) -> Output:
         return function(*structure.unflatten(leaves))
 
     # A plain placement for each argument, so that the program does not depend on its first caller.
@@ -251,8 +273,8 @@ def _build(
     with store.jax_cache_hits() as hits:
         executable = traced.lower().compile(options or None)
     program = CompiledProgram(executable, None if optimise else account)
-    if entries is not None and not hits:
-        store.save(entries, program)
+    if files is not None and not hits:
+        store.save(files, program)
     return program
 
 
@@ -261,10 +283,10 @@ def _devices(mesh: Mesh | None) -> list[jax.Device]:
 
 
 @functools.cache
-def _is_known(name: str, value: str | bool) -> bool:
-    """XLA's options come and go between releases."""
+def _is_known(name: str, value: str | int) -> bool:
+    """Say whether XLA has this option, since options come and go between its releases."""
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(lambda: None).lower().compile({name: value})  # type: ignore[dict-item]
     except jax.errors.JaxRuntimeError:
         return False
     return True

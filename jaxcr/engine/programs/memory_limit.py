@@ -13,6 +13,8 @@ _planned: WeakKeyDictionary[jax.stages.Compiled, int] = WeakKeyDictionary()
 
 
 class OverBudgetError(MemoryError):
+    """A program plans `times` as much memory as the limit allows, and has not run."""
+
     def __init__(self, times: int) -> None:
         super().__init__(f"A program needs {times} times the memory that it may take.")
         self.times = times

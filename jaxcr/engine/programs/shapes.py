@@ -12,7 +12,7 @@ _ALIGNMENT = 64  # bytes
 
 
 def row_capacity(n_rows: int) -> int:
-    """Twofold steps for small data, where compiling costs most, and finer ones for large."""
+    """Round up the rows: twofold for small data, where compiling costs most, and else finely."""
     n_rows += 1  # the sorted score needs one blank row
     if n_rows <= _SMALL_ROWS[-1]:
         return next(size for size in _SMALL_ROWS if size >= n_rows)
@@ -21,7 +21,7 @@ def row_capacity(n_rows: int) -> int:
 
 
 def slot_capacity(n_slots: int, padded_rows: int, steps: tuple[float, ...] = (5 / 8, 1, 2)) -> int:
-    """A size for something that the rows bound, such as the number of event times.
+    """Round up a size that the rows bound, such as the number of event times.
 
     Small data take one of `steps` times their rows: each step is another program to compile.
     """
@@ -34,7 +34,7 @@ def slot_capacity(n_slots: int, padded_rows: int, steps: tuple[float, ...] = (5 
 
 
 def once_capacity(n_slots: int, padded_rows: int) -> int:
-    """A coarser `slot_capacity`, for work outside a solver's loop, where padding costs little."""
+    """Round up more coarsely than `slot_capacity`, for work outside a solver's loop."""
     return slot_capacity(n_slots, padded_rows, (1, 2))
 
 
@@ -43,7 +43,7 @@ def power_of_two(size: int, least: int = 8) -> int:
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
-    """Like `np.empty`, at an address that JAX on a CPU uses without copying."""
+    """Make an empty array, at an address that JAX on a CPU uses without copying."""
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = np.empty(n_bytes + _ALIGNMENT, np.uint8)
     start = -buffer.ctypes.data % _ALIGNMENT
@@ -59,6 +59,6 @@ def pad(values: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
 
 
 def cpu_batch(padded_rows: int) -> int:
-    """How many weight vectors a CPU should work on at once. More would spill from its cache."""
+    """Choose how many weight vectors a CPU works on at once. More would spill from its cache."""
     least = 4 if padded_rows < _TOO_LONG_TO_SHARE else 1
     return int(np.clip(power_of_two(40_000 // padded_rows + 1, 1), least, 32))

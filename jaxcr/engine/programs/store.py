@@ -13,8 +13,9 @@ import pickle
 import platform
 import re
 import stat
+import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
 from types import NotImplementedType
 from typing import NamedTuple
@@ -25,6 +26,7 @@ import numpy as np
 import platformdirs
 
 from jaxcr.engine.programs.costs import CompiledProgram
+from jaxcr.engine.types import UsersCode
 from jaxcr.process import SOURCES, source_is_unchanged
 
 MOST_BYTES = 500 * 10**6
@@ -34,14 +36,14 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _IRRELEVANT_SETTINGS = re.compile("cache|_log|traceback")
 
 
-class Entries(NamedTuple):
-    """The two files that a program may be in, so that a hasty one never overwrites a better."""
+class ProgramFiles(NamedTuple):
+    """A program may be in either of two files, so that a hasty one never overwrites a better."""
 
     hasty: Path
     optimised: Path
 
 
-def entries_for(recipe: object, devices: Sequence[jax.Device]) -> Entries | None:
+def files_for(recipe: Hashable, devices: Sequence[jax.Device]) -> ProgramFiles | None:
     """Find a program's files, or None if it must not be kept, as when it holds a user's code."""
     folder = _private_folder()
     if folder is None or not _can_listen():
@@ -56,11 +58,12 @@ def entries_for(recipe: object, devices: Sequence[jax.Device]) -> Entries | None
     except (pickle.PicklingError, AttributeError, TypeError, OSError):
         return None
     name = hashlib.sha256(repr(context).encode() + buffer.getvalue()).hexdigest()
-    entries = Entries(*(folder / f"{name}-{kind}{_SUFFIX}" for kind in Entries._fields))
-    return entries if source_is_unchanged() else None
+    files = ProgramFiles(*(folder / f"{name}-{kind}{_SUFFIX}" for kind in ProgramFiles._fields))
+    return files if source_is_unchanged() else None
 
 
 def load(entry: Path, devices: Sequence[jax.Device]) -> CompiledProgram | None:
+    """Read a program, or return None if it is absent, damaged or not the user's alone."""
     try:
         with entry.open("rb") as file:
             if not _is_private(os.fstat(file.fileno())):
@@ -81,9 +84,9 @@ def load(entry: Path, devices: Sequence[jax.Device]) -> CompiledProgram | None:
     return CompiledProgram(executable, account)
 
 
-def save(entries: Entries, program: CompiledProgram) -> None:
+def save(files: ProgramFiles, program: CompiledProgram) -> None:
     """Write a program. An optimised one takes the place of the hasty one."""
-    entry = entries.optimised if program.account is None else entries.hasty
+    entry = files.optimised if program.account is None else files.hasty
     if not source_is_unchanged():  # tracing may have imported more of it
         return
     with contextlib.suppress(Exception):
@@ -99,16 +102,16 @@ def save(entries: Entries, program: CompiledProgram) -> None:
         finally:
             Path(draft).unlink(missing_ok=True)
         if program.account is None:
-            entries.hasty.unlink(missing_ok=True)
+            files.hasty.unlink(missing_ok=True)
         _trim(entry.parent)
 
 
 @contextlib.contextmanager
 def jax_cache_hits() -> Iterator[list[str]]:
-    """A program that came from JAX's own cache must not be saved: it would lose its code."""
+    """Record hits of JAX's own cache. A program from there would lose its code if it were saved."""
     hits: list[str] = []
 
-    def listen(event: str, **_: object) -> None:
+    def listen(event: str, **_: str | int) -> None:
         if event.endswith("cache_hits"):
             hits.append(event)
 
@@ -120,8 +123,7 @@ def jax_cache_hits() -> Iterator[list[str]]:
 
 
 def _can_listen() -> bool:
-    names = ("register_event_listener", "unregister_event_listener")
-    return all(hasattr(getattr(jax, "monitoring", None), name) for name in names)
+    return {"register_event_listener", "unregister_event_listener"} <= set(dir(jax.monitoring))
 
 
 @functools.cache
@@ -137,7 +139,7 @@ def _private_folder() -> Path | None:
     try:
         folder = Path(chosen or platformdirs.user_cache_dir("jaxcr", False)).expanduser()
         # Windows has no owner bits to check, but keeps a user's home private.
-        if not hasattr(os, "getuid") and not folder.resolve().is_relative_to(Path.home()):
+        if sys.platform == "win32" and not folder.resolve().is_relative_to(Path.home()):
             return None
         folder.mkdir(0o700, parents=True, exist_ok=True)
         return folder if _is_private(folder.stat()) else None
@@ -146,7 +148,7 @@ def _private_folder() -> Path | None:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    if not hasattr(os, "getuid"):
+    if sys.platform == "win32":
         return True
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
@@ -167,6 +169,7 @@ def _trim(folder: Path) -> None:
 
 @functools.cache
 def _environment() -> tuple[str, ...]:
+    """Describe all that a compiled program depends on, beyond its function and the settings."""
     try:
         with open("/proc/cpuinfo") as file:
             processor = re.findall(r"(?m)^(?:flags|Features|model name).*", file.read(8192))[:2]
@@ -181,7 +184,7 @@ def _environment() -> tuple[str, ...]:
 
 
 class _OwnCodePickler(pickle.Pickler):
-    """Pickles a program's key. It accepts only jaxcr's own code and plain values."""
+    """This pickler writes a program's key. It accepts only jaxcr's own code and plain values."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
@@ -189,6 +192,6 @@ class _OwnCodePickler(pickle.Pickler):
 
     def reducer_override(self, value: object) -> NotImplementedType:
         module = getattr(value, "__module__", None) or type(value).__module__
-        if module.partition(".")[0] not in ("jaxcr", "copyreg") or hasattr(value, "users_code"):
+        if module.partition(".")[0] not in ("jaxcr", "copyreg") or isinstance(value, UsersCode):
             raise pickle.PicklingError(f"{type(value).__name__} is not jaxcr's own.")
         return NotImplemented

@@ -6,26 +6,25 @@ defined again reuses what was compiled for the first.
 
 import contextlib
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import AbstractValue, ShapedArray
 from jax.extend import core as jaxprs
 
 from jaxcr.engine.programs import store
-from jaxcr.engine.types import Tree
+from jaxcr.engine.types import Output, Stacked, UsersCode
 
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 _PLATFORMS = ("cpu", "cuda", "rocm")  # that the workers of a cluster may have
 
 
-class Program:
-    """`program(constants, *arguments)`, which gives one array."""
-
-    users_code = True  # so it never goes to the store on disk
+class Program(UsersCode):
+    """A user's function, once traced, is called as `program(constants, *arguments)`."""
 
     def __init__(
         self, run: Callable[..., Array], digest: str, constants: Shapes, arguments: Shapes
@@ -43,7 +42,7 @@ class Program:
         return isinstance(other, Program) and self._digest == other._digest
 
     def __reduce__(self) -> tuple[Callable[..., "Program"], tuple[str, bytes, bytes | None]]:
-        """As StableHLO, so that neither the function nor the tables that it could see travel."""
+        """Pickle it as StableHLO, so that neither the function nor a table that it saw travels."""
         if isinstance(self._run, _Restored):
             return _restore, self._run.recipe
         with _default_jax_rules():
@@ -61,7 +60,7 @@ _NO_DERIVATIVE = (ValueError, TypeError, NotImplementedError)
 def trace(
     function: Callable[..., Array], *examples: np.ndarray, differentiable: bool = False
 ) -> tuple[Program, tuple[np.ndarray, ...]]:
-    """The program, and copies of its constants. `differentiable` also traces custom derivatives."""
+    """Trace a function, and copy its constants. `differentiable` traces custom derivatives too."""
     arguments = tuple(map(_shape_of, examples))
     with _default_jax_rules():
         # A new wrapper, or JAX would hand back an earlier trace of the same function.
@@ -81,10 +80,8 @@ def trace(
     return Program(run, digest.hexdigest(), tuple(map(_shape_of, constants)), arguments), constants
 
 
-class Elementwise:
-    """A user's scalar function, traced once, and applied to arrays that broadcast."""
-
-    users_code = True
+class Elementwise(UsersCode):
+    """This applies a user's scalar function, traced once, to arrays that broadcast."""
 
     def __init__(self, function: Callable[..., Array], n_arguments: int) -> None:
         examples = [np.ones(1)] * n_arguments
@@ -107,7 +104,7 @@ class Elementwise:
 
 @contextlib.contextmanager
 def _default_jax_rules() -> Iterator[None]:
-    """Standard promotion rules, which optax and other libraries that a user calls rely on."""
+    """Apply the standard promotion rules, which optax and the libraries of a user rely on."""
     with (
         jax.enable_x64(True),
         jax.disable_jit(False),
@@ -117,15 +114,18 @@ def _default_jax_rules() -> Iterator[None]:
         yield
 
 
-def _shape_of(value: Tree) -> jax.ShapeDtypeStruct:
+def _shape_of(value: Stacked | ShapedArray) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(value.shape, value.dtype)
 
 
-def _is_key(value: Tree) -> bool:
-    return jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+def _is_key(value: Stacked | AbstractValue) -> bool:
+    """Say whether it holds random keys, which NumPy cannot."""
+    return isinstance(value, Array | ShapedArray) and jax.dtypes.issubdtype(
+        value.dtype, jax.dtypes.prng_key
+    )
 
 
-def _host_copy(constant: Tree) -> np.ndarray:
+def _host_copy(constant: Stacked) -> np.ndarray:
     return np.array(jax.random.key_data(constant) if _is_key(constant) else constant)
 
 
@@ -145,7 +145,7 @@ def _evaluate(jaxpr: jaxprs.Jaxpr, constants: Sequence[Array], *arguments: Array
 def _evaluate_with_rule(
     value: jaxprs.Jaxpr, rule: jaxprs.Jaxpr, constants: Sequence[Array], *arguments: Array
 ) -> Array:
-    """The constants are those of the value, and then those of its derivative alone."""
+    """Evaluate a jaxpr whose derivative is `rule`. The constants of `value` come first."""
     n = len(value.constvars)
     return _with_derivative(
         lambda constants, *x: _evaluate(value, constants[:n], *x),
@@ -153,15 +153,17 @@ def _evaluate_with_rule(
     )(constants, *arguments)
 
 
-def _with_derivative(run: Callable[..., Array], pull: Callable[..., Tree]) -> Callable[..., Array]:
-    """`run(constants, *x)`, whose derivative is `pull(constants, cotangent, *x)`."""
+def _with_derivative(
+    run: Callable[..., Array], pull: Callable[..., Sequence[Array]]
+) -> Callable[..., Array]:
+    """Give `run(constants, *x)` the derivative `pull(constants, cotangent, *x)`."""
     backward = jax.custom_vjp(run)
     backward.defvjp(
         lambda *x: (run(*x), x), lambda x, cotangent: (None, *pull(x[0], cotangent, *x[1:]))
     )
 
     # A scalar's gradient also gives its JVP, which quantiles need.
-    def push(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+    def push(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
         pairs = zip(pull(primals[0], jnp.ones(()), *primals[1:]), tangents[1:], strict=True)
         return either(*primals), sum((jnp.vdot(x, y) for x, y in pairs), jnp.zeros(()))
 
@@ -176,17 +178,19 @@ def _pull_back(
     return jax.vjp(partial(run, constants), *arguments)[1](cotangent)
 
 
-def _hash_jaxpr(part: object, digest: "hashlib._Hash", is_inner: bool = False) -> None:
+def _hash_jaxpr(
+    part: Hashable | list[Hashable], digest: "hashlib._Hash", is_inner: bool = False
+) -> None:
     """Hash a jaxpr's text, and its literals in full, since printing truncates them."""
     if isinstance(part, jaxprs.ClosedJaxpr | jaxprs.Jaxpr):
         digest.update(b"" if is_inner else str(part).encode())
-        jaxpr = getattr(part, "jaxpr", part)
+        jaxpr, constants = (
+            (part.jaxpr, part.consts) if isinstance(part, jaxprs.ClosedJaxpr) else (part, [])
+        )
         atoms = [*(x for equation in jaxpr.eqns for x in equation.invars), *jaxpr.outvars]
         literals = [x.val for x in atoms if isinstance(x, jaxprs.Literal)]
-        for value in (*literals, *(getattr(part, "consts", ()) if is_inner else ())):
-            digest.update(
-                _host_copy(value if hasattr(value, "dtype") else np.array(value)).tobytes()
-            )
+        for value in (*literals, *(constants if is_inner else ())):
+            digest.update(_host_copy(value).tobytes())
         for equation in jaxpr.eqns:
             if "callback" in equation.primitive.name:  # opaque Python, so never equal to another
                 digest.update(np.random.default_rng().bytes(16))
@@ -196,8 +200,8 @@ def _hash_jaxpr(part: object, digest: "hashlib._Hash", is_inner: bool = False) -
             _hash_jaxpr(each, digest, True)
 
 
-def _export(function: Callable[..., Tree], constants: Shapes, arguments: Shapes) -> bytes:
-    """With a leading axis of any length, since a restored program has no rule for `vmap`."""
+def _export(function: Callable[..., Output], constants: Shapes, arguments: Shapes) -> bytes:
+    """Serialize a function with a leading axis of any length: a restored one cannot be vmapped."""
     (lanes,) = jax.export.symbolic_shape("lanes")
     stacked = [jax.ShapeDtypeStruct((lanes, *x.shape), x.dtype) for x in arguments]
     mapped = jax.jit(jax.vmap(function, (None, *[0] * len(arguments))))
@@ -218,7 +222,7 @@ def _restore(digest: str, value: bytes, gradient: bytes | None) -> Program:
 
 
 class _Restored:
-    """A program that came through a pickle. It has first derivatives only."""
+    """This runs a program that came through a pickle. It has first derivatives only."""
 
     def __init__(self, digest: str, value: bytes, gradient: bytes | None) -> None:
         self.recipe = digest, value, gradient
@@ -226,9 +230,13 @@ class _Restored:
     def __call__(self, constants: Sequence[Array], *arguments: Array) -> Array:
         store.prepare_lapack()
         _, value, gradient = self.recipe
-        run = partial(_call_exported, value)
 
-        def pull(constants: Sequence[Array], cotangent: Array, *arguments: Array) -> Tree:
+        def run(constants: Sequence[Array], *arguments: Array) -> Array:
+            return _call_exported(value, constants, *arguments)[0]
+
+        def pull(
+            constants: Sequence[Array], cotangent: Array, *arguments: Array
+        ) -> Sequence[Array]:
             if gradient is None:
                 raise ValueError("This function has no derivative. Use .bootstrap() for errors.")
             constants, arguments = jax.lax.stop_gradient((constants, arguments))
@@ -237,11 +245,13 @@ class _Restored:
         return _with_derivative(run, pull)(constants, *arguments)
 
 
-def _call_exported(serialized: bytes, constants: Sequence[Array], *arguments: Array) -> Tree:
+def _call_exported(serialized: bytes, constants: Sequence[Array], *arguments: Array) -> list[Array]:
     stacked = jax.custom_batching.custom_vmap(jax.export.deserialize(bytearray(serialized)).call)
 
     @stacked.def_vmap
-    def merge_axes(size: int, is_batched: Tree, constants: Tree, *arrays: Array) -> Tree:
+    def merge_axes(
+        size: int, is_batched: Sequence[bool], constants: Sequence[Array], *arrays: Array
+    ) -> tuple[Array | tuple[Array, ...], bool | tuple[bool, ...]]:
         whole = [
             x if batched else jnp.broadcast_to(x, (size, *x.shape))
             for x, batched in zip(arrays, is_batched[1:], strict=True)
@@ -251,4 +261,5 @@ def _call_exported(serialized: bytes, constants: Sequence[Array], *arguments: Ar
         result = jax.tree.map(lambda x: x.reshape(size, lanes, *x.shape[1:]), flat)
         return result, jax.tree.map(lambda _: True, result)
 
-    return jax.tree.map(lambda x: x[0], stacked(tuple(constants), *(x[None] for x in arguments)))
+    results = stacked(tuple(constants), *(x[None] for x in arguments))
+    return [x[0] for x in jax.tree.leaves(results)]

@@ -13,12 +13,12 @@ _MESSAGE = "jaxcr is compiling its programs for data of this size. Later calls w
 
 
 def is_watched() -> bool:
-    """Whether output goes to a terminal or a notebook, and not to a log."""
+    """Say whether output goes to a terminal or a notebook, and not to a log."""
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 class CompilingWait:
-    """The wait for programs that are compiled one after another. It is announced at most once."""
+    """A wait spans programs that are compiled one after another, and is announced at most once."""
 
     def __init__(self) -> None:
         self._began = self._ended = -math.inf

@@ -1,5 +1,6 @@
 """Chunks of replicates on a `dask.distributed` cluster."""
 
+import sys
 from collections.abc import Generator
 from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, Protocol
@@ -16,6 +17,8 @@ _WORKER_WAIT = 120  # seconds
 
 
 class Work(Protocol):
+    """A cluster needs only these methods of the job that it is given."""
+
     def chunk(self, start: int, size: int, mesh: Mesh | None = None) -> np.ndarray: ...
 
     def local_plan(self) -> tuple[int, Mesh | None, int]: ...
@@ -24,12 +27,15 @@ class Work(Protocol):
 def cluster_chunks(
     job: Work, n: int, client: "Client"
 ) -> Generator[tuple[int, np.ndarray], None, None]:
-    """The job goes to each worker once, and each task names only a range of replicates.
+    """Send the job to each worker once, and then tasks that name only a range of replicates.
 
     Dask reruns the tasks of a worker that dies. Only if every copy of the job dies too is it sent
     again.
     """
-    if not all(hasattr(client, name) for name in ("scatter", "submit", "nthreads")):
+    # Whoever has a client has imported its package, which may not be installed otherwise.
+    if "distributed" not in sys.modules or not isinstance(
+        client, sys.modules["distributed"].Client
+    ):
         raise TypeError("client must be a dask.distributed.Client. Install jaxcr[dask] to get it.")
     from distributed import as_completed
 
@@ -57,7 +63,7 @@ def cluster_chunks(
 
 
 def _run(job: Work, start: int, span: int) -> np.ndarray:
-    """The worker sizes chunks for its own devices."""
+    """Compute some replicates on a worker, which sizes the chunks for its own devices."""
     size, mesh, _ = job.local_plan()
     chunks = [job.chunk(x, size, mesh) for x in range(start, start + span, size)]
     return np.concatenate(chunks)[:span]

@@ -22,6 +22,8 @@ Wide = UInt64[Array | np.ndarray, "2 *shape"]
 
 
 class DrawTables(NamedTuple):
+    """These tables turn a generator's state into draws, and stay on the device."""
+
     powers: Wide
     sums: Wide
     total: UInt64[np.ndarray, ""]  # how many draws make a replicate
@@ -31,7 +33,7 @@ class DrawTables(NamedTuple):
 
 
 def jump_tables(total: int, block: int) -> tuple[Wide, Wide]:
-    """Aⁱ and Cᵢ, for enough steps to draw `block` replicates despite Lemire's rejections."""
+    """Return Aⁱ and Cᵢ, for enough steps to draw `block` replicates despite Lemire's rejections."""
     dropped = block * total * total / 2**32
     size = row_capacity(math.ceil((block * total + dropped + 10 * dropped**0.5) / 2) + 16)
     powers, sums = split(_MULTIPLIER)[:, None], split(1)[:, None]
@@ -43,12 +45,13 @@ def jump_tables(total: int, block: int) -> tuple[Wide, Wide]:
 
 
 def split(number: int) -> np.ndarray:
+    """Write a 128-bit number as its high and its low word."""
     return np.array(divmod(number, 2**64), np.uint64)
 
 
 @dataclass(frozen=True)
 class StreamDraws:
-    """The mass of the `block` replicates of one stream, and whether its random words ran out."""
+    """This function gives the mass of one stream's replicates, and whether its words ran out."""
 
     block: int
 

@@ -16,7 +16,7 @@ _CELLS_AT_ONCE = 2**20
 
 
 class LeftOut(NamedTuple):
-    """The refits without some of the units."""
+    """A block of the jackknife holds the refits without each of some units."""
 
     units: Int[np.ndarray, "units"]
     copies: Float[np.ndarray, "units"]  # how many equal units each stands for
@@ -24,7 +24,7 @@ class LeftOut(NamedTuple):
 
 
 def leave_each_out(stage: Stage, sample: Sample) -> Iterator[LeftOut]:
-    """In blocks of a fixed size. Of a row or a subject with a count, one copy is left out."""
+    """Refit without each unit, in blocks. Of a row or a subject with a count, one copy goes."""
     n_rows, batch = len(sample.positions), cpu_batch(sample.capacity)
     size = batch * max(1, _CELLS_AT_ONCE // (batch * max(sample.capacity, len(stage.value))))
     counts = np.ones(n_rows) if sample.counts is None else sample.counts

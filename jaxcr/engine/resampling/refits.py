@@ -23,14 +23,14 @@ _WELL_INFORMED = 0.05  # as a fraction of the full-data Hessian, in every direct
 
 @runtime_checkable
 class Tuned(Protocol):
-    """A stage that chose something from the outcomes, such as the strength of a penalty."""
+    """A tuned stage chose something from the outcomes, such as the strength of a penalty."""
 
     def retune(self, batch: Batch, *inputs: Stacked) -> Stacked:
-        """Like `replicate`, but each row chooses afresh. A ValueError says why it cannot."""
+        """Replicate the stage, choosing afresh for each row. A ValueError says why it cannot."""
 
 
 def random_folds(sample: Sample, count: int, seed: int) -> Int[np.ndarray, "rows"]:
-    """A fold for each row of the sample. Units stay whole, and no outcome is consulted."""
+    """Give each row of the sample a fold. Units stay whole, and no outcome is consulted."""
     fold = np.random.default_rng(seed).permutation(sample.n_units) % count
     return fold[sample.unit_of_row]
 
@@ -38,7 +38,7 @@ def random_folds(sample: Sample, count: int, seed: int) -> Int[np.ndarray, "rows
 def training_mass(
     sample: Sample, fold: Int[np.ndarray, "rows"]
 ) -> Float[np.ndarray, "folds capacity"]:
-    """For each fold, the mass of the rows outside it."""
+    """Return, for each fold, the mass of the rows outside it."""
     mass = np.zeros((fold.max() + 1, sample.capacity))
     mass[:, : len(fold)] = fold != np.arange(len(mass))[:, None]
     if sample.counts is not None:
@@ -47,7 +47,7 @@ def training_mass(
 
 
 def refit(stage: Stage, mass: Float[np.ndarray, "refits capacity"]) -> Replicates:
-    """The stage's value under each row of `mass`, with NaN where a fit fails.
+    """Return the stage's value under each row of `mass`, with NaN where a fit fails.
 
     Unlike bootstrap draws, given weights may leave a parameter with no information, as when a
     centre is left out. BFGS would then return its start, the full-data estimate. So Newton's method
@@ -80,7 +80,7 @@ def refit(stage: Stage, mass: Float[np.ndarray, "refits capacity"]) -> Replicate
 
 
 def _is_informed(optimum: Optimum, mass: Float[np.ndarray, "refits capacity"]) -> bool:
-    """Whether, in each half of the refits, the rows common to all inform every parameter."""
+    """Say whether, in each half of the refits, the rows common to all inform every parameter."""
     weight, *rest = optimum.inputs
     for half in np.array_split(mass > 0, min(2, len(mass))):
         shared = np.logical_and.reduce(half)

@@ -40,12 +40,14 @@ _PROGRESS_DELAY = 3.0  # seconds
 
 
 class Replicates(NamedTuple):
+    """Replicates hold a stage's values under many weights, and count what was found in them."""
+
     values: np.ndarray  # a row for each replicate
     findings: dict[Finding, int]  # how many replicates each applies to
 
 
 class Sent(NamedTuple):
-    """A chunk that the devices may still be working on."""
+    """A chunk has been sent to the devices, which may still be working on it."""
 
     numbers: range  # of the replicates that are wanted: the rest of the batch is padding
     batch: Batch
@@ -54,7 +56,7 @@ class Sent(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Job:
-    """All that a thread or another machine needs to compute any replicate."""
+    """A job holds all that a thread or another machine needs to compute any of `n` replicates."""
 
     stage: Stage
     sample: Sample
@@ -65,7 +67,7 @@ class Job:
     bytes_each: int
 
     def chunk(self, start: int, size: int, mesh: Mesh | None = None) -> np.ndarray:
-        """A row for each replicate: its values, and then a column for each finding."""
+        """Return a row for each replicate: its values, and then a column for each finding."""
         if stays_on_device(local_devices()[0]):
             chunks = _device_chunks(self, range(start, start + size), size, mesh)
             return np.concatenate([values for _, values in chunks])
@@ -132,7 +134,7 @@ class Job:
         return np.column_stack(columns)
 
     def local_plan(self) -> tuple[int, Mesh | None, int]:
-        """The size of a chunk, the mesh to shard it over, and how many chunks to run at once."""
+        """Choose the size of a chunk, the mesh to shard it over, and how many to run at once."""
         devices = local_devices()
         size = chunk_size(devices[0], self.sample.capacity, self.bytes_each)
         if len(devices) > 1:
@@ -149,7 +151,7 @@ class Job:
 
 
 def stays_on_device(device: jax.Device) -> bool:
-    """Whether to draw on the device. On a CPU, NumPy draws faster and compiles nothing."""
+    """Say whether to draw on the device. On a CPU, NumPy draws faster and compiles nothing."""
     return device.platform != "cpu"
 
 
@@ -162,6 +164,7 @@ def replicate(
     progress: bool | None,
     client: "Client | None",
 ) -> Replicates:
+    """Compute `n` bootstrap replicates of a stage, here or on the cluster of `client`."""
     width = len(stage.value)
     check_fits(
         24 * n * width,
@@ -231,6 +234,7 @@ def _device_chunks(job: Job, numbers: range, size: int, mesh: Mesh | None) -> Ch
 
 
 def _local_chunks(job: Job, n: int) -> Chunks:
+    """Share the chunks among this machine's cores, and yield them in order."""
     size, mesh, threads = job.local_plan()
     device = chosen_device()
 
@@ -255,7 +259,7 @@ def _local_chunks(job: Job, n: int) -> Chunks:
 
 
 class _Progress:
-    """A bar that, by default, appears only once the run proves long. Compiling does not count."""
+    """This bar appears, by default, only once the run proves long. Compiling does not count."""
 
     def __init__(self, total: int, wanted: bool | None) -> None:
         # A log would fill with the bar's redraws.

@@ -22,6 +22,8 @@ _PARTS = 8
 
 @dataclass(frozen=True, eq=False)
 class Sample:
+    """A sample says which rows of a table are analysed, and which unit each belongs to."""
+
     source: Source
     positions: Int[np.ndarray, "rows"]  # of the rows in the user's table
     counts: Float[np.ndarray, "rows"] | None = None
@@ -39,7 +41,7 @@ class Sample:
 
     @cached_property
     def total(self) -> int:
-        """The units with their repeats: how many a replicate draws."""
+        """Count the units with their repeats, which is how many a replicate draws."""
         return self.n_units if self.unit_counts is None else int(self.unit_counts.sum())
 
     @property
@@ -47,7 +49,7 @@ class Sample:
         return np.arange(len(self.positions)) if self.units is None else self.units
 
     def is_split_by(self, parts: Int[np.ndarray, "rows"]) -> bool:
-        """Whether some unit has rows in several parts."""
+        """Say whether some unit has rows in several parts."""
         if self.units is None:
             return False
         of_unit = np.zeros(self.n_units, int)
@@ -55,6 +57,7 @@ class Sample:
         return bool((of_unit[self.units] != parts).any())
 
     def check_same(self, other: "Sample") -> None:
+        """Raise unless the other sample has the same rows, units and counts."""
         if not (
             self.source.matches(other.source) and np.array_equal(self.positions, other.positions)
         ):
@@ -78,11 +81,12 @@ class Sample:
         return summed if self.unit_counts is None else summed / self.unit_counts
 
     def moment(self, values: np.ndarray, power: int) -> np.ndarray:
+        """Sum a power of the units' values over every copy of each unit."""
         powers = values**power
         return powers.sum(1) if self.unit_counts is None else powers @ self.unit_counts
 
     def parts(self) -> Bool[np.ndarray, "parts padded"]:
-        """Masks that split the units at random into a few parts."""
+        """Return masks that split the units at random into a few parts."""
         part = np.random.default_rng(0).permutation(self.n_units) % _PARTS
         masks = np.zeros((_PARTS, self.capacity), bool)
         masks[part[self.unit_of_row], np.arange(len(self.positions))] = True
@@ -91,7 +95,7 @@ class Sample:
     def draw(
         self, seed: int, numbers: range, scheme: str
     ) -> tuple[Float[np.ndarray, "replicates padded"], Float[np.ndarray, "replicates padded"]]:
-        """Mass and repeats of these replicates. NumPy draws fast, and compiles nothing."""
+        """Draw the mass and repeats of these replicates, in NumPy, which compiles nothing."""
         n_rows = len(self.positions)
         mass = aligned((len(numbers), self.capacity))
         mass[:, n_rows:] = 0
@@ -116,7 +120,10 @@ class Sample:
     def draw_on_device(
         self, seed: int, numbers: range, mesh: Mesh | None
     ) -> tuple[jax.Array, jax.Array] | None:
-        """`draw`'s multinomial mass, and which replicates to redraw. None if unsupported."""
+        """Draw the multinomial mass that `draw` would, and mark the replicates to redraw.
+
+        It returns None if the device cannot draw these replicates.
+        """
         block = self._block
         lanes = block * (1 if mesh is None else mesh.size)
         if numbers.start % block or len(numbers) % lanes or not 1 < self.total <= _MOST_DRAWS:
@@ -148,7 +155,7 @@ class Sample:
 
     @property
     def _block(self) -> int:
-        """Replicates to a random stream. On small samples, seeding one each would cost the most."""
+        """Choose how many replicates share a stream. On small samples seeding costs the most."""
         return _BLOCK if self.total <= _FEW_DRAWS else 1
 
     def _multinomial(self, generator: np.random.Generator, count: int) -> np.ndarray:

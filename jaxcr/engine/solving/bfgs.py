@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxcr.engine.programs.batches import batch_size, local_devices
 from jaxcr.engine.programs.costs import expecting
 from jaxcr.engine.programs.kernels import Resident, chosen_device, download, over_batch
 from jaxcr.engine.programs.shapes import pad
-from jaxcr.engine.types import Tree
+from jaxcr.engine.types import Data
 from jaxcr.memory import host_cores
 
 CONVEX_STEPS = 25
@@ -29,10 +29,9 @@ Loss: TypeAlias = Callable[[Float[Array, "size"]], Float[Array, ""]]
 
 
 class Objective(Protocol):
-    """A hashable loss. Both it and its parameters are scaled to be of order 1.
+    """An objective is hashable, and builds a loss. That and its parameters are of order 1.
 
-    An optional method `overrule(data, state, *inputs)` gives a search's status after each step, and
-    so can stop it early.
+    A `convex` one needs no line search, and gets exact Hessians.
     """
 
     @property
@@ -40,22 +39,36 @@ class Objective(Protocol):
 
     @property
     def __call__(self) -> Callable[..., Loss]:
-        """From `(data, weight, *inputs)` to the loss, precomputing what it can."""
+        """It turns `(data, weight, *inputs)` into the loss, precomputing what it can."""
 
 
-class Reached(NamedTuple):
-    """Where BFGS stopped. In a batch, each has a leading axis."""
+@runtime_checkable
+class Overruling(Protocol):
+    """An objective with this method can end a search early."""
 
-    params: Tree
-    loss: Tree
-    status: Tree
-    steps: Tree
-    gradient: Tree
-    inverse: Tree  # its estimate of the inverse Hessian
+    @property
+    def overrule(self) -> Callable[..., Array]:
+        """It gives the status after each step, from `(data, state, *inputs)`."""
+
+
+Held = TypeVar("Held", np.ndarray, Array)
+
+
+class Reached(NamedTuple, Generic[Held]):
+    """This says where BFGS stopped. In a batch, each field has a leading axis."""
+
+    params: Held
+    loss: Held
+    status: Held
+    steps: Held
+    gradient: Held
+    inverse: Held  # its estimate of the inverse Hessian
 
 
 @dataclass(frozen=True)
 class Descent:
+    """This function runs BFGS for at most `steps`, from a start and an inverse Hessian."""
+
     objective: Objective
     tolerance: float = TOLERANCE
 
@@ -65,7 +78,7 @@ class Descent:
 
     def __call__(
         self,
-        data: Tree,
+        data: Data,
         start: Float[Array, "size"],
         inverse: Float[Array, "size size"],
         steps: Array,
@@ -74,7 +87,7 @@ class Descent:
         return self._resume(data, bfgs(inverse).init(start), steps, *inputs)[0]
 
     def side_by_side(
-        self, data: Tree, starts: Array, inverses: Array, steps: Array, *inputs: Array
+        self, data: Data, starts: Array, inverses: Array, steps: Array, *inputs: Array
     ) -> Reached:
         """Run a batch of searches on an accelerator, a few steps at a time.
 
@@ -103,17 +116,17 @@ class Descent:
         return jax.lax.while_loop(lambda x: steps_left(x[0]).any(), one_round, (begun, states))[0]
 
     def _resume(
-        self, data: Tree, state: SearchState, steps: Array, *inputs: Array
+        self, data: Data, state: SearchState, steps: Array, *inputs: Array
     ) -> tuple[Reached, SearchState]:
         # A convex loss needs no line search near its optimum. Newton's method redoes any failure.
         optimizer = bfgs(None, self.tolerance, backtrack=not self.objective.convex)
-        overrule = getattr(self.objective, "overrule", None)
+        overrule = self.objective.overrule if isinstance(self.objective, Overruling) else None
         found, state = iterate(
             self.objective(data, *inputs),
             state.point + state.step,
             optimizer._replace(init=lambda _: state),
             steps,
-            overrule=overrule and (lambda state: overrule(data, state, *inputs)),
+            overrule=None if overrule is None else lambda state: overrule(data, state, *inputs),
         )
         return Reached(*found, gradient=state.gradient, inverse=state.curvature), state
 

@@ -23,7 +23,7 @@ Padding: TypeAlias = int | Bool[np.ndarray, "size"]
 
 
 class Derivatives(Protocol):
-    """A loss and its derivatives at one point."""
+    """Newton's method reads a loss and these derivatives at each point."""
 
     @property
     def loss(self) -> float: ...
@@ -36,13 +36,15 @@ class Derivatives(Protocol):
 
 
 class Precision(NamedTuple):
+    """A precision says what counts as 0, which depends on how exact the derivatives are."""
+
     step: float  # a shorter Newton step means convergence
     curvature: float  # a smaller relative eigenvalue of the Hessian counts as 0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ending:
-    """Where Newton's method stopped."""
+    """An ending says where Newton's method stopped, and whether that is a minimum."""
 
     params: Vector
     status: Status
@@ -71,7 +73,7 @@ class Ending:
 
     @property
     def flattest(self) -> Vector:
-        """The direction of least curvature."""
+        """Return the direction of least curvature."""
         values, vectors = self._spectrum
         return vectors[:, np.abs(values).argmin()]
 
@@ -91,6 +93,7 @@ def newton(
     precision: Precision,
     padding: Padding = 0,
 ) -> Ending:
+    """Take Newton steps from `start`, backtracking where the loss rises, for at most `steps`."""
     inert = np.diag(padding_mask(padding, len(start)))
     point, step, status = start, np.zeros_like(start), Status.MAX_STEPS
     best: Derivatives | None = None

@@ -10,14 +10,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcr.core.solving.optimizers import Status
 from jaxcr.engine.programs.costs import expecting
-from jaxcr.engine.programs.kernels import Resident, download, evaluate, over_batch
+from jaxcr.engine.programs.kernels import Resident, download, over_batch
 from jaxcr.engine.programs.shapes import cpu_batch
 from jaxcr.engine.solving.bfgs import Objective
 from jaxcr.engine.solving.newton import Ending
-from jaxcr.engine.solving.problem import Problem
+from jaxcr.engine.solving.problem import HandDerived, Problem, PullsGradient
 from jaxcr.engine.solving.warm_start import Neighbourhood, Refit, probes_along
 from jaxcr.engine.stages import Batch, Finding, PullBack, Stage, with_derivatives
-from jaxcr.engine.types import Cotangents, Matrix, Stacked, Tree, Vector
+from jaxcr.engine.types import Cotangents, Data, Matrix, Stacked, Vector
 
 _MANY_ROWS = 20_000  # below it, compiling the influence values costs more than they save
 _MANY_CELLS = 2**22
@@ -25,9 +25,10 @@ _UNMOVED = 1e-6  # a quantity that moves less along a diverging direction has a 
 
 
 class Optimum(Stage):
-    """The fitted parameters. `name` and `remedy` go into the message about failed replicates.
+    """This stage is the parameters that minimise a loss.
 
-    `for_draws` may build a cheaper objective and its data, accurate enough only for the bootstrap.
+    `name` and `remedy` go into the message about failed replicates. `for_draws` may build a cheaper
+    objective and its data, accurate enough only for the bootstrap.
     """
 
     def __init__(
@@ -52,7 +53,7 @@ class Optimum(Stage):
 
     @cached_property
     def inverse_hessian(self) -> Matrix:
-        """Under separation, the inverse in the directions that stay finite, and 0 in the rest."""
+        """Invert the Hessian. Under separation the inverse is 0 in directions that diverge."""
         if self.converged:
             return np.linalg.inv(self.ending.hessian)
         flat = self._diverging @ self._diverging.T
@@ -60,7 +61,7 @@ class Optimum(Stage):
 
     @property
     def _is_separated(self) -> bool:
-        """Whether the loss has levelled off in some directions, and converged in the others."""
+        """Say whether the loss has levelled off in some directions, and converged in the rest."""
         has_settled = self.ending.status in (Status.FLAT, Status.CONVERGED)
         return self.problem.objective.convex and has_settled and self.ending.is_singular
 
@@ -69,14 +70,14 @@ class Optimum(Stage):
         return self.ending.flat_directions if self._is_separated else np.eye(len(self.value))
 
     def is_undetermined(self, cotangents: Cotangents) -> Bool[np.ndarray, "outputs"]:
-        """Which of these combinations of the parameters have no finite estimate."""
+        """Say which of these combinations of the parameters have no finite estimate."""
         if self.converged:
             return np.zeros(len(cotangents), bool)
         moved = np.linalg.norm(cotangents @ self._diverging, axis=1)
         return moved > _UNMOVED * np.linalg.norm(cotangents, axis=1)
 
     def covariance_of(self, cotangents: Cotangents) -> Float[np.ndarray, "outputs outputs"]:
-        """By the inverse Hessian of the loss, with NaN for what is undetermined."""
+        """Return the model-based covariance of these combinations, with NaN if undetermined."""
         known = np.where(self.is_undetermined(cotangents), np.nan, 1)
         return cotangents @ self.inverse_hessian @ cotangents.T * known * known[:, None]
 
@@ -89,7 +90,7 @@ class Optimum(Stage):
             pulled[np.isnan(spoiled[:, 0])] = np.nan
             return [pulled, *[None] * (len(self.parents) - 1)]
         pull = PullBack(_Gradient(self.problem.objective), (False, *with_derivatives(self.parents)))
-        return evaluate(pull, self.problem.data, spoiled + implicit, self.value, *self.inputs)[1:]
+        return pull.at(self.problem.data, spoiled + implicit, self.value, *self.inputs)[1:]
 
     def _pull_in_closed_form(
         self, cotangents: Cotangents
@@ -98,20 +99,22 @@ class Optimum(Stage):
 
         On large data the rows × parameters matrix is built only once enough outputs need it.
         """
-        pull, size = getattr(self.ending.derivatives, "pull_gradient", None), len(self.value)
+        found, size = self.ending.derivatives, len(self.value)
         self._n_pulled += int(cotangents.any(1).sum())
-        if pull is None or len(self.inputs[0]) * size < _MANY_CELLS or self._n_pulled > 2 * size:
+        wants_matrix = len(self.inputs[0]) * size < _MANY_CELLS or self._n_pulled > 2 * size
+        if wants_matrix or not isinstance(found, PullsGradient):
             return None if self._by_weight is None else cotangents @ self._by_weight.T
         with np.errstate(all="ignore"):
-            pulled = pull(cotangents)
+            pulled = found.pull_gradient(cotangents)
             return pulled if np.isfinite(pulled.sum()) else None
 
     @cached_property
     def _by_weight(self) -> Float[np.ndarray, "rows size"] | None:
-        """The gradient's derivative in each row's weight, if the fit ended in closed form."""
+        """Differentiate the gradient in each row's weight, if the fit ended in closed form."""
         with np.errstate(all="ignore"):
-            found = getattr(self.ending.derivatives, "by_weight", None)
-            return found if found is not None and np.isfinite(found.sum()) else None
+            if not isinstance(found := self.ending.derivatives, HandDerived):
+                return None
+            return found.by_weight if np.isfinite(found.by_weight.sum()) else None
 
     def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
         if self.converged:
@@ -120,6 +123,7 @@ class Optimum(Stage):
         return np.full((batch.size, len(self.value)), np.nan)
 
     def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
+        """Minimise again for each replicate of a fit that converged."""
         objective, data = (batch.is_drawn and self._for_draws) or self.problem.for_replicates
         near = self._with_probes if self in batch.fragile else self._without_probes
         if (data, near) not in self._joined:
@@ -138,9 +142,9 @@ class Optimum(Stage):
                 return ending
             return self.problem.minimise(self.value, inputs=own)
 
-        params, failed = settle(judge, reached, doubts, inputs)
+        settled, failed = settle(judge, reached, doubts, inputs)
         batch.found[self] = (failed,)
-        return params
+        return settled
 
     @cached_property
     def _for_draws(self) -> tuple[Objective, Resident] | None:
@@ -171,7 +175,7 @@ class Optimum(Stage):
         return Resident(self._without_probes.host._replace(probes=probes, readings=readings))
 
     def is_fragile(self, parts: Bool[np.ndarray, "parts rows"]) -> bool:
-        """Whether a replicate's Hessian could be singular.
+        """Say whether a replicate's Hessian could be singular.
 
         In practice it cannot be if it is nonsingular on each of several disjoint parts of the data.
         """
@@ -206,7 +210,9 @@ def settle(
 
 @dataclass(frozen=True)
 class _Gradient:
+    """This function is the objective's gradient, which is 0 at the optimum under any weights."""
+
     objective: Objective
 
-    def __call__(self, data: Tree, params: Float[Array, "size"], *inputs: Array) -> Array:
+    def __call__(self, data: Data, params: Float[Array, "size"], *inputs: Array) -> Array:
         return jax.grad(self.objective(data, *inputs))(params)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import jax
 import numpy as np
@@ -26,7 +26,7 @@ from jaxcr.engine.solving.newton import (
     padding_mask,
 )
 from jaxcr.engine.stages import Stage
-from jaxcr.engine.types import Matrix, Tree, Vector
+from jaxcr.engine.types import Cotangents, Data, Matrix, Vector
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -38,22 +38,33 @@ _DIFFERENCE = 1e-5
 _FIRST_ORDER_RUNS = 50  # one search by an optimizer such as Adam is as long as this many by BFGS
 
 
+@runtime_checkable
 class HandDerived(Derivatives, Protocol):
+    """A closed form gives these derivatives without JAX."""
+
     @property
     def by_weight(self) -> Float[np.ndarray, "rows size"]:
-        """The gradient's derivative in each row's weight."""
+        """Return the gradient's derivative in each row's weight."""
+
+
+@runtime_checkable
+class PullsGradient(Protocol):
+    """A closed form with this method can spare large data the matrix `by_weight`."""
+
+    def pull_gradient(self, cotangents: Cotangents) -> Float[np.ndarray, "outputs rows"]:
+        """Return `cotangents @ by_weight.T`."""
 
 
 ClosedForm: TypeAlias = Callable[..., HandDerived]
-"""From the parameters and the inputs to the derivatives, without JAX."""
+"""A closed form takes the parameters and the inputs, and gives derivatives without JAX."""
 
 
 class Problem:
-    """A loss to minimise, whose first parent is the rows' weight.
+    """A problem is a loss to minimise on given data. Its first parent is the rows' weight.
 
     `shortcut` builds a cheaper objective with the same gradient, and its data, for replicates and
-    searches. `padding` marks the unused parameters, or counts them if they come last: they only
-    let models share compiled programs.
+    searches. `padding` marks the unused parameters, or counts them if they come last: they only let
+    models share compiled programs.
     """
 
     def __init__(
@@ -103,7 +114,7 @@ class Problem:
         steps: int,
         inputs: Sequence[Vector] | None = None,
     ) -> Reached:
-        """BFGS from each start. Where the shortcut is not finite, the full objective continues."""
+        """Run BFGS from each start. Where the shortcut is not finite, the objective goes on."""
         inputs, (quick, data) = self.inputs if inputs is None else inputs, self.for_replicates
         reached = bfgs.from_starts(quick, data, starts, inverses, steps, inputs)
         left = np.flatnonzero(reached.status == Status.NOT_FINITE)
@@ -115,7 +126,7 @@ class Problem:
         return reached
 
     def inspect(self, params: Vector, inputs: Sequence[Vector] | None = None) -> Ending:
-        """The derivatives, Newton step and status at one point."""
+        """Return the derivatives, the Newton step and the status at one point."""
         return self._newton(params, self.inputs if inputs is None else inputs, 1)
 
     def _newton(self, start: Vector, inputs: Sequence[Vector], steps: int) -> Ending:
@@ -128,7 +139,10 @@ class Problem:
         if self.closed_form is not None and is_finite(found := self.closed_form(params, *inputs)):
             return found
         if self.objective.convex:
-            return evaluate(_SecondOrder(self.objective), self.data, params, *inputs)
+            loss, gradient, hessian = evaluate(
+                _SecondOrder(self.objective), self.data, params, *inputs
+            )
+            return Taylor(float(loss), np.asarray(gradient), np.asarray(hessian))
         # The mixture's own Hessian would take longer to compile than all else in its fit. Central
         # differences of the exact gradient are good to 1e-9, and come from the program of BFGS.
         size = len(params)
@@ -157,18 +171,25 @@ class Problem:
 
     @cached_property
     def for_replicates(self) -> tuple[Objective, Resident]:
+        """Return the cheapest objective that has the right gradient, and its data."""
         return (self.objective, self.data) if self._shortcut is None else self._shortcut()
 
 
 class Taylor(NamedTuple):
-    loss: Tree
-    gradient: Tree
-    hessian: Tree
+    """This holds a loss and its first two derivatives at one point."""
+
+    loss: float
+    gradient: Vector
+    hessian: Matrix
 
 
 @dataclass(frozen=True)
 class _SecondOrder:
+    """This function gives an objective's value, gradient and Hessian by JAX."""
+
     objective: Objective
 
-    def __call__(self, data: Tree, params: Float[Array, "size"], *inputs: Array) -> Tree:
-        return Taylor(*second_order(self.objective(data, *inputs), params))
+    def __call__(
+        self, data: Data, params: Float[Array, "size"], *inputs: Array
+    ) -> tuple[Array, Array, Array]:
+        return second_order(self.objective(data, *inputs), params)

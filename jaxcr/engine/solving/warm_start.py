@@ -11,14 +11,14 @@ from jaxtyping import Array, Bool, Float
 from jaxcr.core.solving.optimizers import Status, bfgs
 from jaxcr.core.solving.solver import iterate
 from jaxcr.engine.solving.bfgs import CONVEX_STEPS, TOLERANCE, Objective
-from jaxcr.engine.types import Tree, Vector
+from jaxcr.engine.types import Data, Vector
 
 _PROBE_LENGTH = 0.01  # the finite-difference step with which a replicate checks its Hessian
 _LEAST_CURVATURE = 1e-3  # as a fraction of the full-data curvature
 
 
 class Neighbourhood(NamedTuple):
-    """The warm start that all replicates of a fit share."""
+    """A neighbourhood is the warm start that all replicates of a fit share."""
 
     start: Vector  # the estimate, minus `weight @ slopes` if there are slopes
     slopes: Float[np.ndarray, "rows size"] | None  # influence values, for a one-step estimate
@@ -30,7 +30,7 @@ class Neighbourhood(NamedTuple):
 def probes_along(
     directions: Float[np.ndarray, "size fragile"], hessian: Float[np.ndarray, "size size"]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Finite-difference steps along these directions, and the matrix that reads their gradients.
+    """Return small steps along these directions, and the matrix that reads their gradients.
 
     It is scaled so that the full-data Hessian reads as the identity.
     """
@@ -41,20 +41,20 @@ def probes_along(
 
 @dataclass(frozen=True)
 class Refit:
-    """One replicate of a convex fit, and whether Newton's method must check it on the host."""
+    """This function refits one replicate, and says whether Newton's method must check it."""
 
     objective: Objective
 
     def __call__(
-        self, data: tuple[Tree, Tree], weight: Float[Array, "rows"], *inputs: Array
+        self, data: tuple[Data, Neighbourhood], weight: Float[Array, "rows"], *inputs: Array
     ) -> tuple[Float[Array, "size"], Bool[Array, ""]]:
         own, near = data
         loss = self.objective(own, weight, *inputs)
         start = near.start if near.slopes is None else near.start + weight @ near.slopes
-        optimizer = bfgs(near.inverse, TOLERANCE, backtrack=False)
+        optimizer = bfgs(jnp.asarray(near.inverse), TOLERANCE, backtrack=False)
         found, _ = iterate(loss, start, optimizer, CONVEX_STEPS)
         is_settled = found.status == Status.CONVERGED
-        if near.probes is not None:
+        if near.probes is not None and near.readings is not None:
             # In a direction without information the gradient is 0, so BFGS would report its start
             # as converged. Check the Hessian there by finite differences.
             slopes = jax.lax.map(lambda probe: jax.grad(loss)(found.params + probe), near.probes)

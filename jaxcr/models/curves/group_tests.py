@@ -126,7 +126,7 @@ def _test(study: Study, cause: Label, strata_names: list[str], rho: float | None
     rows = []
     for code in study.outcome.codes(cause):
         label, data = study.outcome.causes[code - 1], Resident((sets, group, code, rho))
-        score, variance = evaluate(_ScoreAndVariance(len(groups)), data, weight)
+        score, variance = map(np.asarray, evaluate(_ScoreAndVariance(len(groups)), data, weight))
         if robust:
             variance = covariance(Computed(_Score(len(groups)), data, study.weight), study.sample)
         scale = (study.event == code) @ (weight**2 / np.maximum(repeats, 1))

@@ -58,7 +58,7 @@ class MixtureOptimum(Optimum):
         self.findings = (*self.findings, _USED_PRIOR, _NO_EVENTS)
         self._prior, self._layout, self._fresh = prior, model.layout, _fresh_starts(model, prior)
         self._plain, self._weak = map(model.problem, settings_for(prior))
-        self._found, self._steps = found, Resident(np.int32(_STEPS))
+        self._found, self._steps = found, Resident(np.array(_STEPS, np.int32))
         self._plan: Plan | None = None
         self._is_unbounded, self._evidence = _is_unbounded(model), Resident(Evidence.of(model))
 
@@ -116,7 +116,8 @@ class MixtureOptimum(Optimum):
         else:
             choice = best(self._plain, self._plan.maxima, steps)
         params: Stacked = choice.params
-        doubts, used = choice.is_unsettled, np.full(batch.size, is_weak)
+        doubts: Stacked = choice.is_unsettled
+        used: Stacked = np.full(batch.size, is_weak)
         if is_auto and not is_weak and (batch.on_device or download(doubts).any()):
             weak = best(self._weak, self._plan.modes, choice.steps)
             params, doubts, used = over_batch(
