@@ -34,7 +34,7 @@ class Rows:
     weights: np.ndarray | None
     counts: np.ndarray | None
     n_missing: int
-    is_filled: np.ndarray | None = None  # rows whose covariates are stand-ins, which no fit reads
+    filled: pd.DataFrame | None = None  # for some columns, the cells that are mere stand-ins
 
     @property
     def size(self) -> int:
@@ -43,7 +43,8 @@ class Rows:
 
     def take(self, rows: np.ndarray) -> "Rows":
         by_row = {k: x[rows] for k, x in vars(self).items() if isinstance(x, np.ndarray)}
-        return replace(self, table=self.table.iloc[rows], **by_row)
+        filled = None if self.filled is None else self.filled.iloc[rows]
+        return replace(self, table=self.table.iloc[rows], filled=filled, **by_row)
 
 
 def select_rows(
@@ -165,12 +166,12 @@ def per_row(given: PerRow, role: str, frame: pd.DataFrame) -> pd.Series:
                 )
             given = given.reindex(frame.index)
         return plain(given).rename(role)
-    if (shape := np.shape(given)) != (len(frame),):
+    if (shape := np.shape(values := as_array(given))) != (len(frame),):
         raise ValueError(
             f"{role} must be a column's name or have one value for each of the {len(frame):,} "
             f"rows, but has the shape {shape}."
         )
-    return plain(pd.Series(as_array(given), frame.index)).rename(role)
+    return plain(pd.Series(values, frame.index)).rename(role)
 
 
 def column_names(given: object, role: str) -> list[str]:

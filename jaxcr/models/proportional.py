@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from jaxcr.data.formulas.outcome import choose
-from jaxcr.data.formulas.parsing import factors
+from jaxcr.data.formulas.parsing import factors, sides
 from jaxcr.data.selection import column_names
 from jaxcr.data.types import Columns, Label, Table
 from jaxcr.display import sentences
@@ -98,7 +98,9 @@ def cox(
         right_sides=by_cause.values(),
         has_states=state is not None,
         state=state,
-        transition=cause,
+        terms_by_transition=None
+        if state is None
+        else _terms_by_transition(formula, cause, by_cause, strata),
     )
     causes = study.outcome.causes
     by_cause = {causes[choose(causes, k, "cause")[0]]: right for k, right in by_cause.items()}
@@ -189,6 +191,19 @@ def fine_gray(
         penalty=read_penalty(penalty, time_varying, optimizer),
     )
     return with_penalty(_result(model, "Fine–Gray model", cause), penalty)
+
+
+def _terms_by_transition(
+    formula: str, cause: Label, by_cause: Mapping[Label, str], strata: list[str]
+) -> dict[Label, list[str]]:
+    """The formula's terms, under the `cause` that is fitted or None for all, and `by_cause`'s."""
+    terms = {label: factors(right) for label, right in by_cause.items()}
+    shared = [
+        *factors(sides(formula, "Surv(time, event) ~ age + sex")[1]),
+        *(f"`{x}`" for x in strata),
+    ]
+    key = cause if isinstance(cause, str) else None
+    return terms | {key: [*terms.get(key, []), *shared]}
 
 
 def _causes(study: Study, cause: Label) -> dict[int, Label]:

@@ -237,9 +237,9 @@ def _with_start(options: Options, predictors: Iterable[Predictor]) -> Options:
 
 
 def _check_followed(study: Study, times: np.ndarray) -> None:
-    """Where the last rows all end in an event, every later outcome is known too."""
-    (end,), (anyone_left,) = study.follow_up_ends(None)
-    if anyone_left and (past := is_past(times, np.array(end))).any():
+    """If nobody is censored, every later outcome is known too."""
+    (end,), _ = study.follow_up_ends(None)
+    if study.is_censored.any() and (past := is_past(times, np.array(end))).any():
         raise ValueError(
             f"Time {times[past][0]:g} is past the end of follow-up, {end:g}, so these rows cannot "
             "judge a risk by then. Choose an earlier time, in the unit of follow-up."

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcr.core.numerics import AnyArray
+from jaxcr.decimals import widened
 from jaxcr.display import sentences
 from jaxcr.engine.programs.kernels import Resident, download, over_batch
 from jaxcr.engine.stages import Batch, Stage, selection
@@ -116,7 +117,7 @@ class Quantiles(Definition):
 
 
 def quantiles_of(curves: CurveDefinition, q: ArrayLike) -> Quantiles:
-    levels = np.atleast_1d(np.asarray(q))
+    levels = np.atleast_1d(widened(q))
     is_list = levels.dtype.kind == "f" and levels.ndim == 1 and len(levels) > 0
     if not (is_list and ((levels > 0) & (levels < 1)).all()):
         raise ValueError(f"q must lie strictly between 0 and 1, such as 0.25, not {q!r}.")

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import PerRow, Table
+from jaxcr.decimals import widened
 from jaxcr.display import sentences
 from jaxcr.display.glossary import Labels
 from jaxcr.display.notes import Note, Notes
@@ -192,7 +193,7 @@ class MixtureFit(Fit):
             >>> fit = jaxcr.mixture("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
             >>> medians = fit.quantiles({"age": 70, "sex": "F"}, 0.5)
         """
-        levels = np.atleast_1d(np.asarray(q))
+        levels = np.atleast_1d(widened(q))
         if levels.dtype.kind != "f" or levels.ndim != 1 or not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"q must lie strictly between 0 and 1, such as 0.5, not {q!r}.")
         return self._by_row(

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcr.data.formulas.design import Encoder, build
 from jaxcr.data.formulas.groups import read_groups
+from jaxcr.data.formulas.parsing import columns_read, factors
 from jaxcr.models.study.study import Study
 
 
@@ -19,8 +20,9 @@ def design_of(
     counts, starts = study.rows.counts, _starts(study)
     if starts is not None:
         counts = starts * (1.0 if counts is None else counts)
-    if (is_filled := study.rows.is_filled) is not None:
-        counts = ~is_filled * (1.0 if counts is None else counts)
+    if (filled := study.rows.filled) is not None:
+        read = [x for x in columns_read(factors(right), study.covariates) if x in filled]
+        counts = ~filled[read].to_numpy(bool).any(1) * (1.0 if counts is None else counts)
     return build(right, study.rows.table, counts, strata=strata, takes_offsets=takes_offsets)
 
 
@@ -44,6 +46,6 @@ def _starts(study: Study) -> np.ndarray | None:
     if study.histories is None:
         return None
     starts = np.any([study.histories.previous < 0, *study.changing.values()], 0)
-    if study.rows.is_filled is not None:
-        starts |= study.histories.changes(study.rows.is_filled)
+    if study.rows.filled is not None:
+        starts |= np.any([study.histories.changes(x) for x in study.rows.filled.to_numpy().T], 0)
     return None if starts.all() else starts

@@ -1,14 +1,12 @@
 """Follow-up through several states, in which an event is a transition from one to another."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
 
-from jaxcr.data.formulas.missing import gaps_in
-from jaxcr.data.formulas.outcome import MAX_CAUSES, Outcome, merged_labels, with_arrow
-from jaxcr.data.selection import Rows, read_columns
+from jaxcr.data.formulas.outcome import MAX_CAUSES, Outcome, merged_labels
+from jaxcr.data.selection import Rows
 from jaxcr.data.tables.columns import column, levels, lookalikes
 from jaxcr.data.types import Combine, Label
 from jaxcr.messages import listing, unknown
@@ -36,7 +34,7 @@ class Chart:
                 f"newdata needs {self.column!r}, the state that each row starts from: one of "
                 f"{listing(self.labels[: self.n_transient])}."
             )
-        codes, named = _labels_of(column(frame, self.column), self.merged)
+        codes, named = state_labels(column(frame, self.column), self.merged)
         for label in named:
             if label not in self.labels:
                 raise unknown("state", label, self.labels)
@@ -73,34 +71,6 @@ def state_columns(subject: object, state: object) -> list[str]:
     if state is not None and not isinstance(state, str):
         raise ValueError("state must name the column that has the state during each row.")
     return [] if state is None else [state]
-
-
-def filled_outside(
-    frame: pd.DataFrame,
-    transition: Label,
-    state: str,
-    combine: Combine,
-    terms: list[str],
-    kept: Collection[str],
-) -> tuple[pd.DataFrame, np.ndarray | None]:
-    """The table, with stand-ins for the terms that rows lack in states which cannot make that move.
-
-    Those rows still link their subject's history, but have no weight in the transition's fit. The
-    second result marks them. The `kept` columns have other uses, and are left as they are.
-    """
-    table = read_columns(frame, terms)
-    lacks = np.any([np.zeros(len(frame), bool), *(gaps_in(x, table) for x in terms)], 0)
-    if not isinstance(transition, str) or not lacks.any():
-        return frame, None
-    codes, named = _labels_of(column(frame, state), merged_labels(combine))
-    can_move = [with_arrow(transition).startswith(f"{x} → ") for x in named]
-    is_exposed = np.array([*can_move, False])[codes]
-    is_filled, is_complete = lacks & ~is_exposed, is_exposed & ~lacks
-    if not (is_filled.any() and is_complete.any()):
-        return frame, None
-    source = np.where(is_filled, is_complete.argmax(), np.arange(len(frame)))
-    filled = {x: frame[x].array.take(source) for x in table if x not in kept}
-    return frame.assign(**filled), is_filled
 
 
 def states_from(
@@ -145,7 +115,7 @@ def read_states(
         entered = _entered(outcome, labels)
         during = _carried_forward(entered, histories, labels.index(INITIAL))
     else:
-        codes, named = _labels_of(rows.table[state], merged)
+        codes, named = state_labels(rows.table[state], merged)
         labels = list(dict.fromkeys([*named, *outcome.causes]))
         if same := lookalikes(labels):
             raise ValueError(
@@ -202,7 +172,7 @@ def read_states(
     return states, replace(outcome, event=event, causes=names)
 
 
-def _labels_of(values: pd.Series, merged: dict[Label, Label]) -> tuple[np.ndarray, list[Label]]:
+def state_labels(values: pd.Series, merged: dict[Label, Label]) -> tuple[np.ndarray, list[Label]]:
     """Codes, and the label of each as an event would have it."""
     codes, found = levels(values)
     found = [int(x) if isinstance(x, float) and x.is_integer() else x for x in found]

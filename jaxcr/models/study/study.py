@@ -1,6 +1,6 @@
 """What every analysis starts from: checked rows, an outcome, weights and resampling units."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -27,8 +27,9 @@ from jaxcr.models.study.histories import (
     refuse_unlinked,
 )
 from jaxcr.models.study.options import Options
+from jaxcr.models.study.stand_ins import refuse_stand_ins, with_stand_ins
 from jaxcr.models.study.start import Cut, FollowUp, cut_at, is_after, later_origin
-from jaxcr.models.study.states import States, filled_outside, state_columns, states_from
+from jaxcr.models.study.states import States, state_columns, states_from
 from jaxcr.results.population import EstimatedWeights, read_population, restricted
 
 
@@ -230,6 +231,7 @@ class Study:
     def subject_rows(self, what: str) -> np.ndarray:
         """One row for each subject, for `what` to average over."""
         self.refuse_unlinked_rows(what)
+        refuse_stand_ins(self.rows, what)
         self.check_one_history(what)
         if self.histories is None:
             return np.arange(len(self.places))
@@ -305,12 +307,12 @@ def prepare(
     one_row_each: str | None = None,
     has_states: bool = False,
     state: str | None = None,
-    transition: Label = None,
+    terms_by_transition: Mapping[Label, list[str]] | None = None,
 ) -> Study:
     """`columns` and `right_sides` name what else the model reads, so that it is checked too.
 
     With `has_states`, an event is the state entered, and `state` may name that during each row.
-    If only one `transition` is fitted, the rows of other states may lack its terms.
+    Rows may then lack the `terms_by_transition` of moves that their state cannot make.
 
     An analysis that needs one row a subject gives its name as `one_row_each`. With `start=` it then
     gets the rows in force just after that time, each followed to its subject's end.
@@ -326,14 +328,9 @@ def prepare(
     factors = [x for side in (right, *right_sides) for x in formulas.factors(side)]
     columns = list(columns)
     covariates = list(dict.fromkeys([*formulas.columns_read(factors, frame.columns), *columns]))
-    is_filled = None
-    if state is not None and transition is not None:
-        own = state_columns(options.id, state) + formulas.columns_read(
-            arguments.required, frame.columns
-        )
-        own += [*column_names(options.id, "id"), *column_names(options.cluster, "cluster")]
-        terms = factors + [f"`{name}`" for name in columns]
-        frame, is_filled = filled_outside(frame, transition, state, options.combine, terms, own)
+    filled = None
+    if state is not None and terms_by_transition:
+        frame, filled = with_stand_ins(frame, arguments, options, state, terms_by_transition)
     if arguments.entry is None:
         check_periods(options, arguments, columns)
     cut = cut_at(arguments, frame, options, covariates, one_row_each, has_states)
@@ -351,8 +348,8 @@ def prepare(
         times=arguments.times,
         among=None if cut is None else cut.positions,
     )
-    if is_filled is not None:
-        rows = replace(rows, is_filled=is_filled[rows.positions])
+    if filled is not None:
+        rows = replace(rows, filled=filled.iloc[rows.positions])
     if cut is None:
         outcome = read_outcome(
             arguments, rows.table, options.censored, options.combine, options.unknown

@@ -182,3 +182,13 @@ def test_one_transition_needs_its_terms_only_in_its_own_state(right):
     data.loc[ill.index[0], "x"] = np.nan
     with pytest.raises(ValueError, match=r"missing values, in 'x' \(1\)"):
         cox(data, right, cause=RECOVERS)
+
+
+def test_a_term_of_by_cause_is_needed_only_in_its_own_state():
+    is_ill = FEW["state"] == "ill"
+    options = {"right": "ns(x, 2)", "by_cause": {RECOVERS: "x + onset"}}
+    fit = cox(FEW.assign(onset=FEW["start"].where(is_ill)), **options)
+    filled = cox(FEW.assign(onset=FEW["start"].where(is_ill, -1)), **options)
+    same_tables(fit.tidy(), filled.tidy())
+    with pytest.raises(ValueError, match="'onset' is known only in some states"):
+        fit.standardize("x", 12, start=3)

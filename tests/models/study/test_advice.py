@@ -139,3 +139,12 @@ def test_a_covariate_of_censoring_that_changes_is_not_read_at_the_start_alone(ow
     later = shared | {"start": 1, "censoring_groups": "sick"}  # from then on it is fixed
     fit = jaxcr.risk_regression(LATE + "1", rows, 3, cause="dead", link="identity", **later)
     close(fit.coef, 0.35)
+
+
+def test_a_gap_between_states_is_bridged_without_losing_the_later_events():
+    rows = STAYS.assign(start=STAYS["start"] + STAYS["stage"] / 2)
+    with pytest.raises(ValueError, match="give the later rows an id of their own"):
+        jaxcr.cox(LATE + "x + a", rows, id="person", state="stage")
+    apart = rows.assign(piece=rows["person"] + 1000 * rows["stage"])
+    fit = jaxcr.cox(LATE + "x + a", apart, id="piece", state="stage", cluster="person")
+    close(fit.coef["1 → 2"], jaxcr.cox(LATE + "x + a", rows.query("stage == 1")).coef)
