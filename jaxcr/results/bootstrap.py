@@ -17,7 +17,8 @@ from jaxcr.engine.variance import accelerations
 from jaxcr.messages import check_choice, check_whole
 from jaxcr.results import confidence
 from jaxcr.results.definition import Coefficients, Definition
-from jaxcr.results.paper import Terms, paper_table
+from jaxcr.results.paper import paper_table
+from jaxcr.results.terms import Terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcr.core.resampling import check_scheme
-from jaxcr.data.types import Label
 from jaxcr.display.glossary import Labels
 from jaxcr.display.notes import added, worded
 from jaxcr.display.paper import PaperTable
@@ -21,16 +20,12 @@ from jaxcr.results.bootstrap import Bootstrap
 from jaxcr.results.covariance import covariance_table, influence_table
 from jaxcr.results.definition import Definition
 from jaxcr.results.jackknife import Jackknife
-from jaxcr.results.paper import Terms, paper_table
+from jaxcr.results.paper import paper_table
+from jaxcr.results.terms import Terms
 
 if TYPE_CHECKING:
     from distributed import Client
     from matplotlib.axes import Axes
-
-    from jaxcr.data.formulas.design import Encoder
-
-TermPlaces: TypeAlias = list[tuple[Label, str, list[int]]]
-"""A cause, a term or `GLOBAL`, and the positions of its coefficients."""
 
 _MOST_COVARIATES = 6  # the most to print beside predictions
 
@@ -255,20 +250,12 @@ class Estimates(Displayed):
         """A plain `Estimates`: a subclass's derived results would lack the jackknife's errors."""
         return Estimates(definition)
 
-    def _encoders(self, cause: Label) -> "list[Encoder]":
-        """A fit's right sides that act on one cause, or on any for None."""
-        return []
-
-    def _term_places(self) -> TermPlaces | None:
-        """Where a fit's terms have their coefficients. Other estimates have no terms."""
-        return None
-
     def _for_table(self) -> "Estimates":
         """What a table shows: all of the estimates, unless they are whole curves."""
         return self
 
     def _terms(self) -> Terms | None:
-        """How a fit's table sets out its terms."""
+        """A fit's terms. Other estimates have none."""
         return None
 
     def _display(self) -> Display:

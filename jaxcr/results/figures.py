@@ -17,7 +17,7 @@ from jaxcr.display.plots.measures import measures
 from jaxcr.display.plots.series import trace_of
 from jaxcr.results import naming
 from jaxcr.results.definition import Definition
-from jaxcr.results.paper import Terms
+from jaxcr.results.terms import Terms
 
 _FEWEST_ON_A_CURVE = 4
 _MOST_HISTOGRAMS_OVER_TIME = 12

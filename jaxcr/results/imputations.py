@@ -27,7 +27,7 @@ def aligned(results: list[Estimates]) -> tuple[pd.DataFrame, list[Imputation]]:
     else:
         found = [_positions(labels, x.labels, number) for number, x in enumerate(definitions)]
     parts = [
-        Imputation(definition=x, rows=rows, complete_df=_complete_df(result, labels))
+        Imputation(definition=x, rows=rows, complete_df=_complete_df(result, rows))
         for result, x, rows in zip(results, definitions, found, strict=True)
     ]
     lacking = np.array([np.isnan(x.definition.stage.value[x.rows]) for x in parts])
@@ -45,7 +45,8 @@ def _check_poolable(results: list[Estimates]) -> None:
         raise TypeError("Pass fits or other Estimates themselves, not their tables or bootstraps.")
     if len(results) < 2:
         raise ValueError("Pooling needs the results of two imputed tables or more.")
-    if failed := [k for k, x in enumerate(results) if not getattr(x, "converged", True)]:
+    fits = {k: terms for k, x in enumerate(results) if (terms := x._terms())}
+    if failed := [k for k, x in fits.items() if not x.converged]:
         raise ValueError(
             f"The fits at positions {listing(failed)} did not converge. Leaving them out would "
             "bias the rest, so mend the model, as their warnings say, and fit every table again."
@@ -55,7 +56,7 @@ def _check_poolable(results: list[Estimates]) -> None:
             "Rubin's rules need each result's standard errors, and an elastic net gives none. "
             "Average the .estimate of each table yourself, or pool the fits' scores."
         )
-    if len({getattr(getattr(x, "study", None), "start", None) for x in results}) > 1:
+    if len({x.start for x in fits.values()}) > 1:
         raise ValueError("These fits run from different times. Give them all the same start=.")
     first = results[0].definition
     for number, other in enumerate(x.definition for x in results):
@@ -106,19 +107,17 @@ def _at_every_step(curves: list[Estimates]) -> tuple[pd.DataFrame, list[Definiti
     return labels[is_kept].reset_index(drop=True), definitions
 
 
-def _complete_df(result: Estimates, labels: pd.DataFrame) -> np.ndarray:
-    df = np.full(len(labels), result.definition.sample.total - 1.0)
-    if study := getattr(result, "study", None):
-        events = dict(zip(study.outcome.causes, study.event_counts()[1:], strict=False))
-        sizes = Counter(labels["cause"])
-        df = np.minimum(df, [events[x] - sizes[x] for x in labels["cause"]])
+def _complete_df(result: Estimates, rows: np.ndarray) -> np.ndarray:
+    df = np.full(len(rows), result.definition.sample.total - 1.0)
+    if terms := result._terms():
+        df = np.minimum(df, terms.residual_df()[rows])
     return np.maximum(df, 1)
 
 
 def _warn_if_bases_differ(results: list[Estimates]) -> None:
     """Warn where spline knots or centres differ, since coefficients then differ in meaning."""
     moved: dict[str, None] = {}
-    first, *others = (x._encoders(None) for x in results)
+    first, *others = (terms.encoders if (terms := x._terms()) else [] for x in results)
     for ours, theirs in (pair for each in others for pair in zip(first, each, strict=False)):
         moved |= dict.fromkeys(x for term in ours.terms_unlike(theirs) for x in ours.reads[term])
     if moved:

@@ -1,38 +1,20 @@
 """`.table()`: which layout suits some estimates, and its title and footnotes."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from jaxcr.display import layouts, numbers, sentences
 from jaxcr.display.glossary import Glossary, Labels
-from jaxcr.display.notes import Note, Notes, worded
+from jaxcr.display.notes import Note, worded
 from jaxcr.display.paper import PaperTable
 from jaxcr.results import naming
 from jaxcr.results.definition import Definition
+from jaxcr.results.terms import Terms
 
 _THROUGH_INFINITY = "An interval in two parts passes through infinity, which means no effect."
 _DASH = "A dash marks what the data cannot give, such as a value past the end of follow-up."
-
-
-class Outline(Protocol):
-    """A fit's way from its tidy table to lines by `variable` and `level`, with reference rows."""
-
-    def __call__(
-        self, table: pd.DataFrame, labels: Labels, *, for_table: bool, counted: bool
-    ) -> pd.DataFrame: ...
-
-
-class Terms(NamedTuple):
-    """What the table of a fit needs beyond its coefficients."""
-
-    outline: Outline
-    tests: Callable[[], pd.DataFrame] | None = None  # `test_terms`, for splines
-    counted: bool = True  # whether to give the numbers of people and events
-    axis: Callable[[Glossary], str] | None = None  # a forest's title, if it is not just the effect
-    notes: Callable[[], Notes] = tuple  # such as where an interaction's own effects hold
 
 
 def paper_table(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcr.display.glossary import Glossary
 from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, IDENTITY, LOG, LOG_LOG, Scale
 
-Chart: TypeAlias = Literal["intervals", "effects", "measures", "decision"]
+FigureKind: TypeAlias = Literal["intervals", "effects", "measures", "decision"]
 """The figure that `plot` draws.
 
 | chart | figure | labels that it needs |
@@ -42,7 +42,7 @@ class Quantity:
     largest: float = np.inf  # an upper bound on the limits, where the scale does not impose it
     effect: str = ""  # a regression's, such as "odds ratio": the exponential, if `logarithmic`
     in_percent: bool = False  # whether a paper gives it so, as it does all on a log-log scale
-    chart: Chart = "intervals"
+    chart: FigureKind = "intervals"
     # Whether its times are every step of a curve. Otherwise they were asked for, and are all shown.
     is_whole: bool = field(default=False, compare=False)
     # By the label `measure`, where the rows are of several kinds.

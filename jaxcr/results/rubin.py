@@ -22,7 +22,7 @@ from jaxcr.results.confidence import IDENTITY
 from jaxcr.results.definition import Coefficients, Definition
 from jaxcr.results.estimates import Estimates, display_of
 from jaxcr.results.imputations import Imputation
-from jaxcr.results.paper import Terms
+from jaxcr.results.terms import Terms
 from jaxcr.results.wald_tests import pooled_test
 
 _MISSING = "missing_information"
@@ -131,11 +131,11 @@ class Pooled(Estimates):
         Returns:
             A DataFrame of `cause, term, statistic, df, df_denominator, p_value`.
         """
-        rules, places, rows = self.definition.rules, self._results[0]._term_places(), []
-        if places is None:
+        rules, terms, rows = self.definition.rules, self._terms(), []
+        if terms is None:
             raise ValueError("Only pooled fits have terms. Each estimate's own test is in .tidy().")
         complete = np.broadcast_to(rules.complete_df, rules.working.shape)
-        for cause, term, own in places:
+        for cause, term, own in terms.places():
             variances = [
                 cast(Coefficients, x.definition).covariance[np.ix_(x.rows[own], x.rows[own])]
                 for x in rules.parts

@@ -15,7 +15,7 @@ from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Stage
 from jaxcr.engine.variance import variances
 from jaxcr.results.definition import Definition, Variances
-from jaxcr.results.quantity import Chart, Measure, Quantity
+from jaxcr.results.quantity import FigureKind, Measure, Quantity
 from jaxcr.scoring.measures import Horizon
 
 
@@ -39,7 +39,9 @@ class Heading(NamedTuple):
             return text[0].upper() + text[1:]
         return f"Differences from “{glossary.text('model', self.reference)}” in {text}"
 
-    def quantity(self, chart: Chart, measures: Mapping[str, Measure] | None = None) -> Quantity:
+    def quantity(
+        self, chart: FigureKind, measures: Mapping[str, Measure] | None = None
+    ) -> Quantity:
         null = None if self.reference is None else 0.0
         return Quantity(
             self.text(), null=null, chart=chart, measures=measures or {}, title=self.text

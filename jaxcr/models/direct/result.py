@@ -15,7 +15,7 @@ from jaxcr.models.fits.fit import Fit
 from jaxcr.models.prediction.coding import FormulaCoder
 from jaxcr.models.prediction.extent import Extent
 from jaxcr.models.study.times import since
-from jaxcr.results.paper import Terms
+from jaxcr.results.terms import Terms
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -34,8 +34,8 @@ from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import since
 from jaxcr.results.caveats import with_caveats
 from jaxcr.results.definition import Coefficients, Definition
-from jaxcr.results.estimates import Estimates, TermPlaces
-from jaxcr.results.paper import Terms
+from jaxcr.results.estimates import Estimates
+from jaxcr.results.terms import TermPlaces, Terms
 from jaxcr.results.wald_tests import quadratic_test
 
 
@@ -272,8 +272,21 @@ class Fit(Estimates, ABC):
         return terms.places(self.definition.labels, {x: self._encoders(x) for x in self.causes})
 
     def _terms(self) -> Terms:
-        tests = None if self.definition.is_shrunken else self.test_terms
-        return Terms(self._outline, tests, notes=self._term_notes)
+        return Terms(
+            outline=self._outline,
+            tests=None if self.definition.is_shrunken else self.test_terms,
+            notes=self._term_notes,
+            places=self._term_places,
+            residual_df=self._residual_df,
+            encoders=self._encoders(None),
+            converged=self.converged,
+            start=self.study.start,
+        )
+
+    def _residual_df(self) -> np.ndarray:
+        study, causes = self.study, self.definition.labels["cause"].tolist()
+        events = dict(zip(study.outcome.causes, study.event_counts()[1:], strict=False))
+        return np.array([events[x] - causes.count(x) for x in causes])
 
     def _term_notes(self) -> Notes:
         """What a reader of the coefficients must know, and one of predictions need not."""

@@ -3,11 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from jaxcr.data.formulas.design import Encoder
-from jaxcr.data.types import Label
 from jaxcr.display.tables import Display
-from jaxcr.results.estimates import Estimates, TermPlaces
-from jaxcr.results.paper import Terms
+from jaxcr.results.estimates import Estimates
+from jaxcr.results.terms import Terms
 
 _OF_THE_COEFFICIENTS = ("coef", "se", "vcov", "test_terms", "compare_causes")
 _OF_THE_FIT = ("n", "converged", "study")
@@ -30,12 +28,6 @@ class JackknifedFit(Estimates):
             f"A fit's jackknife holds its coefficients alone. Take .{name} from the fit itself, "
             "and jackknife last, as in fit.predict(newdata, times).jackknife()."
         )
-
-    def _encoders(self, cause: Label) -> list[Encoder]:
-        return self._fit._encoders(cause)
-
-    def _term_places(self) -> TermPlaces | None:
-        return self._fit._term_places()
 
     def _terms(self) -> Terms | None:
         return self._fit._terms()

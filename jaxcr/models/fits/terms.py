@@ -17,7 +17,7 @@ from jaxcr.display.glossary import OUTSIDE_BRACKETS, Glossary, without_c
 from jaxcr.display.glossary import Labels as Labels
 from jaxcr.display.notes import Note, Notes, added
 from jaxcr.display.tables import printable
-from jaxcr.results.estimates import TermPlaces
+from jaxcr.results.terms import TermPlaces
 
 
 class Line(NamedTuple):
