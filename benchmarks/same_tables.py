@@ -5,6 +5,7 @@ differs in its labels, or in a number by more than 1e-6.
 """
 
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -73,6 +74,42 @@ def analyses() -> dict[str, Any]:
     }
 
 
+def predictions() -> dict[str, Any]:
+    """Each use of each family's predictor, from the fit and from its file."""
+    data = jaxcr.datasets.mgus2().assign(old=lambda d: d["age"] > 70)
+    formula, new = S + "age + sex", data.head(3)
+    stays = pd.read_csv(release.ROOT / "tests" / "reference" / "recovery.csv")
+    states = jaxcr.cox("Surv(start, stop, event) ~ x + a", stays, id="id", state="state")
+    fits = {
+        "cox": jaxcr.cox(
+            formula + " + offset(age / 99)", data, strata="old", time_varying={"age": [60]}
+        ),
+        "fine_gray": jaxcr.fine_gray(formula, data),
+        "mixture": jaxcr.mixture(formula, data, dists="weibull"),
+        "risk_regression": jaxcr.risk_regression(formula, data, 120, cause="death"),
+    }
+    found = {
+        "multistate": jaxcr.multistate("Surv(start, stop, event) ~ a", stays, id="id").at(9),
+        "states, predict": states.predict(stays.head(3), [4, 9], start=2),
+        "states, time in state": states.standardize("a", 9).time_in_state(9),
+        "separable": fits["cox"].standardize("sex", 120, separable="death").contrast(120),
+        "landmarks": jaxcr.landmarks(formula, data, at=[0, 24], window=60),
+    }
+    for name, fit in fits.items():
+        start = None if name == "risk_regression" else 24
+        with tempfile.TemporaryDirectory() as folder:
+            fit.save(path := Path(folder, "model.json"), times=[24, 120] if start else None)
+            loaded = jaxcr.load(path)
+        found |= {
+            f"{name}, from a start": fit.predict(new, 120, start=start),
+            f"{name}, standardize": fit.standardize("sex", 120, start=start),
+            f"{name}, folds": jaxcr.score(fit, data, 120, cause="death", folds=3),
+            f"{name}, loaded": loaded.predict(new, 120, start=start),
+            f"{name}, loaded and scored": jaxcr.score(loaded, data, 120, cause="death"),
+        }
+    return found
+
+
 def building_blocks() -> dict[str, Any]:
     x = np.random.default_rng(0).normal(size=(200, 2))
     drawn = simulate.fine_gray(x, [0.5, -0.5], censoring=0.4)
@@ -96,7 +133,7 @@ def building_blocks() -> dict[str, Any]:
 
 
 def tables() -> dict[str, pd.DataFrame]:
-    found = analyses() | building_blocks()
+    found = analyses() | predictions() | building_blocks()
     return {
         k: pd.DataFrame(x if isinstance(x, pd.DataFrame | pd.Series) else x.tidy())
         for k, x in found.items()

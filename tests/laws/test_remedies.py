@@ -378,13 +378,13 @@ REMEDIES = [
         lambda: curves(LANDMARK).at(4),
     ),
     Remedy(
-        "Fit it without cause=, or with start=2",
+        "fit it without cause=, or with start=2",
         lambda: gray().predict(NEW, 6, start=2),
         lambda: gray(start=2).predict(NEW, 6, start=2),
         lambda: gray(data=D[D["months"] > 2]).predict(NEW, 6),
     ),
     Remedy(
-        "Fit it again with start=2",
+        "fit it again with start=2",
         lambda: direct(D, S, 6).predict(NEW, start=2),
         lambda: direct(D, S, 6, start=2).predict(NEW, start=2),
         lambda: direct(D[D["months"] > 2], S, 6).predict(NEW),
@@ -465,7 +465,7 @@ REMEDIES = [
         lambda: curves().survival(6),
     ),
     Remedy(
-        "cox with state=",
+        "pass state=, the column of the state during each row",
         lambda: cox(data=STAYS, left=LATE, id="person", cause=None).predict(NEW, 6),
         lambda: (
             cox(data=STAYS, left=LATE, id="person", cause=None, state="stage")
