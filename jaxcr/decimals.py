@@ -47,9 +47,10 @@ def are_equal(first: ArrayLike, second: ArrayLike) -> np.ndarray:
 
 
 def are_one_level(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """As `are_equal`, but two numbers that were typed differently, such as long ids, stay apart."""
+    """As `are_equal`, but two that are whole, or were typed differently, such as ids, stay apart."""
     with np.errstate(invalid="ignore"):
         found = are_equal(first, second) & np.isfinite(second)
+    found &= (first == second) | (np.rint(first) != first) | (np.rint(second) != second)
     for k in np.flatnonzero(found & (first != second)):
         found[k] = not (_is_typed(first[k]) and _is_typed(second[k]))
     return found
@@ -74,4 +75,4 @@ def merged_levels(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _is_typed(value: float) -> bool:
-    return value % 1 == 0 or float(f"{value:.{_TYPED_DIGITS}g}") == value
+    return float(f"{value:.{_TYPED_DIGITS}g}") == value

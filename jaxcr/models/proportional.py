@@ -104,7 +104,7 @@ def cox(
     )
     causes = study.outcome.causes
     by_cause = {causes[choose(causes, k, "cause")[0]]: right for k, right in by_cause.items()}
-    remedy = "pass state=, the column of the state during each row."
+    remedy = "fit cox with state=, the column of the state during each row."
     doubts = warn_of_states(study, cause, remedy)
     model = fit_hazards(
         study,

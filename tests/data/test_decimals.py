@@ -7,6 +7,8 @@ import pytest
 
 import jaxcr
 from jaxcr.decimals import widened
+from tests.laws.changes import COHORT, split
+from tests.laws.grid import Study
 from tests.support import close, same_tables
 
 LEFT = "Surv(months, event) ~ "
@@ -92,3 +94,15 @@ def test_cut_points_in_single_precision(cohort):
         jaxcr.cox(LEFT + "x + a", tenths, time_varying={"a": x([0.7])}) for x in (np.float32, list)
     )
     pd.testing.assert_series_equal(*(x.coef for x in fits))
+
+
+def test_rounding_error_is_no_change_within_a_subject():
+    rows = split(Study(COHORT)).data
+    dose = np.where(rows["start"] > 0, 0.1 * 3, 0.3) * rows["a"]
+    fits = (
+        jaxcr.fine_gray(
+            "Surv(start, months, event) ~ x + a", rows.assign(a=a), cause=1, id="person"
+        )
+        for a in (dose, 0.3 * rows["a"])
+    )
+    close(*(x.coef for x in fits))

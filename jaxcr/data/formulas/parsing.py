@@ -125,13 +125,13 @@ class Term(NamedTuple):
     scale: float = 1  # as in 2:x
 
 
-class RightSide(NamedTuple):
+class ParsedSide(NamedTuple):
     terms: tuple[Term, ...]
     offsets: tuple[str, ...]  # the expressions within offset()
     has_intercept: bool
 
 
-def parse(right: object) -> RightSide:
+def parse(right: object) -> ParsedSide:
     if not isinstance(right, str):
         raise _not_a_right_side(right)
     return _parse(right)
@@ -142,11 +142,11 @@ def _not_a_right_side(right: object) -> ValueError:
 
 
 @lru_cache(maxsize=256)
-def _parse(right: str) -> RightSide:
+def _parse(right: str) -> ParsedSide:
     # The commonest formulas do without formulaic, which is slow to import.
     if right.strip() == "1" or _SUM_OF_NAMES.fullmatch(right):
         names = dict.fromkeys(re.findall(_NAME, right))
-        return RightSide(tuple(Term(x, (f"`{x}`",)) for x in names), (), has_intercept=True)
+        return ParsedSide(tuple(Term(x, (f"`{x}`",)) for x in names), (), has_intercept=True)
     if len(_split(right, "~")) > 1 or len(_split(right, "|")) > 1:
         raise _not_a_right_side(right)
     terms, offsets, has_intercept = [], [], False
@@ -159,7 +159,7 @@ def _parse(right: str) -> RightSide:
             offsets.append(offset[1])
         else:
             terms.append(term)
-    return RightSide(tuple(terms), tuple(offsets), has_intercept)
+    return ParsedSide(tuple(terms), tuple(offsets), has_intercept)
 
 
 def _formulaic_terms(right: str) -> list[Term]:

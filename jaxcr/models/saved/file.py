@@ -1,8 +1,10 @@
 """The envelope of a saved model: its format, its version and its checksum."""
 
 import hashlib
+import itertools
 import json
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxcr.data.files import strict_json
 from jaxcr.data.files.strict_json import MAX_BYTES, Field, Json
@@ -21,7 +23,7 @@ class NewerFormat(ValueError):
 
 def sealed(contents: dict[str, Json]) -> str:
     document = json.loads(json.dumps({"format": FORMAT, "version": VERSION, **contents}))
-    document = _retyped(document)
+    document = _retyped(document, _WholeTypes())
     return strict_json.laid_out(document | {"checksum": _checksum(document)}) + "\n"
 
 
@@ -56,38 +58,50 @@ def opened(content: bytes) -> Field:
     return document
 
 
-def _is_intact(checksum: Json, document: dict[str, Json]) -> bool:
-    """The checksum tells 60 from 60.0, but tools such as jq do not, so the types are restored.
+class _WholeTypes(NamedTuple):
+    """Of the whole numbers that may be either. Early files kept the user's own types there."""
 
-    Early files kept the type of a factor's levels, which may have been floats.
-    """
+    level: type = int
+    constant: type = int  # in a tree
+
+
+def _is_intact(checksum: Json, document: dict[str, Json]) -> bool:
+    """The checksum tells 60 from 60.0, but tools such as jq do not, so the types are restored."""
+    guesses = (_WholeTypes(*x) for x in itertools.product((int, float), repeat=2))
     return checksum == _checksum(document) or any(
-        checksum == _checksum(_retyped(document, level=level)) for level in (int, float)
+        checksum == _checksum(_retyped(document, x)) for x in guesses
     )
 
 
-def _retyped(value: Json, whole: type = int, level: type = int) -> Json:
-    """Each whole number in the type that its place decides: `whole` here, and `level` in levels."""
+def _retyped(value: Json, types: _WholeTypes, whole: type = int) -> Json:
+    """Each whole number in the type that its place decides, which for this place is `whole`."""
     if isinstance(value, dict):
+        places = dict.fromkeys(_FLOAT_KEYS, float) | dict.fromkeys(
+            ("levels", "stratum"), types.level
+        )
         if "event" in value:  # the outcome, whose time is a tree
-            return {key: _retyped(x) for key, x in value.items()}
-        types = dict.fromkeys(_FLOAT_KEYS, float) | {"levels": level, "stratum": level}
-        if "time" in value:  # a function of time, whose values are no tree
-            types["value"] = float
-        found = {key: _retyped(x, types.get(key, int), level) for key, x in value.items()}
+            places["time"] = int
+        elif "time" in value:  # a function of time, whose values are no tree
+            places["value"] = float
+        elif isinstance(value.get("value"), list):
+            places["value"] = types.constant
+        found = {key: _retyped(x, types, places.get(key, int)) for key, x in value.items()}
         match found:
             case {"offset": ["-", tree, int(centre)]}:
-                found["offset"] = ["-", tree, _retyped(centre, float)]
+                found["offset"] = ["-", tree, _retyped(centre, types, float)]
         return found
     if isinstance(value, list):
         match value:
             case ["bin" | "spline", _, list(), *_]:
-                types_in_order = [int, int, float, float]
+                first = [int, whole, float, float]
             case ["==" | "map", ["factor", _], *_]:
-                types_in_order = [int, int, level, float]
+                first = [int, int, types.level, float]
+            case ["map", ["bin", *_], *_]:
+                first = [int, whole, int, int]
             case _:
-                return [_retyped(x, whole, level) for x in value]
-        return [_retyped(x, kind, level) for x, kind in zip(value, types_in_order, strict=False)]
+                first = []
+        kinds = itertools.chain(first, itertools.repeat(whole))
+        return [_retyped(x, types, kind) for x, kind in zip(value, kinds, strict=False)]
     is_whole = type(value) in (int, float) and abs(value) < 1e300 and value % 1 == 0
     return whole(value) if is_whole else value
 

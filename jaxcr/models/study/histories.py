@@ -10,6 +10,7 @@ from jaxcr.data.formulas.outcome import Outcome
 from jaxcr.data.formulas.parsing import OutcomeArguments
 from jaxcr.data.selection import Rows
 from jaxcr.data.tables.columns import combinations, refuse_rows
+from jaxcr.decimals import are_one_level
 from jaxcr.messages import listing, plural, warn
 from jaxcr.models.study.options import Options
 from jaxcr.results.population import EstimatedWeights
@@ -39,6 +40,14 @@ class Histories(NamedTuple):
 
     def changes(self, values: np.ndarray) -> np.ndarray:
         return (self.previous >= 0) & (values != values[self.previous])
+
+    def changes_in(self, column: pd.Series) -> np.ndarray:
+        """As `changes`, where a gap equals a gap, and rounding error is no change."""
+        found = self.changes(pd.factorize(column)[0])
+        if column.dtype.kind == "f":
+            values = column.to_numpy()
+            found[found] = ~are_one_level(values[found], values[self.previous[found]])
+        return found
 
     def follows_event(self, outcome: Outcome) -> np.ndarray:
         return (self.previous >= 0) & (outcome.event[self.previous] > 0)

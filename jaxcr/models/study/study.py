@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-import pandas as pd
 
 from jaxcr.core.at_risk.timeline import Timeline, rank_through, timeline
 from jaxcr.data.formulas import parsing as formulas
@@ -84,7 +83,7 @@ class Study:
         if (histories := self.histories) is None:
             return {}
         table = self.rows.table
-        found = {x: histories.changes(pd.factorize(table[x])[0]) for x in self.covariates}
+        found = {x: histories.changes_in(table[x]) for x in self.covariates}
         return {name: rows for name, rows in found.items() if rows.any()}
 
     @cached_property
