@@ -47,7 +47,7 @@ def are_equal(first: ArrayLike, second: ArrayLike) -> np.ndarray:
 
 
 def are_one_level(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """As `are_equal`, but two that are whole, or were typed differently, such as ids, stay apart."""
+    """As `are_equal`, but whole numbers and decimals as typed stay apart, as ids must."""
     with np.errstate(invalid="ignore"):
         found = are_equal(first, second) & np.isfinite(second)
     found &= (first == second) | (np.rint(first) != first) | (np.rint(second) != second)
