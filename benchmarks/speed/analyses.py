@@ -50,7 +50,7 @@ def transplant_stays() -> Table:
 def one_patients_states(stays: Table) -> jaxcr.Estimates:
     formula = "Surv(start, stop, event) ~ match + proph + year + agecl"
     fit = jaxcr.cox(formula, stays, state="state", id="id", censored="censored")
-    return fit.predict(stays.head(1).drop(columns="state"), np.linspace(0, 3650, 101))
+    return fit.predict(stays.head(1), np.linspace(0, 3650, 101))
 
 
 def doubly_robust(data: Table) -> jaxcr.Curves:
