@@ -158,20 +158,31 @@ def _chunks(outputs: Outputs, size: int) -> Iterator[tuple[np.ndarray, int]]:
 
 
 def estimated_weight_terms(stage: Computed, weights: Computed, sample: Sample) -> ByOutput:
-    """Return what estimating the weights adds to each output's variance, in O(n) a parameter.
-
-    Unit i's influence is its own aᵢ under fixed weights plus bᵀφᵢ, where φ is the influence on the
-    weights' parameters and b the output's slope in them. So Σaᵢ² gains 2·bᵀΣaᵢφᵢ + bᵀ(Σφφᵀ)b, and
-    both b and Σaᵢφᵢ are directional derivatives.
-    """
-    parameters = weights.parents[0]
-    size = len(parameters.value)
-    weight = stage.inputs[0]
-    phi = np.concatenate(list(_by_unit(parameters, sample, np.arange(size))))
-    every_copy = phi if sample.unit_counts is None else phi * sample.unit_counts
+    """Return what estimating the weights adds to each output's variance, in O(n) a parameter."""
+    parameters, weight = weights.parents[0], stage.inputs[0]
+    phi = influence_by_unit(parameters, sample, np.arange(len(parameters.value)))
     by_row = (pad(x[sample.unit_of_row], sample.capacity, 0) for x in phi)
-    slopes = np.stack(
-        [stage.push_forward(weights.push_forward(x) * (weight > 0)) for x in np.eye(size)]
-    )
+    slopes = np.stack([stage.push_forward(x * (weight > 0)) for x in weight_slopes(weights)])
     crossed = np.stack([stage.push_forward(weight * x) for x in by_row])
+    return parameter_terms(phi, slopes, crossed, sample)
+
+
+def weight_slopes(weights: Computed) -> Iterator[Float[np.ndarray, "rows"]]:
+    """Yield the derivative of estimated weights in each of their model's parameters."""
+    return map(weights.push_forward, np.eye(len(weights.inputs[0])))
+
+
+def parameter_terms(
+    phi: Float[np.ndarray, "parameters units"],
+    slopes: Float[np.ndarray, "parameters outputs"],
+    crossed: Float[np.ndarray, "parameters outputs"],
+    sample: Sample,
+) -> ByOutput:
+    """Return what estimating some parameters adds to each output's variance.
+
+    Unit i's influence is its own aᵢ under fixed parameters plus bᵀφᵢ, where φ is the influence on
+    the parameters and b the output's `slopes` in them. So Σaᵢ² gains 2·bᵀΣaᵢφᵢ + bᵀ(Σφφᵀ)b. The
+    sums Σaᵢφᵢ are `crossed`: like b, they are directional derivatives.
+    """
+    every_copy = phi if sample.unit_counts is None else phi * sample.unit_counts
     return (slopes * (2 * crossed + every_copy @ phi.T @ slopes)).sum(0)

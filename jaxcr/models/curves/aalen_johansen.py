@@ -16,6 +16,7 @@ from jaxcr.data.formulas.parsing import columns_read, factors
 from jaxcr.data.selection import column_names
 from jaxcr.data.types import Columns, Table
 from jaxcr.display import sentences
+from jaxcr.engine.forward import FEW_OUTPUTS
 from jaxcr.engine.programs.kernels import Resident, evaluate
 from jaxcr.engine.programs.shapes import once_capacity
 from jaxcr.engine.stages import Computed, Linear, Stage, pick, selection
@@ -25,6 +26,7 @@ from jaxcr.models.censoring import weighted_counts
 from jaxcr.models.censoring.diagnostics import ended_notes, weight_notes
 from jaxcr.models.censoring.model import CensoringModel, CensoringTerms, right_sides
 from jaxcr.models.censoring.reasons import Reason
+from jaxcr.models.curves.cluster_errors import incidence_variances
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import Values
 from jaxcr.models.curves.step_risks import StepRisks
@@ -142,8 +144,13 @@ class _AalenJohansen(StepRisks):
         rows_are_units = not study.clustered and (variance == "aalen" or study.histories is None)
         if study.estimated is not None:  # its model may use a subject's rows that are cut here
             rows_are_units &= study.sample.n_units == len(study.sample.positions)
-        self.has_quick_variance = not self._reasons and rows_are_units
-        self.independent_groups = self.has_quick_variance and study.estimated is None
+        self._rows_are_units, self.has_quick_variance = rows_are_units, not self._reasons
+        self._carried: dict[int, np.ndarray] = {}  # the variances of each curve so far
+        self.independent_groups = (
+            not self._reasons
+            and study.estimated is None
+            and (rows_are_units or not study.sample.is_split_by(self.codes))
+        )
 
     def survival(self, times: np.ndarray) -> Values:
         return self._values(self._cells(times, np.array([len(self.causes)])))
@@ -194,6 +201,8 @@ class _AalenJohansen(StepRisks):
 
     def _variances(self, cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
         cells = cells[rows]
+        if not self._rows_are_units:
+            return self._variances_by_unit(cells)
         offset = len(self.causes) * self.grid.size
         is_survival = cells[0] >= offset
         variances = (
@@ -204,6 +213,26 @@ class _AalenJohansen(StepRisks):
             if self.study.estimated is None
             else np.maximum(variances + self._weight_terms[cells], 0)
         )
+
+    def _variances_by_unit(self, cells: np.ndarray) -> np.ndarray:
+        """Carry forwards each curve of which many cells are asked, and pull back the rest."""
+        found, (curve, slot) = np.full(len(cells), np.nan), np.divmod(cells, self.grid.size)
+        for k in np.unique(curve):
+            is_own = curve == k
+            if k not in self._carried and is_own.sum() > FEW_OUTPUTS:
+                self._carried[k] = self._carry(k)
+            if k in self._carried:
+                found[is_own] = self._carried[k][slot[is_own]]
+        return self.errors.completed(found, self.stage, cells)
+
+    def _carry(self, curve: int) -> np.ndarray:
+        """Survival has the variances of the incidence of any cause."""
+        event = self.study.event
+        is_own = event > 0 if curve == len(self.causes) else event == curve + 1
+        competes = (event > 0) & (not self.conditional)
+        sets = self.sets._replace(event=np.where(is_own, 1, 2 * competes).astype(np.int32))
+        group, weight = self.study.pad(self.codes), self.study.weight.value
+        return incidence_variances(self.errors, sets, self.grid, group, weight)
 
     @cached_property
     def _risk_variances(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What the Aalen–Johansen curves of causes and of states share: steps on a grid of times."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from scipy import sparse
 
 from jaxcr.core.at_risk.timeline import Grid, rank_through
 from jaxcr.display.notes import Notes
+from jaxcr.engine.forward import ForwardErrors
 from jaxcr.engine.stages import Computed, Linear, Stage, pick
 from jaxcr.models.curves.risks import CurveDefinition, Risks, Values, curve_definition
 from jaxcr.models.study.times import check_result_size, is_past
@@ -69,6 +70,11 @@ class StepRisks(Risks):
         heights = self._pick(cells)
         offset = np.where(is_unknown, np.nan, 0)
         return Linear(sums @ heights.matrix, *heights.parents, offset=offset)
+
+    @cached_property
+    def errors(self) -> ForwardErrors:
+        estimated = self.study.estimated
+        return ForwardErrors(self.study.sample, estimated and estimated.stage)
 
     @property
     def _times(self) -> np.ndarray:

@@ -26,14 +26,14 @@ from jaxcr.models.fits.jackknifed import JackknifedFit
 from jaxcr.models.prediction.coding import FormulaCoder, Patients
 from jaxcr.models.prediction.g_formula import STANDARDIZED_KINDS
 from jaxcr.models.prediction.predictor import Predictor
-from jaxcr.models.prediction.question import Question, Starts, predict
+from jaxcr.models.prediction.question import Answer, Question, Starts, predict
 from jaxcr.models.prediction.simulation import simulate
 from jaxcr.models.saved import writing
 from jaxcr.models.states.result import curves_at
 from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import since
 from jaxcr.results.caveats import with_caveats
-from jaxcr.results.definition import Coefficients, Definition
+from jaxcr.results.definition import Coefficients, Definition, Variances
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.terms import TermPlaces, Terms
 from jaxcr.results.wald_tests import quadratic_test
@@ -132,6 +132,7 @@ class Fit(Estimates, ABC):
                 labels=answer.labels,
                 stage=with_caveats(answer.stage, *notes),
                 sample=self.definition.sample,
+                quick_variances=self._quick_variances(answer),
                 quantity=replace(quantity, name=since(quantity.name, question.start)),
                 columns={"time": self.study.outcome.time_name},
                 patterns=self._patterns(answer.frame, answer.patients),
@@ -345,6 +346,10 @@ class Fit(Estimates, ABC):
         if patients.starts is not None and np.ptp(patients.starts):
             patterns["start"] = patients.starts
         return patterns
+
+    def _quick_variances(self, answer: Answer) -> Variances | None:
+        """Return a quicker route to the variances of predictions, if the family has one."""
+        return None
 
     def _data_notes(self, patients: Patients, kind: str) -> Notes:
         """What the fit's own rows say against this prediction, such as that few were at risk."""

@@ -101,3 +101,35 @@ def hazard_increments(data: HazardData, params: Array, tally: partial_likelihood
     if data.varying is not None and data.varying.skeleton is not None:
         increments = jnp.where(jnp.isfinite(sums.total).all(), increments, jnp.inf)
     return blank_empty_strata(increments, tally.weight, data.sets)
+
+
+class StepSlopes(NamedTuple):
+    """The derivatives of the baseline's steps, where no effect varies in time.
+
+    A slot's step depends on the rows through three sums: the risks of those at risk, and the
+    risks and the weights of its events.
+    """
+
+    weight: AnyArray  # (rows,)
+    risk: AnyArray  # (rows,) times the weight
+    by_sums: AnyArray  # (3, slots) in that order
+    by_params: AnyArray  # (slots, parameters)
+
+
+def step_slopes(data: HazardData, params: Array, tally: partial_likelihood.Tally) -> StepSlopes:
+    def summed(params: Array) -> tuple[Array, partial_likelihood.RiskSums]:
+        sums = risk_sums(data, params, tally)
+        return jnp.stack([sums.total, sums.tied, tally.events]), sums
+
+    def steps(three: Array) -> Array:
+        own = sums._replace(total=three[0], tied=three[1]), tally._replace(events=three[2])
+        return (partial_likelihood.hazard_increments(*own) * jnp.exp(-sums.shift)).sum()
+
+    moved, sums = jax.jacfwd(summed, has_aux=True)(params)
+    by_sums = jax.grad(steps)(jnp.stack([sums.total, sums.tied, tally.events]))
+    return StepSlopes(
+        weight=tally.weight,
+        risk=only(tally.weight > 0, tally.weight * jnp.exp(sums.predictor)),
+        by_sums=by_sums,
+        by_params=(by_sums[..., None] * moved).sum(0),
+    )

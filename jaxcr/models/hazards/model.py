@@ -16,7 +16,7 @@ from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.engine.fallback import quick_or_direct
-from jaxcr.engine.programs.kernels import Resident
+from jaxcr.engine.programs.kernels import Resident, evaluate
 from jaxcr.engine.programs.shapes import once_capacity, slot_capacity
 from jaxcr.engine.solving.newton import is_finite
 from jaxcr.engine.solving.optimum import Optimum
@@ -93,6 +93,11 @@ class CauseFit:
         if self.optimum.problem.data is self.direct:
             return quick
         return quick_or_direct(quick, Computed(quick.function, (self.direct,), *quick.parents))
+
+    @cached_property
+    def step_slopes(self) -> likelihood.StepSlopes:
+        stage = self.stage(likelihood.step_slopes)
+        return evaluate(stage.function, stage.data, *stage.inputs)
 
     def names_involved(self, reach: np.ndarray) -> str:
         """List the coefficients that a direction moves by over 1% of its largest `reach`."""

@@ -21,10 +21,13 @@ from jaxcr.models.fits.terms import Labels
 from jaxcr.models.hazards import contrasts, diagnostics, figures
 from jaxcr.models.hazards.model import HazardModel
 from jaxcr.models.hazards.predictor import StepPredictor
+from jaxcr.models.hazards.state_errors import StateErrors
 from jaxcr.models.hazards.tie_bias import coarseness_notes
 from jaxcr.models.prediction.coding import Patients
+from jaxcr.models.prediction.question import Answer
 from jaxcr.models.study.origin import origin_notes
 from jaxcr.models.study.times import read_times
+from jaxcr.results.definition import Variances
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.wald_tests import quadratic_test
 
@@ -255,6 +258,9 @@ class HazardFit(Fit):
 
     def _encoders(self, cause: Label) -> list[Encoder]:
         return [fit.encoder for fit in self.model.causes if cause in (None, fit.cause)]
+
+    def _quick_variances(self, answer: Answer) -> Variances | None:
+        return None if answer.question.chart is None else StateErrors(self.model, answer)
 
     def _data_notes(self, patients: Patients, kind: str) -> Notes:
         study, notes = self.study, coarseness_notes(self.model)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxcr.core.numerics import AnyArray
 from jaxcr.core.occupancy import exponential_steps, in_blocks, occupancy
@@ -15,7 +15,7 @@ from jaxcr.models.hazards.row_curves import LARGEST_PREDICTOR, StepRow, Steps
 from jaxcr.models.study.states import Chart
 
 
-class _Chain(NamedTuple):
+class Chain(NamedTuple):
     steps: Steps
     chained: AnyArray | None  # (strata, some) cells at which one transition may follow another
 
@@ -34,8 +34,8 @@ def state_request(incidence: RowFunction, chart: Chart, first: np.ndarray) -> Ro
         beyond = n_cells + np.arange(power_of_two(most, min(64, n_cells)))
         chained = np.stack([np.append(x, beyond[len(x) :]) for x in cells])
     return RowFunction(
-        function=_Probabilities(tuple(map(tuple, pairs.tolist())), n_states),
-        shared=_Chain(steps=incidence.shared, chained=chained),
+        function=StateProbabilities(tuple(map(tuple, pairs.tolist())), n_states),
+        shared=Chain(steps=incidence.shared, chained=chained),
         rows=(incidence.rows, first),
         parent=incidence.parent,
         width=incidence.width + n_states**2 * n_cells,
@@ -43,19 +43,26 @@ def state_request(incidence: RowFunction, chart: Chart, first: np.ndarray) -> Ro
 
 
 @dataclass(frozen=True)
-class _Probabilities:
-    """Gives one row's probabilities, as (states, times)."""
+class StateProbabilities:
+    """This function gives one row's probabilities, as (states, times)."""
 
     pairs: tuple[tuple[int, int], ...]
     n_states: int
 
-    def __call__(self, chain: _Chain, own: tuple[StepRow, Array], summary: Array) -> Array:
-        row, state = own
-        steps, stratum = chain.steps, chain.steps.stratum(row)
-        eta, baseline = steps.predictor_and_baseline(row, summary)
+    def __call__(self, chain: Chain, own: tuple[StepRow, Array], summary: Array) -> Array:
+        (row, state), steps = own, chain.steps
+        curves = self.curves(state, self.moves(chain, row, summary))
+        return curves[:, steps.reads[steps.stratum(row)]] + steps.blank_of(row)
+
+    def moves(
+        self, chain: Chain, row: StepRow, summary: Array
+    ) -> Float[Array, "states states cells"]:
+        eta, baseline = chain.steps.predictor_and_baseline(row, summary)
         hazards = jnp.exp(jnp.minimum(eta, LARGEST_PREDICTOR)) * baseline
-        chained = None if chain.chained is None else chain.chained[stratum]
-        first = (jnp.arange(self.n_states, dtype=state.dtype) == state).astype(hazards.dtype)
-        moves = exponential_steps(hazards, self.pairs, self.n_states, chained)
-        curves = jnp.hstack([first[:, None], occupancy(first, in_blocks(moves))])
-        return curves[:, steps.reads[stratum]] + steps.blank_of(row)
+        chained = None if chain.chained is None else chain.chained[chain.steps.stratum(row)]
+        return exponential_steps(hazards, self.pairs, self.n_states, chained)
+
+    def curves(self, state: Array, moves: Array) -> Float[Array, "states padded"]:
+        """Return the probabilities before the first cell, and after each."""
+        first = (jnp.arange(self.n_states, dtype=state.dtype) == state).astype(moves.dtype)
+        return jnp.hstack([first[:, None], occupancy(first, in_blocks(moves))])

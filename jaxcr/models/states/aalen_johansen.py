@@ -8,13 +8,12 @@ import numpy as np
 from jaxcr.data.formulas.parsing import columns_read, factors
 from jaxcr.data.types import Table
 from jaxcr.display import sentences
+from jaxcr.engine.forward import Flow, Jumps, exposed
 from jaxcr.engine.programs.kernels import evaluate
 from jaxcr.engine.stages import Computed, Stage
-from jaxcr.engine.variance import estimated_weight_terms
 from jaxcr.models.curves.outcomes import STATES
 from jaxcr.models.curves.risks import counted_from_zero
 from jaxcr.models.curves.step_risks import StepRisks
-from jaxcr.models.states.every_variance import RowsAtRisk, every_variance
 from jaxcr.models.states.result import StateCurves
 from jaxcr.models.states.steps import Probabilities, index_moves, parts, row_cells
 from jaxcr.models.study.options import Options, Shared, analysis
@@ -89,26 +88,40 @@ class _Occupancy(StepRisks):
         return self.stage.value[cells[:, : self.n_transient]].any(1, keepdims=True)
 
     def _variances(self, cells: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return self._every_variance[cells[rows]]
+        cells = cells[rows]
+        return self.errors.completed(self._every_variance[cells], self.stage, cells)
 
     @cached_property
     def _every_variance(self) -> np.ndarray:
-        study, sample = self.study, self.study.sample
-        found = evaluate(parts, self.stage.data, study.weight.value)
-        size, unit = len(sample.positions), sample.unit_of_row
-        root = 1.0 if sample.unit_counts is None else np.sqrt(sample.unit_counts[unit])
-        group = np.asarray(self.moves.group)
-        entry, exits = row_cells(study, group, self.grid)
-        rows = RowsAtRisk(
-            unit=unit * len(self.groups) + group[:size],
-            weight=study.weight.value[:size] / root,
-            entry=entry[:size],
-            exit=exits[:size],
-            opening=self.grid.through(group[:size], np.full(size, -1)),
-            share_of_start=found.share_of_start[:size] / root,
+        return self.errors.variances(self._flow()).T.ravel()
+
+    def _flow(self) -> Flow:
+        """A row's exposure is its weight at risk in its state."""
+        moves, weight, n_transient = self.moves, self.study.weight.value, self.n_transient
+        found = evaluate(parts, self.stage.data, weight)
+        p, reads = np.asarray(found.probabilities).T, np.asarray(moves.reads).T
+        steps, identity = np.asarray(found.moving).T[reads], np.eye(p.shape[1])
+        size = np.append(found.at_risk, 0).take(reads[:, :n_transient], mode="clip")
+        each = np.divide(np.roll(p, 1, 0)[:, :n_transient], size, 0 * size, where=size > 0)
+
+        group, state, target = map(np.asarray, (moves.group, moves.state, moves.target))
+        entry, last = row_cells(self.study, group, self.grid)
+        openings = np.flatnonzero(self.grid.rank < 0)
+        jumps = exposed(np.arange(len(weight)), entry, last, len(identity) + state, weight)
+        row = np.flatnonzero(target >= 0)
+        moved = weight[row] * each[last[row], state[row]]
+        jumps += [
+            Jumps(row, last[row], target[row], moved),
+            Jumps(row, last[row], state[row], -moved),
+        ]
+        share = np.asarray(found.share_of_start)
+        row = np.flatnonzero(share)
+        opening = openings[group[row]]
+        unlike = share[row] * (identity[state[row]] - p[opening]).T
+        return Flow(
+            probabilities=p,
+            steps=steps,
+            drifts=each[..., None] * (identity - steps)[:, :n_transient],
+            openings=openings,
+            jumps=[*jumps, Jumps(row, opening, np.arange(len(identity))[:, None], unlike)],
         )
-        variances = every_variance(self.moves, found, rows, self.n_transient).ravel()
-        if study.estimated is None:
-            return variances
-        more = estimated_weight_terms(self.stage, study.estimated.stage, sample)
-        return np.maximum(variances + more, 0)

@@ -6,8 +6,8 @@ import pytest
 from matplotlib.text import Text
 
 import jaxcr
+from jaxcr.engine import forward
 from jaxcr.engine.variance import variances
-from jaxcr.models.states import every_variance
 from tests.models.states.cohorts import COHORTS, FEW, FROM_R, KEYS, LEFT, RECOVERY, agrees
 from tests.support import close, errors_by_differences, same_tables
 
@@ -60,7 +60,7 @@ def direct(rows, weights, times):
 
 
 def test_few_people_whose_states_empty_and_whose_weights_change(monkeypatch):
-    monkeypatch.setattr(every_variance, "_JUMPS_AT_ONCE", 7)
+    monkeypatch.setattr(forward, "_NUMBERS_AT_ONCE", 7 * 25)
     rows = RECOVERY[RECOVERY["id"] <= 12]
     weights = rows["w"].to_numpy() * 10.0 ** (rows["start"] % 3 - 1).to_numpy()
     table = states(rows, "1", weights=weights).tidy()
