@@ -91,7 +91,7 @@ def predictions() -> dict[str, Any]:
     found = {
         "multistate": jaxcr.multistate("Surv(start, stop, event) ~ a", stays, id="id").at(9),
         "states, predict": states.predict(stays.head(3), [4, 9], start=2),
-        "states, time in state": states.standardize("a", 9).time_in_state(9),
+        "states, time in state": states.standardize("a", 9, start=2).time_in_state(9),
         "separable": fits["cox"].standardize("sex", 120, separable="death").contrast(120),
         "landmarks": jaxcr.landmarks(formula, data, at=[0, 24], window=60),
     }
