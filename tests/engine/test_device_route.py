@@ -17,7 +17,7 @@ from jaxcr.engine.resampling import refits, replication, sample
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.solving.problem import Problem
 from jaxcr.models.mixture.fitting.replicates import MixtureOptimum
-from jaxcr.models.penalised import firth, net
+from jaxcr.models.penalised import net
 from tests.engine.test_scale import BY_ARM, PLAIN, analyses
 from tests.support import close
 
@@ -188,14 +188,12 @@ def test_a_device_with_no_room_says_what_to_do(cohort, on_device, monkeypatch):
         close(fit.bootstrap(8).replicates, expected, 0)
 
 
-@pytest.mark.parametrize("kind", ["lasso", "firth", "mixture"])
+@pytest.mark.parametrize("kind", ["lasso", "mixture"])
 def test_the_host_refits_only_what_was_asked_for_on_all_cores(cohort, on_device, monkeypatch, kind):
     if kind == "mixture":
         fit = jaxcr.mixture(BY_ARM, cohort, dists="exponential", prior=None)
         spied = (Problem, "minimise")
         monkeypatch.setattr(MixtureOptimum, "is_fragile", lambda *_: True)
-    elif kind == "firth":
-        fit, spied = jaxcr.cox(PLAIN, cohort, cause=1, penalty="firth"), (firth, "_fisher_scoring")
     else:
         fit = jaxcr.cox(PLAIN, cohort, cause=1, penalty=jaxcr.elastic_net(0.01))
         spied = (net, "minimise")

@@ -197,7 +197,7 @@ def _total(
         logit, location = jnp.split(parameters.intercepts + parameters.slopes @ design.T, 2)
         w = (log_time - location) / scale
         if is_event:
-            is_own = event == codes[:, None]
+            is_own = jnp.asarray(event) == codes[:, None]
             terms = _events(logit, w, share, shape, is_logistic, parameters.log_scale, is_own)
         else:
             terms = _survivors(logit, w, share, shape, is_logistic)

@@ -9,27 +9,31 @@ from scipy.linalg import null_space
 
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.display import sentences
-from jaxcr.engine.solving.newton import Derivatives, Ending, Precision, newton
-from jaxcr.engine.solving.optimum import Optimum, settle
+from jaxcr.engine.solving.newton import Derivatives, Precision, newton
+from jaxcr.engine.solving.optimum import Optimum
 from jaxcr.engine.solving.problem import Problem, Taylor
-from jaxcr.engine.stages import Batch
-from jaxcr.engine.types import Cotangents, Matrix, Stacked, Vector
+from jaxcr.engine.types import Cotangents, Matrix, Vector
 from jaxcr.models.hazards.likelihood import HazardData
 from jaxcr.models.hazards.model import CauseFit
-from jaxcr.models.penalised.firth_loss import WORST_LOSS, FirthLoss, by_differences, by_information
-from jaxcr.models.penalised.on_host import HostOptimum
+from jaxcr.models.penalised.firth_loss import (
+    WORST_LOSS,
+    FirthLoss,
+    by_differences,
+    by_information,
+    for_replicates,
+)
 from jaxcr.models.study.study import Study
 
 _SCORING_STEPS = 100
 _NEAR_ENOUGH = 1e-4  # a remaining step this short changes the loss by about its square
-_EXACT, _IN_A_REPLICATE = (Precision(step=x, curvature=1e-10) for x in (1e-9, 1e-7))
+_EXACT = Precision(step=1e-9, curvature=1e-10)
 
 
 # Newton's method with the information for the Hessian, which costs one evaluation a step.
 _fisher_scoring = partial(newton, steps=_SCORING_STEPS, precision=_EXACT)
 
 
-class FirthOptimum(HostOptimum):
+class FirthOptimum(Optimum):
     def __init__(self, plain: Problem, name: str) -> None:
         data: HazardData = plain.data.host
         padded = (data.design if data.varying is None else data.varying.transform).shape[1]
@@ -38,6 +42,7 @@ class FirthOptimum(HostOptimum):
             FirthLoss(plain.objective),
             plain.data,
             *plain.parents,
+            shortcut=partial(for_replicates, plain),
             closed_form=partial(by_differences, plain.objective, plain.data, self._size),
             padding=plain.padding,
         )
@@ -50,9 +55,8 @@ class FirthOptimum(HostOptimum):
         if self.converged and not self._without_penalty.converged:
             self.caveats, self.unseen = (sentences.SEPARATED(),), self._separated_errors()
 
-    def _derivatives(self, params: Vector, inputs: Sequence[Vector] = ()) -> Derivatives:
-        plain = self._plain
-        return by_information(plain.objective, plain.data, params, *(inputs or plain.inputs))
+    def _derivatives(self, params: Vector) -> Derivatives:
+        return by_information(self._plain.objective, self._plain.data, params, *self._plain.inputs)
 
     def _separated_errors(self) -> Matrix:
         """Model-based errors in the separated directions, where score residuals are nearly 0."""
@@ -71,16 +75,9 @@ class FirthOptimum(HostOptimum):
             return np.full((len(cotangents),) * 2, np.nan)
         return cotangents @ np.linalg.solve(self.unpenalised.hessian, cotangents.T)
 
-    def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
-        def judge(_: int, own: list[Vector]) -> Ending:
-            at, padding = partial(self._derivatives, inputs=own), self._plain.padding
-            near = _fisher_scoring(at, self.value, precision=_IN_A_REPLICATE, padding=padding)
-            return near if near.converged else self.problem.minimise(near.params, inputs=own)
-
-        unknown = np.full((batch.size, len(self.value)), np.nan)
-        params, failed = settle(judge, unknown, np.ones(batch.size, bool), inputs)
-        batch.found[self] = (failed,)
-        return params
+    def is_fragile(self, parts: np.ndarray) -> bool:
+        """Its score is NaN where the information is singular, so no replicate needs a probe."""
+        return False
 
     def profile(self, combination: Vector, shift: float) -> float:
         """The profile likelihood ratio statistic, with a combination `shift` off its estimate.

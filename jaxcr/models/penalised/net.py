@@ -10,7 +10,7 @@ from jaxcr.core.solving.optimizers import Status
 from jaxcr.data import conditioning
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.display import sentences
-from jaxcr.engine.programs.kernels import download
+from jaxcr.engine.programs.kernels import Resident, download
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.solving.newton import Ending, Precision
 from jaxcr.engine.solving.optimum import Optimum
@@ -21,7 +21,6 @@ from jaxcr.messages import unknown
 from jaxcr.models.hazards.likelihood import PartialLikelihood
 from jaxcr.models.hazards.model import CauseFit
 from jaxcr.models.penalised.net_likelihood import DataVersion, Surface
-from jaxcr.models.penalised.on_host import HostOptimum
 from jaxcr.models.penalised.options import ElasticNet
 from jaxcr.models.penalised.proximal_newton import EXACT, NetSearch, begin, minimise
 from jaxcr.models.penalised.tuning import Path, cross_validate, held_out
@@ -95,8 +94,11 @@ def _shares(study: Study) -> Vector:
     return study.pad(shares, 0)
 
 
-class NetOptimum(HostOptimum):
-    """It has no derivatives, since they would leave out the selection and the bias."""
+class NetOptimum(Optimum):
+    """An elastic net's fit, whose replicates are all solved on the host.
+
+    It has no derivatives, since they would leave out the selection and the bias.
+    """
 
     caveats = (sentences.SHRUNKEN(),)
 
@@ -117,6 +119,7 @@ class NetOptimum(HostOptimum):
         self._curvature, self.deviations = search.curvature, search.deviations
         remedy = "Keep fewer rare terms, or use a stronger penalty."
         super().__init__(problem, self._ending(search), name=name, remedy=remedy)
+        self._placeholder = Resident(self.value)
 
     def _fit_afresh(self, search: NetSearch) -> Path | None:
         options = self.options
@@ -156,6 +159,15 @@ class NetOptimum(HostOptimum):
     def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
         spoiled = np.where(cotangents.any(1), np.nan, 0)[:, None]
         return [spoiled * np.ones_like(value) for value in self.inputs]
+
+    def is_fragile(self, parts: np.ndarray) -> bool:
+        return False
+
+    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
+        if not batch.on_device:
+            return super().replicate(batch, *inputs)
+        batch.doubts.append(np.ones(batch.size, bool))
+        return self._placeholder.for_each(batch.size, batch.mesh)
 
     def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
         """Refit at the strength that the full data were fitted with."""

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxcr
+from jaxcr.engine.resampling import replication
 from tests.support import close, direct_tails, repeated
 
 FORMULA, NEW = "Surv(months, event) ~ x + rare", {"x": [0, 0], "rare": [0, 1]}
@@ -127,6 +128,15 @@ def test_replicates_are_refits_and_warn_that_they_vary_too_little(data):
     with pytest.warns(UserWarning, match="so is every resample"):
         boot = pickle.loads(pickle.dumps(firth(data))).bootstrap(4)
     close(boot.replicates.loc[2], Direct(data.iloc[boot.indices(2)]).maximum())
+
+
+@pytest.mark.filterwarnings("ignore:.*so is every resample")
+@pytest.mark.parametrize("model", [jaxcr.cox, jaxcr.fine_gray])
+def test_replicates_stay_on_a_device(data, model, monkeypatch):
+    monkeypatch.setattr(replication, "stays_on_device", lambda _: True)
+    monkeypatch.setattr(replication.Job, "_with_the_host", None)
+    boot = firth(data, model).bootstrap(8)
+    close(boot.replicates, [firth(data.iloc[boot.indices(b)], model).coef for b in range(8)])
 
 
 def test_a_replicate_that_lacks_the_level_fails(data):

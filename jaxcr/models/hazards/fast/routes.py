@@ -63,8 +63,9 @@ class Routes:
         data, shortcut = self.direct, None
         if ending is not None and self._interpolates:
             data = self._reaching(ending.params, self._rough_errors(ending))
-        elif ending is not None and self._can_sort:
-            shortcut = partial(self._sorted, ending.params)
+        elif self._can_sort:
+            params = np.zeros(self._transform.shape[1]) if ending is None else ending.params
+            shortcut = partial(self._sorted, params)
         return Problem(
             self.objective,
             data,

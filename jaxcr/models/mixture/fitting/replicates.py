@@ -33,9 +33,9 @@ _NEAR_BEST = 50  # log-likelihood units: a maximum this far below the best may w
 _NO_DATA = Resident(None)
 _USED_PRIOR = Finding(text="the mixture used the weak prior.", is_failure=False)
 _NO_EVENTS = Finding(
-    text="some cause of the mixture had no event. Merge rare causes with combine=, or pass "
-    'scheme="bayesian", which leaves out no row.',
+    text="some cause of the mixture had no event.",
     is_failure=True,
+    remedy='Merge rare causes with combine=, or pass scheme="bayesian", which leaves out no row.',
 )
 
 
