@@ -10,7 +10,8 @@ from tests.support import ROOT
 SOURCES = sorted((ROOT / "jaxcr").rglob("*.py"))
 # A room imports only rooms that come before it.
 ROOMS = ["process", "messages", "memory", "decimals", "core", "simulate", "datasets", "data"]
-ROOMS += ["display", "engine", "results", "models", "causal", "scoring", "cli", "__main__"]
+ROOMS += ["display", "engine", "results", "models", "causal", "scoring", "planning", "cli"]
+ROOMS += ["__main__"]
 # So does each folder or file of `models`.
 FLOORS = ["study", "prediction", "saved", "censoring", "curves", "states", "fits", "hazards"]
 FLOORS += ["penalised", "proportional", "direct", "mixture", "summaries", "loading"]

@@ -20,6 +20,7 @@ from jaxcr.causal.propensity import (
     regress,
 )
 from jaxcr.data.refusals import refuse_keywords
+from jaxcr.data.stand_in import recordable
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Columns, PerRow, Table
 from jaxcr.display.layouts import Summarised
@@ -30,6 +31,7 @@ from jaxcr.models.study.study import Study
 from jaxcr.results.population import EstimatedWeights, weights_by_row
 
 
+@recordable
 def iptw(
     formula: str,
     data: Table,

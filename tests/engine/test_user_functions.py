@@ -15,7 +15,7 @@ import pytest
 
 import jaxcr
 from jaxcr import core
-from jaxcr.engine.programs import kernels, user_functions
+from jaxcr.engine.programs import kernels, user_functions, waiting
 from jaxcr.engine.resampling import replication
 from tests.support import REFERENCE, close
 
@@ -102,7 +102,7 @@ def test_the_implicit_derivative_of_many_parameters_forms_no_matrix(x64):
 
 
 def test_the_bar_stays_out_of_a_log(fit, capsys, monkeypatch):
-    monkeypatch.setattr(replication, "_PROGRESS_DELAY", -1)
+    monkeypatch.setattr(waiting, "_PROGRESS_DELAY", -1)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     fit.bootstrap(70)
     assert not capsys.readouterr().err

@@ -1,4 +1,4 @@
-"""A word to someone who is watching, once compiling has kept them waiting for a few seconds."""
+"""What someone who is watching sees, once compiling or a long run has kept them waiting."""
 
 import math
 import sys
@@ -6,7 +6,12 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+_PROGRESS_DELAY = 3.0  # seconds
 _PATIENCE = 3.0  # seconds
 _PAUSE = 3.0  # seconds without compiling, after which a new wait begins
 _MESSAGE = "jaxcr is compiling its programs for data of this size. Later calls will be quicker."
@@ -46,3 +51,31 @@ class CompilingWait:
 
         self._is_announced = True
         tqdm.write(_MESSAGE, file=sys.stderr)  # above any progress bar
+
+
+class ProgressBar:
+    """This bar appears, by default, only once the run proves long. Compiling does not count."""
+
+    def __init__(self, total: int, wanted: bool | None, title: str, unit: str) -> None:
+        # A log would fill with the bar's redraws.
+        self.wanted = False if wanted is None and not is_watched() else wanted
+        self.total, self.done, self.title, self.unit = total, 0, title, unit
+        self.began: float | None = None
+        self.bar: tqdm | None = None
+
+    def advance(self, count: int) -> None:
+        self.began = self.began or time.monotonic()
+        is_long = time.monotonic() - self.began > _PROGRESS_DELAY
+        if self.bar is None and (is_long if self.wanted is None else self.wanted):
+            from tqdm import tqdm
+
+            self.bar = tqdm(
+                total=self.total, initial=self.done, desc=self.title, unit=f" {self.unit}"
+            )
+        self.done += count
+        if self.bar is not None:
+            self.bar.update(count)
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()

@@ -1,6 +1,5 @@
 """The bootstrap driver: chunks of replicates, over this machine's cores and devices."""
 
-import time
 from collections import deque
 from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -22,7 +21,7 @@ from jaxcr.engine.programs.memory_limit import (
     memory_limit,
 )
 from jaxcr.engine.programs.shapes import cpu_batch, pad, power_of_two
-from jaxcr.engine.programs.waiting import is_watched
+from jaxcr.engine.programs.waiting import ProgressBar
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Batch, Finding, Stage, lineage, replicate_graph
 from jaxcr.engine.types import Stacked
@@ -30,13 +29,11 @@ from jaxcr.memory import check_fits, host_bytes, host_cores
 
 if TYPE_CHECKING:
     from distributed import Client
-    from tqdm import tqdm
 
 Chunks = Generator[tuple[int, np.ndarray], None, None]
 """The number of a chunk's first replicate, and the chunk."""
 
 _MOST_THREADS = 16
-_PROGRESS_DELAY = 3.0  # seconds
 
 
 class Replicates(NamedTuple):
@@ -196,7 +193,7 @@ def replicate(
 
     findings = [finding for each in stages for finding in each.findings]
     replicates = np.empty((n, width + len(findings)))
-    with closing(chunks), closing(_Progress(n, progress)) as bar:
+    with closing(chunks), closing(ProgressBar(n, progress, "bootstrap", "replicates")) as bar:
         for start, values in chunks:
             replicates[start : start + len(values)] = values[: n - start]
             bar.advance(min(len(values), n - start))
@@ -256,31 +253,3 @@ def _local_chunks(job: Job, n: int) -> Chunks:
             yield first, future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-class _Progress:
-    """This bar appears, by default, only once the run proves long. Compiling does not count."""
-
-    def __init__(self, total: int, wanted: bool | None) -> None:
-        # A log would fill with the bar's redraws.
-        self.wanted = False if wanted is None and not is_watched() else wanted
-        self.total, self.done = total, 0
-        self.began: float | None = None
-        self.bar: tqdm | None = None
-
-    def advance(self, count: int) -> None:
-        self.began = self.began or time.monotonic()
-        is_long = time.monotonic() - self.began > _PROGRESS_DELAY
-        if self.bar is None and (is_long if self.wanted is None else self.wanted):
-            from tqdm import tqdm
-
-            self.bar = tqdm(
-                total=self.total, initial=self.done, desc="bootstrap", unit=" replicates"
-            )
-        self.done += count
-        if self.bar is not None:
-            self.bar.update(count)
-
-    def close(self) -> None:
-        if self.bar is not None:
-            self.bar.close()

@@ -13,6 +13,7 @@ from inspect import Parameter
 from typing import ParamSpec, TypedDict, TypeVar, get_args
 
 from jaxcr.data.refusals import refuse_keywords
+from jaxcr.data.stand_in import recordable
 from jaxcr.data.types import Censored, Columns, Combine, PerRow
 from jaxcr.results.population import Weights
 
@@ -78,4 +79,4 @@ def analysis(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
     vars(checked)["__signature__"] = signature
     checked.__doc__ = re.sub(r"( +)\*\*shared: .*\n", explained, function.__doc__ or "")
-    return checked
+    return recordable(checked)
