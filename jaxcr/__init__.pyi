@@ -21,6 +21,9 @@ from .models.hazards.result import HazardFit as HazardFit
 from .models.loading import load as load
 from .models.mixture.fit import mixture as mixture
 from .models.mixture.result import MixtureFit as MixtureFit
+from .models.parametric.fit import parametric as parametric
+from .models.parametric.result import ParametricFit as ParametricFit
+from .models.parametric.users import Hazard as Hazard
 from .models.penalised.options import elastic_net as elastic_net
 from .models.proportional import cox as cox
 from .models.proportional import fine_gray as fine_gray

@@ -14,7 +14,16 @@ ROOMS += ["display", "engine", "results", "models", "causal", "scoring", "planni
 ROOMS += ["__main__"]
 # So does each folder or file of `models`.
 FLOORS = ["study", "prediction", "saved", "censoring", "curves", "states", "fits", "hazards"]
-FLOORS += ["penalised", "proportional", "direct", "mixture", "summaries", "loading"]
+FLOORS += [
+    "penalised",
+    "proportional",
+    "direct",
+    "smooth",
+    "mixture",
+    "parametric",
+    "summaries",
+    "loading",
+]
 
 
 def module_name(path):

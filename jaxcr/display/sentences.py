@@ -194,6 +194,18 @@ STRENGTH = Kind(
 
 # Parametric models.
 DISTRIBUTIONS = Kind("Distributions{is_chosen:?, chosen by AIC,}{families:of each cause}.")
+KNOTS = Kind("Knots of {cause}, at times {knots:join}.", adds_up=True)
+FEWER_KNOTS = Kind(
+    "{cause} has {events:#event}, at {times:#distinct time}, so its spline has df={df} and not "
+    "{asked}.",
+    adds_up=True,
+)
+LOCATIONS = Kind("A location is a log time, so a positive effect on it delays the event.")
+BEFORE_ENTRY = Kind(
+    "Nobody was followed before time {entry:g}, so risks from time {start:g} rest on the shape of "
+    "the model alone. With start={entry:g} they are for those event-free then.",
+    is_caution=True,
+)
 LOG_ODDS = Kind("Probabilities are log odds against {cause}.", runs_on=True)
 MAXIMUM_LIKELIHOOD = Kind("Fitted by maximum likelihood{in_contrast:?, with no prior}.")
 WEAK_PRIOR = Kind(
@@ -217,7 +229,7 @@ EXTRAPOLATED = Kind(
 CONTRAST = Kind("For {contrast}.")
 MEAN_SUMMARY = Kind('Summary by method="mean": the geometric mean over the event times.')
 PROPORTIONAL_SUMMARY = Kind(
-    'Summary by method="proportional": what Cox or Fine–Gray would find in data from this mixture.'
+    'Summary by method="proportional": what Cox or Fine–Gray would find in data from this {model}.'
 )
 
 # Fits side by side, where each note follows its model's name.

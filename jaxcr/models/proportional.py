@@ -20,6 +20,7 @@ from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.hazards.schedule import TimeVarying
 from jaxcr.models.penalised.choice import PenaltyOption, read_penalty, with_penalty
 from jaxcr.models.study.options import Options, Shared, analysis
+from jaxcr.models.study.sides import read_by_cause
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.models.study.unnamed_states import warn_of_states
 from jaxcr.results.definition import Coefficients, Quantity
@@ -84,12 +85,7 @@ def cox(
     """
     check_choice("ties", ties, ("efron", "breslow"))
     strata = column_names(strata, "strata")
-    by_cause = {} if by_cause is None else by_cause
-    if not isinstance(by_cause, Mapping) or not all(isinstance(x, str) for x in by_cause.values()):
-        raise ValueError(
-            'by_cause must be a dict of right sides, such as {"relapse": "age + sex"}.'
-        )
-    by_cause = {label: x.strip().removeprefix("~").strip() for label, x in by_cause.items()}
+    by_cause = read_by_cause(by_cause)
     study = prepare(
         formula,
         data,

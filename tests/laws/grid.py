@@ -86,6 +86,11 @@ def cox(s):
     return found + [found[0].standardize("a", TIMES[1], **x) for x in ways]
 
 
+def parametric(s):
+    """Its knots are given, since quantiles heed counts and not weights."""
+    return with_risks(s, s.run(jaxcr.parametric, knots=[TIMES[1]]))
+
+
 def firth(s):
     """Its errors take long to compile, and test_firth.py holds them true."""
     return [s.run(jaxcr.cox, cause=1, penalty="firth").coef]
@@ -234,6 +239,9 @@ ANALYSES = {
         jaxcr.fine_gray,
         fitted(jaxcr.fine_gray, cause=1, penalty=LASSO),
         lacks=("optimizer", "time_varying"),
+    ),
+    "parametric": Analysis(
+        jaxcr.parametric, parametric, lacks=("cause", "time_varying"), is_model_based=True
     ),
     "mixture": Analysis(
         jaxcr.mixture, fitted(jaxcr.mixture, dists="exponential"), is_model_based=True

@@ -13,8 +13,9 @@ from jaxcr.models.mixture.fitting.replicates import MixtureOptimum
 from jaxcr.models.mixture.fitting.search import loglik, search
 from jaxcr.models.mixture.fitting.selection import select_families
 from jaxcr.models.mixture.fitting.starts import from_point, spread_out
-from jaxcr.models.mixture.model import ByCause, Sides, read_families, specify
+from jaxcr.models.mixture.model import read_families, specify
 from jaxcr.models.mixture.result import MixtureFit
+from jaxcr.models.smooth.choices import ByCause, Sides
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.study import prepare
 from jaxcr.results.caveats import with_caveats

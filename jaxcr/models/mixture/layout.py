@@ -11,7 +11,15 @@ from jax import Array
 
 from jaxcr.core.mixture.families import Family
 from jaxcr.core.mixture.gengamma_table import REACH
-from jaxcr.core.mixture.likelihood import Component, components, event_terms, log_survival
+from jaxcr.core.mixture.likelihood import (
+    Component,
+    components,
+    event_terms,
+    from_time,
+    log_hazards,
+    log_pending,
+    log_survival,
+)
 from jaxcr.core.numerics import take
 from jaxcr.core.solving.optimizers import SearchState, Status
 from jaxcr.models.mixture import prior
@@ -139,6 +147,32 @@ class Layout:
     def checked(self, params: Array, values: Array) -> Array:
         """The values, or infinities if Q is outside the table, to select the exact route."""
         return jnp.where(self.is_out_of_reach(params), jnp.inf, values)
+
+    def log_hazards(
+        self,
+        params: Array,
+        profile: Sequence[Array],
+        shared: Array,
+        start: Array | None,
+        times: Array,
+    ) -> Array:
+        model = from_time(self.components(params, profile, shared), start)
+        return jnp.stack(log_hazards(model, times))
+
+    def outflow(
+        self,
+        params: Array,
+        profile: Sequence[Array],
+        shared: Array,
+        start: Array | None,
+        times: Array,
+    ) -> tuple[Array, Array]:
+        model = from_time(self.components(params, profile, shared), start)
+        pending = jnp.exp(jnp.stack(log_pending(model, times)))
+        eventual = jnp.exp(jnp.stack([x.log_probability for x in model]))
+        survival = jnp.broadcast_to(pending.sum(0, keepdims=True), pending.shape)
+        left = jnp.stack([survival, 1 - eventual[:, None] + pending])
+        return pending[:, :-1] - pending[:, 1:], left
 
     def overrule(
         self, data: MixtureData, state: SearchState, weight: Array, repeats: Array, settings: Array

@@ -1,9 +1,9 @@
 """From the user's choices to the mixture's designs and parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TypeAlias, TypeVar, cast
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -17,68 +17,50 @@ from jaxcr.core.mixture.families import (
     Distribution,
     Family,
     any_of,
-    family,
-    is_function_pair,
 )
 from jaxcr.data.conditioning import Coordinates, whiten
 from jaxcr.data.formulas.design import Encoder
-from jaxcr.data.formulas.outcome import Outcome, choose
+from jaxcr.data.formulas.outcome import Outcome
 from jaxcr.data.tables.columns import refuse_rows
-from jaxcr.data.types import Label
 from jaxcr.engine.programs.batches import local_devices
 from jaxcr.engine.programs.kernels import Resident
 from jaxcr.engine.programs.shapes import pad, slot_capacity
-from jaxcr.engine.programs.user_functions import Elementwise
 from jaxcr.engine.solving.bfgs import Objective
 from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Constant
 from jaxcr.models.mixture.fused import Fused, can_fuse
 from jaxcr.models.mixture.layout import PARAMETERS, Block, Layout, MixtureData, Settings, TermRows
+from jaxcr.models.smooth.choices import ByCause, Sides, by_cause, read_family
+from jaxcr.models.smooth.model import SmoothModel, last_rows
 from jaxcr.models.study.spells import design_of
 from jaxcr.models.study.study import Study
-
-Choice = TypeVar("Choice")
-ByCause: TypeAlias = Choice | Mapping[Label, Choice] | Sequence[Choice]
 
 _COLUMN_STEP = 8
 
 
-@dataclass(frozen=True, kw_only=True)
-class Sides:
-    """The right sides other than the locations', as the user gave them."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MixtureModel(SmoothModel):
+    noun = "mixture"
 
-    probability: str | None
-    scale: ByCause[str]
-    shape: ByCause[str]
-
-    def every(self) -> list[str]:
-        sides = [] if self.probability is None else [self.probability]
-        for x in (self.scale, self.shape):
-            is_list = isinstance(x, list | tuple)
-            sides += x.values() if isinstance(x, Mapping) else x if is_list else [cast("str", x)]
-        return sides
-
-
-@dataclass(frozen=True, eq=False)
-class MixtureModel:
-    study: Study
     layout: Layout
-    encoders: list[Encoder]  # one for each design
     coordinates: list[Coordinates]
     data: MixtureData
-    start: float | None  # the time that its risks run from
 
-    def from_time(self, start: float | None) -> "MixtureModel":
-        """For ratios and checks from a later time, whose means leave out those who end by then."""
-        if start is None or start == self.start:
+    def from_time(self, start: float | None) -> Self:
+        later = super().from_time(start)
+        if later is self:
             return self
-        self.study.follow_up.check_followed(start)
-        is_last = self.data.is_last * ~self.study.ended_by(start)
-        return replace(self, data=self.data._replace(is_last=is_last), start=start)
+        return replace(later, data=self.data._replace(is_last=later.is_last))
 
     @property
-    def variables(self) -> list[str]:
-        return list(dict.fromkeys(x for each in self.encoders for x in each.variables))
+    def routes(self) -> tuple[Layout, Layout]:
+        return self.layout.tabled, self.layout
+
+    def shared(self, last: float) -> np.ndarray:
+        return self.data.origin
+
+    def likeness(self, designs: Sequence[np.ndarray], params: np.ndarray) -> list[np.ndarray]:
+        return [designs[x.design] @ params[x.start + 1 : x.stop] for x in self.layout.blocks]
 
     @property
     def shapes(self) -> list[int]:
@@ -169,16 +151,8 @@ def _given(objective: Objective, data: Resident) -> tuple[Objective, Resident]:
 
 def read_families(study: Study, dists: ByCause[Distribution]) -> list[Family]:
     """A family for each cause. One that is still to be chosen has `members`."""
-
-    def read(choice: Distribution) -> Family:
-        if isinstance(choice, str):
-            return any_of(list(FAMILIES.values())) if choice == "auto" else family(choice)
-        own = family(choice)
-        density, survival = (Elementwise(x, own.n_parameters + 1) for x in choice)
-        return replace(own, density=density, survival=survival)
-
     choices: list[Distribution] = by_cause(dists, "dists", study.outcome.causes, "gengamma")
-    return list(map(read, choices))
+    return [any_of(list(FAMILIES.values())) if x == "auto" else read_family(x) for x in choices]
 
 
 def specify(study: Study, families: list[Family], given: Sides) -> MixtureModel:
@@ -216,23 +190,14 @@ def specify(study: Study, families: list[Family], given: Sides) -> MixtureModel:
             blocks.append(Block(cause, parameter, list(designs).index(right), start, stop))
     data = _arrays(study, list(designs.values()))
     layout = Layout(tuple(families), tuple(blocks), bool(outcome.event.max() > len(families)))
-    return MixtureModel(study, layout, encoders, coordinates, data, study.start)
-
-
-def by_cause(
-    choice: ByCause[Choice], name: str, causes: list[Label], default: Choice
-) -> list[Choice]:
-    if isinstance(choice, Mapping):
-        for label in choice:
-            choose(causes, label, f"cause, for {name}=, called")
-        return [choice.get(cause, default) for cause in causes]
-    if isinstance(choice, list | tuple) and not is_function_pair(choice):
-        if len(choice) != len(causes):
-            raise ValueError(
-                f"{name} lists {len(choice)} choices, but there are {len(causes)} causes."
-            )
-        return list(choice)
-    return [cast("Choice", choice)] * len(causes)
+    return MixtureModel(
+        study=study,
+        encoders=encoders,
+        start=study.start,
+        layout=layout,
+        coordinates=coordinates,
+        data=data,
+    )
 
 
 def _free_sides(
@@ -263,14 +228,7 @@ def _depends_on(each: Family, position: int, event_times: np.ndarray) -> bool:
     return not (np.isfinite(before).any() and np.array_equal(before, after, equal_nan=True))
 
 
-def last_rows(study: Study) -> np.ndarray:
-    """False for a row without an event that the subject's next row carries on."""
-    if study.histories is None:
-        return np.ones(len(study.places), bool)
-    return ~study.histories.is_continued | (study.outcome.event > 0)
-
-
-def terms_of(
+def _terms_of(
     study: Study, origin: np.ndarray, rows: np.ndarray, signs: np.ndarray, time: np.ndarray
 ) -> TermRows:
     size = slot_capacity(len(rows), study.sample.capacity, (1 / 4, 1 / 2, 3 / 4, 1, 2))
@@ -287,7 +245,7 @@ def _arrays(study: Study, designs: list[np.ndarray]) -> MixtureData:
     origin = np.log(outcome.time[is_event]).mean()
     left, right = outcome.interval or (outcome.time, outcome.time)
 
-    terms = partial(terms_of, study, origin)
+    terms = partial(_terms_of, study, origin)
     entry = np.zeros_like(left) if outcome.entry is None else outcome.entry
     censored, late = np.flatnonzero(~is_event & (left > 0)), np.flatnonzero(entry > 0)
     inexact, intervals = np.flatnonzero(is_event & (left < right)), None

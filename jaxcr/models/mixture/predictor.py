@@ -12,12 +12,13 @@ from jaxcr.data.files.strict_json import Field, Json
 from jaxcr.engine.rowwise import RowFunction
 from jaxcr.engine.stages import Constant, Stage
 from jaxcr.models.mixture.layout import PARAMETERS, Block, Layout
-from jaxcr.models.mixture.quantities import Prediction, from_table, positive
+from jaxcr.models.mixture.quantities import Prediction, from_table
 from jaxcr.models.prediction.coding import Patients, RightSide
 from jaxcr.models.prediction.extent import Extent
 from jaxcr.models.prediction.predictor import KINDS
 from jaxcr.models.saved.design import TreeCoder
 from jaxcr.models.saved.form import Draft, FileForm, SaveablePredictor, end_in
+from jaxcr.models.smooth.model import positive
 
 _NODES_A_SURVIVAL = 25
 _NODES_AN_INTEGRAL = 400
@@ -36,7 +37,6 @@ class MixturePredictor(SaveablePredictor):
     origin: np.ndarray  # that the locations are measured from
     sides: Sequence[RightSide]  # one for each of the layout's designs
     coordinates: Sequence[Coordinates] | None = None  # of those, unless they are the user's units
-    were_chosen: bool = False  # whether the outcomes chose the families
 
     def curves(self, patients: Patients, times: np.ndarray, kind: str) -> RowFunction:
         if kind in ("hazard", "subhazard"):
@@ -55,14 +55,6 @@ class MixturePredictor(SaveablePredictor):
             width=len(times) * len(self.layout.families) * nodes,
             shortcut=from_table,
         )
-
-    def check_refit(self) -> None:
-        if self.were_chosen:
-            raise ValueError(
-                'dists="auto" chose the families from the outcomes of all rows, and a refit cannot '
-                "choose again, so validation would flatter the model. Name the families in dists=, "
-                "or score this fit on new data."
-            )
 
     def to_file(self, draft: Draft) -> dict[str, Json]:
         if not all(family.is_named for family in self.layout.families):

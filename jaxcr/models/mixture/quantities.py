@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcr.core.mixture.likelihood import (
@@ -14,7 +12,6 @@ from jaxcr.core.mixture.likelihood import (
     log_hazards,
     log_survival,
 )
-from jaxcr.core.numerics import take
 from jaxcr.engine.rowwise import RowFunction
 from jaxcr.engine.types import Tree
 from jaxcr.models.mixture.layout import Layout
@@ -60,38 +57,3 @@ def from_table(request: RowFunction) -> RowFunction | None:
     if not exact.layout.tabled.is_tabled or exact.kind in ("probability", "quantile"):
         return None
     return request._replace(function=replace(exact, layout=exact.layout.tabled))
-
-
-@dataclass(frozen=True)
-class HazardRatio:
-    """By kind, cause and time; or, given the rows of events, the geometric mean at their times."""
-
-    layout: Layout
-    one_at_a_time = True  # a replicate alone fills the processor's cache
-
-    def __call__(self, data: Tree, params: Array, weight: Array) -> Array:
-        origin, start, (reference, changed), is_last, times, events = data
-        share = weight * is_last / (weight @ is_last)
-
-        def hazards(*profile: Array) -> Array:
-            model = from_time(self.layout.components(params, profile, origin), start)
-            return jnp.stack(log_hazards(model, times))
-
-        pairs = zip(reference, changed, strict=True)
-        before, after = jax.vmap(hazards)(*(jnp.stack([share @ x, share @ y]) for x, y in pairs))
-        log_ratio = after - before
-        if events is not None:
-            own = take(weight, events.rows) * events.signs
-            log_ratio = log_ratio @ own / own.sum()
-        return self.layout.checked(params, jnp.exp(log_ratio).ravel())
-
-
-def truncation(start: float | None) -> np.ndarray | None:
-    """A start as programs take it. Nobody has had an event by time 0."""
-    return np.asarray(start, float) if start else None
-
-
-def positive(times: np.ndarray) -> np.ndarray:
-    if not times.all():
-        raise ValueError("Hazards are not defined at time 0. Ask for times above it.")
-    return times

@@ -40,6 +40,7 @@ class Predictor(ABC):
 
     extent: Extent
     coder: Coder
+    were_chosen: bool = False  # whether the outcomes chose its families
 
     @abstractmethod
     def curves(self, patients: Patients, times: np.ndarray, kind: str) -> RowFunction:
@@ -54,7 +55,8 @@ class Predictor(ABC):
     ) -> RowFunction:
         """Like `curves`, where each cause's hazard sees its own version of the same rows."""
         raise ValueError(
-            "separable= sets each cause's hazard apart, so it needs a model of each. Use cox."
+            "separable= sets each cause's hazard apart, so it needs a model of each. Use cox or "
+            "parametric."
         )
 
     @property
@@ -91,7 +93,12 @@ class Predictor(ABC):
 
     def check_refit(self) -> None:
         """Refuse validation if refitting the parameters would not repeat all that the fit chose."""
-        return None
+        if self.were_chosen:
+            raise ValueError(
+                'dists="auto" chose the families from the outcomes of all rows, and a refit cannot '
+                "choose again, so validation would flatter the model. Name the families in dists=, "
+                "or score this fit on new data."
+            )
 
     def notes(self, patients: Patients) -> Notes:
         """Warn of rows that the model gives no curves, and say why."""

@@ -1,6 +1,6 @@
 """A right side in the coordinates in which it is fitted: centred, whitened and padded."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxcr.data.conditioning import Coordinates, standardize, whiten, widen
 from jaxcr.data.formulas.design import Encoder
+from jaxcr.data.types import Label
 from jaxcr.models.study.spells import design_of
 from jaxcr.models.study.study import Study
 
@@ -79,3 +80,12 @@ def read_side(
         offset=offset,
         offset_centre=offset_centre,
     )
+
+
+def read_by_cause(by_cause: Mapping[Label, str] | None) -> dict[Label, str]:
+    by_cause = {} if by_cause is None else by_cause
+    if not isinstance(by_cause, Mapping) or not all(isinstance(x, str) for x in by_cause.values()):
+        raise ValueError(
+            'by_cause must be a dict of right sides, such as {"relapse": "age + sex"}.'
+        )
+    return {label: x.strip().removeprefix("~").strip() for label, x in by_cause.items()}

@@ -21,9 +21,9 @@ from jaxcr.models.fits import outline, terms
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.fits.jackknifed import JackknifedFit
 from jaxcr.models.hazards.result import HazardFit
-from jaxcr.models.mixture.ratios.contrasts import comparable_terms
 from jaxcr.models.mixture.result import MixtureFit
 from jaxcr.models.penalised.result import PenalisedFit
+from jaxcr.models.smooth.contrasts import comparable_terms
 from jaxcr.results.definition import Definition
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.paper import with_joint_tests

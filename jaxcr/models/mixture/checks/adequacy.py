@@ -13,7 +13,8 @@ from jaxcr.engine.programs.kernels import Resident, evaluate
 from jaxcr.engine.types import Tree
 from jaxcr.models.mixture.layout import Layout
 from jaxcr.models.mixture.model import MixtureModel
-from jaxcr.models.mixture.quantities import Prediction, truncation
+from jaxcr.models.mixture.quantities import Prediction
+from jaxcr.models.smooth.model import truncation
 
 _PERIODS, _ROWS_A_PERIOD = 10, 96
 _NEVER = 1e300

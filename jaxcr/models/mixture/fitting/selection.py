@@ -9,7 +9,8 @@ from jaxcr.core.mixture.families import FAMILIES, Family
 from jaxcr.core.solving.optimizers import Status
 from jaxcr.models.mixture.fitting import search, starts
 from jaxcr.models.mixture.layout import Block
-from jaxcr.models.mixture.model import MixtureModel, Sides, by_cause
+from jaxcr.models.mixture.model import MixtureModel
+from jaxcr.models.smooth.choices import Sides, by_cause
 
 _FRESH_STARTS = 8
 _LEAST_GAIN = 1e-3  # in AIC

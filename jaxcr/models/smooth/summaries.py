@@ -1,56 +1,88 @@
-"""A mixture's hazard ratios: at given times, or summarised by either method."""
+"""A smooth model's hazard ratios: at given times, or summarised by either method."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxcr.core.numerics import take
 from jaxcr.display import sentences
 from jaxcr.engine.fallback import quick_or_direct
 from jaxcr.engine.programs.kernels import Resident
+from jaxcr.engine.programs.shapes import pad, slot_capacity
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.engine.types import Function, Tree
 from jaxcr.messages import check_choice, warn
-from jaxcr.models.mixture.layout import Layout
-from jaxcr.models.mixture.model import MixtureModel, terms_of
-from jaxcr.models.mixture.quantities import HazardRatio, positive, truncation
-from jaxcr.models.mixture.ratios import proportional
-from jaxcr.models.mixture.ratios.contrasts import Contrast, Profile, contrast_of
+from jaxcr.models.smooth import proportional
+from jaxcr.models.smooth.contrasts import Contrast, Profile, contrast_of
+from jaxcr.models.smooth.model import ProfileCurves, SmoothModel, positive, truncation
 from jaxcr.models.study.start import is_after
-from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import read_times, since
 from jaxcr.results.confidence import LOG
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.labels import label_grid
 
 _MOST_EXTRAPOLATED = 0.1
-_METHODS = {"mean": sentences.MEAN_SUMMARY(), "proportional": sentences.PROPORTIONAL_SUMMARY()}
+_METHODS = ("mean", "proportional")
+
+
+@dataclass(frozen=True)
+class HazardRatio:
+    """By kind, cause and time; or, given the rows of events, the geometric mean at their times."""
+
+    route: ProfileCurves
+    one_at_a_time = True  # a replicate alone fills the processor's cache
+
+    def __call__(self, data: Tree, params: Array, weight: Array) -> Array:
+        shared, start, (reference, changed), is_last, times, events = data
+        share = weight * is_last / (weight @ is_last)
+
+        def hazards(*profile: Array) -> Array:
+            return self.route.log_hazards(params, profile, shared, start, times)
+
+        pairs = zip(reference, changed, strict=True)
+        before, after = jax.vmap(hazards)(*(jnp.stack([share @ x, share @ y]) for x, y in pairs))
+        log_ratio = after - before
+        if events is not None:
+            places, is_real = events
+            own = take(weight, places) * is_real
+            log_ratio = log_ratio @ own / own.sum()
+        return self.route.checked(params, jnp.exp(log_ratio).ravel())
 
 
 def over_time(
-    model: MixtureModel, optimum: Stage, term: str, at: Profile | None, times: ArrayLike
+    model: SmoothModel, optimum: Stage, term: str, at: Profile | None, times: ArrayLike
 ) -> Definition:
     contrast = contrast_of(model, term, at, row_by_row=False)
     times = positive(read_times(times, start=model.start))
-    data = (*_profiles(model, contrast), times, None)
-    labels = _labels(model.study).merge(label_grid(time=times), "cross")
+    data = (*_profiles(model, contrast, times.max()), times, None)
+    labels = _labels(model).merge(label_grid(time=times), "cross")
     return replace(_ratios(model, optimum, contrast, None, HazardRatio, data), labels=labels)
 
 
 def summary(
-    model: MixtureModel,
+    model: SmoothModel,
     optimum: Stage,
     term: str,
     at: Profile | None,
     method: str | None,
     prior: str | None,
+    is_constant: bool = False,
 ) -> Definition:
-    """The mean is Lau's summary, but it can explode. The proportional one checks it."""
+    """The mean is Lau's summary, but it can explode. The proportional one checks it.
+
+    A cause-specific ratio that `is_constant` in time needs no check.
+    """
     if method is not None:
         check_choice("method", method, _METHODS)
     doubts = _extrapolations(model)
+    if method != "proportional" and is_constant:
+        return _mean(model, optimum, contrast_of(model, term, at, row_by_row=False))
     contrast = contrast_of(model, term, at, row_by_row=True)
     data = proportional.compared(model, optimum.value, contrast, _designs(model, contrast))
     steady = _ratios(
@@ -70,25 +102,26 @@ def summary(
     return replace(mean, notes=(*mean.notes, *notes))
 
 
-def _mean(model: MixtureModel, optimum: Stage, contrast: Contrast) -> Definition:
-    outcome, origin = model.study.outcome, model.data.origin
-    rows = np.flatnonzero(_later_events(model))
-    events = terms_of(model.study, origin, rows, np.ones(len(rows)), outcome.time[rows])
-    data = (*_profiles(model, contrast), events.time, events)
+def _mean(model: SmoothModel, optimum: Stage, contrast: Contrast) -> Definition:
+    study, rows = model.study, np.flatnonzero(_later_events(model))
+    size = slot_capacity(len(rows), study.sample.capacity, (1 / 4, 1 / 2, 3 / 4, 1, 2))
+    events = pad(study.places[rows].astype(np.int32), size), pad(np.ones(len(rows)), size, 0)
+    times = pad(study.outcome.time[rows], size)
+    data = (*_profiles(model, contrast, times.max()), times, events)
     return _ratios(model, optimum, contrast, "mean", HazardRatio, data)
 
 
-def _later_events(model: MixtureModel) -> np.ndarray:
+def _later_events(model: SmoothModel) -> np.ndarray:
     """Each row's event code, or 0 if it ends by the start."""
     outcome = model.study.outcome
     return outcome.event * is_after(outcome.time, model.start or 0)
 
 
-def _profiles(model: MixtureModel, contrast: Contrast) -> Tree:
-    return model.data.origin, truncation(model.start), _designs(model, contrast), model.data.is_last
+def _profiles(model: SmoothModel, contrast: Contrast, last: float) -> Tree:
+    return model.shared(last), truncation(model.start), _designs(model, contrast), model.is_last
 
 
-def _designs(model: MixtureModel, contrast: Contrast) -> list[tuple[np.ndarray, ...]]:
+def _designs(model: SmoothModel, contrast: Contrast) -> list[tuple[np.ndarray, ...]]:
     designs = [tuple(model.study.pad(x, 0) for x in model.encode(y)) for y in contrast.tables]
     if all(map(np.array_equal, *designs)):
         raise ValueError(
@@ -98,36 +131,34 @@ def _designs(model: MixtureModel, contrast: Contrast) -> list[tuple[np.ndarray, 
     return designs
 
 
-def _labels(study: Study) -> pd.DataFrame:
-    return label_grid(kind=["cause_specific", "subdistribution"], cause=study.outcome.causes)
+def _labels(model: SmoothModel) -> pd.DataFrame:
+    return label_grid(kind=model.kinds, cause=model.names)
 
 
 def _ratios(
-    model: MixtureModel,
+    model: SmoothModel,
     optimum: Stage,
     contrast: Contrast,
     method: str | None,
-    function: Callable[[Layout], Function],
+    function: Callable[[ProfileCurves], Function],
     data: Tree,
 ) -> Definition:
     study, resident = model.study, Resident(data)
-    quick, exact = (
-        Computed(function(x), resident, optimum, study.weight)
-        for x in (model.layout.tabled, model.layout)
-    )
+    stages = [Computed(function(x), resident, optimum, study.weight) for x in model.routes]
     return Definition(
-        labels=_labels(study),
-        stage=quick_or_direct(quick, exact),
+        labels=_labels(model),
+        stage=stages[0] if len(stages) == 1 else quick_or_direct(*stages),
         sample=study.sample,
         quantity=Quantity(since("Hazard ratio", model.start), LOG, 1.0),
         notes=(
             sentences.CONTRAST(contrast=contrast.words),
-            *([] if method is None else [_METHODS[method]]),
+            *[sentences.MEAN_SUMMARY()] * (method == "mean"),
+            *[sentences.PROPORTIONAL_SUMMARY(model=model.noun)] * (method == "proportional"),
         ),
     )
 
 
-def _least_errors(model: MixtureModel, contrast: Contrast) -> np.ndarray:
+def _least_errors(model: SmoothModel, contrast: Contrast) -> np.ndarray:
     """The errors of the log ratios if the exposure were unrelated to all else: 1/(sd·√events).
 
     Summaries that differ by less lie well within the 95% limits, whose programs are then spared.
@@ -136,9 +167,9 @@ def _least_errors(model: MixtureModel, contrast: Contrast) -> np.ndarray:
     study = model.study
     if study.clustered or study.estimated:
         return np.zeros(1)
-    events = study.event_counts()[1:]
-    events = events[: len(study.outcome.causes)] + events[len(study.outcome.causes) :].sum()
-    return np.tile(1 / (contrast.deviation * np.sqrt(events)), 2)
+    counts = study.event_counts()
+    events = counts[model.codes] + counts[len(study.outcome.causes) + 1 :].sum()
+    return np.tile(1 / (contrast.deviation * np.sqrt(events)), len(model.kinds))
 
 
 def _disagreement(mean: Definition, steady: Definition, term: str) -> list[str]:
@@ -159,11 +190,11 @@ def _disagreement(mean: Definition, steady: Definition, term: str) -> list[str]:
     ]
 
 
-def _extrapolations(model: MixtureModel) -> list[str]:
+def _extrapolations(model: SmoothModel) -> list[str]:
     """The mean covers every cause's event times, where one cause may long have ended."""
     study, event = model.study, _later_events(model)
     outcome, weight, messages = study.outcome, study.weight.value[study.places], []
-    for code, cause in enumerate(outcome.causes, start=1):
+    for code, cause in zip(model.codes, model.names, strict=True):
         if not len(own := outcome.time[event == code]):
             raise ValueError(
                 f"Cause {cause!r} has no event after time {model.start:g}, so there is no ratio to "

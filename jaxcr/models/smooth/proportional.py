@@ -1,4 +1,4 @@
-"""The large-sample limits of Cox's and Fine–Gray's ratios, in data from a fitted mixture."""
+"""The large-sample limits of Cox's and Fine–Gray's ratios, in data from a fitted model."""
 
 import heapq
 from dataclasses import dataclass
@@ -9,13 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcr.core.mixture.likelihood import from_time, log_pending
-from jaxcr.core.numerics import bin_sum, ratio, remainder, running_sum, shift
+from jaxcr.core.numerics import Tree, bin_sum, ratio, remainder, running_sum, shift
 from jaxcr.engine.programs.shapes import pad
-from jaxcr.models.mixture.layout import Layout
-from jaxcr.models.mixture.model import MixtureModel
-from jaxcr.models.mixture.quantities import truncation
-from jaxcr.models.mixture.ratios.contrasts import Contrast
+from jaxcr.models.smooth.contrasts import Contrast
+from jaxcr.models.smooth.model import ProfileCurves, SmoothModel, truncation
 
 _CELLS = 128  # for every formula, so that all share one program
 _QUANTILES, _EVEN_STEPS = 32, 16
@@ -31,7 +28,7 @@ class RankedTimes(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    origin: np.ndarray
+    shared: Tree
     start: np.ndarray | None
     designs: tuple[np.ndarray, ...]  # each (rows, 2, columns): unexposed, then exposed
     cell: np.ndarray  # rows that are alike are pooled
@@ -44,7 +41,7 @@ class Comparison(NamedTuple):
 class ProportionalRatios:
     """By kind and cause."""
 
-    layout: Layout
+    route: ProfileCurves
     one_at_a_time = True  # a replicate alone fills the processor's cache
 
     def __call__(self, data: Comparison, params: Array, weight: Array) -> Array:
@@ -57,12 +54,9 @@ class ProportionalRatios:
         ]
 
         def curves(*profile: Array) -> tuple[Array, Array]:
-            model = from_time(self.layout.components(params, profile, data.origin), data.start)
-            pending = jnp.exp(jnp.stack(log_pending(model, data.follow_up.edges)))
-            eventual = jnp.exp(jnp.stack([x.log_probability for x in model]))
-            survival = jnp.broadcast_to(pending.sum(0, keepdims=True), pending.shape)
-            left = jnp.stack([survival, 1 - eventual[:, None] + pending])
-            events = jnp.broadcast_to(pending[:, :-1] - pending[:, 1:], left[..., 1:].shape)
+            asked = (params, profile, data.shared, data.start, data.follow_up.edges)
+            events, left = self.route.outflow(*asked)
+            events = jnp.broadcast_to(events, left[..., 1:].shape)
             return events, (left[..., :-1] + left[..., 1:]) / 2
 
         # (arms, kinds, causes, cells, periods)
@@ -70,7 +64,7 @@ class ProportionalRatios:
         arms = (data.exposure @ share)[:, None, None, None, None]
         observed = jnp.outer(cell_share, _chance_observed(data.follow_up, weight / weight.sum()))
         events = events * arms * observed[None, None, None]
-        return self.layout.checked(params, _solve(events, at_risk * arms).ravel())
+        return self.route.checked(params, _solve(events, at_risk * arms).ravel())
 
 
 def _solve(events: Array, at_risk: Array) -> Array:
@@ -107,28 +101,26 @@ def _chance_observed(follow_up: RankedTimes, share: Array) -> Array:
 
 
 def compared(
-    model: MixtureModel,
+    model: SmoothModel,
     params: np.ndarray,
     contrast: Contrast,
     designs: list[tuple[np.ndarray, ...]],
 ) -> Comparison:
     """`designs` holds the padded matrices of the unexposed, and then those of the exposed."""
     study = model.study
-    weight = (study.weight.value * model.data.is_last)[study.places]
+    weight = (study.weight.value * model.is_last)[study.places]
     predictors = [
-        sides[x.design][study.places] @ params[x.start + 1 : x.stop]
-        for sides in designs
-        for x in model.layout.blocks
+        x for own in designs for x in model.likeness([y[study.places] for y in own], params)
     ]
     cell, is_counted = np.zeros(len(weight), np.int32), weight > 0
     cell[is_counted] = _pool(np.column_stack(predictors)[is_counted], weight[is_counted])
     return Comparison(
-        origin=model.data.origin,
+        shared=model.shared(study.line.times[-1]),
         start=truncation(model.start),
         designs=tuple(np.stack(pair, 1) for pair in zip(*designs, strict=True)),
         cell=study.pad(cell, 0),
         exposure=np.stack([study.pad(x, 0) for x in contrast.exposure]),
-        is_last=model.data.is_last,
+        is_last=model.is_last,
         follow_up=_follow_up(model, weight),
     )
 
@@ -153,7 +145,7 @@ def _pool(predictors: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return cell
 
 
-def _follow_up(model: MixtureModel, weight: np.ndarray) -> RankedTimes:
+def _follow_up(model: SmoothModel, weight: np.ndarray) -> RankedTimes:
     study, line = model.study, model.study.line
     start, end = max(0 if line.entry is None else line.times[0], model.start or 0), line.times[-1]
     # Avoid round quantile levels, at which rounding error would choose between two times.
@@ -161,10 +153,12 @@ def _follow_up(model: MixtureModel, weight: np.ndarray) -> RankedTimes:
     quantiles = np.quantile(study.outcome.time, shares, method="inverted_cdf", weights=weight)
     size = study.sample.capacity * (1 if line.entry is None else 2)
     entry = np.zeros_like(line.exit) if line.entry is None else line.entry + 1
+    # A cause that was not fitted counts as censoring.
+    unfitted = np.setdiff1d(np.arange(len(study.outcome.causes)) + 1, model.codes)
     return RankedTimes(
         times=pad(np.append(0, line.times), size, end),
         exit=(line.exit + 1).astype(np.int32),
         entry=entry.astype(np.int32),
-        is_event=model.data.is_event,
+        is_event=((study.event > 0) & ~np.isin(study.event, unfitted)).astype(float),
         edges=np.sort(np.append(quantiles, np.linspace(start, end, _EVEN_STEPS + 1))),
     )

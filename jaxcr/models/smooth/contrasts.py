@@ -10,7 +10,7 @@ from jaxcr.data.formulas.parsing import columns_read, factors
 from jaxcr.data.tables.columns import is_label, levels
 from jaxcr.data.types import Label
 from jaxcr.messages import listing, unknown
-from jaxcr.models.mixture.model import MixtureModel
+from jaxcr.models.smooth.model import SmoothModel
 
 Profile: TypeAlias = Mapping[str, Label] | pd.Series
 
@@ -22,9 +22,7 @@ class Contrast(NamedTuple):
     deviation: float  # of the exposure over the rows: at most ½ for two levels
 
 
-def contrast_of(
-    model: MixtureModel, term: str, at: Profile | None, *, row_by_row: bool
-) -> Contrast:
+def contrast_of(model: SmoothModel, term: str, at: Profile | None, *, row_by_row: bool) -> Contrast:
     """`row_by_row` lets a transformed number start from each row's own value, not its mean."""
     at = {} if at is None else dict(at) if isinstance(at, Mapping | pd.Series) else None
     if at is None or any(np.ndim(value) for value in at.values()):
@@ -54,7 +52,7 @@ def contrast_of(
             deviation=0.5,
         )
     if name not in at and _is_transformed(model, name):
-        weights, known = model.study.weight.value * model.data.is_last, own.notna().to_numpy()
+        weights, known = model.study.weight.value * model.is_last, own.notna().to_numpy()
         mean = np.average(own[known], weights=weights[model.study.places][known])
         table[name] = own.fillna(mean) if row_by_row else mean
     start = at.get(name, "each row's value" if row_by_row else "its mean")
@@ -66,7 +64,7 @@ def contrast_of(
     )
 
 
-def comparable_terms(model: MixtureModel) -> dict[str, str]:
+def comparable_terms(model: SmoothModel) -> dict[str, str]:
     """The coefficients that are also a contrast of one column, and a label for each.
 
     Where other terms read that column, the contrast is not what Cox's coefficient of it means.
@@ -80,7 +78,7 @@ def comparable_terms(model: MixtureModel) -> dict[str, str]:
     }
 
 
-def _stands_alone(model: MixtureModel, name: str) -> bool:
+def _stands_alone(model: SmoothModel, name: str) -> bool:
     for encoder in model.encoders:
         read = encoder.reads.values()
         if [x for x in read if name in x] not in ([], [[name]]):
@@ -88,7 +86,7 @@ def _stands_alone(model: MixtureModel, name: str) -> bool:
     return True
 
 
-def _find(model: MixtureModel, term: str) -> tuple[str, Label]:
+def _find(model: SmoothModel, term: str) -> tuple[str, Label]:
     """The column that a term reads, and its level if it is categorical."""
     contrasts = {name: _contrasts(model, name) for name in model.variables}
     for name, named in contrasts.items():
@@ -101,7 +99,7 @@ def _find(model: MixtureModel, term: str) -> tuple[str, Label]:
     raise unknown("term", term, [term for named in contrasts.values() for term in named])
 
 
-def _contrasts(model: MixtureModel, name: str) -> dict[str, Label]:
+def _contrasts(model: SmoothModel, name: str) -> dict[str, Label]:
     """Each level but the reference by its coefficient's name, or None for a number."""
     values = model.study.rows.table[name]
     columns = [x for encoder in model.encoders for x in encoder.columns]
@@ -119,6 +117,6 @@ def _contrasts(model: MixtureModel, name: str) -> dict[str, Label]:
     return in_model or dict(list(named.items())[1:])
 
 
-def _is_transformed(model: MixtureModel, name: str) -> bool:
+def _is_transformed(model: SmoothModel, name: str) -> bool:
     expressions = [x for encoder in model.encoders for x in factors(encoder.right)]
     return name in columns_read([x for x in expressions if x != f"`{name}`"], model.variables)

@@ -1,4 +1,4 @@
-"""A mixture's mean incidence beside Aalen–Johansen's, by group."""
+"""A model's mean incidence beside Aalen–Johansen's, by group."""
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,9 @@ from jaxcr.messages import unknown
 from jaxcr.models.curves.aalen_johansen import cuminc
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import Risks, Values, risks_at
-from jaxcr.models.mixture.model import last_rows
 from jaxcr.models.prediction.predictor import Predictor
 from jaxcr.models.prediction.question import Question
+from jaxcr.models.smooth.model import last_rows
 from jaxcr.models.study.study import Study
 
 _POINTS = 80

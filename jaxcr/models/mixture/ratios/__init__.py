@@ -1,1 +1,0 @@
-"""Hazard ratios from a fitted mixture."""

@@ -1,0 +1,1 @@
+"""Parametric cause-specific hazards: splines, named distributions and a user's own."""

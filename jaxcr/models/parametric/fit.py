@@ -1,0 +1,149 @@
+"""`parametric`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+
+from jaxcr.data.types import Label, Table
+from jaxcr.display import sentences
+from jaxcr.display.notes import Note
+from jaxcr.models.parametric.fitting import fit_model
+from jaxcr.models.parametric.forms import Accelerated, Spline
+from jaxcr.models.parametric.model import ParametricModel, specify
+from jaxcr.models.parametric.result import ParametricFit, predictor_of
+from jaxcr.models.parametric.selection import select_dists
+from jaxcr.models.parametric.wishes import Dist, Knots, Wish, read_wishes
+from jaxcr.models.prediction.coding import Patients
+from jaxcr.models.smooth.choices import ByCause, Sides
+from jaxcr.models.study.options import Options, Shared, analysis
+from jaxcr.models.study.sides import read_by_cause
+from jaxcr.models.study.study import prepare
+from jaxcr.models.study.unnamed_states import warn_of_states
+from jaxcr.results.caveats import with_caveats
+from jaxcr.results.definition import Coefficients, Quantity
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+
+@analysis
+def parametric(
+    formula: str,
+    data: Table,
+    *,
+    dists: ByCause[Dist] = "spline",
+    df: ByCause[int] = 3,
+    knots: Knots = None,
+    cause: Label = None,
+    time_varying: Sequence[str] | None = None,
+    by_cause: Mapping[Label, str] | None = None,
+    scale: ByCause[str] = "1",
+    shape: ByCause[str] = "1",
+    optimizer: "GradientTransformation | None" = None,
+    **shared: Unpack[Shared],
+) -> ParametricFit:
+    """A smooth hazard for each cause, by maximum likelihood. Risks are ∫ hⱼ·exp(−Σₖ Hₖ).
+
+    | dists | hazard | parameters: the terms and any `offset()` act on the first |
+    |---|---|---|
+    | `"spline"` | log H is a natural spline of log t | `log_hazard`, `spline_1`, … |
+    | `"gompertz"` | exp(η + γ·t) | `log_hazard`, `shape` |
+    | a family of `mixture` | f/S | `location`, `log_scale`, `shape` |
+    | a `Hazard` | your own | the paths in its `params` |
+
+    An effect on `log_hazard` is a log hazard ratio, and one on `location` a log ratio of times.
+
+    Args:
+        formula: `"Surv(time, event) ~ terms"`, or `"Surv(entry, time, event) ~ terms"`.
+        data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays.
+        dists: One from the table, or `"auto"` to choose among the named ones by AIC. A dict gives
+            one for each cause, and a cause that it leaves out keeps the default, as in `df`,
+            `knots`, `scale` and `shape`.
+        df: A spline's degrees of freedom (Royston and Parmar 2002). Its knots are the cause's
+            first and last event, and `df` − 1 quantiles between. 1 is the Weibull. A cause with
+            under five events for each, or with too many ties, gets fewer, and a note.
+        knots: The inner knots as times, in place of `df`.
+        cause: Fit only this cause. Risks need them all.
+        time_varying: Terms that also act on `spline_1`, …, so that their ratios change with time.
+        by_cause: Other right sides for some causes, such as `{"relapse": "age + stage"}`.
+        scale: A right side for log σ.
+        shape: A right side for the generalized gamma's Q, or Gompertz's γ.
+        optimizer: An optax transformation to find the fit, which Newton's method then checks. A
+            network, whose likelihood has no single maximum, takes 1,000 of its steps.
+        **shared: The shared keywords.
+
+    Returns:
+        A fit by cause, parameter and term. It warns where a hazard is negative.
+
+    Examples:
+        >>> import jaxcr
+        >>> fit = jaxcr.parametric("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
+        >>> fit.hazard_ratio("sex").estimate["cause_specific"].round(2).to_dict()
+        {'death': 1.48, 'progression': 0.98}
+    """
+    sides, rights = Sides(scale=scale, shape=shape), read_by_cause(by_cause)
+    study = prepare(
+        formula, data, Options(**shared), right_sides=[*sides.every(), *rights.values()]
+    )
+    doubts = warn_of_states(study, cause, "use cox with state=.")
+    wishes = read_wishes(study, cause, rights, dists, df, knots, time_varying, sides)
+    wishes, candidates = select_dists(study, wishes)
+    model = specify(study, wishes)
+    found = fit_model(model, optimizer)
+    stage, size = found.coefficients, len(found.coefficients.value)
+    if found.doubt:
+        with_caveats(stage, sentences.warned(found.doubt))
+    predictor = predictor_of(model, stage, were_chosen=candidates is not None)
+    zeros = np.zeros(len(model.matrix), int)
+    starts = None if study.start is None else zeros + study.start
+    faults = predictor.negative_hazards(Patients(model.matrix, zeros, zeros, starts))
+    with_caveats(stage, *faults)
+
+    dists_used = {name: x.form.name for name, x in zip(model.names, model.causes, strict=True)}
+    notes = (
+        *study.notes(),
+        sentences.DISTRIBUTIONS(is_chosen=candidates is not None, families=dists_used),
+        *_form_notes(model, wishes),
+        sentences.LOG_LIKELIHOOD(value=found.loglik),
+        *[sentences.ERRORS_RUN_ON(is_robust=study.robust)] * (found.covariance is not None),
+        *doubts,
+    )
+    covariance = None if study.robust else found.covariance
+    return ParametricFit(
+        definition=Coefficients(
+            labels=model.labels(),
+            stage=stage,
+            sample=study.sample,
+            quantity=Quantity("Parametric cause-specific hazards", null=0.0, logarithmic=True),
+            notes=notes,
+            model_covariance=np.broadcast_to(np.nan, (size, size))
+            if found.covariance is None
+            else covariance,
+            keys=None if cause is None else ("parameter", "term"),
+        ),
+        converged=not found.doubt,
+        loglik=found.loglik,
+        study=study,
+        causes=model.names,
+        model=model,
+        _predictor=predictor,
+        _candidates=candidates,
+    )
+
+
+def _form_notes(model: ParametricModel, wishes: Sequence[Wish]) -> Iterator[Note]:
+    study = model.study
+    for name, own, wish in zip(model.names, model.causes, wishes, strict=True):
+        if wish.right != study.right:
+            yield sentences.OWN_TERMS(cause=name, right=wish.right)
+        if isinstance(own.form, Accelerated):
+            yield sentences.LOCATIONS()
+        if (df := len(own.knots) - 1) > 1:
+            yield sentences.KNOTS(cause=name, knots=[f"{x:.4g}" for x in own.knots])
+        if isinstance(own.form, Spline) and wish.knots is None and df < wish.df:
+            events, times = study.event_counts()[own.code], study.outcome.time
+            n_times = len(np.unique(times[study.outcome.event == own.code]))
+            yield sentences.FEWER_KNOTS(
+                cause=name, events=int(events), times=n_times, df=df, asked=wish.df
+            )

@@ -1,0 +1,206 @@
+"""The search for the coefficients: to a proper maximum, or for a network as far as its steps go."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from jaxcr.core.solving.optimizers import bfgs
+from jaxcr.core.solving.solver import SEARCH_STEPS, as_transformation, iterate
+from jaxcr.data.tables.columns import refuse_rows
+from jaxcr.engine.programs.kernels import Resident, evaluate
+from jaxcr.engine.programs.user_functions import Program, trace
+from jaxcr.engine.solving.newton import Ending
+from jaxcr.engine.solving.optimum import Optimum
+from jaxcr.engine.solving.problem import Problem
+from jaxcr.engine.stages import Batch, Computed, Finding, Linear, Stage
+from jaxcr.engine.types import Cotangents, Matrix, Stacked, Vector
+from jaxcr.messages import listing
+from jaxcr.models.parametric.likelihood import HazardLoss, Placement, Survey
+from jaxcr.models.parametric.model import ParametricModel
+from jaxcr.models.parametric.users import UsersForm
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+_MOST_FOR_A_HESSIAN = 500  # coefficients
+_SINGULAR = 1e-12  # an eigenvalue of the correlations of the gradients
+_BFGS_STEPS, _TRAINING_STEPS = 500, 1000
+_REMEDY = 'Lower df, merge rare levels, or pass scheme="bayesian", which leaves out no row.'
+
+
+class Found(NamedTuple):
+    coefficients: Stage
+    covariance: np.ndarray | None  # model-based. A trained network has none
+    loglik: float
+    doubt: str  # why it is no proper maximum, or ""
+
+
+def fit_model(model: ParametricModel, optimizer: "GradientTransformation | None") -> Found:
+    start = np.concatenate([x.start for x in model.causes])
+    if not any(isinstance(x.form, UsersForm) for x in model.causes):
+        return _regular(model, start, _basis(model, _squares(model, start))[0], optimizer)
+
+    def attempt(point: Vector, where: str, remedy: str) -> Found | None:
+        squares = _squares(model, point, where, remedy)
+        basis, is_singular = _basis(model, squares) if squares else (np.empty(0), True)
+        found = None if is_singular else _regular(model, point, basis, optimizer)
+        return None if found is None or found.doubt else found
+
+    remedy = "Start from params at which log H is finite and rises with time."
+    if found := attempt(start, "At its first params", remedy):
+        return found
+    # The start may only have been a poor one, so the end of the training gets a second attempt.
+    trained = Trained(model, start, optimizer)
+    remedy = "Write log H so that it rises with time at any params, or take smaller steps."
+    return attempt(trained.value[:-1], "Where the search ended", remedy) or trained.found(model)
+
+
+def _squares(
+    model: ParametricModel, point: Vector, where: str = "", remedy: str = ""
+) -> list[Matrix]:
+    """Each cause's from `Survey`, or none if they are too large. It refuses a user's bad point."""
+    study, survey = (
+        model.study,
+        Survey(model.hazards, len(point) <= _MOST_FOR_A_HESSIAN or not where),
+    )
+    found = evaluate(survey, model.data, point, study.weight.value)
+    counts = (study.weight.value[study.places] > 0) & (study.outcome.time > 0)
+    for cause, name, (*values, _) in zip(model.causes, model.names, found, strict=True):
+        cumulative, log_hazard = (np.asarray(x)[study.places] for x in values)
+        is_flat = np.isneginf(log_hazard) & (study.outcome.event == cause.code)
+        faults = {
+            "is not finite": ~(cumulative < 1e80) | np.isposinf(log_hazard),
+            "falls with time, so that the hazard is negative,": np.isnan(log_hazard),
+            "does not rise at the time of an event,": is_flat,
+        }
+        for fault, rows in faults.items() if isinstance(cause.form, UsersForm) else ():
+            problem = f"{where}, the cumulative hazard of cause {name!r} {fault}"
+            refuse_rows(rows & counts, study.rows.table.index, problem, remedy)
+    return [np.asarray(x) for *_, x in found if x is not None]
+
+
+def _basis(model: ParametricModel, squares: Sequence[Matrix]) -> tuple[Matrix, bool]:
+    """Coordinates in which the loss has about unit curvature, and whether any lacks it."""
+    blocks, least = [], 1.0
+    for square, share in zip(squares, model.events / model.events.sum(), strict=True):
+        scale = np.where(np.diag(square) > 0, np.diag(square), 1) ** -0.5
+        values, vectors = np.linalg.eigh(square * np.outer(scale, scale))
+        blocks.append(scale[:, None] * vectors / np.sqrt(share * np.maximum(values, _SINGULAR)))
+        least = min(least, values.min())
+    return block_diag(*blocks), least < _SINGULAR
+
+
+class _SearchedFirst(Problem):
+    """A loss that is far from convex goes to BFGS, before Newton's method judges it."""
+
+    def minimise(
+        self,
+        start: Vector,
+        *,
+        inputs: Sequence[Vector] | None = None,
+        optimizer: "GradientTransformation | None" = None,
+        inverse_hessian: Matrix | None = None,
+    ) -> Ending:
+        if optimizer is None and not self.objective.convex:
+            start = self.search(start[None], np.eye(len(start))[None], _BFGS_STEPS, inputs).params[
+                0
+            ]
+        return super().minimise(start, inputs=inputs, optimizer=optimizer)
+
+
+def _regular(
+    model: ParametricModel, start: Vector, basis: Matrix, optimizer: "GradientTransformation | None"
+) -> Found:
+    data = Resident((model.data, Placement(start, basis)))
+    problem = _SearchedFirst(HazardLoss(model.hazards), data, model.study.weight)
+    ending = problem.minimise(np.zeros(basis.shape[1]), optimizer=optimizer)
+    optimum = Optimum(problem, ending, name="the parametric model", remedy=_REMEDY)
+    total, doubt = model.events.sum(), ""
+    if not optimum.converged:
+        doubt = _why_not(model, basis, optimum, optimizer is not None)
+    stage = Linear(basis, optimum, offset=start)
+    return Found(stage, optimum.covariance_of(basis) / total, -ending.loss * total, doubt)
+
+
+def _why_not(model: ParametricModel, basis: Matrix, optimum: Optimum, has_optimizer: bool) -> str:
+    if has_optimizer and not optimum.ending.is_singular:
+        return (
+            "The optimizer did not converge, so the fit has no errors. Change its learning rate, "
+            "or leave out optimizer=."
+        )
+    is_loose = optimum.is_undetermined(basis)
+    if is_loose.all():  # blame those that move most along the flattest direction
+        moved = np.abs(basis @ optimum.ending.flattest) / np.linalg.norm(basis, axis=1)
+        is_loose = moved > moved.max() / 2
+    loose = model.labels()[is_loose]
+    names = [x.parameter if x.term == "Intercept" else x.term for x in loose.itertuples()]
+    return (
+        f"The fit did not converge: for cause {listing(dict.fromkeys(loose['cause']))}, the data "
+        f"give no finite estimate of {listing(dict.fromkeys(names))}. Merge any level that has no "
+        "such event, drop that term with by_cause=, or choose a lower df or simpler dists."
+    )
+
+
+class Trained(Computed):
+    """The coefficients, and then the loss, after a fixed search from the user's own start.
+
+    That search is the estimator, so each replicate repeats all of it. One that began at the fit
+    would remember the rows that a fold leaves out.
+    """
+
+    findings = (
+        Finding(text="the search reached a hazard that is negative or infinite.", is_failure=True),
+    )
+
+    def __init__(
+        self, model: ParametricModel, start: Vector, optimizer: "GradientTransformation | None"
+    ) -> None:
+        steps = SEARCH_STEPS if optimizer is None else _TRAINING_STEPS
+        default = bfgs() if len(start) <= _MOST_FOR_A_HESSIAN else optax.lbfgs()
+        transformation = default if optimizer is None else as_transformation(optimizer)
+        arrays, structure = jax.tree.flatten((model.data.host, Placement(0 * start, None)))
+
+        def train(weight: Array, start: Array, *rest: Array) -> Array:
+            loss = HazardLoss(model.hazards)(structure.unflatten(rest), weight)
+            params = iterate(loss, start, transformation, steps)[0].params
+            return jnp.append(params, loss(params))
+
+        program, constants = trace(train, model.study.weight.value, start, *arrays)
+        super().__init__(_Training(program), (constants, (start, *arrays)), model.study.weight)
+        self.steps = steps
+
+    def found(self, model: ParametricModel) -> Found:
+        doubt = (
+            "The likelihood has no single maximum, as is usual for a network, so the coefficients "
+            f"are where a search of up to {self.steps:,} steps ended, and there are no analytic "
+            "errors. .bootstrap() gives limits for predictions, and score(folds=) judges them."
+        )
+        size = len(self.value) - 1
+        stage = Linear(sparse.eye_array(size, size + 1), self)
+        return Found(stage, None, -self.value[-1] * model.events.sum(), doubt)
+
+    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
+        values = super().replicate(batch, *inputs)
+        with jax.enable_x64(True):
+            batch.found[self] = (is_lost := ~jnp.isfinite(values[:, -1]),)
+            return jnp.where(is_lost[:, None], jnp.nan, values)
+
+    def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
+        return [np.full((len(cotangents), len(self.inputs[0])), np.nan)]
+
+
+@dataclass(frozen=True)
+class _Training:
+    program: Program
+    one_at_a_time = True
+
+    def __call__(self, data: tuple[tuple[Array, ...], tuple[Array, ...]], weight: Array) -> Array:
+        return self.program(data[0], weight, *data[1])

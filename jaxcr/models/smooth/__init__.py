@@ -1,0 +1,1 @@
+"""What the models with smooth curves share: their choices by cause, hazard ratios and plots."""
