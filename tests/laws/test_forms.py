@@ -1,6 +1,7 @@
 """The form of a table changes nothing, and nor does the rounding error in its decimals."""
 
 import functools
+import itertools
 import warnings
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ import pytest
 import jaxcr
 from tests.laws import grid
 from tests.laws.changes import COHORT
-from tests.laws.grid import ANALYSES, KEYWORDS, Study, numbers
+from tests.laws.grid import ANALYSES, KEYWORDS, LATE, Study, beside, numbers
 from tests.support import close
 
 ZONE = "Europe/Berlin"
@@ -108,10 +109,14 @@ def from_plain_table(name):
     return results(name, replace(COMPUTED, form=lambda x: x.reset_index(drop=True)), "weights")
 
 
+# All analyses make their columns plain by one function, so these forms take turns, to save time.
+IN_TURN = itertools.cycle([shuffled_index, arrow_columns, arrow_table, masked_arrays])
+
+
 @pytest.mark.parametrize(
-    "form", [shuffled_index, nullable, arrow_columns, arrow_table, polars_frame, masked_arrays]
+    ("name", "form"),
+    [(name, form) for name in ANALYSES for form in (nullable, polars_frame, next(IN_TURN))],
 )
-@pytest.mark.parametrize("name", ANALYSES)
 def test_the_form_of_a_table_changes_nothing(name, form):
     same(results(name, replace(COMPUTED, form=form), "weights"), from_plain_table(name))
 
@@ -142,7 +147,7 @@ def in_singles(rows):
 def in_tenths(name, monkeypatch, form, asked):
     monkeypatch.setattr(grid, "TIMES", list(asked(ASKED)))
     study = replace(TENTHS, form=form).given(start=asked(np.array([0.1]))[0])
-    return results(name, study, "strata", "censoring_groups")
+    return results(name, study, *beside(name, "start", LATE))  # whose programs other laws compile
 
 
 @pytest.mark.parametrize("name", ANALYSES)
