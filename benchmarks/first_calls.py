@@ -5,6 +5,7 @@ finds it. Words keep only the rows whose name holds them. It needs JAXCR_STUDY_D
 status is 1 if any answers differ from the release's.
 """
 
+import compileall
 import functools
 import json
 import os
@@ -59,7 +60,7 @@ def main(words: list[str]) -> int:
     def chosen(names: list[str]) -> list[str]:
         return [name for name in names if all(word in name for word in words)]
 
-    timing.__wrapped__("`cox`", release.ROOT)  # so that Python's files are read and compiled
+    compileall.compile_dir(release.ROOT / "jaxcr", quiet=1)  # as installing it does
     cox = timing("`cox`", release.ROOT)
     print("| analysis | first call | second | whole process | times Cox's |\n" + "|---" * 5 + "|")
     for name in chosen([*analyses.ANALYSES]):
@@ -69,7 +70,7 @@ def main(words: list[str]) -> int:
 
     if (source := release.source_of(release.revision())) is None:
         return 0
-    subprocess.run([sys.executable, "-m", "compileall", "-q", source], check=True)
+    compileall.compile_dir(source, quiet=1)
     print(f"\nBeside {release.revision()}:\n")
     print_row(
         "analysis", *["first call", "second", "theirs", "theirs", "times quicker"], "differ by"

@@ -81,7 +81,7 @@ ANALYSES: dict[str, Callable[[Table], jaxcr.Estimates | jaxcr.Bootstrap | Table]
     "`cuminc`": lambda d: jaxcr.cuminc(BY_SEX, d),
     "`gray_test`": lambda d: jaxcr.gray_test(BY_SEX, d),
     "`logrank_test`": lambda d: jaxcr.logrank_test(BY_SEX, d),
-    "`multistate`": lambda d: jaxcr.multistate(BY_SEX, d),
+    "`multistate`": lambda d: jaxcr.multistate(BY_SEX, d.assign(id=d.index), id="id"),
     "`benefit_risk`": benefit_risk,
     "`pseudo_values`": lambda d: pd.DataFrame(jaxcr.pseudo_values(BY_SEX, d, HORIZON, cause=1)),
     "`risk_regression`": lambda d: jaxcr.risk_regression(FULL, d, HORIZON, cause=1),

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +13,7 @@ from jaxcr.core.at_risk.timeline import rank_through
 from jaxcr.core.numerics import AnyArray, Tree, bin_sum, ratio
 from jaxcr.data.types import Label
 from jaxcr.engine.programs.shapes import pad
-from jaxcr.engine.rowwise import RowFunction, prepared, weighted_mean
+from jaxcr.engine.rowwise import RowFunction, prepared, tabulated, weighted_mean, weighted_means
 from jaxcr.engine.stages import Computed, Linear, Stage, join, pick
 from jaxcr.engine.types import Function
 from jaxcr.models.censoring.horizons import HorizonWeights
@@ -162,7 +161,7 @@ class Augmented(Risks):
 
     def _correction_block(self, times: np.ndarray) -> Stage:
         """The mean prediction in the target population, less the weighted mean in the arm."""
-        study, everyone, weighted = self.study, [], []
+        study, everyone, arms = self.study, [], []
         for code, setting in enumerate(self.settings):
             # A prediction of NaN, past follow-up, would spoil the errors at other times.
             within = np.minimum(times, self.ends[code])
@@ -174,14 +173,12 @@ class Augmented(Risks):
                 middles = np.append((np.arange(_PIECES) + 0.5) / _PIECES, 1)
                 edges = np.arange(_PIECES + 1) / _PIECES
                 predictor = _net_of_censoring(
-                    self.model.curves(patients, self._partway(within, middles), "cif"),
+                    tabulated(self.model.curves(patients, self._partway(within, middles), "cif")),
                     self.curve.by_row(self._partway(within, edges)),
                 )
             own = self.codes == code
-            rows = jax.tree.map(lambda leaf, own=own: leaf[own], predictor.rows)
-            weighted.append(
-                weighted_mean(predictor._replace(rows=rows), self.weight, study.places[own])
-            )
+            arms.append((predictor.of_rows(own), study.places[own]))
+        weighted = weighted_means(arms, self.weight)
         identity = sparse.eye_array(len(self.groups) * len(self.causes) * len(times))
         return Linear(sparse.hstack([identity, -identity]), *everyone, *weighted)
 

@@ -19,6 +19,7 @@ from jaxcr.engine.stages import Batch, Computed, Linear, Stage, selection
 from jaxcr.engine.types import Function, Stacked, Tree
 
 _CELLS_AT_ONCE = 2**17
+_MOST_TABULATED, _LEAST_REPEATS = 1280, 4  # distinct rows, and rows to each of them
 
 
 @runtime_checkable
@@ -41,6 +42,10 @@ class RowFunction(NamedTuple):
     parent: Stage
     width: int  # about how many numbers the function holds for one row
     shortcut: Callable[["RowFunction"], "RowFunction | None"] | None = None
+
+    def of_rows(self, chosen: np.ndarray) -> "RowFunction":
+        """Return the same request for some of its rows."""
+        return self._replace(rows=jax.tree.map(lambda leaf: leaf[chosen], self.rows))
 
 
 class _OverRows(Computed):
@@ -102,15 +107,57 @@ class _EveryRow(_OverRows):
         return values[..., : values.shape[-1] // self.capacity * self.n_rows]
 
 
-def weighted_mean(request: RowFunction, weight: Stage, places: np.ndarray) -> Stage:
-    """The mean of the rows' results. Row i has the weight at `places[i]`."""
-    # Equal rows are computed once, with their total weight.
-    first, pattern = distinct_rows(np.column_stack(jax.tree.leaves(request.rows)))
+def tabulated(request: RowFunction) -> RowFunction:
+    """Where few rows are distinct, compute those once, in a stage that every row looks up.
+
+    It is for a part of a row function whose other parts differ in every row.
+    """
+    first, pattern = _patterns(request)
     capacity = padded_rows(len(first))
+    if capacity > min(_MOST_TABULATED, len(pattern) // _LEAST_REPEATS):
+        return request
+    table = Rowwise(request.of_rows(pad(first, capacity)))
+    width = len(table.value) // capacity
+    return RowFunction(_LookUp(width), None, pattern.astype(np.int32), table, width)
+
+
+@dataclass(frozen=True)
+class _LookUp:
+    """This row function reads the row's result from a table, which is its parent."""
+
+    width: int
+
+    def __call__(self, _: None, row: Int[Array, ""], table: Float[Array, "size"]) -> Array:
+        return table.reshape(-1, self.width)[row]
+
+
+def weighted_mean(request: RowFunction, weight: Stage, places: np.ndarray) -> Stage:
+    """Make the stage of the mean of the rows' results. Row i has the weight at `places[i]`."""
+    return weighted_means([(request, places)], weight)[0]
+
+
+def weighted_means(parts: Sequence[tuple[RowFunction, np.ndarray]], weight: Stage) -> list[Stage]:
+    """Make a `weighted_mean` of each request and its places, padded alike to share programs."""
+    patterns = [_patterns(request) for request, _ in parts]
+    capacity = padded_rows(max(len(first) for first, _ in patterns))
+    return [
+        _mean_of_patterns(request.of_rows(first), pattern, weight, places, capacity)
+        for (request, places), (first, pattern) in zip(parts, patterns, strict=True)
+    ]
+
+
+def _patterns(request: RowFunction) -> tuple[np.ndarray, np.ndarray]:
+    """Find the first of each set of equal rows, and the set that each row is in."""
+    return distinct_rows(np.column_stack(jax.tree.leaves(request.rows)))
+
+
+def _mean_of_patterns(
+    request: RowFunction, pattern: np.ndarray, weight: Stage, places: np.ndarray, capacity: int
+) -> Stage:
+    """Each distinct row is computed once, and has the total weight of the rows that equal it."""
     pattern_at = np.full(len(weight.value), -1)
     pattern_at[places] = pattern
     totals = Linear(selection(pattern_at, capacity).T, weight)
-    request = request._replace(rows=jax.tree.map(lambda leaf: leaf[first], request.rows))
 
     def mean(own: RowFunction) -> Stage:
         function = _MeanOfRows(own.function, _block(own.width))

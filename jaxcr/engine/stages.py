@@ -149,7 +149,13 @@ class Computed(Stage):
 
     def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
         pull = PullBack(self.function, with_derivatives(self.parents))
-        return pull.at(self.data, cotangents, *self.inputs)
+        n_outputs, size = cotangents.shape
+        if size >= n_outputs:
+            return pull.at(self.data, cotangents, *self.inputs)
+        # A short vector's whole Jacobian is less work, and one program serves any cotangents.
+        # A sparse product keeps the NaN of one element out of outputs that do not depend on it.
+        jacobians = pull.at(self.data, np.eye(size), *self.inputs)
+        return [x if x is None else sparse.csr_array(cotangents) @ x for x in jacobians]
 
     def push_forward(self, tangent: np.ndarray) -> np.ndarray:
         """Return the stage's derivative along a change in its first parent."""

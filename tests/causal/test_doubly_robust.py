@@ -8,6 +8,7 @@ import pytest
 from scipy.special import expit
 
 import jaxcr
+from jaxcr.engine.rowwise import Rowwise
 from jaxcr.engine.stages import lineage
 from jaxcr.models.hazards import row_curves
 from tests.support import REFERENCE, close, repeated, same_tables
@@ -149,3 +150,17 @@ def test_the_shortcut_for_many_rows_gives_the_same_risks(monkeypatch):
     assert sum(hasattr(stage, "quick") for stage in lineage(quick.definition.stage)) == 4
     monkeypatch.setattr(row_curves, "_LITTLE_WORK", np.inf)
     close(quick.estimate, robust(data, UNTIED, 2).estimate, 1e-8)
+
+
+def test_risks_looked_up_for_equal_rows_are_those_of_each_row(cohort, monkeypatch):
+    def figures():
+        found = robust(cohort.assign(x=cohort["x"].round()))
+        stages = [type(x) for x in lineage(found.definition.stage)]
+        return Rowwise in stages, found.tidy(), found.bootstrap(8).replicates
+
+    looks_up, table, replicates = figures()
+    monkeypatch.setattr("jaxcr.engine.rowwise._MOST_TABULATED", 0)
+    still_looks_up, expected, expected_replicates = figures()
+    assert looks_up and not still_looks_up
+    same_tables(table, expected, 1e-10)
+    close(replicates, expected_replicates, 1e-10)

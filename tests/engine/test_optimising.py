@@ -16,14 +16,19 @@ from jaxcr.engine.programs import costs, kernels, waiting
 from tests.support import close
 
 
+def clocks(seconds):
+    """By these, a run takes so many seconds of a machine that is three times oversubscribed."""
+    wall, cpu = itertools.count(step=3 * seconds), itertools.count(step=seconds)
+    return SimpleNamespace(perf_counter=wall.__next__, process_time=cpu.__next__)
+
+
 @pytest.fixture
 def forget(monkeypatch, tmp_path):
     """Start with the rule, an empty store and a clock by which a run takes 0.01 s.
 
     The function that it gives empties the memory, as a new process does.
     """
-    ticks = itertools.count(step=0.01)
-    monkeypatch.setattr(kernels, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    monkeypatch.setattr(kernels, "time", clocks(0.01))
     monkeypatch.delenv("JAXCR_OPTIMISE", raising=False)
     monkeypatch.setenv("JAXCR_CACHE", str(tmp_path / "programs"))
 
@@ -80,11 +85,11 @@ def test_a_users_function_is_judged_by_its_work(forget, cohort, passes, is_optim
 def test_a_long_bootstrap_starts_optimised_and_has_the_replicates_of_a_short_one(
     forget, cohort, monkeypatch
 ):
-    monkeypatch.setattr(kernels, "time", SimpleNamespace(perf_counter=lambda: 0))
+    monkeypatch.setattr(kernels, "time", clocks(0))
     fit = jaxcr.cox("Surv(months, event) ~ x + a", cohort, cause=1)
     short = fit.bootstrap(32).replicates
     assert optimised() == [False]
-    close(fit.bootstrap(4000).replicates[:32], short, 1e-12)
+    close(fit.bootstrap(1000).replicates[:32], short, 1e-12)
     assert optimised() == [True]
 
 

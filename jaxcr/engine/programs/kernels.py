@@ -220,12 +220,15 @@ def _run(function: Callable[..., Output], mesh: Mesh | None, *arguments: Input) 
             build = functools.partial(_build, function, mesh, choice, structure, leaves)
             program = _programs.renew(key, program, build)
         check_memory(program.executable)
-        began = time.perf_counter()
+        began, cpu_began = time.perf_counter(), time.process_time()
         results = program.executable(*leaves)
         if is_cpu:  # NumPy would abort the process on reading a result whose allocation then fails
             jax.block_until_ready(results)
         if program.account is not None:
-            program.account.charge(time.perf_counter() - began)
+            # Other processes inflate the first of these, and this one's other threads the second.
+            program.account.charge(
+                min(time.perf_counter() - began, time.process_time() - cpu_began)
+            )
         return results
 
 

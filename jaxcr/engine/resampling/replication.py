@@ -34,6 +34,9 @@ Chunks = Generator[tuple[int, np.ndarray], None, None]
 """The number of a chunk's first replicate, and the chunk."""
 
 _MOST_THREADS = 16
+# A bootstrap long enough for intervals is seldom the last: its programs go on to serve what is
+# derived from the fit, other formulas and later processes.
+_LONG, _REUSE = 200, 10
 
 
 class Replicates(NamedTuple):
@@ -69,7 +72,7 @@ class Job:
             chunks = _device_chunks(self, range(start, start + size), size, mesh)
             return np.concatenate([values for _, values in chunks])
         mass, repeats = self.sample.draw(self.seed, range(start, start + size), self.scheme)
-        with expecting(self.n / size):
+        with expecting(self._runs(size)):
             return self._with_the_host(mass, repeats, mesh)
 
     def send(self, wanted: range, size: int, mesh: Mesh | None) -> Sent:
@@ -82,7 +85,7 @@ class Job:
         )
         batch = self._batch(mass, repeats, mesh, on_device=True)
         batch.doubts.extend(drawn[1:] if drawn else ())
-        with expecting(self.n / size):
+        with expecting(self._runs(size)):
             return Sent(numbers=wanted, batch=batch, values=replicate_graph(self.stage, batch))
 
     def receive(self, sent: Sent) -> np.ndarray:
@@ -106,6 +109,10 @@ class Job:
             with ThreadPoolExecutor(threads, "jaxcr") as pool:
                 list(pool.map(redo, parts))
         return table
+
+    def _runs(self, size: int) -> float:
+        """Count the chunks that this job's programs should be expected to serve."""
+        return self.n / size * (_REUSE if self.n >= _LONG else 1)
 
     def _with_the_host(
         self, mass: np.ndarray, repeats: np.ndarray, mesh: Mesh | None
