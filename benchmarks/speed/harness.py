@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -42,11 +43,19 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
+def warm_up(*works: Callable[[], Any]) -> None:
+    """Optimise the programs of each work now, as running it often enough would."""
+    with mock.patch.dict(os.environ, JAXCR_OPTIMISE="always"):
+        for work in works:
+            work()
+
+
 def race(
     work: Callable[[], Any], count: int, peer: Callable[[Any], Any], answers: Callable[[Any], Any]
 ) -> Result:
     """Alternate the two, and keep each one's best round."""
     cold, result = timed(work)
+    warm_up(work)
     ours, theirs = [], []
     for _ in range(ROUNDS):
         ours.append(timed(work)[0] / count)
@@ -121,6 +130,7 @@ def against_itself(
     work: Callable[[], Any], plain: Callable[[], Any], count: int = 1
 ) -> tuple[Result, Any]:
     """Where the peer is jaxcr on a simpler task. The caller checks the answer that is returned."""
-    (cold, answer), _ = timed(work), plain()
+    cold, answer = timed(work)
+    warm_up(work, plain)
     rounds = np.array([[timed(work)[0], timed(plain)[0]] for _ in range(ROUNDS)])
     return Result(cold, *rounds.min(0) / count, None), answer

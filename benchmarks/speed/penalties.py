@@ -9,7 +9,7 @@ import pandas as pd
 import jaxcr
 from benchmarks.cohorts import formula_of, simulated, terms_of
 from benchmarks.speed import peers
-from benchmarks.speed.harness import ROUNDS, Result, timed
+from benchmarks.speed.harness import ROUNDS, Result, timed, warm_up
 
 COLUMNS, FOLDS = 100, 10
 
@@ -22,6 +22,7 @@ def lasso(data: pd.DataFrame) -> Any:
 def best_of(rounds: int, data: pd.DataFrame) -> tuple[float, float, Any]:
     """The cold time, the least warm time, and the fit."""
     cold, fit = timed(partial(lasso, data))
+    warm_up(partial(lasso, data))
     return cold, min(timed(partial(lasso, data))[0] for _ in range(rounds)), fit
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxcr
 from benchmarks.speed import peers
-from benchmarks.speed.harness import Result, peak_gigabytes, race, timed
+from benchmarks.speed.harness import Result, peak_gigabytes, race, timed, warm_up
 from benchmarks.validation.states import KEYS, LEFT, TIME, follow
 
 
@@ -40,7 +40,9 @@ def cost(n: int) -> tuple[float, float, float]:
         curves.tidy()
         curves.at(TIME).bootstrap(16, progress=False)
 
-    return timed(analysis)[0], min(timed(analysis)[0] for _ in range(2)), peak_gigabytes()
+    cold = timed(analysis)[0]
+    warm_up(analysis)
+    return cold, min(timed(analysis)[0] for _ in range(2)), peak_gigabytes()
 
 
 def growth() -> Result:

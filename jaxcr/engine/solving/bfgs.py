@@ -24,6 +24,7 @@ CONVEX_STEPS = 25
 TOLERANCE = 1e-6
 _ROUND = 8  # steps, after which finished searches leave the vmapped batch
 _SEARCHES_A_LANE = 4
+_SEARCHES_TO_COME = 3  # a fit searches in several rounds, and its replicates use the same program
 
 Loss: TypeAlias = Callable[[Float[Array, "size"]], Float[Array, ""]]
 
@@ -146,7 +147,7 @@ def from_starts(
     size, device = batch_size(inputs[0].shape[-1], len(starts)), chosen_device()
     inputs = [np.broadcast_to(x, (len(starts), x.shape[-1])) for x in inputs]
 
-    runs = len(starts) / size if steps > 1 else 0  # one step is next to nothing beside a search
+    runs = _SEARCHES_TO_COME * -(-len(starts) // size)
 
     def run(rows: np.ndarray) -> Reached:
         limits = pad(np.full(len(rows), steps, np.int32), size, 0)
