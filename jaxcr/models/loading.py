@@ -8,11 +8,12 @@ from jaxcr.messages import warn
 from jaxcr.models.direct.predictor import LinkPredictor
 from jaxcr.models.hazards.predictor import StepPredictor
 from jaxcr.models.mixture.predictor import MixturePredictor
+from jaxcr.models.parametric.predictor import ParametricPredictor
 from jaxcr.models.saved import file
 from jaxcr.models.saved.reading import read_model
 from jaxcr.models.saved.result import SavedModel
 
-_FAMILIES = (StepPredictor, MixturePredictor, LinkPredictor)
+_FAMILIES = (StepPredictor, MixturePredictor, ParametricPredictor, LinkPredictor)
 
 
 def load(path: str | os.PathLike[str]) -> SavedModel:

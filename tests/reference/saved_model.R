@@ -1,4 +1,4 @@
-# Risks from a model that jaxcr saved: Cox, Fine-Gray or a risk regression.
+# Risks from a model that jaxcr saved: Cox, Fine-Gray, parametric hazards or a risk regression.
 # docs/saved-models.md defines the format. Read the file with jsonlite::read_json.
 
 operations <- list(
@@ -67,9 +67,60 @@ eta <- function(predictor, model, patient, times) {
   total
 }
 
+# One cause's cumulative hazard H at the log times u, and its slope dH/du. p has its parameters.
+parametric_hazard <- function(name, p, knots, u) {
+  if (name == "gompertz") {
+    H <- exp(p[1]) * if (p[2] == 0) exp(u) else expm1(p[2] * exp(u)) / p[2]
+    return(list(H = H, slope = exp(p[1] + p[2] * exp(u) + u)))
+  }
+  if (name == "spline") {
+    k <- log(knots)
+    n <- length(k)
+    bend <- function(j, power) {
+      share <- (k[n] - k[j]) / (k[n] - k[1])
+      pmax(u - k[j], 0)^power - share * pmax(u - k[1], 0)^power - (1 - share) * pmax(u - k[n], 0)^power
+    }
+    bends <- function(power) Reduce(`+`, lapply(seq_len(n - 2) + 1, function(j) p[j + 1] * bend(j, power)), 0)
+    H <- exp(p[1] + p[2] * u + bends(3))
+    return(list(H = H, slope = H * (p[2] + 3 * bends(2))))
+  }
+  sigma <- if (name == "exponential") 1 else exp(p[2])
+  w <- (u - p[1]) / sigma
+  q <- switch(name, gengamma = p[3], gamma = sigma, lognormal = , loglogistic = 0, 1)
+  if (name == "loglogistic") {
+    logs <- cbind(plogis(-w, log.p = TRUE), dlogis(w, log = TRUE))
+  } else if (q == 0) {
+    logs <- cbind(pnorm(-w, log.p = TRUE), dnorm(w, log = TRUE))
+  } else {
+    g <- exp(q * w) / q^2
+    logs <- cbind(pgamma(g, q^-2, lower.tail = q < 0, log.p = TRUE),
+                  log(abs(q)) + (q * w - log(q^2)) / q^2 - g - lgamma(q^-2))
+  }
+  list(H = -logs[, 1], slope = exp(logs[, 2] - logs[, 1]) / sigma)
+}
+
+# Each risk is the integral of S dH, which is taken in log time.
+parametric_risks <- function(model, patient, time) {
+  hazards <- Map(function(cause, name, knots) {
+    own <- Filter(function(each) each$cause == cause, model$predictors)
+    p <- sapply(own, eta, model, patient, time)
+    function(u) parametric_hazard(name, p, unlist(knots), u)
+  }, model$causes, model$distributions, model$knots)
+  total <- function(u) Reduce(`+`, lapply(hazards, function(of) of(u)$H))
+  start <- sum(model$start)
+  before <- if (start > 0) total(log(start)) else 0
+  sapply(hazards, function(of) {
+    density <- function(u) ifelse(total(u) - before > 700, 0, of(u)$slope * exp(before - total(u)))
+    edges <- unique(pmax(log(start), log(time) - c(100, 30, 10, 3, 1, 0)))
+    pieces <- Map(function(a, b) integrate(density, a, b, rel.tol = 1e-11)$value, head(edges, -1), edges[-1])
+    sum(unlist(pieces))
+  })
+}
+
 # One patient's risk of each cause by one time.
 risks <- function(model, patient, time) {
   stopifnot("cif" %in% model$kinds, is.null(model$times) || time %in% unlist(model$times))
+  if (model$model == "parametric") return(parametric_risks(model, patient, time))
   if (model$model == "risk_regression") {
     return(make.link(model$link)$linkinv(eta(model$predictors[[1]], model, patient, time)))
   }

@@ -97,7 +97,7 @@ def parametric(
     predictor = predictor_of(model, stage, were_chosen=candidates is not None)
     zeros = np.zeros(len(model.matrix), int)
     starts = None if study.start is None else zeros + study.start
-    faults = predictor.negative_hazards(Patients(model.matrix, zeros, zeros, starts))
+    faults = predictor.notes(Patients(model.matrix, zeros, zeros, starts))
     with_caveats(stage, *faults)
 
     dists_used = {name: x.form.name for name, x in zip(model.names, model.causes, strict=True)}

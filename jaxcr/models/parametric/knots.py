@@ -21,7 +21,7 @@ def default_knots(times: np.ndarray, counts: np.ndarray, df: int) -> np.ndarray:
         whole, part = np.divmod((ranks[-1] - 1) * np.arange(size + 1), size)
         low, high = (logs[np.searchsorted(ranks, whole + x, "right")] for x in (0, part > 0))
         if (np.diff(knots := low + (high - low) * part / size) > _LEAST_GAP).all():
-            return np.exp(knots)
+            return np.r_[times.min(), np.exp(knots[1:-1]), times.max()]
     return np.array([times.min(), times.max()])
 
 

@@ -1,19 +1,35 @@
 """The predictions of parametric hazards, and their form in a file."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
+from jaxcr.core.mixture.families import FAMILIES
 from jaxcr.data.conditioning import distinct_rows
+from jaxcr.data.files.strict_json import Field, Json
 from jaxcr.display import sentences
 from jaxcr.display.notes import Notes
 from jaxcr.engine.rowwise import RowFunction, Rowwise
-from jaxcr.engine.stages import Stage
+from jaxcr.engine.stages import Constant, Stage
 from jaxcr.models.parametric.curves import CauseHazards, HazardCurves, scaffold
-from jaxcr.models.parametric.forms import Constants, Spline
-from jaxcr.models.prediction.coding import Patients
-from jaxcr.models.prediction.predictor import KINDS, Predictor
+from jaxcr.models.parametric.forms import (
+    NAMES,
+    BuiltIn,
+    Constants,
+    Regression,
+    Spline,
+    built_in,
+    parameters_of,
+)
+from jaxcr.models.parametric.knots import MOST_DF
+from jaxcr.models.prediction.coding import Patients, RightSide
+from jaxcr.models.prediction.extent import Extent
+from jaxcr.models.prediction.predictor import KINDS
+from jaxcr.models.saved.design import TreeCoder
+from jaxcr.models.saved.form import Draft, FileForm, SaveablePredictor, end_in
 from jaxcr.models.smooth.model import positive
 
 _CHECKED_ROWS = 200
@@ -22,14 +38,16 @@ _NUMBERS_A_PANEL = 12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ParametricPredictor(Predictor):
+class ParametricPredictor(SaveablePredictor):
     kinds = tuple(KINDS)
     restarts = True
+    forms = {"parametric": FileForm(("distributions", "knots", "end"), kinds)}  # noqa: RUF012
 
     hazards: CauseHazards
     constants: Sequence[Constants]  # by cause
     knots: Sequence[np.ndarray]
     coefficients: Stage
+    ends_in_event: bool = False  # if so, a file must not give the end of follow-up exactly
 
     def curves(self, patients: Patients, times: np.ndarray, kind: str) -> RowFunction:
         return self.curves_by_cause([patients], times, kind)
@@ -67,16 +85,13 @@ class ParametricPredictor(Predictor):
                 'kind="conditional", "cumulative_hazard" or "hazard".'
             )
 
-    def notes(self, patients: Patients) -> Notes:
-        return self.negative_hazards(patients) if self._falls_by_row else ()
-
     @property
     def _falls_by_row(self) -> bool:
-        """Whether a hazard may be negative for some rows only. If not, the fit has checked it."""
+        """Whether a hazard may be negative for some rows only."""
         forms = (x for x in self.hazards.forms if x.may_fall)
         return any(not isinstance(x, Spline) or x.regressions[1].columns for x in forms)
 
-    def negative_hazards(self, patients: Patients) -> Notes:
+    def notes(self, patients: Patients) -> Notes:
         """Warn of a hazard that is negative at some time of follow-up, for one of these rows."""
         forms, start, end = self.hazards.forms, patients.first_start or 0.0, self._end
         if not any(x.may_fall for x in forms) or start >= end:
@@ -96,6 +111,68 @@ class ParametricPredictor(Predictor):
             for cause, own in zip(self.extent.causes, is_negative, strict=True)
             if own.any()
         )
+
+    def to_file(self, draft: Draft) -> dict[str, Json]:
+        predictors, first = [], 0
+        for cause, form in zip(self.extent.causes, self.hazards.forms, strict=True):
+            if not isinstance(form, BuiltIn) or form.name not in NAMES:
+                raise ValueError(
+                    "A hazard of your own cannot be saved, since a saved model holds no code. Name "
+                    "one of jaxcr's in dists=, or keep this fit as a pickle, which holds for one "
+                    "release."
+                )
+            for parameter, columns, offset in form.regressions:
+                own = draft.estimates[first : (first := first + 1 + len(columns))]
+                side = RightSide(np.array(columns, int), offset)
+                predictors.append(draft.regression(cause, side, own) | {"parameter": parameter})
+        end = float(self.extent.ends[0])
+        if self.ends_in_event and not any(end in x for x in self.knots):
+            digits = 1 - math.floor(math.log10(end))
+            end = round((math.floor(end * 10.0**digits + 1e-9) + 1) / 10.0**digits, digits)
+        return {
+            "version": 2,
+            "model": "parametric",
+            "distributions": [x.name for x in self.hazards.forms],
+            "knots": [x.tolist() for x in self.knots],
+            "end": draft.end(end),
+            "predictors": predictors,
+        }
+
+    @classmethod
+    def from_file(cls, document: Field, coder: TreeCoder, extent: Extent) -> Self:
+        size = len(extent.causes)
+        if document["version"].value < 2:
+            document["version"].refuse("must be 2 or more for this model")
+        if document["end"].is_null and extent.times is None:
+            document["end"].refuse("must be a number")
+        names = [x.choice(NAMES) for x in document["distributions"].items(size, size)]
+        knots = [*map(_knots_in, document["knots"].items(size, size), names)]
+        families = [FAMILIES.get(x, x) for x in names]
+        needed = [
+            (k, x) for k in range(size) for x in parameters_of(families[k], len(knots[k]) - 1)
+        ]
+        if [(x.cause, x.field["parameter"].value) for x in coder.predictors] != needed:
+            document["predictors"].refuse("must have each parameter of each cause, in their order")
+        regressions: list[list[Regression]] = [[] for _ in names]
+        for predictor, (cause, parameter) in zip(coder.predictors, needed, strict=True):
+            columns, offset = predictor.slopes("parameter")
+            regressions[cause].append(Regression(parameter, tuple(columns.tolist()), offset))
+        return cls(
+            extent=replace(extent, ends=np.array([end_in(document["end"])])),
+            coder=coder,
+            hazards=CauseHazards(tuple(map(built_in, families, map(tuple, regressions)))),
+            constants=[(np.log(x),) for x in knots],
+            knots=knots,
+            coefficients=Constant(np.concatenate([x.estimates for x in coder.predictors])),
+        )
+
+
+def _knots_in(field: Field, name: str) -> np.ndarray:
+    """Only the two boundaries of a spline with no inner knot may be equal."""
+    size = len(field.items(*((2, MOST_DF + 1) if name == "spline" else (0, 0))))
+    if ((knots := field.ascending(may_repeat=size == 2)) <= 0).any():
+        field.refuse("must be above 0")
+    return knots
 
 
 def _varied(matrix: np.ndarray) -> np.ndarray:

@@ -65,7 +65,7 @@ class ParametricFit(SmoothFit):
 
     def _before_entry(self, start: float | None) -> Notes:
         """A note if nobody was followed at the start, and a warning if that lasted long."""
-        outcome, start = self.study.outcome, start or 0.0
+        outcome, start = self.study.outcome, start or self.study.start or 0.0
         if outcome.entry is None or not is_after(entry := outcome.entry.min(), start):
             return ()
         note = sentences.BEFORE_ENTRY(entry=float(entry), start=start)
@@ -77,6 +77,7 @@ class ParametricFit(SmoothFit):
 def predictor_of(
     model: ParametricModel, coefficients: Stage, *, were_chosen: bool = False
 ) -> ParametricPredictor:
+    time, event = model.study.outcome.time, model.study.outcome.event
     return ParametricPredictor(
         extent=Extent.of(model.study, model.coder, model.names),
         coder=model.coder,
@@ -85,4 +86,5 @@ def predictor_of(
         constants=[x.constants for x in model.causes],
         knots=[x.knots for x in model.causes],
         coefficients=coefficients,
+        ends_in_event=bool(event[time == time.max()].any()),
     )

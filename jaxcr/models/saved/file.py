@@ -9,11 +9,11 @@ from typing import NamedTuple
 from jaxcr.data.files import strict_json
 from jaxcr.data.files.strict_json import MAX_BYTES, Field, Json
 
-FORMAT, VERSION = "jaxcr model", 1
+FORMAT, VERSION = "jaxcr model", 2  # the latest that is read
 KEYS = ("format", "version")
 _FLOAT_KEYS = {
     *("start", "end", "time", "times", "period", "hazard", "range", "plausible"),
-    *("estimate", "centre", "covariance"),
+    *("estimate", "centre", "covariance", "knots"),
 }
 
 
@@ -22,7 +22,8 @@ class NewerFormat(ValueError):
 
 
 def sealed(contents: dict[str, Json]) -> str:
-    document = json.loads(json.dumps({"format": FORMAT, "version": VERSION, **contents}))
+    """A file has version 1, which older readers open, unless its contents name a later one."""
+    document = json.loads(json.dumps({"format": FORMAT, "version": 1, **contents}))
     document = _retyped(document, _WholeTypes())
     return strict_json.laid_out(document | {"checksum": _checksum(document)}) + "\n"
 

@@ -94,7 +94,7 @@ class SaveablePredictor(Predictor):
 
     @abstractmethod
     def to_file(self, draft: Draft) -> dict[str, Json]:
-        """The file's `model`, its `predictors`, and the keys of its form."""
+        """The file's `model`, its `predictors`, its form's keys, and any `version` above 1."""
 
     @classmethod
     @abstractmethod

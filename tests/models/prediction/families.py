@@ -17,6 +17,7 @@ FAMILIES = {
     "strata": lambda d: jaxcr.cox(FORMULA, d, strata="centre", time_varying={"a": [4]}),
     "fine_gray": lambda d: jaxcr.fine_gray(FORMULA, d),
     "mixture": lambda d: jaxcr.mixture(FORMULA, d, dists="weibull", combine={2: [2, 3]}),
+    "parametric": lambda d: jaxcr.parametric(FORMULA, d, df=2, combine={2: [2, 3]}),
     "regression": lambda d: jaxcr.risk_regression(FORMULA, d, 12, cause=1),
 }
 

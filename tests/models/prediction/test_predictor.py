@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings(
 NEW = pd.DataFrame({"x": [-1, 0.5, 0.2], "a": [0, 1, 1], "centre": [2, 1, 2]}, index=[7, 3, 5])
 
 
-@pytest.mark.parametrize("name", ["cox", "strata", "fine_gray", "mixture", "states"])
+@pytest.mark.parametrize("name", ["cox", "strata", "fine_gray", "mixture", "parametric", "states"])
 def test_a_start_for_each_row_is_each_row_from_its_start(name):
     fit, rows, times = fitted(name), NEW.assign(since=[3, 0, 1.5]), [3, 6]
     if name == "states":

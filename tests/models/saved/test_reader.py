@@ -43,7 +43,7 @@ REFUSED = {
     "pickle": (pickle.dumps({}), "a pickle, which load never opens"),
     "other": (b'{"a": 1}', "not a model that jaxcr saved"),
     "list": (b"[]", "not a model that jaxcr saved"),
-    "newer": (b'{"format": "jaxcr model", "version": 2}', "version 2 .* Upgrade jaxcr"),
+    "newer": (b'{"format": "jaxcr model", "version": 3}', "version 3 .* Upgrade jaxcr"),
     "deep": (b"[" * 100_000, "nested more than 64 deep"),
     "deep in UTF-16": (('["\u2200",' + "[" * 100_000).encode("utf-16"), "nested more than 64"),
     "wide": (b"[" + b"[]," * 1_000_001, "far more items"),

@@ -18,6 +18,7 @@ from tests.support import REFERENCE, ROOT, close, same_tables
 
 SAVED = REFERENCE / "saved"
 EXPECTED, FROM_R = (json.loads((SAVED / x).read_text()) for x in ("expected.json", "from_r.json"))
+EXPECTED |= json.loads((SAVED / "expected_2.json").read_text())
 old, settings, sine = 70, {"rate": 0.1}, np.sin  # names of the caller's, for TERMS
 
 IN_A_NEW_PROCESS = """
@@ -72,7 +73,7 @@ def test_every_kind_of_term_predicts_in_a_new_process(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_files_of_version_1_give_what_their_fits_and_r_gave(name):
+def test_files_of_each_version_give_what_their_fits_and_r_gave(name):
     model, patients = jaxcr.load(SAVED / f"{name}.json"), jaxcr.read(SAVED / "patients.csv")
     found = [model.predict(patients, **x["asked"])["estimate"] for x in EXPECTED[name]]
     for ours, theirs in zip(found, EXPECTED[name], strict=True):
@@ -91,6 +92,7 @@ def test_files_of_version_1_give_what_their_fits_and_r_gave(name):
         ),
         (jaxcr.cox, {"cause": 1, "start": 1}, {"kind": "conditional"}),
         (jaxcr.fine_gray, {"cause": 2}, {}),
+        (jaxcr.parametric, {"cause": 1, "start": 1, "df": 2}, {"kind": "conditional"}),
     ],
 )
 def test_designs(analysis, options, asked, path):
@@ -300,3 +302,19 @@ def test_a_model_fitted_in_single_precision_predicts_as_its_fit(path):
     fit = jaxcr.cox(LEFT + "log(w) + I(w > 1.2) + C(k)", data)
     assert (data["w"] == np.float32(1.2)).any()
     same_predictions(reloaded(fit, path), fit, data.head(16), TIMES)
+
+
+def test_only_parametric_hazards_need_version_2_and_they_show_no_event_but_their_knots(cox, path):
+    cox.save(path)
+    assert json.loads(path.read_text())["version"] == 1
+    fit = jaxcr.parametric("Surv(time, event) ~ x", DATA, dists="weibull")
+    assert DATA.loc[DATA["time"].idxmax(), "event"] > 0
+    fit.save(path)
+    document = json.loads(text := path.read_text())
+    assert document["version"] == 2 and 0 < document["end"] - DATA["time"].max() < 0.1
+    assert not any(f"{x:.5f}" in text for x in DATA["time"])
+    del document["checksum"]
+    for change in ({"version": 1}, {"knots": [[1, 2], []]}, {"end": None}):
+        path.write_text(json.dumps(document | change))
+        with pytest.raises(ValueError, match=f"Cannot load.*{next(iter(change))}"):
+            jaxcr.load(path)

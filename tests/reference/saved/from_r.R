@@ -3,7 +3,8 @@ source("../saved_model.R")
 patients <- read.csv("patients.csv")
 patients$flag <- as.logical(patients$flag)
 found <- list()
-for (name in c("cox_1", "cox_times_1", "fine_gray_1", "lasso_1", "risk_regression_1")) {
+for (name in c("cox_1", "cox_times_1", "fine_gray_1", "lasso_1", "risk_regression_1",
+               "parametric_2")) {
   model <- jsonlite::read_json(paste0(name, ".json"))
   times <- if (is.null(model$times)) c(2, 6, 12) else unlist(model$times)
   found[[name]] <- unlist(lapply(seq_len(nrow(patients)), function(row) {
