@@ -1,6 +1,6 @@
 """Stages that apply one function to many rows of covariates: each row's result, or their mean."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -15,11 +15,14 @@ from jaxcr.data.conditioning import distinct_rows
 from jaxcr.engine.fallback import quick_or_direct
 from jaxcr.engine.programs.kernels import Resident, download, evaluate
 from jaxcr.engine.programs.shapes import pad, power_of_two, row_capacity
+from jaxcr.engine.representatives import Probes, representatives
 from jaxcr.engine.stages import Batch, Computed, Linear, Stage, selection
 from jaxcr.engine.types import Function, Stacked, Tree
 
 _CELLS_AT_ONCE = 2**17
 _MOST_TABULATED, _LEAST_REPEATS = 1280, 4  # distinct rows, and rows to each of them
+_LITTLE_WORK = 2**19  # rows × width, below which a mean is not worth choosing rows for
+_LARGEST_ERROR, _LARGEST_SHARE = 1e-8, 1e-4  # in a checked row: outright, and of the mean
 
 
 @runtime_checkable
@@ -34,6 +37,7 @@ class RowFunction(NamedTuple):
 
     A function that is `Preparing` gets what it prepared in place of the parent.
     `shortcut` may turn the request into a cheaper one, which gives an infinity where it fails.
+    `probes` may give groups of the rows, with the probes by which a few stand for all in a mean.
     """
 
     function: Function
@@ -42,6 +46,7 @@ class RowFunction(NamedTuple):
     parent: Stage
     width: int  # about how many numbers the function holds for one row
     shortcut: Callable[["RowFunction"], "RowFunction | None"] | None = None
+    probes: Callable[["RowFunction"], Iterable[tuple[np.ndarray, Probes]]] | None = None
 
     def of_rows(self, chosen: np.ndarray) -> "RowFunction":
         """Return the same request for some of its rows."""
@@ -159,13 +164,30 @@ def _mean_of_patterns(
     pattern_at[places] = pattern
     totals = Linear(selection(pattern_at, capacity).T, weight)
 
-    def mean(own: RowFunction) -> Stage:
+    def mean(own: RowFunction, *unused: Stage) -> Stage:
         function = _MeanOfRows(own.function, _block(own.width))
-        return _OverRows(function, _resident(own, capacity), own.parent, totals)
+        return _OverRows(function, _resident(own, capacity), own.parent, totals, *unused)
 
     if request.shortcut and (quick := request.shortcut(request)):
         return quick_or_direct(mean(quick), mean(request))
+    if of_few := _mean_of_few(request, totals):
+        return quick_or_direct(of_few, mean(request, of_few.parents[-1]))
     return mean(request)
+
+
+def _mean_of_few(request: RowFunction, weight: Stage) -> Stage | None:
+    """Make the mean from a few rows that share out all the weight, where that spares work."""
+    n_rows = len(jax.tree.leaves(request.rows)[0])
+    is_small = n_rows * request.width < _LITTLE_WORK
+    if request.probes is None or is_small or not np.isfinite(request.parent.value).all():
+        return None
+    chosen, shares, checks = representatives(request.probes(request))
+    if (capacity := padded_rows(len(chosen))) >= len(weight.value):
+        return None
+    shares.resize(capacity, len(weight.value))
+    data = (_resident(request.of_rows(chosen), capacity), pad(checks, capacity, 0))
+    function = _CheckedMean(_MeanOfRows(request.function, _block(request.width)))
+    return _OverRows(function, data, request.parent, weight, Linear(shares, weight))
 
 
 def _resident(request: RowFunction, capacity: int) -> Resident:
@@ -224,22 +246,46 @@ class _MeanOfRows:
     block: int
 
     def __call__(
-        self, data: Tree, parent: Float[Array, "size"], weight: Float[Array, "rows"]
+        self, data: Tree, parent: Float[Array, "size"], weight: Float[Array, "rows"], *_: Array
     ) -> Array:
+        return self.sums(data, parent, weight, None)[0] / weight.sum()
+
+    def sums(
+        self, data: Tree, parent: Array, weight: Array, checks: Float[Array, "rows checks"] | None
+    ) -> tuple[Array, Array | None]:
+        """Sum the rows' results with their weights, and with each column of any `checks`."""
         shared, rows = data
         known = prepared(self.function, shared, parent)
-        block = int(np.gcd(self.block, len(weight)))
+        size = int(np.gcd(self.block, len(weight)))
         blocks = jax.tree.map(
-            lambda leaf: leaf.reshape(len(leaf) // block, block, *leaf.shape[1:]), (rows, weight)
+            lambda leaf: leaf.reshape(len(leaf) // size, size, *leaf.shape[1:]),
+            (rows, weight, checks),
         )
 
         @jax.checkpoint
-        def total(block: Tree) -> Array:
-            values = jax.vmap(lambda row: self.function(shared, row, known).ravel())(block[0])
-            return block[1] @ jnp.where(block[1][:, None] > 0, values, 0)
+        def total(block: Tree) -> tuple[Array, Array | None]:
+            rows, weight, checks = block
+            values = jax.vmap(lambda row: self.function(shared, row, known).ravel())(rows)
+            if checks is not None:
+                checks = checks.T @ jnp.nan_to_num(jax.lax.stop_gradient(values))
+            return weight @ jnp.where(weight[:, None] != 0, values, 0), checks
 
-        shape = jax.eval_shape(total, jax.tree.map(lambda leaf: leaf[0], blocks)).shape
-        summed, _ = jax.lax.scan(
-            lambda so_far, x: (so_far + total(x), None), jnp.zeros(shape), blocks
-        )
-        return summed / weight.sum()
+        def add(so_far: Tree, block: Tree) -> tuple[Tree, None]:
+            return jax.tree.map(jnp.add, so_far, total(block)), None
+
+        shapes = jax.eval_shape(total, jax.tree.map(lambda leaf: leaf[0], blocks))
+        return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), blocks)[0]
+
+
+@dataclass(frozen=True)
+class _CheckedMean:
+    """This function gives the mean of a few chosen rows, or an infinity where a check fails."""
+
+    mean: _MeanOfRows
+
+    def __call__(self, data: Tree, parent: Array, _: Array, weight: Float[Array, "rows"]) -> Array:
+        summed, errors = self.mean.sums(data[0], parent, weight, data[1])
+        assert errors is not None
+        mean = summed / weight.sum()
+        bearable = jnp.minimum(_LARGEST_ERROR, _LARGEST_SHARE * mean)
+        return jnp.where(jnp.abs(errors).max(0) > bearable, jnp.inf, mean)

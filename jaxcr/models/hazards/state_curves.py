@@ -1,6 +1,7 @@
 """The probabilities of the states under a Cox model of each transition."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxcr.core.occupancy import exponential_steps, in_blocks, occupancy
 from jaxcr.engine.programs.shapes import power_of_two
 from jaxcr.engine.rowwise import RowFunction
 from jaxcr.models.hazards.row_curves import LARGEST_PREDICTOR, StepRow, Steps
+from jaxcr.models.hazards.state_probes import state_probes
 from jaxcr.models.study.states import Chart
 
 
@@ -39,6 +41,7 @@ def state_request(incidence: RowFunction, chart: Chart, first: np.ndarray) -> Ro
         rows=(incidence.rows, first),
         parent=incidence.parent,
         width=incidence.width + n_states**2 * n_cells,
+        probes=partial(state_probes, pairs),
     )
 
 
