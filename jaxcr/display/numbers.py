@@ -50,7 +50,7 @@ def intervals(
     decimals = decimals_of(table, are_ratios) if digits is None else digits
     models = pd.factorize(table["model"])[0] if "model" in table else np.zeros(len(table))
     has_limits = np.isin(models, models[table[INTERVAL[1:]].notna().any(axis=1)])
-    rows = table[[x for x in (*INTERVAL, "conf_beyond") if x in table]].to_dict("records")
+    rows = table[[x for x in (*INTERVAL, "conf_beyond", "fixed") if x in table]].to_dict("records")
     return [
         _interval(x, decimals, are_ratios, has) for x, has in zip(rows, has_limits, strict=True)
     ]
@@ -85,6 +85,8 @@ def _interval(row: Mapping[str, float], decimals: int, is_ratio: bool, has_limit
     estimate, low, high = (row[x] for x in INTERVAL)
     largest = _LARGEST_RATIO if is_ratio else _LARGEST
     text = number(estimate, decimals, largest)
+    if row.get("fixed") == 1:  # a reference level has NaN there
+        return f"{text} (fixed)"
     if not has_limits or low == high or np.isnan(estimate):
         return text
     if np.isnan([low, high]).all() and not is_ratio:

@@ -143,6 +143,8 @@ CHANGING_WEIGHTS = Kind(
 # Regression.
 OWN_STARTS = Kind("Each row's prediction runs from its own start, given no event by then.")
 OWN_TERMS = Kind("For {cause}: ~ {right}")
+COMMON = Kind("Common to {causes:join}: {name:terms}.", adds_up=True)
+FIXED = Kind("Fixed, and not estimated: {values:join}.")
 STRATIFIED = Kind("Stratified by {strata:join}.")
 AGAINST = Kind("Against {values:join}.")
 INTERACTION = Kind("In an interaction, a variable's own effect is that where {points:terms}.")
@@ -212,6 +214,7 @@ WEAK_PRIOR = Kind(
     "Fitted with the weak prior{is_forced:?, because the likelihood has no proper "
     "maximum}.{has_loglik:? The log-likelihood leaves it out.}"
 )
+OWN_PRIOR = Kind("Fitted with the prior given.{has_loglik:? The log-likelihood leaves it out.}")
 LOG_LIKELIHOOD = Kind("Log-likelihood {value:.3f}.")
 FEW_EVENTS = Kind(
     "With {events:#event} for {size} parameters the likelihood is not quite quadratic, so these "

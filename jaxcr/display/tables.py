@@ -68,6 +68,8 @@ class Display(NamedTuple):
         table = self.table
         if not self._passes_infinity():
             table = table.drop(columns="conf_beyond", errors="ignore")
+        if "fixed" in table and table["fixed"].dtype == bool:
+            table = _with_fixed_in_words(table)
         header = [printable(name) for name in table.columns]
         columns = [_column(values, str(name)) for name, values in table.items()]
         body = [list(row) for row in zip(*columns, strict=True)]
@@ -75,6 +77,16 @@ class Display(NamedTuple):
             body.insert(_ROWS_AT_EACH_END, ["…"] * len(header))
         right = [x.dtype.kind in "iuf" and name not in _NAMING_COLUMNS for name, x in table.items()]
         return header, body, right
+
+
+def _with_fixed_in_words(table: pd.DataFrame) -> pd.DataFrame:
+    """A coefficient that was fixed says so in place of its error, and has nothing after that."""
+    table, is_fixed = table.drop(columns="fixed"), table["fixed"]
+    for name in table.columns[table.columns.get_loc("std_error") :]:
+        texts = pd.Series("fixed" if name == "std_error" else "", table.index, object)
+        texts[~is_fixed] = _column(table[name][~is_fixed], name)
+        table[name] = texts.str.rjust(max(len(name), texts.str.len().max()))
+    return table
 
 
 class Displayed:

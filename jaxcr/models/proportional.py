@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import block_diag
 
 from jaxcr.data.formulas.outcome import choose
@@ -15,6 +14,7 @@ from jaxcr.display import sentences
 from jaxcr.display.notes import Notes
 from jaxcr.engine.stages import Linear
 from jaxcr.messages import check_choice
+from jaxcr.models.fits.constraints import Common
 from jaxcr.models.hazards.model import HazardModel, fit_hazards
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.hazards.schedule import TimeVarying
@@ -24,7 +24,6 @@ from jaxcr.models.study.sides import read_by_cause
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.models.study.unnamed_states import warn_of_states
 from jaxcr.results.definition import Coefficients, Quantity
-from jaxcr.results.labels import label_array
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -38,6 +37,7 @@ def cox(
     cause: Label = None,
     state: str | None = None,
     by_cause: Mapping[Label, str] | None = None,
+    common: Common = None,
     ties: str = "efron",
     strata: Columns = None,
     time_varying: TimeVarying = None,
@@ -64,6 +64,9 @@ def cox(
             needs `id`.
         by_cause: Another right side for some causes, such as `{"relapse": "age + stage"}`. All
             causes use the same rows.
+        common: Terms that have one coefficient for all the causes or transitions that have them,
+            each of which keeps its own baseline. A dict gives each term the causes that share it,
+            or a list of such lists.
         ties: `"efron"` or `"breslow"`.
         strata: The column or columns whose levels each have their own baseline.
         time_varying: For a term, cut points such as `{"idu": [2, 5]}`, which give it an effect in
@@ -98,6 +101,8 @@ def cox(
         if state is None
         else _terms_by_transition(formula, cause, by_cause, strata),
     )
+    if common is not None and penalty is not None:
+        raise ValueError("A penalty acts on each cause alone. Leave out penalty= or common=.")
     causes = study.outcome.causes
     by_cause = {causes[choose(causes, k, "cause")[0]]: right for k, right in by_cause.items()}
     remedy = "fit cox with state=, the column of the state during each row."
@@ -110,6 +115,7 @@ def cox(
         study.weight,
         ties,
         by_cause=by_cause,
+        common=common,
         takes_offsets=True,
         strata_names=strata,
         time_varying=time_varying,
@@ -215,18 +221,19 @@ def _result(model: HazardModel, title: str, cause: Label, doubts: Notes = ()) ->
             notes.append(sentences.OWN_TERMS(cause=fit.cause, right=fit.encoder.right))
     if strata:
         notes.append(sentences.STRATIFIED(strata=strata))
-    owners = np.repeat(np.arange(len(fits)), [len(fit.transform) for fit in fits])
-    terms = label_array([name for fit in fits for name in fit.schedule.names])
+    constraints = model.constraints
+    matrix = block_diag(*(fit.transform for fit in fits))[constraints.leader]
     return HazardFit(
         converged=not model.failures,
         loglik=float(np.sum([-fit.optimum.ending.loss * fit.events for fit in fits])),
         definition=Coefficients(
-            labels=pd.DataFrame({"cause": label_array(causes).take(owners), "term": terms}),
-            stage=Linear(block_diag(*(fit.transform for fit in fits)), *(x.optimum for x in fits)),
+            labels=constraints.labels,
+            stage=Linear(matrix, *(x.optimum for x in fits)),
             sample=study.sample,
             quantity=Quantity(title, null=0.0, logarithmic=True, effect=model.effect),
-            notes=(*notes, *doubts, *map(sentences.warned, model.failures)),
-            model_covariance=None if robust else block_diag(*(x.covariance for x in fits)),
+            notes=(*notes, *constraints.notes, *doubts, *map(sentences.warned, model.failures)),
+            model_covariance=None if robust else model.covariance,
+            n_constraints=constraints.count,
             keys=None if cause is None else ("term",),
         ),
         study=study,

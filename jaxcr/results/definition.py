@@ -27,6 +27,7 @@ Variances: TypeAlias = Callable[[np.ndarray], np.ndarray]
 """From some rows of the estimates to their variances."""
 
 _ENOUGH_CLUSTERS = 30
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,6 +45,7 @@ class Definition:
     columns: Mapping[str, str] = field(default_factory=dict)  # the data's, behind group and time
     patterns: pd.DataFrame | None = None  # the covariates behind the label `row`, in its order
     df: float = np.inf  # of the t distribution for limits and tests; finite after a jackknife
+    is_fixed: np.ndarray | None = None  # by row, where the user has fixed some coefficients
 
     @property
     def all_notes(self) -> Notes:
@@ -202,13 +204,21 @@ class Definition:
         if (is_zero := self.is_zero_ratio(rows)).any():
             error = np.where(is_zero, np.nan, error)
             limits = {name: np.where(is_zero, np.nan, x) for name, x in limits.items()}
+        if self.is_fixed is not None:  # a spread of equal values need not round to 0
+            error = np.where(self.is_fixed[rows], 0, error)
+            limits = {k: np.where(self.is_fixed[rows], estimate, x) for k, x in limits.items()}
         columns = {"estimate": estimate, "std_error": error, **limits}
         if exponentiate:
             with np.errstate(over="ignore"):
                 columns |= {name: np.exp(columns[name]) for name in ("estimate", *limits)}
         if quantity.null is not None:
-            test = confidence.wald_test(estimate, error, quantity.null, quantity.scale, self.df)
+            # Fixed coefficients can settle a contrast, whose error is then only rounding.
+            least = _ROUNDING * np.abs(estimate if quantity.is_ratio else quantity.is_percentage)
+            known = np.where(error > least, error, 0)
+            test = confidence.wald_test(estimate, known, quantity.null, quantity.scale, self.df)
             columns["statistic"], columns["p_value"] = test
+        if self.is_fixed is not None:
+            columns["fixed"] = self.is_fixed[rows]
         labels = {name: values.array.take(rows) for name, values in self.labels.items()}
         return pd.DataFrame(labels | columns)
 
@@ -220,6 +230,12 @@ class Coefficients(Definition):
     model_covariance: np.ndarray | None = None  # None where errors are robust
     jackknife_covariance: np.ndarray | None = None
     keys: tuple[str, ...] | None = None  # the label columns that make the index, if not all
+    n_constraints: int = 0
+
+    @property
+    def n_free(self) -> int:
+        """The degrees of freedom that the coefficients use."""
+        return len(self.labels) - self.n_constraints
 
     @cached_property
     def index(self) -> pd.Index:

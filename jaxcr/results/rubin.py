@@ -88,11 +88,22 @@ def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
             against=first.against,
             columns=first.columns,
             patterns=patterns if is_shared else None,
+            is_fixed=_fixed_in_all(parts),
             rules=rules,
         ),
         results,
         df,
     )
+
+
+def _fixed_in_all(parts: list[Imputation]) -> np.ndarray | None:
+    if all(x.definition.is_fixed is None for x in parts):
+        return None
+    own = [(x.definition, x.rows) for x in parts]
+    values = [np.where(np.array(x.is_fixed, bool), x.stage.value, np.nan)[rows] for x, rows in own]
+    if not all(np.array_equal(x, values[0], equal_nan=True) for x in values):
+        raise ValueError("These fits fix different coefficients. Give them all the same fixed=.")
+    return ~np.isnan(values[0])
 
 
 def _notes(definitions: list[Definition]) -> Notes:

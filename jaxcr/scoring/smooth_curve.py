@@ -94,6 +94,7 @@ def _fine_gray(horizon: Horizon, basis: pd.DataFrame, weight: Stage) -> Stage | 
     (fit,) = fit_hazards(study, right, events, {1: "scored"}, weight, "fine_gray").causes
     if not fit.optimum.converged:
         return None
+    assert isinstance(fit.optimum, Optimum)
     optimum = _named(fit.optimum)
     is_used = np.zeros((1, fit.grid.size))
     is_used[0, fit.grid.used] = 1

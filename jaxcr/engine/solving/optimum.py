@@ -85,12 +85,17 @@ class Optimum(Stage):
         spoiled = np.where(self.is_undetermined(cotangents), np.nan, 0)[:, None]
         if not (self.converged or self._is_separated):
             return [spoiled * np.ones_like(value) for value in self.inputs]
-        implicit = -cotangents @ self.inverse_hessian
-        if (pulled := self._pull_in_closed_form(implicit)) is not None:
-            pulled[np.isnan(spoiled[:, 0])] = np.nan
+        pulled = self.pull_gradient(-cotangents @ self.inverse_hessian)
+        if np.isnan(spoiled).any():
+            return [x if x is None else x + spoiled for x in pulled]
+        return pulled
+
+    def pull_gradient(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
+        """Return `cotangents` times the derivative of the loss's gradient in each parent."""
+        if (pulled := self._pull_in_closed_form(cotangents)) is not None:
             return [pulled, *[None] * (len(self.parents) - 1)]
         pull = PullBack(_Gradient(self.problem.objective), (False, *with_derivatives(self.parents)))
-        return pull.at(self.problem.data, spoiled + implicit, self.value, *self.inputs)[1:]
+        return pull.at(self.problem.data, cotangents, self.value, *self.inputs)[1:]
 
     def _pull_in_closed_form(
         self, cotangents: Cotangents

@@ -26,7 +26,7 @@ from jaxcr.engine.solving.newton import (
     padding_mask,
 )
 from jaxcr.engine.stages import Stage
-from jaxcr.engine.types import Cotangents, Data, Matrix, Vector
+from jaxcr.engine.types import Cotangents, Data, Matrix, Tree, Vector
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -158,7 +158,7 @@ class Problem:
     ) -> Vector:
         """Trace the optimizer now, so that an equal one that is built later reuses the program."""
         transformation = as_transformation(optimizer)
-        arrays, structure = jax.tree.flatten(self.data.host)
+        arrays, structure = jax.tree.flatten(_on_host(self.data))
 
         def search(start: Array, *rest: Array) -> Array:
             data = jax.tree.unflatten(structure, rest[: len(arrays)])
@@ -173,6 +173,10 @@ class Problem:
     def for_replicates(self) -> tuple[Objective, Resident]:
         """Return the cheapest objective that has the right gradient, and its data."""
         return (self.objective, self.data) if self._shortcut is None else self._shortcut()
+
+
+def _on_host(data: Resident) -> Tree:
+    return jax.tree.map(lambda x: _on_host(x) if isinstance(x, Resident) else x, data.host)
 
 
 class Taylor(NamedTuple):

@@ -249,8 +249,8 @@ class Fit(Estimates, ABC):
         V is the fit's own covariance, so the tests are robust where its errors are. `GLOBAL` covers
         every term of a cause. A term's time-varying coefficients are tested with it. In a mixture,
         a term is tested in all of the cause's parameters at once, and the first cause has no
-        probability of its own. Beside an interaction, a main effect is that at the other
-        variable's reference level, or at 0.
+        probability of its own. A fixed coefficient is left out. Beside an interaction, a main
+        effect is that at the other variable's reference level, or at 0.
 
         Returns:
             A DataFrame of `cause, term, statistic, df, p_value`.
@@ -270,7 +270,8 @@ class Fit(Estimates, ABC):
         return ResultTable.titled(table, "Joint Wald tests of each term")
 
     def _term_places(self) -> TermPlaces:
-        return terms.places(self.definition.labels, {x: self._encoders(x) for x in self.causes})
+        encoders = {x: self._encoders(x) for x in self.causes}
+        return terms.places(self.definition.labels, encoders, self.definition.is_fixed)
 
     def _terms(self) -> Terms:
         return Terms(

@@ -39,12 +39,16 @@ def factor_levels(encoder: Encoder) -> dict[str, dict[str, Label]]:
     return found
 
 
-def places(labels: pd.DataFrame, encoders: Mapping[Label, Sequence[Encoder]]) -> TermPlaces:
-    """Where each cause's coefficients are among the labels: by term, and then all as GLOBAL."""
+def places(
+    labels: pd.DataFrame, encoders: Mapping[Label, Sequence[Encoder]], is_fixed: np.ndarray | None
+) -> TermPlaces:
+    """Where each cause's estimated coefficients are: by term, and then all as GLOBAL."""
     found = []
     for cause, own in encoders.items():
         by_term = defaultdict(list)
         for place, name in enumerate(labels["term"]):
+            if is_fixed is not None and is_fixed[place]:
+                continue
             if labels["cause"].iloc[place] == cause and (term := term_of(name, own)):
                 by_term[term[0]].append(place)
         every = [place for some in by_term.values() for place in some]

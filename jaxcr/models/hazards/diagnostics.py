@@ -14,6 +14,7 @@ from jaxcr.core.numerics import take
 from jaxcr.core.solving.optimizers import hessian_by_columns
 from jaxcr.engine.stages import Linear
 from jaxcr.engine.variance import covariance
+from jaxcr.models.hazards.joined import JoinedPart
 from jaxcr.models.hazards.likelihood import HazardData, risk_sums
 from jaxcr.models.hazards.model import CauseFit, HazardModel
 from jaxcr.results.wald_tests import quadratic_test
@@ -35,8 +36,11 @@ def score(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
     index = model.study.rows.table.index[own]
     if not fit.schedule.effects:
         return pd.DataFrame(index=index)
-    to_score = fit.inverse.T @ fit.optimum.ending.hessian * fit.events
-    by_weight = fit.optimum.pull_back(to_score)[0]
+    if isinstance(fit.optimum, JoinedPart):
+        by_weight = fit.optimum.alone.pull_gradient(-fit.inverse.T * fit.events)[0]
+    else:
+        to_score = fit.inverse.T @ fit.optimum.ending.hessian * fit.events
+        by_weight = fit.optimum.pull_back(to_score)[0]
     assert by_weight is not None
     return pd.DataFrame(by_weight.T[model.study.places[own]], index, fit.schedule.names)
 
@@ -44,6 +48,11 @@ def score(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
 def dfbeta(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
     """Unlike the others it is weighted, as in R, so that its cross-product is the sandwich."""
     study = model.study
+    if isinstance(part := fit.optimum, JoinedPart):  # the rows of the other causes count too
+        by_weight = part.joined.pull_back(fit.transform @ part.rows)[0]
+        assert by_weight is not None
+        changes = (by_weight * study.weight.value)[:, study.places] / study.mass.value[study.places]
+        return pd.DataFrame(changes.T, study.rows.table.index, fit.schedule.names)
     places = study.places[study.exposed_to(fit.code)]
     weight = study.weight.value[places] / study.mass.value[places]
     scores = score(model, fit)
@@ -65,7 +74,8 @@ def schoenfeld(model: HazardModel, fit: CauseFit) -> pd.DataFrame:
 def scaled_schoenfeld(model: HazardModel, fit: CauseFit) -> tuple[np.ndarray, ...]:
     """Times, a rough estimate of each coefficient at each of them, and the coefficients."""
     residuals, coefficients = schoenfeld(model, fit), fit.transform @ fit.optimum.value
-    scaled = coefficients + residuals.to_numpy() @ fit.covariance * fit.events
+    own = fit.optimum.alone if isinstance(fit.optimum, JoinedPart) else fit.optimum
+    scaled = coefficients + residuals.to_numpy() @ own.covariance_of(fit.transform)
     return residuals.index.to_numpy(), scaled, coefficients
 
 

@@ -7,6 +7,8 @@ from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
 
 from jaxcr.core.at_risk import risk_sets as risk
 from jaxcr.core.at_risk.timeline import Grid
@@ -23,14 +25,17 @@ from jaxcr.engine.solving.optimum import Optimum
 from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.messages import listing
+from jaxcr.models.fits.constraints import Common, Constraints
 from jaxcr.models.hazards import likelihood
 from jaxcr.models.hazards.coordinates import over_time
 from jaxcr.models.hazards.fast.closed_form import PlainDerivatives, PlainIncrements
 from jaxcr.models.hazards.fast.routes import Routes
+from jaxcr.models.hazards.joined import CausePlan, JoinedPart, join_causes
 from jaxcr.models.hazards.likelihood import AtOptimum, HazardData, PartialLikelihood
 from jaxcr.models.hazards.schedule import Schedule, TimeVarying, read_forms, schedule_of
 from jaxcr.models.study.sides import SHARED_ALWAYS, SHARED_BY_HAND, SHARED_IN_JAX, Side, read_side
 from jaxcr.models.study.study import Study
+from jaxcr.results.labels import label_array
 from jaxcr.results.population import restricted
 
 if TYPE_CHECKING:
@@ -49,7 +54,7 @@ class CauseFit:
     centre: np.ndarray  # (strata, columns) at which `increments` holds
     offset_centre: np.ndarray  # (strata,)
     likelihood: PartialLikelihood
-    optimum: Optimum
+    optimum: Optimum | JoinedPart  # the second if it has a coefficient in common with others
     direct: Resident  # the data, with no shortcut that could fail
     transform: np.ndarray  # (coefficients, parameters), where the last parameters may be padding
     grid: Grid
@@ -107,7 +112,7 @@ class CauseFit:
         """`function(data, params, tally, *more)` at the optimum."""
         data = (self.optimum.problem.data, *more)
         at_optimum = AtOptimum(self.likelihood, function)
-        return Computed(at_optimum, data, self.optimum, *self.optimum.parents)
+        return Computed(at_optimum, data, self.optimum, *self.optimum.problem.parents)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -116,7 +121,21 @@ class HazardModel:
     strata_names: list[str]
     strata: np.ndarray | None
     causes: list[CauseFit]
+    constraints: Constraints  # it has the labels of all the coefficients
     failures: tuple[str, ...]
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Model-based, of all the coefficients. Only causes that are joined covary."""
+        matrix = block_diag(*(fit.covariance for fit in self.causes))
+        every = zip(self.causes, self.slices, strict=True)
+        joined = [(x, x.optimum, own) for x, own in every if isinstance(x.optimum, JoinedPart)]
+        if joined:
+            places = np.r_[tuple(own for *_, own in joined)]
+            rows = np.vstack([fit.transform @ part.rows for fit, part, _ in joined])
+            events = sum(fit.events for fit, *_ in joined)
+            matrix[np.ix_(places, places)] = joined[0][1].joined.covariance_of(rows) / events
+        return matrix[np.ix_(self.constraints.leader, self.constraints.leader)]
 
     @property
     def encoders(self) -> list[Encoder]:
@@ -175,6 +194,7 @@ def fit_hazards(
     method: str,
     *,
     by_cause: Mapping[Label, str] | None = None,
+    common: Common = None,
     takes_offsets: bool = False,
     strata_names: Sequence[str] = (),
     censoring_groups: np.ndarray | None = None,
@@ -209,18 +229,30 @@ def fit_hazards(
     encoders = list(dict.fromkeys(side.encoder for side, _ in sides))
     forms = read_forms(time_varying, encoders, times)
 
-    fits, failures = [], []
-    title = "Fine–Gray" if method == "fine_gray" else "Cox"
+    plans = []
     for (code, label), (side, own), (grid, sets) in zip(
         causes.items(), sides, indexed, strict=True
     ):
         schedule = schedule_of(forms, side.encoder)
         transform, varying = over_time(side, schedule, np.asarray(sets.times), label)
         data = HazardData(design=side.design, sets=sets, offset=side.offset, varying=varying)
-        size, padded = transform.shape
         routes = Routes(method, data, schedule, own, study, transform)
+        plans.append(CausePlan(code, label, side, schedule, transform, grid, routes))
+    owners = np.repeat(np.arange(len(plans)), [len(x.transform) for x in plans])
+    terms = label_array([name for x in plans for name in x.schedule.names])
+    labels = pd.DataFrame({"cause": label_array(list(causes.values())).take(owners), "term": terms})
+    constraints = Constraints.read(labels, encoders, common=common)
+    parts = join_causes(plans, constraints, study, optimizer)
+
+    fits, failures = [], list[str]()
+    title = "Fine–Gray" if method == "fine_gray" else "Cox"
+    for code, label, side, schedule, transform, grid, routes in plans:
+        size, padded = transform.shape
         name = f"the {title} model of cause {label!r}"
-        if penalty is not None:
+        optimum: Optimum | JoinedPart
+        if code in parts:
+            optimum = parts[code]
+        elif penalty is not None:
             optimum = penalty.optimum(routes.problem(), side.encoder, encoders, study, name)
         else:
             guess = None
@@ -246,7 +278,10 @@ def fit_hazards(
             grid=grid,
             events=float(weight.value[events == code].sum()),
         )
-        if not optimum.converged:
+        # Of causes that are joined, only those whose own coefficients are lost are to blame.
+        if not optimum.converged and (
+            code not in parts or optimum.is_undetermined(transform).any()
+        ):
             failures.append(
                 penalty.explain(fit) if penalty else _explain(fit, study, optimizer is not None)
             )
@@ -256,6 +291,7 @@ def fit_hazards(
         strata_names=list(strata_names),
         strata=strata,
         causes=fits,
+        constraints=constraints,
         failures=tuple(failures),
     )
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -129,9 +130,9 @@ class HazardFit(Fit):
 
     @property
     def aic(self) -> float:
-        """2·(coefficients − partial log-likelihood), over all causes. Not for robust errors."""
+        """2·(free coefficients − partial log-likelihood) of all causes. Not for robust errors."""
         self._check_likelihood("AIC")
-        return 2 * len(self.definition.labels) - 2 * self.loglik
+        return 2 * self.definition.n_free - 2 * self.loglik
 
     def check_proportional(
         self, *, transform: str = "km", robust: bool | None = None
@@ -177,7 +178,8 @@ class HazardFit(Fit):
         """For each term, the Wald test that its effect is the same on every cause.
 
         It is that of Lunn and McNeil (1995), and needs a Cox fit of several causes. With
-        `by_cause=`, it covers the terms that every cause has.
+        `by_cause=`, it covers the terms that every cause has. It leaves out one that is
+        common to all.
 
         Returns:
             A DataFrame of `term, statistic, df, p_value`.
@@ -196,7 +198,7 @@ class HazardFit(Fit):
             raise ValueError("Comparing causes needs at least two of them. Fit without cause=.")
         fits, rows = self.model.converged_fits(), []
         starts = [part.start for part in self.model.slices]
-        differences = np.diff(np.eye(len(fits)), axis=0)
+        leader = self.model.constraints.leader
         for term in fits[0].schedule.terms():
             places = [fit.schedule.terms().get(term, np.zeros(0, int)) for fit in fits]
             names = {
@@ -204,14 +206,22 @@ class HazardFit(Fit):
             }
             if len(names) > 1:
                 continue  # by_cause= gives some cause another form of it, or none
-            own = np.concatenate([x + start for x, start in zip(places, starts, strict=True)])
-            contrast = np.kron(differences, np.eye(len(places[0])))
-            variance = contrast @ self.definition.covariance[np.ix_(own, own)] @ contrast.T
-            values = contrast @ self.definition.stage.value[own]
+            own = leader[[x + start for x, start in zip(places, starts, strict=True)]]
+            pairs = np.array([pair for x in own.T for pair in pairwise(np.unique(x))])
+            if not len(pairs):
+                continue
+            contrast = np.subtract(*np.eye(len(leader))[pairs.T])
+            used = contrast.any(0)  # another term may have diverged, and have no variance
+            contrast = contrast[:, used]
+            variance = contrast @ self.definition.covariance[np.ix_(used, used)] @ contrast.T
+            values = contrast @ self.definition.stage.value[used]
             test = quadratic_test(values, variance, self.definition.df)
             rows.append({"term": term, **test})
         if not rows:
-            raise ValueError("No term is in the model of every cause, so there is none to compare.")
+            raise ValueError(
+                "No term is in the model of every cause with effects of their own, so there is "
+                "none to compare."
+            )
         return ResultTable.titled(pd.DataFrame(rows), "Tests of one effect on every cause")
 
     def plot_residuals(

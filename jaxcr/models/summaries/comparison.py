@@ -35,7 +35,9 @@ _COLUMNS = ["model", "cause", "term", "estimate", "conf_low", "conf_high", "p_va
 _PRIORS = {
     None: sentences.MAXIMUM_LIKELIHOOD(in_contrast=True),
     "weak": sentences.WEAK_PRIOR(is_forced=False, has_loglik=False),
+    "function": sentences.OWN_PRIOR(has_loglik=False),
 }
+_CONSTRAINTS = (sentences.COMMON, sentences.FIXED)
 
 
 class Ratios(NamedTuple):
@@ -204,6 +206,7 @@ def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> I
             notes += [x for x in own.all_notes if x.kind == sentences.FAILED_REFITS]
         if drawn and drawn.failed:
             notes.append(sentences.FAILED_REPLICATES(failed=drawn.failed, size=bootstrap))
+        notes += [x for x in added(fit.definition.notes) if x.kind in _CONSTRAINTS]
         notes += [*own.few_clusters, *(fit._term_notes() if ratios is fit else ())]
         if fit.study.start is not None:
             has_states = fit.study.states is not None

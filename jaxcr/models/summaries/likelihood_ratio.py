@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
 from jaxcr.data.types import Label
@@ -9,6 +10,7 @@ from jaxcr.display.layouts import ResultTable
 from jaxcr.engine.resampling.sample import same_values
 from jaxcr.messages import listing
 from jaxcr.models.fits.fit import Fit
+from jaxcr.models.hazards.joined import JoinedPart
 from jaxcr.models.hazards.model import CauseFit, HazardModel
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.mixture.layout import Block
@@ -23,7 +25,8 @@ def likelihood_ratio(small: Fit, large: Fit) -> ResultTable:
     """The test that the larger of two nested fits is no better: 2·(ℓ_large − ℓ_small) against χ².
 
     The fits must have the same rows and outcome, and every model that `small` allows must be one
-    that `large` allows. That is checked from their columns, so `age` is nested in `ns(age, 3)`.
+    that `large` allows. That is checked from their columns, so `age` is nested in `ns(age, 3)`,
+    and from any `fixed=` and `common=`, whose free coefficients give the degrees of freedom.
     With weights, clusters or Fine–Gray the statistic is not χ², and the test is refused, as it is
     for a mixture that used a prior. `test_terms` serves there.
 
@@ -32,8 +35,9 @@ def likelihood_ratio(small: Fit, large: Fit) -> ResultTable:
         large: A result of the same function, with more parameters.
 
     Returns:
-        A DataFrame of `cause, statistic, df, p_value`. Cox fits get a row for each cause. The row
-        `"all"` covers several causes together, and is a mixture's only row.
+        A DataFrame of `cause, statistic, df, p_value`. Cox fits get a row for each cause that has
+        no common coefficient. The row `"all"` covers several causes together, and is a mixture's
+        only row.
 
     Examples:
         >>> import jaxcr
@@ -52,8 +56,8 @@ def likelihood_ratio(small: Fit, large: Fit) -> ResultTable:
         rows = []
     else:
         raise TypeError("likelihood_ratio takes two results of cox, or two of mixture.")
-    if len(rows) != 1:
-        extra = len(large.definition.labels) - len(small.definition.labels)
+    if not rows or len(small.causes) > 1:
+        extra = large.definition.n_free - small.definition.n_free
         rows.append(("all", 2 * (large.loglik - small.loglik), extra))
     table = pd.DataFrame(rows, columns=["cause", "statistic", "df"])
     if not table["df"].any():
@@ -93,7 +97,7 @@ def _check_comparable(small: Fit, large: Fit) -> None:
             f"These fits cover different causes: {listing(small.causes)} and "
             f"{listing(large.causes)}. Give both the same cause=."
         )
-    if len(small.definition.labels) > len(large.definition.labels):
+    if small.definition.n_free > large.definition.n_free:
         raise ValueError("The first fit has more parameters. Give the smaller one first.")
 
 
@@ -115,18 +119,22 @@ def _cox_statistics(small: HazardModel, large: HazardModel) -> list[tuple[Label,
             "These fits have different strata, so their partial likelihoods do not compare. Give "
             "both the same strata=."
         )
-    rows = []
+    rows, maps = [], []
     for first, second in zip(small.causes, large.causes, strict=True):
-        _check_cox_nested(small, first, large, second, strata[0])
+        maps.append(_check_cox_nested(small, first, large, second, strata[0]))
+        if any(isinstance(x.optimum, JoinedPart) for x in (first, second)):
+            continue
         gain = first.optimum.ending.loss * first.events - second.optimum.ending.loss * second.events
         rows.append((first.cause, 2 * float(gain), len(second.transform) - len(first.transform)))
+    matrix, offset = block_diag(*(x[:, 1:] for x in maps)), np.concatenate([x[:, 0] for x in maps])
+    large.constraints.check_met_by(small.constraints, matrix, offset)
     return rows
 
 
 def _check_cox_nested(
     small: HazardModel, first: CauseFit, large: HazardModel, second: CauseFit, strata: np.ndarray
-) -> None:
-    """Check that the small model's terms lie in the large one's span, across event times."""
+) -> np.ndarray:
+    """Write the small model's offset and terms in the large one's terms, across event times."""
     schedules = [first.schedule, second.schedule]
     sides = [(first.encoder, small.study.rows.table), (second.encoder, large.study.rows.table)]
     designs = [encoder.encode_own(table) for encoder, table in sides]
@@ -148,7 +156,7 @@ def _check_cox_nested(
         )
     )
     own = np.column_stack([np.tile(triangle[:, 0], len(picked)), own])
-    _check_spanned(own, ["offset", *schedules[0].names], other, f"for cause {first.cause!r}")
+    return _check_spanned(own, ["offset", *schedules[0].names], other, f"for cause {first.cause!r}")
 
 
 def _check_mixtures_nested(small: MixtureFit, large: MixtureFit) -> None:
@@ -177,11 +185,16 @@ def _check_mixtures_nested(small: MixtureFit, large: MixtureFit) -> None:
         _check_spanned(matrix, names, design(large, match)[0], where)
 
 
-def _check_spanned(own: np.ndarray, names: list[str], other: np.ndarray, where: str) -> None:
-    basis = np.linalg.qr(other)[0]
+def _check_spanned(own: np.ndarray, names: list[str], other: np.ndarray, where: str) -> np.ndarray:
+    """Return the matrix that turns the columns of `other` into those of `own`."""
+    basis, triangle = np.linalg.qr(other)
     left = np.linalg.norm(own - basis @ (basis.T @ own), axis=0)
     if (lacking := left > _ROUNDING * np.linalg.norm(own, axis=0)).any():
         raise ValueError(
             f"These fits are not nested: the larger lacks {listing(np.array(names)[lacking])} "
             f"{where}. Add it there, or compare their aic."
         )
+    # What is only rounding must be 0, or it would seem to break a constraint.
+    sizes = np.linalg.norm(other, axis=0)
+    shares = np.linalg.lstsq(triangle / sizes, basis.T @ own)[0]
+    return shares * (np.abs(shares) > _ROUNDING * np.linalg.norm(own, axis=0)) / sizes[:, None]
