@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcr.core.numerics import map_blocks
+from jaxcr.core.numerics import Tree, map_blocks
 from jaxcr.data.conditioning import distinct_rows
 from jaxcr.engine.fallback import quick_or_direct
 from jaxcr.engine.programs.kernels import Resident, download, evaluate
 from jaxcr.engine.programs.shapes import pad, power_of_two, row_capacity
 from jaxcr.engine.representatives import Probes, representatives
 from jaxcr.engine.stages import Batch, Computed, Linear, Stage, selection
-from jaxcr.engine.types import Function, Stacked, Tree
+from jaxcr.engine.types import Function, Stacked
 
 _CELLS_AT_ONCE = 2**17
 _MOST_TABULATED, _LEAST_REPEATS = 1280, 4  # distinct rows, and rows to each of them
@@ -117,13 +117,27 @@ def tabulated(request: RowFunction) -> RowFunction:
 
     It is for a part of a row function whose other parts differ in every row.
     """
-    first, pattern = _patterns(request)
-    capacity = padded_rows(len(first))
-    if capacity > min(_MOST_TABULATED, len(pattern) // _LEAST_REPEATS):
+    distinct, pattern = without_repeats(request)
+    if pattern is None:
         return request
-    table = Rowwise(request.of_rows(pad(first, capacity)))
-    width = len(table.value) // capacity
+    table = Rowwise(distinct)
+    width = len(table.value) // padded_rows(pattern.max() + 1)
     return RowFunction(_LookUp(width), None, pattern.astype(np.int32), table, width)
+
+
+def without_repeats(request: RowFunction) -> tuple[RowFunction, np.ndarray | None]:
+    """Return the request for its distinct rows, padded, and which of those each row equals.
+
+    Unless most rows are repeats, it returns the request itself and None.
+    """
+    n_rows = len(jax.tree.leaves(request.rows)[0])
+    most = min(_MOST_TABULATED, n_rows // _LEAST_REPEATS)
+    # A look at the first rows spares large data with a continuous covariate the whole search.
+    for count in (2 * most + 1, n_rows):
+        first, pattern = _patterns(request.of_rows(np.arange(count)))
+        if padded_rows(len(first)) > most:
+            return request, None
+    return request.of_rows(pad(first, padded_rows(len(first)))), pattern
 
 
 @dataclass(frozen=True)

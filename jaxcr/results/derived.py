@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxcr.core.numerics import Tree
 from jaxcr.core.resampling import failures_are_nan
 from jaxcr.data.types import Label
 from jaxcr.display import sentences
@@ -16,7 +17,7 @@ from jaxcr.engine.programs.kernels import Resident, over_batch
 from jaxcr.engine.programs.user_functions import trace
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Batch, Computed, Finding, Stage
-from jaxcr.engine.types import Cotangents, Stacked, Tree
+from jaxcr.engine.types import Cotangents, Stacked
 from jaxcr.messages import listing, warn
 from jaxcr.results.definition import Coefficients, Definition, Quantity
 from jaxcr.results.estimates import Estimates

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
+from jaxcr.core.numerics import Tree
 from jaxcr.data.refusals import refuse_keywords
 from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Columns, Label, PerRow, Table
@@ -14,7 +15,6 @@ from jaxcr.display import sentences
 from jaxcr.engine.programs.shapes import pad
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.stages import Computed, Mass
-from jaxcr.engine.types import Tree
 from jaxcr.messages import listing, warn
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.derived import users_stage

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxcr.core.numerics import Tree
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
-from jaxcr.engine.rowwise import Preparing, RowFunction, Rowwise
+from jaxcr.engine.rowwise import Preparing, RowFunction, Rowwise, without_repeats
 from jaxcr.engine.stages import Constant
-from jaxcr.engine.types import Function, Tree
+from jaxcr.engine.types import Function
 from jaxcr.models.prediction.coding import Patients
 from jaxcr.models.prediction.question import Question
 
@@ -38,7 +39,7 @@ class RiskModel:
 
     @cached_property
     def risks(self) -> np.ndarray:
-        risks, extent = self._of_cause(self._every_row.value), self.question.predictor.extent
+        risks, extent = self._by_row(self._distinct[0].value), self.question.predictor.extent
         if np.isfinite(risks).all():  # otherwise score refuses
             extent.warn_of_values(self.frame)
             extent.warn_of_times(self.question.times, self.patients.strata)
@@ -46,7 +47,7 @@ class RiskModel:
 
     def risks_from(self, parameters: np.ndarray) -> np.ndarray:
         """Every row's risks under one refit's parameters, or NaN if it failed."""
-        return self._of_cause(self._every_row.compute(parameters))
+        return self._by_row(self._distinct[0].compute(parameters))
 
     def risks_by_fold(self, parameters: np.ndarray, fold: np.ndarray) -> np.ndarray:
         """Each row's risks under the parameters of its own fold."""
@@ -67,8 +68,14 @@ class RiskModel:
         return self._checked(risks)
 
     @cached_property
-    def _every_row(self) -> Rowwise:
-        return Rowwise(self.request)
+    def _distinct(self) -> tuple[Rowwise, np.ndarray | None]:
+        """Make the stage of the distinct rows' risks, and say which of them each row has."""
+        request, pattern = without_repeats(self.request)
+        return Rowwise(request), pattern
+
+    def _by_row(self, values: np.ndarray) -> np.ndarray:
+        risks, pattern = self._of_cause(values), self._distinct[1]
+        return risks if pattern is None else risks[pattern]
 
     def _checked(self, risks: np.ndarray) -> np.ndarray:
         self.question.predictor.warn_of_risks(risks[:, None])

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcr.core.numerics import only
+from jaxcr.core.numerics import Tree, only
 from jaxcr.engine.programs.kernels import Resident
 from jaxcr.engine.solving.optimum import Optimum
 from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Computed, Linear, Stage
-from jaxcr.engine.types import Function, Tree
+from jaxcr.engine.types import Function
 from jaxcr.models.direct import cloglog
 from jaxcr.scoring.measures import Horizon
 

@@ -278,3 +278,11 @@ def test_a_horizon_after_everyone_has_had_an_event_is_scored():
     found = jaxcr.score([0.9, 0.2, 0.6, 0.7], data, 5, cause=1, outcome="Surv(time, event)")
     close(found.estimate["model", "brier", 5], (0.1**2 + 0.2**2 + 0.4**2 + 0.7**2) / 4)
     close(found.estimate["model", "auc", 5], 3 / 4)
+
+
+def test_a_fit_whose_rows_repeat_is_scored_as_its_predictions_are(cohort):
+    data = cohort.assign(x=cohort["x"].round())
+    fit = jaxcr.cox(f"{OUTCOME} ~ x + a", data)
+    risks = fit.predict(data, 1).estimate.to_numpy().reshape(len(data), -1)[:, 0]
+    expected = jaxcr.score(risks, data, 1, cause=1, outcome=OUTCOME).estimate
+    close(jaxcr.score(fit, data, 1, cause=1).estimate, expected, 1e-12)

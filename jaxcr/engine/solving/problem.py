@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcr.core.numerics import Tree
 from jaxcr.core.solving.optimizers import Status, second_order
 from jaxcr.core.solving.solver import as_transformation, iterate
 from jaxcr.engine.programs.costs import expecting
@@ -26,7 +27,7 @@ from jaxcr.engine.solving.newton import (
     padding_mask,
 )
 from jaxcr.engine.stages import Stage
-from jaxcr.engine.types import Cotangents, Data, Matrix, Tree, Vector
+from jaxcr.engine.types import Cotangents, Data, Matrix, Vector
 
 if TYPE_CHECKING:
     from optax import GradientTransformation

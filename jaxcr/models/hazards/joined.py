@@ -17,6 +17,7 @@ from jax import Array
 from scipy.linalg import block_diag
 
 from jaxcr.core.at_risk.timeline import Grid
+from jaxcr.core.numerics import Tree
 from jaxcr.data.types import Label
 from jaxcr.engine.programs.kernels import Resident
 from jaxcr.engine.solving.bfgs import Loss, Objective
@@ -25,7 +26,7 @@ from jaxcr.engine.solving.optimum import Optimum
 from jaxcr.engine.solving.problem import Problem, Taylor
 from jaxcr.engine.solving.restraint import Restraint, Subspace
 from jaxcr.engine.stages import Linear, Stage
-from jaxcr.engine.types import Cotangents, Matrix, Tree, Vector
+from jaxcr.engine.types import Cotangents, Matrix, Vector
 from jaxcr.messages import listing
 from jaxcr.models.fits.constraints import Constraints
 from jaxcr.models.hazards.fast.routes import Routes

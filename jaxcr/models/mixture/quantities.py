@@ -12,8 +12,8 @@ from jaxcr.core.mixture.likelihood import (
     log_hazards,
     log_survival,
 )
+from jaxcr.core.numerics import Tree
 from jaxcr.engine.rowwise import RowFunction
-from jaxcr.engine.types import Tree
 from jaxcr.models.mixture.layout import Layout
 
 

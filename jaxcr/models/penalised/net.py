@@ -10,6 +10,7 @@ from jaxcr.core.solving.optimizers import Status
 from jaxcr.data import conditioning
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.display import sentences
+from jaxcr.engine.programs.costs import expecting
 from jaxcr.engine.programs.kernels import Resident, download
 from jaxcr.engine.resampling.sample import Sample
 from jaxcr.engine.solving.newton import Ending, Precision
@@ -27,6 +28,7 @@ from jaxcr.models.penalised.tuning import Path, cross_validate, held_out
 from jaxcr.models.study.study import Study
 
 _PRECISION = Precision(step=EXACT, curvature=1e-8)
+_CALLS_OF_A_PATH = 300  # about how often cross-validation evaluates the likelihood
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,8 @@ class NetOptimum(Optimum):
             minimise([search], options.strength, options.l1)
             return None
         shares = held_out(self._sample, search.rows.repeats, options.folds, options.seed)
-        path = cross_validate(search, shares, options.l1)
+        with expecting(_CALLS_OF_A_PATH):
+            path = cross_validate(search, shares, options.l1)
         search.converged &= path is not None
         return path
 

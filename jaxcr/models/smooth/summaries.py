@@ -10,13 +10,13 @@ import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxcr.core.numerics import take
+from jaxcr.core.numerics import Tree, take
 from jaxcr.display import sentences
 from jaxcr.engine.fallback import quick_or_direct
 from jaxcr.engine.programs.kernels import Resident
 from jaxcr.engine.programs.shapes import pad, slot_capacity
 from jaxcr.engine.stages import Computed, Stage
-from jaxcr.engine.types import Function, Tree
+from jaxcr.engine.types import Function
 from jaxcr.messages import check_choice, warn
 from jaxcr.models.smooth import proportional
 from jaxcr.models.smooth.contrasts import Contrast, Profile, contrast_of

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxcr.core.at_risk.timeline import at_risk_by_time
+from jaxcr.core.numerics import Tree
 from jaxcr.engine.programs.kernels import Resident, evaluate
-from jaxcr.engine.types import Tree
 from jaxcr.models.mixture.layout import Layout
 from jaxcr.models.mixture.model import MixtureModel
 from jaxcr.models.mixture.quantities import Prediction
