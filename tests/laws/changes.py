@@ -116,14 +116,19 @@ LAWS = {
     "an id for each row": keyword("id", "person"),
     # With delayed entry, a start also chooses whom standardize averages over.
     "a start at 0": keyword("start", 0, apart=ALL),
-    # Without a start, some refuse entries at 1 and the mixture's risks run from 0. test_start.py
+    # Without a start, some refuse entries at 1 and smooth risks run from 0. test_start.py
     # has those. The weights of iptw are from the whole table.
     "rows cut by hand": Law(
         ("start",),
         lambda s: s.given(start=1),
         cut_by_hand,
         apart=(LATE,),
-        exempt=("iptw", "mixture", *(k for k, x in ANALYSES.items() if LATE in x.refuses)),
+        exempt=(
+            "iptw",
+            "mixture",
+            "parametric",
+            *(k for k, x in ANALYSES.items() if LATE in x.refuses),
+        ),
     ),
     "rows that end by the start": between(
         "start", 1, lambda s: with_strays(s, months=1, z=np.nan).given(start=1), exempt=("iptw",)

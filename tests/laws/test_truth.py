@@ -103,6 +103,9 @@ ADAPTED = {
     "landmarks": lambda s, _: s.given(id="person"),  # at visits, late entries look like splits
     "iptw over time": lambda s, _: s.assign(z=0),  # test_changing.py has a truth with changes
     "mixture": as_intervals,
+    "parametric": lambda s, is_coarse: s.assign(
+        months=s.data["months"] - is_coarse * VISITS / 2 * (s.data["event"] > 0)
+    ),
     "risk_regression": lambda s, _: replace(s, right="x * a"),
 }
 
@@ -221,6 +224,7 @@ TRUTHS = {
     "fine_gray": of_fine_gray,
     "firth": lambda found, _: [(found[0]["a"], BETA[0, 1], LOG_RATIO)],
     "lasso": of_fine_gray,
+    "parametric": lambda found, _: of_risks(found, risk(TIMES[1])),
     "mixture": lambda found, _: of_risks(found, risk(TIMES[1])),
     "risk_regression": lambda found, _: of_risks(found, risk(TIMES[1])[:1]),
     "pseudo_values": of_pseudo_values,

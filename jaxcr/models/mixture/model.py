@@ -40,7 +40,7 @@ _COLUMN_STEP = 8
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MixtureModel(SmoothModel):
-    noun = "mixture"
+    title, noun = "Mixture", "mixture"
 
     layout: Layout
     coordinates: list[Coordinates]

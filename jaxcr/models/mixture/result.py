@@ -33,13 +33,8 @@ from jaxcr.results.labels import label_array, label_grid
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MixtureFit(SmoothFit):
-    """A fitted mixture, by cause, parameter and term.
+    """A fitted mixture, by cause, parameter and term."""
 
-    Attributes:
-        prior: `"weak"` if the prior was used, and `None` for maximum likelihood.
-    """
-
-    prior: str | None
     model: MixtureModel
     _optimum: Stage
     _adequacy: Adequacy | None

@@ -8,6 +8,7 @@ import numpy as np
 from jaxcr.data.types import Label, Table
 from jaxcr.display import sentences
 from jaxcr.display.notes import Note
+from jaxcr.messages import listing
 from jaxcr.models.parametric.fitting import fit_model
 from jaxcr.models.parametric.forms import Accelerated, Spline
 from jaxcr.models.parametric.model import ParametricModel, specify
@@ -16,6 +17,7 @@ from jaxcr.models.parametric.selection import select_dists
 from jaxcr.models.parametric.wishes import Dist, Knots, Wish, read_wishes
 from jaxcr.models.prediction.coding import Patients
 from jaxcr.models.smooth.choices import ByCause, Sides
+from jaxcr.models.smooth.model import coarse_times
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.sides import read_by_cause
 from jaxcr.models.study.study import prepare
@@ -25,6 +27,12 @@ from jaxcr.results.definition import Coefficients, Quantity
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
+
+_SHRUNKEN = (
+    "The likelihood of cause {} has no proper maximum, as when a level has none of its events, so "
+    "its estimates rest on a weak prior. Merge that level or that cause, or give it fewer terms "
+    "with by_cause=. prior=None shows which estimates are not finite."
+)
 
 
 @analysis
@@ -40,6 +48,7 @@ def parametric(
     by_cause: Mapping[Label, str] | None = None,
     scale: ByCause[str] = "1",
     shape: ByCause[str] = "1",
+    prior: str | None = "auto",
     optimizer: "GradientTransformation | None" = None,
     **shared: Unpack[Shared],
 ) -> ParametricFit:
@@ -69,6 +78,9 @@ def parametric(
         by_cause: Other right sides for some causes, such as `{"relapse": "age + stage"}`.
         scale: A right side for log σ.
         shape: A right side for the generalized gamma's Q, or Gompertz's γ.
+        prior: `None` is maximum likelihood, and `"weak"` the posterior mode under a weak prior on
+            the terms' effects and on Q. `"auto"` gives that prior, with a warning, only to a cause
+            whose likelihood has no proper maximum, as when a level has none of its events.
         optimizer: An optax transformation to find the fit, which Newton's method then checks. A
             network, whose likelihood has no single maximum, takes 1,000 of its steps.
         **shared: The shared keywords.
@@ -82,18 +94,25 @@ def parametric(
         >>> fit.hazard_ratio("sex").estimate["cause_specific"].round(2).to_dict()
         {'death': 1.48, 'progression': 0.98}
     """
+    if prior is not None and not (isinstance(prior, str) and prior in ("auto", "weak")):
+        raise ValueError(f'prior must be "auto", "weak" or None, not {prior!r}.')
     sides, rights = Sides(scale=scale, shape=shape), read_by_cause(by_cause)
     study = prepare(
         formula, data, Options(**shared), right_sides=[*sides.every(), *rights.values()]
     )
     doubts = warn_of_states(study, cause, "use cox with state=.")
+    if coarse := coarse_times(study):
+        remedy = "Move each event to the middle of its interval, or fit a mixture to Interval()."
+        doubts += (sentences.warned(f"{coarse} {remedy}"),)
     wishes = read_wishes(study, cause, rights, dists, df, knots, time_varying, sides)
-    wishes, candidates = select_dists(study, wishes)
+    wishes, candidates = select_dists(study, wishes, prior)
     model = specify(study, wishes)
-    found = fit_model(model, optimizer)
+    found = fit_model(model, prior, optimizer)
     stage, size = found.coefficients, len(found.coefficients.value)
     if found.doubt:
         with_caveats(stage, sentences.warned(found.doubt))
+    if found.shrunken and prior == "auto":
+        with_caveats(stage, sentences.warned(_SHRUNKEN.format(listing(found.shrunken))))
     predictor = predictor_of(model, stage, were_chosen=candidates is not None)
     zeros = np.zeros(len(model.matrix), int)
     starts = None if study.start is None else zeros + study.start
@@ -105,6 +124,7 @@ def parametric(
         *study.notes(),
         sentences.DISTRIBUTIONS(is_chosen=candidates is not None, families=dists_used),
         *_form_notes(model, wishes),
+        *[sentences.WEAK_PRIOR(is_forced=prior == "auto", has_loglik=True)] * bool(found.shrunken),
         sentences.LOG_LIKELIHOOD(value=found.loglik),
         *[sentences.ERRORS_RUN_ON(is_robust=study.robust)] * (found.covariance is not None),
         *doubts,
@@ -124,6 +144,7 @@ def parametric(
         ),
         converged=not found.doubt,
         loglik=found.loglik,
+        prior="weak" if found.shrunken else None,
         study=study,
         causes=model.names,
         model=model,

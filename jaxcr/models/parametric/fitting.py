@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 from jaxcr.core.solving.optimizers import bfgs
 from jaxcr.core.solving.solver import SEARCH_STEPS, as_transformation, iterate
 from jaxcr.data.tables.columns import refuse_rows
+from jaxcr.data.types import Label
 from jaxcr.engine.programs.kernels import Resident, evaluate
 from jaxcr.engine.programs.user_functions import Program, trace
 from jaxcr.engine.solving.newton import Ending
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 _MOST_FOR_A_HESSIAN = 500  # coefficients
 _SINGULAR = 1e-12  # an eigenvalue of the correlations of the gradients
+_WEAK_DEVIATION = 2.5
 _BFGS_STEPS, _TRAINING_STEPS = 500, 1000
 _REMEDY = 'Lower df, merge rare levels, or pass scheme="bayesian", which leaves out no row.'
 
@@ -41,12 +43,21 @@ class Found(NamedTuple):
     covariance: np.ndarray | None  # model-based. A trained network has none
     loglik: float
     doubt: str  # why it is no proper maximum, or ""
+    shrunken: Sequence[Label] = ()  # the causes that have the weak prior
+    loose: Sequence[Label] = ()  # those that have no finite estimate
 
 
-def fit_model(model: ParametricModel, optimizer: "GradientTransformation | None") -> Found:
+def fit_model(
+    model: ParametricModel, prior: str | None, optimizer: "GradientTransformation | None"
+) -> Found:
     start = np.concatenate([x.start for x in model.causes])
     if not any(isinstance(x.form, UsersForm) for x in model.causes):
-        return _regular(model, start, _basis(model, _squares(model, start))[0], optimizer)
+        return _built_in(model, start, prior, optimizer)
+    if prior == "weak":
+        raise ValueError(
+            "The weak prior acts on the terms of jaxcr's own families, and knows none in a Hazard. "
+            "Leave out prior=."
+        )
 
     def attempt(point: Vector, where: str, remedy: str) -> Found | None:
         squares = _squares(model, point, where, remedy)
@@ -61,6 +72,39 @@ def fit_model(model: ParametricModel, optimizer: "GradientTransformation | None"
     trained = Trained(model, start, optimizer)
     remedy = "Write log H so that it rises with time at any params, or take smaller steps."
     return attempt(trained.value[:-1], "Where the search ended", remedy) or trained.found(model)
+
+
+def _built_in(
+    model: ParametricModel,
+    start: Vector,
+    prior: str | None,
+    optimizer: "GradientTransformation | None",
+) -> Found:
+    """Under "auto", a cause gets the weak prior once its likelihood shows no proper maximum."""
+    squares = _squares(model, start)
+    basis, shrunken = _basis(model, squares)[0], model.names * (prior == "weak")
+    while True:
+        ridge = _weak_prior(model, squares, shrunken) if shrunken else None
+        found = _regular(model, start, basis, optimizer, ridge)
+        if prior is None or not (more := [x for x in found.loose if x not in shrunken]):
+            return found._replace(shrunken=shrunken)
+        shrunken = shrunken + more
+
+
+def _weak_prior(
+    model: ParametricModel, squares: Sequence[Matrix], causes: Sequence[Label]
+) -> Matrix:
+    """The covariates' effects on log h get a deviation of 2.5 over the rows, and Q one of 1."""
+    labels, square = model.labels(), block_diag(*squares)
+    is_own = labels["cause"].isin(causes).to_numpy()
+    is_base = (labels["term"] == "Intercept").to_numpy()
+    # What the intercepts can take up is left free, so that no covariate's origin matters.
+    taken = square[:, is_base] @ np.linalg.pinv(square[np.ix_(is_base, is_base)]) @ square[is_base]
+    precision = (square - taken) * np.outer(*[is_own & ~is_base] * 2) / _WEAK_DEVIATION**2
+    has_q = [x for x, y in zip(model.names, model.causes, strict=True) if y.form.name == "gengamma"]
+    is_q = labels["cause"].isin(has_q).to_numpy() & (labels["parameter"] == "shape").to_numpy()
+    n_events = model.study.event_counts()[model.codes].sum()
+    return (precision + np.diag(is_own & is_base & is_q)) / n_events
 
 
 def _squares(
@@ -117,36 +161,39 @@ class _SearchedFirst(Problem):
 
 
 def _regular(
-    model: ParametricModel, start: Vector, basis: Matrix, optimizer: "GradientTransformation | None"
+    model: ParametricModel,
+    start: Vector,
+    basis: Matrix,
+    optimizer: "GradientTransformation | None",
+    ridge: Matrix | None = None,
 ) -> Found:
-    data = Resident((model.data, Placement(start, basis)))
+    data = Resident((model.data, Placement(start, basis, ridge)))
     problem = _SearchedFirst(HazardLoss(model.hazards), data, model.study.weight)
     ending = problem.minimise(np.zeros(basis.shape[1]), optimizer=optimizer)
     optimum = Optimum(problem, ending, name="the parametric model", remedy=_REMEDY)
-    total, doubt = model.events.sum(), ""
-    if not optimum.converged:
-        doubt = _why_not(model, basis, optimum, optimizer is not None)
-    stage = Linear(basis, optimum, offset=start)
-    return Found(stage, optimum.covariance_of(basis) / total, -ending.loss * total, doubt)
-
-
-def _why_not(model: ParametricModel, basis: Matrix, optimum: Optimum, has_optimizer: bool) -> str:
-    if has_optimizer and not optimum.ending.is_singular:
-        return (
-            "The optimizer did not converge, so the fit has no errors. Change its learning rate, "
-            "or leave out optimizer=."
+    stage, total = Linear(basis, optimum, offset=start), model.events.sum()
+    loss = ending.loss - (0 if ridge is None else stage.value @ ridge @ stage.value / 2)
+    found = Found(stage, optimum.covariance_of(basis) / total, float(-loss * total), "")
+    if optimum.converged:
+        return found
+    if optimizer is not None and not ending.is_singular:
+        return found._replace(
+            doubt="The optimizer did not converge, so the fit has no errors. Change its learning "
+            "rate, or leave out optimizer=."
         )
     is_loose = optimum.is_undetermined(basis)
     if is_loose.all():  # blame those that move most along the flattest direction
-        moved = np.abs(basis @ optimum.ending.flattest) / np.linalg.norm(basis, axis=1)
+        moved = np.abs(basis @ ending.flattest) / np.linalg.norm(basis, axis=1)
         is_loose = moved > moved.max() / 2
     loose = model.labels()[is_loose]
+    causes = list(dict.fromkeys(loose["cause"]))
     names = [x.parameter if x.term == "Intercept" else x.term for x in loose.itertuples()]
-    return (
-        f"The fit did not converge: for cause {listing(dict.fromkeys(loose['cause']))}, the data "
-        f"give no finite estimate of {listing(dict.fromkeys(names))}. Merge any level that has no "
-        "such event, drop that term with by_cause=, or choose a lower df or simpler dists."
+    doubt = (
+        f"The fit did not converge: for cause {listing(causes)}, the data give no finite estimate "
+        f"of {listing(dict.fromkeys(names))}. Merge any level that has no such event, drop that "
+        "term with by_cause=, or choose a lower df or simpler dists."
     )
+    return found._replace(doubt=doubt, loose=causes)
 
 
 class Trained(Computed):

@@ -43,6 +43,7 @@ class Placement(NamedTuple):
 
     origin: np.ndarray
     basis: np.ndarray | None
+    ridge: np.ndarray | None = None  # the loss gains half of this quadratic form in them
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class HazardLoss:
     def __call__(
         self, data: tuple[FollowUpData, Placement], weight: Array
     ) -> Callable[[Array], Array]:
-        rows, (origin, basis) = data
+        rows, (origin, basis, ridge) = data
         total = jax.lax.stop_gradient(sum(x.shares(weight).sum() for x in rows.events))
         exposure = [(x, x.shares(weight) / total) for x in rows.exposure]
         events = [(x, x.shares(weight) / total) for x in rows.events]
@@ -66,10 +67,9 @@ class HazardLoss:
             return (shares * jnp.where(shares != 0, moments.of(function), 0)).sum()
 
         def loss(params: Array) -> Array:
-            value = jnp.zeros(())
-            coefficients = self.hazards.split(
-                origin + (params if basis is None else basis @ params)
-            )
+            whole = origin + (params if basis is None else basis @ params)
+            value = jnp.zeros(()) if ridge is None else whole @ ridge @ whole / 2
+            coefficients = self.hazards.split(whole)
             for k, form in enumerate(self.hazards.forms):
                 own = coefficients[k], rows.constants[k]
                 value += sum(summed(partial(form.cumulative, *own), *x) for x in exposure)

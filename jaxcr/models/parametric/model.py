@@ -47,6 +47,8 @@ class CauseModel(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ParametricModel(SmoothModel):
+    title, noun = "Parametric", "model"
+
     coder: FormulaCoder
     matrix: np.ndarray  # of the study's rows, as the coder gives it
     causes: list[CauseModel]

@@ -57,7 +57,7 @@ class ParametricFit(SmoothFit):
             ratios = over_time(model, stage, term, at, probes).stage.value.reshape(-1, _PROBES)
             own = ratios[: len(self.causes)]
             is_constant = np.allclose(own, own[:, :1], 1e-9, 0)
-            found = summary(model, stage, term, at, method, None, is_constant)
+            found = summary(model, stage, term, at, method, self.prior, is_constant)
         return replace(found, notes=(*found.notes, *self._before_entry(start)))
 
     def _data_notes(self, patients: Patients, kind: str) -> Notes:

@@ -10,7 +10,9 @@ from jaxcr.models.parametric.wishes import Wish
 from jaxcr.models.study.study import Study
 
 
-def select_dists(study: Study, wishes: list[Wish]) -> tuple[list[Wish], pd.DataFrame | None]:
+def select_dists(
+    study: Study, wishes: list[Wish], prior: str | None
+) -> tuple[list[Wish], pd.DataFrame | None]:
     """The wishes with every distribution named, and the candidates if any was chosen."""
     chosen, tables = [], []
     for wish in wishes:
@@ -23,13 +25,17 @@ def select_dists(study: Study, wishes: list[Wish]) -> tuple[list[Wish], pd.DataF
                 "No distribution takes knots= or time_varying= together with scale= or shape=. "
                 "Leave out one of them."
             )
-        fits = [fit_model(specify(study, [x]), None) for x in trials]
+        fits = [fit_model(specify(study, [x]), prior, None) for x in trials]
         sizes = np.array([len(x.coefficients.value) for x in fits])
         logliks = np.array([np.nan if x.doubt else x.loglik for x in fits])
         aic = 2 * sizes - 2 * logliks
         best = int(np.nan_to_num(aic, nan=np.inf).round(6).argmin())
         columns = {"dist": [x.dist for x in trials], "parameters": sizes, "loglik": logliks}
-        more = {"aic": aic, "prior": "none", "chosen": np.arange(len(fits)) == best}
+        more = {
+            "aic": aic,
+            "prior": ["weak" if x.shrunken else "none" for x in fits],
+            "chosen": np.arange(len(fits)) == best,
+        }
         tables.append(pd.DataFrame({"cause": [cause] * len(fits), **columns, **more}))
         chosen.append(trials[best])
     return chosen, pd.concat(tables, ignore_index=True) if tables else None

@@ -15,6 +15,8 @@ from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.types import Label
 from jaxcr.models.study.study import Study
 
+_HEAVY_TIE, _LEAST_TIE = 0.1, 10  # a share of all events, and a number of them
+
 
 class ProfileCurves(Protocol):
     """Hashable JAX functions of one profile, which has a row of each design.
@@ -48,7 +50,8 @@ class ProfileCurves(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SmoothModel(ABC):
-    noun: ClassVar[str] = "model"  # what notes call it
+    title: ClassVar[str]  # of its columns beside other models'
+    noun: ClassVar[str]  # what a sentence calls it
 
     study: Study
     encoders: list[Encoder]
@@ -111,6 +114,17 @@ def last_rows(study: Study) -> np.ndarray:
     if study.histories is None:
         return np.ones(len(study.places), bool)
     return ~study.histories.is_continued | (study.outcome.event > 0)
+
+
+def coarse_times(study: Study, leniency: float = 1) -> str:
+    """The start of a warning if one time has a heavy share of the events, or else no text."""
+    tied = np.bincount(study.line.exit, study.repeats.value * (study.event > 0))
+    if tied.max() < max(_LEAST_TIE, _HEAVY_TIE * leniency * tied.sum()):
+        return ""
+    return (
+        f"The times are coarse: {tied.max() / tied.sum():.0%} of the events fall at "
+        f"{study.line.times[tied.argmax()]:g}, and a density puts risks near there far too low."
+    )
 
 
 def truncation(start: float | None) -> np.ndarray | None:

@@ -24,8 +24,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SmoothFit(Fit):
-    """A fit with a full likelihood and smooth curves, by cause, parameter and term."""
+    """A fit with a full likelihood and smooth curves, by cause, parameter and term.
 
+    Attributes:
+        prior: `"weak"` if the weak prior was used, and `None` for maximum likelihood.
+    """
+
+    prior: str | None
     model: SmoothModel
     _candidates: pd.DataFrame | None
 

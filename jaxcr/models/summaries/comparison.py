@@ -21,9 +21,9 @@ from jaxcr.models.fits import outline, terms
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.fits.jackknifed import JackknifedFit
 from jaxcr.models.hazards.result import HazardFit
-from jaxcr.models.mixture.result import MixtureFit
 from jaxcr.models.penalised.result import PenalisedFit
 from jaxcr.models.smooth.contrasts import comparable_terms
+from jaxcr.models.smooth.result import SmoothFit
 from jaxcr.results.definition import Definition
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.paper import with_joint_tests
@@ -67,11 +67,12 @@ def compare(
 ) -> pd.DataFrame:
     """Hazard ratios side by side, with a column of "ratio (low, high)" for each model.
 
-    A mixture gives two columns: its summary cause-specific and subdistribution hazard ratios. Where
-    a column is in several terms, its ratio gets a row of its own, marked "at the means".
+    A mixture or a parametric fit gives two columns: its summary cause-specific and subdistribution
+    hazard ratios. Where a column is in several terms, its ratio gets a row of its own, marked "at
+    the means".
 
     Args:
-        *fits: Results of `cox`, `fine_gray` and `mixture`, or their `jackknife()`.
+        *fits: Results of `cox`, `fine_gray`, `parametric` and `mixture`, or their `jackknife()`.
         level: The intervals' coverage.
         bootstrap: A number of replicates, for percentile intervals. 0 gives Wald's.
         seed: Fixes the replicates.
@@ -114,7 +115,9 @@ def compare(
 
 
 def _read_fits(given: Sequence[object]) -> tuple[Fit, ...]:
-    usage = "compare takes results of cox, fine_gray and mixture: compare(first, second)."
+    usage = (
+        "compare takes results of cox, fine_gray, parametric and mixture: compare(first, second)."
+    )
     fits = []
     for fit in (x._fit if isinstance(x, JackknifedFit) else x for x in given):
         if isinstance(fit, RiskFit):
@@ -123,7 +126,7 @@ def _read_fits(given: Sequence[object]) -> tuple[Fit, ...]:
                 f"{fit.definition.quantity.effect}s at time {fit.model.time:g}. Use its own "
                 ".tidy() or .plot()."
             )
-        if not isinstance(fit, HazardFit | MixtureFit):
+        if not isinstance(fit, HazardFit | SmoothFit):
             raise TypeError(f"{usage} {type(fit).__name__} is not a fit with hazard ratios.")
         fits.append(fit)
     if not fits:
@@ -184,8 +187,8 @@ def _forest(
 def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> Iterator[Ratios]:
     seen: list[tuple[str, Label]] = []
     for fit in fits:
-        if isinstance(fit, MixtureFit):
-            name, ratios = "Mixture", _mixture_ratios(fit)
+        if isinstance(fit, SmoothFit):
+            name, ratios = fit.model.title, _summary_ratios(fit)
             ratios = ratios.jackknife() if fit.definition.is_jackknifed else ratios
         else:
             assert isinstance(fit, HazardFit)
@@ -214,11 +217,11 @@ def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> I
         yield Ratios(fit, table[_COLUMNS], name, added(notes), bool(bootstrap))
 
 
-def _mixture_ratios(fit: MixtureFit) -> Estimates:
+def _summary_ratios(fit: SmoothFit) -> Estimates:
     """Every term's ratios as one result, so that a replicate is fitted once for all of them."""
     each = {label: fit.hazard_ratio(term) for term, label in comparable_terms(fit.model).items()}
     if not each:
-        raise ValueError("This mixture has no plain term to give a hazard ratio for.")
+        raise ValueError(f"This {fit.model.noun} has no plain term to give a hazard ratio for.")
     # The table's rows already name each contrast.
     notes = [
         x for y in each.values() for x in added(y.definition.notes) if x.kind != sentences.CONTRAST

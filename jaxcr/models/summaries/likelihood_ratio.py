@@ -15,6 +15,9 @@ from jaxcr.models.hazards.model import CauseFit, HazardModel
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.mixture.layout import Block
 from jaxcr.models.mixture.result import MixtureFit
+from jaxcr.models.parametric.nesting import check_nested
+from jaxcr.models.parametric.result import ParametricFit
+from jaxcr.models.smooth.result import SmoothFit
 from jaxcr.models.study.study import Study
 
 _MOST_TIMES = 200  # at which effects that vary smoothly are compared
@@ -28,16 +31,16 @@ def likelihood_ratio(small: Fit, large: Fit) -> ResultTable:
     that `large` allows. That is checked from their columns, so `age` is nested in `ns(age, 3)`,
     and from any `fixed=` and `common=`, whose free coefficients give the degrees of freedom.
     With weights, clusters or Fine–Gray the statistic is not χ², and the test is refused, as it is
-    for a mixture that used a prior. `test_terms` serves there.
+    for a fit that used a prior. `test_terms` serves there.
 
     Args:
-        small: A result of `cox` or `mixture`. Its right side may be `1`.
+        small: A result of `cox`, `parametric` or `mixture`. Its right side may be `1`.
         large: A result of the same function, with more parameters.
 
     Returns:
         A DataFrame of `cause, statistic, df, p_value`. Cox fits get a row for each cause that has
-        no common coefficient. The row `"all"` covers several causes together, and is a mixture's
-        only row.
+        no common coefficient. The row `"all"` covers several causes together, and is the only
+        row of the other models.
 
     Examples:
         >>> import jaxcr
@@ -54,8 +57,14 @@ def likelihood_ratio(small: Fit, large: Fit) -> ResultTable:
         _check_comparable(small, large)
         _check_mixtures_nested(small, large)
         rows = []
+    elif isinstance(small, ParametricFit) and isinstance(large, ParametricFit):
+        _check_comparable(small, large)
+        check_nested(small, large)
+        rows = []
     else:
-        raise TypeError("likelihood_ratio takes two results of cox, or two of mixture.")
+        raise TypeError(
+            "likelihood_ratio takes two results of cox, or two of mixture, or two of parametric."
+        )
     if not rows or len(small.causes) > 1:
         extra = large.definition.n_free - small.definition.n_free
         rows.append(("all", 2 * (large.loglik - small.loglik), extra))
@@ -75,10 +84,10 @@ def likelihood_ratio(small: Fit, large: Fit) -> ResultTable:
 def _check_comparable(small: Fit, large: Fit) -> None:
     for fit in (small, large):
         fit._check_likelihood("A likelihood-ratio test")
-        if isinstance(fit, MixtureFit) and fit.prior is not None:
+        if isinstance(fit, SmoothFit) and fit.prior is not None:
             raise ValueError(
-                "A mixture that used a prior is not at the maximum of its likelihood, so the "
-                "statistic is not χ². Use test_terms(), or fit both with prior=None."
+                f"A {fit.model.noun} that used a prior is not at the maximum of its likelihood, so "
+                "the statistic is not χ². Use test_terms(), or fit both with prior=None."
             )
         if not fit.converged:
             raise ValueError(f"The fit of {fit.study.formula!r} did not converge. Mend it first.")

@@ -13,10 +13,10 @@ from jaxcr.display.notes import Note
 from jaxcr.messages import plural
 from jaxcr.models.mixture.checks.adequacy import Adequacy, Gap
 from jaxcr.models.mixture.model import MixtureModel
+from jaxcr.models.smooth.model import coarse_times
 from jaxcr.models.study.start import later_origin
 from jaxcr.models.study.study import Study
 
-_HEAVY_TIE, _LEAST_TIE = 0.1, 10  # a share of all events, and a number of them
 _MOST_VISITS = 12
 _MUCH_RISK = 0.05
 _MUCH_CENSORING = 0.1
@@ -109,16 +109,13 @@ def _arguments(study: Study) -> formulas.OutcomeArguments:
 
 
 def _coarse_times(model: MixtureModel, gap: Gap | None) -> list[str]:
-    study, outcome = model.study, model.study.outcome
-    tied = np.bincount(study.line.exit, study.repeats.value * (study.event > 0))
-    share = tied.max() / tied.sum()
-    # Fewer than that at a time are not the likely cause of a gap.
-    is_heavy = share >= _HEAVY_TIE / (1 if gap is None else 2) and tied.max() >= _LEAST_TIE
-    if outcome.interval is not None or not is_heavy:
+    study = model.study
+    # Fewer than half as many at a time are not the likely cause of a gap.
+    coarse = coarse_times(study, 1 if gap is None else 0.5)
+    if study.outcome.interval is not None or not coarse:
         return []
     return [
-        f"The times are coarse: {share:.0%} of the events fall at "
-        f"{study.line.times[tied.argmax()]:g}, and a density puts risks near there far too low. "
+        f"{coarse} "
         f"{'' if gap is None else _gap_in_words(model, gap) + ' '}If each event came since the "
         f"time before, fit {_interval_formula(study)!r}."
     ]
