@@ -1,8 +1,9 @@
 """The default mixture on real cohorts: python benchmarks/real_cohorts.py [NAME or CSV ...]
 
 JAXCR_STUDY_DATA names the folder of wihs.csv, prostate.csv and cohorts/*.csv. A table has `time`,
-`event`, the exposure `x` and more covariates. The exit status is 1 if a fit does not converge, over
-2% of replicates fail, or mean incidence strays over 0.04 from Aalen–Johansen's.
+`event`, the exposure `x` and more covariates. The exit status is 1 if a fit does not converge, if
+a replicate fails though it drew every cause, or if mean incidence strays from Aalen–Johansen's by
+over 0.04 and by over two of that estimate's own errors.
 """
 
 import os
@@ -21,7 +22,7 @@ import jaxcr
 from benchmarks.cohorts import without_zeros
 
 REPLICATES, REFITS, MOST_ROWS_TO_REFIT = 500, 25, 1500
-MOST_FAILED, LARGEST_GAP = 0.02, 0.04
+LARGEST_GAP, MOST_ERRORS = 0.04, 2
 
 
 def tables() -> dict[str, pd.DataFrame]:
@@ -97,7 +98,10 @@ def row(name: str, data: pd.DataFrame) -> bool:
         unlike_refits(fit, formula, data) if len(data) <= MOST_ROWS_TO_REFIT else "",
     ]
     print(f"| {' | '.join(cells)} |", flush=True)
-    return fit.converged and boot.failed <= MOST_FAILED * REPLICATES and gap <= LARGEST_GAP
+    failed = np.flatnonzero(boot.replicates.isna().all(axis=1))
+    drawn = (set(data["event"].iloc[boot.indices(b)]) for b in failed)
+    is_far = (gaps > LARGEST_GAP) & (gaps > MOST_ERRORS * observed["std_error"])
+    return fit.converged and not any(x >= set(fit.causes) for x in drawn) and not is_far.any()
 
 
 def unlike_refits(fit: jaxcr.MixtureFit, formula: str, data: pd.DataFrame) -> str:

@@ -1,8 +1,8 @@
 """Every timing beside its peer: python benchmarks/run.py [WORD ...]
 
-Words keep only the rows whose name holds them. It needs `pip install comprisk`, R with survival,
-cmprsk and riskRegression, and JAXCR_STUDY_DATA for the real cohorts. Without a peer it times jaxcr
-alone. Each module in `speed/` that is listed here gives its `ROWS`.
+Words keep only the rows that hold them all. It needs `pip install comprisk survival`, R with
+survival, cmprsk, riskRegression, mstate and flexsurv, and JAXCR_STUDY_DATA for the real cohorts.
+Without a peer it times jaxcr alone. Each module of `speed/` that is listed here gives `ROWS`.
 """
 
 import sys
@@ -25,6 +25,7 @@ SUBJECTS = [
     "penalties",
     "per_protocol",
     "states",
+    "second_routes",
 ]
 
 if __name__ == "__main__":

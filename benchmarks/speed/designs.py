@@ -13,7 +13,6 @@ import jaxcr
 from benchmarks.cohorts import formula_of, simulated, terms_of
 from benchmarks.speed.harness import Result, against_itself, timed
 from jaxcr.engine.resampling import replication, sample
-from jaxcr.models.hazards.fast.routes import Routes
 
 ROWS_OF_DATA, REPLICATES = 100_000, 200
 
@@ -99,22 +98,6 @@ def plain_fine_gray(data: pd.DataFrame) -> Any:
     return jaxcr.fine_gray(formula_of(data), data, cause=1)
 
 
-def without(path: str, off: Any, work: Callable[[pd.DataFrame], Any], n_rows: int) -> Result:
-    """Whether a fast path pays: the same work with it switched off."""
-    data = simulated(n_rows)
-
-    def general() -> Any:
-        with mock.patch.object(Routes, path, off):
-            return work(data)
-
-    result, table = against_itself(partial(work, data), general)
-    return result._replace(difference=np.abs(table["std_error"] - general()["std_error"]).max())
-
-
-def bootstrapped(data: pd.DataFrame) -> pd.DataFrame:
-    return plain_fine_gray(data).bootstrap(REPLICATES, progress=False).tidy()
-
-
 ROWS = [
     (
         "Fine–Gray replicate, 100,000 rows, a covariate that 25 have",
@@ -141,21 +124,5 @@ ROWS = [
         "Host's part of an IPTW replicate on a device, 100,000 tied",
         "CPU",
         partial(on_a_device, difference),
-    ),
-    (
-        "Fast path: sorted score, 200 replicates of 100,000 rows",
-        "general",
-        partial(without, "_can_sort", False, bootstrapped, ROWS_OF_DATA),
-    ),
-    (
-        "Fast path: closed form, a fit of 100,000 rows",
-        "general",
-        partial(
-            without,
-            "_closed_form",
-            lambda _: None,
-            lambda x: plain_fine_gray(x).tidy(),
-            ROWS_OF_DATA,
-        ),
     ),
 ]

@@ -72,12 +72,12 @@ def million(tied: bool) -> Result:
     return result._replace(note=f"peak {peak:.2f} GB")
 
 
-def one_fit(model: Any, peer: Any) -> Result:
-    data = wihs()
+def one_fit(model: Any, peer: Any, load: Callable[[], pd.DataFrame] = wihs) -> Result:
+    data = load()
     return race(
         lambda: [model(formula_of(data), data, cause=1).tidy()["estimate"]],
         1,
-        lambda _: peer(data, [np.arange(len(data))] * 200),
+        lambda _: peer(data, [np.arange(len(data))] * (200 if len(data) < 10_000 else 1)),
         list,
     )
 
@@ -123,5 +123,11 @@ ROWS = [
     ("Curves with errors, 1,000,000 rows", "cmprsk::cuminc", curves),
     ("Matching, 1,000,000 rows", "", matching),
     ("One Cox fit, WIHS", "coxph", partial(one_fit, jaxcr.cox, partial(peers.r, "formula"))),
+    ("One Cox fit, WIHS", "Rust survival", partial(one_fit, jaxcr.cox, peers.rust_cox)),
+    (
+        "One Cox fit, 100,000 rows",
+        "Rust survival",
+        partial(one_fit, jaxcr.cox, peers.rust_cox, untied),
+    ),
     ("One Fine–Gray fit, WIHS", "comprisk", partial(one_fit, jaxcr.fine_gray, peers.comprisk)),
 ]

@@ -17,7 +17,7 @@ from benchmarks.cohorts import wihs_path
 
 ROUNDS = 3
 EQUAL = 1e-5
-_STUDY_DATA = "WIHS|flchain|transplant|mgus2|pbc|trace"
+_STUDY_DATA = "WIHS|flchain|transplant|mgus2|pbc|trace|ebmt4"
 
 
 class Result(NamedTuple):
@@ -90,7 +90,7 @@ def duration(seconds: float) -> str:
 
 
 def print_table(rows: Sequence[Row], words: list[str]) -> int:
-    """The rows whose name holds every word. Returns 1 if any answers differ."""
+    """Print the rows whose work or peer holds every word. Return 1 if any answers differ."""
     # Cold times include compiling. The rows that are about the store choose their own.
     os.environ["JAXCR_CACHE"] = "off"
     print(
@@ -100,7 +100,7 @@ def print_table(rows: Sequence[Row], words: list[str]) -> int:
     print("| work | cold | warm | peer | ratio | answers differ by |\n" + "|---" * 6 + "|")
     unequal = False
     for name, peer, measure in rows:
-        if not all(word in name for word in words):
+        if not all(word in f"{name} {peer}" for word in words):
             continue
         if re.search(_STUDY_DATA, name + peer) and wihs_path() is None:
             print(f"| {name} | skipped: set JAXCR_STUDY_DATA to the folder of wihs.csv |||||")

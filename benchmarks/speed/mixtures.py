@@ -2,14 +2,14 @@
 
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import jaxcr
 from benchmarks.cohorts import formula_of, real, registry, simulated
-from benchmarks.speed.harness import Result, against_itself, timed
+from benchmarks.speed import peers
+from benchmarks.speed.harness import Result, race, timed
 from benchmarks.speed.release import Measured, against_release
 
 USUAL = "Surv(time, event) ~ x + age"
@@ -85,15 +85,18 @@ def formulas(is_first: bool) -> Result:
     return against_release(partial(try_formulas, is_first))
 
 
-def without_fusing() -> Result:
-    """Whether the gradient by hand pays, beside JAX's own of the same table."""
-    fit = partial(jaxcr.mixture, USUAL, real("flchain"))
-    quick = fit()
-    with mock.patch("jaxcr.models.mixture.model.can_fuse", lambda *_: False):
-        general = fit()
-    work, plain = (partial(x.bootstrap, 32, progress=False) for x in (quick, general))
-    result, _ = against_itself(work, plain, 32)
-    return result._replace(difference=np.abs(quick.coef - general.coef).max())
+def beside_flexsurv() -> Result:
+    """Weibull times, since with generalized gammas flexsurvmix does not converge here."""
+    data = real("mgus2").eval("age = (age - 70) / 10").rename(columns={"x": "x1", "age": "x2"})
+    theirs = peers.r("flexsurvmix", data[["time", "event", "x1", "x2"]], [np.arange(len(data))])
+
+    def fit() -> list[np.ndarray]:
+        found = jaxcr.mixture("Surv(time, event) ~ x1 + x2", data, dists="weibull")
+        slopes = found.tidy().query("term != 'Intercept'").sort_values("parameter", kind="stable")
+        return [np.append(found.loglik, slopes["estimate"])]
+
+    # Its gradient is by differences, and leaves the slopes this far from their optimum.
+    return race(fit, 1, lambda _: theirs, list)._replace(tolerance=1e-4)
 
 
 _REPLICATE, _FIT = "Default mixture replicate", "Default mixture fit"
@@ -113,5 +116,5 @@ ROWS = [
     ('Mixture with dists="auto", flchain, cold', "release", partial(fits, "auto", 0)),
     ("Mixture and its ratios, a later formula", "release", partial(formulas, False)),
     ("Mixture and its ratios, the first formula", "release", partial(formulas, True)),
-    ("Fast path: the mixture's gradient by hand, flchain", "general", without_fusing),
+    ("Mixture of two Weibulls, mgus2", "flexsurvmix", beside_flexsurv),
 ]

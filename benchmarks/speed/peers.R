@@ -14,6 +14,9 @@ y <- cbind(data[, 1], data[, 2] == 1)
 control <- coxph.control()
 at <- as.numeric(arguments[5])
 
+need <- function(package) if (!suppressMessages(require(package, character.only = TRUE))) quit()
+
+# A task may return a function, which gives its answers once the clock has stopped.
 task <- switch(arguments[1],
   cox = function(i) coxph.fit(x[i, ], y[i, ], NULL, NULL, NULL, control, NULL, "efron", NULL, resid = FALSE)$coefficients,
   formula = local({
@@ -22,7 +25,7 @@ task <- switch(arguments[1],
     function(i) coef(coxph(f, d))
   }),
   ate = local({
-    suppressMessages({ library(riskRegression); library(prodlim) })
+    need("riskRegression"); need("prodlim")
     d <- data.frame(time = data[, 1], event = data[, 2], a = factor(data[, 3]), x)
     function(i) {
       fit <- do.call(CSC, list(reformulate(names(d)[-(1:2)], "Hist(time, event)"), data = d))
@@ -71,6 +74,44 @@ task <- switch(arguments[1],
                    istate = factor(as.integer(x[own, 3])), weights = drawn[own], se.fit = FALSE)
     fit$pstate[findInterval(at, fit$time), order(fit$states)]
   },
+  flexsurvmix = local({
+    need("flexsurv")
+    d <- data.frame(time = data[, 1], status = 1 * (data[, 2] > 0), cause = factor(data[, 2], 1:2), a = x[, 1], b = x[, 2])
+    function(i) {
+      # Its default fnscale of 10,000 makes the search many times as long.
+      fit <- flexsurvmix(Surv(time, status) ~ a + b, d, cause, c("weibull", "weibull"), pformula = ~ a + b,
+                         optim.control = list(fnscale = nrow(d) / 10, reltol = 1e-13, maxit = 1000))
+      c(fit$loglik, fit$res$est[c(which(fit$res$terms %in% c("a", "b")), grep("prob2[(]", fit$res$terms))])
+    }
+  }),
+  # The covariates are the stay's start and its state, and then the terms. The first row is predicted for.
+  mstate = local({
+    need("mstate")
+    moves <- unique(cbind(x[, 2], data[, 2])[data[, 2] > 0, ])
+    onwards <- lapply(seq_len(max(moves)), function(from) sort(moves[moves[, 1] == from, 2]))
+    paths <- transMat(onwards)
+    pairs <- to.trans2(paths)
+    expand <- function(rows, k) diag(nrow(pairs))[k, rep(pairs$transno, each = ncol(x) - 2)] * x[rows, rep(3:ncol(x), nrow(pairs))]
+    long <- merge(data.frame(row = seq_len(nrow(x)), from = x[, 2]), pairs)
+    d <- data.frame(start = x[long$row, 1], stop = data[long$row, 1], status = data[long$row, 2] == long$to,
+                    trans = long$transno, z = expand(long$row, long$transno))
+    patient <- data.frame(trans = pairs$transno, strata = pairs$transno, z = expand(rep(1, nrow(pairs)), pairs$transno))
+    formula <- reformulate(c(names(d)[-(1:4)], "strata(trans)"), "Surv(start, stop, status)")
+    function(i) {
+      hazards <- msfit(do.call(coxph, list(formula, d, ties = "breslow", model = TRUE)), patient, trans = paths)
+      probtrans(hazards, 0)
+      # probtrans steps by I + dA, and jaxcr by exp(dA). So the answers are of its hazards, by the latter.
+      function() {
+        steps <- diff(rbind(0, matrix(hazards$Haz$Haz, ncol = nrow(pairs))))[unique(hazards$Haz$time) <= at, ]
+        p <- diag(length(onwards))[x[1, 2], ]
+        for (k in seq_len(nrow(steps))) {
+          rates <- replace(0 * diag(length(p)), cbind(pairs$from, pairs$to), steps[k, ])
+          p <- as.vector(p %*% Matrix::expm(rates - diag(rowSums(rates))))
+        }
+        p
+      }
+    }
+  }),
   power = function(i) {
     d <- data.frame(time = data[i, 1], event = data[i, 2], arm = data[i, 3])
     c(survdiff(Surv(time, event == 1) ~ arm, d)$chisq, cmprsk::cuminc(d$time, d$event, d$arm)$Tests[1, 1],
@@ -79,4 +120,5 @@ task <- switch(arguments[1],
 )
 results <- list()
 seconds <- system.time(for (b in seq_len(ncol(draws))) results[[b]] <- task(draws[, b]))[["elapsed"]]
+results <- lapply(results, function(each) if (is.function(each)) each() else each)
 writeBin(c(seconds / ncol(draws), unname(unlist(results))), file.path(arguments[2], "out.bin"))

@@ -41,6 +41,19 @@ def comprisk(data: pd.DataFrame, draws: list[np.ndarray]) -> Timed | None:
     return Timed((time.perf_counter() - began) / len(draws), np.array(answers))
 
 
+def rust_cox(data: pd.DataFrame, draws: list[np.ndarray]) -> Timed | None:
+    """`survival` on PyPI, which is written in Rust. It is timed from its formula, as jaxcr is."""
+    if importlib.util.find_spec("survival") is None:
+        return None
+    import survival
+
+    formula, data = f"Surv(time, own) ~ {' + '.join(terms_of(data))}", data.eval("own = event == 1")
+    tables = [{name: x.to_numpy(float)[rows] for name, x in data.items()} for rows in draws]
+    began = time.perf_counter()
+    answers = [survival.coxph(formula, table).coefficients for table in tables]
+    return Timed((time.perf_counter() - began) / len(draws), np.array(answers))
+
+
 def r(task: str, data: pd.DataFrame, draws: list[np.ndarray], at: float = 0) -> Timed | None:
     if shutil.which("Rscript") is None:
         return None
@@ -57,5 +70,7 @@ def r(task: str, data: pd.DataFrame, draws: list[np.ndarray], at: float = 0) -> 
             at,
         )
         subprocess.run(["Rscript", *map(str, arguments)], check=True, stdin=subprocess.DEVNULL)
+        if not Path(folder, "out.bin").exists():  # R lacks the package
+            return None
         output = np.fromfile(Path(folder, "out.bin"))
     return Timed(output[0], output[1:].reshape(len(draws), -1))

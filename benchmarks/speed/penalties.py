@@ -1,4 +1,4 @@
-"""A cross-validated lasso beside comprisk's."""
+"""A cross-validated lasso beside comprisk's, and Firth's replicates beside the release's."""
 
 from functools import partial
 from typing import Any
@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 import jaxcr
-from benchmarks.cohorts import formula_of, simulated, terms_of
+from benchmarks.cohorts import formula_of, real, simulated, terms_of
 from benchmarks.speed import peers
 from benchmarks.speed.harness import ROUNDS, Result, timed, warm_up
+from benchmarks.speed.release import Measured, against_release
 
 COLUMNS, FOLDS = 100, 10
 
@@ -60,7 +61,15 @@ def growth(n_rows: int) -> Result:
     return Result(cold, warm, small, np.abs(fit.coef.to_numpy() - theirs).max())
 
 
+def firth_replicates(n: int = 64) -> Measured:
+    data = real("flchain")
+    fitting, fit = timed(lambda: jaxcr.cox("Surv(time, event) ~ x + age", data, penalty="firth"))
+    runs = [timed(lambda: fit.bootstrap(n, progress=False)) for _ in range(3)]
+    return Measured(fitting + runs[0][0], min(x[0] for x in runs) / n, runs[0][1].replicates.values)
+
+
 ROWS = [
+    ("Firth replicate, flchain", "release", partial(against_release, firth_replicates)),
     ("Ten-fold lasso path, 10,000 × 100", "comprisk", partial(path, 10_000)),
     ("Ten-fold lasso path, 100,000 × 100", "10,000 rows", partial(growth, 10_000)),
 ]

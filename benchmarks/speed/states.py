@@ -7,9 +7,11 @@ from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import jaxcr
 from benchmarks.speed import peers
+from benchmarks.speed.analyses import transplant_stays
 from benchmarks.speed.harness import Result, peak_gigabytes, race, timed, warm_up
 from benchmarks.validation.states import KEYS, LEFT, TIME, follow
 
@@ -28,6 +30,25 @@ def replicate(n: int) -> Result:
     work = partial(found.bootstrap, 96, progress=False)
     result = race(work, 96, peer, lambda boot: boot.replicates)
     return result._replace(cold=cold + result.cold, note=f"{len(rows):,} rows")
+
+
+def beside_mstate() -> Result:
+    """A fit of 72 coefficients, and one patient's six states with errors at 101 times."""
+    stays, terms = transplant_stays(), ["match", "proph", "year", "agecl"]
+    codes = {x: k for k, x in enumerate(["censored", "tx", "rec", "ae", "recae", "rel", "srv"])}
+    design = pd.get_dummies(stays[terms], drop_first=True).add_prefix("x")
+    for_r = design.assign(time=stays["stop"], event=stays["event"].map(codes))
+    for_r.insert(0, "x_state", stays["state"].map(codes))
+    for_r.insert(0, "x_start", stays["start"])
+    theirs = peers.r("mstate", for_r, [np.arange(len(stays))], at=3650)
+
+    def predicted() -> list[pd.Series]:
+        options = {"state": "state", "id": "id", "censored": "censored", "ties": "breslow"}
+        fit = jaxcr.cox(LEFT + " + ".join(terms), stays, **options)
+        table = fit.predict(stays.head(1), np.linspace(0, 3650, 101)).tidy()
+        return [table.groupby("state")["estimate"].last()[list(codes)[1:]]]
+
+    return race(predicted, 1, lambda _: theirs, list)
 
 
 def cost(n: int) -> tuple[float, float, float]:
@@ -52,6 +73,7 @@ def growth() -> Result:
 
 
 ROWS = [
+    ("One patient's states with errors, ebmt4", "mstate", beside_mstate),
     ("States replicate, 100,000 subjects", "survfit", partial(replicate, 100_000)),
     ("States with errors at every time, 100,000 subjects", "10,000 subjects", growth),
 ]
