@@ -1,4 +1,4 @@
-"""Imports go one way."""
+"""Imports go one way, and names are not shared."""
 
 import ast
 import graphlib
@@ -86,3 +86,13 @@ def test_no_room_reads_another_rooms_underscored_fields():
     of_named_tuples = {"_replace", "_asdict", "_fields"}
     for room, names in read.items():
         assert {x for x in names if re.match("_[a-z]", x)} <= defined[room] | of_named_tuples, room
+
+
+def test_no_two_classes_share_a_name():
+    """A search for a class then finds one. A leading underscore makes no difference."""
+    homes = defaultdict(list)
+    for module, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ClassDef):
+                homes[node.name.lstrip("_")].append(module)
+    assert not {name: modules for name, modules in homes.items() if len(modules) > 1}

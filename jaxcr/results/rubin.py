@@ -232,7 +232,7 @@ def _gives_estimates(member: object) -> bool:
     return isinstance(kind, type) and issubclass(kind, Estimates)
 
 
-class _Moments(NamedTuple):
+class _PooledMoments(NamedTuple):
     error: np.ndarray  # of the working quantity, in its own unit
     df: np.ndarray
     lost: np.ndarray  # the fraction of missing information
@@ -261,7 +261,7 @@ class _RubinsRules:
             return working
         return self.parts[0].definition.from_working((working, working))["conf_low"]
 
-    def moments(self, rows: np.ndarray) -> _Moments:
+    def moments(self, rows: np.ndarray) -> _PooledMoments:
         size = len(self.parts)
         own = np.array([_working_variance(x.definition, x.rows[rows]) for x in self.parts])
         complete = np.broadcast_to(self.complete_df, self.working.shape)[rows]
@@ -274,7 +274,7 @@ class _RubinsRules:
             observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
             df = 1 / (share**2 / (size - 1) + 1 / observed)
             error = np.sqrt(total) / slope(self.working[rows])
-            return _Moments(error=error, df=df, lost=share + (1 - share) * 2 / (df + 3))
+            return _PooledMoments(error=error, df=df, lost=share + (1 - share) * 2 / (df + 3))
 
     def covariance(self, rows: np.ndarray) -> np.ndarray:
         """W + (1 + 1/m)·B, on the scale of the intervals."""
@@ -329,7 +329,7 @@ class _PooledDefinition(Definition):
         return first.index if first.labels is self.labels else super().index
 
     @cached_property
-    def _indirect_moments(self) -> _Moments:
+    def _indirect_moments(self) -> _PooledMoments:
         """Of every row, since `from_working` reads them all."""
         return self.rules.moments(self.every_row)
 

@@ -29,7 +29,7 @@ MEASURES = tuple(LIMITS)
 AS_COMPUTED = ("brier", "ipa", "observed_expected", "auc", "concordance")
 
 
-class _Rows(NamedTuple):
+class _ScoredRows(NamedTuple):
     risk: AnyArray
     is_case: AnyArray
     is_scored: AnyArray
@@ -106,7 +106,7 @@ class Horizon:
         """Stages whose values, joined, are `AS_COMPUTED`. A row whose fold is -1 is not scored."""
         study, parents = self.study, (self.study.weight, self.inverse)
         risk, fold = study.pad(np.where(fold < 0, 0, risk), 0), study.pad(fold, -1)
-        rows = _Rows(risk=risk, is_case=self.is_case, is_scored=fold >= 0)
+        rows = _ScoredRows(risk=risk, is_case=self.is_case, is_scored=fold >= 0)
         order = self.by_time
         is_case = self.is_case[order]
         ranking = Ranking(risk[order], fold[order], is_case)
@@ -123,7 +123,7 @@ class Horizon:
         ]
 
 
-def _means(rows: _Rows, weight: Array, inverse: Array, marginal: Array) -> Array:
+def _means(rows: _ScoredRows, weight: Array, inverse: Array, marginal: Array) -> Array:
     """The Brier score, the IPA, and observed over expected."""
     weight, outcome = only(rows.is_scored, weight), jnp.asarray(rows.is_case, float)
     share = weight * inverse / weight.sum()

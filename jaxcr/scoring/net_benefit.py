@@ -22,7 +22,7 @@ _USUAL_COUNT, _LEAST_SIZE = 100, 128  # so that most requests share one program
 _HIGHEST = 0.95  # towards 1, a few false positives outweigh all else
 
 
-class _Rows(NamedTuple):
+class _ThresholdRows(NamedTuple):
     reached: AnyArray  # how many of the thresholds each row's risk reaches
     is_case: AnyArray
     is_scored: AnyArray
@@ -38,7 +38,9 @@ def net_benefit(scored: Scored, thresholds: np.ndarray) -> Definition:
     for risks in (*scored.risks.values(), everyone):
         for horizon, risk in zip(scored.horizons, risks.T, strict=True):
             reached = study.pad(np.searchsorted(least, risk, "right").astype(np.int32))
-            rows = _Rows(reached=reached, is_case=horizon.is_case, is_scored=is_scored, odds=odds)
+            rows = _ThresholdRows(
+                reached=reached, is_case=horizon.is_case, is_scored=is_scored, odds=odds
+            )
             stages.append(Computed(_benefits, rows, study.weight, horizon.inverse))
     places = np.arange(len(stages) * size).reshape(-1, len(scored.horizons), size)
     order = places[:, :, : len(thresholds)].swapaxes(1, 2)
@@ -73,7 +75,7 @@ def curves(scored: Scored, thresholds: ArrayLike | None) -> pd.DataFrame:
     return pd.concat([table[(table["time"] == x) & table["threshold"].isin(y)] for x, y in each])
 
 
-def _benefits(rows: _Rows, weight: Array, inverse: Array) -> Array:
+def _benefits(rows: _ThresholdRows, weight: Array, inverse: Array) -> Array:
     weight = only(rows.is_scored, weight)
     share = weight * inverse / weight.sum()
     true, false = (

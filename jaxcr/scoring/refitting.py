@@ -125,7 +125,7 @@ def refitted_fit(
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Trained(Refittable):
+class TrainedModel(Refittable):
     """A user's function, which is called anew with each table."""
 
     name: Label
@@ -176,7 +176,7 @@ class Trained(Refittable):
 
 def trained(
     name: Label, train: Train, frame: pd.DataFrame, cohort: Cohort, times: np.ndarray
-) -> Trained:
+) -> TrainedModel:
     """It learns from the scored rows or, under `start=`, from the whole table."""
     if not _takes(train, 1):
         raise _not_trainable(name, "does not")
@@ -194,7 +194,7 @@ def trained(
         counts = np.nan_to_num(per_row(options.counts, "counts", frame).to_numpy(float)[rows])
         if isinstance(options.counts, str):  # the rows are written out, so each counts once
             table = table.assign(**{options.counts: 1})
-    return Trained(
+    return TrainedModel(
         scored=study.sample,
         leader=leader,
         counts=counts,

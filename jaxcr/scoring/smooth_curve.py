@@ -35,14 +35,14 @@ class Curve(NamedTuple):
 
     def distances(self, risk: np.ndarray, weight: Stage, repeats: Stage) -> list[Stage]:
         """The ICI; then E50, E90 and Emax."""
-        rows = Resident(_Rows(design=self.design(cloglog.link(risk)), risk=risk))
+        rows = Resident(_CurveRows(design=self.design(cloglog.link(risk)), risk=risk))
         return [
             Computed(_mean_distance, rows, self.coefficients, weight),
             Computed(_ranked_distances, rows, self.coefficients, weight, repeats),
         ]
 
 
-class _Rows(NamedTuple):
+class _CurveRows(NamedTuple):
     design: AnyArray
     risk: AnyArray
 
@@ -130,15 +130,17 @@ def _with_baseline(centre: Array, hazard: Array, slopes: Array) -> Array:
     return jnp.concatenate([jnp.log(hazard) - centre @ slopes, slopes])
 
 
-def _distance(rows: _Rows, coefficients: Array) -> Array:
+def _distance(rows: _CurveRows, coefficients: Array) -> Array:
     return jnp.abs(cloglog.risk(jnp.dot(rows.design, coefficients)) - rows.risk)
 
 
-def _mean_distance(rows: _Rows, coefficients: Array, weight: Array) -> Array:
+def _mean_distance(rows: _CurveRows, coefficients: Array, weight: Array) -> Array:
     return (weight @ _distance(rows, coefficients) / weight.sum())[None]
 
 
-def _ranked_distances(rows: _Rows, coefficients: Array, weight: Array, repeats: Array) -> Array:
+def _ranked_distances(
+    rows: _CurveRows, coefficients: Array, weight: Array, repeats: Array
+) -> Array:
     """With weights scaled to sum to n, a centile is the mean over a window of weight 1.
 
     For equal weights that is the usual interpolation, R's type 7.

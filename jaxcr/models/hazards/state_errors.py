@@ -23,7 +23,7 @@ from jaxcr.models.prediction.question import Answer
 _BYTES_A_NUMBER = 128  # of a flow's matrices: a few copies of each, in half of the memory
 
 
-class _Path(NamedTuple):
+class _PatientPath(NamedTuple):
     """One patient's way through the cells of their stratum."""
 
     probabilities: Float[AnyArray, "states padded"]  # before the first cell, and after each
@@ -33,11 +33,11 @@ class _Path(NamedTuple):
 
 @dataclass(frozen=True)
 class _PathOf:
-    """This function gives a `_Path`."""
+    """This function gives a `_PatientPath`."""
 
     function: StateProbabilities
 
-    def __call__(self, chain: Chain, row: StepRow, state: Array, summary: Array) -> _Path:
+    def __call__(self, chain: Chain, row: StepRow, state: Array, summary: Array) -> _PatientPath:
         (n_transitions, n_effects), size = chain.steps.columns.shape, len(summary)
         moves, slope = jax.linearize(lambda x: self.function.moves(chain, row, x), summary)
         p = self.function.curves(state, moves)
@@ -46,7 +46,7 @@ class _PathOf:
         changes = (owner[None] == jnp.arange(n_transitions)[:, None]) & (place >= n_effects)[None]
         before = p[:, None, : moves.shape[2]]
         slopes = jax.vmap(lambda x: (before * slope(x)).sum(0))(changes.astype(summary.dtype))
-        return _Path(probabilities=p, moves=moves, slopes=slopes)
+        return _PatientPath(probabilities=p, moves=moves, slopes=slopes)
 
 
 class StateErrors:

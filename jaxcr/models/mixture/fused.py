@@ -32,7 +32,7 @@ _Add: TypeAlias = Callable[[bool, TermRows, Array, Tree], Tree]
 """From (whether they are events, some terms, their shares, the totals so far) to new totals."""
 
 
-class _Blocks(NamedTuple):
+class _TermBlocks(NamedTuple):
     """The terms that have weight, a block at a time: events first, and then those in log S."""
 
     positions: Int[Array, "terms+block"]  # with a block to spare
@@ -42,7 +42,7 @@ class _Blocks(NamedTuple):
     width: int
 
     @classmethod
-    def of(cls, terms: TermRows, share: Array, width: int) -> "_Blocks":
+    def of(cls, terms: TermRows, share: Array, width: int) -> "_TermBlocks":
         assert terms.event is not None
         is_kept, size = share != 0, len(share) + width
         count = running_sum(is_kept.astype(float)).astype(jnp.int32)
@@ -137,7 +137,9 @@ class Fused:
         penalty = self.layout.penalty(data, weight, repeats, settings)
         signed = take(share, data.pending.rows) * data.pending.signs
         block = min(power_of_two(len(weight) // 16, 128), 1024)
-        over_rows = _Blocks.of(data.pending, signed, block) if self.in_blocks else _Whole(signed)
+        over_rows = (
+            _TermBlocks.of(data.pending, signed, block) if self.in_blocks else _Whole(signed)
+        )
         jacobian = (share * data.is_event) @ (data.log_time + data.origin)
         members, switch = self._members(settings)
         logistic = [switch == k for k, x in enumerate(members) if x.is_logistic]
@@ -185,7 +187,7 @@ def _total(
     parameters: _Parameters,
     is_logistic: Array | None,
     data: MixtureData,
-    over_rows: _Blocks | _Whole,
+    over_rows: _TermBlocks | _Whole,
 ) -> tuple[Array, _Parameters]:
     """The weighted sum of the terms, and its gradient."""
     n_causes, shape = len(parameters.q), table.read(parameters.q)

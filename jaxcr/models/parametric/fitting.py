@@ -24,7 +24,7 @@ from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Batch, Computed, Finding, Linear, Stage
 from jaxcr.engine.types import Cotangents, Matrix, Stacked, Vector
 from jaxcr.messages import listing
-from jaxcr.models.parametric.likelihood import HazardLoss, Placement, Survey
+from jaxcr.models.parametric.likelihood import AtExits, HazardLoss, Placement
 from jaxcr.models.parametric.model import ParametricModel
 from jaxcr.models.parametric.users import UsersForm
 
@@ -110,10 +110,10 @@ def _weak_prior(
 def _squares(
     model: ParametricModel, point: Vector, where: str = "", remedy: str = ""
 ) -> list[Matrix]:
-    """Each cause's from `Survey`, or none if they are too large. It refuses a user's bad point."""
+    """Each cause's from `AtExits`, or none if they are too large. It refuses a user's bad point."""
     study, survey = (
         model.study,
-        Survey(model.hazards, len(point) <= _MOST_FOR_A_HESSIAN or not where),
+        AtExits(model.hazards, len(point) <= _MOST_FOR_A_HESSIAN or not where),
     )
     found = evaluate(survey, model.data, point, study.weight.value)
     counts = (study.weight.value[study.places] > 0) & (study.outcome.time > 0)

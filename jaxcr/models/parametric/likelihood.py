@@ -80,7 +80,7 @@ class HazardLoss:
 
 
 @dataclass(frozen=True)
-class Survey:
+class AtExits:
     """For each cause: every exit's H and log h, and the mean square of the gradient of log h.
 
     That square is close to the information in one event, and needs no second derivative.

@@ -5,7 +5,7 @@ from scipy.optimize import least_squares
 
 from jaxcr.engine.programs.kernels import evaluate
 from jaxcr.messages import listing
-from jaxcr.models.parametric.likelihood import Survey
+from jaxcr.models.parametric.likelihood import AtExits
 from jaxcr.models.parametric.model import ParametricModel
 from jaxcr.models.parametric.result import ParametricFit
 
@@ -37,7 +37,7 @@ def check_nested(small: ParametricFit, large: ParametricFit) -> None:
 def _logs(model: ParametricModel, coefficients: np.ndarray) -> np.ndarray:
     """By cause: log H at each row's exit, and then log h."""
     weight = model.study.weight.value
-    found = evaluate(Survey(model.hazards, has_squares=False), model.data, coefficients, weight)
+    found = evaluate(AtExits(model.hazards, has_squares=False), model.data, coefficients, weight)
     with np.errstate(divide="ignore"):
         both = np.array([[np.log(cumulative), log_hazard] for cumulative, log_hazard, _ in found])
     return both[..., model.study.places].reshape(len(found), -1)

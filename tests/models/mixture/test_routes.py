@@ -82,7 +82,7 @@ def test_an_accelerator_takes_the_rows_at_once(clustered, monkeypatch):
     expected = fit.bootstrap(24, seed=4)
     monkeypatch.setattr(replication, "stays_on_device", lambda _: True)
     monkeypatch.setattr(replication.Job, "_with_the_host", None)
-    monkeypatch.setattr(fused, "_Blocks", None)
+    monkeypatch.setattr(fused, "_TermBlocks", None)
     whole, fold = [], fused._Whole.fold
     monkeypatch.setattr(fused._Whole, "fold", lambda *x: whole.append(x[0].width) or fold(*x))
     found = fit.bootstrap(24, seed=4)
