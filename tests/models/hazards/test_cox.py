@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import jaxcr
+from jaxcr.models.hazards.fast.routes import Routes
 from tests.support import (
     ASKED,
     FROM_R,
@@ -173,3 +174,22 @@ def test_the_plain_proportionality_test_warns_of_weights(cohort):
         scaled.check_proportional(robust=True)["statistic"],
         fit.check_proportional(robust=True)["statistic"],
     )
+
+
+@pytest.mark.parametrize(("gap", "is_by_hand"), [(1, True), (30, False)])
+def test_delayed_entry_by_hand_is_the_general_route(cohort, monkeypatch, gap, is_by_hand):
+    """Subtracting late entrants of far higher risk would leave no digits, so JAX takes those."""
+    is_late = cohort["months"] > 8
+    rows = cohort.assign(entry=is_late * (4 + cohort["a"]), lift=gap * is_late)
+
+    def tables():
+        formula = "Surv(entry, months, event) ~ x + a + offset(lift)"
+        fit = jaxcr.cox(formula, rows.query("months > 0"), cause=1, weights="w")
+        hazard = fit.predict({"x": 0, "a": 1, "lift": 0}, [3, 12], "cumulative_hazard")
+        return fit.model.causes[0].plain_derivatives is not None, fit.tidy(), hazard.tidy()
+
+    by_hand, *ours = tables()
+    monkeypatch.setattr(Routes, "_closed_form", lambda _: None)
+    assert by_hand == is_by_hand
+    for pair in zip(ours, tables()[1:], strict=True):
+        same_tables(*pair, 1e-8)

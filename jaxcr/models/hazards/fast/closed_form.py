@@ -17,6 +17,7 @@ from jaxcr.models.hazards.fast.slot_tables import accumulate, from_end, gram, ov
 from jaxcr.models.hazards.likelihood import HazardData
 
 _SMALLEST_TOTAL = 1e-140  # a smaller risk-set total falls back to JAX, which rescales it
+_MOST_WAITING = 1e5  # times a risk set's total: more that has yet to enter would cost its digits
 
 
 class _Ties(NamedTuple):
@@ -30,9 +31,11 @@ class _Ties(NamedTuple):
 
 
 class PlainDerivatives:
-    """Derivatives of minus the log-likelihood per event, without strata, entry or censoring groups.
+    """Derivatives of minus the log-likelihood per event, without strata or censoring groups.
 
-    Sets with censoring give Fine and Gray's model, and `repeats` with `efron` Efron's method.
+    Sets with censoring give Fine and Gray's model, and `repeats` with `efron` Efron's method. Only
+    Cox's model may have delayed entry. Its risk sets are those who leave later less those who enter
+    later, and where that would lose digits the derivatives are NaN, so that JAX takes over.
     """
 
     def __init__(
@@ -55,6 +58,12 @@ class PlainDerivatives:
         self._weight, event_weight = weight, weight * self._is_event
         self._events = events = np.bincount(last, event_weight, n_slots)
         total, moments = map(from_end, slot_sums(weight * self._risk, design, last, n_slots))
+        self._first = first = None if sets.first is None else np.asarray(sets.first, np.intp)
+        if first is not None:
+            waiting, theirs = map(from_end, slot_sums(weight * self._risk, design, first, n_slots))
+            total -= waiting
+            moments -= theirs
+            total[waiting > _MOST_WAITING * total] = np.nan
         self._tails = tails = (
             None if sets.censoring is None else CompetingTails(sets, weight, self._risk)
         )
@@ -81,7 +90,7 @@ class PlainDerivatives:
     def weighted(self, by_slot: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's expected events, the score and the information, with a factor on each time."""
         events, hazard = self._events * by_slot, self._hazard * by_slot
-        exposure, spread = np.cumsum(self._steps * by_slot)[self._last], 0.0
+        exposure, spread = self._while_at_risk(self._steps * by_slot), 0.0
         if (ties := self._ties) is not None:
             tied, spared = events[ties.slots], np.zeros(len(events))
             spared[ties.slots] = hazard[ties.slots] * ties.first[1]
@@ -95,6 +104,11 @@ class PlainDerivatives:
         score = (self._weight * (self._is_event * by_slot[self._last] - expected)) @ self._design
         squares = gram(self._design, self._weight * expected)
         return expected, score, squares - gram(self._means, events) + spread
+
+    def _while_at_risk(self, by_slot: Vector) -> Vector:
+        """Return each row's sum over the slots at which it is at risk."""
+        sums = np.cumsum(by_slot)
+        return sums[self._last] if self._first is None else sums[self._last] - sums[self._first]
 
     def _efron(
         self, event_weight: np.ndarray, repeats: np.ndarray | None, total: np.ndarray
@@ -168,7 +182,7 @@ class PlainDerivatives:
                 by_event += self._risk[events] * spared[slots]
             competing = None if self._tails is None else column[self._tails.rows]
             column *= excess
-            column -= self._risk * np.cumsum(steps)[self._last]
+            column -= self._risk * self._while_at_risk(steps)
             column[events] += by_event
             if self._tails is not None:
                 assert psi is not None and competing is not None

@@ -2,8 +2,8 @@
 
 | model | the fit | replicates |
 |---|---|---|
-| plain | closed form, in NumPy | sorted score |
-| a few strata, or delayed entry | general | sorted score |
+| plain, or Cox's with delayed entry | closed form, in NumPy | sorted score |
+| a few strata, or Fine and Gray's with delayed entry | general | sorted score |
 | cut points, small strata, or several censoring groups in one stratum | general | general |
 | functions of time | skeleton | skeleton |
 
@@ -78,8 +78,8 @@ class Routes:
     @property
     def _is_plain(self) -> bool:
         sets = self._data.sets
-        groups = None if sets.censoring is None else sets.censoring.group
-        return all(x is None for x in (self._data.varying, sets.strata, sets.first, groups))
+        of_fine_gray = () if sets.censoring is None else (sets.censoring.group, sets.first)
+        return all(x is None for x in (self._data.varying, sets.strata, *of_fine_gray))
 
     @property
     def _can_sort(self) -> bool:
