@@ -86,7 +86,7 @@ def formulas(is_first: bool) -> Result:
 
 
 def beside_flexsurv() -> Result:
-    """Weibull times, since with generalized gammas flexsurvmix does not converge here."""
+    """The answers are the log-likelihood and the slopes. Age is scaled, to help the peer."""
     data = real("mgus2").eval("age = (age - 70) / 10").rename(columns={"x": "x1", "age": "x2"})
     theirs = peers.r("flexsurvmix", data[["time", "event", "x1", "x2"]], [np.arange(len(data))])
 
@@ -95,8 +95,7 @@ def beside_flexsurv() -> Result:
         slopes = found.tidy().query("term != 'Intercept'").sort_values("parameter", kind="stable")
         return [np.append(found.loglik, slopes["estimate"])]
 
-    # Its gradient is by differences, and leaves the slopes this far from their optimum.
-    return race(fit, 1, lambda _: theirs, list)._replace(tolerance=1e-4)
+    return race(fit, 1, lambda _: theirs, list)
 
 
 _REPLICATE, _FIT = "Default mixture replicate", "Default mixture fit"

@@ -78,7 +78,7 @@ task <- switch(arguments[1],
     need("flexsurv")
     d <- data.frame(time = data[, 1], status = 1 * (data[, 2] > 0), cause = factor(data[, 2], 1:2), a = x[, 1], b = x[, 2])
     function(i) {
-      # Its default fnscale of 10,000 makes the search many times as long.
+      # Its default fnscale of 10,000 slows the search.
       fit <- flexsurvmix(Surv(time, status) ~ a + b, d, cause, c("weibull", "weibull"), pformula = ~ a + b,
                          optim.control = list(fnscale = nrow(d) / 10, reltol = 1e-13, maxit = 1000))
       c(fit$loglik, fit$res$est[c(which(fit$res$terms %in% c("a", "b")), grep("prob2[(]", fit$res$terms))])
