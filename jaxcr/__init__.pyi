@@ -33,6 +33,8 @@ from .models.study.landmarks import landmarks as landmarks
 from .models.summaries.comparison import compare as compare
 from .models.summaries.likelihood_ratio import likelihood_ratio as likelihood_ratio
 from .models.summaries.table_one import describe as describe
+from .planning.result import MonteCarlo as MonteCarlo
+from .planning.study import monte_carlo as monte_carlo
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.derived import derive as derive
 from .results.estimates import Estimates as Estimates

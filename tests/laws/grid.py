@@ -271,6 +271,7 @@ ANALYSES = {
     "estimate": Analysis(jaxcr.estimate, mean, refuses=NO_TIMES),
 }
 NOT_ANALYSES = {"load", "compare", "derive", "elastic_net", "likelihood_ratio", "pool", "read"}
+NOT_ANALYSES |= {"monte_carlo"}
 
 KEYWORDS = {
     "cause": None,

@@ -25,7 +25,7 @@ from jaxcr.models.study.spells import groups_of
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.models.study.unnamed_states import warn_of_states
 
-_FEW_EVENTS = 5
+FEW_EVENTS = 5
 
 
 @analysis
@@ -162,7 +162,7 @@ def _warn_if_weak(
             f"The test of cause {cause!r} has reduced rank, {df} df: some groups cannot be "
             "compared."
         )
-    elif robust and events.min() < _FEW_EVENTS:
+    elif robust and events.min() < FEW_EVENTS:
         warn(
             f"A group has only {events.min():.0f} events of cause {cause!r}. With so few, the "
             "robust variance is too small and the test rejects too often. Merge groups or causes."
