@@ -36,6 +36,7 @@ _EXACT, _BY_DIFFERENCES = Precision(step=1e-8, curvature=1e-10), Precision(1e-6,
 _NEWTON_STEPS, _POLISHING_STEPS = 60, 5
 _CLOSE_ENOUGH = 1e-4  # of a Newton step from where the user's optimizer ended
 _DIFFERENCE = 1e-5
+_NO_STEP, _FEW_ROWS = 2e-10, 12_000
 _FIRST_ORDER_RUNS = 50  # one search by an optimizer such as Adam is as long as this many by BFGS
 
 
@@ -133,7 +134,13 @@ class Problem:
     def _newton(self, start: Vector, inputs: Sequence[Vector], steps: int) -> Ending:
         precision = _EXACT if self.objective.convex else _BY_DIFFERENCES
         derivatives = partial(self._derivatives, inputs)
-        return newton(derivatives, start, steps=steps, precision=precision, padding=self.padding)
+        search = partial(newton, derivatives, precision=precision, padding=self.padding)
+        ending = search(start, steps=steps)
+        # The Hessian is from before the last step. Where one more is cheap, errors gain two digits.
+        is_cheap = self.closed_form and precision is _EXACT and len(inputs[0]) <= _FEW_ROWS
+        if is_cheap and np.abs(ending.step).max(initial=0) > _NO_STEP and ending.converged:
+            return last if (last := search(ending.params, steps=1)).converged else ending
+        return ending
 
     def _derivatives(self, inputs: Sequence[Vector], params: Vector) -> Derivatives:
         # A closed form compiles nothing, but JAX's route is less prone to overflow and underflow.
