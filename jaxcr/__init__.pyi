@@ -30,6 +30,7 @@ from .models.proportional import fine_gray as fine_gray
 from .models.states.aalen_johansen import multistate as multistate
 from .models.states.result import StateCurves as StateCurves
 from .models.study.landmarks import landmarks as landmarks
+from .models.study.stays import stays as stays
 from .models.summaries.comparison import compare as compare
 from .models.summaries.likelihood_ratio import likelihood_ratio as likelihood_ratio
 from .models.summaries.table_one import describe as describe

@@ -1,6 +1,7 @@
 """The probabilities of states beside R's, and their growth with the subjects."""
 
 import os
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -72,8 +73,29 @@ def growth() -> Result:
     return Result(*large[:2], small[1], 0, f"{large[2] / small[2]:.1f} times the peak memory")
 
 
+def registry(n: int) -> dict[str, np.ndarray]:
+    """Illness and death in whole days, with some illnesses found at death."""
+    rng = np.random.default_rng(0)
+    ill, dead, lost, treated = np.ceil(rng.exponential(1000, (4, n)))
+    ill, last = np.where(rng.random(n) < 0.02, dead, ill), np.minimum(dead, lost)
+    times = {"ill": np.where(ill <= last, ill, np.nan), "last": last, "treated": treated}
+    return times | {"id": rng.permutation(n), "died": dead <= lost, "age": rng.normal(60, 10, n)}
+
+
+def building() -> Result:
+    events = {"ill": "ill", "dead": ("last", "died")}
+    moves = {"well": ["ill", "dead"], "ill": ["dead"]}
+    build = partial(jaxcr.stays, id="id", changes={"on_drug": "treated"})
+    large, small = (partial(build, registry(n), events, moves) for n in (1_000_000, 100_000))
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        cold, rows = timed(large)
+        warm, tenth = (min(timed(x)[0] for _ in range(2)) for x in (large, small))
+    return Result(cold, warm, tenth, 0, f"{len(rows):,} rows")
+
+
 ROWS = [
     ("One patient's states with errors, ebmt4", "mstate", beside_mstate),
+    ("`stays` with a covariate that changes, 1,000,000 subjects", "100,000 subjects", building),
     ("States replicate, 100,000 subjects", "survfit", partial(replicate, 100_000)),
     ("States with errors at every time, 100,000 subjects", "10,000 subjects", growth),
 ]

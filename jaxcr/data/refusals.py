@@ -10,6 +10,8 @@ _WHY_NOT = {
     "ties": "only the Cox model has a choice of methods for ties",
     "by_cause": "only cox has it",
     "state": "only multistate and cox follow people between states",
+    "clock": "only cox has hazards that can run from entry to a state",
+    "robust": "only cox has a choice of model-based errors",
     "strata": "it has no baseline to stratify",
     "censoring_groups": "it estimates no curve of censoring for groups that you name",
     "censoring": "it takes no model of censoring",
@@ -71,6 +73,9 @@ _OWN_REASONS = {
         ("censoring", "censoring_groups"),
         "it fits no model of censoring. weights= may change between a subject's rows, so it can "
         "carry weights for censoring",
+    ),
+    "stays": dict.fromkeys(
+        (*_OF_ROWS, *_OF_FOLLOW_UP, "state"), "it only builds a table. Give this to the analysis"
     ),
     "pseudo_values": {
         "weights": "the jackknife leaves out one person at a time. counts= takes frequencies",

@@ -154,7 +154,8 @@ def _remedy_for_empty(is_empty: np.ndarray, has_event: np.ndarray) -> str:
         return (
             f"Of these, {n_events:,} have no length but end in an event, so keep them: make each "
             "end a little later, as by half the unit of time, and start any next row of its "
-            "subject then." + " Correct those that end before they start." * (not is_empty.all())
+            "subject then. From a table of one row a subject, jaxcr.stays builds rows that keep "
+            "such events." + " Correct those that end before they start." * (not is_empty.all())
         )
     if is_empty.all():
         return "They hold no time at risk and no event, so they can be left out."
