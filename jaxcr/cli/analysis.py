@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcr
-from jaxcr.cli import diagnostics, incidence, ratios
+from jaxcr.cli import diagnostics, incidence, ratios, states
 from jaxcr.cli.request import Request
 from jaxcr.data.formulas.parsing import categorized, factors
 from jaxcr.data.tables.columns import is_label, levels
@@ -24,7 +24,9 @@ _MOST_NUMERIC_GROUPS, _MOST_GROUPS = 6, 12
 def analyse(request: Request, data: pd.DataFrame) -> Document:
     """Both hazards of every cause, beside the risks, as Lau (2009) and Varadhan (2010) advise."""
     formula, shared = request.formula, request.shared
-    cox = jaxcr.cox(formula, data, strata=request.strata, id=request.id, **shared)
+    cox = jaxcr.cox(
+        formula, data, strata=request.strata, id=request.id, state=request.state, **shared
+    )
     study = cox.study
     unit = request.labels.get("time_unit")
     if study.outcome.is_in_days and unit not in (None, "days"):
@@ -35,11 +37,14 @@ def analyse(request: Request, data: pd.DataFrame) -> Document:
     # Every section uses the rows of the regression.
     data, group = data.iloc[study.rows.positions], _first_group(study)
     fits = [cox]
-    if _has_one_history(study, "Fine–Gray", study.covariates):
+    if study.states is None and _has_one_history(study, "Fine–Gray", study.covariates):
         fits.append(jaxcr.fine_gray(formula, data, strata=request.strata, id=request.id, **shared))
     sections = [_table_one(request, data, cox, group)]
-    if _has_one_history(study, "Cumulative incidence", [] if group is None else [group]):
-        sections.append(incidence.section(request, data, group))
+    what, curves = (
+        ("The section on states", states) if study.states else ("Cumulative incidence", incidence)
+    )
+    if _has_one_history(study, what, [] if group is None else [group]):
+        sections.append(curves.section(request, data, group))
     mixtures = [jaxcr.mixture(formula, data, id=request.id, **shared)] if request.mixture else []
     parts = list(ratios_of([*fits, *mixtures], ratios.LEVEL, request.bootstrap, request.seed))
     sections += [*ratios.sections(parts, request.bootstrap, glossary)]
@@ -83,6 +88,13 @@ def _has_one_history(study: Study, what: str, columns: list[str]) -> bool:
 
 
 def _table_one(request: Request, data: pd.DataFrame, cox: HazardFit, group: str | None) -> Section:
+    what, study = "events and follow-up", cox.study
+    if study.states is not None and (histories := study.histories) is not None:
+        # Rates over all the states together would mean nothing.
+        past = pd.Series(histories.follows_event(study.outcome)[histories.order])
+        is_first_stay = ~past.groupby(histories.subject[histories.order]).cummax()
+        data = data.iloc[np.sort(histories.order[is_first_stay])]
+        what = "first events and follow-up until then"
     describe = partial(
         jaxcr.describe, request.formula, data, by=group, id=request.id, **request.shared
     )
@@ -92,7 +104,7 @@ def _table_one(request: Request, data: pd.DataFrame, cox: HazardFit, group: str 
     counts = pd.DataFrame({"outcome": [*cox.causes, "censored"], "count": [*events, censored]})
     counts["share"] = counts["count"] / cox.n
     by = f", by {Glossary(request.labels).name(group)}" if group else ""
-    caption = f"Covariates, events and follow-up{by}"
+    caption = f"Covariates, {what}{by}"
     return Section(
         "The cohort", [Table(caption, table)], {"events": counts, "description": plain.tidy()}
     )
@@ -110,7 +122,8 @@ def _design_notes(request: Request, study: Study, glossary: Glossary) -> list[st
         notes.append(f"The rows are the follow-up of {subjects}.")
     if request.strata:
         strata = ", ".join(map(glossary.name, request.strata))
-        notes.append(f"The models and Gray's test are stratified by {strata}. The curves are not.")
+        what = "The models" if study.states else "The models and Gray's test"
+        notes.append(f"{what} are stratified by {strata}. The curves are not.")
     if weights:
         name = glossary.name(weights)
         notes.append(f"Estimates are weighted by {name}, and their errors are robust.")
@@ -131,8 +144,9 @@ def _numeric_group_notes(study: Study, group: str | None) -> list[str]:
     if np.diff(np.array(codes, float)).tolist() == [1]:
         return []  # the slope is then the contrast of the two groups
     name = group if group.isidentifier() else f"`{group}`"
+    what = "Table 1 and the curves" if study.states else "Table 1, the curves and Gray's test"
     return [
-        f"{group} holds the numbers {listing(codes)}. Table 1, the curves and Gray's test take "
+        f"{group} holds the numbers {listing(codes)}. {what} take "
         "each as a group, but the models take it as a number, with one ratio for each unit more. "
         f"To compare its groups there too, write C({name}) in the formula."
     ]

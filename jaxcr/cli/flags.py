@@ -13,9 +13,9 @@ _REWORDINGS = {
     r"labels=False": "--no-labels",
     r'decimal="(.)"': r"--decimal '\1'",
     r"no use for '(\w+)'": r"no use for --\1",
-    r"(?<=[ (])(censored|encoding|decimal|sheet|dates|strata|cluster|id|weights)=": r"--\1",
+    r"(?<=[ (])(censored|encoding|decimal|sheet|dates|strata|cluster|id|state|weights)=": r"--\1",
     # These have no flag.
-    r"(?<= )(state|combine|dists|prior|penalty|unknown|time_varying)=(\"\w+\")?": (
+    r"(?<= )(robust|combine|dists|prior|penalty|unknown|time_varying)=(\"\w+\")?": (
         r"\g<0> (in Python)"
     ),
 }

@@ -17,7 +17,7 @@ _MOST_CAUSES_DRAWN = 12
 
 
 def section(request: Request, data: pd.DataFrame, group: str | None) -> Section:
-    formula = f"{sides(request.formula, '')[0]} ~ {f'`{group}`' if group else 1}"
+    formula = grouped_formula(request, group)
     curves = jaxcr.cuminc(formula, data, id=request.id, **request.shared)
     glossary = curves.definition.glossary(request.labels)
     risks = curves.at(request.times or curves.definition.reported_times).tidy()
@@ -33,7 +33,7 @@ def section(request: Request, data: pd.DataFrame, group: str | None) -> Section:
         notes += glossary.time_notes()
     if risks["estimate"].isna().any():
         notes.append("A dash marks a time past the end of follow-up.")
-    table = _by_time(risks, numbers.get("gray_test"), bool(group), glossary)
+    table = by_time(risks, numbers.get("gray_test"), bool(group), glossary)
     by = f" by {glossary.name(group)}" if group else ""
     parts: list[Part] = [
         Table(f"Cumulative incidence{by}, in percent", PaperTable.of(table, None, notes), 20)
@@ -44,7 +44,11 @@ def section(request: Request, data: pd.DataFrame, group: str | None) -> Section:
     return Section("Cumulative incidence", parts, numbers)
 
 
-def _by_time(
+def grouped_formula(request: Request, group: str | None) -> str:
+    return f"{sides(request.formula, '')[0]} ~ {f'`{group}`' if group else 1}"
+
+
+def by_time(
     risks: pd.DataFrame, tests: pd.DataFrame | None, has_groups: bool, glossary: Glossary
 ) -> pd.DataFrame:
     """A heading row for each cause, with Gray's test, and then a row for each group."""

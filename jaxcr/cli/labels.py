@@ -14,10 +14,12 @@ _MOST_LEVELS = 200
 
 
 def read_labels(
-    texts: list[str], time_unit: str | None, formula: str, data: pd.DataFrame
+    texts: list[str], time_unit: str | None, formula: str, data: pd.DataFrame, state: str | None
 ) -> dict[Label, str]:
     labels: dict[Label, str] = {"time_unit": time_unit.strip()} if time_unit else {}
     known = _names(formula, data) if texts else {}
+    if state in data:
+        known |= by_text(data[state].dropna().unique().tolist())
     for text in texts:
         # Either side may hold "=", as the level ">=65" does.
         splits = [(text[:k].strip(), text[k + 1 :].strip()) for k, x in enumerate(text) if x == "="]

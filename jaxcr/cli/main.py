@@ -76,6 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     ):
         add(flag, action="append", default=[], metavar=metavar, help=f"{meaning}; may repeat")
     add("--id", metavar="COLUMN", help="names the subject, where follow-up is in several rows")
+    add("--state", metavar="COLUMN", help="the state during each row: fits every transition")
     add("--start", type=float, metavar="T", help="analyse those still event-free after that time")
     add("--weights", metavar="COLUMN", help="sampling or inverse-probability weights")
     add(

@@ -18,6 +18,10 @@ _MEANINGS = (
     "A subdistribution HR, from a Fine–Gray model, gives the direction of the effect on that "
     "cause's cumulative incidence.",
 )
+_OF_STATES = (
+    "Each transition has a Cox model, whose hazard ratio (HR) compares the rates of that move "
+    "among those in the state that it leaves. Time runs on from the origin in every state."
+)
 
 
 def sections(parts: Sequence[Ratios], bootstrap: int, glossary: Glossary) -> Iterator[Section]:
@@ -27,7 +31,8 @@ def sections(parts: Sequence[Ratios], bootstrap: int, glossary: Glossary) -> Ite
         "Each ratio is adjusted for the other terms, and that of a number is for one unit more. "
         "The p-values are Wald's" + (", from the spread of the replicates." if bootstrap else ".")
     )
-    shown: list[Part] = [" ".join([*_MEANINGS[: len(hazards)], reading, *table.notes])]
+    meanings = _MEANINGS[: len(hazards)] if hazards[0].fit.study.states is None else (_OF_STATES,)
+    shown: list[Part] = [" ".join([*meanings, reading, *table.notes])]
     shown += [note for x in hazards for note in x.footnotes()]
     shown += _by_cause(table, "Hazard ratios", intervals)
     if (table["Cox"] != "Curve").any():

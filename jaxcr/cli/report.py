@@ -25,6 +25,8 @@ def report(options: argparse.Namespace) -> None:
         check_output(options.save_model, "--save-model", {"data": options.file, "page": page})
     if options.mixture and options.strata:
         raise ValueError("--mixture does not go with --strata: it has no baseline to stratify.")
+    if options.mixture and options.state:
+        raise ValueError("--mixture does not go with --state: it is a model of first events.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         data = jaxcr.read(
@@ -60,11 +62,12 @@ def _request(options: argparse.Namespace, data: pd.DataFrame) -> Request:
         ),
         strata=column_names(options.strata, data),
         id=options.id,
+        state=options.state,
         times=options.times and sorted(set(options.times)),
         mixture=options.mixture,
         bootstrap=options.bootstrap,
         seed=options.seed,
-        labels=read_labels(options.words, options.time_unit, options.formula, data),
+        labels=read_labels(options.words, options.time_unit, options.formula, data, options.state),
         model_file=options.save_model,
     )
 

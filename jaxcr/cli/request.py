@@ -23,6 +23,7 @@ class Request:
     shared: ReportKeywords
     strata: list[str] | None
     id: str | None
+    state: str | None
     times: list[float] | None
     mixture: bool
     bootstrap: int

@@ -9,6 +9,7 @@ import pytest
 
 import jaxcr
 from jaxcr.cli.main import main
+from tests.models.states.cohorts import FEW, KEYS, LEFT
 from tests.support import REFERENCE, close
 
 FORMULA = "Surv(months, event) ~ a + x"
@@ -35,6 +36,24 @@ def test_json_holds_the_librarys_numbers(cohort, file, capsys):
     gray = jaxcr.gray_test("Surv(months, event) ~ a", cohort, censored=[0, 3])
     close([row["p_value"] for row in report["gray_test"]], gray["p_value"], 1e-12)
     assert len(report["proportionality"]) == 12
+
+
+def test_a_report_of_states_holds_the_librarys_numbers(tmp_path, capsys):
+    FEW.to_csv(path := tmp_path / "stays.csv", index=False)
+    command = ["report", str(path), LEFT + "a + x", "--id", "id", "--state", "state"]
+    assert main([*command, "--json", "--times", "12", "--html", str(tmp_path / "out.html")]) == 0
+    report = json.loads(capsys.readouterr().out)
+    ratios = jaxcr.cox(LEFT + "a + x", FEW, **KEYS).tidy(exponentiate=True)
+    close([row["conf_low"] for row in report["hazard_ratios"]], ratios["conf_low"], 1e-9)
+    states = jaxcr.multistate(LEFT + "a", FEW, **KEYS)
+    close([row["estimate"] for row in report["states"]], states.at(12).estimate, 1e-9)
+    close([row["count"] for row in report["transitions"]], states.transitions())
+    first = FEW.drop_duplicates("id").eval("stop - start").sum()
+    assert (
+        next(x["value"] for x in report["description"] if x["statistic"] == "person_time") == first
+    )
+    assert "Probability of each state by a" in (tmp_path / "out.html").read_text("utf-8")
+    assert main([*command, "--mixture"]) == 2
 
 
 def test_the_page_is_self_contained_and_keeps_labels_as_text(cohort, tmp_path, capsys):
