@@ -130,8 +130,9 @@ SEPARABLE = Kind(
     "holds every confounder and every risk factor that the causes share."
 )
 MARKOV = Kind(
-    "Predictions assume that the hazards depend on the present state, the time and the covariates, "
-    "and not on the path so far."
+    "Predictions assume that the hazards depend on the present state, the time{resets:? in it} and "
+    "the covariates, and not on the path so far."
+    "{resets:? Time counts from entry to the starting state.}"
 )
 CHANGING_WEIGHTS = Kind(
     "The weights change with time. An effect assumes that the treatment's model is right, that it "

@@ -1,6 +1,7 @@
 """`cox` and `fine_gray`, which join the hazards to any penalty."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -21,6 +22,7 @@ from jaxcr.models.hazards.schedule import TimeVarying
 from jaxcr.models.penalised.choice import PenaltyOption, read_penalty, with_penalty
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.sides import read_by_cause
+from jaxcr.models.study.states import with_clock_reset
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.models.study.unnamed_states import warn_of_states
 from jaxcr.results.definition import Coefficients, Quantity
@@ -36,6 +38,7 @@ def cox(
     *,
     cause: Label = None,
     state: str | None = None,
+    clock: str = "forward",
     by_cause: Mapping[Label, str] | None = None,
     common: Common = None,
     ties: str = "efron",
@@ -43,6 +46,7 @@ def cox(
     time_varying: TimeVarying = None,
     penalty: PenaltyOption = None,
     optimizer: "GradientTransformation | None" = None,
+    robust: bool | None = None,
     **shared: Unpack[Shared],
 ) -> HazardFit:
     """Cause-specific Cox regression, for one cause or, by default, for each.
@@ -62,6 +66,8 @@ def cox(
         cause: The one cause to fit.
         state: The column of the state during each row, whose event is then the state entered. It
             needs `id`.
+        clock: With `state`, `"reset"` makes each hazard depend on the time since its state was
+            entered, and predictions run from entry to a state. `"forward"` keeps the rows' times.
         by_cause: Another right side for some causes, such as `{"relapse": "age + stage"}`. All
             causes use the same rows.
         common: Terms that have one coefficient for all the causes or transitions that have them,
@@ -75,6 +81,8 @@ def cox(
         penalty: A result of `elastic_net`, to shrink and select effects, or `"firth"`, for
             estimates that stay finite under separation.
         optimizer: An optax transformation to use in place of Newton's method.
+        robust: Whether the coefficients' errors are robust. `False` takes a subject's events as
+            independent, as R's mstate does, which allows `aic` and `likelihood_ratio`.
         **shared: The shared keywords, such as `weights`, `cluster` and `missing`.
 
     Returns:
@@ -103,6 +111,7 @@ def cox(
     )
     if common is not None and penalty is not None:
         raise ValueError("A penalty acts on each cause alone. Leave out penalty= or common=.")
+    study = _with_errors(_on_clock(study, clock), robust, shared.get("cluster"))
     causes = study.outcome.causes
     by_cause = {causes[choose(causes, k, "cause")[0]]: right for k, right in by_cause.items()}
     remedy = "fit cox with state=, the column of the state during each row."
@@ -123,8 +132,8 @@ def cox(
         penalty=read_penalty(penalty, time_varying, optimizer),
     )
     kind = "Cause-specific" if state is None else "Multi-state"
-    title = f"{kind} Cox model ({ties.capitalize()} ties)"
-    return with_penalty(_result(model, title, cause, doubts), penalty)
+    title = f"{kind} Cox model ({ties.capitalize()} ties{', clock reset' * (clock == 'reset')})"
+    return with_penalty(_result(model, title, cause, doubts, bool(robust)), penalty)
 
 
 @analysis
@@ -195,6 +204,37 @@ def fine_gray(
     return with_penalty(_result(model, "Fine–Gray model", cause), penalty)
 
 
+def _on_clock(study: Study, clock: str) -> Study:
+    check_choice("clock", clock, ("forward", "reset"))
+    if clock == "forward":
+        return study
+    if study.states is None:
+        raise ValueError(
+            'clock="reset" counts time from entry to each state. Pass state=, the column of the '
+            "state during each row."
+        )
+    if study.cut is not None:
+        raise ValueError(
+            'start= is a time since the origin, which clock="reset" does not keep. Leave one out.'
+        )
+    states, outcome = with_clock_reset(study.states, study.follow_up)
+    return replace(study, states=states, outcome=outcome)
+
+
+def _with_errors(study: Study, robust: bool | None, cluster: Columns) -> Study:
+    """With `robust=False`, a subject with several events is no cluster, but is drawn whole."""
+    if not isinstance(robust, bool | np.bool_ | None):
+        raise ValueError(f"robust must be True, False or None, not {robust!r}.")
+    if robust is None or robust:
+        return study
+    if column_names(cluster, "cluster") or study.rows.weights is not None:
+        raise ValueError(
+            "Model-based errors are wrong under weights= or cluster=. Leave out robust=False. "
+            "Frequencies go in counts=, and the subject of several rows in id=."
+        )
+    return replace(study, clustered=False)
+
+
 def _terms_by_transition(
     formula: str, cause: Label, by_cause: Mapping[Label, str], strata: list[str]
 ) -> dict[Label, list[str]]:
@@ -212,9 +252,11 @@ def _causes(study: Study, cause: Label) -> dict[int, Label]:
     return {code: study.outcome.causes[code - 1] for code in study.outcome.codes(cause)}
 
 
-def _result(model: HazardModel, title: str, cause: Label, doubts: Notes = ()) -> HazardFit:
+def _result(
+    model: HazardModel, title: str, cause: Label, doubts: Notes = (), robust: bool = False
+) -> HazardFit:
     study, fits, strata = model.study, model.causes, model.strata_names
-    robust, causes = study.robust or model.is_fine_gray, [fit.cause for fit in fits]
+    robust, causes = robust or study.robust or model.is_fine_gray, [fit.cause for fit in fits]
     notes = [*study.notes(), sentences.ERRORS(is_robust=robust)]
     for fit in fits:
         if fit.encoder.right != study.right:

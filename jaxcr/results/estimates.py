@@ -15,7 +15,7 @@ from jaxcr.display.paper import PaperTable
 from jaxcr.display.tables import Display, Displayed, rows_to_show, with_ratios
 from jaxcr.engine.resampling.replication import replicate
 from jaxcr.engine.stages import join
-from jaxcr.messages import check_whole, warn
+from jaxcr.messages import check_choice, check_whole, warn
 from jaxcr.results.bootstrap import Bootstrap
 from jaxcr.results.covariance import covariance_table, influence_table
 from jaxcr.results.definition import Definition
@@ -213,7 +213,8 @@ class Estimates(Displayed):
         self,
         ax: "Axes | None" = None,
         *,
-        level: float = 0.95,
+        level: float | None = 0.95,
+        kind: str = "curves",
         labels: Labels = None,
         same_scale: bool = True,
     ) -> "Axes":
@@ -225,7 +226,8 @@ class Estimates(Displayed):
 
         Args:
             ax: Axes to draw on, in place of a new figure. Several panels divide them.
-            level: Of the confidence intervals.
+            level: Of the confidence intervals. `None` leaves them out, and computes no errors.
+            kind: `"stacked"` piles up a prediction's states or causes, in a panel for each row.
             labels: Readable words for names in the data, as in `Estimates.table`.
             same_scale: Whether panels share the scale of the estimates.
 
@@ -239,7 +241,9 @@ class Estimates(Displayed):
         """
         from jaxcr.results.figures import Drawing
 
-        return Drawing(self.definition, self._terms(), ax, level, labels, same_scale).of_estimates()
+        check_choice("kind", kind, ("curves", "stacked"))
+        drawing = Drawing(self.definition, self._terms(), ax, level, labels, same_scale)
+        return drawing.stacked() if kind == "stacked" else drawing.of_estimates()
 
     @property
     def _at(self) -> "Callable[[ArrayLike], Estimates] | None":

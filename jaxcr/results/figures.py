@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxcr.display.glossary import Glossary, Labels
 from jaxcr.display.layouts import with_percentages
-from jaxcr.display.plots import replicates
+from jaxcr.display.plots import curves, replicates
 from jaxcr.display.plots.decision import decision
 from jaxcr.display.plots.estimates import Axis, over_time
 from jaxcr.display.plots.forest import forest
@@ -30,14 +30,14 @@ class Drawing:
     definition: Definition
     terms: Terms | None
     ax: Axes | None
-    level: float
+    level: float | None
     labels: Labels
     same_scale: bool
 
     def of_estimates(self) -> Axes:
-        own, quantity = self.definition, self.definition.quantity
+        quantity = self.definition.quantity
         is_ratio = quantity.logarithmic and bool(quantity.effect)
-        table = own.tidy(own.every_row, self.level, is_ratio)
+        table = self._table(is_ratio)
         axis = Axis(self._title, 1.0 if is_ratio else quantity.null, is_ratio or quantity.is_ratio)
         if self.terms is not None and quantity.effect:
             lines = self.terms.outline(table, self.labels, for_table=False, counted=False)
@@ -47,6 +47,22 @@ class Drawing:
         if quantity.chart == "effects":
             return self._effects(table, axis)
         return self._intervals(table, axis)
+
+    def stacked(self) -> Axes:
+        own, glossary = self.definition, self._glossary
+        if not own.quantity.adds_up:
+            raise ValueError(
+                "Only predicted incidences and probabilities of states add up, and can be stacked. "
+                "Leave out kind=. Curves stack too, before .at() picks their times."
+            )
+        member = "state" if "state" in own.labels else "cause"
+        table = naming.in_words(own, own.labels.assign(estimate=own.stage.value), glossary)
+        table = table.rename(columns={"row": "group", member: "outcome"})
+        table = table.sort_values("time", kind="stable")
+        trace = trace_of(table["time"], is_whole=False, stepwise=own.quantity.stepwise)
+        lines = curves.Lines(table, self._title, trace, table["time"].min() * (trace == "line"))
+        words = curves.Words(glossary.time, self._title, "Row", member.capitalize())
+        return curves.stacked(lines, None, words, self.ax)
 
     def of_replicates(self, table: pd.DataFrame, values: np.ndarray) -> Axes:
         """Draw a histogram for each estimate. Curves, or very many estimates, get intervals."""
@@ -61,6 +77,13 @@ class Drawing:
         return replicates.distribution(
             table, values, name, self.ax, level=self.level, same_scale=self.same_scale
         )
+
+    def _table(self, is_ratio: bool) -> pd.DataFrame:
+        own = self.definition
+        if self.level is not None:
+            return own.tidy(own.every_row, self.level, is_ratio)
+        blank = np.full(len(own.labels), np.nan)
+        return own.table(own.every_row, blank, {"conf_low": blank, "conf_high": blank}, is_ratio)
 
     @property
     def _glossary(self) -> Glossary:

@@ -42,6 +42,7 @@ class Quantity:
     largest: float = np.inf  # an upper bound on the limits, where the scale does not impose it
     effect: str = ""  # a regression's, such as "odds ratio": the exponential, if `logarithmic`
     in_percent: bool = False  # whether a paper gives it so, as it does all on a log-log scale
+    adds_up: bool = False  # whether a row's causes or states are parts of one whole, and can stack
     chart: FigureKind = "intervals"
     # Whether its times are every step of a curve. Otherwise they were asked for, and are all shown.
     is_whole: bool = field(default=False, compare=False)

@@ -183,6 +183,22 @@ def transitions(s):
     return [fit, fit.predict(s.passed(s.new.assign(half=1, one=1, stage=0)), TIMES[1]).estimate]
 
 
+def reset_clock(s):
+    """Nobody may enter state 1 again."""
+    again = (s.data["z"] > 0) & (s.data["event"] == 1)
+    return transitions(s.assign(event=s.data["event"].mask(again, 0)).given(clock="reset"))
+
+
+def stays(s):
+    rows = s.data.assign(
+        ill=s.data["months"].where(s.data["event"] == 1), dead=s.data["event"] == 2
+    )
+    wide = s.passed(rows.drop(columns=["event", "start"], errors="ignore"))
+    built = jaxcr.stays(wide, {1: "ill", 2: ("months", "dead")}, {0: [1, 2]}, id="person")
+    found = jaxcr.multistate("Surv(start, stop, event) ~ a", built, id="person", state="state")
+    return [found.at(TIMES)]
+
+
 def mean(s):
     x = s.data["x"].to_numpy(float)
     return [jaxcr.estimate(lambda w: jnp.dot(w, x) / w.sum(), s.passed(), **s.options)]
@@ -233,6 +249,13 @@ ANALYSES = {
     "cox": Analysis(jaxcr.cox, cox, lacks=("cause",), is_model_based=True),
     "multistate": Analysis(jaxcr.multistate, state_probabilities),
     "transitions": Analysis(jaxcr.cox, transitions, lacks=OF_HAZARDS, is_model_based=True),
+    "reset clock": Analysis(
+        jaxcr.cox,
+        reset_clock,
+        refuses={LATE: ""},  # a late entrant's clock starts at entry
+        lacks=(*OF_HAZARDS, "start"),
+        is_model_based=True,
+    ),
     "fine_gray": Analysis(jaxcr.fine_gray, fitted(jaxcr.fine_gray, cause=1)),
     "firth": Analysis(jaxcr.cox, firth, lacks=("optimizer", "time_varying")),
     "lasso": Analysis(
@@ -268,6 +291,7 @@ ANALYSES = {
     "score": Analysis(jaxcr.score, scores, refuses=FROM_ZERO),
     "score of a fit": Analysis(jaxcr.score, own_scores, (jaxcr.cox,), FROM_ZERO, OF_HAZARDS),
     "landmarks": Analysis(jaxcr.landmarks, landmarks),
+    "stays": Analysis(jaxcr.stays, stays, refuses=NO_TIMES, lacks=("id",)),
     "estimate": Analysis(jaxcr.estimate, mean, refuses=NO_TIMES),
 }
 NOT_ANALYSES = {"load", "compare", "derive", "elastic_net", "likelihood_ratio", "pool", "read"}

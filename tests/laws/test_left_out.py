@@ -9,7 +9,7 @@ from tests.support import close, same_tables
 
 # These give no errors, or only those of another analysis. test_jackknife.py has benefit_risk.
 WITHOUT = {"gray_test", "logrank_test", "describe", "pseudo_values", "match", "firth", "lasso"}
-WITHOUT |= {"benefit_risk", "score of a fit", "landmarks"}
+WITHOUT |= {"benefit_risk", "score of a fit", "landmarks", "stays"}
 SITES = 5
 
 

@@ -96,7 +96,8 @@ def without_effect(s, _):
 ADAPTED = {
     "conditional": lambda s, _: s.given(censoring="x * a"),  # the competing event depends on both
     "describe": lambda s, _: s.with_rows(s.data[s.data["x"] == 1]),  # whose rates are constant
-    **dict.fromkeys(["multistate", "transitions"], lambda s, _: s.assign(z=0)),  # all start alike
+    # All start in one state.
+    **dict.fromkeys(["multistate", "transitions", "reset clock"], lambda s, _: s.assign(z=0)),
     "gray_test": without_effect,
     "logrank_test": without_effect,
     "lasso": lambda s, _: s.given(penalty=jaxcr.elastic_net(1e-4)),
@@ -221,6 +222,7 @@ TRUTHS = {
     "cox": of_cox,
     "multistate": lambda found, _: [(found[1], in_arms(with_the_rest(risk(TIMES))), RISK)],
     "transitions": of_transitions,
+    "reset clock": of_transitions,
     "fine_gray": of_fine_gray,
     "firth": lambda found, _: [(found[0]["a"], BETA[0, 1], LOG_RATIO)],
     "lasso": of_fine_gray,
@@ -236,6 +238,7 @@ TRUTHS = {
     "score": of_scores,
     "score of a fit": of_scores,
     "landmarks": of_landmarks,
+    "stays": lambda found, _: [(found[0], in_arms(with_the_rest(risk(TIMES))), RISK)],
     "estimate": lambda found, _: [(found[0], 0.5, RISK)],
 }
 

@@ -40,7 +40,8 @@ class Standardized(Risks):
 
     @property
     def assumptions(self) -> Notes:
-        return (sentences.MARKOV(),) if self.axis == STATES else super().assumptions
+        chart = self.formula.question.chart
+        return super().assumptions if chart is None else (sentences.MARKOV(resets=chart.resets),)
 
     def note(self, model: str) -> Note:
         start, treatment = self.start, self.group_name
@@ -55,6 +56,11 @@ class Standardized(Risks):
         return Values(self.asked(times, "survival").means(self.settings))
 
     def time_lost(self, horizon: float) -> Stage:
+        if (chart := self.formula.question.chart) is not None and chart.resets:
+            # Such curves step at every sum of event times, so the model gives their area itself.
+            formula = self.asked(np.array([horizon]), "cif")
+            formula = replace(formula, question=replace(formula.question, kind="area"))
+            return formula.means(self.settings)
         times, weights = quadrature(self.formula.question.predictor, self.start or 0, horizon)
         curves = sparse.eye_array(len(self.groups) * len(self.causes))
         each_time = sparse.csr_array((weights, np.arange(len(weights)), [0, len(weights)]))

@@ -126,7 +126,7 @@ class Fit(Estimates, ABC):
         answer = predict(self.predictor, newdata, times, kind, start)
         question, quantity = answer.question, self.predictor.quantity(kind)
         notes = (*risk_notes(self, answer.patients, kind), *answer.notes)
-        notes += (sentences.MARKOV(),) if question.chart else ()
+        notes += (sentences.MARKOV(resets=question.chart.resets),) if question.chart else ()
         return Estimates(
             Definition(
                 labels=answer.labels,
@@ -330,7 +330,8 @@ class Fit(Estimates, ABC):
             raise ValueError(
                 f"{what} needs a true likelihood, which a fit with robust errors lacks: one with "
                 "weights, clusters or several events a subject, or of Fine–Gray. Use test_terms(), "
-                "whose tests are robust."
+                "whose tests are robust. If a Cox model's subjects only have several events, "
+                "robust=False takes those as independent."
             )
 
     def _encoders(self, cause: Label) -> list[Encoder]:

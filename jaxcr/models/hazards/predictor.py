@@ -14,9 +14,11 @@ from jaxcr.messages import plural, warn
 from jaxcr.models.hazards import reading, writing
 from jaxcr.models.hazards.model import HazardModel
 from jaxcr.models.hazards.prediction import Baselines, StepHazard, crossed, step_request
+from jaxcr.models.hazards.reset_clock import reset_request
 from jaxcr.models.hazards.state_curves import state_request
 from jaxcr.models.prediction.coding import FormulaCoder, Patients
 from jaxcr.models.prediction.extent import Extent
+from jaxcr.models.prediction.predictor import OF_STATES
 from jaxcr.models.saved.design import TreeCoder
 from jaxcr.models.saved.form import Draft, FileForm, SaveablePredictor
 from jaxcr.models.study.strata import Strata
@@ -70,8 +72,11 @@ class StepPredictor(SaveablePredictor):
         return np.unique(self.baselines.times[np.concatenate(ranks)])
 
     def curves(self, patients: Patients, times: np.ndarray, kind: str) -> RowFunction:
+        chart = self.extent.chart
+        if kind in OF_STATES and chart is not None and chart.resets:
+            return reset_request(self.baselines, patients, times, chart, is_area=kind != "cif")
         request = step_request(self.baselines, self._from_start(patients), times, kind)
-        if kind == "cif" and (chart := self.extent.chart) is not None:
+        if kind == "cif" and chart is not None:
             return state_request(request, chart, patients.states)
         return request
 
@@ -96,6 +101,12 @@ class StepPredictor(SaveablePredictor):
             )
         is_partial = not self.extent.has_every_cause
         if self.extent.chart is not None:
+            if self.extent.chart.resets and start:
+                raise ValueError(
+                    f"With the clock reset, what follows time {start:g} depends on when the state "
+                    "was entered. Leave out start=: times then count from entry to each row's "
+                    "state. Or fit without clock=."
+                )
             if kind == "cif" and is_partial:
                 raise ValueError(
                     "The probabilities of the states depend on every transition. Fit cox without "
@@ -147,6 +158,11 @@ class StepPredictor(SaveablePredictor):
             )
 
     def to_file(self, draft: Draft) -> dict[str, Json]:
+        if self.extent.chart is not None and self.extent.chart.resets:
+            raise ValueError(
+                "A saved model has one clock for all its states, so this one cannot be saved. Fit "
+                "it without clock=, or keep this fit as a pickle, which holds for one release."
+            )
         return writing.keys_of(self.baselines, self.extent, draft)
 
     @classmethod

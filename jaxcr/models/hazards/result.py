@@ -270,7 +270,8 @@ class HazardFit(Fit):
         return [fit.encoder for fit in self.model.causes if cause in (None, fit.cause)]
 
     def _quick_variances(self, answer: Answer) -> Variances | None:
-        return None if answer.question.chart is None else StateErrors(self.model, answer)
+        chart = answer.question.chart
+        return None if chart is None or chart.resets else StateErrors(self.model, answer)
 
     def _data_notes(self, patients: Patients, kind: str) -> Notes:
         study, notes = self.study, coarseness_notes(self.model)

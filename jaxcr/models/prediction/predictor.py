@@ -16,7 +16,7 @@ from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG, LOG_LOG
 from jaxcr.results.definition import Quantity
 
 KINDS = {
-    "cif": Quantity("Predicted cumulative incidence", LOG_LOG),
+    "cif": Quantity("Predicted cumulative incidence", LOG_LOG, adds_up=True),
     "survival": Quantity("Predicted event-free survival", LOG_LOG),
     "conditional": Quantity(
         "Predicted conditional risk (competing events removed)", COMPLEMENT_LOG_LOG
@@ -25,6 +25,7 @@ KINDS = {
     "hazard": Quantity("Predicted cause-specific hazard", LOG),
     "subhazard": Quantity("Predicted subdistribution hazard", LOG),
 }
+OF_STATES = ("cif", "area")  # by state. Only a model whose clock resets is asked for the area
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,7 +68,7 @@ class Predictor(ABC):
     def quantity(self, kind: str) -> Quantity:
         """The title of a prediction, and the scale of its limits."""
         if kind == "cif" and self.extent.chart is not None:
-            return Quantity("Predicted probability of each state", LOG_LOG)
+            return Quantity("Predicted probability of each state", LOG_LOG, adds_up=True)
         return KINDS[kind]
 
     def check(self, kind: str, start: float | None) -> None:

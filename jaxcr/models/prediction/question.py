@@ -17,7 +17,7 @@ from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.engine.stages import Stage, pick
 from jaxcr.messages import check_choice, listing, plural, warn
 from jaxcr.models.prediction.coding import Patients
-from jaxcr.models.prediction.predictor import KINDS, Predictor
+from jaxcr.models.prediction.predictor import KINDS, OF_STATES, Predictor
 from jaxcr.models.study.start import is_after, read_start
 from jaxcr.models.study.states import Chart
 from jaxcr.models.study.times import check_result_size, read_times
@@ -59,7 +59,7 @@ class Question:
     @property
     def chart(self) -> Chart | None:
         """The states, if the answer is their probabilities."""
-        return self.predictor.extent.chart if self.kind == "cif" else None
+        return self.predictor.extent.chart if self.kind in OF_STATES else None
 
     @property
     def outcomes(self) -> Sequence[Label]:

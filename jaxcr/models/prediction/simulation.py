@@ -119,10 +119,14 @@ def _stays(
     entry = np.full(len(frame), question.start or 0.0)
     while len(rows):
         time, move = _first_events(question, patients, ends, rng)
+        if chart.resets:  # what was drawn is the stay's length
+            move = np.where(is_after(entry + time, ends[patients.strata]), -1, move)
+            time = np.minimum(entry + time, ends[patients.strata])
         entered = np.where(move < 0, -1, chart.pairs[move, 1])
         parts.append((rows, patients.states, entry, time, entered))
         goes_on = np.isin(entered, chart.pairs[:, 0]) & is_after(ends[patients.strata], time)
-        patients = patients._replace(states=entered, starts=time).take(goes_on)
+        starts = None if chart.resets else time
+        patients = patients._replace(states=entered, starts=starts).take(goes_on)
         rows, entry = rows[goes_on], time[goes_on]
     order = np.argsort(np.concatenate([x[0] for x in parts]), kind="stable")
     rows, during, entry, time, entered = (

@@ -9,9 +9,9 @@ from jaxcr.data.formulas.outcome import MAX_CAUSES, Outcome, merged_labels
 from jaxcr.data.selection import Rows
 from jaxcr.data.tables.columns import column, levels, lookalikes
 from jaxcr.data.types import Combine, Label
-from jaxcr.messages import listing, unknown
+from jaxcr.messages import listing, unknown, warn
 from jaxcr.models.study.histories import Histories, refuse_subjects
-from jaxcr.models.study.start import Cut, FollowUp
+from jaxcr.models.study.start import Cut, FollowUp, is_after
 
 INITIAL = "initial"
 
@@ -25,6 +25,7 @@ class Chart:
     n_transient: int
     merged: dict[Label, Label]  # by `combine=`
     pairs: np.ndarray  # (transitions, 2) from and to, for each event code from 1
+    resets: bool = False  # whether the hazards' time runs from entry to each state
 
     def named_in(self, frame: pd.DataFrame) -> np.ndarray:
         """The state that each new row starts from."""
@@ -170,6 +171,26 @@ def read_states(
     )
     names: list[Label] = [f"{labels[a]} → {labels[b]}" for a, b in pairs]
     return states, replace(outcome, event=event, causes=names)
+
+
+def with_clock_reset(states: States, follow_up: FollowUp) -> tuple[States, Outcome]:
+    """The same rows, with times since the stay began. A stay may be split into several rows."""
+    _, outcome, histories = follow_up
+    states, entry = replace(states, resets=True), outcome.entry
+    if entry is None:
+        return states, outcome
+    if is_after(firsts := entry[states.is_first], firsts.min()).any():
+        warn(
+            "Subjects' first rows start at different times. With the clock reset, each is taken "
+            "to enter their first state then, which is wrong for any who were in it already."
+        )
+    began = entry.copy()
+    if histories is not None:
+        order = histories.order
+        begins = (states.is_first | histories.follows_event(outcome))[order]
+        began[order] = entry[order][begins][begins.cumsum() - 1]
+    since = entry - began
+    return states, replace(outcome, entry=since if since.any() else None, time=outcome.time - began)
 
 
 def state_labels(values: pd.Series, merged: dict[Label, Label]) -> tuple[np.ndarray, list[Label]]:

@@ -99,7 +99,7 @@ def _check_comparable(small: Fit, large: Fit) -> None:
     if not all(map(same_values, _outcome(small.study), _outcome(large.study))):
         raise ValueError(
             "These fits differ in their rows or their outcome. Use one table, in one order, with "
-            "the same left side, censored=, combine=, counts= and start=."
+            "the same left side, censored=, combine=, counts=, start= and clock=."
         )
     if small.causes != large.causes:
         raise ValueError(
