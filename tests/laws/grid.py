@@ -186,7 +186,8 @@ def transitions(s):
 def reset_clock(s):
     """Nobody may enter state 1 again."""
     again = (s.data["z"] > 0) & (s.data["event"] == 1)
-    return transitions(s.assign(event=s.data["event"].mask(again, 0)).given(clock="reset"))
+    censored = s.options.get("censored", [0])[0]
+    return transitions(s.assign(event=s.data["event"].mask(again, censored)).given(clock="reset"))
 
 
 def stays(s):

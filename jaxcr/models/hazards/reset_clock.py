@@ -18,7 +18,8 @@ from jaxcr.core.at_risk.timeline import rank_through, starts_a_time
 from jaxcr.core.hazards.baselines import incidence_steps
 from jaxcr.core.numerics import AnyArray, shift
 from jaxcr.decimals import TOLERANCE
-from jaxcr.engine.rowwise import RowFunction
+from jaxcr.engine.programs.shapes import pad
+from jaxcr.engine.rowwise import RowFunction, padded_rows
 from jaxcr.messages import listing
 from jaxcr.models.hazards.prediction import Baselines, step_request
 from jaxcr.models.hazards.row_curves import RowCurve, StepRow, Steps
@@ -52,12 +53,10 @@ def reset_request(
     model: Baselines, patients: Patients, times: np.ndarray, chart: Chart, *, is_area: bool
 ) -> RowFunction:
     """Each state's probability at the times or, with `is_area`, the mean time in it up to them."""
-    last = times.max() * (1 + TOLERANCE)
+    last, order = times.max() * (1 + TOLERANCE), _in_order(chart)
     own = [np.unique(model.times[x.grid.rank[x.grid.used]]) for x in model.causes]
     own = [x[x <= last] for x in own]
-    lengths = np.unique(np.concatenate([[0.0], *own]))
-    arrivals, order = [np.zeros(1) for _ in chart.labels], _in_order(chart)
-    moves, size = [], 0
+    arrivals, size = [np.zeros(1) for _ in chart.labels], 0
     for k in order:
         source, target = chart.pairs[k]
         size += len(arrivals[source]) * (len(times) + len(own[k]) * (target < chart.n_transient))
@@ -70,21 +69,27 @@ def reset_request(
         if target < chart.n_transient:
             sums = np.union1d(arrivals[target], arrivals[source][:, None] + own[k])
             arrivals[target] = sums[starts_a_time(sums) & (sums <= last)]
+    # Padding lets other data share the program. Its arrivals have no mass, and its lengths no
+    # hazard, since they read a repeat of the last length.
+    lengths = np.unique(np.concatenate([[0.0], *own]))
+    lengths, moves = pad(lengths, padded_rows(len(lengths) + 1), lengths[-1]), []
+    entries = [pad(x, padded_rows(len(x)) if x[1:].size else 1, last + 1) for x in arrivals]
     for k in order:
         source, target = chart.pairs[k]
-        entry, places = arrivals[source][:, None], None
+        entry, places, n_own = entries[source][:, None], None, padded_rows(len(own[k]))
+        cells = pad(np.searchsorted(lengths, own[k]), n_own, len(lengths) - 1)
         if target < chart.n_transient:
             # A sum after the last time asked gets a place past the end, and is dropped.
-            known, sums = arrivals[target], entry + own[k]
-            places = np.where(sums <= last, rank_through(known, sums), len(known))
+            sums, beyond = entry + lengths[cells], len(entries[target])
+            places = np.where(sums <= last, rank_through(arrivals[target], sums), beyond)
         reads = np.searchsorted(own[k], times * (1 + TOLERANCE) - entry, "right")
-        moves.append(_Move(np.searchsorted(lengths, own[k]), own[k], times - entry, reads, places))
+        moves.append(_Move(cells, lengths[cells], times - entry, reads, places))
     hazards = step_request(model, patients, lengths, "cumulative_hazard")
     ends = model.ends[np.unique(patients.strata)]
     paths = _Paths(
         steps=hazards.shared._replace(blank=np.zeros_like(hazards.shared.blank)),
         moves=moves,
-        at_zero=[1.0 * (x == 0) for x in arrivals],
+        at_zero=[1.0 * (x == 0) for x in entries],
         times=times,
         blank=np.where(is_past(times, ends), np.nan, 0),
     )

@@ -38,8 +38,9 @@ def test_putter(ebmt3, clock):
     close(jaxcr.likelihood_ratio(fit, extended)["statistic"], [0, 0, gain, gain])
     shared = dict.fromkeys(PUTTER.split(" + "), ["tx -> rfs", "pr -> rfs"])  # noqa: RUF024
     common = jaxcr.cox(LEFT + PUTTER, ebmt3, common=shared, **options)
-    close(common.coef[6:], figures["common"]["estimate"])
-    close(common.se[6:], figures["common"]["std_error"])
+    for ours, theirs in [(common.coef, "estimate"), (common.se, "std_error")]:
+        close(ours["tx → pr"], figures[theirs][:6])
+        close(ours["tx → rfs"], figures["common"][theirs])
     new = {"dissub": "AML", "age": "<=20", "drmatch": "No gender mismatch", "tcd": "No TCD"}
     found = fit.predict(new | {"state": "tx"}, FROM_R["ebmt3"]["times"])
     close(found.estimate, figures["exponential"])

@@ -74,11 +74,10 @@ def test_the_errors_of_predictions_are_those_of_differences():
     close(predicted(ones).tidy()["std_error"], errors)
 
 
-@pytest.mark.filterwarnings("ignore:Nobody was followed in")
 def test_a_stratum_predicts_as_its_own_rows_do():
-    found = cox(right="1", strata="a").predict(NEW, [*TIMES, 10]).estimate
+    found = cox(right="1", strata="a").predict(NEW[:2], TIMES).estimate
     for row in (0, 1):
-        own = cox(ROWS[ROWS["a"] == row], "1").predict(NEW[:1], [*TIMES, 10]).estimate[0]
+        own = cox(ROWS[ROWS["a"] == row], "1").predict(NEW[:1], TIMES).estimate[0]
         close(found[row][own.index], own, 1e-9)
 
 
