@@ -145,7 +145,7 @@ CHANGING_WEIGHTS = Kind(
 OWN_STARTS = Kind("Each row's prediction runs from its own start, given no event by then.")
 OWN_TERMS = Kind("For {cause}: ~ {right}")
 COMMON = Kind("Common to {causes:join}: {name:terms}.", adds_up=True)
-FIXED = Kind("Fixed, and not estimated: {values:join}.")
+FIXED = Kind("Fixed for {cause}: {values:join}.", adds_up=True)
 STRATIFIED = Kind("Stratified by {strata:join}.")
 AGAINST = Kind("Against {values:join}.")
 INTERACTION = Kind("In an interaction, a variable's own effect is that where {points:terms}.")

@@ -75,20 +75,21 @@ def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
         raise ValueError("These results are pooled already. Pool all the imputations at once.")
     labels, parts = imputations.aligned(results)
     first, others = parts[0].definition, [x.definition for x in parts[1:]]
-    rules = _RubinsRules(parts, df)
+    rules, fixed = _RubinsRules(parts, df), _fixed_values(parts)
+    is_fixed = ~np.isnan(fixed)
     patterns = first.patterns
     is_shared = patterns is not None and all(patterns.equals(x.patterns) for x in others)
     return Pooled(
         _PooledDefinition(
             labels=labels,
-            stage=Constant(rules.estimate),
+            stage=Constant(np.where(is_fixed, fixed, rules.estimate)),
             sample=first.sample,
             quantity=results[0].definition.quantity,
             notes=(sentences.POOLED(size=len(parts)), *_notes([first, *others])),
             against=first.against,
             columns=first.columns,
             patterns=patterns if is_shared else None,
-            is_fixed=_fixed_in_all(parts),
+            is_fixed=is_fixed if is_fixed.any() else None,
             rules=rules,
         ),
         results,
@@ -96,14 +97,13 @@ def pool(results: Iterable[Estimates], *, df: float | None = None) -> "Pooled":
     )
 
 
-def _fixed_in_all(parts: list[Imputation]) -> np.ndarray | None:
-    if all(x.definition.is_fixed is None for x in parts):
-        return None
+def _fixed_values(parts: list[Imputation]) -> np.ndarray:
+    """NaN for each estimate that is not fixed."""
     own = [(x.definition, x.rows) for x in parts]
     values = [np.where(np.array(x.is_fixed, bool), x.stage.value, np.nan)[rows] for x, rows in own]
     if not all(np.array_equal(x, values[0], equal_nan=True) for x in values):
         raise ValueError("These fits fix different coefficients. Give them all the same fixed=.")
-    return ~np.isnan(values[0])
+    return values[0]
 
 
 def _notes(definitions: list[Definition]) -> Notes:

@@ -71,5 +71,18 @@ mixture <- list(
   # Only the first cause's location has x3, and both have an offset.
   offset = maximum(11, function(p) append(p, 0, 10), offset = 0.3 * d$x2))
 
-write_json(list(cox = cox, multistate = multistate, mixture = mixture), "constraints.json",
-           digits = 10, auto_unbox = TRUE)
+# Weibull hazards on the stacked rows, with one scale. Then a spline whose effect of x is fixed.
+tight <- survreg.control(rel.tolerance = 1e-13)
+weibull <- survreg(Surv(time, status) ~ 0 + factor(cause) + x + a1 + a23, stacked, control = tight)
+ridged <- survreg(Surv(time, event == 1) ~ ridge(x, a, theta = 25, scale = FALSE), cohort, control = tight)
+spline <- flexsurvspline(Surv(time, event == 1) ~ x + a, data = cohort, k = 2, fixedpars = 5,
+                         inits = c(-1, 1, 0, 0, 0.2, 0), control = list(reltol = 1e-15, ndeps = rep(1e-5, 5)))
+parametric <- list(
+  weibull = list(coef = c(plain(coef(weibull)), log(weibull$scale)), vcov = unname(weibull$var),
+                 loglik = weibull$loglik[2]),
+  ridged = list(coef = c(plain(coef(ridged)), log(ridged$scale)), std_error = sqrt(diag(unname(ridged$var))),
+                loglik = ridged$loglik[2]),
+  spline = list(coef = plain(spline$res[, "est"]), std_error = plain(sqrt(diag(spline$cov))), aic = spline$AIC))
+
+write_json(list(cox = cox, multistate = multistate, mixture = mixture, parametric = parametric),
+           "constraints.json", digits = 10, auto_unbox = TRUE)

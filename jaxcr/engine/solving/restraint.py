@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxcr.core.solving.optimizers import SearchState
 from jaxcr.engine.programs.kernels import Resident
@@ -23,12 +23,13 @@ from jaxcr.engine.solving.problem import Problem, Taylor
 from jaxcr.engine.types import Data, Matrix, Vector
 
 Points = TypeVar("Points", np.ndarray, Array)
+_EQUATIONS_AT_ONCE = 16
 
 
 class Subspace(NamedTuple):
     """A subspace is the parameters that meet some linear equations."""
 
-    projector: Matrix
+    normals: Float[np.ndarray, "size equations"]  # orthonormal, and then 0 to share programs
     origin: Vector  # its point nearest to 0
 
     @classmethod
@@ -36,10 +37,14 @@ class Subspace(NamedTuple):
         """Return that in which `rows @ parameters = values`. The rows must be independent."""
         normals, triangle = np.linalg.qr(rows.T)
         origin = normals @ np.linalg.solve(triangle.T, values)
-        return cls(np.eye(len(normals)) - normals @ normals.T, origin)
+        return cls(np.pad(normals, ((0, 0), (0, -len(rows) % _EQUATIONS_AT_ONCE))), origin)
+
+    @property
+    def projector(self) -> Matrix:
+        return np.eye(len(self.normals)) - self.normals @ self.normals.T
 
     def nearest(self, points: Points) -> Points:
-        return points @ self.projector + self.origin
+        return points - points @ self.normals @ self.normals.T + self.origin
 
     def curvature(self, matrices: np.ndarray) -> np.ndarray:
         """Turn Hessians of the free loss, or guesses at their inverses, into the restrained."""
@@ -51,7 +56,7 @@ class Prior(NamedTuple):
     """A prior's arrays. Its program reads the coefficients, `matrix @ parameters + offset`."""
 
     constants: tuple[np.ndarray, ...]
-    matrix: np.ndarray
+    matrix: np.ndarray | None  # None for the identity
     offset: Vector
     counted: Vector  # 1 for each row of those that the loss is a mean over
     strength: np.ndarray
@@ -67,13 +72,17 @@ class Restraint(NamedTuple):
     def on(self, free: Problem) -> Problem:
         """Return the restrained problem. With a prior, its second parent must be the repeats."""
         has_closed_form = free.closed_form is not None and self.program is None
-        return Problem(
+        return type(free)(
             *self.around(free.objective, free.data),
             *free.parents,
             shortcut=partial(self._shortcut, free),
             closed_form=partial(self._derivatives, free) if has_closed_form else None,  # type: ignore[arg-type]
             padding=free.padding,
         )
+
+    def without_prior(self) -> "Restraint":
+        """Return one that gives the plain likelihood, by the same programs."""
+        return self._replace(prior=self.prior and self.prior._replace(strength=np.zeros(())))
 
     def around(self, objective: Objective, data: Resident) -> tuple[Objective, Resident]:
         return Restrained(objective, self.program), Resident((data, self.subspace, self.prior))
@@ -99,7 +108,7 @@ class Restrained:
 
     @property
     def convex(self) -> bool:
-        return self.free.convex
+        return self.free.convex and self.log_prior is None
 
     def __call__(self, data: tuple[Data, Subspace, Prior | None], *inputs: Array) -> Loss:
         own, subspace, prior = data
@@ -116,7 +125,12 @@ class Restrained:
             return lambda _: jnp.zeros(())
         # Against the number of rows and not their weight, so that the weights' scale is immaterial.
         factor = prior.strength / (jnp.where(inputs[0] > 0, inputs[1], 0) @ prior.counted)
-        return lambda x: -factor * program(prior.constants, prior.matrix @ x + prior.offset)
+
+        def penalty(params: Array) -> Array:
+            moved = params if prior.matrix is None else jnp.dot(prior.matrix, params)
+            return -factor * program(prior.constants, moved + prior.offset)
+
+        return penalty
 
     def overrule(
         self, data: tuple[Data, Subspace, Prior | None], state: SearchState, *inputs: Array

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,9 @@ from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.display import sentences
-from jaxcr.display.notes import Notes
+from jaxcr.display.notes import Notes, added
 from jaxcr.engine.programs.user_functions import Program, trace
-from jaxcr.engine.solving.restraint import Subspace
+from jaxcr.engine.solving.restraint import Prior, Restraint, Subspace
 from jaxcr.messages import listing, unknown
 from jaxcr.models.fits.terms import term_of
 
@@ -31,6 +31,25 @@ LogPrior: TypeAlias = Callable[[dict[tuple[Label, ...], jax.Array]], ArrayLike]
 _ROUNDING = 1e-6
 
 
+class Demands(NamedTuple):
+    """The three keywords, as the user gave them."""
+
+    fixed: Fixed = None
+    common: Common = None
+    prior: LogPrior | None = None
+
+
+def read_demands(
+    fixed: Fixed, common: Common, prior: str | LogPrior | None
+) -> tuple[Demands, str | None]:
+    """Also give the rule for the weak prior, which a user's own replaces."""
+    if callable(prior):
+        return Demands(fixed, common, prior), None
+    if prior is not None and not (isinstance(prior, str) and prior in ("auto", "weak")):
+        raise ValueError(f'prior must be "auto", "weak", a function or None, not {prior!r}.')
+    return Demands(fixed, common), prior
+
+
 @dataclass(frozen=True, eq=False)
 class Constraints:
     """Each coefficient is fixed, or equals the first of those that it is common to, or is free."""
@@ -39,27 +58,24 @@ class Constraints:
     leader: np.ndarray  # the position of that first one, which for a free one is its own
     values: np.ndarray  # NaN unless it is fixed
     notes: Notes = ()
+    log_prior: tuple[Program, tuple[np.ndarray, ...]] | None = None  # and its constants
 
     @classmethod
     def read(
-        cls,
-        labels: pd.DataFrame,
-        encoders: Sequence[Encoder],
-        fixed: Fixed = None,
-        common: Common = None,
+        cls, labels: pd.DataFrame, encoders: Sequence[Encoder], demands: Demands
     ) -> "Constraints":
         """`labels` has the columns `cause` and `term`, and `parameter` if there is a `fixed`."""
         leader, values = np.arange(len(labels)), np.full(len(labels), np.nan)
+        fixed, common, prior = demands
+        log_prior = None if prior is None else _traced(prior, labels)
         if fixed is None and common is None:
-            return cls(labels, leader, values)
+            return cls(labels, leader, values, (), log_prior)
         names, notes = _Names(labels, encoders), []
         for name, causes in _read_common(common):
-            sets = names.common(name, causes)
-            for own in sets:
+            for own in names.common(name, causes):
                 leader[np.isin(leader, leader[own])] = leader[own].min()
-            sharing = list(dict.fromkeys(labels["cause"].iloc[np.sort(np.concatenate(sets))]))
-            name = name if isinstance(name, str) else f"{name[1]} in {name[0]}"
-            notes.append(sentences.COMMON(name=name, causes=sharing))
+                said = names.in_words(own[0], whole=name)
+                notes.append(sentences.COMMON(name=said, causes=labels["cause"].iloc[own].tolist()))
         for key, value in _read_fixed(fixed):
             tied = np.isin(leader, leader[names.fixed(key)])
             if (np.abs(values[tied] - value) > 0).any():
@@ -67,15 +83,20 @@ class Constraints:
                     f"fixed= gives {key!r} two values, directly or through common=. Give it one."
                 )
             values[tied] = value
-        if (is_fixed := ~np.isnan(values)).any():
-            said = labels[is_fixed].astype(str).agg(" ".join, axis=1).str.removesuffix(" Intercept")
-            pairs = zip(said, values[is_fixed], strict=True)
-            notes.append(sentences.FIXED(values=[f"{x.strip()} = {y:g}" for x, y in pairs]))
-        return cls(labels, leader, values, tuple(notes))
+        for code in np.unique(names.cause[is_fixed := ~np.isnan(values)]):
+            own = np.flatnonzero(is_fixed & (names.cause == code))
+            each = [f"{names.in_words(k)} = {values[k]:g}" for k in own]
+            notes.append(sentences.FIXED(cause=names.causes[code], values=each))
+        return cls(labels, leader, values, added(notes), log_prior)
 
     @property
     def is_fixed(self) -> np.ndarray:
         return ~np.isnan(self.values)
+
+    @property
+    def marks(self) -> np.ndarray | None:
+        """`is_fixed` as a definition takes it."""
+        return self.is_fixed if self.is_fixed.any() else None
 
     @property
     def is_free(self) -> np.ndarray:
@@ -111,10 +132,21 @@ class Constraints:
     def subspace(self, matrix: np.ndarray, offset: np.ndarray) -> Subspace:
         return Subspace.where(*self.equations(matrix, offset))
 
+    def restraint(
+        self, subspace: Subspace, matrix: np.ndarray | None, offset: np.ndarray, counted: np.ndarray
+    ) -> Restraint | None:
+        """The subspace and the prior, or None if there is neither. The rest are as in `Prior`."""
+        if self.log_prior is None:
+            return Restraint(subspace) if subspace.normals.size else None
+        program, constants = self.log_prior
+        return Restraint(subspace, program, Prior(constants, matrix, offset, counted, np.ones(())))
+
+    def imposed(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.where(self.is_fixed, self.values, coefficients[self.leader])
+
     def exact(self, matrix: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """That map, such that the constraints hold to the last digit at any parameters."""
-        matrix = matrix[self.leader] * ~self.is_fixed[:, None]
-        return matrix, np.where(self.is_fixed, self.values, offset[self.leader])
+        return matrix[self.leader] * ~self.is_fixed[:, None], self.imposed(offset)
 
     def check_met_by(self, small: "Constraints", matrix: np.ndarray, offset: np.ndarray) -> None:
         """Refuse a smaller fit, whose coefficients map so to these, if it can break one."""
@@ -139,6 +171,15 @@ class _Names:
         self.causes, self.column = causes.tolist(), labels["term"].to_numpy(str)
         self.parameter = np.array(labels.get("parameter", [""] * len(labels)), str)
         self.term = np.array([(term_of(x, encoders) or (x,))[0] for x in labels["term"]], str)
+
+    def in_words(self, place: int, whole: Name | None = None) -> str:
+        """A coefficient without its cause, or the `whole` term or parameter that it is part of."""
+        parameter, column = str(self.parameter[place]), str(self.column[place])
+        name = (whole[1] if isinstance(whole, tuple) else whole) or column
+        if not parameter or name == parameter or name.startswith(f"{parameter}["):
+            return name
+        is_alone = ((self.cause == self.cause[place]) & (self.parameter == parameter)).sum() == 1
+        return parameter if is_alone and column == "Intercept" else f"{name} in {parameter}"
 
     def fixed(self, key: tuple[Label, ...]) -> np.ndarray:
         among = self.cause == choose(self.causes, key[0], "cause, for fixed=, called")[0]
@@ -177,8 +218,13 @@ class _Names:
         sets = [x.to_numpy() for _, x in pd.Series(places).groupby(keys) if len(x) > 1]
         if not sets:
             raise ValueError(
-                f"{name!r} cannot be common, since no two of the causes have it. Fit several "
-                "causes that do, or leave it out of common=."
+                f"{name!r} cannot be common, since no two of the causes have it in one form. Fit "
+                "several causes that do, or leave it out of common=."
+            )
+        if len(apart := np.setdiff1d(self.cause[places], self.cause[np.concatenate(sets)])):
+            raise ValueError(
+                f"{name!r} acts on another parameter in cause {self.causes[apart[0]]!r}. Give the "
+                "causes the same dists=, or name the others in a dict for common=."
             )
         return sets
 
@@ -252,7 +298,7 @@ class _ByLabel(dict[tuple[Label, ...], jax.Array]):
         raise unknown("coefficient, for prior=, called", key, self)
 
 
-def traced_prior(prior: LogPrior, labels: pd.DataFrame) -> tuple[Program, tuple[np.ndarray, ...]]:
+def _traced(prior: LogPrior, labels: pd.DataFrame) -> tuple[Program, tuple[np.ndarray, ...]]:
     """The log prior as a program of the vector of coefficients, and its constants."""
     keys = list(labels.itertuples(index=False, name=None))
 
@@ -265,7 +311,7 @@ def traced_prior(prior: LogPrior, labels: pd.DataFrame) -> tuple[Program, tuple[
     try:
         return trace(of_vector, np.zeros(len(keys)), differentiable=True)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise ValueError(
+        raise TypeError(
             "JAX cannot trace prior. Write it with jax.numpy and jax.scipy, and with jnp.where in "
             "place of if."
         ) from error

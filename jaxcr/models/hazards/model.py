@@ -25,7 +25,7 @@ from jaxcr.engine.solving.optimum import Optimum
 from jaxcr.engine.solving.problem import Problem
 from jaxcr.engine.stages import Computed, Stage
 from jaxcr.messages import listing
-from jaxcr.models.fits.constraints import Common, Constraints
+from jaxcr.models.fits.constraints import Common, Constraints, Demands
 from jaxcr.models.hazards import likelihood
 from jaxcr.models.hazards.coordinates import over_time
 from jaxcr.models.hazards.fast.closed_form import PlainDerivatives, PlainIncrements
@@ -241,7 +241,7 @@ def fit_hazards(
     owners = np.repeat(np.arange(len(plans)), [len(x.transform) for x in plans])
     terms = label_array([name for x in plans for name in x.schedule.names])
     labels = pd.DataFrame({"cause": label_array(list(causes.values())).take(owners), "term": terms})
-    constraints = Constraints.read(labels, encoders, common=common)
+    constraints = Constraints.read(labels, encoders, Demands(common=common))
     parts = join_causes(plans, constraints, study, optimizer)
 
     fits, failures = [], list[str]()

@@ -1,12 +1,14 @@
 """`mixture`."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Unpack
 
 from jaxcr.core.mixture.families import Distribution
-from jaxcr.data.types import Censored, Table
+from jaxcr.data.types import Censored, Label, Table
 from jaxcr.display import sentences
-from jaxcr.engine.stages import Linear
+from jaxcr.engine.stages import Linear, Stage
 from jaxcr.messages import warn
+from jaxcr.models.fits.constraints import Common, Constraints, Fixed, LogPrior, read_demands
 from jaxcr.models.mixture.checks import cautions, convergence
 from jaxcr.models.mixture.checks.adequacy import assess
 from jaxcr.models.mixture.fitting.replicates import MixtureOptimum
@@ -14,9 +16,11 @@ from jaxcr.models.mixture.fitting.search import loglik, search
 from jaxcr.models.mixture.fitting.selection import select_families
 from jaxcr.models.mixture.fitting.starts import from_point, spread_out
 from jaxcr.models.mixture.model import read_families, specify
+from jaxcr.models.mixture.prior import PROPER_SHAPE
 from jaxcr.models.mixture.result import MixtureFit
 from jaxcr.models.smooth.choices import ByCause, Sides
 from jaxcr.models.study.options import Options, Shared, analysis
+from jaxcr.models.study.sides import read_by_cause
 from jaxcr.models.study.study import prepare
 from jaxcr.results.caveats import with_caveats
 from jaxcr.results.definition import Coefficients, Quantity
@@ -31,7 +35,10 @@ def mixture(
     data: Table,
     *,
     dists: ByCause[Distribution] = "gengamma",
-    prior: str | None = "auto",
+    prior: str | LogPrior | None = "auto",
+    fixed: Fixed = None,
+    common: Common = None,
+    by_cause: Mapping[Label, str] | None = None,
     probability: str | None = None,
     scale: ByCause[str] = "1",
     shape: ByCause[str] = "1",
@@ -49,6 +56,7 @@ def mixture(
             events known only to fall in (left, right]. Equal ends are exact. A censored row was
             event-free at `left`, and its `right` is infinite or missing. Either form takes a time
             of delayed entry first. The terms act on every location and on the probabilities.
+            An `offset()` acts on the locations, or in another right side on that parameter.
         data: A pandas or Polars DataFrame, an Arrow table or a dict of arrays.
         dists: `"gengamma"`, `"lognormal"`, `"weibull"`, `"gamma"`, `"exponential"`,
             `"loglogistic"`, `"auto"` to choose among those by AIC, or a pair (logpdf, logsf) of
@@ -57,6 +65,13 @@ def mixture(
         prior: `None` is maximum likelihood, and `"weak"` the posterior mode under a weak prior.
             `"auto"` keeps maximum likelihood where that has a proper maximum, with every |Q| ≤ 5
             and no start climbing higher, and otherwise uses the prior. So does each replicate.
+            A JAX function gives your own log prior, from a dict of the coefficients by label.
+        fixed: Values that are not estimated, by `(cause, parameter)` or `(cause, parameter, term)`,
+            such as `{("death", "shape"): 1}`.
+        common: Terms or parameters, such as `["age", "log_scale"]`, that have one coefficient for
+            all the causes that have them. A dict gives each the causes that share it. A term keeps
+            its own effects on the probabilities.
+        by_cause: Another right side for the locations of some causes.
         probability: Another right side for the causes' probabilities.
         scale: A right side for log σ, or a dict of them by cause.
         shape: A right side for Q, or a dict of them by cause.
@@ -75,23 +90,26 @@ def mixture(
         >>> fit.hazard_ratio("sex").estimate["cause_specific"].round(2).to_dict()
         {'death': 1.39, 'progression': 0.87}
     """
-    if prior is not None and not (isinstance(prior, str) and prior in ("auto", "weak")):
-        raise ValueError(f'prior must be "auto", "weak" or None, not {prior!r}.')
+    demands, rule = read_demands(fixed, common, prior)
     sides = Sides(probability=probability, scale=scale, shape=shape)
+    rights = read_by_cause(by_cause)
     options = Options(unknown=unknown, **shared)
-    study = prepare(formula, data, options, right_sides=sides.every(), takes_intervals=True)
+    study = prepare(
+        formula, data, options, right_sides=[*sides.every(), *rights.values()], takes_intervals=True
+    )
     if shared.get("id") is not None:
         study.check_one_history("The mixture")
-    model, selection = specify(study, read_families(study, dists), sides), None
+    model, selection = specify(study, read_families(study, dists), sides, rights, demands), None
+    _check_shapes(model.constraints, rule)
     if any(x.members for x in model.layout.families):
-        selection = select_families(model, sides, prior)
-        model = specify(study, selection.families, sides)
+        selection = select_families(model, sides, rule)
+        model = specify(study, selection.families, sides, rights, demands)
     starts = spread_out(model, model.shapes)
     if selection is not None:
         starts = starts.joined(from_point(model, selection.params))
-    found = search(model, starts, prior, optimizer)
-    doubt, is_grave = convergence.doubt(model, found, prior, optimizer is not None)
-    optimum = MixtureOptimum(model, found, prior)
+    found = search(model, starts, rule, optimizer)
+    doubt, is_grave = convergence.doubt(model, found, rule, optimizer is not None)
+    optimum = MixtureOptimum(model, found, rule)
     adequacy = assess(model, optimum.value) if optimum.converged else None
     # A rare cause's ratios and risks can look sure, so all that rests on the fit says this too.
     with_caveats(optimum, *map(sentences.warned, cautions.rare_causes(model)))
@@ -100,13 +118,16 @@ def mixture(
         warn(doubt)
 
     value, causes = loglik(model, optimum.value), study.outcome.causes
+    constraints = model.constraints
     pairs = zip(causes, model.layout.families, strict=True)
     families = {cause: each.name for cause, each in pairs}
     notes = (
         *study.notes(),
         sentences.DISTRIBUTIONS(is_chosen=selection is not None, families=families),
         sentences.LOG_ODDS(cause=causes[0]),
-        convergence.prior_note(found, prior),
+        *(sentences.OWN_TERMS(cause=cause, right=right) for cause, right in rights.items()),
+        *constraints.notes,
+        convergence.prior_note(model, found, rule),
         sentences.LOG_LIKELIHOOD(value=value),
         sentences.ERRORS_RUN_ON(is_robust=study.robust),
         *([sentences.WARNED(warning=doubt)] if doubt else []),
@@ -114,24 +135,42 @@ def mixture(
         *cautions.before_entry(model, adequacy, "The probabilities and all risks rest"),
         *cautions.few_events_note(model),
     )
-    matrix, offset = model.to_coefficients()
-    covariance = optimum.covariance_of(matrix) / model.total_weight
+    matrix, offset = constraints.exact(*model.to_coefficients())
+    parameters: Stage = optimum
+    moving = matrix
+    if model.restraint is not None:  # a search meets the constraints only to its tolerance
+        subspace = model.restraint.subspace
+        parameters = Linear(subspace.projector, optimum, offset=subspace.origin)
+        moving = matrix @ subspace.projector
+    covariance = optimum.covariance_of(moving) / model.total_weight
     return MixtureFit(
         definition=Coefficients(
-            labels=model.labels(),
-            stage=Linear(matrix, optimum, offset=offset),
+            labels=constraints.labels,
+            stage=Linear(matrix, parameters, offset=offset),
             sample=study.sample,
             quantity=Quantity("Mixture model", null=0.0, logarithmic=True),
             notes=notes,
             model_covariance=None if study.robust else covariance,
+            is_fixed=constraints.marks,
+            n_constraints=constraints.count,
         ),
         converged=optimum.converged,
         loglik=value,
-        prior=None if found.posterior is None else "weak",
+        prior="function" if callable(prior) else None if found.posterior is None else "weak",
         study=study,
         causes=causes,
         model=model,
-        _optimum=optimum,
+        _optimum=parameters,
         _adequacy=adequacy,
         _candidates=selection and selection.candidates,
     )
+
+
+def _check_shapes(constraints: Constraints, prior: str | None) -> None:
+    labels = constraints.labels
+    is_shape = (labels["parameter"] == "shape") & (labels["term"] == "Intercept")
+    if prior == "auto" and (abs(constraints.values[is_shape]) > PROPER_SHAPE).any():
+        raise ValueError(
+            f'prior="auto" takes a shape beyond ±{PROPER_SHAPE:g} for one that diverges. To fix '
+            "it there, pass prior=None."
+        )

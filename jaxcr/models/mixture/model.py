@@ -1,6 +1,6 @@
 """From the user's choices to the mixture's designs and parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
@@ -18,18 +18,22 @@ from jaxcr.core.mixture.families import (
     Family,
     any_of,
 )
-from jaxcr.data.conditioning import Coordinates, whiten
+from jaxcr.data.conditioning import Coordinates, whiten, widen
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.formulas.outcome import Outcome
 from jaxcr.data.tables.columns import refuse_rows
+from jaxcr.data.types import Label
 from jaxcr.engine.programs.batches import local_devices
 from jaxcr.engine.programs.kernels import Resident
 from jaxcr.engine.programs.shapes import pad, slot_capacity
 from jaxcr.engine.solving.bfgs import Objective
 from jaxcr.engine.solving.problem import Problem
+from jaxcr.engine.solving.restraint import Restraint, Subspace
 from jaxcr.engine.stages import Constant
+from jaxcr.models.fits.constraints import Constraints, Demands
 from jaxcr.models.mixture.fused import Fused, can_fuse
 from jaxcr.models.mixture.layout import PARAMETERS, Block, Layout, MixtureData, Settings, TermRows
+from jaxcr.models.prediction.coding import FormulaCoder
 from jaxcr.models.smooth.choices import ByCause, Sides, by_cause, read_family
 from jaxcr.models.smooth.model import SmoothModel, last_rows
 from jaxcr.models.study.spells import design_of
@@ -45,6 +49,7 @@ class MixtureModel(SmoothModel):
     layout: Layout
     coordinates: list[Coordinates]
     data: MixtureData
+    offsets: dict[int, float]  # an offset is a column, whose parameter is held at this value
 
     def from_time(self, start: float | None) -> Self:
         later = super().from_time(start)
@@ -64,8 +69,9 @@ class MixtureModel(SmoothModel):
 
     @property
     def shapes(self) -> list[int]:
-        """Where the intercepts of Q stand among the parameters."""
-        return [block.start for block in self.layout.blocks if block.parameter == "shape"]
+        """Where the intercepts of Q that are free stand among the parameters."""
+        free = self.places[self.constraints.is_free]
+        return [x.start for x in self.layout.blocks if x.parameter == "shape" and x.start in free]
 
     @cached_property
     def total_weight(self) -> float:
@@ -81,20 +87,45 @@ class MixtureModel(SmoothModel):
         return Resident(self.data)
 
     @cached_property
+    def places(self) -> np.ndarray:
+        """The position of each coefficient's own parameter."""
+        widths = [len(x.columns) for x in self.encoders]
+        return np.r_[
+            tuple(slice(x.start, x.start + 1 + widths[x.design]) for x in self.layout.blocks)
+        ]
+
+    @cached_property
     def is_padding(self) -> np.ndarray:
         """Which parameters are unused padding."""
-        return np.count_nonzero(self.to_coefficients()[0], axis=0) == 0
+        return ~np.isin(np.arange(self.layout.size), [*self.places, *self.offsets])
 
-    def problem(self, settings: Settings, layout: Layout | None = None) -> Problem:
+    def n_own(self, block: Block) -> int:
+        """How many of a regression's coefficients its cause alone must settle."""
+        own = self.places[self.constraints.is_own]
+        return int(((block.start <= own) & (own < block.stop)).sum())
+
+    @cached_property
+    def restraint(self) -> Restraint | None:
+        rows, values = self.constraints.equations(*self.to_coefficients())
+        rows = np.vstack([rows, np.eye(self.layout.size)[list(self.offsets)]])
+        subspace = Subspace.where(rows, np.append(values, list(self.offsets.values())))
+        return self.constraints.restraint(subspace, *self.to_coefficients(), self.data.is_last)
+
+    def problem(
+        self, settings: Settings, layout: Layout | None = None, *, has_own_prior: bool = True
+    ) -> Problem:
         """The problem under these settings. Its searches try the fused or tabled loss first."""
         parents = (self.study.weight, self.study.repeats, Constant(settings.vector()))
-        return Problem(
+        free = Problem(
             layout or self.layout,
             self.resident,
             *parents,
             shortcut=partial(_given, *self._shortcut),  # a method would pickle the whole study
             padding=self.is_padding,
         )
+        if self.restraint is None:
+            return free
+        return (self.restraint if has_own_prior else self.restraint.without_prior()).on(free)
 
     def layout_at(self, params: np.ndarray) -> Layout:
         """The layout that uses the table, if the table covers these parameters."""
@@ -125,24 +156,22 @@ class MixtureModel(SmoothModel):
         )
         return Resident(data._replace(pending=terms))
 
-    def labels(self) -> pd.DataFrame:
-        rows = [
-            (self.study.outcome.causes[block.cause], block.parameter, term)
-            for block in self.layout.blocks
-            for term in ("Intercept", *self.encoders[block.design].columns)
-        ]
-        return pd.DataFrame(rows, columns=["cause", "parameter", "term"])
-
     def to_coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """coefficients = matrix @ parameters + offset."""
         blocks = self.layout.blocks
-        matrix = block_diag(*(self.coordinates[x.design].with_intercept for x in blocks))
+        own = [
+            x.with_intercept[: 1 + len(encoder.columns)]
+            for x, encoder in zip(self.coordinates, self.encoders, strict=True)
+        ]
+        matrix = block_diag(*(own[x.design] for x in blocks))
         intercepts = [x.start for x in blocks if x.parameter == "location"]
         return matrix, self.data.origin * matrix[:, intercepts].sum(1)
 
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, ...]:
         pairs = zip(self.encoders, self.coordinates, strict=True)
-        return tuple(own.place(encoder.encode(frame)) for encoder, own in pairs)
+        return tuple(
+            own.place(FormulaCoder([encoder]).code(frame).matrix) for encoder, own in pairs
+        )
 
 
 def _given(objective: Objective, data: Resident) -> tuple[Objective, Resident]:
@@ -155,7 +184,13 @@ def read_families(study: Study, dists: ByCause[Distribution]) -> list[Family]:
     return [any_of(list(FAMILIES.values())) if x == "auto" else read_family(x) for x in choices]
 
 
-def specify(study: Study, families: list[Family], given: Sides) -> MixtureModel:
+def specify(
+    study: Study,
+    families: list[Family],
+    given: Sides,
+    rights: Mapping[Label, str],
+    demands: Demands,
+) -> MixtureModel:
     probability, scale, shape = given.probability, given.scale, given.shape
     outcome = study.outcome
     if not outcome.event.any():
@@ -170,24 +205,32 @@ def specify(study: Study, families: list[Family], given: Sides) -> MixtureModel:
         raise ValueError("probability= needs at least two causes. Leave it out.")
     sides: dict[str, list[str | None]] = {
         "probability": [None, *[probability or study.right] * (len(families) - 1)],
-        "location": [study.right] * len(families),
+        "location": [*by_cause(rights, "by_cause", outcome.causes, study.right)],
         "log_scale": _free_sides(scale, "scale", 1, families, outcome),
         "shape": _free_sides(shape, "shape", 2, families, outcome),
     }
     designs: dict[str, np.ndarray] = {}
     encoders, coordinates, blocks = list[Encoder](), list[Coordinates](), list[Block]()
+    offsets, labels = {}, []
     for cause in range(len(families)):
         for parameter in PARAMETERS:
             if (right := sides[parameter][cause]) is None:
                 continue
             if right not in designs:
-                encoder, matrix = design_of(study, right)
-                designs[right], own = whiten(matrix, encoder.columns, step=_COLUMN_STEP)
+                encoder, designs[right], own = _design(study, right)
                 encoders.append(encoder)
                 coordinates.append(own)
             start = blocks[-1].stop if blocks else 0
             stop = start + 1 + designs[right].shape[1]
             blocks.append(Block(cause, parameter, list(designs).index(right), start, stop))
+            encoder = encoders[blocks[-1].design]
+            labels += [
+                (outcome.causes[cause], parameter, x) for x in ("Intercept", *encoder.columns)
+            ]
+            if encoder.offsets:  # that of the formula is in log time, and so is no log odds
+                acts = parameter != "probability" or probability is not None
+                offsets[start + 1 + len(encoder.columns)] = float(acts)
+    table = pd.DataFrame(labels, columns=["cause", "parameter", "term"])
     data = _arrays(study, list(designs.values()))
     layout = Layout(tuple(families), tuple(blocks), bool(outcome.event.max() > len(families)))
     return MixtureModel(
@@ -197,7 +240,21 @@ def specify(study: Study, families: list[Family], given: Sides) -> MixtureModel:
         layout=layout,
         coordinates=coordinates,
         data=data,
+        offsets=offsets,
+        constraints=Constraints.read(table, encoders, demands),
     )
+
+
+def _design(study: Study, right: str) -> tuple[Encoder, np.ndarray, Coordinates]:
+    """Any offset follows the terms. It is not whitened, since it may be collinear with them."""
+    encoder, matrix = design_of(study, right, takes_offsets=True)
+    if not encoder.offsets:
+        return encoder, *whiten(matrix, encoder.columns, step=_COLUMN_STEP)
+    own, values = whiten(matrix, encoder.columns)[1], encoder.offset(study.rows.table)
+    transform = block_diag(own.transform, 1.0)
+    transform = widen(transform, len(transform) + -len(transform) % _COLUMN_STEP)
+    own = Coordinates(np.append(own.centre, values.mean()), transform)
+    return encoder, own.place(np.column_stack([matrix, values])), own
 
 
 def _free_sides(

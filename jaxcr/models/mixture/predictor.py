@@ -1,7 +1,7 @@
 """The predictions of a mixture, and its form in a file."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -36,12 +36,13 @@ class MixturePredictor(SaveablePredictor):
     parameters: Stage
     origin: np.ndarray  # that the locations are measured from
     sides: Sequence[RightSide]  # one for each of the layout's designs
+    offsets: Mapping[int, float] = field(default_factory=dict)  # as in `MixtureModel`
     coordinates: Sequence[Coordinates] | None = None  # of those, unless they are the user's units
 
     def curves(self, patients: Patients, times: np.ndarray, kind: str) -> RowFunction:
         if kind in ("hazard", "subhazard"):
             positive(times)
-        designs = [patients.matrix[:, side.columns] for side in self.sides]
+        designs = [patients.matrix[:, _with_offset(side)] for side in self.sides]
         if self.coordinates is not None:
             designs = [x.place(y) for x, y in zip(self.coordinates, designs, strict=True)]
         starts = patients.starts if np.any(patients.starts) else None
@@ -65,9 +66,12 @@ class MixturePredictor(SaveablePredictor):
         predictors, first = [], 0
         for block in self.layout.blocks:
             side, cause = self.sides[block.design], self.extent.causes[block.cause]
+            if not self.offsets.get(block.start + 1 + len(side.columns)):
+                side = side._replace(offset=None)
             own = draft.estimates[first : (first := first + 1 + len(side.columns))]
             predictors.append(draft.regression(cause, side, own) | {"parameter": block.parameter})
         return {
+            "version": 2 if any(self.offsets.values()) else 1,
             "model": "mixture",
             "distributions": [family.name for family in self.layout.families],
             "end": draft.end(self.extent.ends[0]),
@@ -86,19 +90,23 @@ class MixturePredictor(SaveablePredictor):
         if [(x.cause, x.field["parameter"].value) for x in coder.predictors] != needed:
             document["predictors"].refuse("must have each parameter of each cause, in their order")
         designs: dict[tuple[int, ...], int] = {}
-        blocks: list[Block] = []
+        blocks, params = list[Block](), list[float]()
         for predictor, (cause, parameter) in zip(coder.predictors, needed, strict=True):
-            columns, offset = predictor.slopes("parameter")
-            if offset is not None:
+            side = predictor.slopes("parameter")
+            if side.offset is not None and document["version"].value < 2:
                 predictor.field["offset"].refuse("must be null")
-            design = designs.setdefault(tuple(columns), len(designs))
-            first = blocks[-1].stop if blocks else 0
-            blocks.append(Block(cause, parameter, design, first, first + 1 + len(columns)))
+            design, first = designs.setdefault(tuple(_with_offset(side)), len(designs)), len(params)
+            params += [*predictor.estimates, *[1.0] * (side.offset is not None)]
+            blocks.append(Block(cause, parameter, design, first, len(params)))
         return cls(
             extent=replace(extent, ends=np.array([end_in(document["end"])])),
             coder=coder,
             layout=Layout(families, tuple(blocks)),
-            parameters=Constant(np.concatenate([x.estimates for x in coder.predictors])),
+            parameters=Constant(np.array(params)),
             origin=np.zeros(()),
             sides=[RightSide(np.array(x, int)) for x in designs],
         )
+
+
+def _with_offset(side: RightSide) -> np.ndarray:
+    return side.columns if side.offset is None else np.append(side.columns, side.offset)

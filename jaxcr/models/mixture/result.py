@@ -50,6 +50,7 @@ class MixtureFit(SmoothFit):
             origin=model.data.origin,
             sides=list(coder.sides.values()),
             coordinates=model.coordinates,
+            offsets=model.offsets,
             were_chosen=self._candidates is not None,
         )
 

@@ -9,6 +9,7 @@ from jaxcr.data.types import Label, Table
 from jaxcr.display import sentences
 from jaxcr.display.notes import Note
 from jaxcr.messages import listing
+from jaxcr.models.fits.constraints import Common, Fixed, LogPrior, read_demands
 from jaxcr.models.parametric.fitting import fit_model
 from jaxcr.models.parametric.forms import Accelerated, Spline
 from jaxcr.models.parametric.model import ParametricModel, specify
@@ -46,9 +47,11 @@ def parametric(
     cause: Label = None,
     time_varying: Sequence[str] | None = None,
     by_cause: Mapping[Label, str] | None = None,
+    fixed: Fixed = None,
+    common: Common = None,
     scale: ByCause[str] = "1",
     shape: ByCause[str] = "1",
-    prior: str | None = "auto",
+    prior: str | LogPrior | None = "auto",
     optimizer: "GradientTransformation | None" = None,
     **shared: Unpack[Shared],
 ) -> ParametricFit:
@@ -76,11 +79,16 @@ def parametric(
         cause: Fit only this cause. Risks need them all.
         time_varying: Terms that also act on `spline_1`, …, so that their ratios change with time.
         by_cause: Other right sides for some causes, such as `{"relapse": "age + stage"}`.
+        fixed: Values that are not estimated, by `(cause, parameter)` or `(cause, parameter, term)`,
+            such as `{("death", "log_hazard", "age"): 0.06}`.
+        common: Terms or parameters, such as `["age", "log_scale"]`, that have one coefficient for
+            all the causes that have them. A dict gives each the causes that share it.
         scale: A right side for log σ.
         shape: A right side for the generalized gamma's Q, or Gompertz's γ.
         prior: `None` is maximum likelihood, and `"weak"` the posterior mode under a weak prior on
             the terms' effects and on Q. `"auto"` gives that prior, with a warning, only to a cause
-            whose likelihood has no proper maximum, as when a level has none of its events.
+            whose likelihood has no proper maximum, as when a level has none of its events. A JAX
+            function gives your own log prior, from a dict of the coefficients by label.
         optimizer: An optax transformation to find the fit, which Newton's method then checks. A
             network, whose likelihood has no single maximum, takes 1,000 of its steps.
         **shared: The shared keywords.
@@ -94,8 +102,7 @@ def parametric(
         >>> fit.hazard_ratio("sex").estimate["cause_specific"].round(2).to_dict()
         {'death': 1.48, 'progression': 0.98}
     """
-    if prior is not None and not (isinstance(prior, str) and prior in ("auto", "weak")):
-        raise ValueError(f'prior must be "auto", "weak" or None, not {prior!r}.')
+    demands, rule = read_demands(fixed, common, prior)
     sides, rights = Sides(scale=scale, shape=shape), read_by_cause(by_cause)
     study = prepare(
         formula, data, Options(**shared), right_sides=[*sides.every(), *rights.values()]
@@ -105,9 +112,9 @@ def parametric(
         remedy = "Move each event to the middle of its interval, or fit a mixture to Interval()."
         doubts += (sentences.warned(f"{coarse} {remedy}"),)
     wishes = read_wishes(study, cause, rights, dists, df, knots, time_varying, sides)
-    wishes, candidates = select_dists(study, wishes, prior)
-    model = specify(study, wishes)
-    found = fit_model(model, prior, optimizer)
+    wishes, candidates = select_dists(study, wishes, demands, rule)
+    model = specify(study, wishes, demands)
+    found = fit_model(model, rule, optimizer)
     stage, size = found.coefficients, len(found.coefficients.value)
     if found.doubt:
         with_caveats(stage, sentences.warned(found.doubt))
@@ -124,6 +131,8 @@ def parametric(
         *study.notes(),
         sentences.DISTRIBUTIONS(is_chosen=candidates is not None, families=dists_used),
         *_form_notes(model, wishes),
+        *model.constraints.notes,
+        *[sentences.OWN_PRIOR(has_loglik=True)] * callable(prior),
         *[sentences.WEAK_PRIOR(is_forced=prior == "auto", has_loglik=True)] * bool(found.shrunken),
         sentences.LOG_LIKELIHOOD(value=found.loglik),
         *[sentences.ERRORS_RUN_ON(is_robust=study.robust)] * (found.covariance is not None),
@@ -132,7 +141,7 @@ def parametric(
     covariance = None if study.robust else found.covariance
     return ParametricFit(
         definition=Coefficients(
-            labels=model.labels(),
+            labels=model.constraints.labels,
             stage=stage,
             sample=study.sample,
             quantity=Quantity("Parametric cause-specific hazards", null=0.0, logarithmic=True),
@@ -141,10 +150,12 @@ def parametric(
             if found.covariance is None
             else covariance,
             keys=None if cause is None else ("parameter", "term"),
+            is_fixed=model.constraints.marks,
+            n_constraints=model.constraints.count,
         ),
         converged=not found.doubt,
         loglik=found.loglik,
-        prior="weak" if found.shrunken else None,
+        prior="function" if callable(prior) else "weak" if found.shrunken else None,
         study=study,
         causes=model.names,
         model=model,

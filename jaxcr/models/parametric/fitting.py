@@ -21,6 +21,7 @@ from jaxcr.engine.programs.user_functions import Program, trace
 from jaxcr.engine.solving.newton import Ending
 from jaxcr.engine.solving.optimum import Optimum
 from jaxcr.engine.solving.problem import Problem
+from jaxcr.engine.solving.restraint import Restrained, Restraint
 from jaxcr.engine.stages import Batch, Computed, Finding, Linear, Stage
 from jaxcr.engine.types import Cotangents, Matrix, Stacked, Vector
 from jaxcr.messages import listing
@@ -62,9 +63,16 @@ def fit_model(
     def attempt(point: Vector, where: str, remedy: str) -> Found | None:
         squares = _squares(model, point, where, remedy)
         basis, is_singular = _basis(model, squares) if squares else (np.empty(0), True)
+        if is_singular and squares and model.constraints.count:  # they may settle what is loose
+            bound = np.split(
+                ~model.constraints.is_own, np.cumsum([len(x) for x in squares[:-1]], dtype=int)
+            )
+            firm = [x + np.diag(y * (np.diag(x) + 1)) for x, y in zip(squares, bound, strict=True)]
+            basis, is_singular = _basis(model, firm)
         found = None if is_singular else _regular(model, point, basis, optimizer)
         return None if found is None or found.doubt else found
 
+    start = model.constraints.imposed(start)
     remedy = "Start from params at which log H is finite and rises with time."
     if found := attempt(start, "At its first params", remedy):
         return found
@@ -95,7 +103,7 @@ def _weak_prior(
     model: ParametricModel, squares: Sequence[Matrix], causes: Sequence[Label]
 ) -> Matrix:
     """The covariates' effects on log h get a deviation of 2.5 over the rows, and Q one of 1."""
-    labels, square = model.labels(), block_diag(*squares)
+    labels, square = model.constraints.labels, block_diag(*squares)
     is_own = labels["cause"].isin(causes).to_numpy()
     is_base = (labels["term"] == "Intercept").to_numpy()
     # What the intercepts can take up is left free, so that no covariate's origin matters.
@@ -168,11 +176,25 @@ def _regular(
     ridge: Matrix | None = None,
 ) -> Found:
     data = Resident((model.data, Placement(start, basis, ridge)))
-    problem = _SearchedFirst(HazardLoss(model.hazards), data, model.study.weight)
-    ending = problem.minimise(np.zeros(basis.shape[1]), optimizer=optimizer)
+    problem: Problem
+    problem = free = _SearchedFirst(HazardLoss(model.hazards), data, *_inputs(model))
+    first, constraints = np.zeros(len(start)), model.constraints
+    if (restraint := _restraint(model, basis, start)) is not None:
+        problem, subspace = restraint.on(free), restraint.subspace
+        # The point that changes the hazards least may make one negative, so there is a second.
+        points = [subspace.origin, np.linalg.solve(basis, constraints.imposed(start) - start)]
+        losses = np.nan_to_num([problem.inspect(x).loss for x in points], nan=np.inf, posinf=np.inf)
+        _check_finite(losses.min())
+        first = points[losses.argmin()]
+        basis, start = constraints.exact(
+            basis @ subspace.projector, start + basis @ subspace.origin
+        )
+    ending = problem.minimise(first, optimizer=optimizer)
     optimum = Optimum(problem, ending, name="the parametric model", remedy=_REMEDY)
-    stage, total = Linear(basis, optimum, offset=start), model.events.sum()
-    loss = ending.loss - (0 if ridge is None else stage.value @ ridge @ stage.value / 2)
+    stage, total, loss = Linear(basis, optimum, offset=start), model.events.sum(), ending.loss
+    if restraint is not None and restraint.prior is not None:
+        loss = restraint.without_prior().on(free).inspect(ending.params).loss
+    loss -= 0 if ridge is None else stage.value @ ridge @ stage.value / 2
     found = Found(stage, optimum.covariance_of(basis) / total, float(-loss * total), "")
     if optimum.converged:
         return found
@@ -182,10 +204,10 @@ def _regular(
             "rate, or leave out optimizer=."
         )
     is_loose = optimum.is_undetermined(basis)
-    if is_loose.all():  # blame those that move most along the flattest direction
-        moved = np.abs(basis @ ending.flattest) / np.linalg.norm(basis, axis=1)
+    if (is_loose | constraints.is_fixed).all():  # blame those that move most where it is flattest
+        moved = np.abs(basis @ ending.flattest) / np.linalg.norm(basis, axis=1).clip(1e-300)
         is_loose = moved > moved.max() / 2
-    loose = model.labels()[is_loose]
+    loose = constraints.labels[is_loose]
     causes = list(dict.fromkeys(loose["cause"]))
     names = [x.parameter if x.term == "Intercept" else x.term for x in loose.itertuples()]
     doubt = (
@@ -194,6 +216,27 @@ def _regular(
         "term with by_cause=, or choose a lower df or simpler dists."
     )
     return found._replace(doubt=doubt, loose=causes)
+
+
+def _inputs(model: ParametricModel) -> list[Stage]:
+    """A prior weighs against the number of events, which it reads from the repeats."""
+    has_prior = model.constraints.log_prior is not None
+    return [model.study.weight, model.study.repeats][: 1 + has_prior]
+
+
+def _restraint(model: ParametricModel, basis: Matrix | None, start: Vector) -> Restraint | None:
+    matrix = sparse.eye_array(len(start)) if basis is None else basis
+    is_event = 1.0 * np.isin(model.study.event, model.codes)
+    subspace = model.constraints.subspace(matrix, start)
+    return model.constraints.restraint(subspace, basis, start, is_event)
+
+
+def _check_finite(loss: float) -> None:
+    if not np.isfinite(loss):
+        raise ValueError(
+            "Where the search starts, with the terms' effects at 0, prior= is not finite, or "
+            "fixed= leaves some event no positive hazard. Change those values, or smooth the prior."
+        )
 
 
 class Trained(Computed):
@@ -213,16 +256,25 @@ class Trained(Computed):
         steps = SEARCH_STEPS if optimizer is None else _TRAINING_STEPS
         default = bfgs() if len(start) <= _MOST_FOR_A_HESSIAN else optax.lbfgs()
         transformation = default if optimizer is None else as_transformation(optimizer)
-        arrays, structure = jax.tree.flatten((model.data.host, Placement(0 * start, None)))
+        free, restraint = HazardLoss(model.hazards), _restraint(model, None, 0 * start)
+        more = None if restraint is None else (restraint.subspace, restraint.prior)
+        arrays, structure = jax.tree.flatten(((model.data.host, Placement(0 * start, None)), more))
 
-        def train(weight: Array, start: Array, *rest: Array) -> Array:
-            loss = HazardLoss(model.hazards)(structure.unflatten(rest), weight)
+        def train(weight: Array, repeats: Array, start: Array, *rest: Array) -> Array:
+            data, more = structure.unflatten(rest)
+            loss = plain = free(data, weight)
+            if restraint is not None:
+                loss = Restrained(free, restraint.program)((data, *more), weight, repeats)
             params = iterate(loss, start, transformation, steps)[0].params
-            return jnp.append(params, loss(params))
+            params = params if restraint is None else more[0].nearest(params)
+            return jnp.append(params, jnp.where(jnp.isfinite(loss(params)), plain(params), jnp.nan))
 
-        program, constants = trace(train, model.study.weight.value, start, *arrays)
-        super().__init__(_Training(program), (constants, (start, *arrays)), model.study.weight)
+        inputs = (model.study.weight, model.study.repeats)
+        program, constants = trace(train, *(x.value for x in inputs), start, *arrays)
+        super().__init__(_Training(program), (constants, (start, *arrays)), *inputs)
         self.steps = steps
+        if restraint is not None:
+            _check_finite(self.value[-1])
 
     def found(self, model: ParametricModel) -> Found:
         doubt = (
@@ -231,7 +283,10 @@ class Trained(Computed):
             "errors. .bootstrap() gives limits for predictions, and score(folds=) judges them."
         )
         size = len(self.value) - 1
-        stage = Linear(sparse.eye_array(size, size + 1), self)
+        matrix, offset = model.constraints.exact(
+            sparse.eye_array(size, size + 1).tocsr(), np.zeros(size)
+        )
+        stage = Linear(matrix, self, offset=offset)
         return Found(stage, None, -self.value[-1] * model.events.sum(), doubt)
 
     def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
@@ -241,7 +296,7 @@ class Trained(Computed):
             return jnp.where(is_lost[:, None], jnp.nan, values)
 
     def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
-        return [np.full((len(cotangents), len(self.inputs[0])), np.nan)]
+        return [np.full((len(cotangents), len(self.inputs[0])), np.nan), None]
 
 
 @dataclass(frozen=True)
@@ -249,5 +304,5 @@ class _Training:
     program: Program
     one_at_a_time = True
 
-    def __call__(self, data: tuple[tuple[Array, ...], tuple[Array, ...]], weight: Array) -> Array:
-        return self.program(data[0], weight, *data[1])
+    def __call__(self, data: tuple[tuple[Array, ...], tuple[Array, ...]], *inputs: Array) -> Array:
+        return self.program(data[0], *inputs, *data[1])

@@ -56,7 +56,7 @@ class HazardLoss:
         return all(x.has_hessian for x in self.hazards.forms)
 
     def __call__(
-        self, data: tuple[FollowUpData, Placement], weight: Array
+        self, data: tuple[FollowUpData, Placement], weight: Array, *_: Array
     ) -> Callable[[Array], Array]:
         rows, (origin, basis, ridge) = data
         total = jax.lax.stop_gradient(sum(x.shares(weight).sum() for x in rows.events))

@@ -17,6 +17,7 @@ from jaxcr.engine.programs.kernels import Resident
 from jaxcr.engine.rowwise import RowFunction, Rowwise
 from jaxcr.engine.stages import Constant
 from jaxcr.messages import unknown
+from jaxcr.models.fits.constraints import Constraints, Demands
 from jaxcr.models.parametric import forms
 from jaxcr.models.parametric.curves import (
     CauseHazards,
@@ -99,18 +100,38 @@ class ParametricModel(SmoothModel):
             [self.study.weight.value @ (self.study.event == x.code) for x in self.causes]
         )
 
-    def labels(self) -> pd.DataFrame:
-        terms = [x for y in self.coder.encoders for x in y.columns + [""] * bool(y.offsets)]
-        rows: list[tuple[Label, str, str]] = []
-        for cause, form in zip(self.names, self.hazards.forms, strict=True):
-            if isinstance(form, UsersForm):
-                rows += [(cause, *x) for x in form.labels]
-            for parameter, columns, _ in form.regressions if isinstance(form, BuiltIn) else ():
-                rows += [(cause, parameter, x) for x in ("Intercept", *(terms[k] for k in columns))]
-        return pd.DataFrame(rows, columns=["cause", "parameter", "term"])
+
+def _constraints(
+    study: Study, coder: FormulaCoder, causes: Sequence[CauseModel], demands: Demands
+) -> Constraints:
+    terms = [x for y in coder.encoders for x in y.columns + [""] * bool(y.offsets)]
+    rows: list[tuple[Label, str, str]] = []
+    for code, form, *_ in causes:
+        cause = study.outcome.causes[code - 1]
+        if isinstance(form, UsersForm):
+            rows += [(cause, *x) for x in form.labels]
+        for parameter, columns, _ in form.regressions if isinstance(form, BuiltIn) else ():
+            rows += [(cause, parameter, x) for x in ("Intercept", *(terms[k] for k in columns))]
+    labels = pd.DataFrame(rows, columns=["cause", "parameter", "term"])
+    constraints = Constraints.read(labels, coder.encoders, demands)
+    # One name can have two meanings: a spline's goes with its knots, and a shape with its family.
+    meanings = [
+        (isinstance(x.form, forms.Gompertz), x.knots.tolist() if len(x.knots) > 2 else [])
+        for x in causes
+        for _ in range(x.form.size)
+    ]
+    for k, first in enumerate(constraints.leader):
+        cause, parameter, _ = rows[k]
+        if parameter.startswith(("spline_", "shape")) and meanings[k] != meanings[first]:
+            raise ValueError(
+                f"{parameter!r} cannot be common to causes {rows[first][0]!r} and {cause!r}, which "
+                "differ in their knots or their family. Give both df=1, or one family that has no "
+                "knots."
+            )
+    return constraints
 
 
-def specify(study: Study, wishes: Sequence[Wish]) -> ParametricModel:
+def specify(study: Study, wishes: Sequence[Wish], demands: Demands) -> ParametricModel:
     outcome = study.outcome
     refuse_rows(
         (outcome.time == 0) & np.isin(outcome.event, [x.code for x in wishes]),
@@ -139,6 +160,7 @@ def specify(study: Study, wishes: Sequence[Wish]) -> ParametricModel:
     return ParametricModel(
         study=study,
         encoders=list(encoders.values()),
+        constraints=_constraints(study, coder, causes, demands),
         start=study.start,
         coder=coder,
         matrix=matrix,

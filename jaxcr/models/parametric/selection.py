@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from jaxcr.models.fits.constraints import Demands
 from jaxcr.models.parametric.fitting import fit_model
 from jaxcr.models.parametric.forms import NAMES
 from jaxcr.models.parametric.model import specify
@@ -11,7 +12,7 @@ from jaxcr.models.study.study import Study
 
 
 def select_dists(
-    study: Study, wishes: list[Wish], prior: str | None
+    study: Study, wishes: list[Wish], demands: Demands, prior: str | None
 ) -> tuple[list[Wish], pd.DataFrame | None]:
     """The wishes with every distribution named, and the candidates if any was chosen."""
     chosen, tables = [], []
@@ -19,13 +20,18 @@ def select_dists(
         if wish.dist != "auto":
             chosen.append(wish)
             continue
+        if any(x is not None for x in demands):
+            raise ValueError(
+                'dists="auto" chooses which coefficients there are, a cause at a time, so it takes '
+                "no fixed=, common= or function as prior=. Name the distributions in dists=."
+            )
         cause = study.outcome.causes[wish.code - 1]
         if not (trials := [x for name in NAMES if not (x := wish._replace(dist=name)).unusable]):
             raise ValueError(
                 "No distribution takes knots= or time_varying= together with scale= or shape=. "
                 "Leave out one of them."
             )
-        fits = [fit_model(specify(study, [x]), prior, None) for x in trials]
+        fits = [fit_model(specify(study, [x], demands), prior, None) for x in trials]
         sizes = np.array([len(x.coefficients.value) for x in fits])
         logliks = np.array([np.nan if x.doubt else x.loglik for x in fits])
         aic = 2 * sizes - 2 * logliks

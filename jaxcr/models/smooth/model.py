@@ -13,6 +13,7 @@ from jax import Array
 from jaxcr.core.numerics import Tree
 from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.types import Label
+from jaxcr.models.fits.constraints import Constraints
 from jaxcr.models.study.study import Study
 
 _HEAVY_TIE, _LEAST_TIE = 0.1, 10  # a share of all events, and a number of them
@@ -55,6 +56,7 @@ class SmoothModel(ABC):
 
     study: Study
     encoders: list[Encoder]
+    constraints: Constraints  # it has the labels of all the coefficients
     start: float | None  # the time that its risks run from
 
     @property

@@ -27,7 +27,7 @@ class SmoothFit(Fit):
     """A fit with a full likelihood and smooth curves, by cause, parameter and term.
 
     Attributes:
-        prior: `"weak"` if the weak prior was used, and `None` for maximum likelihood.
+        prior: `"weak"` if that prior was used, `"function"` for your own, and `None` for neither.
     """
 
     prior: str | None
@@ -46,13 +46,16 @@ class SmoothFit(Fit):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, without the prior. With `weights` it depends on their scale."""
-        return 2 * len(self.definition.labels) - 2 * self.loglik
+        """Akaike's criterion, of the free coefficients and without the prior.
+
+        With `weights` it depends on their scale.
+        """
+        return 2 * self.definition.n_free - 2 * self.loglik
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the number of rows as the sample's size."""
-        return float(np.log(self.n)) * len(self.definition.labels) - 2 * self.loglik
+        return float(np.log(self.n)) * self.definition.n_free - 2 * self.loglik
 
     @property
     def candidates(self) -> pd.DataFrame | None:

@@ -14,6 +14,7 @@ from jaxcr.models.hazards.joined import JoinedPart
 from jaxcr.models.hazards.model import CauseFit, HazardModel
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.mixture.layout import Block
+from jaxcr.models.mixture.model import MixtureModel
 from jaxcr.models.mixture.result import MixtureFit
 from jaxcr.models.parametric.nesting import check_nested
 from jaxcr.models.parametric.result import ParametricFit
@@ -55,7 +56,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> ResultTable:
         rows = _cox_statistics(small.model, large.model)
     elif isinstance(small, MixtureFit) and isinstance(large, MixtureFit):
         _check_comparable(small, large)
-        _check_mixtures_nested(small, large)
+        _check_mixtures_nested(small.model, large.model)
         rows = []
     elif isinstance(small, ParametricFit) and isinstance(large, ParametricFit):
         _check_comparable(small, large)
@@ -168,30 +169,45 @@ def _check_cox_nested(
     return _check_spanned(own, ["offset", *schedules[0].names], other, f"for cause {first.cause!r}")
 
 
-def _check_mixtures_nested(small: MixtureFit, large: MixtureFit) -> None:
-    def design(fit: MixtureFit, block: Block | None) -> tuple[np.ndarray, list[str]]:
-        if block is None:
-            return np.zeros((len(fit.study.rows.table), 0)), []
-        encoder = fit.model.encoders[block.design]
-        matrix = encoder.encode_own(fit.study.rows.table)
-        return matrix - matrix.mean(0), encoder.columns
-
-    blocks = {(x.cause, x.parameter): x for x in large.model.layout.blocks}
-    pairs = list(zip(small.model.layout.families, large.model.layout.families, strict=True))
-    for cause, (own, other) in zip(small.causes, pairs, strict=True):
+def _check_mixtures_nested(small: MixtureModel, large: MixtureModel) -> None:
+    pairs = list(zip(small.layout.families, large.layout.families, strict=True))
+    for cause, (own, other) in zip(small.names, pairs, strict=True):
         if not own.is_special_case_of(other):
             raise ValueError(
                 f"These fits are not nested: for cause {cause!r}, {own.name} is no special case of "
                 f"{other.name}. Compare their aic."
             )
-    for block in small.model.layout.blocks:
-        own, other = pairs[block.cause]
-        matrix, names = design(small, block)
-        where = f"in the {block.parameter} of cause {small.causes[block.cause]!r}"
+    blocks = {(x.cause, x.parameter): x for x in small.layout.blocks}
+    matrices, offsets = [], []
+    for block in large.layout.blocks:
+        (family, wider), match = pairs[block.cause], blocks.get((block.cause, block.parameter))
+        (columns, names), theirs = _regression(small, match), _regression(large, block)[0]
+        where = f"in the {block.parameter} of cause {small.names[block.cause]!r}"
         # A gamma's shape equals its scale, which is not linear in any covariate.
-        is_tied = block.parameter == "log_scale" and own.ties_shape_to_scale and own != other
-        match = None if is_tied else blocks.get((block.cause, block.parameter))
-        _check_spanned(matrix, names, design(large, match)[0], where)
+        if block.parameter == "log_scale" and family.ties_shape_to_scale and family != wider:
+            _check_spanned(columns - columns.mean(0), names, theirs[:, :0], where)
+        columns[:, 0] -= theirs[:, 0]
+        centres = columns.mean(0), theirs[:, 1:].mean(0)
+        slopes = _check_spanned(columns - centres[0], names, theirs[:, 1:] - centres[1], where)
+        mapped = np.vstack([centres[0] - centres[1] @ slopes, slopes])
+        if match is None and block.parameter == "shape" and (rule := family.shape_rule):
+            is_constant = not rule.is_sigma or family.n_parameters == 1
+            mapped[0, 0] += rule.at_unit_scale if is_constant else np.nan
+        offsets.append(mapped[:, 0])
+        intercept = np.eye(len(mapped), int(match is not None))
+        matrices.append(np.hstack([intercept, mapped[:, 1:]]))
+    large.constraints.check_met_by(small.constraints, block_diag(*matrices), np.hstack(offsets))
+
+
+def _regression(model: MixtureModel, block: Block | None) -> tuple[np.ndarray, list[str]]:
+    """Its offset and its terms in every row, and their names."""
+    table = model.study.rows.table
+    if block is None:
+        return np.zeros((len(table), 1)), ["offset"]
+    encoder = model.encoders[block.design]
+    factor = model.offsets.get(block.start + 1 + len(encoder.columns), 0)
+    columns = np.column_stack([factor * encoder.offset(table), encoder.encode_own(table)])
+    return columns, ["offset", *encoder.columns]
 
 
 def _check_spanned(own: np.ndarray, names: list[str], other: np.ndarray, where: str) -> np.ndarray:

@@ -30,7 +30,7 @@ def poor_fit(model: MixtureModel, adequacy: Adequacy | None) -> list[str]:
 
 
 def few_events_note(model: MixtureModel) -> list[Note]:
-    events, size = model.study.event_counts()[1:].sum(), (~model.is_padding).sum()
+    events, size = model.study.event_counts()[1:].sum(), model.constraints.is_free.sum()
     if events >= _EVENTS_A_PARAMETER * size:
         return []
     return [sentences.FEW_EVENTS(events=int(events), size=size)]
@@ -73,7 +73,7 @@ def rare_causes(model: MixtureModel) -> list[str]:
     sizes = np.zeros(len(causes), int)
     for block in model.layout.blocks:
         if block.parameter != "probability":
-            sizes[block.cause] += (~model.is_padding[block.start : block.stop]).sum()
+            sizes[block.cause] += model.n_own(block)
     rare = np.flatnonzero(events <= sizes)
     if not len(rare):
         return []

@@ -13,7 +13,9 @@ from jaxcr.models.mixture.model import MixtureModel
 _CLOSE_RIVAL = 5.0  # log-likelihood units: the data cannot rule out a maximum that is nearer
 
 
-def prior_note(found: Surveys, prior: str | None) -> Note:
+def prior_note(model: MixtureModel, found: Surveys, prior: str | None) -> Note:
+    if model.constraints.log_prior is not None:
+        return sentences.OWN_PRIOR(has_loglik=True)
     if found.posterior is None:
         return sentences.MAXIMUM_LIKELIHOOD(in_contrast=False)
     return sentences.WEAK_PRIOR(is_forced=prior == "auto", has_loglik=True)
@@ -24,8 +26,11 @@ def doubt(
 ) -> tuple[str | None, bool]:
     """Any doubt about the fit, and whether it is grave enough for a warning."""
     survey, total = found.chosen, model.total_weight
-    maxima, height = survey.maxima, "log-posterior" if found.posterior else "log-likelihood"
+    has_own = model.constraints.log_prior is not None
+    maxima = survey.maxima
+    height = "log-posterior" if found.posterior or has_own else "log-likelihood"
     remedy = 'try dists="auto"' if prior else 'leave prior= at "auto"'
+    remedy = "make the prior smooth and stronger" if has_own else remedy
     if not maxima:
         return _explain(model, survey.best, own_optimizer, remedy), True
     if survey.is_outclimbed:
@@ -47,14 +52,14 @@ def doubt(
 def _explain(model: MixtureModel, ending: Ending, own_optimizer: bool, remedy: str) -> str:
     start = "The mixture did not converge, and has no covariance"
     if not np.isfinite(ending.loss) or not np.isfinite(ending.hessian).all():
-        return (
-            f"{start}: its likelihood or a derivative is not finite. Check dists= and extreme rows."
-        )
+        given = "dists=" if model.restraint is None else "dists=, fixed=, prior=, any offset"
+        problem = "its likelihood or a derivative is not finite"
+        return f"{start}: {problem}. Check {given} and extreme rows."
     if own_optimizer and ending.status == Status.MAX_STEPS:
         return f"{start}: the optimizer stopped short. Tune it, or leave optimizer= at its default."
     matrix = model.to_coefficients()[0]
-    reach = np.abs(matrix @ ending.flattest) / np.diag(matrix[:, ~model.is_padding])
-    names = model.labels().astype(str).agg(" ".join, axis=1)[reach > 0.3 * reach.max()]
+    reach = np.abs(matrix @ ending.flattest) / np.diag(matrix[:, model.places])
+    names = model.constraints.labels.astype(str).agg(" ".join, axis=1)[reach > 0.3 * reach.max()]
     return (
         f"{start}: the information matrix is singular, because the likelihood is flat or rises "
         f"without end along {listing(names, 6)}. Too few events or separation do this. Use fewer "

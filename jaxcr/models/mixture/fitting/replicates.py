@@ -14,10 +14,11 @@ from jax import Array
 
 from jaxcr.core.solving.optimizers import Status
 from jaxcr.engine.programs.kernels import Resident, download, over_batch
-from jaxcr.engine.solving.bfgs import Descent, Reached
+from jaxcr.engine.solving.bfgs import Descent, Objective, Reached
 from jaxcr.engine.solving.newton import Ending
 from jaxcr.engine.solving.optimum import Optimum, settle
 from jaxcr.engine.solving.problem import Problem
+from jaxcr.engine.solving.restraint import Restrained
 from jaxcr.engine.stages import Batch, Finding
 from jaxcr.engine.types import Stacked, Vector
 from jaxcr.models.mixture.fitting.search import SAME_HEIGHT, Surveys, is_costly, settings_for
@@ -60,6 +61,7 @@ class MixtureOptimum(Optimum):
         self._plain, self._weak = map(model.problem, settings_for(prior))
         self._found, self._steps = found, Resident(np.array(_STEPS, np.int32))
         self._plan: Plan | None = None
+        self._data = model.resident
         self._is_unbounded, self._evidence = _is_unbounded(model), Resident(Evidence.of(model))
 
     def is_fragile(self, parts: np.ndarray) -> bool:
@@ -94,8 +96,8 @@ class MixtureOptimum(Optimum):
     def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
         assert self._plan is not None
         (objective, data), rows = self.problem.for_replicates, inputs[:2]
-        if batch.on_device and isinstance(objective, Fused):  # it may be a cluster's device
-            objective = replace(objective, in_blocks=False)
+        if batch.on_device:  # it may be a cluster's device
+            objective = _in_one_block(objective)
         steps = self._steps.for_each(batch.size, batch.mesh)
 
         def best(problem: Problem, starts: list[Resident], steps: Stacked) -> _Choice:
@@ -108,7 +110,7 @@ class MixtureOptimum(Optimum):
                 arguments = (*begin, steps, *rows, settings)
                 ends.append(over_batch(Descent(objective), batch.mesh, data, *arguments))
             choose = _Best(self._layout, proper_only=is_auto and problem is self._plain)
-            return over_batch(choose, batch.mesh, data, ends, *rows)
+            return over_batch(choose, batch.mesh, self._data, ends, *rows)
 
         is_weak, is_auto = self._prior == "weak", self._prior == "auto"
         if is_weak or self._plan.always_needs_prior:
@@ -165,6 +167,12 @@ class MixtureOptimum(Optimum):
         return self._weak.minimise(ends.params[order[0]], inputs=inputs), True
 
 
+def _in_one_block(objective: Objective) -> Objective:
+    if isinstance(objective, Restrained):
+        return replace(objective, free=_in_one_block(objective.free))
+    return replace(objective, in_blocks=False) if isinstance(objective, Fused) else objective
+
+
 @dataclass(frozen=True)
 class _Doubts:
     """Whether Newton's method must judge a replicate, and whether a cause is missing from it."""
@@ -186,9 +194,9 @@ def _is_unbounded(model: MixtureModel) -> bool:
     That holds in every replicate too, so none needs to search the likelihood.
     """
     events = np.bincount(model.data.exact_event, minlength=len(model.layout.families) + 1)[1:]
-    scaled = {x.cause for x in model.layout.blocks if x.parameter == "log_scale"}
+    scaled = {x.cause for x in model.layout.blocks if x.parameter == "log_scale" and model.n_own(x)}
     return model.data.intervals is None and any(
-        events[x.cause] <= (~model.is_padding[x.start : x.stop]).sum()
+        events[x.cause] <= model.n_own(x)
         for x in model.layout.blocks
         if x.parameter == "location" and x.cause in scaled
     )

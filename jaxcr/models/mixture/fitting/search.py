@@ -114,7 +114,7 @@ def has_proper_shapes(model: MixtureModel, params: np.ndarray) -> bool:
 
 def loglik(model: MixtureModel, params: np.ndarray, switches: tuple[int, ...] = ()) -> float:
     """Without the prior."""
-    problem = model.problem(Settings(switches=switches))
+    problem = model.problem(Settings(switches=switches), has_own_prior=False)
     at = (params[None], np.eye(len(params))[None])
     loss = problem.search(*at, 1).loss[0]
     return float(-loss * model.total_weight)

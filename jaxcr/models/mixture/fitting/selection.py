@@ -35,6 +35,7 @@ class Selection(NamedTuple):
 
 def select_families(model: MixtureModel, sides: Sides, prior: str | None) -> Selection:
     """From generalized gammas, change one cause's family at a time for as long as AIC falls."""
+    _check_open(model)
     trials: dict[tuple[int, ...], Trial] = {}
     current = (0,) * len(model.layout.families)
     trials[current] = _try(model, current, None, prior)
@@ -72,6 +73,18 @@ def select_families(model: MixtureModel, sides: Sides, prior: str | None) -> Sel
     families = _families(model, current)
     params = trials[current].params[_is_free(model, current)]
     return Selection(families=families, params=params, candidates=pd.DataFrame(rows))
+
+
+def _check_open(model: MixtureModel) -> None:
+    """A cause that is still to choose may come to have no scale or no shape."""
+    constraints, labels = model.constraints, model.constraints.labels
+    still = [x for x, own in zip(model.names, model.layout.families, strict=True) if own.members]
+    may_go = labels["cause"].isin(still) & labels["parameter"].isin(["log_scale", "shape"])
+    if constraints.log_prior is not None or not constraints.is_own[may_go].all():
+        raise ValueError(
+            'dists="auto" chooses whether there is a scale and a shape, so it takes no function '
+            "as prior=, and neither of those in fixed= or common=. Name the families in dists=."
+        )
 
 
 def _choices(model: MixtureModel, sides: Sides) -> dict[int, list[int]]:
@@ -124,6 +137,6 @@ def _try(
     return Trial(
         params=params,
         loglik=loglik,
-        n_parameters=int((is_free & ~model.is_padding).sum()),
+        n_parameters=int((is_free[model.places] & model.constraints.is_free).sum()),
         prior=used,
     )

@@ -32,11 +32,18 @@ def spread_out(model: MixtureModel, shapes: list[int], most: int = MOST_STARTS) 
     moments = [_moments(model, leaning) for leaning in range(n_causes)]
     params = np.array([moments[leaning][0] for leaning, _ in choices])
     params[:, shapes] = 0.5 * np.array([sign for _, sign in choices])
-    return Starts(params, np.array([np.diag(moments[leaning][1]) for leaning, _ in choices]))
+    return _restrained(model, params, np.array([np.diag(moments[x][1]) for x, _ in choices]))
 
 
 def from_point(model: MixtureModel, params: np.ndarray) -> Starts:
-    return Starts(params[None], np.diag(_moments(model, 0)[1])[None])
+    return _restrained(model, params[None], np.diag(_moments(model, 0)[1])[None])
+
+
+def _restrained(model: MixtureModel, params: np.ndarray, inverses: np.ndarray) -> Starts:
+    if model.restraint is None:
+        return Starts(params, inverses)
+    subspace = model.restraint.subspace
+    return Starts(subspace.nearest(params), subspace.curvature(inverses))
 
 
 def _moments(model: MixtureModel, leaning: int) -> tuple[np.ndarray, np.ndarray]:
@@ -66,6 +73,6 @@ def _moments(model: MixtureModel, leaning: int) -> tuple[np.ndarray, np.ndarray]
     for cause, parameter, design, first, stop in model.layout.blocks:
         start[first] = intercepts.get(parameter, np.zeros(n_causes))[cause]
         squares = np.append(1, weight @ data.designs[design] ** 2 / weight.sum())
-        squares[model.is_padding[first:stop]] = np.inf
+        squares[~np.isin(np.arange(first, stop), model.places)] = np.inf
         spread[first:stop] = (variances[parameter] / shares)[cause] / squares
     return start, spread

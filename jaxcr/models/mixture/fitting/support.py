@@ -23,6 +23,8 @@ class Evidence(NamedTuple):
     def of(cls, model: MixtureModel) -> "Evidence":
         event, n_causes = model.study.event, len(model.layout.families)
         designs = [np.column_stack([np.ones(len(x)), x]) for x in model.data.designs]
+        for design, encoder in zip(designs, model.encoders, strict=True):
+            design[:, 1 + len(encoder.columns) :] = 0  # an offset needs no evidence
         groups = [np.ones(len(event), bool), *(event == j + 1 for j in range(n_causes))]
         padding = (np.diag(1.0 * ~x.any(0)) for x in designs)
         return cls(tuple(designs), tuple(padding), np.stack(groups))
