@@ -1,7 +1,7 @@
 """Each second route of docs/architecture.md, beside the same work with that route switched off.
 
 A route stays if it is half again as quick, or if it spares a first call its compiling. The note
-gives the general route's cold time.
+gives the general route's first run, which compiles only what the rows and runs before it did not.
 """
 
 from collections.abc import Callable
@@ -40,7 +40,7 @@ def beside_general(work: Work, load: Callable[[], pd.DataFrame], off: dict[str, 
     (cold, ours), (general_cold, theirs) = timed(partial(work, data)), timed(general)
     rounds = [[timed(partial(work, data))[0], timed(general)[0]] for _ in range(ROUNDS)]
     difference = np.abs(np.asarray(ours) - np.asarray(theirs)).max()
-    return Result(cold, *np.min(rounds, 0), difference, f"general {duration(general_cold)} cold")
+    return Result(cold, *np.min(rounds, 0), difference, f"general first {duration(general_cold)}")
 
 
 def numbers(table: pd.DataFrame) -> pd.DataFrame:
@@ -116,6 +116,11 @@ _CASES: dict[str, tuple[Work, Callable[[], pd.DataFrame], dict[str, object]]] = 
     "gradient by hand, a fit and 64 replicates of mgus2": (
         mixture_replicates,
         partial(real, "mgus2"),
+        {f"{_MIXTURE}.can_fuse": lambda *_: False},
+    ),
+    "gradient by hand, a fit and 64 replicates of flchain": (
+        mixture_replicates,
+        partial(real, "flchain"),
         {f"{_MIXTURE}.can_fuse": lambda *_: False},
     ),
     "interpolation, an effect in log t of 10,000 rows": (
