@@ -219,3 +219,22 @@ def test_the_default_device_is_kept_to_and_two_devices_share_both_routes():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", ON_TWO_DEVICES, REFERENCE / "cohort.csv"]
     subprocess.run(command, env=environment, check=True, timeout=300)
+
+
+FACTORIZING = """
+import jax.numpy as jnp, numpy as np, jaxcr
+x = np.random.default_rng(0).normal(size=(300, 24))
+grams = lambda w, count: (x.T * w) @ x + np.arange(count)[:, None, None] * np.eye(24)
+def two(w):
+    return [jnp.linalg.svdvals(grams(w, 1)[0, :k, :k])[0] for k in (24, 23)]
+def own_batch(w):
+    return jnp.linalg.eigvalsh(grams(w, 64))[0, -1]
+for largest in (two, own_batch):
+    boot = jaxcr.estimate(largest, {"x": x[:, 0]}).bootstrap(160)
+    expected = np.linalg.svd(x[boot.indices(159)])[1][0] ** 2
+    np.testing.assert_allclose(boot.replicates.iloc[159, 0], expected)
+"""
+
+
+def test_replicates_that_factorize_matrices_do_not_hang(all_cores):
+    subprocess.run([sys.executable, "-c", FACTORIZING], check=True, timeout=200)

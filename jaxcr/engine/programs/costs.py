@@ -100,3 +100,4 @@ class CompiledProgram(NamedTuple):
 
     executable: Compiled
     account: HastyAccount | None
+    runs_alone: bool  # among programs that have a batch for LAPACK to divide

@@ -4,12 +4,13 @@
 serves every data set of the same padded shape. `costs.py` says when a program is optimised.
 """
 
+import contextlib
 import functools
 import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeAlias, cast, overload
 
 import jax
@@ -18,6 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcr.engine.programs import store
 from jaxcr.engine.programs.costs import CompiledProgram, HastyAccount, ProgramSize, forced_choice
+from jaxcr.engine.programs.lapack_batches import has_divided_batch
 from jaxcr.engine.programs.memory_limit import check_memory, failed_allocations
 from jaxcr.engine.programs.waiting import CompilingWait
 from jaxcr.engine.types import Data, MapsItself, Output, Stacked, prefers_loop
@@ -135,6 +137,7 @@ class _OverBatch(Generic[Data, Output]):
 
     function: Callable[..., Output]
     mesh: Mesh | None
+    must_loop: bool = False
 
     def __call__(self, data: Data, *inputs: jax.Array) -> Output:
         if self.mesh is None:
@@ -158,7 +161,7 @@ class _OverBatch(Generic[Data, Output]):
     def one_at_a_time(self) -> bool:
         """Say whether to loop, which only a CPU does."""
         is_cpu = _devices(self.mesh)[0].platform == "cpu"
-        return is_cpu and prefers_loop(self.function)
+        return is_cpu and (self.must_loop or prefers_loop(self.function))
 
     def __reduce__(self) -> tuple[type, tuple[Callable[..., Output], None]]:
         """Leave the mesh out of the disk cache's key, which lists the devices separately."""
@@ -200,6 +203,7 @@ class _Programs:
 
 
 _programs = _Programs()
+_alone = threading.Lock()
 
 
 def _run(function: Callable[..., Output], mesh: Mesh | None, *arguments: Input) -> Output:
@@ -220,10 +224,11 @@ def _run(function: Callable[..., Output], mesh: Mesh | None, *arguments: Input) 
             build = functools.partial(_build, function, mesh, choice, structure, leaves)
             program = _programs.renew(key, program, build)
         check_memory(program.executable)
-        began, cpu_began = time.perf_counter(), time.process_time()
-        results = program.executable(*leaves)
-        if is_cpu:  # NumPy would abort the process on reading a result whose allocation then fails
-            jax.block_until_ready(results)
+        with _alone if program.runs_alone else contextlib.nullcontext():
+            began, cpu_began = time.perf_counter(), time.process_time()
+            results = program.executable(*leaves)
+            if is_cpu:  # NumPy aborts the process on reading a result whose allocation then fails
+                jax.block_until_ready(results)
         if program.account is not None:
             # Other processes inflate the first of these, and this one's other threads the second.
             program.account.charge(
@@ -256,29 +261,42 @@ def _build(
             if not _is_due(program, optimise):
                 return program
             optimise = True
+    with store.jax_cache_hits() as hits:
+        program = _compile(function, mesh, optimise, structure, leaves)
+    if files is not None and not hits:
+        store.save(files, program)
+    return program
 
+
+def _compile(
+    function: Callable[..., Output],
+    mesh: Mesh | None,
+    optimise: bool | None,
+    structure: jax.tree_util.PyTreeDef,
+    leaves: list[Stacked],
+) -> CompiledProgram:
     def flat(*leaves: jax.Array) -> Output:
         return function(*structure.unflatten(leaves))
 
     # A plain placement for each argument, so that the program does not depend on its first caller.
-    home = jax.sharding.make_single_device_sharding(devices[0])
+    home = jax.sharding.make_single_device_sharding(_devices(mesh)[0])
     blanks = [
         jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=home if mesh is None else x.sharding)  # type: ignore[union-attr]
         for x in leaves
     ]
     traced = jax.jit(flat).trace(*blanks)
+    lowered = traced.lower()
+    could_hang = has_divided_batch(lowered)
+    if could_hang and isinstance(function, _OverBatch) and not function.must_loop:
+        return _compile(replace(function, must_loop=True), mesh, optimise, structure, leaves)
     account = HastyAccount(ProgramSize.of(traced.jaxpr.jaxpr))
     optimise = account.is_worth_optimising() if optimise is None else optimise
     options = {} if optimise else _HASTY_OPTIONS
     if isinstance(function, _OverBatch) and function.one_at_a_time:
         options = options | _ONE_THREAD_OPTIONS
-    options = {name: x for name, x in options.items() if _is_known(name, x)}
-    with store.jax_cache_hits() as hits:
-        executable = traced.lower().compile(options or None)
-    program = CompiledProgram(executable, None if optimise else account)
-    if files is not None and not hits:
-        store.save(files, program)
-    return program
+    known = {name: x for name, x in options.items() if _is_known(name, x)}
+    executable = lowered.compile(known or None)
+    return CompiledProgram(executable, None if optimise else account, runs_alone=could_hang)
 
 
 def _devices(mesh: Mesh | None) -> list[jax.Device]:

@@ -75,13 +75,13 @@ def load(entry: Path, devices: Sequence[jax.Device]) -> CompiledProgram | None:
 
         if b"lapack_" in payload:
             prepare_lapack()
-        (code, takes, gives), account = pickle.loads(payload)
+        (code, takes, gives), *rest = pickle.loads(payload)
         executable = deserialize_and_load(code, takes, gives, devices[0].client, devices)
     except Exception:  # an absent file, or an interface that JAX calls experimental
         return None
     with contextlib.suppress(OSError):
         os.utime(entry)
-    return CompiledProgram(executable, account)
+    return CompiledProgram(executable, *rest)
 
 
 def save(files: ProgramFiles, program: CompiledProgram) -> None:
@@ -92,7 +92,7 @@ def save(files: ProgramFiles, program: CompiledProgram) -> None:
     with contextlib.suppress(Exception):
         from jax.experimental.serialize_executable import serialize
 
-        payload = pickle.dumps((serialize(program.executable), program.account))
+        payload = pickle.dumps((serialize(program.executable), *program[1:]))
         # Another process sees the whole entry or none of it.
         handle, draft = tempfile.mkstemp(_SUFFIX, "draft", entry.parent)
         try:
