@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from benchmarks.speed.harness import EQUAL, Result
+from benchmarks.speed.harness import EQUAL, Result, duration
 
 Answer = TypeVar("Answer")
 
@@ -50,7 +50,8 @@ def against_release(
         return Result(ours.cold, ours.warm, None, None)
     theirs = run(job, source)
     difference, note = compare(ours.answers, theirs.answers)
-    note = "; ".join(filter(None, [f"against {revision()}", note]))
+    against = f"against {revision()}, which takes {duration(theirs.cold)} cold"
+    note = "; ".join(filter(None, [against, note]))
     return Result(ours.cold, ours.warm, theirs.warm, difference, note, tolerance)
 
 

@@ -1,7 +1,8 @@
-"""The probabilities of states beside R's, and their growth with the subjects."""
+"""The probabilities of states beside R's and the release's, and their growth with the rows."""
 
 import os
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -11,10 +12,15 @@ import numpy as np
 import pandas as pd
 
 import jaxcr
+from benchmarks.cohorts import simulated
 from benchmarks.speed import peers
-from benchmarks.speed.analyses import transplant_stays
+from benchmarks.speed.analyses import one_patients_states, transplant_stays
 from benchmarks.speed.harness import Result, peak_gigabytes, race, timed, warm_up
+from benchmarks.speed.release import ROOT, Measured, against_release, run
 from benchmarks.validation.states import KEYS, LEFT, TIME, follow
+
+_BRIEF = 2  # seconds: work that takes longer is timed once
+_SAME = 1e-8
 
 
 def replicate(n: int) -> Result:
@@ -50,6 +56,41 @@ def beside_mstate() -> Result:
         return [table.groupby("state")["estimate"].last()[list(codes)[1:]]]
 
     return race(predicted, 1, lambda _: theirs, list)
+
+
+def measured(work: Callable[[], jaxcr.Estimates]) -> Measured:
+    """It times some estimates with their errors, in either revision."""
+    (cold, table), (warm, _) = (timed(lambda: work().tidy()) for _ in range(2))
+    if warm < _BRIEF:
+        warm_up(lambda: work().tidy())
+        warm = min(timed(lambda: work().tidy())[0] for _ in range(3))
+    return Measured(cold, warm, table[["estimate", "std_error"]].to_numpy())
+
+
+def one_patient() -> Measured:
+    return measured(partial(one_patients_states, transplant_stays()))
+
+
+def standardized(n_rows: int) -> Measured:
+    """A fit with a continuous covariate, and its states under each arm."""
+    rows = follow(n_rows // 2)
+    rows["x"] = np.random.default_rng(1).normal(size=n_rows)[rows["person"]]
+    return measured(lambda: jaxcr.cox(LEFT + "arm + x", rows, **KEYS).standardize("arm", TIME))
+
+
+def clustered(n_rows: int) -> Measured:
+    """Whole curves of two causes in two arms, in 50 clusters."""
+    rows = simulated(n_rows, 2).assign(centre=np.arange(n_rows) % 50)
+    return measured(partial(jaxcr.cuminc, "Surv(time, event) ~ treatment", rows, cluster="centre"))
+
+
+def beside_release(job: Callable[..., Measured], *size: int) -> Result:
+    return against_release(partial(job, *size), tolerance=_SAME)
+
+
+def fourfold(job: Callable[[int], Measured], n_rows: int) -> Result:
+    large, small = (run(partial(job, n), ROOT) for n in (n_rows, n_rows // 4))
+    return Result(large.cold, large.warm, small.warm, 0)
 
 
 def cost(n: int) -> tuple[float, float, float]:
@@ -95,6 +136,35 @@ def building() -> Result:
 
 ROWS = [
     ("One patient's states with errors, ebmt4", "mstate", beside_mstate),
+    ("The same patient's, ebmt4", "the release", partial(beside_release, one_patient)),
+    *(
+        (
+            f"Standardized states, {n:,} rows",
+            "the release",
+            partial(beside_release, standardized, n),
+        )
+        for n in (1250, 2500, 5000)
+    ),
+    (
+        "Growth of standardized states, to 5,000 rows",
+        "1,250 rows",
+        partial(fourfold, standardized, 5000),
+    ),
+    (
+        "Growth of standardized states, to 80,000 rows",
+        "20,000 rows",
+        partial(fourfold, standardized, 80_000),
+    ),
+    (
+        "Whole curves under clusters, 5,000 rows",
+        "the release",
+        partial(beside_release, clustered, 5000),
+    ),
+    (
+        "Growth of whole curves under clusters, to 200,000 rows",
+        "50,000 rows",
+        partial(fourfold, clustered, 200_000),
+    ),
     ("`stays` with a covariate that changes, 1,000,000 subjects", "100,000 subjects", building),
     ("States replicate, 100,000 subjects", "survfit", partial(replicate, 100_000)),
     ("States with errors at every time, 100,000 subjects", "10,000 subjects", growth),

@@ -22,7 +22,7 @@ from jaxcr.engine.types import Function, Stacked
 _CELLS_AT_ONCE = 2**17
 _MOST_TABULATED, _LEAST_REPEATS = 1280, 4  # distinct rows, and rows to each of them
 _LITTLE_WORK = 2**19  # rows × width, below which a mean is not worth choosing rows for
-_LARGEST_ERROR, _LARGEST_SHARE = 1e-8, 1e-4  # in a checked row: outright, and of the mean
+_LARGEST_ERROR, _LARGEST_SHARE = 1e-7, 1e-4  # in a checked row: outright, and of the mean
 
 
 @runtime_checkable

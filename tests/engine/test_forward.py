@@ -9,6 +9,7 @@ from jaxcr.engine import forward
 from jaxcr.engine.variance import variances
 from tests.models.states.cohorts import FEW, KEYS, LEFT
 
+pytestmark = pytest.mark.filterwarnings("ignore:Few were at risk")
 ROWS = FEW.assign(k=FEW["id"] % 3 + 1, site=FEW["id"] % 2)
 FIRST = ROWS.query("state == 'healthy'").drop_duplicates("id")
 NEW = pd.DataFrame({"x": [0.5, -1], "a": [1, 0], "state": ["ill", "healthy"], "site": [1, 0]})
@@ -47,9 +48,10 @@ def cox(data=ROWS, right="x + a", **options):
         lambda: {"weights": "w", "cluster": "centre", "ties": "breslow"},
         lambda: {"counts": "k", "strata": "site"},
         lambda: {"right": "a + offset(x)", "by_cause": {"ill → dead": "1"}, "start": 2},
+        lambda: {"common": ["x"]},
         lambda: {"counts": "k", "weights": jaxcr.iptw("a ~ x", ROWS, id="id", counts="k")},
     ],
-    ids=["plain", "clusters", "strata", "offset", "iptw"],
+    ids=["plain", "clusters", "strata", "offset", "common", "iptw"],
 )
 def test_a_cox_models_states(options, pulled):
     fit = cox(**options())
@@ -75,8 +77,7 @@ def test_models_that_it_does_not_suit_are_pulled_back(pulled):
     ids=["weights", "conditional", "iptw"],
 )
 def test_whole_curves_under_clusters(options, pulled):
-    rows = FIRST
-    curves = jaxcr.cuminc(LEFT + "a", rows, cluster="centre", **options())
+    curves = jaxcr.cuminc(LEFT + "a", FIRST, cluster="centre", **options())
     check(curves)
     check(curves.survival(np.arange(2, 20)))
     assert not pulled

@@ -14,7 +14,7 @@ from jaxcr.engine.rowwise import RowFunction
 from jaxcr.models.hazards.row_curves import LARGEST_PREDICTOR
 
 _STEPS, _STEPS_A_READING = 16, 4
-_SHAKE = 1.5  # rough standard errors
+_SHAKE = 2.5  # rough standard errors
 _AT_ONCE = 8
 
 
@@ -39,22 +39,21 @@ def _probes(
     state: int,
 ) -> Probes:
     generator, (n_transitions, n_rows, _) = np.random.default_rng(0), covariates.shape
-    counts = np.maximum((increments > 0).sum(1), 1)
-    spread = _SHAKE / np.sqrt(counts)
+    spread = np.minimum(_SHAKE / np.sqrt(np.maximum((increments > 0).sum(1), 1)), 0.5)
     centred = covariates - covariates.mean(1, keepdims=True)
     directions, sizes, _ = np.linalg.svd(centred, full_matrices=False)
     whitened = directions * (sizes > 1e-9 * sizes[:, :1])[:, None] * np.sqrt(n_rows)
-    spent = np.pad(np.cumsum(increments, 1), ((0, 0), (1, 0)))
+    spent = np.pad(np.cumsum([increments, increments**2], 2), ((0, 0), (0, 0), (1, 0)))
     n_cells = int(np.flatnonzero(increments.any(0)).max(initial=0)) + 1
     while True:
         # The steps end at random cells, of which the last is the last in use.
         lengths = generator.dirichlet(np.full(_STEPS, 2), _AT_ONCE).T
         ends = np.rint(np.cumsum(np.pad(lengths, ((1, 0), (0, 0))), 0) * n_cells).astype(int)
-        noise = generator.normal(size=(n_transitions, _STEPS, _AT_ONCE))
-        noise *= np.minimum(spread * np.sqrt(_STEPS), 1)[:, None, None]
-        baselines = np.diff(spent[:, ends], axis=1) * np.exp(noise)
+        baselines, variances = np.diff(spent[:, :, ends], axis=2)
+        errors = np.sqrt(variances) / np.where(baselines > 0, baselines, 1)
+        baselines *= np.exp(generator.normal(0, np.minimum(_SHAKE * errors, 1.5)))
         noise = generator.normal(size=(n_transitions, _AT_ONCE, whitened.shape[2]))
-        shaken = np.minimum(spread, 0.5)[:, None, None] * noise @ whitened.mT
+        shaken = spread[:, None, None] * noise @ whitened.mT
         p = np.zeros((pairs.max() + 1, _AT_ONCE, n_rows))
         p[state] = 1
         for step in range(_STEPS):
