@@ -1,7 +1,7 @@
 """Covariates that change, and the rows that they split."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,8 @@ def read_changes(changes: Changes, registry: Registry) -> list[Readings]:
     found = []
     for source in changes if isinstance(changes, list | tuple) else [changes]:
         if isinstance(source, Mapping) and not {registry.subjects.name, "time"} & {*source}:
-            found += [_flag(name, columns, registry) for name, columns in source.items()]
+            flags = cast(Mapping[str, EventColumns], source)
+            found += [_flag(name, columns, registry) for name, columns in flags.items()]
         elif source is not None:
             found.append(_table(as_frame(source, "changes"), registry))
     names = pd.Index([name for each in found for name in each.values])

@@ -52,7 +52,7 @@ class States(Chart):
     def chart(self, transitions: list[int]) -> Chart:
         """The chart of the transitions at these positions, which holds no rows."""
         own = {x.name: getattr(self, x.name) for x in fields(Chart)}
-        return Chart(**own | {"pairs": self.pairs[transitions]})
+        return replace(Chart(**own), pairs=self.pairs[transitions])
 
     def ends(self, time: np.ndarray, strata: np.ndarray | None) -> np.ndarray:
         """By stratum and state, the last of the rows' times, or −∞ if no row is there."""

@@ -165,7 +165,7 @@ def _walk(pending: np.ndarray, ends: np.ndarray, followers: list[list[int]]) -> 
         stay = (subject, now, stop, state, np.where(moves, entered, -1))
         steps.append(Spans(*(x[is_stay] for x in stay)))
         pending[entered[moves], subject[moves]] = _NEVER
-        goes_on = moves & may_follow.any(0)[entered]
+        goes_on = moves & may_follow[:, entered].any(0)
         subject, state, now = subject[goes_on], entered[goes_on], soonest[goes_on]
     return steps
 
