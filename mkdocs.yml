@@ -25,6 +25,7 @@ nav:
       - penalties.md
       - effects.md
       - Follow-up that changes: follow-up.md
+      - planning.md
       - from-r.md
       - core.md
   - Reference:

@@ -25,6 +25,7 @@ SUBJECTS = [
     "penalties",
     "per_protocol",
     "states",
+    "simulation",
     "second_routes",
 ]
 

@@ -1,18 +1,13 @@
-"""Varadhan et al. (2010), Table 2: the power of three tests in nine scenarios, beside R's loop."""
+"""Varadhan et al. (2010), Table 2: the power of three tests in nine scenarios."""
 
 import sys
-import time
+from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
-from benchmarks.speed import peers
-from jaxcr import core, simulate
+import jaxcr
 
-DATA_SETS, AT_ONCE = 10_000, 1000
-ARM = np.repeat([0, 1], 100)
+BY_ARM = "Surv(time, event) ~ treatment"
 # The treated arm's two rates, then the article's power: cause-specific, Gray, event-free.
 SCENARIOS = [
     (1.0, 1.0, 0.055, 0.051, 0.052),
@@ -27,63 +22,32 @@ SCENARIOS = [
 ]
 
 
-@jax.jit
-@jax.vmap
-def three_tests(sets):
-    any_event = sets._replace(event=jnp.minimum(sets.event, 1))
-    tests = (
-        core.logrank_test(sets, ARM),
-        core.gray_test(sets, ARM),
-        core.logrank_test(any_event, ARM),
-    )
-    return jnp.array([[test.statistic for test in tests], [test.p_value for test in tests]])
+def trial(rates: tuple[float, ...], rng: np.random.Generator, n: int) -> dict:
+    arm = np.arange(n) % 2
+    data = jaxcr.simulate.cause_specific(np.where(arm[:, None], rates, 1.0), seed=rng)
+    return data | {"treatment": arm}
 
 
-def draw(rates: list[float], seed: list[int]) -> dict:
-    by_row = np.where(ARM[:, None], rates, 1.0)
-    return simulate.cause_specific(np.tile(by_row, (AT_ONCE, 1, 1)), seed=seed)
-
-
-def run(data: dict) -> np.ndarray:
-    return np.asarray(three_tests(core.risk_sets(data["time"], data["event"])))
-
-
-def main() -> int:
-    print("| treated rates | cause-specific | Gray | event-free |\n|---|---|---|---|")
-    began, worst = time.perf_counter(), 0.0
-    for number, (*rates, first, second, third) in enumerate(SCENARIOS):
-        p_values = np.concatenate(
-            [run(draw(rates, [number, k]))[:, 1] for k in range(DATA_SETS // AT_ONCE)]
-        )
-        power, article = (p_values < 0.05).mean(0), np.array([first, second, third])
-        # Both figures have Monte Carlo error, and the article's is rounded.
-        gap = np.abs(power - article) - np.where(article < 0.1, 0.0005, 0.005)
-        worst = max(worst, (gap / np.sqrt(2 * power * (1 - power) / DATA_SETS)).max())
-        cells = (f"{ours:.3f} ({theirs:g})" for ours, theirs in zip(power, article, strict=True))
-        print(f"| {rates[0]}, {rates[1]} | {' | '.join(cells)} |")
-    each = (time.perf_counter() - began) / DATA_SETS / len(SCENARIOS)
-    print(
-        f"\nThe largest gap is {worst:.1f} Monte Carlo errors. {each * 1000:.3f} ms a data set, "
-        "compiling included."
-    )
-
-    data = draw([0.6, 1.6], [0])
-    # survdiff alone would merge small times that differ by under 1.5e-8.
-    data["time"] = data["time"].round(6)
-    long = pd.DataFrame({name: x.ravel() for name, x in data.items()}).assign(
-        treatment=np.tile(ARM, AT_ONCE)
-    )
-    peer = peers.r("power", long, list(np.arange(len(long)).reshape(AT_ONCE, -1)))
-    difference = 0.0
-    if peer is not None:
-        difference = np.abs(run(data)[:, 0] - peer.answers).max()
-        print(
-            f"R: {peer.seconds * 1000:.2f} ms, {peer.seconds / each:.0f} times as long. Statistics "
-            f"differ by {difference:.0e}."
-        )
-    return int(worst > 3.3 or not difference < 1e-6)
+def three_tests(data: dict) -> dict:
+    return {
+        "cause-specific": jaxcr.logrank_test(BY_ARM, data, cause=1),
+        "Gray": jaxcr.gray_test(BY_ARM, data, cause=1),
+        "event-free": jaxcr.logrank_test(BY_ARM, data, combine={"any": [1, 2]}),
+    }
 
 
 if __name__ == "__main__":
-    with jax.enable_x64(True):
-        sys.exit(main())
+    print("| treated rates | cause-specific | Gray | event-free |\n|---|---|---|---|")
+    worst = 0.0
+    for seed, row in enumerate(SCENARIOS):
+        generate, article = partial(trial, row[:2]), np.array(row[2:])
+        found = jaxcr.monte_carlo(
+            generate, three_tests, 200, replicates=10_000, seed=seed
+        ).summary()
+        # Both figures have Monte Carlo error, and the article's is rounded.
+        gap = np.abs(found["power"] - article) - np.where(article < 0.1, 0.0005, 0.005)
+        worst = max(worst, (gap / found["power_mcse"]).max() / np.sqrt(2))
+        cells = (f"{x:.3f} ({theirs:g})" for x, theirs in zip(found["power"], article, strict=True))
+        print(f"| {row[0]}, {row[1]} | {' | '.join(cells)} |", flush=True)
+    print(f"\nThe largest gap is {worst:.1f} Monte Carlo errors.")
+    sys.exit(int(worst > 3.3))

@@ -31,7 +31,7 @@ _COMPARISON = re.compile(r"(\w+)\s*(?:[=!<>]=|[<>])\s*\d+")
 
 
 class NotStackableError(Exception):
-    """The analysis needs the loop. The message says why, and follows "since"."""
+    """The analysis needs the loop. The message says why, as a clause."""
 
 
 def require(condition: object, otherwise: str) -> None:
@@ -88,7 +88,7 @@ class TableStack:
 
     def __init__(self, tables: Sequence[TableCopy | None], size: int) -> None:
         commonest = Counter(x.types for x in tables if x).most_common(1)
-        require(commonest, "the tables have gaps or dates, or too few or too many rows")
+        require(commonest, "the data sets warn, or have gaps, dates, or too few or many rows")
         types = commonest[0][0]
         kept = {k: x.columns for k, x in enumerate(tables) if x and x.types == types}
         self.places = list(kept)
