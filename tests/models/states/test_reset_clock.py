@@ -135,3 +135,10 @@ def test_a_prediction_stacks_and_leaves_out_its_limits(fit):
     assert not any(len(x) for each in bars for x in each.get_segments())
     with pytest.raises(ValueError, match="can be stacked"):
         fit.plot(kind="stacked")
+
+
+def test_too_many_sums_are_refused_until_fewer_times_are_asked(fit, monkeypatch):
+    monkeypatch.setattr("jaxcr.models.hazards.reset_clock._MOST_SUMS", 1000)
+    with pytest.raises(ValueError, match="Ask for fewer times"):
+        fit.predict(NEW[:1], np.linspace(0, 9, 100))
+    close(fit.predict(NEW[:1], TIMES).estimate.groupby("time").sum(), [1, 1, 1], 1e-12)
