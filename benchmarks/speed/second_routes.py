@@ -18,6 +18,7 @@ from benchmarks.cohorts import formula_of, real, simulated, terms_of
 from benchmarks.speed import linear_sums
 from benchmarks.speed.harness import ROUNDS, Result, against_itself, duration, timed
 from jaxcr import core
+from jaxcr.core.at_risk.risk_sets import RiskSets
 from jaxcr.engine.solving.problem import Problem
 
 Work = Callable[[pd.DataFrame], np.ndarray | pd.DataFrame]
@@ -80,7 +81,7 @@ def stack_of_data_sets() -> Result:
     data = jaxcr.simulate.cause_specific(np.ones((1000, 300, 2)), censoring=0.5)
     time, event = data["time"], data["event"]
 
-    def looped() -> core.RiskSets:
+    def looped() -> RiskSets:
         each = map(core.risk_sets, time, event)
         return jax.tree.map(lambda *x: np.stack(x), *each)
 
