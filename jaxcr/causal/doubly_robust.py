@@ -160,6 +160,11 @@ def _check_compatible(fit: Fit, weights: TreatmentWeights) -> None:
             "weights from iptw(time=) to cox, for a marginal structural model. For the treatment "
             "and confounders in force at a fit's start=, call iptw without id= and time=."
         )
+    if weights._is_product:
+        raise ValueError(
+            "doubly_robust needs the propensity behind each weight, which a product of weights "
+            "lacks. Pass the product to cuminc, or to a fit and then standardize."
+        )
     study, ours, theirs = fit.study, fit.study.sample, weights.sample
     shared = slice(None) if study.start is None else np.isin(theirs.positions, ours.positions)
     if not (
@@ -176,7 +181,9 @@ def _check_compatible(fit: Fit, weights: TreatmentWeights) -> None:
             "The propensity model defines the overlap population, so no outcome model can make up "
             'for a wrong one. Use estimand="ate" or "att", or pass these weights to cuminc.'
         )
-    if study.rows.weights is not None and study.estimated is None:
+    if study.rows.weights is not None and (
+        not study.estimated or study.estimated.fixed is not None
+    ):
         raise ValueError(
             "The fit has fixed weights, which the propensity model lacks, so the two describe "
             "different populations. Fit without weights=, or with the result of iptw itself."

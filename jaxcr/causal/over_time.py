@@ -190,7 +190,7 @@ def _notes(decisions: Decisions) -> list[str]:
 
 
 def _effective_size(people: np.ndarray, weights: np.ndarray) -> float:
-    if not people.any():
+    if not people @ weights:
         return 0.0
     scaled = weights / weights.max()  # the squares of unstabilized weights could overflow
     return float((people @ scaled) ** 2 / (people @ scaled**2))

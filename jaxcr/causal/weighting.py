@@ -1,16 +1,18 @@
 """`iptw`: inverse probability of treatment weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxcr.causal import over_time
 from jaxcr.causal.balance import balance
 from jaxcr.causal.decisions import Decisions, fit_decisions, product_weights
 from jaxcr.causal.logistic import Choices, trimmed_probabilities
+from jaxcr.causal.products import fixed_factors, times_estimated, times_fixed
 from jaxcr.causal.propensity import (
     NEARLY_ZERO,
     NO_OVERLAP,
@@ -57,6 +59,10 @@ def iptw(
     a marginal structural model (Robins, Hernán and Brumback 2000). Give earlier treatment as a
     column. A change of treatment that never occurs is taken as impossible, so once a treatment
     that is never stopped has begun, each factor is 1.
+
+    Weights multiply: see `TreatmentWeights`. For dropout, model `left ~ confounders` with `time`,
+    where `left` is 1 in a last row whose period the subject did not begin, and pass
+    `treated * stayed * (1 - data["left"])`.
 
     Args:
         formula: `"treatment ~ confounders"`. The treated are the second level.
@@ -166,13 +172,46 @@ def _given_once(
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TreatmentWeights(EstimatedWeights, Summarised):
-    """Weights whose model is refitted in each replicate, and allowed for in each error."""
+    """Weights whose model is refitted in each replicate, and allowed for in each error.
+
+    `weights * other` multiplies them by those of another `iptw` on the same table, as for dropout,
+    or by fixed ones, such as a column of sampling weights. Errors and replicates then allow for
+    every model. No model is weighted by the other factors. The product's `propensity` is that of
+    the first `iptw`, and its `balance` is that of the first's terms under the whole product.
+    """
 
     _model: Propensity
     _description: str
     _estimand: str
     _floors: np.ndarray | None = None  # from `trim=`, if treatment is given once
     _decisions: Decisions | None = None  # if treatment is decided anew in each row
+    _is_product: bool = False
+
+    # These make NumPy and pandas leave `column * weights` to this class.
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000
+
+    def __mul__(self, other: "TreatmentWeights | pd.Series | ArrayLike") -> "TreatmentWeights":
+        period, fixed = self.period, self.fixed
+        if isinstance(other, TreatmentWeights):
+            stage, factors = times_estimated(self, other), other.fixed
+            period, name = period or other.period, other._description
+        else:
+            factors = fixed_factors(other, self.sample, self._model.rows.table)
+            stage, name = times_fixed(self, factors), "fixed weights"
+        if factors is not None:
+            fixed = factors if fixed is None else fixed * factors
+        description = f"{self._description} × {name}"
+        return replace(
+            self,
+            stage=stage,
+            period=period,
+            fixed=fixed,
+            _description=description,
+            _is_product=True,
+        )
+
+    __rmul__ = __mul__
 
     @property
     def values(self) -> pd.Series:

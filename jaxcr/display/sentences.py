@@ -118,6 +118,25 @@ COUNTED_FROM_ZERO = Kind(
     "entry. To count from a later time, pass start=."
 )
 
+# Rates, and events that recur.
+RATE_LIMITS = Kind(
+    "Limits are {is_robust:?robust, from influence values|Poisson's exact ones}.", is_of_errors=True
+)
+RATE_CONTRAST_LIMITS = Kind(
+    "Limits and tests are {is_robust:?robust, from influence values|"
+    "{is_ratio:?exact, from the binomial distribution|Wald's, from Poisson's variance}}.",
+    is_of_errors=True,
+)
+TERMINAL = Kind(
+    "{causes:?Counts end at a terminal event: {causes:join}|No event is terminal, so the counts "
+    "are Nelson–Aalen's}."
+)
+GAPS_IN_COUNTS = Kind(
+    "Follow-up has {gaps:#gap}, in which events are taken to go on unseen. If none can happen "
+    "then, as in hospital, the counts are too high: give the gaps rows that end with no event.",
+    is_caution=True,
+)
+
 # What a causal reading assumes.
 CONDITIONAL = Kind(
     "Conditional risks, whose contrast is the direct effect, assume that competing events could be "
@@ -139,6 +158,10 @@ CHANGING_WEIGHTS = Kind(
     "holds every confounder of each decision, and that each treatment could occur at all their "
     "values. The outcome model must hold the part of earlier treatment that matters"
     "{numerator:?, and any confounder in the numerator ({numerator})}."
+)
+SAMPLING_WEIGHTS = Kind(
+    "The treatment's model does not use the fixed weights. An effect assumes that, given its "
+    "terms, those do not depend on the treatment."
 )
 
 # Regression.
@@ -236,7 +259,13 @@ PROPORTIONAL_SUMMARY = Kind(
     'Summary by method="proportional": what Cox or Fine–Gray would find in data from this {model}.'
 )
 
-# Fits side by side, where each note follows its model's name.
+# Fits side by side.
+UNADJUSTED = Kind(
+    "An unadjusted ratio is from a fit of its term alone, on the same rows"
+    "{has_strata:? and within the same strata}."
+)
+
+# The same, where each note follows its model's name.
 JACKKNIFE_INTERVALS = Kind("jackknife intervals, on {df} degrees of freedom.", is_of_errors=True)
 FAILED_REPLICATES = Kind("{failed:,} of {size:,} replicates failed, and are left out.")
 COMPARED_FROM = Kind("from time {start:g}, among those {has_states:?followed|event-free} then.")

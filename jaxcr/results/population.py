@@ -26,6 +26,11 @@ class EstimatedWeights:
     sample: Sample
     stage: Computed  # the weights times the mass; its parents are the parameters and the mass
     period: str | None = None  # the column that orders a subject's rows, if weights change
+    fixed: np.ndarray | None = None  # the part of each row's weight that no model gave
+
+    def sampled(self, mass: Stage) -> Stage:
+        """The mass times any fixed part, such as sampling weights."""
+        return mass if self.fixed is None else restricted(self.fixed, mass)
 
 
 def weights_by_row(estimated: EstimatedWeights) -> np.ndarray:
@@ -99,7 +104,7 @@ def read_population(
 
 
 def restricted(chosen: np.ndarray, stage: Stage) -> Stage:
-    """A mass or a weight, made 0 in all but the chosen rows."""
+    """A mass or a weight, made 0 in all but the chosen rows. Numbers scale it instead."""
     return Computed(_scaled, pad(chosen.astype(float), len(stage.value), 0), stage)
 
 
