@@ -133,7 +133,7 @@ def cox(
     )
     kind = "Cause-specific" if state is None else "Multi-state"
     title = f"{kind} Cox model ({ties.capitalize()} ties{', clock reset' * (clock == 'reset')})"
-    return with_penalty(_result(model, title, cause, doubts, bool(robust)), penalty)
+    return with_penalty(hazard_fit(model, title, cause, doubts, bool(robust)), penalty)
 
 
 @analysis
@@ -201,7 +201,7 @@ def fine_gray(
         optimizer=optimizer,
         penalty=read_penalty(penalty, time_varying, optimizer),
     )
-    return with_penalty(_result(model, "Fine–Gray model", cause), penalty)
+    return with_penalty(hazard_fit(model, "Fine–Gray model", cause), penalty)
 
 
 def _on_clock(study: Study, clock: str) -> Study:
@@ -252,7 +252,7 @@ def _causes(study: Study, cause: Label) -> dict[int, Label]:
     return {code: study.outcome.causes[code - 1] for code in study.outcome.codes(cause)}
 
 
-def _result(
+def hazard_fit(
     model: HazardModel, title: str, cause: Label, doubts: Notes = (), robust: bool = False
 ) -> HazardFit:
     study, fits, strata = model.study, model.causes, model.strata_names

@@ -24,6 +24,7 @@ from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.penalised.result import PenalisedFit
 from jaxcr.models.smooth.contrasts import comparable_terms
 from jaxcr.models.smooth.result import SmoothFit
+from jaxcr.models.summaries.unadjusted import each_alone
 from jaxcr.results.definition import Definition
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.paper import with_joint_tests
@@ -37,6 +38,7 @@ _PRIORS = {
     "weak": sentences.WEAK_PRIOR(is_forced=False, has_loglik=False),
     "function": sentences.OWN_PRIOR(has_loglik=False),
 }
+_OF_ONE_FIT = (sentences.FAILED_REPLICATES, sentences.FAILED_REFITS, sentences.SEPARATED)
 _CONSTRAINTS = (sentences.COMMON, sentences.FIXED)
 
 
@@ -64,6 +66,7 @@ def compare(
     labels: terms.Labels = None,
     p_values: bool = False,
     layout: str = "terms",
+    unadjusted: bool = False,
 ) -> pd.DataFrame:
     """Hazard ratios side by side, with a column of "ratio (low, high)" for each model.
 
@@ -82,6 +85,9 @@ def compare(
         layout: `"terms"` has a row for each cause and coefficient. `"paper"` sets levels under
             their variable, with reference rows and the numbers of people and events. A spline
             or a polynomial gets one row there, with its joint test, and is not plotted.
+        unadjusted: Whether to put before each model's column one of each term's ratio alone, from
+            the same rows, weights and strata. Interactions, and effects that change with time,
+            get none. It is for `cox` and `fine_gray`.
 
     Returns:
         A DataFrame of text. Its `.plot(ax=None)` is a forest plot, and `.notes` are its footnotes.
@@ -99,7 +105,12 @@ def compare(
     check_choice("layout", layout, ("terms", "paper"))
     glossary = Glossary(labels)
     parts = list(ratios_of(fits, level, bootstrap, seed))
+    if unadjusted:
+        parts = [x for y in parts for x in (*_unadjusted(y, level, bootstrap, seed), y)]
     notes = list(dict.fromkeys(note for part in parts for note in part.footnotes()))
+    if unadjusted:
+        has_strata = any(isinstance(x, HazardFit) and x.model.strata_names for x in fits)
+        notes.insert(0, str(sentences.UNADJUSTED(has_strata=has_strata)))
     if layout == "paper":
         kinds = f"Hazard ratios with {intervals_in_words(level, bootstrap)}. {_hazard_kinds(fits)}"
         return paper_table(parts, labels, p_values, level, [kinds.strip(), *notes])
@@ -215,6 +226,16 @@ def ratios_of(fits: Sequence[Fit], level: float, bootstrap: int, seed: int) -> I
             has_states = fit.study.states is not None
             notes.append(sentences.COMPARED_FROM(start=fit.study.start, has_states=has_states))
         yield Ratios(fit, table[_COLUMNS], name, added(notes), bool(bootstrap))
+
+
+def _unadjusted(part: Ratios, level: float, bootstrap: int, seed: int) -> Iterator[Ratios]:
+    """Each term's own fit. They share one column, and do not repeat the adjusted one's notes."""
+    name = f"{part.name}, unadjusted"
+    for fit in each_alone(part.fit):
+        alone = _read_fits([fit.jackknife() if part.fit.definition.is_jackknifed else fit])
+        (own,) = ratios_of(alone, level, bootstrap, seed)
+        notes = tuple(x for x in own.notes if x not in part.notes or x.kind in _OF_ONE_FIT)
+        yield own._replace(table=own.table.assign(model=name), name=name, notes=notes)
 
 
 def _summary_ratios(fit: SmoothFit) -> Estimates:
