@@ -13,6 +13,7 @@ from .models.curves.aalen_johansen import cuminc as cuminc
 from .models.curves.benefit import benefit_risk as benefit_risk
 from .models.curves.group_tests import gray_test as gray_test
 from .models.curves.group_tests import logrank_test as logrank_test
+from .models.curves.mean_count import mean_count as mean_count
 from .models.curves.result import Curves as Curves
 from .models.direct.pseudo import pseudo_values as pseudo_values
 from .models.direct.regression import risk_regression as risk_regression
@@ -33,6 +34,8 @@ from .models.study.landmarks import landmarks as landmarks
 from .models.study.stays import stays as stays
 from .models.summaries.comparison import compare as compare
 from .models.summaries.likelihood_ratio import likelihood_ratio as likelihood_ratio
+from .models.summaries.rates import Rates as Rates
+from .models.summaries.rates import rates as rates
 from .models.summaries.table_one import describe as describe
 from .planning.result import MonteCarlo as MonteCarlo
 from .planning.study import monte_carlo as monte_carlo

@@ -54,7 +54,8 @@ _OWN_REASONS = {
     },
     "iptw": _NO_FOLLOW_UP
     | {
-        "weights": "its model takes no sampling weights; counts= takes frequencies",
+        "weights": "its model takes no sampling weights. Multiply its result by them, or give "
+        "frequencies to counts=",
         "cluster": "give the clusters to the analysis, whose errors cover the weights' model",
     },
     "landmarks": {
@@ -68,6 +69,10 @@ _OWN_REASONS = {
     "match": _NO_FOLLOW_UP
     | dict.fromkeys(
         ("weights", "counts", "cluster", "id"), "it pairs single people; give it one row for each"
+    ),
+    "rates": dict.fromkeys(
+        ("censoring", "censoring_groups"),
+        "a rate needs no curve of censoring. weights= can carry weights for dropout",
     ),
     "multistate": dict.fromkeys(
         ("censoring", "censoring_groups"),

@@ -20,6 +20,7 @@ ONE_NAME = "labels gives two terms, or two causes, one name. Make them differ."
 _LABELS = ("model", "cause", "state", "group", "from", "parameter", "term", "time")
 _MOST_ACROSS = 6
 _OUTERMOST = ("cause", "state")
+_SUMS = {"events": "Events", "person_time": "Person-time"}  # which a table gives before a rate
 _FINE = ("estimate", "std_error", "least_propensity")  # two decimals would be too few
 _HEADINGS = {"df": "df", "df_denominator": "Denominator df", "std_error": "Standard error"}
 
@@ -71,6 +72,10 @@ def by_label(table: pd.DataFrame, texts: list[str], glossary: Glossary) -> pd.Da
     across = across.where(repeat == 0, across + " (" + (repeat + 1).astype(str) + ")")
 
     has_tests, cells = "p_value" in table and table["p_value"].notna().any(), {}
+    for name, heading in _SUMS.items():
+        if name in table:
+            decimals = table[name].dtype.kind == "f"
+            cells[heading] = table[name].map(f"{{:,.{decimals:d}f}}".format)
     for heading in across.unique():
         cells[heading] = pd.Series(texts, names.index, object).where(across == heading)
         if has_tests:

@@ -160,9 +160,9 @@ LAWS = {
     ),
     "weights of 0": between("weights", "w", lambda s: with_strays(s, w=0).given(weights="w")),
     "counts of 0": between("counts", "k", lambda s: with_strays(s, k=0).given(counts="k")),
-    # Table 1 gives the sums of the weights.
+    # Table 1 and rates give the sums of the weights.
     "the weights' scale": between(
-        "weights", "w", lambda s: s.given(weights=s.data["w"] / 50), exempt=("describe",)
+        "weights", "w", lambda s: s.given(weights=s.data["w"] / 50), exempt=("describe", "rates")
     ),
     "dropped rows": Law(
         ("missing",), lambda s: with_strays(s, a=np.nan, risk=np.nan).given(missing="drop")

@@ -99,7 +99,21 @@ def firth(s):
 def curves(s, **options):
     found = s.run(jaxcr.cuminc, "a", **options)
     ratio, lost = found.contrast(TIMES[1], "ratio"), found.time_lost(TIMES[2])
-    return [found.at(TIMES), found.risk_table([0, *TIMES]), lost, ratio]
+    free = [found.contrast(TIMES[1], x) for x in ("survival", "time_free") if not options]
+    return [found.at(TIMES), found.risk_table([0, *TIMES]), lost, *free, ratio]
+
+
+def rates(s):
+    found = s.run(jaxcr.rates, "a", cuts=TIMES[1], per=100)
+    return [found, found.contrast("difference"), found.contrast()]
+
+
+def mean_count(s):
+    """Each person has one event at most, so after it they count as censored."""
+    is_split = s.options.get("cluster") == "person"
+    rows = s.assign(row=pd.factorize(s.data["person"])[0] if is_split else range(len(s.data)))
+    found = rows.given(id=s.options.get("id", "row")).run(jaxcr.mean_count, "a", terminal=2)
+    return [found.at(TIMES), found.risk_table([0, *TIMES]), found.contrast(TIMES[1], "ratio")]
 
 
 def weighted_curves(s):
@@ -247,6 +261,8 @@ ANALYSES = {
         jaxcr.logrank_test, lambda s: [s.run(jaxcr.logrank_test, "a")], is_model_based=True
     ),
     "describe": Analysis(jaxcr.describe, lambda s: [s.run(jaxcr.describe, by="a").tidy()]),
+    "rates": Analysis(jaxcr.rates, rates, is_model_based=True),
+    "mean_count": Analysis(jaxcr.mean_count, mean_count),
     "cox": Analysis(jaxcr.cox, cox, lacks=("cause",), is_model_based=True),
     "multistate": Analysis(jaxcr.multistate, state_probabilities),
     "transitions": Analysis(jaxcr.cox, transitions, lacks=OF_HAZARDS, is_model_based=True),

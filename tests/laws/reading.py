@@ -77,7 +77,7 @@ def tabled(table):
     text = str(table)
     assert all(cell in text for row in body for cell in row)
     for name, cells in table.iloc[:, start:].items():
-        if name in ("n", "Events", "p", "Selected, %") or name.endswith(", p"):
+        if name in ("n", "Events", "Person-time", "p", "Selected, %") or name.endswith(", p"):
             continue
         for row, text in zip(table.iloc[:, :start].itertuples(index=False), cells, strict=True):
             if text not in ("", "Reference", "Curve"):

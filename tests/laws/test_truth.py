@@ -95,7 +95,10 @@ def without_effect(s, _):
 
 ADAPTED = {
     "conditional": lambda s, _: s.given(censoring="x * a"),  # the competing event depends on both
-    "describe": lambda s, _: s.with_rows(s.data[s.data["x"] == 1]),  # whose rates are constant
+    # Among those with one x, the rates are constant.
+    **dict.fromkeys(
+        ["describe", "rates", "mean_count"], lambda s, _: s.with_rows(s.data.query("x == 1"))
+    ),
     # All start in one state.
     **dict.fromkeys(["multistate", "transitions", "reset clock"], lambda s, _: s.assign(z=0)),
     "gray_test": without_effect,
@@ -171,6 +174,20 @@ def of_table_1(found, is_coarse):
     yield np.log(rates), np.log(truth[:, 1].T), LOG_RATIO
 
 
+def of_rates(found, is_coarse):
+    """The same in both periods. Each has half of the events, so the mean of the two is judged."""
+    truth = risk(VISITS)[..., 0] / VISITS if is_coarse else HAZARDS
+    both = np.log(found[0].estimate.to_numpy() / 100).reshape(2, 2, 2).mean(2)
+    yield both, np.log(truth[:, 1].T), LOG_RATIO
+
+
+def of_mean_count(found, is_coarse):
+    """With constant hazards, it is cause 1's over cause 2's, times the chance of the latter."""
+    first, second = risk(VISITS)[:, 1, :, 0, None] if is_coarse else HAZARDS[:, 1, :, None]
+    rate = -np.log1p(-second) / VISITS if is_coarse else second
+    yield found[0], first / second * -np.expm1(-rate * TIMES), 2 * RISK
+
+
 def of_pseudo_values(found, _):
     yield found[0].mean(), in_arms(risk(TIMES))[:, 0].mean(0), RISK
 
@@ -219,6 +236,8 @@ TRUTHS = {
     "gray_test": of_a_test,
     "logrank_test": of_a_test,
     "describe": of_table_1,
+    "rates": of_rates,
+    "mean_count": of_mean_count,
     "cox": of_cox,
     "multistate": lambda found, _: [(found[1], in_arms(with_the_rest(risk(TIMES))), RISK)],
     "transitions": of_transitions,

@@ -1,6 +1,6 @@
 """Risk curves: with intervals and numbers at risk, stacked, or on the log(−log) scale."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -27,6 +27,8 @@ class Lines(NamedTuple):
     name: str
     trace: Trace
     origin: float
+    ceiling: float = 1.0  # the most that a curve can reach
+    marks: pd.DataFrame | None = None  # the times of censoring, by group
 
 
 class Words(NamedTuple):
@@ -36,6 +38,7 @@ class Words(NamedTuple):
     risk: str
     groups: str
     member: str  # what each curve of a group is for: "Cause" or "State"
+    tests: Sequence[str] = ()  # a line under each panel's title
 
 
 def incidence(
@@ -61,10 +64,13 @@ def incidence(
             drawn.append(Series(each, _rows(table, chosen), number, curves.trace, caption))
             if intervals is not None:
                 drawn[-1].add_limits(_rows(intervals, chosen), len(keys))
+            if curves.marks is not None:
+                drawn[-1].add_marks(_rows(curves.marks, {"group": chosen["group"]})["time"])
             if overlay is not None:
                 own = _rows(overlay.table, chosen)
                 above.append(Series(each, own, number, overlay.trace, is_overlay=True))
-        style.label(each, words.time, words.risk, heading)
+        above_panel = "\n".join(filter(None, [heading, *words.tests[panel : panel + 1]]))
+        style.label(each, words.time, words.risk, above_panel)
         _from_zero(each, curves)
         set_apart([*drawn, *above])
         if at_risk is not None and not several:
@@ -152,7 +158,7 @@ def _from_zero(ax: Axes, curves: Lines) -> None:
         last += 0.05 * (last - first) * (curves.trace == "points")
         ax.set_xlim(first, last if last > first else first + 1, auto=None)
     if ax.get_autoscaley_on():
-        ax.set_ylim(0, min(1.02, ax.get_ylim()[1]), auto=None)
+        ax.set_ylim(0, min(1.02 * curves.ceiling, ax.get_ylim()[1]), auto=None)
 
 
 def _counts(at_risk: RiskTable, times: np.ndarray, group: int | None = None) -> np.ndarray:

@@ -67,6 +67,12 @@ class Series:
             self.line.set(linestyle="--", linewidth=1.1)
         self.line.set_drawstyle("steps-post" if trace == "steps" else "default")
 
+    def add_marks(self, times: pd.Series) -> None:
+        """Put a tick on the steps at each of these times."""
+        steps, heights = map(np.asarray, self.line.get_data())
+        at = heights[np.searchsorted(steps, times, "right") - 1]
+        self.ax.plot(times, at, "|", color=self.colour, markersize=5, markeredgewidth=0.8)
+
     def add_limits(self, table: pd.DataFrame, among: int = 1) -> None:
         """Draw a band round a line, and a bar through each point."""
         if self.trace != "points":

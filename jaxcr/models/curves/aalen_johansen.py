@@ -1,7 +1,7 @@
 """`cuminc`: Aalen–Johansen curves by group."""
 
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Unpack
 
 import jax
@@ -11,14 +11,12 @@ from jax import Array
 
 from jaxcr.core import curves as core
 from jaxcr.core.at_risk import risk_sets as risk
-from jaxcr.core.at_risk.timeline import Grid
 from jaxcr.data.formulas.parsing import columns_read, factors
 from jaxcr.data.selection import column_names
-from jaxcr.data.types import Columns, Table
+from jaxcr.data.types import Columns, Label, Table
 from jaxcr.display import sentences
 from jaxcr.engine.forward import FEW_OUTPUTS
 from jaxcr.engine.programs.kernels import Resident, evaluate
-from jaxcr.engine.programs.shapes import once_capacity
 from jaxcr.engine.stages import Computed, Linear, Stage, pick, selection
 from jaxcr.engine.variance import estimated_weight_terms
 from jaxcr.messages import check_choice
@@ -27,6 +25,7 @@ from jaxcr.models.censoring.diagnostics import ended_notes, weight_notes
 from jaxcr.models.censoring.model import CensoringModel, CensoringTerms, right_sides
 from jaxcr.models.censoring.reasons import Reason
 from jaxcr.models.curves.cluster_errors import incidence_variances
+from jaxcr.models.curves.group_tests import rank_tests_of
 from jaxcr.models.curves.result import Curves
 from jaxcr.models.curves.risks import Values
 from jaxcr.models.curves.step_risks import StepRisks
@@ -34,7 +33,6 @@ from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.origin import origin_notes
 from jaxcr.models.study.spells import groups_of
 from jaxcr.models.study.study import Study, prepare
-from jaxcr.models.study.times import check_result_size
 
 _VARIANCES = {"influence": sentences.INFLUENCE(is_chosen=True), "aalen": sentences.AALEN()}
 
@@ -98,7 +96,7 @@ def cuminc(
     if sides or names:
         # Sampling weights may depend on the outcome, so the models need them. Those of `iptw`
         # depend only on the past, and would add nothing but noise.
-        weight = study.weight if study.estimated is None else study.mass
+        weight = study.weight if study.estimated is None else study.estimated.sampled(study.mass)
         model = CensoringModel(study, censoring, weight, names, takes_causes=bool(conditional))
     risks = _AalenJohansen(study, bool(conditional), variance, model)
     notes = (*study.notes(), *risks.notes, _VARIANCES[variance])
@@ -120,16 +118,7 @@ class _AalenJohansen(StepRisks):
         )
         study.warn_of_gaps(self.codes)
         self.conditional, self.variance = conditional, variance
-        strata = study.pad(self.codes) if len(self.groups) > 1 else None
-        capacity = partial(once_capacity, padded_rows=study.sample.capacity)
-        # Give each group a slot at the first time, so that a replicate without the group is NaN at
-        # all times.
-        is_event = study.outcome.event > 0
-        owners = np.append(self.codes[is_event], np.arange(len(self.groups)))
-        ranks = np.append(study.line.exit[study.places[is_event]], np.zeros(len(self.groups), int))
-        self.grid = Grid(owners, ranks, len(study.line.times), capacity)
-        check_result_size(causes=len(self.causes), times=self.grid.size)
-        self.sets = risk.index_rows(study.line, study.event, strata, self.grid)
+        self.grid, self.sets = self._indexed(study.event)
         self.ends, self.anyone_left = study.follow_up_ends(self.codes)
 
         self.stage = Computed(
@@ -154,6 +143,16 @@ class _AalenJohansen(StepRisks):
 
     def survival(self, times: np.ndarray) -> Values:
         return self._values(self._cells(times, np.array([len(self.causes)])))
+
+    def test(self, cause: Label) -> tuple[str, float]:
+        if self._reasons:
+            return super().test(cause)
+        study, is_gray = self.study, cause is not None and not self.conditional
+        if cause is None:
+            event = np.minimum(study.outcome.event, 1)
+            study = replace(study, outcome=replace(study.outcome, event=event, causes=["any"]))
+        table = rank_tests_of(study, cause, [], 0.0 if is_gray else None)
+        return "Gray's test" if is_gray else "Log-rank test", table["p_value"].item()
 
     def _add_censoring_weights(self, model: CensoringModel) -> None:
         weights = self._weights = weighted_counts.CurveWeights(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +10,8 @@ from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.types import Label
 from jaxcr.display import sentences
 from jaxcr.display.tables import Display
-from jaxcr.engine.stages import Linear, Quotient, Stage, join, pick, selection
+from jaxcr.engine.stages import join, pick
+from jaxcr.models.curves.against_reference import AgainstReference
 from jaxcr.models.curves.risks import CurveDefinition, Values, curve_definition, risks_at
 from jaxcr.models.study.times import read_times, round_times
 from jaxcr.results.confidence import LOG
@@ -42,7 +42,7 @@ class CurvesByOutcome(Estimates):
         labels, (stage, *others) = risks.labels_at(horizons), map(risks.time_lost, horizons)
         if others:
             stage = pick(join(stage, *others), np.arange(len(labels)).reshape(len(horizons), -1).T)
-        span = horizons.max() - (risks.start or 0)
+        span = horizons.max() - (risks.start or 0) if risks.axis.is_share else np.inf
         quantity = Quantity(risks.named(risks.axis.area), LOG, largest=span)
         return curve_definition(risks, labels, Values(stage), self.definition.notes, quantity)
 
@@ -52,34 +52,29 @@ class CurvesByOutcome(Estimates):
         """Each group against the reference. `measure` is "difference", "ratio" or "area"."""
         risks, times = self.definition.risks, self._read(times)
         axis, outcomes = risks.axis, choose(risks.causes, outcome, risks.axis.label)
-        if len(risks.groups) < 2:
-            raise ValueError("A contrast needs two groups. Put one on the formula's right side.")
-        base = risks.find_group(reference)
         at = self._areas(times) if measure == "area" else risks_at(risks, times, ())
-        place = at.every_row.reshape(len(risks.groups), len(risks.causes), -1)[:, outcomes]
-        own = np.delete(place, base, 0).ravel()
-        theirs = np.tile(place[base].ravel(), len(risks.groups) - 1)
-
-        stage: Stage
-        if measure == "ratio":
-            stage = Quotient(pick(at.stage, own), pick(at.stage, theirs))
-            with np.errstate(all="ignore"):
-                slopes = np.array([np.ones(len(own)), stage.value]) / at.stage.value[theirs]
-            quantity = Quantity(risks.named(axis.ratio), LOG, 1.0, stepwise=risks.stepwise)
-        else:
-            size = len(at.labels)
-            stage = Linear(selection(own, size) - selection(theirs, size), at.stage)
-            slopes, name = np.ones((2, len(own))), risks.named(axis.difference)
-            quantity = Quantity(name, null=0.0, stepwise=risks.stepwise, in_percent=True)
+        places = at.every_row.reshape(len(risks.groups), len(risks.causes), -1)[:, outcomes]
         if measure == "area":
             quantity = Quantity(risks.named(f"difference in {axis.area}"), null=0.0)
+        elif measure == "ratio":
+            quantity = Quantity(risks.named(axis.ratio), LOG, 1.0, stepwise=risks.stepwise)
+        else:
+            name = risks.named(axis.difference)
+            quantity = Quantity(name, null=0.0, stepwise=risks.stepwise, in_percent=axis.is_share)
+        return self._against(at, places, quantity, reference)
 
-        summed = partial(_summed_variances, at, np.array([own, theirs]), slopes)
-        labels = risks.contrasted(at.labels.iloc[own].reset_index(drop=True), base)
-        values = Values(stage, summed if risks.independent_groups else None)
+    def _against(
+        self, source: Definition, places: np.ndarray, quantity: Quantity, reference: Label
+    ) -> Definition:
+        """`places` has the rows of `source` to compare, by group."""
+        risks = self.definition.risks
+        base = risks.find_group(reference)
+        found = AgainstReference(source, places, base, quantity.is_ratio)
+        values = Values(found.stage, found.variances if risks.independent_groups else None)
         notes = (sentences.REFERENCE(group=risks.groups[base]), *self.definition.notes)
-        found = curve_definition(risks, labels, values, notes, quantity)
-        return replace(found, against=risks.groups[base])
+        labels = risks.contrasted(found.labels, base)
+        definition = curve_definition(risks, labels, values, notes, quantity)
+        return replace(definition, against=risks.groups[base])
 
     def _for_table(self) -> Estimates:
         return self._at(self.definition.reported_times) if self.definition.is_long else self
@@ -93,11 +88,3 @@ class CurvesByOutcome(Estimates):
 
     def _read(self, times: ArrayLike, name: str = "times") -> np.ndarray:
         return read_times(times, name, self.definition.risks.start)
-
-
-def _summed_variances(
-    risks: Definition, pairs: np.ndarray, slopes: np.ndarray, rows: np.ndarray
-) -> np.ndarray:
-    """The delta-method variance of a function of two independent risks."""
-    with np.errstate(invalid="ignore"):
-        return (slopes[:, rows] ** 2 * [risks.variance(x[rows]) for x in pairs]).sum(0)

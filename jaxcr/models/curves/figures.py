@@ -11,9 +11,11 @@ from jaxcr.data.types import Label
 from jaxcr.display.glossary import Glossary, Labels
 from jaxcr.display.plots import curves as draw
 from jaxcr.display.plots.series import trace_of
+from jaxcr.display.tables import p_value
 from jaxcr.messages import listing
 from jaxcr.models.curves.risks import CurveDefinition, survival_at
 from jaxcr.models.study.times import since
+from jaxcr.results.labels import label_array
 
 # More points than a page can show. Errors that cost O(n) each are drawn at fewer.
 _LINE_POINTS, _QUICK_BAND_POINTS, _SLOW_BAND_POINTS = 4000, 1000, 150
@@ -29,6 +31,8 @@ def draw_curves(
     overlay: CurveDefinition | None,
     labels: Labels,
     same_scale: bool,
+    marks: bool = False,
+    test: bool = False,
 ) -> Axes:
     risks, glossary, axis = curves.risks, curves.glossary(labels), curves.risks.axis
     outcomes = [risks.causes[k] for k in choose(risks.causes, outcome, axis.label)]
@@ -52,6 +56,11 @@ def draw_curves(
     title = glossary.title(since("Risk", risks.start) if mixed else curves.quantity.name)
     words = draw.Words(glossary.time, title, glossary.name("group"), axis.label.capitalize())
     lines = _lines(curves, rows, first_value, glossary)
+    if marks:
+        lines = lines._replace(marks=_censorings(curves, glossary))
+    if test:
+        tests = map(risks.test, [None] if kind == "survival" else outcomes)
+        words = words._replace(tests=[_test_in_words(*x) for x in tests])
     table = risks.risk_table if at_risk and risks.groups_are_observed else None
     if kind == "loglog":
         return draw.log_log(lines, words, ax, same_scale)
@@ -88,7 +97,27 @@ def _lines(
         table = pd.concat([firsts.assign(time=origin, estimate=first_value), table])
     trace = trace_of(table["time"], is_whole=quantity.is_whole, stepwise=quantity.stepwise)
     name = glossary.title(quantity.name if quantity.stepwise else "Model")
-    return draw.Lines(table, name, trace, origin)
+    return draw.Lines(table, name, trace, origin, 1.0 if quantity.is_percentage else np.inf)
+
+
+def _censorings(curves: CurveDefinition, glossary: Glossary) -> pd.DataFrame:
+    """Each group's distinct times of censoring."""
+    risks, is_censored = curves.risks, curves.risks.is_censored
+    if not curves.quantity.is_whole:
+        raise ValueError(
+            "marks=True is for the curves of cuminc and mean_count, whose groups are the people "
+            "who were followed. Draw those, with these as overlay=."
+        )
+    risks.study.refuse_unlinked_rows("marks=True")
+    group = label_array(risks.groups).take(risks.codes[is_censored])
+    time = risks.study.line.times[risks.study.line.exit[risks.study.places[is_censored]]]
+    rows = pd.DataFrame({"group": group, "outcome": "", "time": time}).drop_duplicates()
+    return glossary.relabel(_thinned(rows, _LINE_POINTS) if len(rows) else rows, "group")
+
+
+def _test_in_words(name: str, value: float) -> str:
+    shown = p_value(value)
+    return f"{name}: p {shown.replace('<', '< ') if '<' in shown else f'= {shown}'}"
 
 
 def _in_words(rows: pd.DataFrame, curves: CurveDefinition, glossary: Glossary) -> pd.DataFrame:

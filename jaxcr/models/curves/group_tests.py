@@ -66,7 +66,7 @@ def gray_test(
     study = prepare(formula, data, Options(**shared), columns=strata)
     if shared.get("id") is not None:
         study.check_one_history("gray_test", weights_may_change=True)
-    return _test(study, cause, strata, float(rho))
+    return rank_tests_of(study, cause, strata, float(rho))
 
 
 @analysis
@@ -102,10 +102,12 @@ def logrank_test(
     strata = column_names(strata, "strata")
     study = prepare(formula, data, Options(**shared), columns=strata)
     warn_of_states(study, cause, "test each state's rows apart, or use cox with state=.")
-    return _test(study, cause, strata, None)
+    return rank_tests_of(study, cause, strata, None)
 
 
-def _test(study: Study, cause: Label, strata_names: list[str], rho: float | None) -> ResultTable:
+def rank_tests_of(
+    study: Study, cause: Label, strata_names: list[str], rho: float | None
+) -> ResultTable:
     codes, groups = groups_of(study)
     if len(groups) < 2:
         raise ValueError("A test needs at least two groups on the formula's right side.")

@@ -1,10 +1,10 @@
-"""The axis of outcomes along which curves run: competing causes, or states."""
+"""The axis of outcomes along which curves run: competing causes, states, or events that recur."""
 
 from typing import NamedTuple
 
 
 class OutcomeAxis(NamedTuple):
-    """All that differs between results by cause and results by state."""
+    """All that differs between results by cause, by state and of counts."""
 
     label: str  # of the column in results, and of the keyword that chooses one outcome
     first_value: float | None  # of every curve. None where the curves' first step gives it
@@ -13,6 +13,7 @@ class OutcomeAxis(NamedTuple):
     difference: str
     ratio: str
     area: str
+    is_share: bool = True  # whether the curves are probabilities
 
 
 CAUSES = OutcomeAxis(
@@ -30,4 +31,13 @@ STATES = OutcomeAxis(
     difference="difference in probability",
     ratio="ratio of probabilities",
     area="restricted mean time in the state",
+)
+COUNTS = OutcomeAxis(
+    label="cause",
+    first_value=0.0,
+    curve="mean number of events",
+    difference="difference in the mean number of events",
+    ratio="ratio of the mean numbers of events",
+    area="area under the mean number of events",
+    is_share=False,
 )

@@ -15,9 +15,9 @@ from jaxcr.messages import check_choice
 from jaxcr.models.curves.by_outcome import CurvesByOutcome
 from jaxcr.models.curves.quantiles import quantiles_of
 from jaxcr.models.curves.risks import Values, curve_definition, survival_at
-from jaxcr.models.study.times import read_times
+from jaxcr.models.study.times import read_times, since
 from jaxcr.results.confidence import LOG
-from jaxcr.results.definition import Quantity
+from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.labels import label_grid
 from jaxcr.results.reciprocals import Reciprocals
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MEASURES = {"difference": "difference", "ratio": "ratio", "nnt": "difference", "time_lost": "area"}
+_OF_ALL_CAUSES = ("survival", "time_free")
+_TIME_FREE = "restricted mean event-free time"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +36,9 @@ class Curves(CurvesByOutcome):
 
     Past a group's follow-up they are NaN, unless nobody was left event-free. Only a mixture
     extrapolates.
+
+    Those of `mean_count` are mean numbers of events. Their `survival` is that of the terminal
+    events, and their `time_lost` is the area under the count.
     """
 
     def at(self, times: ArrayLike) -> Estimates:
@@ -102,19 +107,32 @@ class Curves(CurvesByOutcome):
             >>> curves.time_free(120).estimate.round(1).tolist()
             [83.0, 74.8]
         """
+        if len(horizons := self._read(horizon, "horizon")) > 1:
+            raise ValueError("horizon must be one number. Call time_free once for each.")
+        return Estimates(self._time_free(horizons))
+
+    def _time_free(self, horizons: np.ndarray) -> Definition:
         risks = self.definition.risks
+        self._refuse_counts("Event-free time")
         if risks.conditional or len(risks.causes) < len(risks.study.outcome.causes):
             raise ValueError(
                 "Event-free time needs the cumulative incidence of every cause. Drop "
                 'conditional=True or kind="conditional", or fit the model without cause=.'
             )
-        lost = self._area(horizon, "time_free").definition
-        span = lost.quantity.largest
-        sums = sparse.kron(sparse.eye_array(len(risks.groups)), np.ones((1, len(risks.causes))))
-        labels = label_grid(group=risks.groups, time=self._read(horizon))
-        left = Values(Linear(-sums, lost.stage, offset=span))
-        quantity = Quantity(risks.named("restricted mean event-free time"), LOG, largest=span)
-        return Estimates(curve_definition(risks, labels, left, lost.notes, quantity))
+        lost, spans = self._areas(horizons), horizons - (risks.start or 0)
+        by_time = sparse.kron(np.ones((1, len(risks.causes))), sparse.eye_array(len(spans)), "csr")
+        sums = sparse.kron(sparse.eye_array(len(risks.groups)), by_time, "csr")
+        labels = label_grid(group=risks.groups, time=horizons)
+        left = Values(Linear(-sums, lost.stage, offset=np.tile(spans, len(risks.groups))))
+        quantity = Quantity(risks.named(_TIME_FREE), LOG, largest=spans.max())
+        return curve_definition(risks, labels, left, lost.notes, quantity)
+
+    def _refuse_counts(self, what: str) -> None:
+        if not self.definition.risks.axis.is_share:
+            raise ValueError(
+                f"{what} needs risks, and these curves count events that recur. Use cuminc on each "
+                "subject's rows up to their first event."
+            )
 
     def contrast(
         self,
@@ -126,16 +144,18 @@ class Curves(CurvesByOutcome):
         """Each group against a reference group.
 
         Args:
-            times: A time or a list of times. For time lost, these are the horizons.
+            times: A time or a list of times. For time lost or free, these are the horizons.
             measure: The `"difference"` or `"ratio"` of risks; `"nnt"`, one over the difference,
-                with its sign; or `"time_lost"`, the difference in restricted mean time lost.
+                with its sign; or the difference in `"time_lost"`, in event-free `"survival"` or in
+                its restricted mean, `"time_free"`. The last two are of all causes together.
             cause: One cause. By default, each.
             reference: The group to compare with. By default, the first. For separable effects it
                 may be a pair of levels.
 
         Returns:
-            Estimates by group, cause and time. Separable effects also have the label `effect`:
-            "direct", "indirect", "total", or "mixed" where both pathways differ otherwise.
+            Estimates by group, cause and time. A cause's separable effects also have the label
+            `effect`: "direct", "indirect", "total", or "mixed" where both pathways differ
+            otherwise.
 
         Examples:
             >>> import jaxcr
@@ -143,12 +163,29 @@ class Curves(CurvesByOutcome):
             >>> curves.contrast(120, "time_lost", cause="death").estimate.round(1).tolist()
             [9.5]
         """
-        check_choice("measure", measure, _MEASURES)
+        check_choice("measure", measure, (*_MEASURES, *_OF_ALL_CAUSES))
+        if measure in _OF_ALL_CAUSES:
+            if cause is not None:
+                raise ValueError(f"{measure!r} is of every cause together. Leave out cause=.")
+            return Estimates(self._event_free_contrast(self._read(times), measure, reference))
         found = self._contrast(times, _MEASURES[measure], cause, reference)
         if measure != "nnt":
             return Estimates(found)
         name = self.definition.risks.named("number needed to treat")
         return Estimates(Reciprocals.of(found, name))
+
+    def _event_free_contrast(self, times: np.ndarray, measure: str, reference: Label) -> Definition:
+        risks = self.definition.risks
+        source: Definition
+        if measure == "survival":
+            source = survival_at(self.definition, times)
+            name = since(f"Difference in {risks.survival_name}", risks.start)
+            quantity = Quantity(name, null=0.0, stepwise=risks.stepwise, in_percent=True)
+        else:
+            source = self._time_free(times)
+            quantity = Quantity(risks.named(f"difference in {_TIME_FREE}"), null=0.0)
+        places = source.every_row.reshape(len(risks.groups), -1)
+        return self._against(source, places, quantity, reference)
 
     def quantiles(self, q: ArrayLike) -> Estimates:
         """The first event time at which each curve reaches the risk `q`, or NaN if it never does.
@@ -169,6 +206,7 @@ class Curves(CurvesByOutcome):
             >>> curves.quantiles(0.25).estimate.tolist()
             [54.0, nan, 36.0, nan]
         """
+        self._refuse_counts("A quantile")
         return Estimates(quantiles_of(self.definition, q))
 
     def risk_table(self, times: ArrayLike) -> ResultTable:
@@ -204,6 +242,8 @@ class Curves(CurvesByOutcome):
         overlay: "Curves | None" = None,
         labels: Labels = None,
         same_scale: bool = True,
+        marks: bool = False,
+        test: bool = False,
     ) -> "Axes":
         """Draw the curves, in a panel for each cause if there are several groups.
 
@@ -218,6 +258,10 @@ class Curves(CurvesByOutcome):
             overlay: Other curves to add, dashed: conditional risks, or those of `standardize`.
             labels: Readable words for names in the data, as in `Estimates.table`.
             same_scale: Whether the causes' panels share a scale. `False` enlarges a rare cause.
+            marks: Whether to put a tick on the curves of `cuminc` or `mean_count` at each time of
+                censoring.
+            test: Whether each panel gives the p-value of `gray_test`, over all of follow-up.
+                Conditional risks and event-free survival get that of `logrank_test`.
 
         Returns:
             The first panel's axes.
@@ -235,7 +279,11 @@ class Curves(CurvesByOutcome):
             raise ValueError(
                 'overlay must come from cuminc or standardize, and needs kind="curves".'
             )
+        if kind in ("stacked", "loglog"):
+            self._refuse_counts(f"kind={kind!r}")
+            if marks or test:
+                raise ValueError('marks= and test= need kind="curves" or kind="survival".')
         above = None if overlay is None else overlay.definition
         return draw_curves(
-            self.definition, ax, level, kind, cause, at_risk, above, labels, same_scale
+            self.definition, ax, level, kind, cause, at_risk, above, labels, same_scale, marks, test
         )

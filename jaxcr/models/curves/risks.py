@@ -19,7 +19,7 @@ from jaxcr.models.study.start import is_after
 from jaxcr.models.study.study import Study
 from jaxcr.models.study.times import check_result_size, since
 from jaxcr.results.caveats import with_caveats
-from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG_LOG
+from jaxcr.results.confidence import COMPLEMENT_LOG_LOG, LOG, LOG_LOG
 from jaxcr.results.definition import Definition, Quantity
 from jaxcr.results.labels import label_grid
 
@@ -45,6 +45,7 @@ class Risks:
     stepwise = False
     independent_groups = False
     groups_are_observed = True  # whether each has people of its own, to count under a plot
+    survival_name = "event-free survival"
     adjusted_by = "censoring="  # what allows conditional risks for the causes' shared risk factors
 
     def __init__(
@@ -67,11 +68,24 @@ class Risks:
     def time_lost(self, horizon: float) -> Stage:
         raise NotImplementedError
 
+    def test(self, cause: Label) -> tuple[str, float]:
+        """The name and p-value of a test of the groups' curves of a cause, or of survival."""
+        raise ValueError(
+            "test=True gives Gray's or the log-rank test, which are for the curves of cuminc "
+            "without a model of censoring. Test these at a time, by .contrast(time)."
+        )
+
+    @property
+    def is_censored(self) -> np.ndarray:
+        """Whether each row's end is that of its subject's follow-up, and not of their risk."""
+        return self.study.is_censored
+
     @property
     def quantity(self) -> Quantity:
         if self.conditional:
             return Quantity(self.named("risk"), COMPLEMENT_LOG_LOG, stepwise=self.stepwise)
-        return Quantity(self.named(self.axis.curve), LOG_LOG, stepwise=self.stepwise)
+        scale = LOG_LOG if self.axis.is_share else LOG
+        return Quantity(self.named(self.axis.curve), scale, stepwise=self.stepwise)
 
     @property
     def columns(self) -> dict[str, str]:
@@ -132,7 +146,7 @@ class Risks:
         table.loc[is_after(np.array(self.start or 0), table["time"].to_numpy()), "at_risk"] = 0
         for code, cause in enumerate(study.outcome.causes, start=1):
             table[f"events_{cause}"] = total(line.exit, study.outcome.event == code, through)
-        table["censored"] = total(line.exit, study.is_censored, through)
+        table["censored"] = total(line.exit, self.is_censored, through)
         if study.late_entries_are_splits:
             continued = total(entries, entries[study.places] > 0, through)
             table["censored"] = np.maximum(table["censored"] - continued, 0)
@@ -185,7 +199,8 @@ def risks_at(risks: Risks, times: np.ndarray, notes: tuple[Note | str, ...]) -> 
 def survival_at(curves: CurveDefinition, times: np.ndarray) -> CurveDefinition:
     risks = curves.risks
     check_result_size(groups=len(risks.groups), times=len(times))
-    quantity = Quantity(since("Event-free survival", risks.start), LOG_LOG, stepwise=risks.stepwise)
+    name = since(risks.survival_name.capitalize(), risks.start)
+    quantity = Quantity(name, LOG_LOG, stepwise=risks.stepwise)
     labels = label_grid(group=risks.groups, time=times)
     return curve_definition(risks, labels, risks.survival(times), curves.notes, quantity)
 

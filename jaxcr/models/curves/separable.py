@@ -60,6 +60,8 @@ class Separable(Standardized):
 
     def contrasted(self, labels: pd.DataFrame, base: int) -> pd.DataFrame:
         """Name each effect by the part that differs: the one on the row's own cause is direct."""
+        if "cause" not in labels:  # both parts act directly on event-free survival
+            return labels
         pairs = np.array(
             np.divmod(pd.Index(self.groups).get_indexer(labels["group"]), len(self.levels))
         )

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from jaxcr.core.at_risk.risk_sets import RiskSets, index_rows
 from jaxcr.core.at_risk.timeline import Grid, rank_through
 from jaxcr.display.notes import Notes
 from jaxcr.engine.forward import ForwardErrors
+from jaxcr.engine.programs.shapes import once_capacity
 from jaxcr.engine.stages import Computed, Linear, Stage, pick
 from jaxcr.models.curves.risks import CurveDefinition, Risks, Values, curve_definition
 from jaxcr.models.study.times import check_result_size, is_past
@@ -79,6 +81,20 @@ class StepRisks(Risks):
     @property
     def _times(self) -> np.ndarray:
         return self.study.line.times
+
+    def _indexed(self, event: np.ndarray) -> tuple[Grid, RiskSets]:
+        """A slot for each group's event times, and the rows' risk sets with these padded codes."""
+        study, n_groups = self.study, len(self.groups)
+        strata = study.pad(self.codes) if n_groups > 1 else None
+        capacity = partial(once_capacity, padded_rows=study.sample.capacity)
+        # Give each group a slot at the first time, so that a replicate without the group is NaN at
+        # all times.
+        is_event = study.outcome.event > 0
+        owners = np.append(self.codes[is_event], np.arange(n_groups))
+        ranks = np.append(study.line.exit[study.places[is_event]], np.zeros(n_groups, int))
+        grid = Grid(owners, ranks, len(study.line.times), capacity)
+        check_result_size(causes=len(self.causes), times=grid.size)
+        return grid, index_rows(study.line, event, strata, grid)
 
     def _slot_times(self, opening: float) -> np.ndarray:
         return np.where(self.grid.rank < 0, opening, self._times[self.grid.rank])

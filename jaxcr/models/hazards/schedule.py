@@ -17,6 +17,7 @@ from jaxcr.display import sentences
 from jaxcr.display.notes import Notes
 from jaxcr.engine.programs.user_functions import Elementwise
 from jaxcr.messages import listing, unknown
+from jaxcr.models.study.times import period_name
 
 TimeVarying: TypeAlias = Mapping[str, ArrayLike | Callable[..., ArrayLike]] | None
 """For some terms, cut points or a function of time."""
@@ -187,7 +188,7 @@ def schedule_of(forms: Forms, encoder: Encoder) -> Schedule:
         plain, form = Effect(name=name, term=term, column=column), by_column.get(column)
         if isinstance(form, np.ndarray):
             for a, b in pairwise([-np.inf, *form, np.inf]):
-                period = f"({max(a, 0):g}, {b:g}{']' if b < np.inf else ')'}"
+                period = period_name(max(a, 0), b)
                 effects.append(replace(plain, name=f"{name}:{period}", start=a, stop=b))
         elif form is None:
             effects.append(plain)

@@ -231,7 +231,7 @@ def cut_at(
         return None
     whole = read_follow_up(arguments, frame, options)
     kept = last = whole.after(start)
-    n_after = len(kept)
+    n_after, histories = len(kept), whole.histories
     if one_row_each is not None:
         whole.refuse_past_events(one_row_each)
         if options.id is None:
@@ -241,7 +241,7 @@ def cut_at(
         last = whole.last_of(kept)
     note = sentences.FROM_START(
         start=start,
-        has_states=has_states,
+        has_states=has_states or bool(histories and histories.follows_event(whole.outcome).any()),
         n_before=len(whole.rows.positions) - n_after,
         leaves_later_entries=n_after > len(kept),
     )

@@ -155,13 +155,16 @@ class Study:
             is_left[:] = True  # the last event empties only one of the states
         return self.line.times[last], np.bincount(groups, is_left) > 0
 
-    def warn_of_gaps(self, groups: np.ndarray | None) -> None:
-        """With delayed entry, a product-limit curve cannot cross a time when nobody is at risk."""
+    def warn_of_gaps(self, groups: np.ndarray | None, recurs: np.ndarray | bool = False) -> None:
+        """With delayed entry, a product-limit curve cannot cross a time when nobody is at risk.
+
+        `recurs` marks the rows whose event leaves their subject at risk.
+        """
         if self.line.entry is None:
             return
         offset = 0 if groups is None else groups * len(self.line.times)
         entries, exits = (x[self.places] + offset for x in (self.line.entry, self.line.exit))
-        goes_on = self.outcome.event == 0
+        goes_on = (self.outcome.event == 0) | recurs
         if self.states is not None and self.histories is not None:
             goes_on |= self.histories.is_continued
         censorings = exits[goes_on]

@@ -33,6 +33,10 @@ def since(name: str, start: float | None) -> str:
     return name if start is None else f"{name} from time {start:g}"
 
 
+def period_name(start: float, stop: float) -> str:
+    return f"({start:g}, {stop:g}{']' if stop < np.inf else ')'}"
+
+
 def is_past(times: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Whether each time is past each end of follow-up, as (ends, times)."""
     return times * (1 - TIME_TOLERANCE) > ends[..., None]

@@ -21,6 +21,7 @@ from jaxcr.messages import warn
 from jaxcr.models.study.options import Options, Shared, analysis
 from jaxcr.models.study.study import Study, prepare
 from jaxcr.models.study.unnamed_states import warn_of_states
+from jaxcr.models.summaries.person_time import Tallies, person_time_unit, tallies_of
 
 _MOST_GROUPS = 20
 _OVERALL = "Overall"
@@ -98,7 +99,7 @@ def describe(
         for name, (values, is_factor) in described(right, frame).items()
         if name not in by
     }
-    repeats = study.frequencies
+    repeats, tallies = study.frequencies, tallies_of(study.outcome)
 
     texts: dict[str, dict[tuple[str, str], str]] = {}
     records = []
@@ -110,7 +111,7 @@ def describe(
         masses = _Masses(*(x[people.first] for x in (weight, size, repeats)))
         for name, (values, is_factor) in covariates.items():
             cells += _covariate_cells(values, name, masses, is_factor, words)
-        cells += _follow_up_cells(study, people, weight, words)
+        cells += _follow_up_cells(study, people, tallies, weight, words)
         texts[group] = {(variable, level): text for variable, level, text, _ in cells}
         if len(texts[group]) < len(cells):
             raise ValueError("Two rows of the table would have one name. Change one with labels=.")
@@ -234,21 +235,19 @@ def _quartiles(x: np.ndarray, weight: np.ndarray, size: np.ndarray) -> np.ndarra
 
 
 def _follow_up_cells(
-    study: Study, people: _People, weight: np.ndarray, words: Mapping[Label, str]
+    study: Study, people: _People, tallies: Tallies, weight: np.ndarray, words: Mapping[Label, str]
 ) -> Iterator[Cell]:
     outcome, line = study.outcome, study.line
     causes = [
         printable(words.get(x, cause_name(x) if is_unnamed(x) else x)) for x in outcome.causes
     ]
-    events = np.bincount(outcome.event, weight, len(causes) + 1)[1:]
+    events, time = tallies.events @ weight, (tallies.person_time @ weight).item()
     ends_censored, total = outcome.event[people.last] == 0, weight[people.first].sum()
     for cause, count in zip(causes, events, strict=True):
         yield "Events", cause, *_share(count, total)
     yield "Events", "(censored)", *_share(weight[people.last] @ ends_censored, total)
 
-    spans = outcome.time - (0 if outcome.entry is None else outcome.entry)
-    time = weight @ spans
-    unit = f"person-{words.get('time_unit', 'days' if outcome.is_in_days else 'time')}"
+    unit = person_time_unit(Glossary(words, {"time": outcome.time_name}))
     yield "Follow-up", unit, _number(time), {"person_time": time}
     entry = None if line.entry is None else line.entry[study.places[people.first]]
     exit = line.exit[study.places[people.last]]
@@ -258,10 +257,10 @@ def _follow_up_cells(
     text = "not reached" if np.isnan(median) else _number(median)
     yield "Follow-up", "median", text, {"median": median}
 
-    per = _rate_unit(np.average(spans, weights=study.rows.counts))
-    # All rows decide the decimals, so that causes and groups round alike.
-    overall = np.bincount(outcome.event, study.frequencies)[1:] * per
-    rarest = overall[overall > 0].min(initial=np.inf) / ((study.frequencies @ spans) or 1)
+    # All rows decide the unit and the decimals, so that causes and groups round alike.
+    overall, all_time = (x @ study.frequencies for x in tallies)
+    per = _rate_unit(all_time.item() / study.rows.size)
+    rarest = per * overall[overall > 0].min(initial=np.inf) / (all_time.item() or 1)
     decimals = int(np.clip(2 - np.floor(np.log10(rarest)), 0, 8))
     for cause, count in zip(causes, events, strict=True):
         rate = count / time if time else np.nan

@@ -33,6 +33,50 @@ def test_curves_and_numbers_at_risk_are_drawn_where_they_belong(cohort):
     assert drawn == list(zip(table["time"], table["at_risk"], strict=True))
 
 
+@pytest.mark.parametrize("kind", ["curves", "survival"])
+def test_marks_lie_on_each_curve_at_its_own_censorings(cohort, kind):
+    curves, cause = jaxcr.cuminc("Surv(months, event) ~ a", cohort), {"curves": 2}.get(kind)
+    ax = curves.plot(kind=kind, cause=cause, marks=True, labels={"a[T.1]": "Treated"})
+    marks = [x for x in ax.lines if x.get_marker() == "|"]
+    assert len(marks) == 2
+    for arm, line in enumerate(marks):
+        times = np.unique(cohort.query("event == 0 and a == @arm")["months"])
+        at = curves.at(times).estimate[arm, 2] if cause else curves.survival(times).estimate[arm]
+        close(line.get_data(), [times, at], 1e-12)
+
+
+def test_each_panel_has_the_p_value_of_the_test_that_suits_it(cohort):
+    formula, shared = "Surv(months, event) ~ a", {"weights": "w", "start": 1}
+    for conditional, kind, name, tests in [
+        (False, "curves", "Gray's", jaxcr.gray_test(formula, cohort, **shared)),
+        (True, "curves", "Log-rank", jaxcr.logrank_test(formula, cohort, **shared)),
+        (
+            False,
+            "survival",
+            "Log-rank",
+            jaxcr.logrank_test("Surv(months, event > 0) ~ a", cohort, **shared),
+        ),
+    ]:
+        curves = jaxcr.cuminc(formula, cohort, conditional=conditional, **shared)
+        figure = curves.plot(kind=kind, test=True, level=None).figure
+        shown = [x.get_title("left").splitlines()[-1] for x in figure.axes]
+        assert shown == [f"{name} test: p = {p:.4f}" for p in tests["p_value"]]
+
+
+def test_marks_and_tests_are_refused_where_they_would_mislead(cohort):
+    formula = "Surv(months, event) ~ a"
+    model = jaxcr.cox("Surv(months, event) ~ x + a", cohort).standardize("a", 6)
+    for curves, options, words in [
+        (model, {"test": True}, r"\.contrast\(time\)"),
+        (model, {"marks": True}, "overlay="),
+        (jaxcr.cuminc(formula, cohort, censoring="z"), {"test": True}, "model of censoring"),
+        (jaxcr.cuminc(formula, cohort), {"marks": True, "kind": "stacked"}, 'kind="curves"'),
+        (jaxcr.cuminc("Surv(months, event) ~ 1", cohort), {"test": True}, "two groups"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            curves.plot(**options)
+
+
 def test_a_notebooks_backend_stays_interactive_after_the_first_plot(cohort, monkeypatch):
     subplots = pyplot.subplots
 

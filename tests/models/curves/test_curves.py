@@ -141,6 +141,21 @@ def test_event_free_time_is_the_area_under_kaplan_meier(cohort):
         jaxcr.cuminc(model, cohort, conditional=True).time_free(2)
 
 
+def test_survival_and_its_mean_are_contrasted_at_each_time_and_from_a_start(cohort):
+    curves = jaxcr.cuminc(BY_ARM, cohort, start=1)
+    for measure, each in [("survival", curves.survival), ("time_free", curves.time_free)]:
+        table = curves.contrast([12, 6], measure, reference=1).tidy()
+        arms = [each(x).tidy() for x in (12, 6)]
+        close(table["estimate"], [-np.diff(x["estimate"]) for x in arms], 1e-12)
+        close(table["std_error"], [np.hypot(*x["std_error"]) for x in arms], 1e-12)
+        with pytest.raises(ValueError, match="Leave out cause="):
+            curves.contrast(6, measure, cause=1)
+    fit = jaxcr.cox("Surv(months, event) ~ x + a", cohort)
+    for model in (fit.standardize("a", 6), fit.standardize("a", 6, separable=1)):
+        risks = model.contrast(6).estimate.to_numpy().reshape(-1, 3)
+        close(model.contrast(6, "survival").estimate, -risks.sum(1), 1e-12)
+
+
 def test_log_log_limits(cohort):
     row = jaxcr.cuminc(BY_ARM, cohort).at(6).tidy().iloc[0]
     reach = 1.959964 * row["std_error"] / (row["estimate"] * -np.log(row["estimate"]))
