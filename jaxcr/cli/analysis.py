@@ -57,7 +57,8 @@ def analyse(request: Request, data: pd.DataFrame) -> Document:
         "time_unit": glossary.unit or None,
     }
     for fit in mixtures:
-        method = "proportional" if sentences.PROPORTIONAL_SUMMARY() in parts[-1].notes else "mean"
+        kinds = [note.kind for note in parts[-1].notes]
+        method = "proportional" if sentences.PROPORTIONAL_SUMMARY in kinds else "mean"
         facts |= {"mixture_prior": fit.prior, "mixture_method": method}
     notes = [*_design_notes(request, study, glossary), *_numeric_group_notes(study, group)]
     if request.model_file is not None:
