@@ -184,15 +184,11 @@ LAWS = {
     "repeated rows": between("counts", "k", repeated),
     "split rows": Law((SPLIT, "id"), lambda s: split(in_one_piece(s)).given(id="person")),
     # iptw takes no cluster, so its rows need an id. test_remedies.py has the warning.
-    # Without one, a clock would reset at each split.
     "split rows in clusters": Law(
         (SPLIT, "id", "cluster"),
         lambda s: split(in_one_piece(s)).given(cluster="person"),
         lambda s: s.given(cluster="person"),
-        exempt=(
-            "reset clock",
-            "iptw",
-        ),
+        exempt=("iptw",),
     ),
     "split rows in periods": Law(
         (SPLIT, "id", "time_varying"),

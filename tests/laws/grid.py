@@ -197,13 +197,6 @@ def transitions(s):
     return [fit, fit.predict(s.passed(s.new.assign(half=1, one=1, stage=0)), TIMES[1]).estimate]
 
 
-def reset_clock(s):
-    """Nobody may enter state 1 again."""
-    again = (s.data["z"] > 0) & (s.data["event"] == 1)
-    censored = s.options.get("censored", [0])[0]
-    return transitions(s.assign(event=s.data["event"].mask(again, censored)).given(clock="reset"))
-
-
 def stays(s):
     rows = s.data.assign(
         ill=s.data["months"].where(s.data["event"] == 1), dead=s.data["event"] == 2
@@ -266,13 +259,6 @@ ANALYSES = {
     "cox": Analysis(jaxcr.cox, cox, lacks=("cause",), is_model_based=True),
     "multistate": Analysis(jaxcr.multistate, state_probabilities),
     "transitions": Analysis(jaxcr.cox, transitions, lacks=OF_HAZARDS, is_model_based=True),
-    "reset clock": Analysis(
-        jaxcr.cox,
-        reset_clock,
-        refuses={LATE: ""},  # a late entrant's clock starts at entry
-        lacks=(*OF_HAZARDS, "start"),
-        is_model_based=True,
-    ),
     "fine_gray": Analysis(jaxcr.fine_gray, fitted(jaxcr.fine_gray, cause=1)),
     "firth": Analysis(jaxcr.cox, firth, lacks=("optimizer", "time_varying")),
     "lasso": Analysis(

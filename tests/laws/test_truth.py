@@ -100,7 +100,7 @@ ADAPTED = {
         ["describe", "rates", "mean_count"], lambda s, _: s.with_rows(s.data.query("x == 1"))
     ),
     # All start in one state.
-    **dict.fromkeys(["multistate", "transitions", "reset clock"], lambda s, _: s.assign(z=0)),
+    **dict.fromkeys(["multistate", "transitions"], lambda s, _: s.assign(z=0)),
     "gray_test": without_effect,
     "logrank_test": without_effect,
     "lasso": lambda s, _: s.given(penalty=jaxcr.elastic_net(1e-4)),
@@ -241,7 +241,6 @@ TRUTHS = {
     "cox": of_cox,
     "multistate": lambda found, _: [(found[1], in_arms(with_the_rest(risk(TIMES))), RISK)],
     "transitions": of_transitions,
-    "reset clock": of_transitions,
     "fine_gray": of_fine_gray,
     "firth": lambda found, _: [(found[0]["a"], BETA[0, 1], LOG_RATIO)],
     "lasso": of_fine_gray,

@@ -17,7 +17,7 @@ _Source = Table | Mapping[str, EventColumns]
 Changes = _Source | Sequence[_Source] | None
 
 
-class Spans(NamedTuple):
+class StayRows(NamedTuple):
     """(start, stop] rows, in order of subject and then of time. States are codes."""
 
     subject: np.ndarray
@@ -90,8 +90,8 @@ def ranked(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def split(
-    spans: Spans, changes: list[Readings], subjects: pd.Series
-) -> tuple[Spans, dict[str, pd.Series]]:
+    spans: StayRows, changes: list[Readings], subjects: pd.Series
+) -> tuple[StayRows, dict[str, pd.Series]]:
     """The rows, cut at each reading, and the covariates that are in force during each.
 
     A subject and a time's rank make one sortable key, so that all subjects are searched at once.
@@ -108,7 +108,7 @@ def split(
     is_inside = (row >= 0) & (cuts < stops[row])
     cuts, row = cuts[is_inside], row[is_inside]
     is_last = np.diff(row, append=-1) != 0
-    pieces = Spans(
+    pieces = StayRows(
         subject=spans.subject[row],
         start=times[cuts % len(times)],
         stop=times[np.where(is_last, stops[row], np.roll(cuts, -1)) % len(times)],
@@ -134,7 +134,7 @@ def split(
 
 
 def _in_force(
-    values: pd.Series, latest: np.ndarray, at_first: pd.Series | None, pieces: Spans
+    values: pd.Series, latest: np.ndarray, at_first: pd.Series | None, pieces: StayRows
 ) -> pd.Series:
     """The value of each row's latest reading. Before any, it is the subject's first, or a gap."""
     if at_first is not None:

@@ -12,7 +12,7 @@ from jaxcr.data.tables.columns import as_frame, combinations
 from jaxcr.data.types import Label, Table
 from jaxcr.decimals import TOLERANCE
 from jaxcr.messages import listing, plural, unknown, warn
-from jaxcr.models.study.changes import Changes, Spans, ranked, read_changes, split
+from jaxcr.models.study.changes import Changes, StayRows, ranked, read_changes, split
 from jaxcr.models.study.registry import EventColumns, Registry
 
 _NEVER = np.iinfo(np.int64).max
@@ -144,14 +144,14 @@ def _read_times(
     return happened, last
 
 
-def _walk(pending: np.ndarray, ends: np.ndarray, followers: list[list[int]]) -> list[Spans]:
+def _walk(pending: np.ndarray, ends: np.ndarray, followers: list[list[int]]) -> list[StayRows]:
     """Everyone's first stay, then the second stays, and so on. Times are ranks.
 
     `pending` has each event's time, as (states, subjects). Those that are used become `_NEVER`.
     """
     may_follow = np.array([np.isin(range(len(followers)), x) for x in followers]).T
     subject = np.arange(len(ends))
-    state, now, steps = np.zeros_like(subject), np.zeros_like(subject), list[Spans]()
+    state, now, steps = np.zeros_like(subject), np.zeros_like(subject), list[StayRows]()
     while len(subject):
         own = pending[:, subject]
         open_to = np.where(may_follow[:, state] & (own >= now), own, _NEVER)
@@ -163,7 +163,7 @@ def _walk(pending: np.ndarray, ends: np.ndarray, followers: list[list[int]]) -> 
         # An event at the last time seen leaves no stay to follow it.
         is_stay = moves | (stop > now) | (not steps)
         stay = (subject, now, stop, state, np.where(moves, entered, -1))
-        steps.append(Spans(*(x[is_stay] for x in stay)))
+        steps.append(StayRows(*(x[is_stay] for x in stay)))
         pending[entered[moves], subject[moves]] = _NEVER
         goes_on = moves & may_follow[:, entered].any(0)
         subject, state, now = subject[goes_on], entered[goes_on], soonest[goes_on]
@@ -187,8 +187,8 @@ def _first_of_tied(
 
 
 def _with_lengths(
-    steps: list[Spans], times: np.ndarray, sliver: float, subjects: pd.Series
-) -> tuple[Spans, int]:
+    steps: list[StayRows], times: np.ndarray, sliver: float, subjects: pd.Series
+) -> tuple[StayRows, int]:
     """The stays in order, on the axis of time, and how many ends moved to give each a length."""
     # Nothing can move back from 0, so that time moves on by as many slivers as any subject needs.
     zero = sliver * sum(bool((x.stop == 0).any()) for x in steps)
@@ -198,7 +198,7 @@ def _with_lengths(
         later[step.subject] = np.minimum(np.where(step.stop == 0, zero, times[step.stop]), bound)
         stops.insert(0, later[step.subject])
     order = np.argsort(np.concatenate([x.subject for x in steps]), kind="stable")
-    spans = Spans(*(np.concatenate(x)[order] for x in zip(*steps, strict=True)))
+    spans = StayRows(*(np.concatenate(x)[order] for x in zip(*steps, strict=True)))
     stop, recorded = np.concatenate(stops)[order], times[spans.stop]
     for is_moved, what in [
         (stop < recorded, "shared a time with the next event, and moved back"),
@@ -215,7 +215,7 @@ def _with_lengths(
 
 
 def _warn_of_ignored(
-    pending: np.ndarray, steps: list[Spans], labels: list[Label], subjects: pd.Series
+    pending: np.ndarray, steps: list[StayRows], labels: list[Label], subjects: pd.Series
 ) -> int:
     state, subject = np.nonzero(pending < _NEVER)
     if not len(state):
@@ -245,7 +245,7 @@ def _whose(subjects: pd.Series, positions: np.ndarray) -> str:
 
 
 def _as_table(
-    spans: Spans, covariates: dict[str, pd.Series], labels: list[Label], registry: Registry
+    spans: StayRows, covariates: dict[str, pd.Series], labels: list[Label], registry: Registry
 ) -> pd.DataFrame:
     id, frame = registry.subjects.name, registry.frame
     endings = ["censored" if any(isinstance(x, str) for x in labels) else 0, *labels]

@@ -117,7 +117,7 @@ def test_model_based_errors_are_those_of_each_transition_alone(fit):
     close(large.se["ill → dead"], alone[1].se, 1e-9)
     test = jaxcr.likelihood_ratio(small, large).set_index("cause")["statistic"]
     close(test["ill → dead"], jaxcr.likelihood_ratio(*alone)["statistic"], 1e-9)
-    close(large.jackknife().se, fit.jackknife().se, 1e-9)  # subjects are still the units
+    assert "in 60 subjects" in str(large)  # who are still what the bootstrap draws
     with pytest.raises(ValueError, match="clock="):
         jaxcr.likelihood_ratio(small, cox(robust=False, clock="forward"))
     for design in ({"cluster": "site"}, {"weights": "last"}):

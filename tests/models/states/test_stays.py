@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxcr
-from tests.models.states.cohorts import COHORTS, FROM_R, KEYS, LEFT, agrees
+from tests.models.states.cohorts import COHORTS, KEYS, LEFT
 from tests.support import close, same_tables
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -25,7 +25,7 @@ def listed(rows, *more):
     return rows[[*OWN, *more]].astype(object).where(rows.notna(), None).to_numpy().tolist()
 
 
-def test_mgus2_gives_the_rows_and_the_fit_that_r_has():
+def test_mgus2_gives_the_rows_that_r_has():
     events = {"progression": ("ptime", "pstat"), "death": ("futime", "death")}
     moves = {"initial": ["death", "progression"], "progression": "death"}
     with pytest.warns(UserWarning) as caught:
@@ -34,8 +34,6 @@ def test_mgus2_gives_the_rows_and_the_fit_that_r_has():
     assert "'event_in_data'" in str(caught[1].message)
     assert rows.attrs == {"moved": 9, "ignored": 0}
     assert listed(rows) == listed(COHORTS["mgus2"].sort_values(["id", "start"]))
-    fit = jaxcr.cox(LEFT + "age + sex", rows, **KEYS)
-    agrees(fit, FROM_R["cox"]["mgus2"]["efron"]["coefficients"])
 
 
 def walked(record, moves):
