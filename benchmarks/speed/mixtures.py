@@ -9,7 +9,7 @@ import pandas as pd
 import jaxcr
 from benchmarks.cohorts import formula_of, real, registry, simulated
 from benchmarks.speed import peers
-from benchmarks.speed.harness import Result, race, timed
+from benchmarks.speed.harness import Result, against_itself, race, timed
 from benchmarks.speed.release import Measured, against_release
 
 USUAL = "Surv(time, event) ~ x + age"
@@ -98,6 +98,19 @@ def beside_flexsurv() -> Result:
     return race(fit, 1, lambda _: theirs, list)
 
 
+def constrained(name: str, n: int) -> Result:
+    """The fit, or with `n` its replicates. It must be the fit with its common values fixed too."""
+    fit = partial(jaxcr.mixture, USUAL, real(name))
+    cause = (free := fit()).causes[0]
+    # Both shapes stay free, so that the two fits search from as many starts.
+    held = partial(fit, common=["x", "log_scale"], fixed={(cause, "location", "age"): -0.05})
+    found = held()
+    works = [partial(x.bootstrap, n, progress=False) for x in (found, free)] if n else [held, fit]
+    result = against_itself(*works, count=n or 1)[0]
+    again = fit(fixed=found.coef[found.coef.duplicated(keep=False) | (found.se == 0)].to_dict())
+    return result._replace(difference=np.abs(again.coef - found.coef).max())
+
+
 _REPLICATE, _FIT = "Default mixture replicate", "Default mixture fit"
 ROWS = [
     (f"{_REPLICATE}, flchain, 7,874 rows", "release", partial(replicates, "flchain", 96)),
@@ -116,4 +129,6 @@ ROWS = [
     ("Mixture and its ratios, a later formula", "release", partial(formulas, False)),
     ("Mixture and its ratios, the first formula", "release", partial(formulas, True)),
     ("Mixture of two Weibulls, mgus2", "flexsurvmix", beside_flexsurv),
+    ("Constrained mixture fit, mgus2", "the free fit", partial(constrained, "mgus2", 0)),
+    ("Constrained mixture replicate, mgus2", "the free fit", partial(constrained, "mgus2", 96)),
 ]

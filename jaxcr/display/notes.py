@@ -26,6 +26,7 @@ class Kind:
     | `{x:?so|otherwise}` | one text or the other, as x is true or not |
     | `{x:#row}` | "1 row" or "1,200 rows" |
     | `{x:join}`, `{x:list}` | a list's items with commas; the first ten, in quotes |
+    | `{x:causes}` | a list of causes with commas, in the reader's words |
     | `{x:of each cause}` | a dict as " of death: 860; progression: 115" |
     | `{x:terms}` | a formula's right side, in the reader's words |
     """
@@ -104,6 +105,8 @@ def _filled(text: str, values: Mapping[str, Value], glossary: Glossary) -> str:
                 parts.append(", ".join(map(str, items)))
             case "list", [*items]:
                 parts.append(listing(items))
+            case "causes", [*items]:
+                parts.append(", ".join(glossary.outcome(str(x)) for x in items))
             case "of each cause", {**each}:
                 parts.append(_of_each_cause(each, glossary))
             case "terms", right:

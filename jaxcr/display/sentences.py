@@ -167,8 +167,8 @@ SAMPLING_WEIGHTS = Kind(
 # Regression.
 OWN_STARTS = Kind("Each row's prediction runs from its own start, given no event by then.")
 OWN_TERMS = Kind("For {cause}: ~ {right}")
-COMMON = Kind("Common to {causes:join}: {name:terms}.", adds_up=True)
-FIXED = Kind("Fixed for {cause}: {values:join}.", adds_up=True)
+COMMON = Kind("Common to {causes:causes}: {name:terms}.", adds_up=True)
+FIXED = Kind("Fixed for {causes:causes}: {values:terms}.", adds_up=True)
 STRATIFIED = Kind("Stratified by {strata:join}.")
 AGAINST = Kind("Against {values:join}.")
 INTERACTION = Kind("In an interaction, a variable's own effect is that where {points:terms}.")

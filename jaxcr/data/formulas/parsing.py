@@ -230,7 +230,7 @@ def factors(right: str) -> list[str]:
 def refuse_offsets(right: str) -> None:
     if offsets := parse(right).offsets:
         raise ValueError(
-            f"offset({offsets[0]}) cannot stand here: only the hazards of cox and fine_gray take "
+            f"offset({offsets[0]}) cannot stand here: only a regression of the outcome takes "
             "a term whose coefficient is fixed at 1. Remove it, or make it an ordinary term."
         )
 

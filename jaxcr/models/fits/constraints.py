@@ -85,8 +85,8 @@ class Constraints:
             values[tied] = value
         for code in np.unique(names.cause[is_fixed := ~np.isnan(values)]):
             own = np.flatnonzero(is_fixed & (names.cause == code))
-            each = [f"{names.in_words(k)} = {values[k]:g}" for k in own]
-            notes.append(sentences.FIXED(cause=names.causes[code], values=each))
+            each = ", ".join(f"{names.in_words(k)} = {values[k]:g}" for k in own.tolist())
+            notes.append(sentences.FIXED(causes=[names.causes[code]], values=each))
         return cls(labels, leader, values, added(notes), log_prior)
 
     @property

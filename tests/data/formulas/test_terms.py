@@ -159,7 +159,7 @@ def test_other_powers_are_not(data):
         ("C(g, levels=['p', 'q'])", "lacks 'r'"),
         ("pd.cut(x, [0, 9])", "is missing in"),
         ("sqr(w)", "Did you mean 'sqrt'"),
-        ("x + offset(z)", "only the hazards of cox and fine_gray"),
+        ("x + offset(z)", "only a regression of the outcome"),
         ("x:offset(z)", "a term of its own"),
     ],
 )
