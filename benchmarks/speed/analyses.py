@@ -11,6 +11,7 @@ import io
 import json
 import os
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -67,6 +68,26 @@ def mean_age(data: Table) -> jaxcr.Estimates:
     return jaxcr.estimate(lambda w: w @ age / w.sum(), data)
 
 
+def stays(data: Table) -> Table:
+    ended = data.assign(id=data.index, died=1 * (data["event"] > 0))
+    return jaxcr.stays(ended, {"dead": ("time", "died")}, {"alive": ["dead"]}, id="id")
+
+
+def loaded_predictions(data: Table) -> Table:
+    with tempfile.TemporaryDirectory() as folder:
+        jaxcr.cox(FULL, data).save(path := Path(folder, "model.json"))
+        return jaxcr.load(path).predict(data.head(3), HORIZON)
+
+
+def subsamples(data: Table) -> Table:
+    return jaxcr.monte_carlo(
+        lambda rng, n: data.sample(n, random_state=rng),
+        lambda rows: jaxcr.cox(FULL, rows, cause=1),
+        300,
+        replicates=100,
+    ).summary()
+
+
 def demo(_: Table) -> Table:
     from jaxcr.cli.main import main
 
@@ -82,6 +103,7 @@ ANALYSES: dict[str, Callable[[Table], jaxcr.Estimates | jaxcr.Bootstrap | Table]
     "`gray_test`": lambda d: jaxcr.gray_test(BY_SEX, d),
     "`logrank_test`": lambda d: jaxcr.logrank_test(BY_SEX, d),
     "`multistate`": lambda d: jaxcr.multistate(BY_SEX, d.assign(id=d.index), id="id"),
+    "`stays`": stays,
     "`benefit_risk`": benefit_risk,
     "`pseudo_values`": lambda d: pd.DataFrame(jaxcr.pseudo_values(BY_SEX, d, HORIZON, cause=1)),
     "`risk_regression`": lambda d: jaxcr.risk_regression(FULL, d, HORIZON, cause=1),
@@ -91,6 +113,8 @@ ANALYSES: dict[str, Callable[[Table], jaxcr.Estimates | jaxcr.Bootstrap | Table]
     "Cox with Firth's penalty": lambda d: jaxcr.cox(FULL, d, penalty="firth"),
     "Cox with an `elastic_net`": lambda d: jaxcr.cox(FULL, d, penalty=jaxcr.elastic_net()),
     "Cox and `predict`": lambda d: jaxcr.cox(FULL, d).predict(d.head(3), HORIZON),
+    "Cox, `save`, `load` and `predict`": loaded_predictions,
+    "Cox and `simulate`": lambda d: jaxcr.cox(FULL, d).simulate(d),
     "Cox and `check_proportional`": lambda d: jaxcr.cox(FULL, d).check_proportional(),
     "A difference standardized by Cox": lambda d: (
         jaxcr.cox(FULL, d).standardize("x", HORIZON).contrast(HORIZON)
@@ -110,6 +134,8 @@ ANALYSES: dict[str, Callable[[Table], jaxcr.Estimates | jaxcr.Bootstrap | Table]
     "`doubly_robust`": doubly_robust,
     "`mixture`": lambda d: jaxcr.mixture(FULL, d),
     "`mixture` and its `hazard_ratio`": lambda d: jaxcr.mixture(FULL, d).hazard_ratio("x"),
+    "`parametric`": lambda d: jaxcr.parametric(FULL, d),
+    "`monte_carlo`, 100 Cox fits of 300 rows": subsamples,
     "`jaxcr demo`": demo,
 }
 REPLICATES, STATES = "32 replicates of `doubly_robust`", "One patient's states, `ebmt4`"
