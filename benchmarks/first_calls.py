@@ -72,9 +72,7 @@ def main(words: list[str]) -> int:
         return 0
     compileall.compile_dir(source, quiet=1)
     print(f"\nBeside {release.revision()}:\n")
-    print_row(
-        "analysis", *["first call", "second", "theirs", "theirs", "times quicker"], "differ by"
-    )
+    print("| analysis | first call | second | its first | its second | times quicker | differ by |")
     print("|---" * 7 + "|")
     unequal = False
     for name in chosen(BESIDE_THE_RELEASE):

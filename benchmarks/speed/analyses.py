@@ -103,6 +103,8 @@ ANALYSES: dict[str, Callable[[Table], jaxcr.Estimates | jaxcr.Bootstrap | Table]
     "`gray_test`": lambda d: jaxcr.gray_test(BY_SEX, d),
     "`logrank_test`": lambda d: jaxcr.logrank_test(BY_SEX, d),
     "`multistate`": lambda d: jaxcr.multistate(BY_SEX, d.assign(id=d.index), id="id"),
+    "`rates`": lambda d: jaxcr.rates(BY_SEX, d),
+    "`mean_count`": lambda d: jaxcr.mean_count(BY_SEX, d.assign(id=d.index), id="id", terminal=3),
     "`stays`": stays,
     "`benefit_risk`": benefit_risk,
     "`pseudo_values`": lambda d: pd.DataFrame(jaxcr.pseudo_values(BY_SEX, d, HORIZON, cause=1)),

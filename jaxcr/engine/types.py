@@ -7,10 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxcr.core import numerics
-
-Tree: TypeAlias = numerics.Tree
-
 Data = TypeVar("Data")
 """The arrays that a function takes first, in a pytree whose structure only that function knows."""
 
