@@ -17,7 +17,7 @@ from benchmarks.speed import peers
 from benchmarks.speed.analyses import one_patients_states, transplant_stays
 from benchmarks.speed.harness import Result, peak_gigabytes, race, timed, warm_up
 from benchmarks.speed.release import ROOT, Measured, against_release, run
-from benchmarks.validation.states import KEYS, LEFT, TIME, follow
+from benchmarks.validation.states import DEAD, KEYS, LEFT, TIME, follow
 
 _BRIEF = 2  # seconds: work that takes longer is timed once
 _SAME = 1e-8
@@ -74,7 +74,8 @@ def one_patient() -> Measured:
 def standardized(n_rows: int) -> Measured:
     """A fit with a continuous covariate, and its states under each arm."""
     rows = follow(n_rows // 2)
-    rows["x"] = np.random.default_rng(1).normal(size=n_rows)[rows["person"]]
+    dies = rows["event"].eq(DEAD).groupby(rows["person"]).transform("any")  # so that x matters
+    rows["x"] = np.random.default_rng(1).normal(size=n_rows)[rows["person"]] + dies
     return measured(lambda: jaxcr.cox(LEFT + "arm + x", rows, **KEYS).standardize("arm", TIME))
 
 

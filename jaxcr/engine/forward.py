@@ -149,8 +149,8 @@ class ForwardErrors:
 
         slopes = [*map(carried, flow.effects), *along(self._log_weight_slopes, slice(None))]
         crossed = along(self._influence, sample.unit_of_row)
-        flat = (np.concatenate(x).reshape(len(self._influence), -1) for x in (slopes, crossed))
-        return parameter_terms(self._influence, *flat, sample).reshape(-1, n_states)
+        b, c = (np.concatenate(x).reshape(len(self._influence), -1) for x in (slopes, crossed))
+        return parameter_terms(self._influence, b, c, sample).reshape(-1, n_states)
 
 
 def _common(flow: Flow) -> Float[np.ndarray, "cells width width"]:

@@ -16,7 +16,7 @@ from jaxcr.engine.fallback import quick_or_direct
 from jaxcr.engine.programs.kernels import Resident, download, evaluate
 from jaxcr.engine.programs.shapes import pad, power_of_two, row_capacity
 from jaxcr.engine.representatives import Probes, representatives
-from jaxcr.engine.stages import Batch, Computed, Linear, Stage, selection
+from jaxcr.engine.stages import Batch, Computed, ComputedPerOutput, Linear, Stage, selection
 from jaxcr.engine.types import Function, Stacked
 
 _CELLS_AT_ONCE = 2**17
@@ -58,6 +58,10 @@ class _OverRows(Computed):
     def _tolerated_nans(self) -> tuple[int, ...]:
         """Allow NaN in part of a parent: a replicate that lacks a stratum has the others."""
         return tuple(len(value) - 1 for value in self.inputs)
+
+
+class _OverFewRows(_OverRows, ComputedPerOutput):
+    at_once = 4  # a chunk of outputs often holds two means, of a few states each
 
 
 class Rowwise(Stage):
@@ -201,7 +205,7 @@ def _mean_of_few(request: RowFunction, weight: Stage) -> Stage | None:
     shares.resize(capacity, len(weight.value))
     data = (_resident(request.of_rows(chosen), capacity), pad(checks, capacity, 0))
     function = _CheckedMean(_MeanOfRows(request.function, _block(request.width)))
-    return _OverRows(function, data, request.parent, weight, Linear(shares, weight))
+    return _OverFewRows(function, data, request.parent, weight, Linear(shares, weight))
 
 
 def _resident(request: RowFunction, capacity: int) -> Resident:

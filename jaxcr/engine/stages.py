@@ -21,6 +21,7 @@ from scipy import sparse
 
 from jaxcr.display.notes import Notes
 from jaxcr.engine.programs.kernels import Resident, download, evaluate, over_batch
+from jaxcr.engine.programs.shapes import pad
 from jaxcr.engine.types import Cotangents, Data, Function, FunctionOf, Stacked, Vector, prefers_loop
 
 
@@ -163,18 +164,22 @@ class Computed(Stage):
 
 
 class ComputedPerOutput(Computed):
-    """This stage pulls back one output at a time, and skips those that do not depend on it."""
+    """This stage pulls back `at_once` outputs at a time, and skips those that do not need it."""
+
+    at_once = 1
 
     def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
         pulled = [
             np.zeros((len(cotangents), len(value))) if is_wanted else None
             for value, is_wanted in zip(self.inputs, with_derivatives(self.parents), strict=True)
         ]
-        for row in np.flatnonzero(cotangents.any(1)):
-            parts = super().pull_back(cotangents[row : row + 1])
+        needed = np.flatnonzero(cotangents.any(1))
+        for first in range(0, len(needed), self.at_once):
+            rows = needed[first : first + self.at_once]
+            parts = super().pull_back(pad(cotangents[rows], self.at_once, 0))
             for whole, part in zip(pulled, parts, strict=True):
-                if whole is not None:
-                    whole[row : row + 1] = part
+                if whole is not None and part is not None:
+                    whole[rows] = part[: len(rows)]
         return pulled
 
 

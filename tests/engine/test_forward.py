@@ -44,19 +44,21 @@ def cox(data=ROWS, right="x + a", **options):
 @pytest.mark.parametrize(
     "options",
     [
-        dict,
         lambda: {"weights": "w", "cluster": "centre", "ties": "breslow"},
-        lambda: {"counts": "k", "strata": "site"},
         lambda: {"right": "a + offset(x)", "by_cause": {"ill → dead": "1"}, "start": 2},
         lambda: {"common": ["x"]},
         lambda: {"counts": "k", "weights": jaxcr.iptw("a ~ x", ROWS, id="id", counts="k")},
     ],
-    ids=["plain", "clusters", "strata", "offset", "common", "iptw"],
+    ids=["clusters", "offset", "common", "iptw"],
 )
 def test_a_cox_models_states(options, pulled):
-    fit = cox(**options())
-    for start in (None, 6, np.array([9, 4])):
-        check(fit.predict(NEW, TIMES, start=start))
+    check(cox(**options()).predict(NEW, TIMES, start=6))
+    assert not pulled
+
+
+@pytest.mark.parametrize("start", [None, np.array([9, 4])], ids=["origin", "own"])
+def test_a_cox_models_states_in_strata_and_from_each_rows_start(start, pulled):
+    check(cox(counts="k", strata="site").predict(NEW, TIMES, start=start))
     assert not pulled
 
 

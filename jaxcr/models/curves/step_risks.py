@@ -76,7 +76,7 @@ class StepRisks(Risks):
     @cached_property
     def errors(self) -> ForwardErrors:
         estimated = self.study.estimated
-        return ForwardErrors(self.study.sample, estimated and estimated.stage)
+        return ForwardErrors(self.study.sample, estimated.stage if estimated else None)
 
     @property
     def _times(self) -> np.ndarray:

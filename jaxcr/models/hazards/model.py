@@ -31,7 +31,7 @@ from jaxcr.models.hazards.coordinates import over_time
 from jaxcr.models.hazards.fast.closed_form import PlainDerivatives, PlainIncrements
 from jaxcr.models.hazards.fast.routes import Routes
 from jaxcr.models.hazards.joined import CausePlan, JoinedPart, join_causes
-from jaxcr.models.hazards.likelihood import AtOptimum, HazardData, PartialLikelihood
+from jaxcr.models.hazards.likelihood import AtOptimum, HazardData, PartialLikelihood, StepSlopes
 from jaxcr.models.hazards.schedule import Schedule, TimeVarying, read_forms, schedule_of
 from jaxcr.models.study.sides import SHARED_ALWAYS, SHARED_BY_HAND, SHARED_IN_JAX, Side, read_side
 from jaxcr.models.study.study import Study
@@ -100,7 +100,7 @@ class CauseFit:
         return quick_or_direct(quick, Computed(quick.function, (self.direct,), *quick.parents))
 
     @cached_property
-    def step_slopes(self) -> likelihood.StepSlopes:
+    def step_slopes(self) -> StepSlopes:
         stage = self.stage(likelihood.step_slopes)
         return evaluate(stage.function, stage.data, *stage.inputs)
 

@@ -60,7 +60,9 @@ class StateErrors:
         self._function, self._summary = request.function, request.parent
         self._chain: Resident[Chain] = Resident(request.shared)
         estimated, optima = model.study.estimated, [fit.optimum for fit in model.causes]
-        self._errors = ForwardErrors(model.study.sample, estimated and estimated.stage, optima)
+        self._errors = ForwardErrors(
+            model.study.sample, estimated.stage if estimated else None, optima
+        )
 
     def __call__(self, outputs: np.ndarray) -> np.ndarray:
         """Carry forwards each patient of whom much is asked, and pull back the rest."""
@@ -94,7 +96,7 @@ class StateErrors:
     def _flow(self, row: StepRow, first: np.ndarray) -> Flow:
         """Cell 0 opens the flow. A row's exposure to a transition is its weight times its risk."""
         path = evaluate(_PathOf(self._function), self._chain, row, first, self._summary.value)
-        moves = np.pad(np.moveaxis(path.moves, 2, 0), ((1, 0), (0, 0), (0, 0)))
+        moves = np.pad(np.moveaxis(np.asarray(path.moves), 2, 0), ((1, 0), (0, 0), (0, 0)))
         slopes = np.pad(np.asarray(path.slopes).mT, ((0, 0), (1, 0), (0, 0)))
         n_cells, n_states, _ = moves.shape
         slots = [self._slots(k, int(row.stratum)) for k in range(len(self._fits))]
