@@ -198,7 +198,7 @@ class MonteCarlo(Displayed):
         panels, kept = [], self._kept()
         for n, target in zips[["n", "target"]].to_numpy():
             truth, rows = self._tables.truth[target], kept[n, target]
-            title = f"{names[target]}, n = {n:,}"
+            title = f"n = {n:,}: {names[target]}"
             panels.append(simulation.ZipPanel(title, rows, truth, covers(rows, truth)))
         return simulation.zip_plots(panels, self._level, ax)
 

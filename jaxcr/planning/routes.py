@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _CELLS_IN_A_STACK = 80_000  # data sets × rows
 _MOST_ROWS = 10_000  # beyond it, reading the formula is a small part of an analysis
 _CHECKED_FIRST = 3  # of each size. One of every later stack is checked too
-_TASKS_A_THREAD = 4
+_MOST_IN_A_TASK = 16  # of the loop's data sets, since a worker ends its task even after Ctrl-C
 _WORKER_WAIT = 120  # seconds
 _FOR_DEVELOPERS = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
 # Python has one set of warning filters for all threads, such as those of a Dask worker.
@@ -173,9 +173,9 @@ def analysed(
     if not all(hasattr(client, name) for name in ("submit", "nthreads")):
         raise TypeError("client must be a dask.distributed.Client. Install jaxcr[dask] to get it.")
     client.wait_for_workers(1, _WORKER_WAIT)
-    # A stack costs as much half empty as full, so only the loop's tasks are made small.
-    tasks = sum(client.nthreads().values()) * (_TASKS_A_THREAD if simulation.why_loop else 1)
-    most = -(-simulation.replicates // tasks)
+    most = -(-simulation.replicates // sum(client.nthreads().values()))
+    if simulation.why_loop:
+        most = min(most, _MOST_IN_A_TASK)
     runs = (x for n in sizes for x in simulation.runs(n, most))
     futures = [client.submit(_on_worker, simulation, *x, pure=False) for x in runs]
     try:
