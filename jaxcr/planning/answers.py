@@ -29,7 +29,7 @@ class AnswerForm(NamedTuple):
     columns: tuple[str, ...]
 
 
-class Answer(NamedTuple):
+class MethodAnswer(NamedTuple):
     """One method's tidy table."""
 
     form: AnswerForm
@@ -42,7 +42,9 @@ class Analysed(NamedTuple):
 
     n: int
     replicate: int
-    answers: dict[Label, Answer]  # by method, which is None unless the analysis returns a dict
+    answers: dict[
+        Label, MethodAnswer
+    ]  # by method, which is None unless the analysis returns a dict
     error: str | None = None
     warnings: tuple[str, ...] = ()
     is_stacked: bool = False
@@ -58,14 +60,14 @@ class Analysed(NamedTuple):
         )
 
 
-def answers_of(result: object, level: float) -> dict[Label, Answer]:
+def answers_of(result: object, level: float) -> dict[Label, MethodAnswer]:
     """From whatever an analysis returned."""
     if isinstance(result, Mapping) and result:
         return {method: _answer(x, level) for method, x in result.items()}
     return {None: _answer(result, level)}
 
 
-def _answer(result: object, level: float) -> Answer:
+def _answer(result: object, level: float) -> MethodAnswer:
     if isinstance(result, Estimates) and result.definition.quantity.is_whole:
         raise MisuseError(
             "analysis returned whole curves, whose times differ between data sets. Return "
@@ -93,7 +95,7 @@ def _answer(result: object, level: float) -> Answer:
     rows = tuple(zip(*labels.values(), strict=True)) or ((),) * len(table)
     form = AnswerForm(tuple(labels), rows, tuple(numbers))
     converged = not isinstance(result, Fit) or result.converged
-    return Answer(form, np.column_stack(list(numbers.values())), converged)
+    return MethodAnswer(form, np.column_stack(list(numbers.values())), converged)
 
 
 def _is_label(name: str, is_number: bool) -> bool:

@@ -26,7 +26,7 @@ from jaxcr.models.curves.group_tests import FEW_EVENTS
 from jaxcr.models.hazards.likelihood import HazardData
 from jaxcr.models.study.times import read_times
 from jaxcr.planning import programs
-from jaxcr.planning.answers import Answer, AnswerForm
+from jaxcr.planning.answers import AnswerForm, MethodAnswer
 from jaxcr.planning.programs import Pair, inverted, minimum, over_stack
 from jaxcr.planning.stack import NotStackableError, StackedOutcome, TableStack, require
 from jaxcr.results import confidence
@@ -60,7 +60,7 @@ class StackedEstimates(NamedTuple):
     scale: Scale = IDENTITY
     null: float | None = 0.0
 
-    def answer(self, level: float) -> Answer:
+    def answer(self, level: float) -> MethodAnswer:
         error, z = np.sqrt(self.variance), confidence.critical_value(level)
         low, high = confidence.wald(self.estimate, error, z, self.scale)
         columns = {"estimate": self.estimate, "std_error": error, "conf_low": low}
@@ -69,7 +69,7 @@ class StackedEstimates(NamedTuple):
             test = confidence.wald_test(self.estimate, error, self.null, self.scale)
             columns["statistic"], columns["p_value"] = test
         form = AnswerForm(self.names, tuple(self.labels), tuple(columns))
-        return Answer(form, np.stack(list(columns.values()), -1))
+        return MethodAnswer(form, np.stack(list(columns.values()), -1))
 
 
 @dataclass(frozen=True)
@@ -179,15 +179,15 @@ def _hazards(study: StackedStudy, cause: Label, method: str) -> StackedEstimates
     return StackedEstimates(("cause", "term"), labels, np.hstack(estimates), np.hstack(variances))
 
 
-def _gray_test(study: StackedStudy, *, cause: Label = None, rho: float = 0) -> Answer:
+def _gray_test(study: StackedStudy, *, cause: Label = None, rho: float = 0) -> MethodAnswer:
     return _test(study, cause, study.for_each(float(rho)))
 
 
-def _logrank_test(study: StackedStudy, *, cause: Label = None) -> Answer:
+def _logrank_test(study: StackedStudy, *, cause: Label = None) -> MethodAnswer:
     return _test(study, cause, None)
 
 
-def _test(study: StackedStudy, cause: Label, rho: np.ndarray | None) -> Answer:
+def _test(study: StackedStudy, cause: Label, rho: np.ndarray | None) -> MethodAnswer:
     stack, causes, (group, groups, data) = study.stack, study.causes(cause), study.grouped()
     program, df, rows = programs.RankScore(len(groups), study.is_weighted), len(groups) - 1, []
     for code in causes:
@@ -204,7 +204,7 @@ def _test(study: StackedStudy, cause: Label, rho: np.ndarray | None) -> Answer:
         statistic = (inverse @ score * score).sum((1, 2))
         rows.append([statistic, np.full_like(statistic, df), gammaincc(df / 2, statistic / 2)])
     form = AnswerForm(("cause",), tuple(zip(causes.values())), ("statistic", "df", "p_value"))
-    return Answer(form, np.moveaxis(np.array(rows), -1, 0))
+    return MethodAnswer(form, np.moveaxis(np.array(rows), -1, 0))
 
 
 class StackedCurves(NamedTuple):
@@ -303,7 +303,7 @@ def _given(keywords: dict[str, object]) -> dict[str, object]:
     return {name: x for name, x in keywords.items() if x is not None}
 
 
-def replay(recording: Recording, stack: TableStack, level: float) -> dict[Label, Answer]:
+def replay(recording: Recording, stack: TableStack, level: float) -> dict[Label, MethodAnswer]:
     """Each method's answers. They hold for the data sets of which the stack is still sure."""
     check_known(recording)
     results: dict[int, object] = {-1: stack}
@@ -328,7 +328,7 @@ def replay(recording: Recording, stack: TableStack, level: float) -> dict[Label,
     for method, place in (returned if isinstance(returned, dict) else {None: returned}).items():
         result = filled(place)
         answer = result.answer(level) if isinstance(result, StackedEstimates) else result
-        if not isinstance(answer, Answer):
+        if not isinstance(answer, MethodAnswer):
             raise NotStackableError("it returns neither estimates nor a test")
         stack.doubt_unless(np.isfinite(answer.values))
         answers[method] = answer
