@@ -220,11 +220,20 @@ STRENGTH = Kind(
 
 # Parametric models.
 DISTRIBUTIONS = Kind("Distributions{is_chosen:?, chosen by AIC,}{families:of each cause}.")
-KNOTS = Kind("Knots of {cause}, at times {knots:join}.", adds_up=True)
+KNOTS = Kind("Knots of cause {cause}, at times {knots:join}.", adds_up=True)
 FEWER_KNOTS = Kind(
-    "{cause} has {events:#event}, at {times:#distinct time}, so its spline has df={df} and not "
-    "{asked}.",
+    "Cause {cause} has {events:#event}, at {times:#distinct time}, so its spline has fewer knots: "
+    "df={df} and not {asked}.",
     adds_up=True,
+)
+RARE_CAUSE = Kind(
+    "Cause {cause} has only {events:#event} for {size:#coefficient}, so the limits of its risks "
+    "and ratios can be far too narrow.",
+    adds_up=True,
+)
+SPLINE_EFFECTS = Kind(
+    "The effect of {terms:join} changes with time, so no one coefficient is its log ratio. "
+    ".hazard_ratio(term, times) gives the ratios."
 )
 LOCATIONS = Kind("A location is a log time, so a positive effect on it delays the event.")
 BEFORE_ENTRY = Kind(

@@ -86,7 +86,8 @@ def refitted_fit(
             f"{keyword}= refits {name!r} to parts of its own data, but this table is another. "
             f"Pass the table that it was fitted to, or leave out {keyword}= for new data."
         )
-    if not fit.converged:
+    # A network is not at a minimum either, but its refits repeat its training.
+    if not fit.converged and not fit.predictor.is_trained:
         raise ValueError(f"{name!r} did not converge, so nor would its refits. Mend it first.")
     positions = cohort.own[name][sample.positions]
     place = np.searchsorted(own.positions, positions).clip(max=len(own.positions) - 1)

@@ -29,6 +29,7 @@ from jaxcr.results.definition import Coefficients, Quantity
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
+_EVENTS_A_COEFFICIENT = 5
 _SHRUNKEN = (
     "The likelihood of cause {} has no proper maximum, as when a level has none of its events, so "
     "its estimates rest on a weak prior. Merge that level or that cause, or give it fewer terms "
@@ -120,7 +121,9 @@ def parametric(
         with_caveats(stage, sentences.warned(found.doubt))
     if found.shrunken and prior == "auto":
         with_caveats(stage, sentences.warned(_SHRUNKEN.format(listing(found.shrunken))))
-    predictor = predictor_of(model, stage, were_chosen=candidates is not None)
+    if found.covariance is not None:
+        with_caveats(stage, *_rare_causes(model))
+    predictor = predictor_of(model, stage, candidates is not None, found.covariance is None)
     zeros = np.zeros(len(model.matrix), int)
     starts = None if study.start is None else zeros + study.start
     faults = predictor.notes(Patients(model.matrix, zeros, zeros, starts))
@@ -164,6 +167,14 @@ def parametric(
     )
 
 
+def _rare_causes(model: ParametricModel) -> Iterator[Note]:
+    counts, constraints = model.study.event_counts()[model.codes], model.constraints
+    for name, events in zip(model.names, counts.tolist(), strict=True):
+        size = int((constraints.is_own & (constraints.labels["cause"] == name)).sum())
+        if events < _EVENTS_A_COEFFICIENT * size:
+            yield sentences.RARE_CAUSE(cause=name, events=events, size=size)
+
+
 def _form_notes(model: ParametricModel, wishes: Sequence[Wish]) -> Iterator[Note]:
     study = model.study
     for name, own, wish in zip(model.names, model.causes, wishes, strict=True):
@@ -171,6 +182,8 @@ def _form_notes(model: ParametricModel, wishes: Sequence[Wish]) -> Iterator[Note
             yield sentences.OWN_TERMS(cause=name, right=wish.right)
         if isinstance(own.form, Accelerated):
             yield sentences.LOCATIONS()
+        if wish.time_varying:
+            yield sentences.SPLINE_EFFECTS(terms=wish.time_varying)
         if (df := len(own.knots) - 1) > 1:
             yield sentences.KNOTS(cause=name, knots=[f"{x:.4g}" for x in own.knots])
         if isinstance(own.form, Spline) and wish.knots is None and df < wish.df:

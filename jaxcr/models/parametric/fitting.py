@@ -1,32 +1,24 @@
-"""The search for the coefficients: to a proper maximum, or for a network as far as its steps go."""
+"""The search for a proper maximum, and what takes its place where there is none."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from jaxcr.core.solving.optimizers import bfgs
-from jaxcr.core.solving.solver import SEARCH_STEPS, as_transformation, iterate
 from jaxcr.data.tables.columns import refuse_rows
 from jaxcr.data.types import Label
 from jaxcr.engine.programs.kernels import Resident, evaluate
-from jaxcr.engine.programs.user_functions import Program, trace
 from jaxcr.engine.solving.newton import Ending
-from jaxcr.engine.solving.optimum import Optimum
+from jaxcr.engine.solving.optimum import Optimum, settle
 from jaxcr.engine.solving.problem import Problem
-from jaxcr.engine.solving.restraint import Restrained, Restraint
-from jaxcr.engine.stages import Batch, Computed, Finding, Linear, Stage
-from jaxcr.engine.types import Cotangents, Matrix, Stacked, Vector
+from jaxcr.engine.stages import Batch, Finding, Linear, Stage
+from jaxcr.engine.types import Matrix, Stacked, Vector
 from jaxcr.messages import listing
 from jaxcr.models.parametric.likelihood import AtExits, HazardLoss, Placement
 from jaxcr.models.parametric.model import ParametricModel
+from jaxcr.models.parametric.training import Trained, check_finite
 from jaxcr.models.parametric.users import UsersForm
 
 if TYPE_CHECKING:
@@ -35,8 +27,11 @@ if TYPE_CHECKING:
 _MOST_FOR_A_HESSIAN = 500  # coefficients
 _SINGULAR = 1e-12  # an eigenvalue of the correlations of the gradients
 _WEAK_DEVIATION = 2.5
-_BFGS_STEPS, _TRAINING_STEPS = 500, 1000
-_REMEDY = 'Lower df, merge rare levels, or pass scheme="bayesian", which leaves out no row.'
+_BFGS_STEPS = 500
+_REMEDY = 'Merge rare causes or levels, or pass scheme="bayesian", which leaves out no row.'
+_USED_PRIOR = Finding(
+    text="the likelihood had no proper maximum, so the weak prior was used.", is_failure=False
+)
 
 
 class Found(NamedTuple):
@@ -79,7 +74,9 @@ def fit_model(
     # The start may only have been a poor one, so the end of the training gets a second attempt.
     trained = Trained(model, start, optimizer)
     remedy = "Write log H so that it rises with time at any params, or take smaller steps."
-    return attempt(trained.value[:-1], "Where the search ended", remedy) or trained.found(model)
+    return attempt(trained.value[:-1], "Where the search ended", remedy) or _as_trained(
+        model, trained
+    )
 
 
 def _built_in(
@@ -91,9 +88,10 @@ def _built_in(
     """Under "auto", a cause gets the weak prior once its likelihood shows no proper maximum."""
     squares = _squares(model, start)
     basis, shrunken = _basis(model, squares)[0], model.names * (prior == "weak")
+    spare = _weak_prior(model, squares, model.names) if prior == "auto" else None
     while True:
         ridge = _weak_prior(model, squares, shrunken) if shrunken else None
-        found = _regular(model, start, basis, optimizer, ridge)
+        found = _regular(model, start, basis, optimizer, ridge, spare)
         if prior is None or not (more := [x for x in found.loose if x not in shrunken]):
             return found._replace(shrunken=shrunken)
         shrunken = shrunken + more
@@ -119,11 +117,8 @@ def _squares(
     model: ParametricModel, point: Vector, where: str = "", remedy: str = ""
 ) -> list[Matrix]:
     """Each cause's from `AtExits`, or none if they are too large. It refuses a user's bad point."""
-    study, survey = (
-        model.study,
-        AtExits(model.hazards, len(point) <= _MOST_FOR_A_HESSIAN or not where),
-    )
-    found = evaluate(survey, model.data, point, study.weight.value)
+    study, has_squares = model.study, len(point) <= _MOST_FOR_A_HESSIAN or not where
+    found = evaluate(AtExits(model.hazards, has_squares), model.data, point, study.weight.value)
     counts = (study.weight.value[study.places] > 0) & (study.outcome.time > 0)
     for cause, name, (*values, _) in zip(model.causes, model.names, found, strict=True):
         cumulative, log_hazard = (np.asarray(x)[study.places] for x in values)
@@ -162,10 +157,29 @@ class _SearchedFirst(Problem):
         inverse_hessian: Matrix | None = None,
     ) -> Ending:
         if optimizer is None and not self.objective.convex:
-            start = self.search(start[None], np.eye(len(start))[None], _BFGS_STEPS, inputs).params[
-                0
-            ]
+            found = self.search(start[None], np.eye(len(start))[None], _BFGS_STEPS, inputs)
+            start = found.params[0]
         return super().minimise(start, inputs=inputs, optimizer=optimizer)
+
+
+class _ParametricOptimum(Optimum):
+    """A replicate whose likelihood has no maximum is fitted again by `weak`, if there is one."""
+
+    def __init__(self, problem: Problem, ending: Ending, weak: Problem | None) -> None:
+        super().__init__(problem, ending, name="the parametric model", remedy=_REMEDY)
+        self._weak = weak if self.converged else None
+        self.findings += (_USED_PRIOR,) * (self._weak is not None)
+
+    def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
+        params = super().refit(batch, *inputs)
+        if (weak := self._weak) is None or batch.on_device:
+            return params
+        (needs,) = batch.found[self]
+        params, failed = settle(
+            lambda _, own: weak.minimise(self.value, inputs=own), params, needs, inputs
+        )
+        batch.found[self] = (failed, needs & ~failed)
+        return params
 
 
 def _regular(
@@ -174,23 +188,29 @@ def _regular(
     basis: Matrix,
     optimizer: "GradientTransformation | None",
     ridge: Matrix | None = None,
+    spare: Matrix | None = None,
 ) -> Found:
-    data = Resident((model.data, Placement(start, basis, ridge)))
-    problem: Problem
-    problem = free = _SearchedFirst(HazardLoss(model.hazards), data, *_inputs(model))
+    """`ridge` is that of the weak prior, and `spare` that for a replicate with no maximum."""
+    loss_of, placed = HazardLoss(model.hazards), Placement(start, basis)
+    free, weak = (
+        _SearchedFirst(loss_of, Resident((model.data, placed._replace(ridge=x))), *model.parents)
+        for x in (ridge, spare)
+    )
+    problem: Problem = free
     first, constraints = np.zeros(len(start)), model.constraints
-    if (restraint := _restraint(model, basis, start)) is not None:
+    if (restraint := model.restraint(basis, start)) is not None:
         problem, subspace = restraint.on(free), restraint.subspace
         # The point that changes the hazards least may make one negative, so there is a second.
         points = [subspace.origin, np.linalg.solve(basis, constraints.imposed(start) - start)]
         losses = np.nan_to_num([problem.inspect(x).loss for x in points], nan=np.inf, posinf=np.inf)
-        _check_finite(losses.min())
+        check_finite(losses.min())
         first = points[losses.argmin()]
         basis, start = constraints.exact(
             basis @ subspace.projector, start + basis @ subspace.origin
         )
     ending = problem.minimise(first, optimizer=optimizer)
-    optimum = Optimum(problem, ending, name="the parametric model", remedy=_REMEDY)
+    second = None if spare is None else weak if restraint is None else restraint.on(weak)
+    optimum = _ParametricOptimum(problem, ending, second)
     stage, total, loss = Linear(basis, optimum, offset=start), model.events.sum(), ending.loss
     if restraint is not None and restraint.prior is not None:
         loss = restraint.without_prior().on(free).inspect(ending.params).loss
@@ -218,91 +238,15 @@ def _regular(
     return found._replace(doubt=doubt, loose=causes)
 
 
-def _inputs(model: ParametricModel) -> list[Stage]:
-    """A prior weighs against the number of events, which it reads from the repeats."""
-    has_prior = model.constraints.log_prior is not None
-    return [model.study.weight, model.study.repeats][: 1 + has_prior]
-
-
-def _restraint(model: ParametricModel, basis: Matrix | None, start: Vector) -> Restraint | None:
-    matrix = sparse.eye_array(len(start)) if basis is None else basis
-    is_event = 1.0 * np.isin(model.study.event, model.codes)
-    subspace = model.constraints.subspace(matrix, start)
-    return model.constraints.restraint(subspace, basis, start, is_event)
-
-
-def _check_finite(loss: float) -> None:
-    if not np.isfinite(loss):
-        raise ValueError(
-            "Where the search starts, with the terms' effects at 0, prior= is not finite, or "
-            "fixed= leaves some event no positive hazard. Change those values, or smooth the prior."
-        )
-
-
-class Trained(Computed):
-    """The coefficients, and then the loss, after a fixed search from the user's own start.
-
-    That search is the estimator, so each replicate repeats all of it. One that began at the fit
-    would remember the rows that a fold leaves out.
-    """
-
-    findings = (
-        Finding(text="the search reached a hazard that is negative or infinite.", is_failure=True),
+def _as_trained(model: ParametricModel, trained: Trained) -> Found:
+    doubt = (
+        "The search found no single maximum, as is usual for a network. The coefficients "
+        f"are where it ended, within {trained.steps:,} steps, and there are no analytic "
+        "errors. .bootstrap() gives limits for predictions, and score(folds=) judges them."
     )
-
-    def __init__(
-        self, model: ParametricModel, start: Vector, optimizer: "GradientTransformation | None"
-    ) -> None:
-        steps = SEARCH_STEPS if optimizer is None else _TRAINING_STEPS
-        default = bfgs() if len(start) <= _MOST_FOR_A_HESSIAN else optax.lbfgs()
-        transformation = default if optimizer is None else as_transformation(optimizer)
-        free, restraint = HazardLoss(model.hazards), _restraint(model, None, 0 * start)
-        more = None if restraint is None else (restraint.subspace, restraint.prior)
-        arrays, structure = jax.tree.flatten(((model.data.host, Placement(0 * start, None)), more))
-
-        def train(weight: Array, repeats: Array, start: Array, *rest: Array) -> Array:
-            data, more = structure.unflatten(rest)
-            loss = plain = free(data, weight)
-            if restraint is not None:
-                loss = Restrained(free, restraint.program)((data, *more), weight, repeats)
-            params = iterate(loss, start, transformation, steps)[0].params
-            params = params if restraint is None else more[0].nearest(params)
-            return jnp.append(params, jnp.where(jnp.isfinite(loss(params)), plain(params), jnp.nan))
-
-        inputs = (model.study.weight, model.study.repeats)
-        program, constants = trace(train, *(x.value for x in inputs), start, *arrays)
-        super().__init__(_Training(program), (constants, (start, *arrays)), *inputs)
-        self.steps = steps
-        if restraint is not None:
-            _check_finite(self.value[-1])
-
-    def found(self, model: ParametricModel) -> Found:
-        doubt = (
-            "The likelihood has no single maximum, as is usual for a network, so the coefficients "
-            f"are where a search of up to {self.steps:,} steps ended, and there are no analytic "
-            "errors. .bootstrap() gives limits for predictions, and score(folds=) judges them."
-        )
-        size = len(self.value) - 1
-        matrix, offset = model.constraints.exact(
-            sparse.eye_array(size, size + 1).tocsr(), np.zeros(size)
-        )
-        stage = Linear(matrix, self, offset=offset)
-        return Found(stage, None, -self.value[-1] * model.events.sum(), doubt)
-
-    def replicate(self, batch: Batch, *inputs: Stacked) -> Stacked:
-        values = super().replicate(batch, *inputs)
-        with jax.enable_x64(True):
-            batch.found[self] = (is_lost := ~jnp.isfinite(values[:, -1]),)
-            return jnp.where(is_lost[:, None], jnp.nan, values)
-
-    def pull_back(self, cotangents: Cotangents) -> Sequence[np.ndarray | None]:
-        return [np.full((len(cotangents), len(self.inputs[0])), np.nan), None]
-
-
-@dataclass(frozen=True)
-class _Training:
-    program: Program
-    one_at_a_time = True
-
-    def __call__(self, data: tuple[tuple[Array, ...], tuple[Array, ...]], *inputs: Array) -> Array:
-        return self.program(data[0], *inputs, *data[1])
+    size = len(trained.value) - 1
+    matrix, offset = model.constraints.exact(
+        sparse.eye_array(size, size + 1).tocsr(), np.zeros(size)
+    )
+    stage = Linear(matrix, trained, offset=offset)
+    return Found(stage, None, -trained.value[-1] * model.events.sum(), doubt)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jaxcr.core.mixture.families import Family
 from jaxcr.data.conditioning import covariance, whitening
@@ -15,7 +16,9 @@ from jaxcr.data.tables.columns import refuse_rows
 from jaxcr.data.types import Label
 from jaxcr.engine.programs.kernels import Resident
 from jaxcr.engine.rowwise import RowFunction, Rowwise
-from jaxcr.engine.stages import Constant
+from jaxcr.engine.solving.restraint import Restraint
+from jaxcr.engine.stages import Constant, Stage
+from jaxcr.engine.types import Matrix, Vector
 from jaxcr.messages import unknown
 from jaxcr.models.fits.constraints import Constraints, Demands
 from jaxcr.models.parametric import forms
@@ -92,6 +95,18 @@ class ParametricModel(SmoothModel):
     def data(self) -> Resident[FollowUpData]:
         constants = [x.constants for x in self.causes]
         return Resident(follow_up_data(self.study, self.matrix, self.codes, constants))
+
+    @property
+    def parents(self) -> list[Stage]:
+        """A prior weighs against the number of events, which it reads from the repeats."""
+        has_prior = self.constraints.log_prior is not None
+        return [self.study.weight, self.study.repeats][: 1 + has_prior]
+
+    def restraint(self, basis: Matrix | None, start: Vector) -> Restraint | None:
+        matrix = sparse.eye_array(len(start)) if basis is None else basis
+        is_event = 1.0 * np.isin(self.study.event, self.codes)
+        subspace = self.constraints.subspace(matrix, start)
+        return self.constraints.restraint(subspace, basis, start, is_event)
 
     @property
     def events(self) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcr.core.numerics import Tree
+from jaxcr.engine.programs.kernels import Resident, evaluate
 from jaxcr.engine.programs.user_functions import Program, trace
 from jaxcr.models.parametric.forms import Constants, Form, bounded_exp, log_of_slope
 from jaxcr.models.prediction.coding import RightSide
@@ -119,6 +120,26 @@ def traced(
         first, second, len(constants), labels, tuple(side.columns.tolist()), side.offset
     )
     return form, (*constants, *more), start
+
+
+def columns_read(
+    form: UsersForm, constants: Constants, coefficients: np.ndarray, t: float, matrix: np.ndarray
+) -> list[int | None]:
+    """For each coefficient, the one column of the matrix without which it does nothing, if any."""
+    rows = np.tile(matrix.mean(0) + 0.37 * matrix.std(0), (1 + len(form.columns), 1))
+    rows[1 + np.arange(len(form.columns)), list(form.columns)] = 0
+    data = Resident((constants, np.asarray(float(t)), rows))
+    acts, *without = np.asarray(evaluate(_SlopesByRow(form), data, coefficients)) != 0
+    needs = acts & ~np.reshape(without, (-1, len(acts))).astype(bool)
+    return [form.columns[x.argmax()] if x.sum() == 1 else None for x in needs.T]
+
+
+@dataclass(frozen=True)
+class _SlopesByRow:
+    form: UsersForm
+
+    def __call__(self, data: tuple[Constants, Array, Array], coefficients: Array) -> Array:
+        return jax.vmap(jax.grad(self.form.cumulative), (None, None, None, 0))(coefficients, *data)
 
 
 def _leaves(params: Tree) -> tuple[list[np.ndarray], tuple[tuple[str, str], ...]]:

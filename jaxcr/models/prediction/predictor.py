@@ -42,6 +42,7 @@ class Predictor(ABC):
     extent: Extent
     coder: Coder
     were_chosen: bool = False  # whether the outcomes chose its families
+    is_trained: bool = False  # whether its parameters are where a search of fixed length ends
 
     @abstractmethod
     def curves(self, patients: Patients, times: np.ndarray, kind: str) -> RowFunction:

@@ -247,8 +247,15 @@ def _summary_ratios(fit: SmoothFit) -> Estimates:
     notes = [
         x for y in each.values() for x in added(y.definition.notes) if x.kind != sentences.CONTRAST
     ]
+
+    def variances(rows: np.ndarray) -> np.ndarray:
+        parts = (x.definition for x in each.values())
+        return np.concatenate([x.variance(x.every_row) for x in parts])[rows]
+
+    is_model_based = any(x.definition.model_based for x in each.values())
     return Estimates(
         Definition(
+            quick_variances=variances if is_model_based else None,
             labels=pd.concat(
                 [x.definition.labels.assign(term=term) for term, x in each.items()],
                 ignore_index=True,
