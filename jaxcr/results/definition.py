@@ -232,6 +232,10 @@ class Coefficients(Definition):
     keys: tuple[str, ...] | None = None  # the label columns that make the index, if not all
     n_constraints: int = 0
 
+    def __post_init__(self) -> None:
+        if self.quantity.null is None:  # a fit's table has tests, which are against 0
+            object.__setattr__(self, "quantity", replace(self.quantity, null=0.0))
+
     @property
     def n_free(self) -> int:
         """The degrees of freedom that the coefficients use."""

@@ -58,8 +58,7 @@ def refit(stage: Stage, mass: Float[np.ndarray, "refits capacity"]) -> Replicate
     for each in plain:
         each.prepare()
     optima = [x for x in plain if isinstance(x, Optimum)]
-    # A non-convex optimum that is marked fragile checks all its replicates itself.
-    fragile = frozenset[Stage](x for x in optima if not x.problem.objective.convex)
+    fragile = frozenset[Stage](x for x in optima if x.checks_itself)
     unsure = [x for x in optima if x not in fragile and not _is_informed(x, mass)]
     parts, findings = [], Counter[Finding]()
     for start in range(0, len(mass), size):

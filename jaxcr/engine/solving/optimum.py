@@ -31,6 +31,8 @@ class Optimum(Stage):
     objective and its data, accurate enough only for the bootstrap.
     """
 
+    checks_itself = False  # whether, once marked fragile, it judges every replicate unaided
+
     def __init__(
         self,
         problem: Problem,

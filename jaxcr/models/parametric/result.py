@@ -83,7 +83,8 @@ class ParametricFit(SmoothFit):
                 values, time = self.definition.stage.value[is_own], np.median(study.outcome.time)
                 read = columns_read(own.form, own.constants, values, time, self.model.matrix)
                 labels.loc[is_own, "term"] = ["" if k is None else names[k] for k in read]
-        return terms.places(labels, {x: self._encoders(x) for x in self.causes})
+        encoders = {x: self._encoders(x) for x in self.causes}
+        return terms.places(labels, encoders, self.definition.is_fixed)
 
     def _data_notes(self, patients: Patients, kind: str) -> Notes:
         return () if kind == "hazard" else self._before_entry(patients.first_start)

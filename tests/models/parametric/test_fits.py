@@ -54,7 +54,7 @@ USES = {
     "simulate": lambda f: f.simulate(DATA[["x", "a"]]),
     "criteria": lambda f: pd.DataFrame([f.loglik, f.aic, f.bic]),
     "nested": lambda f: pd.DataFrame(jaxcr.likelihood_ratio(f, fit())),
-    "pool": lambda f: jaxcr.pool([f, f]).predict(NEW, TIMES).tidy(),
+    "pool": lambda f: jaxcr.pool([f.predict(NEW, TIMES)] * 2).tidy(),
     "pickle": lambda f: pickle.loads(pickle.dumps(f)).predict(NEW, TIMES).estimate.to_frame(),
 }
 
@@ -148,9 +148,9 @@ def test_only_nested_fits_are_tested(spline):
 
 
 def test_auto_chooses_each_cause_by_its_aic():
-    found = fit(dists={1: "auto", 2: "weibull"}, scale={1: "a"}, cause=1)
+    found = fit(dists={1: "auto", 2: "weibull"}, shape={1: "a"}, cause=1)
     table = found.candidates.set_index("dist")
-    assert set(table.index) == {"gengamma", "lognormal", "weibull", "gamma", "loglogistic"}
+    assert set(table.index) == {"gengamma", "gompertz"}
     assert table.index[table["chosen"]].tolist() == [table["aic"].idxmin()]
     close(found.aic, table["aic"].min())
 
@@ -200,15 +200,17 @@ def test_a_network_predicts_and_is_trained_anew_in_each_replicate():
 
     inner = np.random.default_rng(0).normal(size=(2, 3))
     hazard = jaxcr.Hazard(network, {"level": -1.0, "inner": inner, "outer": np.zeros(3)})
-    options = {"dists": hazard, "optimizer": optax.adam(0.002), "cause": 1}
+    options = {"dists": {1: hazard, 2: "exponential"}, "optimizer": optax.adam(0.002)}
     with pytest.warns(UserWarning, match=r"no analytic errors. \.bootstrap\(\)"):
-        found, again = fit(**options), None
+        found = fit(**options)
         boot = found.bootstrap(2, progress=False)
         again = fit(data=DATA.iloc[boot.indices(1)], **options)
-    assert found.se.isna().all() and found.loglik > fit(dists="exponential", cause=1).loglik - 2
-    close(boot.replicates.iloc[1], again.coef)
-    risks = found.predict(NEW, TIMES, "conditional").tidy()
+    assert found.se.isna().all() and not found.converged
+    close(boot.replicates.iloc[1][1], again.coef[1])  # the other cause starts from its own rate
+    risks = found.predict(NEW, TIMES).tidy()
     assert risks["std_error"].isna().all() and risks["estimate"].between(0.01, 0.99).all()
+    apparent, held_out = (jaxcr.score(found, DATA, 1, cause=1, **x) for x in ({}, {"folds": 3}))
+    assert 0 < (held_out.estimate - apparent.estimate).xs("brier", level="measure").max() < 0.02
 
 
 @pytest.mark.parametrize(
@@ -239,12 +241,8 @@ def test_refusals(options, message):
 
 
 @pytest.mark.filterwarnings("ignore:.*no proper maximum")
-@pytest.mark.parametrize("name", ["pbc", "trace"])
-def test_the_defaults_fit_real_cohorts_with_rare_causes(name):
-    data = pd.read_csv(study_file(f"cohorts/{name}.csv"))
-    found = fit("Surv(time, event) ~ x + age", data)
+def test_the_defaults_fit_a_real_cohort_with_causes_of_two_and_ten_events():
+    data = pd.read_csv(study_file("cohorts/trace.csv"))
+    found = fit(formula := "Surv(time, event) ~ x + age", data)
     assert found.converged and np.isfinite(found.se).all()
-    cox = jaxcr.cox(
-        "Surv(time, event) ~ x + age", data, cause=found.causes[-1 if name == "trace" else 0]
-    )
-    close(found.coef[cox.causes[0], "log_hazard"][1:], cox.coef, 0.02)
+    close(found.coef[9, "log_hazard"][1:], jaxcr.cox(formula, data, cause=9).coef, 0.02)

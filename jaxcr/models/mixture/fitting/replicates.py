@@ -49,6 +49,8 @@ class Plan(NamedTuple):
 
 
 class MixtureOptimum(Optimum):
+    checks_itself = True
+
     def __init__(self, model: MixtureModel, found: Surveys, prior: str | None) -> None:
         remedy = 'Merge rare levels or causes, or pass scheme="bayesian", which leaves out no row.'
         if prior is None:
