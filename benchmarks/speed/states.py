@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,6 @@ from benchmarks.speed.harness import Result, peak_gigabytes, race, timed, warm_u
 from benchmarks.speed.release import ROOT, Measured, against_release, run
 from benchmarks.validation.states import DEAD, KEYS, LEFT, TIME, follow
 
-_BRIEF = 2  # seconds: work that takes longer is timed once
 _SAME = 1e-8
 
 
@@ -60,10 +60,12 @@ def beside_mstate() -> Result:
 
 def measured(work: Callable[[], jaxcr.Estimates]) -> Measured:
     """It times some estimates with their errors, in either revision."""
-    (cold, table), (warm, _) = (timed(lambda: work().tidy()) for _ in range(2))
-    if warm < _BRIEF:
+    cold, table = timed(lambda: work().tidy())
+    # The release optimises every program at once, and is too slow to time often.
+    is_release = not Path(jaxcr.__file__).is_relative_to(ROOT)
+    if not is_release:
         warm_up(lambda: work().tidy())
-        warm = min(timed(lambda: work().tidy())[0] for _ in range(3))
+    warm = min(timed(lambda: work().tidy())[0] for _ in range(1 if is_release else 3))
     return Measured(cold, warm, table[["estimate", "std_error"]].to_numpy())
 
 
