@@ -22,6 +22,7 @@ nav:
       - figures.md
       - prediction.md
       - saved-models.md
+      - parametric.md
       - penalties.md
       - effects.md
       - Follow-up that changes: follow-up.md

@@ -16,6 +16,7 @@ from benchmarks.speed.harness import print_table
 SUBJECTS = [
     "fits",
     "mixtures",
+    "parametric",
     "processes",
     "designs",
     "large_hazards",
