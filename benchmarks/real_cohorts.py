@@ -3,7 +3,7 @@
 JAXCR_STUDY_DATA names the folder of wihs.csv, prostate.csv and cohorts/*.csv. A table has `time`,
 `event`, the exposure `x` and more covariates. The exit status is 1 if a fit does not converge, if
 a replicate fails though it drew every cause, or if mean incidence strays from Aalen–Johansen's by
-over 0.04 and by over two of that estimate's own errors.
+over 0.04.
 """
 
 import os
@@ -22,7 +22,7 @@ import jaxcr
 from benchmarks.cohorts import without_zeros
 
 REPLICATES, REFITS, MOST_ROWS_TO_REFIT = 500, 25, 1500
-LARGEST_GAP, MOST_ERRORS = 0.04, 2
+LARGEST_GAP = 0.04
 
 
 def tables() -> dict[str, pd.DataFrame]:
@@ -100,8 +100,7 @@ def row(name: str, data: pd.DataFrame) -> bool:
     print(f"| {' | '.join(cells)} |", flush=True)
     failed = np.flatnonzero(boot.replicates.isna().all(axis=1))
     drawn = (set(data["event"].iloc[boot.indices(b)]) for b in failed)
-    is_far = (gaps > LARGEST_GAP) & (gaps > MOST_ERRORS * observed["std_error"])
-    return fit.converged and not any(x >= set(fit.causes) for x in drawn) and not is_far.any()
+    return fit.converged and not any(x >= set(fit.causes) for x in drawn) and gap <= LARGEST_GAP
 
 
 def unlike_refits(fit: jaxcr.MixtureFit, formula: str, data: pd.DataFrame) -> str:
