@@ -24,6 +24,7 @@ nav:
       - saved-models.md
       - parametric.md
       - penalties.md
+      - constraints.md
       - effects.md
       - Follow-up that changes: follow-up.md
       - planning.md

@@ -8,7 +8,7 @@ from jaxcr.messages import unknown
 _WHY_NOT = {
     "cause": "it covers all causes together",
     "ties": "only the Cox model has a choice of methods for ties",
-    "by_cause": "only cox has it",
+    **dict.fromkeys(("by_cause", "common"), "only cox, mixture and parametric have it"),
     "state": "only multistate and cox follow people between states",
     "clock": "only cox has hazards that can run from entry to a state",
     "robust": "only cox has a choice of model-based errors",
@@ -22,13 +22,16 @@ _WHY_NOT = {
     "variance": "only cuminc has a choice of variance",
     "unknown": "it needs every event's cause. Fit a mixture, or let that label be a cause",
     "rho": "only gray_test weights its times",
+    "probability": "only the mixture has a probability for each cause",
     **dict.fromkeys(
-        ("dists", "probability", "scale", "shape", "prior"), "only the mixture is parametric"
+        ("dists", "scale", "shape", "fixed", "prior"), "only mixture and parametric have it"
     ),
 }
 # A remedy is given only by a function that has the arguments that it needs.
 _REMEDIES = [
     ("by_cause", {"formula", "cause"}, "fit each cause with cause= and its own formula"),
+    ("fixed", {"formula", "penalty"}, "offset(0.5 * x) in the formula fixes the effect of x"),
+    ("prior", {"penalty"}, "penalty= shrinks the effects"),
     ("strata", {"by"}, "by= gives each group a column"),
     ("strata", {"formula"}, "put that column on the formula's right side"),
     ("censoring", {"censoring_groups"}, "censoring_groups= gives each group its own curve"),
@@ -37,7 +40,7 @@ _REMEDIES = [
 
 _OF_ROWS = ("weights", "counts", "cluster", "id", "missing")
 _OF_FOLLOW_UP = ("start", "cause", "censored", "combine", "strata", "censoring", "censoring_groups")
-_OF_FITS = ("ties", "by_cause", "time_varying", "penalty", "optimizer")
+_OF_FITS = ("ties", "by_cause", "common", "time_varying", "penalty", "optimizer")
 _NO_FOLLOW_UP = dict.fromkeys(_OF_FOLLOW_UP, "it reads no follow-up")
 _OWN_REASONS = {
     "benefit_risk": dict.fromkeys(

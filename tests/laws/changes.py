@@ -176,6 +176,18 @@ LAWS = {
         is_of_reading=True,
     ),
     "another solver": keyword("optimizer", optax.lbfgs(), apart=ALL),
+    # Firth's penalty takes no common=.
+    "a cause's own terms that are the formula's": Law(
+        ("by_cause", "common"),
+        lambda s: s.given(by_cause={2: s.right}, common=[]),
+        apart=ALL,
+        exempt=("firth",),
+    ),
+    "nothing fixed, no prior, and no terms on a scale or a shape": Law(
+        ("fixed", "prior", "dists", "scale", "shape"),
+        lambda s: s.given(fixed={}, prior=None, scale={1: "1"}, shape={1: "1"}),
+        apart=ALL,
+    ),
     "more competing causes": between(
         "cause", 1, lambda s: relabelled(s, 2, [8, 9]).given(cause=1), apart=ALL
     ),

@@ -240,7 +240,7 @@ class Analysis(NamedTuple):
 
 FROM_ZERO = dict.fromkeys([LATE, SPLIT], "delayed entry.*Pass start=")
 NO_TIMES = dict.fromkeys([LATE, SPLIT], "")  # it reads no follow-up
-OF_HAZARDS = ("cause", "time_varying", "optimizer")
+OF_HAZARDS = ("cause", "time_varying", "optimizer", "by_cause")
 OF_CENSORING = ("censoring", "censoring_groups")
 LASSO = jaxcr.elastic_net(0.02)
 
@@ -317,6 +317,7 @@ KEYWORDS = {
     "time_varying": None,
     "penalty": None,
     "optimizer": None,
+    **dict.fromkeys(("by_cause", "common", "fixed", "prior", "dists", "scale", "shape")),
 }
 """Each with a value that changes the result, if the laws are to be tried beside it too."""
 

@@ -4,7 +4,6 @@ import json
 import pickle
 
 import numpy as np
-import optax
 import pandas as pd
 import pytest
 
@@ -106,11 +105,10 @@ def test_it_is_saved_in_the_first_version_and_says_what_is_common(fit, tmp_path)
         assert "Common to 2, 3: a." in notes
 
 
-def test_other_right_sides_periods_and_optimizers(fit):
-    split = cox(time_varying={"a": [6]}, by_cause={1: "x"}, common=["a"])
-    assert split.coef[2][1:].equals(split.coef[3][1:])
-    close(split.coef[1], cox("x", cause=1, common=None).coef, 1e-9)
-    close(cox(optimizer=optax.lbfgs()).coef, fit.coef)
+def test_a_cause_without_the_term_is_fitted_alone():
+    found = cox(by_cause={1: "x"}, common=["a"])
+    assert found.coef[2, "a"] == found.coef[3, "a"]
+    close(found.coef[1], cox("x", cause=1, common=None).coef, 1e-9)
 
 
 def test_a_common_term_is_finite_where_one_cause_is_separated():

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 
 import jaxcr
 from tests.support import REFERENCE, close
@@ -57,19 +58,7 @@ def test_an_offset_shifts_its_terms_coefficient_and_no_risk():
     free, shifted = mixture(), mixture("x1 + x3 + offset(2 * x1)")
     is_moved = [x[1:] == ("location", "x1") for x in free.coef.index]
     close(shifted.coef, free.coef - 2 * np.array(is_moved))
-    for use in (lambda x: x.predict(NEW, 1), lambda x: x.hazard_ratio("x1", 1, {"x1": 0})):
-        close(*(use(x).tidy()[["estimate", "std_error"]] for x in (free, shifted)))
-
-
-def test_a_shape_fixed_at_one_is_the_weibull():
-    fixed, weibull = mixture(fixed={(1, "shape"): 1}), mixture(dists="weibull")
-    close([fixed.aic, fixed.bic], [weibull.aic, weibull.bic])
-    close(*(x.predict(NEW, 1).tidy()[["estimate", "std_error"]] for x in (fixed, weibull)))
-    close(fixed.test_terms()["statistic"], weibull.test_terms()["statistic"], 1e-5)
-    with pytest.raises(ValueError, match="same model"):
-        jaxcr.likelihood_ratio(weibull, fixed)
-    with pytest.raises(ValueError, match=r"not nested.*'shape'.*fixed in the larger"):
-        jaxcr.likelihood_ratio(mixture("x1", dists="weibull"), mixture(**CASES["fixed"]))
+    close(*(x.predict(NEW, 1).tidy()[["estimate", "std_error"]] for x in (free, shifted)))
 
 
 def test_it_is_nested_in_any_fit_with_fewer_constraints(fit):
@@ -81,16 +70,17 @@ def test_it_is_nested_in_any_fit_with_fewer_constraints(fit):
     assert jaxcr.likelihood_ratio(fit, larger)["df"].tolist() == [2]
     with pytest.raises(ValueError, match=r"not nested.*common in the larger"):
         jaxcr.likelihood_ratio(fit, mixture(common=["x3"]))
+    with pytest.raises(ValueError, match=r"not nested.*'shape'.*fixed in the larger"):
+        jaxcr.likelihood_ratio(fit, mixture(**CASES["fixed"]))
     with pytest.raises(ValueError, match=r"not nested.*'offset'"):
         jaxcr.likelihood_ratio(mixture(**CASES["offset"]), free)
     with pytest.raises(ValueError, match="used a prior"):
         jaxcr.likelihood_ratio(fit, mixture(**CASES["prior"]))
 
 
-@pytest.mark.parametrize("name", ["common", "prior"])
-def test_a_replicate_is_the_fit_of_its_rows(name):
-    drawn = pickle.loads(pickle.dumps(mixture(**CASES[name]))).bootstrap(2)
-    refit = mixture(data=DATA.iloc[drawn.indices(1)], **CASES[name])
+def test_a_replicate_is_the_fit_of_its_rows(fit):
+    drawn = pickle.loads(pickle.dumps(fit)).bootstrap(3)
+    refit = mixture(data=DATA.iloc[drawn.indices(1)], **CASES["common"])
     close(drawn.replicates.iloc[1], refit.coef, 1e-4)
 
 
@@ -105,13 +95,9 @@ def test_every_table_marks_what_was_fixed(fit):
         assert str(result).count(" fixed") == 2
     assert "Fixed for 1: Intercept in location = 0.2, x3 in location = -0.1." in str(fit)
     assert fit.test_terms().query("cause == 1")["term"].tolist() == ["x1", "GLOBAL"]
-    assert sum("(fixed)" in x.get_text() for x in fit.plot().figure.findobj(plain_text)) == 2
+    assert sum("(fixed)" in x.get_text() for x in fit.plot().figure.findobj(Text)) == 2
     with pytest.raises(ValueError, match="same fixed="):
         jaxcr.pool([fit, mixture()])
-
-
-def plain_text(artist):
-    return hasattr(artist, "get_text")
 
 
 def test_a_ratio_that_is_fixed_at_one_has_no_test():

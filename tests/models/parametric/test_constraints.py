@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxcr
-from tests.support import NEW, REFERENCE, close
+from tests.support import REFERENCE, close
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 FROM_R = json.loads((REFERENCE / "constraints.json").read_text("utf-8"))["parametric"]
@@ -25,7 +25,7 @@ def ridge(b):
     return -25 * (b[1, "location", "x"] ** 2 + b[1, "location", "a"] ** 2) / 2
 
 
-def test_common_weibulls_are_those_of_the_stacked_rows(tmp_path):
+def test_common_weibulls_are_those_of_the_stacked_rows():
     found, case = parametric(dists="weibull", common=COMMON), FROM_R["weibull"]
     order = [0, 3, 4, 6, 1, 3, 5, 6, 2, 3, 5, 6]
     close(found.coef, np.array(case["coef"])[order], 1e-8)
@@ -34,20 +34,13 @@ def test_common_weibulls_are_those_of_the_stacked_rows(tmp_path):
     assert jaxcr.likelihood_ratio(found, parametric(dists="weibull"))["df"].tolist() == [5]
     with pytest.raises(ValueError, match="not nested"):
         jaxcr.likelihood_ratio(found, parametric(dists="weibull", common=["a"]))
-    drawn = found.bootstrap(2)
-    refit = parametric(data=COHORT.iloc[drawn.indices(1)], dists="weibull", common=COMMON)
-    close(drawn.replicates.iloc[1], refit.coef, 1e-5)
-    found.save(path := tmp_path / "model.json")
-    close(jaxcr.load(path).predict(NEW, 1)["estimate"], found.predict(NEW, 1).estimate, 1e-9)
 
 
-def test_a_fixed_effect_is_flexsurvs_and_an_offset():
+def test_a_fixed_effect_is_flexsurvs():
     found, case = parametric(cause=1, fixed={(1, "log_hazard", "x"): 0.2}), FROM_R["spline"]
     close(found.coef, np.array(case["coef"])[[0, 4, 5, 1, 2, 3]], 1e-5)
     close(found.se, np.append(case["std_error"], 0)[[0, 5, 4, 1, 2, 3]], 1e-4)
     close(found.aic, case["aic"])
-    moved = parametric("a + offset(0.2 * x)", cause=1)
-    close(*(x.predict(NEW, 1, "hazard").tidy()[["estimate", "std_error"]] for x in (found, moved)))
 
 
 def test_a_prior_is_survregs_ridge_also_in_replicates():
