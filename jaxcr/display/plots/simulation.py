@@ -56,8 +56,8 @@ def zip_plots(panels: Sequence[ZipPanel], level: float, ax: Axes | None) -> Axes
         colours = np.where(covers[order], style.colour(5), style.colour(1))
         # An infinite limit, as of an NNT, is drawn as far as any finite one.
         known = (x := np.concatenate([estimate, low, high]))[np.isfinite(x)]
-        ends = np.clip([low[order], high[order]], known.min(), known.max())
-        axes.hlines(centiles, *ends, colors=colours, linewidth=0.7)
+        left, right = np.clip([low[order], high[order]], known.min(), known.max())
+        axes.hlines(centiles, left, right, colors=colours.tolist(), linewidth=0.7)
         axes.axvline(truth, color="black", linewidth=1.0)
         axes.axhline(100 * level, **style.GUIDE)
         axes.set_ylim(0, 100)
