@@ -27,6 +27,7 @@ nav:
       - constraints.md
       - effects.md
       - Follow-up that changes: follow-up.md
+      - states.md
       - planning.md
       - from-r.md
       - core.md
