@@ -465,7 +465,7 @@ REMEDIES = [
         lambda: curves().survival(6),
     ),
     Remedy(
-        "pass state=, the column of the state during each row",
+        "cox with state=",
         lambda: cox(data=STAYS, left=LATE, id="person", cause=None).predict(NEW, 6),
         lambda: (
             cox(data=STAYS, left=LATE, id="person", cause=None, state="stage")

@@ -158,7 +158,7 @@ def of_structural(found, _):
 def of_fine_gray(found, is_coarse):
     """On a grid it sums the shares who fail, so its risks fall short, as R's do, and say so."""
     yield found[0].coef["a"], BETA[0, 1], LOG_RATIO
-    assert [("heavily tied" in str(x.definition.notes)) for x in found[1:]] == [is_coarse] * 2
+    assert [("heavily tied" in str(x.definition.all_notes)) for x in found[1:]] == [is_coarse] * 2
     free = np.array([1 - subdistribution_risk(t) for t in range(0, TIMES[1] + 1, VISITS)])
     hazard = (1 - free[1:] / free[:-1]).sum(0) if is_coarse else -np.log(free[-1])
     yield from of_risks(found, -np.expm1(-hazard)[None, ..., None])

@@ -26,6 +26,7 @@ class RiskFit(Fit):
 
     @cached_property
     def predictor(self) -> LinkPredictor:
+        """The model without its rows. It is internal."""
         model, coder = self.model, FormulaCoder([self.model.encoder])
         return LinkPredictor(
             extent=replace(Extent.of(self.study, coder, self.causes), times=np.array([model.time])),

@@ -51,6 +51,7 @@ class HazardFit(Fit):
 
     @cached_property
     def predictor(self) -> StepPredictor:
+        """The model without its rows. It is internal."""
         return StepPredictor.of(self.model)
 
     def residuals(self, kind: str = "martingale") -> pd.DataFrame | pd.Series:

@@ -41,6 +41,7 @@ class MixtureFit(SmoothFit):
 
     @cached_property
     def predictor(self) -> MixturePredictor:
+        """The model without its rows. It is internal."""
         model, coder = self.model, FormulaCoder(self.model.encoders)
         return MixturePredictor(
             extent=Extent.of(self.study, coder),

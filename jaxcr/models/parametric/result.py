@@ -37,6 +37,7 @@ class ParametricFit(SmoothFit):
 
     @property
     def predictor(self) -> ParametricPredictor:
+        """The model without its rows. It is internal."""
         return self._predictor
 
     @property
