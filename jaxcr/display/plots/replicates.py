@@ -27,7 +27,7 @@ def distribution(
     sheet = Sheet(ax, len(table), None if len(table) == 1 else (2.3, 1.4), share_x=share_x)
     titles = wording.row_names(table, wording.label_columns(table))
     middle: dict[str, Any] = {"color": "black", "linewidth": 1.2}
-    limit = middle | {"color": style.colour(1), "linestyle": "--"}
+    limit: dict[str, Any] = middle | {"color": style.colour(1), "linestyle": "--"}
     for each, title, row, values in zip(
         sheet.axes, titles, table.itertuples(), replicates.T, strict=True
     ):
