@@ -65,7 +65,7 @@ def test_a_marginal_structural_model_finds_the_truth_only_with_every_factor():
 
 
 def test_errors_allow_for_every_model_and_replicates_refit_them():
-    rows = visits(200).eval("block = who % 6")
+    rows = visits(200).eval("block = who % 3")
     counts = np.full(len(rows), 10_000.0)
 
     def fit(counts):

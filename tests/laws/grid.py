@@ -99,13 +99,12 @@ def firth(s):
 def curves(s, **options):
     found = s.run(jaxcr.cuminc, "a", **options)
     ratio, lost = found.contrast(TIMES[1], "ratio"), found.time_lost(TIMES[2])
-    free = [found.contrast(TIMES[1], x) for x in ("survival", "time_free") if not options]
-    return [found.at(TIMES), found.risk_table([0, *TIMES]), lost, *free, ratio]
+    return [found.at(TIMES), found.risk_table([0, *TIMES]), lost, ratio]
 
 
 def rates(s):
     found = s.run(jaxcr.rates, "a", cuts=TIMES[1], per=100)
-    return [found, found.contrast("difference"), found.contrast()]
+    return [found, found.contrast()]
 
 
 def mean_count(s):

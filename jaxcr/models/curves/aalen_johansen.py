@@ -118,7 +118,7 @@ class _AalenJohansen(StepRisks):
         )
         study.warn_of_gaps(self.codes)
         self.conditional, self.variance = conditional, variance
-        self.grid, self.sets = self._indexed(study.event)
+        self.grid, self.sets = self._indexed(study.event, study.line)
         self.ends, self.anyone_left = study.follow_up_ends(self.codes)
 
         self.stage = Computed(

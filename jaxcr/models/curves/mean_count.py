@@ -13,7 +13,7 @@ from jax import Array
 from jaxcr.core import curves as core
 from jaxcr.core.at_risk import risk_sets as risk
 from jaxcr.core.at_risk.timeline import rank_through
-from jaxcr.core.numerics import ordered_running_sum, previous, ratio
+from jaxcr.core.numerics import bin_sum, ordered_running_sum, previous, ratio, running_sum
 from jaxcr.data.formulas.outcome import choose
 from jaxcr.data.selection import column_names
 from jaxcr.data.types import Censored, Label, Table
@@ -143,7 +143,9 @@ class _MeanCounts(StepRisks):
         event = np.append(0, np.add(codes, 1))[study.event]
         self._is_terminal = event[study.places] > len(causes)
         study.warn_of_gaps(self.codes, ~self._is_terminal)
-        self.grid, self.sets = self._indexed(event)
+        self.grid, self.sets = self._indexed(event, study.line._replace(entry=None))
+        if (entry := study.line.entry) is not None:
+            self.sets = self.sets._replace(first=self.grid.through(study.pad(self.codes), entry))
         self.ends = study.follow_up_ends(self.codes)[0]
         self.stage = Computed(_CountsOfWeights(len(causes)), self.sets, study.weight)
         self.independent_groups = study.estimated is None and not study.sample.is_split_by(
@@ -188,7 +190,15 @@ class _CountsOfWeights:
     n_causes: int
 
     def __call__(self, sets: risk.RiskSets, weight: Array) -> Array:
-        at_risk, events = core.count(sets, self.n_causes + 1, weight)
+        # Nearly every row enters late. Weights differ too little for subtraction to lose digits,
+        # and it is several times quicker than the sums over intervals that regressions need.
+        leaving, events = (
+            risk.at_exit(weight, sets),
+            core.count_events(sets, self.n_causes + 1, weight),
+        )
+        if sets.first is not None:
+            leaving -= bin_sum(weight, sets.first, len(leaving))
+        at_risk = running_sum(leaving, sets.strata, reverse=True)
         survival = core.product_limit(core.Counts(at_risk, events[-1:]), sets.strata)[0]
         steps = previous(survival, sets.strata, 1)[None] * ratio(events[:-1], at_risk[None])
         means = jax.vmap(lambda row: ordered_running_sum(row, sets.strata, _MOST_EVENTS))(steps)

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from jaxcr.core.at_risk.risk_sets import RiskSets, index_rows
-from jaxcr.core.at_risk.timeline import Grid, rank_through
+from jaxcr.core.at_risk.timeline import Grid, Timeline, rank_through
 from jaxcr.display.notes import Notes
 from jaxcr.engine.forward import ForwardErrors
 from jaxcr.engine.programs.shapes import once_capacity
@@ -82,7 +82,7 @@ class StepRisks(Risks):
     def _times(self) -> np.ndarray:
         return self.study.line.times
 
-    def _indexed(self, event: np.ndarray) -> tuple[Grid, RiskSets]:
+    def _indexed(self, event: np.ndarray, line: Timeline) -> tuple[Grid, RiskSets]:
         """A slot for each group's event times, and the rows' risk sets with these padded codes."""
         study, n_groups = self.study, len(self.groups)
         strata = study.pad(self.codes) if n_groups > 1 else None
@@ -94,7 +94,7 @@ class StepRisks(Risks):
         ranks = np.append(study.line.exit[study.places[is_event]], np.zeros(n_groups, int))
         grid = Grid(owners, ranks, len(study.line.times), capacity)
         check_result_size(causes=len(self.causes), times=grid.size)
-        return grid, index_rows(study.line, event, strata, grid)
+        return grid, index_rows(line, event, strata, grid)
 
     def _slot_times(self, opening: float) -> np.ndarray:
         return np.where(self.grid.rank < 0, opening, self._times[self.grid.rank])

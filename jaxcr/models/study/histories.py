@@ -55,7 +55,7 @@ class Histories(NamedTuple):
 
 def in_sequence(labels: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows by label and then by rank, and each row's previous one of its label, or -1."""
-    order = np.lexsort((rank, labels))
+    order = np.argsort(labels.astype(np.int64) * (np.ptp(rank) + 1) + rank, kind="stable")
     previous = np.full(len(order), -1)
     previous[order[1:]] = np.where(np.diff(labels[order]) == 0, order[:-1], -1)
     return order, previous

@@ -77,7 +77,8 @@ def rates(
     doubts = warn_of_states(study, None, "take the rates of each state's rows apart.")
     (codes, groups), causes = groups_of(study), study.outcome.causes
     check_result_size(groups=len(groups), causes=len(causes), periods=len(edges) + 1)
-    edges = edges[is_after(edges, study.start or min(study.origin, 0))]
+    origin = study.start or (0 if study.outcome.entry is None else study.outcome.entry.min())
+    edges = edges[is_after(edges, study.start or min(origin, 0))]
     events, time = tallies_of(study.outcome, codes, edges)
 
     cell = np.arange(events.shape[0]).reshape(len(groups), len(causes), -1)
@@ -87,7 +88,7 @@ def rates(
     is_followed |= events.sum(1).reshape(cell.shape).any((0, 1))
     cell, names = cell[..., is_followed], {"group": groups, "cause": causes}
     if cuts is not None:
-        periods = np.array([period_name(*x) for x in pairwise([study.origin, *edges, np.inf])])
+        periods = np.array([period_name(*x) for x in pairwise([origin, *edges, np.inf])])
         names["period"] = periods[is_followed].tolist()
     group, _, period = np.unravel_index(cell.ravel(), (*cell.shape[:2], len(is_followed)))
     of_time = group * len(is_followed) + period
@@ -99,7 +100,7 @@ def rates(
     with np.errstate(all="ignore"):
         poisson = stage.value / followed.value
     robust = (
-        None if study.estimated else partial(_robust_variances, study, events, time[of_time], stage)
+        None if study.estimated else partial(_robust_variances, study, events, time, of_time, stage)
     )
     columns = {"group": study.right.replace("`", ""), "time": study.outcome.time_name}
     # Events that recur make the limits robust, but the units are still subjects.
@@ -194,7 +195,12 @@ def _title(name: str, per: float, start: float | None, glossary: Glossary) -> st
 
 
 def _robust_variances(
-    study: Study, events: sparse.csr_array, time: sparse.csr_array, rate: Quotient, rows: np.ndarray
+    study: Study,
+    events: sparse.csr_array,
+    time: sparse.csr_array,
+    of_time: np.ndarray,
+    rate: Quotient,
+    rows: np.ndarray,
 ) -> np.ndarray:
     """A unit's influence is its events less those expected in its time, over all the time."""
     sample, size = study.sample, len(study.sample.positions)
@@ -202,6 +208,9 @@ def _robust_variances(
     if sample.unit_counts is not None:
         weight = weight / np.sqrt(sample.unit_counts[unit])
     by_unit = sparse.csr_array((weight, (np.arange(size), unit)), (sample.capacity, sample.n_units))
-    expected = sparse.diags_array(np.nan_to_num(rate.value[rows], posinf=0)) @ time[rows]
+    expected = (
+        sparse.diags_array(np.nan_to_num(rate.value[rows], posinf=0))
+        @ (time @ by_unit)[of_time[rows]]
+    )
     with np.errstate(all="ignore"):
-        return ((events[rows] - expected) @ by_unit).power(2).sum(1) / rate.inputs[1][rows] ** 2
+        return (events[rows] @ by_unit - expected).power(2).sum(1) / rate.inputs[1][rows] ** 2
