@@ -26,6 +26,7 @@ SUBJECTS = [
     "penalties",
     "per_protocol",
     "states",
+    "rates",
     "simulation",
     "second_routes",
 ]

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 
 import pandas as pd
 
+from jaxcr.display.glossary import cause_name, is_unnamed
 from jaxcr.display.glossary import shown as words
 
 OUTCOMES = ("cause", "state")
@@ -22,4 +23,6 @@ def row_names(table: pd.DataFrame, columns: list[str]) -> pd.Series:
 
 def named(column: str, value: Hashable) -> str:
     """A label in words: text speaks for itself, and a number needs its column's name."""
+    if column.lower() == "cause" and is_unnamed(value):
+        return cause_name(value)
     return words(value) if isinstance(value, str) else f"{column.capitalize()} {words(value)}"

@@ -63,6 +63,11 @@ def test_each_panel_has_the_p_value_of_the_test_that_suits_it(cohort):
         assert shown == [f"{name} test: p = {p:.4f}" for p in tests["p_value"]]
 
 
+def test_the_panel_of_an_unnamed_cause_has_a_papers_word(cohort):
+    ax = jaxcr.cuminc("Surv(months, event > 0) ~ a", cohort).plot(level=None)
+    assert ax.get_title("left") == "Event"
+
+
 def test_marks_and_tests_are_refused_where_they_would_mislead(cohort):
     formula = "Surv(months, event) ~ a"
     model = jaxcr.cox("Surv(months, event) ~ x + a", cohort).standardize("a", 6)

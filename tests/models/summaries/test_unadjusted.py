@@ -79,8 +79,7 @@ def test_a_papers_table_has_one_column_of_counts_and_a_forest():
     assert [x.get_text() for x in table.plot().get_legend().get_texts()] == models
 
 
+@pytest.mark.filterwarnings("ignore:The times are coarse")
 def test_a_mixture_is_refused():
     with pytest.raises(ValueError, match="in a table of their own"):
-        jaxcr.compare(
-            jaxcr.mixture("Surv(time, event) ~ x + a", DATA, dists="exponential"), unadjusted=True
-        )
+        jaxcr.compare(jaxcr.mixture(LEFT + "x + a", DATA, dists="exponential"), unadjusted=True)
