@@ -43,7 +43,7 @@ class AgainstReference:
 
     def variances(self, rows: np.ndarray) -> np.ndarray:
         """Return the delta method's variances, if the groups are independent."""
-        return sum(self._terms(rows))
+        return np.add(*self._terms(rows))
 
     def covariance(self) -> np.ndarray:
         """Return the covariance, if all rows of `source` are independent."""

@@ -1,13 +1,13 @@
 """`mean_count`: the mean number of events that recur, until a terminal one ends them."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Unpack
+from typing import Unpack, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from jaxcr.core import curves as core
@@ -84,8 +84,9 @@ def mean_count(
 
 def _read_terminal(study: Study, terminal: Censored) -> list[Label]:
     causes = [*study.outcome.causes, *study.outcome.lapsed]
-    given = [] if terminal is None else terminal
-    given = given if pd.api.types.is_list_like(given) else [given]
+    given: list[Label] = [] if terminal is None else [cast(Label, terminal)]
+    if isinstance(terminal, Collection) and not isinstance(terminal, str):
+        given = list(terminal)
     labels = list(dict.fromkeys(causes[choose(causes, x, "terminal event")[0]] for x in given))
     if set(study.outcome.causes) <= set(labels):
         raise ValueError(

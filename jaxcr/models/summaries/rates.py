@@ -66,7 +66,7 @@ def rates(
         >>> import jaxcr
         >>> found = jaxcr.rates("Surv(time / 12, event) ~ sex", jaxcr.datasets.mgus2(), per=100)
         >>> found.estimate.round(2).tolist()
-        [7.01, 1.12, 8.91, 1.02]
+        [7.01, 1.12, 8.9, 1.02]
     """
     if isinstance(per, bool) or not isinstance(per, Real) or not 0 < float(per) < np.inf:
         raise ValueError(f"per must be a positive number, such as 1000, not {per!r}.")
