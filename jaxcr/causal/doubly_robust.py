@@ -61,7 +61,7 @@ def doubly_robust(
 
     Args:
         fit: A model of the outcome on the treatment and confounders, from `cox`, `fine_gray`,
-            `mixture` or `risk_regression`. Its `counts` and `cluster` apply here too.
+            `parametric`, `mixture` or `risk_regression`. Its `counts` and `cluster` apply here too.
         weights: The result of `iptw` on the same rows. With `estimand="att"` the risks are those of
             the treated.
         times: A time or a list of times.

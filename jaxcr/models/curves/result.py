@@ -35,7 +35,7 @@ class Curves(CurvesByOutcome):
     """Risks by group, cause and time, from `cuminc`, `standardize` or `doubly_robust`.
 
     Past a group's follow-up they are NaN, unless nobody was left event-free. Only a mixture
-    extrapolates.
+    or a parametric fit extrapolates.
 
     Those of `mean_count` are mean numbers of events. Their `survival` is that of the terminal
     events, and their `time_lost` is the area under the count.

@@ -94,7 +94,7 @@ class Fit(Estimates, ABC):
     ) -> Estimates:
         """Predictions for new rows, with errors that allow for every part of the fit.
 
-        | kind | Cox | Fine–Gray | mixture |
+        | kind | Cox | Fine–Gray | mixture, parametric |
         |---|---|---|---|
         | `"cif"`, the cumulative incidence | if every cause is fitted | yes | yes |
         | `"survival"`, free of every cause | if every cause is fitted | | yes |
@@ -102,6 +102,7 @@ class Fit(Estimates, ABC):
         | `"cumulative_hazard"` | cause-specific | subdistribution | cause-specific |
         | `"hazard"`, `"subhazard"` | | | yes |
 
+        A parametric fit of one cause has no `"cif"`, `"survival"` or `"subhazard"`.
         A Cox fit with `state=` gives, for `"cif"`, the probability of each state, by row, state and
         time. Each row starts from the state that its column of that name holds.
 
