@@ -28,6 +28,7 @@ nav:
       - effects.md
       - Follow-up that changes: follow-up.md
       - states.md
+      - Trials, rates and recurring events: trials.md
       - planning.md
       - from-r.md
       - core.md
