@@ -23,8 +23,8 @@ nav:
       - prediction.md
       - saved-models.md
       - parametric.md
-      - penalties.md
       - constraints.md
+      - penalties.md
       - effects.md
       - Follow-up that changes: follow-up.md
       - states.md

@@ -212,9 +212,9 @@ class Fit(Estimates, ABC):
             times: A time or a list of times.
             kind: `"cif"`, whose contrast is the total effect, or `"conditional"`, with competing
                 events removed, whose contrast is the direct effect (Young et al. 2020).
-            separable: A cause of a Cox fit. Each pair of levels is then a group: the first acts on
-                that cause's hazard, and the second on the others' (Stensrud et al. 2022). Their
-                contrasts are the separable direct and indirect effects.
+            separable: A cause of a Cox or parametric fit. Each pair of levels is then a group: the
+                first acts on that cause's hazard, and the second on the others' (Stensrud et al.
+                2022). Their contrasts are the separable direct and indirect effects.
             start: Average the risks from this time over the subjects who are under observation
                 just after it, the same ones for every level. By default, the fit's `start`.
 
