@@ -139,7 +139,12 @@ class Optimum(Stage):
         if batch.on_device:
             batch.doubts.append(doubts)
             return params
-        reached = download(params)
+        return self.settled(batch, download(params), doubts, inputs)
+
+    def settled(
+        self, batch: Batch, reached: np.ndarray, doubts: Stacked, inputs: Sequence[Stacked]
+    ) -> np.ndarray:
+        """Redo the doubtful replicates on the host, and record in the batch which of them fail."""
 
         def judge(b: int, own: list[Vector]) -> Ending:
             # Continue from where BFGS stopped. If that fails other than by separation, BFGS may

@@ -1,4 +1,4 @@
-"""The replicates of a convex fit: a few BFGS steps, warm-started from the full-data fit."""
+"""The replicates of a fit: a few BFGS steps, warm-started from the full-data fit."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from jaxcr.core.solving.solver import iterate
 from jaxcr.engine.solving.bfgs import CONVEX_STEPS, TOLERANCE, Objective
 from jaxcr.engine.types import Data, Vector
 
+_RIDGE_STEPS = 100
 _PROBE_LENGTH = 0.01  # the finite-difference step with which a replicate checks its Hessian
 _LEAST_CURVATURE = 1e-3  # as a fraction of the full-data curvature
 
@@ -45,14 +46,20 @@ class Refit:
 
     objective: Objective
 
+    @property
+    def one_at_a_time(self) -> bool:
+        return not self.objective.convex
+
     def __call__(
         self, data: tuple[Data, Neighbourhood], weight: Float[Array, "rows"], *inputs: Array
     ) -> tuple[Float[Array, "size"], Bool[Array, ""]]:
         own, near = data
         loss = self.objective(own, weight, *inputs)
         start = near.start if near.slopes is None else near.start + weight @ near.slopes
-        optimizer = bfgs(jnp.asarray(near.inverse), TOLERANCE, backtrack=False)
-        found, _ = iterate(loss, start, optimizer, CONVEX_STEPS)
+        # A convex loss needs no line search near its optimum. Another may follow a curved ridge.
+        is_convex = self.objective.convex
+        optimizer = bfgs(jnp.asarray(near.inverse), TOLERANCE, backtrack=not is_convex)
+        found, _ = iterate(loss, start, optimizer, CONVEX_STEPS if is_convex else _RIDGE_STEPS)
         is_settled = found.status == Status.CONVERGED
         if near.probes is not None and near.readings is not None:
             # In a direction without information the gradient is 0, so BFGS would report its start

@@ -1,15 +1,17 @@
 """The search for a proper maximum, and what takes its place where there is none."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
+from jaxcr.core.solving.optimizers import Status
 from jaxcr.data.tables.columns import refuse_rows
 from jaxcr.data.types import Label
-from jaxcr.engine.programs.kernels import Resident, evaluate
+from jaxcr.engine.programs.kernels import Resident, download, evaluate
 from jaxcr.engine.solving.newton import Ending
 from jaxcr.engine.solving.optimum import Optimum, settle
 from jaxcr.engine.solving.problem import Problem
@@ -170,16 +172,37 @@ class _ParametricOptimum(Optimum):
         self._weak = weak if self.converged else None
         self.findings += (_USED_PRIOR,) * (self._weak is not None)
 
-    def refit(self, batch: Batch, *inputs: Stacked) -> Stacked:
-        params = super().refit(batch, *inputs)
-        if (weak := self._weak) is None or batch.on_device:
-            return params
-        (needs,) = batch.found[self]
-        params, failed = settle(
-            lambda _, own: weak.minimise(self.value, inputs=own), params, needs, inputs
-        )
+    def settled(
+        self, batch: Batch, reached: np.ndarray, doubts: Stacked, inputs: Sequence[Stacked]
+    ) -> np.ndarray:
+        if (weak := self._weak) is None:
+            return super().settled(batch, reached, doubts, inputs)
+        if weak.objective.convex:
+            params = super().settled(batch, reached, doubts, inputs)
+            (needs,) = batch.found[self]
+            params, failed = settle(
+                lambda _, own: weak.minimise(self.value, inputs=own), params, needs, inputs
+            )
+        else:
+            # A search that was long in vain is on a ridge, which a longer one would only follow.
+            params, needs, given = np.array(reached), download(doubts), download(inputs)
+            needs = needs & ~np.isnan(given[0]).any(1)  # a parent that failed reports that itself
+            params[download(doubts)] = np.nan
+            if n := int(needs.sum()):
+                start, inverse = (np.repeat(x[None], n, 0) for x in self._mode)
+                found = weak.search(start, inverse, _BFGS_STEPS, [x[needs] for x in given])
+                is_mode = found.status == Status.CONVERGED
+                params[needs] = np.where(is_mode[:, None], found.params, np.nan)
+            failed = needs & np.isnan(params).any(1)
         batch.found[self] = (failed, needs & ~failed)
         return params
+
+    @cached_property
+    def _mode(self) -> tuple[Vector, Matrix]:
+        """The data's own mode under the prior, and the inverse Hessian there."""
+        assert self._weak is not None
+        ending = self._weak.minimise(self.value)
+        return ending.params, np.linalg.pinv(ending.hessian)
 
 
 def _regular(
