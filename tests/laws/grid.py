@@ -87,8 +87,8 @@ def cox(s):
 
 
 def parametric(s):
-    """Its knots are given, since quantiles heed counts and not weights."""
-    return with_risks(s, s.run(jaxcr.parametric, knots=[TIMES[1]]))
+    """It has no inner knots, since a refit would move them and a replicate does not."""
+    return with_risks(s, s.run(jaxcr.parametric, df=1))
 
 
 def firth(s):

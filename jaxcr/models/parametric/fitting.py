@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 _MOST_FOR_A_HESSIAN = 500  # coefficients
 _SINGULAR = 1e-12  # an eigenvalue of the correlations of the gradients
+_NETWORK = 1e-6  # below it, a model that needed training has maxima that refits cannot follow
 _WEAK_DEVIATION = 2.5
 _BFGS_STEPS = 500
 _REMEDY = 'Merge rare causes or levels, or pass scheme="bayesian", which leaves out no row.'
@@ -57,15 +58,15 @@ def fit_model(
             "Leave out prior=."
         )
 
-    def attempt(point: Vector, where: str, remedy: str) -> Found | None:
+    def attempt(point: Vector, where: str, remedy: str, least: float = _SINGULAR) -> Found | None:
         squares = _squares(model, point, where, remedy)
-        basis, is_singular = _basis(model, squares) if squares else (np.empty(0), True)
+        basis, is_singular = _basis(model, squares, least) if squares else (np.empty(0), True)
         if is_singular and squares and model.constraints.count:  # they may settle what is loose
             bound = np.split(
                 ~model.constraints.is_own, np.cumsum([len(x) for x in squares[:-1]], dtype=int)
             )
             firm = [x + np.diag(y * (np.diag(x) + 1)) for x, y in zip(squares, bound, strict=True)]
-            basis, is_singular = _basis(model, firm)
+            basis, is_singular = _basis(model, firm, least)
         found = None if is_singular else _regular(model, point, basis, optimizer)
         return None if found is None or found.doubt else found
 
@@ -76,9 +77,8 @@ def fit_model(
     # The start may only have been a poor one, so the end of the training gets a second attempt.
     trained = Trained(model, start, optimizer)
     remedy = "Write log H so that it rises with time at any params, or take smaller steps."
-    return attempt(trained.value[:-1], "Where the search ended", remedy) or _as_trained(
-        model, trained
-    )
+    found = attempt(trained.value[:-1], "Where the search ended", remedy, _NETWORK)
+    return found or _as_trained(model, trained)
 
 
 def _built_in(
@@ -136,7 +136,9 @@ def _squares(
     return [np.asarray(x) for *_, x in found if x is not None]
 
 
-def _basis(model: ParametricModel, squares: Sequence[Matrix]) -> tuple[Matrix, bool]:
+def _basis(
+    model: ParametricModel, squares: Sequence[Matrix], needed: float = _SINGULAR
+) -> tuple[Matrix, bool]:
     """Coordinates in which the loss has about unit curvature, and whether any lacks it."""
     blocks, least = [], 1.0
     for square, share in zip(squares, model.events / model.events.sum(), strict=True):
@@ -144,7 +146,7 @@ def _basis(model: ParametricModel, squares: Sequence[Matrix]) -> tuple[Matrix, b
         values, vectors = np.linalg.eigh(square * np.outer(scale, scale))
         blocks.append(scale[:, None] * vectors / np.sqrt(share * np.maximum(values, _SINGULAR)))
         least = min(least, values.min())
-    return block_diag(*blocks), least < _SINGULAR
+    return block_diag(*blocks), least < needed
 
 
 class _SearchedFirst(Problem):
