@@ -74,4 +74,4 @@ plugins:
               returns_named_value: false
             filters:
               - "!^_"
-              - "!^(of|predictor|titled|with_title|with_numbers)$"  # shared by jaxcr's rooms, and not public
+              - "!^(of|predictor|titled|with_title|fixed_seeds|with_numbers)$"  # shared by jaxcr's rooms, and not public
