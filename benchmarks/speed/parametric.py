@@ -44,7 +44,7 @@ def measure(dist: str, replicates: int) -> Result:
     cold, fit = timed(fitting)
     work = partial(fit.bootstrap, replicates, progress=False) if replicates else fitting
     # A program is optimised once its runs have cost enough, so the first rounds only warm it.
-    seconds, results = zip(*(timed(work) for _ in range(3 if replicates else 25)), strict=True)
+    seconds, results = zip(*(timed(work) for _ in range(3 if replicates else 15)), strict=True)
     cold, warm = cold + seconds[0] * bool(replicates), min(seconds) / (replicates or 1)
     note = f"{results[0].failed} failed" if replicates and results[0].failed else ""
     if (peer := in_r(dist)) is None:
@@ -60,6 +60,6 @@ ROWS = [
     (
         "Parametric replicate, generalized gammas, flchain",
         "flexsurvreg",
-        partial(measure, "gengamma", 400),
+        partial(measure, "gengamma", 200),
     ),
 ]

@@ -88,6 +88,12 @@ def as_intervals(s, is_coarse):
     return replace(s, right="x * a", left=left if is_coarse else s.left)
 
 
+def spread_out(s, is_coarse):
+    """As the warning of coarse times advises. Midpoints would bias a Weibull's shape."""
+    earlier = VISITS * np.random.default_rng(0).random(ROWS) * (s.data["event"] > 0)
+    return s.assign(months=s.data["months"] - is_coarse * earlier)
+
+
 def without_effect(s, _):
     """Half of each kind of person are relabelled, so that the groups are alike."""
     return s.assign(a=np.random.default_rng(0).integers(2, size=ROWS))
@@ -107,9 +113,7 @@ ADAPTED = {
     "landmarks": lambda s, _: s.given(id="person"),  # at visits, late entries look like splits
     "iptw over time": lambda s, _: s.assign(z=0),  # test_changing.py has a truth with changes
     "mixture": as_intervals,
-    "parametric": lambda s, is_coarse: s.assign(
-        months=s.data["months"] - is_coarse * VISITS / 2 * (s.data["event"] > 0)
-    ),
+    "parametric": spread_out,
     "risk_regression": lambda s, _: replace(s, right="x * a"),
 }
 

@@ -110,7 +110,7 @@ def parametric(
     )
     doubts = warn_of_states(study, cause, "use cox with state=.")
     if coarse := coarse_times(study):
-        remedy = "Move each event to the middle of its interval, or fit a mixture to Interval()."
+        remedy = "Spread the events at random over their intervals, or fit a mixture to Interval()."
         doubts += (sentences.warned(f"{coarse} {remedy}"),)
     wishes = read_wishes(study, cause, rights, dists, df, knots, time_varying, sides)
     wishes, candidates = select_dists(study, wishes, demands, rule)
