@@ -8,12 +8,13 @@ import pandas as pd
 
 from jaxcr.data.types import Label
 from jaxcr.models.fits.fit import Fit
+from jaxcr.planning.references import ReferenceLevel, references_of
 from jaxcr.results.bootstrap import Bootstrap
 from jaxcr.results.estimates import Estimates
 
 _FIRST_NUMBERS = ("estimate", "statistic", "p_value")  # the columns before any of these are labels
 _LABELS_THAT_ARE_NUMBERS = ("time", "q", "threshold")
-_OWN_COLUMNS = ("n", "replicate", "method", "failed")
+_OWN_COLUMNS = ("n", "replicate", "failed")
 _AGREEMENT = 1e-8  # absolute, and relative
 
 
@@ -35,6 +36,7 @@ class MethodAnswer(NamedTuple):
     form: AnswerForm
     values: np.ndarray  # (rows, columns), after an axis of data sets on the stacked route
     converged: bool = True
+    references: tuple[ReferenceLevel, ...] = ()
 
 
 class Analysed(NamedTuple):
@@ -63,11 +65,12 @@ class Analysed(NamedTuple):
 def answers_of(result: object, level: float) -> dict[Label, MethodAnswer]:
     """From whatever an analysis returned."""
     if isinstance(result, Mapping) and result:
-        return {method: _answer(x, level) for method, x in result.items()}
-    return {None: _answer(result, level)}
+        return {method: _answer(x, level, "submethod") for method, x in result.items()}
+    return {None: _answer(result, level, "method")}
 
 
-def _answer(result: object, level: float) -> MethodAnswer:
+def _answer(result: object, level: float, own_method: str) -> MethodAnswer:
+    """`own_method` is the label for the table's column `method`, whose name a dict's keys take."""
     if isinstance(result, Estimates) and result.definition.quantity.is_whole:
         raise MisuseError(
             "analysis returned whole curves, whose times differ between data sets. Return "
@@ -88,14 +91,17 @@ def _answer(result: object, level: float) -> MethodAnswer:
         if name in _OWN_COLUMNS:
             continue
         is_number = column.dtype.kind == "f" or name == "df"
-        if not are_labels_over and (table is not result or _is_label(str(name), is_number)):
+        if name == "method":
+            labels[own_method] = column.tolist()
+        elif not are_labels_over and (table is not result or _is_label(str(name), is_number)):
             labels[str(name)] = column.tolist()
         elif column.dtype.kind in "biuf":
             numbers[str(name)] = column.to_numpy(float, na_value=np.nan)
     rows = tuple(zip(*labels.values(), strict=True)) or ((),) * len(table)
     form = AnswerForm(tuple(labels), rows, tuple(numbers))
     converged = not isinstance(result, Fit) or result.converged
-    return MethodAnswer(form, np.column_stack(list(numbers.values())), converged)
+    references = tuple(references_of(result)) if isinstance(result, Estimates | Bootstrap) else ()
+    return MethodAnswer(form, np.column_stack(list(numbers.values())), converged, references)
 
 
 def _is_label(name: str, is_number: bool) -> bool:

@@ -11,13 +11,19 @@ from numpy.typing import ArrayLike
 from jaxcr.data.types import Label
 from jaxcr.messages import plural
 from jaxcr.planning.answers import Analysed, AnswerForm
+from jaxcr.planning.references import ReferenceLevel, displaced
 
 RowKey: TypeAlias = tuple[tuple[tuple[str, Label], ...], int]
 """A row's labels by name, and how many rows before it in its table have the same."""
 
+MovedReferences: TypeAlias = dict[int, list[tuple[Label, ReferenceLevel]]]
+"""By data set, each method's references that are not those of the study."""
+
 _ENOUGH_TO_KNOW_THE_ROWS = 20  # data sets, since some may lack a level
 _FIGURES = re.compile(r"(?<!cause )(?<![\w.])-?\d[\d,.]*(?:e[-+]?\d+)?(?: rows?)?")
-_NO_RESULT = "An estimate, an error or a p-value is missing or infinite."
+_NO_RESULT = "An estimate, an error, a limit or a p-value is missing or infinite."
+_NO_REFERENCE = "The reference level of {!r} is absent, so the estimates are against another."
+_INFERENCE = ["conf_low", "conf_high", "p_value"]
 
 
 class StudyTables(NamedTuple):
@@ -52,11 +58,12 @@ class Ledger:
             raise ValueError(f"Every data set failed. The first gave {self._data_sets[0].error}")
         truths = self._truths()
         places = {key: k for k, key in enumerate(truths)}
-        rows = self._rows(places)
+        moved = self._moved_references()
+        rows = self._rows(places, moved)
         failed = rows.groupby("data_set")["failed"].agg(["sum", "size"])
         counts = (failed["size"] - failed["sum"]).reindex(range(len(self._data_sets)), fill_value=0)
         is_failed = counts.to_numpy() < len(places)
-        problems, n_warned = self._problems(is_failed)
+        problems, n_warned = self._problems(is_failed, moved)
         beyond = self._given if self._given.ndim == 0 else np.nan
         return StudyTables(
             targets=_label_table([dict(labels) for labels, _ in places]),
@@ -86,7 +93,18 @@ class Ledger:
             )
         return dict.fromkeys(every, np.nan) | dict(zip(estimates, self._given, strict=True))
 
-    def _rows(self, places: dict[RowKey, int]) -> pd.DataFrame:
+    def _moved_references(self) -> MovedReferences:
+        moved: MovedReferences = {}
+        for method in dict.fromkeys(x for each in self._data_sets for x in each.answers):
+            answers = enumerate(x.answers.get(method) for x in self._data_sets)
+            found = [(k, x) for k, answer in answers if answer for x in answer.references]
+            wrong = displaced(x for _, x in found)
+            for k, reference in found:
+                if reference in wrong:
+                    moved.setdefault(k, []).append((method, reference))
+        return moved
+
+    def _rows(self, places: dict[RowKey, int], moved: MovedReferences) -> pd.DataFrame:
         """`places` gains any target that the first data sets lacked."""
         alike: defaultdict[tuple[Label, int], list[int]] = defaultdict(list)
         for k, each in enumerate(self._data_sets):
@@ -100,7 +118,14 @@ class Ledger:
             part = pd.DataFrame(np.concatenate([x.values for x in answers]), columns=form.columns)
             part["data_set"] = np.repeat(owners, len(targets))
             part["target"] = np.tile(targets, len(owners))
-            part["failed"] = ~np.isfinite(part["estimate" if "estimate" in part else "p_value"])
+            value = part["estimate" if "estimate" in part else "p_value"]
+            part["failed"] = value.isna() | (np.isinf(value) & ~_has_inference(part))
+            causes = [dict(zip(form.names, x, strict=True)).get("cause") for x in form.labels]
+            for k in moved.keys() & owners:
+                lost = [x.cause for own, x in moved[k] if own == method]
+                part.loc[part["data_set"] == k, "failed"] |= np.array(
+                    [None in lost or x in lost for x in causes], bool
+                )
             # Where only some terms of a fit diverge, the others keep their errors, and count.
             lacks_error = part.get("std_error", part["target"]).isna()
             is_astray = np.repeat([not x.converged for x in answers], len(targets))
@@ -108,13 +133,16 @@ class Ledger:
             part["failed"] |= is_astray & (lacks_error | ~is_placed)
             parts.append(part)
         rows = pd.concat(parts).sort_values(["data_set", "target"], ignore_index=True)
-        if "std_error" in rows:  # an elastic net never has errors, which is no failure
-            has_error = np.isfinite(rows["std_error"])
-            rows["failed"] |= ~has_error & has_error.groupby(rows["target"]).transform("any")
+        has = rows.reindex(columns=_INFERENCE).notna()
+        has["std_error"] = np.isfinite(rows.get("std_error", np.nan))
+        # What a target never has, such as an elastic net's errors, is no failure.
+        lacks = ~has & has.groupby(rows["target"]).transform("any")
+        lacks["std_error"] &= ~_has_inference(rows)
+        rows["failed"] |= lacks.any(axis=1)
         numbers = np.array([x[:2] for x in self._data_sets])[rows["data_set"]]
         return rows.assign(n=numbers[:, 0], replicate=numbers[:, 1])
 
-    def _problems(self, is_failed: np.ndarray) -> tuple[pd.DataFrame, int]:
+    def _problems(self, is_failed: np.ndarray, moved: MovedReferences) -> tuple[pd.DataFrame, int]:
         """The reasons, and how many data sets warned of something other than their failure.
 
         Messages that differ only in their figures are one reason, in the words of the first.
@@ -122,9 +150,11 @@ class Ledger:
         counts: Counter[tuple[int, str, str]] = Counter()
         first: dict[tuple[int, str, str], tuple[int, str]] = {}
         n_warned = 0
-        for each, has_failed in zip(self._data_sets, is_failed, strict=True):
+        for k, (each, has_failed) in enumerate(zip(self._data_sets, is_failed, strict=True)):
             found = [("warned", x) for x in each.warnings]
-            if has_failed:
+            if k in moved:
+                found.append(("failed", _NO_REFERENCE.format(moved[k][0][1].factor)))
+            elif has_failed:
                 reason = each.error or _NO_RESULT
                 if found and not each.error:
                     reason = f"No result, after the warning: {found.pop()[1]}"
@@ -137,6 +167,11 @@ class Ledger:
         rows = [(*key[:2], count, *first[key]) for key, count in counts.most_common()]
         table = pd.DataFrame(rows, columns=["n", "kind", "count", "replicate", "reason"])
         return table.sort_values(["n", "kind"], kind="stable", ignore_index=True), n_warned
+
+
+def _has_inference(rows: pd.DataFrame) -> pd.Series:
+    """An exact ratio of 0 or infinity has limits and a test, though it has no error."""
+    return rows.reindex(columns=_INFERENCE).notna().all(axis=1)
 
 
 def _read_truth(truth: ArrayLike | None) -> np.ndarray:

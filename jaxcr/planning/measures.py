@@ -25,14 +25,15 @@ def performance(rows: pd.DataFrame, truth: float, level: float) -> dict[str, flo
     count = np.float64(len(rows))
 
     def mean(values: np.ndarray) -> np.float64:
-        return values.sum() / count
+        return values.sum() / np.float64(len(values))
 
     def deviation(values: np.ndarray) -> np.float64:
-        return np.sqrt(((values - mean(values)) ** 2).sum() / (count - 1 if count else np.nan))
+        df = len(values) - 1 if len(values) else np.nan
+        return np.sqrt(((values - mean(values)) ** 2).sum() / df)
 
     def root_mean(squares: np.ndarray) -> tuple[float, float]:
         root = np.sqrt(mean(squares))
-        return root, deviation(squares) / np.sqrt(count) / (2 * root)
+        return root, deviation(squares) / np.sqrt(len(squares)) / (2 * root)
 
     def share(flags: np.ndarray, known: np.ndarray) -> tuple[float, float]:
         p = np.nan if np.isnan(known).all() else mean(flags)
@@ -43,7 +44,7 @@ def performance(rows: pd.DataFrame, truth: float, level: float) -> dict[str, flo
         found = (
             (bias, np.nan if np.isnan(bias) else spread / np.sqrt(count)),
             (spread, spread / np.sqrt(2 * (count - 1))),
-            root_mean(error**2),
+            root_mean(error[np.isfinite(error)] ** 2),
             root_mean((estimate - truth) ** 2),
             share(covers(rows, truth), low + truth),
             share(p_value < 1 - level, p_value),

@@ -87,8 +87,11 @@ class Simulation:
         if self.why_loop is None and n <= _MOST_ROWS:
             stacked = self._stacked(run)
         for replicate in list(stacked)[: 1 if run.replicates.start else _CHECKED_FIRST]:
-            if not stacked[replicate].agrees_with(self._alone(n, replicate)):
+            if not stacked[replicate].agrees_with(alone := self._alone(n, replicate)):
                 raise DisagreementError
+        for each in stacked.values():  # they all have the same levels
+            for method, x in each.answers.items():
+                each.answers[method] = x._replace(references=alone.answers[method].references)
         for replicate in run.replicates:
             yield stacked.get(replicate) or self._alone(n, replicate)
 

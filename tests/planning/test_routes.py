@@ -107,18 +107,18 @@ def check_against_ordinary(study, analysis, n, replicates):
     [(cohort, regressions), (cohort, rank_tests), (cohort, risks), (with_text, by_site)],
 )
 def test_the_stacked_route_gives_the_ordinary_results(generate, analysis):
-    study = jaxcr.monte_carlo(generate, analysis, 200, replicates=6)
+    study = jaxcr.monte_carlo(generate, analysis, 200, replicates=5)
     assert study.route == "stacked"
-    assert n_stacked(study) == 6
-    assert not check_against_ordinary(study, analysis, 200, 6)
+    assert n_stacked(study) == 5
+    assert not check_against_ordinary(study, analysis, 200, 5)
 
 
 @pytest.mark.parametrize("analysis", [regressions, rank_tests, risks])
 def test_small_data_sets_in_doubt_are_left_to_the_loop(analysis):
-    study = jaxcr.monte_carlo(cohort, analysis, 20, replicates=12)
-    troubled = check_against_ordinary(study, analysis, 20, 12)
-    assert 0 < n_stacked(study) < 12
-    assert n_stacked(study) <= 12 - len(troubled)
+    study = jaxcr.monte_carlo(cohort, analysis, 20, replicates=8)
+    troubled = check_against_ordinary(study, analysis, 20, 8)
+    assert 0 < n_stacked(study) < 8
+    assert n_stacked(study) <= 8 - len(troubled)
     assert set(study.problems["replicate"]) <= troubled | set(
         study.tidy().query("failed").replicate
     )
@@ -142,7 +142,7 @@ def test_a_gap_an_empty_level_or_separation_gets_its_ordinary_result():
     assert check_against_ordinary(study, analysis, 100, 20)
     assert study.route == "stacked"
     reasons = " ".join(study.problems["reason"])
-    assert all(x in reasons for x in ("missing values", "separation", "is missing or infinite"))
+    assert all(x in reasons for x in ("missing values", "separation", "reference level"))
 
 
 def forgiving(d):

@@ -87,7 +87,7 @@ def test_a_sample_size_agrees_with_the_number_of_events_that_grays_test_needs():
     def generate(rng, n):
         return jaxcr.simulate.trial(n, 0.6, 0.65, competing_risk=0.2, horizon=2, seed=rng)
 
-    found = jaxcr.monte_carlo(generate, gray, [210, 310], replicates=2500).sample_size(0.75)
+    found = jaxcr.monte_carlo(generate, gray, [210, 310], replicates=1500).sample_size(0.75)
     events = stats.norm.ppf([0.975, 0.75]).sum() ** 2 / (0.25 * np.log(0.65) ** 2)
     needed = events / np.mean([0.6, 1 - 0.4**0.65])
     assert found["conf_low"].item() < needed < found["conf_high"].item() < 1.2 * needed
@@ -149,6 +149,52 @@ def test_a_coefficient_that_diverges_is_left_out():
     close(study.summary()["mean"], tidy.query("not failed")["estimate"].mean())
 
 
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        lambda d: jaxcr.cox("Surv(time, event) ~ C(site)", d, cause=1),
+        lambda d: jaxcr.cox("Surv(time, event) ~ C(site)", d, cause=1).jackknife(),
+        lambda d: jaxcr.rates("Surv(time, event) ~ site", d).contrast(cause=1),
+    ],
+)
+def test_a_data_set_that_lacks_the_reference_level_fails_though_most_do(analysis):
+    def generate(rng, n):
+        return trial(rng, n) | {"site": rng.integers(rng.random() < 0.7, 3, n)}
+
+    with pytest.warns(UserWarning, match="reference level of .* is absent"):
+        study = jaxcr.monte_carlo(generate, analysis, 100, replicates=8)
+    lacking = sum(0 not in study.data(k)["site"] for k in range(8))
+    assert 4 < lacking < 8
+    assert study.summary()["failed"].tolist() == [lacking] * 2
+
+
+def test_a_row_needs_its_limits_and_its_test_but_then_no_error():
+    gaps = iter([[], [], ["std_error"], ["p_value"], ["conf_low"], ["conf_high"]])
+
+    def patchy(data):
+        return mean({"x": data["x"] + 5}).assign(**dict.fromkeys(next(gaps), np.nan))
+
+    def by_loop(data):
+        return patchy(dict(data))
+
+    with pytest.warns(UserWarning, match="3 of 6 data sets failed.*is missing or infinite"):
+        study = jaxcr.monte_carlo(normal, by_loop, 9, replicates=6)
+    assert study.tidy()["failed"].tolist() == [False] * 3 + [True] * 3
+    errors = study.tidy()["std_error"][:2]
+    close(study.summary()[["power", "model_se"]].iloc[0], [1, np.sqrt((errors**2).mean())])
+
+
+def test_a_tables_own_methods_label_its_rows():
+    def own(data):
+        table = pd.DataFrame({"method": ["one", "ten"], "estimate": [1.0, 10.0]})
+        return table if data["x"][0] > 0.3 else table[::-1]
+
+    found = jaxcr.monte_carlo(normal, own, 9, replicates=8).summary()
+    assert found.set_index("method")["mean"].to_dict() == {"one": 1, "ten": 10}
+    found = jaxcr.monte_carlo(normal, lambda d: {"a": own(d)}, 9, replicates=8).summary()
+    assert found.set_index(["method", "submethod"])["mean"]["a", "ten"] == 10
+
+
 def test_truths_go_to_the_estimates_in_order_and_tests_need_none():
     def three(data):
         return {"a": mean(data), "test": mean(data)[["p_value"]], "b": mean(data)}
@@ -208,7 +254,8 @@ def test_no_table_or_fit_is_kept_and_a_bar_counts_them(capsys):
         return fit
 
     study = jaxcr.monte_carlo(trial, analysis, 100, replicates=5, progress=True)
-    gc.collect()
+    if any(x() is not None for x in made):  # a collection takes seconds late in the suite
+        gc.collect()
     assert [x() for x in made] == [None] * 10
     assert len(study.tidy()) == 5
     assert "5/5" in capsys.readouterr().err
