@@ -122,6 +122,10 @@ COUNTED_FROM_ZERO = Kind(
 RATE_LIMITS = Kind(
     "Limits are {is_robust:?robust, from influence values|Poisson's exact ones}.", is_of_errors=True
 )
+RATE_WITHOUT_EVENTS = Kind(
+    "A rate with no events has no robust limits. {is_weighted:?With weights it has no exact upper "
+    "limit either|Its upper limit is Poisson's exact one, which takes events to be independent}."
+)
 RATE_CONTRAST_LIMITS = Kind(
     "Limits and tests are {is_robust:?robust, from influence values|"
     "{is_ratio:?exact, from the binomial distribution|Wald's, from Poisson's variance}}.",
@@ -271,7 +275,8 @@ PROPORTIONAL_SUMMARY = Kind(
 # Fits side by side.
 UNADJUSTED = Kind(
     "An unadjusted ratio is from a fit of its term alone, on the same rows"
-    "{has_strata:? and within the same strata}."
+    "{has_strata:? and within the same strata}.{is_weighted:? It keeps the model's weights, and so "
+    "whatever they adjust for.}{has_offsets:? It leaves out the model's offsets.}"
 )
 
 # The same, where each note follows its model's name.

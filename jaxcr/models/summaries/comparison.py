@@ -24,7 +24,7 @@ from jaxcr.models.hazards.result import HazardFit
 from jaxcr.models.penalised.result import PenalisedFit
 from jaxcr.models.smooth.contrasts import comparable_terms
 from jaxcr.models.smooth.result import SmoothFit
-from jaxcr.models.summaries.unadjusted import each_alone
+from jaxcr.models.summaries.unadjusted import each_alone, unadjusted_note
 from jaxcr.results.definition import Definition
 from jaxcr.results.estimates import Estimates
 from jaxcr.results.paper import with_joint_tests
@@ -109,8 +109,7 @@ def compare(
         parts = [x for y in parts for x in (*_unadjusted(y, level, bootstrap, seed), y)]
     notes = list(dict.fromkeys(note for part in parts for note in part.footnotes()))
     if unadjusted:
-        has_strata = any(isinstance(x, HazardFit) and x.model.strata_names for x in fits)
-        notes.insert(0, str(sentences.UNADJUSTED(has_strata=has_strata)))
+        notes.insert(0, str(unadjusted_note([x for x in fits if isinstance(x, HazardFit)])))
     if layout == "paper":
         kinds = f"Hazard ratios with {intervals_in_words(level, bootstrap)}. {_hazard_kinds(fits)}"
         return paper_table(parts, labels, p_values, level, [kinds.strip(), *notes])

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaincinv, gammaincinv, ndtr, ndtri
+from scipy.special import betaincinv, gammaincinv, ndtr, ndtri, stdtr
 
+from jaxcr.display import sentences
+from jaxcr.display.notes import Notes
 from jaxcr.models.curves.against_reference import AgainstReference
 from jaxcr.results.definition import Definition
 
@@ -17,15 +19,25 @@ class RateDefinition(Definition):
     events: np.ndarray
     person_time: np.ndarray
     per: float
+    is_weighted: bool
 
     def limits(self, rows: np.ndarray, error: np.ndarray, z: float) -> dict[str, np.ndarray]:
-        """Garwood's (1936) limits."""
-        if not _is_exact(self):
-            return super().limits(rows, error, z)
+        """Garwood's (1936) limits. They also serve where no event leaves a robust error of 0."""
         events, time = self.events[rows], self.person_time[rows] / self.per
         time = np.where(time > 0, time, np.nan)
-        low = np.where(events > 0, gammaincinv(events, ndtr(-z)), 0)
-        return {"conf_low": low / time, "conf_high": gammaincinv(events + 1, ndtr(z)) / time}
+        if _is_exact(self):
+            low = np.where(events > 0, gammaincinv(events, ndtr(-z)), 0)
+            return {"conf_low": low / time, "conf_high": gammaincinv(events + 1, ndtr(z)) / time}
+        robust = super().limits(rows, error, z)
+        # After a jackknife z is a quantile of t.
+        tail = stdtr(self.df, -z) if self.is_jackknifed else ndtr(-z)
+        high = np.nan if self.is_weighted else -np.log(tail) / time
+        return robust | {"conf_high": np.where(events == 0, high, robust["conf_high"])}
+
+    def notes_under(self, table: pd.DataFrame) -> Notes:
+        if _is_exact(self) or not ((table["estimate"] == 0) & (table["conf_high"] != 0)).any():
+            return super().notes_under(table)
+        return (sentences.RATE_WITHOUT_EVENTS(is_weighted=self.is_weighted),)
 
     def table(
         self, rows: np.ndarray, error: np.ndarray, limits: dict[str, np.ndarray], exponentiate: bool

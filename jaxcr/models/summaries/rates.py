@@ -46,6 +46,7 @@ def rates(
 
     The limits are Poisson's exact ones, also where there is no event. With `weights`, with
     `cluster`, or if some `id` has several events, they are robust, and formed on the log scale.
+    A rate with no event then keeps the exact upper limit, or with `weights` has none.
     A subject's (start, stop] rows may be in different groups, as when an exposure changes.
 
     Args:
@@ -117,6 +118,7 @@ def rates(
         events=counted.value if study.rows.weights is not None else counted.value.astype(int),
         person_time=followed.value * float(per),
         per=float(per),
+        is_weighted=study.rows.weights is not None,
     )
     is_apart = study.estimated is None and not study.sample.is_split_by(codes)
     return Rates(definition, is_apart or not study.robust, study.start)

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxcr.data.formulas.parsing import Term
 from jaxcr.data.types import Label
+from jaxcr.display import sentences
+from jaxcr.display.notes import Note
 from jaxcr.models.fits.constraints import Name
 from jaxcr.models.fits.fit import Fit
 from jaxcr.models.hazards.model import HazardModel, fit_hazards
@@ -42,6 +44,15 @@ def each_alone(fit: Fit) -> Iterator[Fit]:
         )
         is_robust = fit.definition.model_covariance is None and penalty is None
         yield with_penalty(hazard_fit(alone, term.name, None, robust=is_robust), penalty)
+
+
+def unadjusted_note(fits: list[HazardFit]) -> Note:
+    """Say what the refits keep of these fits, and what they leave out."""
+    return sentences.UNADJUSTED(
+        has_strata=any(x.model.strata_names for x in fits),
+        is_weighted=any(x.study.rows.weights is not None for x in fits),
+        has_offsets=any(cause.encoder.offsets for x in fits for cause in x.model.causes),
+    )
 
 
 def _causes_by_term(model: HazardModel) -> dict[Term, dict[int, Label]]:

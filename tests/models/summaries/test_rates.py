@@ -124,3 +124,14 @@ def test_the_safety_table_of_the_cdisc_pilot_study():
     agrees(rates.contrast(), expected["rate_ratios"])
     for column, name in [("Cox, unadjusted", "unadjusted"), ("Cox", "adjusted")]:
         close(ratios[column].str.split().str[0], expected[name], 5e-4)
+
+
+def test_a_robust_rate_without_events_has_the_exact_upper_limit_or_none():
+    data = {"t": [2, 3, 4, 6], "e": [1, 1, 0, 0], "g": list("AABB"), "w": [1, 2, 1.5, 1]}
+    clustered = jaxcr.rates("Surv(t, e) ~ g", data, cluster="t")
+    weighted = jaxcr.rates("Surv(t, e) ~ g", data, weights="w")
+    for found in (clustered, clustered.jackknife()):
+        assert found.tidy()["conf_high"][1] == pytest.approx(-np.log(0.025) / 10)
+    assert np.isnan(weighted.tidy()["conf_high"][1])
+    for found in (clustered, weighted, clustered.table(), weighted.table()):
+        assert "A rate with no events" in str(found)

@@ -83,3 +83,10 @@ def test_a_papers_table_has_one_column_of_counts_and_a_forest():
 def test_a_mixture_is_refused():
     with pytest.raises(ValueError, match="in a table of their own"):
         jaxcr.compare(jaxcr.mixture(LEFT + "x + a", DATA, dists="exponential"), unadjusted=True)
+
+
+def test_the_footnote_says_that_weights_stay_and_offsets_go():
+    fit = jaxcr.cox(LEFT + "a + offset(x)", DATA, cause=1, weights=np.full(len(DATA), 1.5))
+    note = jaxcr.compare(fit, unadjusted=True).notes[0]
+    assert "keeps the model's weights" in note
+    assert "leaves out the model's offsets" in note
