@@ -1,6 +1,7 @@
 """A table of one row a subject, whose columns of times are read onto one axis."""
 
 from dataclasses import dataclass
+from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ class Registry:
     origin_name: str | None
     origin: np.ndarray  # each subject's time 0, as a number or a date
     form: str  # what the origin holds, as every other time must
+    zone: tzinfo | None = None  # the origin's, on whose clock every date is read
 
     @classmethod
     def of(cls, frame: pd.DataFrame, id: str, origin: str | None) -> "Registry":
@@ -35,14 +37,16 @@ class Registry:
         refuse_subjects(subjects.duplicated().to_numpy(), subjects, "There are two rows", remedy)
         if origin is None:
             return cls(frame, subjects, None, np.zeros(len(frame)), _NUMBERS)
-        zero, form = _read(frame, origin)
+        dtype = in_days(column(frame, origin)).dtype
+        zone = dtype.tz if isinstance(dtype, pd.DatetimeTZDtype) else None
+        zero, form = _read(frame, origin, zone)
         refuse_subjects(pd.isna(zero), subjects, f"There is no {origin!r}", "Fill it in.")
         if form == _NUMBERS and looks_like_date_numbers(pd.Series(zero)):
             warn(
                 f"{origin!r} looks like dates written as digits, whose differences are not days. "
                 "If it is, convert every such column with pandas.to_datetime."
             )
-        return cls(frame, subjects, origin, zero, form)
+        return cls(frame, subjects, origin, zero, form, zone)
 
     def refuse(self, bad: np.ndarray, problem: str, remedy: str = "Correct the data.") -> None:
         refuse_subjects(bad, self.subjects, f"{problem} in the record", remedy)
@@ -51,7 +55,7 @@ class Registry:
         self, table: pd.DataFrame, name: str, owners: np.ndarray | slice = slice(None)
     ) -> np.ndarray:
         """A column's times, or NaN. `owners` has each row's subject, if the table is another."""
-        (times, form), zero = _read(table, name), self.origin[owners]
+        (times, form), zero = _read(table, name, self.zone), self.origin[owners]
         if pd.isna(times).all():
             return np.full(len(times), np.nan)
         if form != self.form and self.origin_name is None:
@@ -89,11 +93,13 @@ class Registry:
         return np.where(happened, time, np.nan), time
 
 
-def _read(table: pd.DataFrame, name: str) -> tuple[np.ndarray, str]:
+def _read(table: pd.DataFrame, name: str, zone: tzinfo | None) -> tuple[np.ndarray, str]:
     """A column as floats or as dates, with its gaps, and words for which it is."""
     values = in_days(column(table, name))
     has_zone = isinstance(values.dtype, pd.DatetimeTZDtype)
     if (dates := as_dates(values.astype(object) if is_label(values) else values, name)) is not None:
+        if has_zone:  # by the local clock, a day is one day across daylight saving too
+            dates = dates.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
         return dates.to_numpy(), "dates with a time zone" if has_zone else "dates"
     times, is_known = np.full(len(values), np.nan), values.notna().to_numpy()
     if is_known.any():

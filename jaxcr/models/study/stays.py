@@ -51,7 +51,7 @@ def stays(
             column's time, or a list of these. A missing value leaves the last in force. Before
             the first, a covariate has its value in `data`, if it is there.
         origin: The column of the time or date from which each subject's time counts. Dates need
-            it, and become days.
+            it, and become days. Those with a time zone are read on this column's local clock.
 
     Returns:
         A DataFrame of the id, `start`, `stop`, the `state` during the row, the `event` that ends

@@ -168,3 +168,11 @@ def test_its_rows_serve_landmarks_and_weights_over_time():
 def test_refusals(columns, options, words):
     with pytest.raises(ValueError, match=words):
         stays(WIDE.assign(**columns), **options)
+
+
+def test_ten_days_are_ten_across_daylight_saving():
+    dates = pd.to_datetime(["2020-03-20", "2020-01-01", "2020-10-20"])
+    origin, end = (x.tz_localize("Europe/Paris") for x in (dates, dates + pd.Timedelta(days=10)))
+    data = pd.DataFrame({"id": [1, 2, 3], "origin": origin, "end": end.tz_convert("UTC"), "s": 1})
+    found = jaxcr.stays(data, {"dead": ("end", "s")}, {"well": ["dead"]}, id="id", origin="origin")
+    assert found["stop"].tolist() == [10, 10, 10]
