@@ -30,6 +30,7 @@ class Cohort(NamedTuple):
     unused: dict[Label, list[str]]  # by model: keywords of its fit that the scores lack
     frame: pd.DataFrame  # that the study read, with any column that it inherited
     options: Options
+    count_columns: list[str]  # that `counts` names, here or in the fits that lend it
 
 
 def read_cohort(
@@ -113,7 +114,9 @@ def read_cohort(
         for name, fit in fits.items()
         if (lacking := [x for x in _inheritable(fit.study) if getattr(options, x) is None])
     }
-    return Cohort(study, np.isin(study.event, codes), own, unused, frame, options)
+    named = [x.named for x in (study, *(fits[name].study for name in own))]
+    counts = [x["counts"] for x in named if "counts" in x]
+    return Cohort(study, np.isin(study.event, codes), own, unused, frame, options, counts)
 
 
 def _inheritable(study: Study) -> list[str]:

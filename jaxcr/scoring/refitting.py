@@ -172,6 +172,8 @@ class TrainedModel(Refittable):
     ) -> np.ndarray:
         if not _takes(predict, 2):
             raise _not_trainable(self.name, f"returned a {type(predict).__name__} that does not")
+        # Rows are numbered afresh, so a table of risks matches whether it keeps their index or not.
+        rows = rows.reset_index(drop=True)
         return read_risks(self.name, predict(rows.copy(), self.times.copy()), rows, self.times)
 
 
@@ -193,8 +195,8 @@ def trained(
     table = frame.iloc[rows]
     if options.counts is not None:
         counts = np.nan_to_num(per_row(options.counts, "counts", frame).to_numpy(float)[rows])
-        if isinstance(options.counts, str):  # the rows are written out, so each counts once
-            table = table.assign(**{options.counts: 1})
+        # The rows are written out, so each counts once.
+        table = table.assign(**{x: 1 for x in cohort.count_columns if x in table})
     return TrainedModel(
         scored=study.sample,
         leader=leader,

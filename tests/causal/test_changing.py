@@ -241,7 +241,8 @@ def test_a_right_model_shows_balance_given_the_numerator_in_pooled_periods(persi
     table = weights.balance()
     assert table["term"].tolist() == ["l"] * 10
     assert table["after"].abs().max() < 0.15 and table["before"].abs().max() > 0.4
-    assert "16,000 values of start are pooled" in str(weights)
+    # Of the 16,000, four differ from a neighbour only by rounding.
+    assert "15,996 values of start are pooled" in str(weights)
     figure = table.plot(labels={"l": "CD4 count", "start": "Years"}).figure
     texts = {x.get_text() for x in figure.findobj(lambda x: hasattr(x, "get_text"))}
     assert {"CD4 count", "Years", "After weighting", "Weight"} <= texts

@@ -65,12 +65,24 @@ PLOTS = {
     "pool": (lambda x: jaxcr.pool([x.fit, x.fit]).plot, "Relapse Marker Placebo"),
     "elastic net": (lambda x: x.net.plot, "Marker"),
     "risk regression": (lambda x: jaxcr.risk_regression(FORMULA, x.data, 6, cause=1).plot, "Drug"),
-    "MixtureFit.plot_fit": (
+    "SmoothFit.plot_fit": (
         lambda x: jaxcr.mixture("Surv(months, event) ~ 1", x.data, dists="weibull").plot_fit,
         "Relapse Elapsed",
     ),
     "Scores.plot_calibration": (lambda x: x.scores.plot_calibration, "Relapse months"),
     "Scores.plot_decision": (lambda x: x.scores.plot_decision, "Relapse months"),
+    "MonteCarlo.plot": (
+        lambda x: (
+            jaxcr.monte_carlo(
+                lambda rng, n: x.data.sample(n, random_state=rng),
+                lambda d: jaxcr.cox(FORMULA, d, cause=1),
+                250,
+                replicates=2,
+                truth=0,
+            ).plot
+        ),
+        "Marker",
+    ),
     "compare": (lambda x: jaxcr.compare(x.fit).plot, "Relapse Marker Placebo"),
     "check_proportional": (lambda x: x.fit.check_proportional().plot, "Relapse Drug Elapsed"),
     "balance": (lambda x: jaxcr.iptw("a ~ x", x.data).balance().plot, "Marker"),

@@ -162,3 +162,17 @@ def test_a_function_that_breaks_its_contract_is_told_so(cohort):
 
     with pytest.warns(UserWarning, match=r"failed in 1 of .* \(no first centre\)"):
         assert score(needs_a_centre).estimate["own", "auc", 12] == 0.5
+
+
+def test_a_function_gets_rows_that_it_cannot_misread(cohort):
+    """Its table of risks has a fresh index, and the counts that a fit lends are written out."""
+    data, seen = cohort.sort_values("x"), []
+
+    def train(table):
+        seen.append(table["k"].sum())
+        return lambda rows, times: pd.DataFrame(rows["x"].rank(pct=True).to_numpy())
+
+    models = {"fit": MODELS["cox"](data, counts="k"), "own": train}
+    scores = jaxcr.score(models | {"given": data["x"].rank(pct=True)}, data, 12, cause=1)
+    close(scores.estimate["own"], scores.estimate["given"])
+    assert seen == [data["k"].sum()]

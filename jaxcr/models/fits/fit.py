@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxcr.data.formulas.design import Encoder
+from jaxcr.data.tables.columns import as_frame
 from jaxcr.data.types import Label, Table
 from jaxcr.display import sentences
 from jaxcr.display.glossary import Labels
@@ -165,7 +166,11 @@ class Fit(Estimates, ABC):
             >>> fit.simulate(data[["age", "sex"]], end=120)["event"].value_counts().to_dict()
             {'death': 739, 'censored': 556, 'progression': 89}
         """
-        return simulate(self.predictor, newdata, end, seed)
+        drawn = simulate(self.predictor, newdata, end, seed)
+        # The warnings of a prediction hold for draws from it too.
+        patients = self.predictor.coder.code(as_frame(newdata), self.predictor.extent.chart)
+        risk_notes(self, patients, "cif")
+        return drawn
 
     def save(self, path: str | os.PathLike[str], *, times: ArrayLike | None = None) -> None:
         """Write the model as JSON, with no row of the data, for `jaxcr.load` and `jaxcr predict`.

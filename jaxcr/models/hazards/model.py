@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -102,7 +102,7 @@ class CauseFit:
     @cached_property
     def step_slopes(self) -> StepSlopes:
         stage = self.stage(likelihood.step_slopes)
-        return evaluate(stage.function, stage.data, *stage.inputs)
+        return cast(StepSlopes, evaluate(stage.function, stage.data, *stage.inputs))
 
     def names_involved(self, reach: np.ndarray) -> str:
         """List the coefficients that a direction moves by over 1% of its largest `reach`."""

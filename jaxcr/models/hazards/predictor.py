@@ -97,7 +97,7 @@ class StepPredictor(SaveablePredictor):
         if kind not in self.kinds:
             raise ValueError(
                 f"This model's baseline is a step function, so it has no {kind}. Use "
-                'kind="cumulative_hazard", or fit a mixture.'
+                'kind="cumulative_hazard", or fit parametric or mixture.'
             )
         is_partial = not self.extent.has_every_cause
         if self.extent.chart is not None:
@@ -133,7 +133,7 @@ class StepPredictor(SaveablePredictor):
                 "a risk: that with competing events removed."
             )
 
-    def notes(self, patients: Patients) -> Notes:
+    def notes(self, patients: Patients, times: np.ndarray) -> Notes:
         starts = self._from_start(patients).starts
         if starts is None or not self.baselines.divides_by_survival:
             return ()

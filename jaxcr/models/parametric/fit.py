@@ -101,7 +101,7 @@ def parametric(
         >>> import jaxcr
         >>> fit = jaxcr.parametric("Surv(time, event) ~ age + sex", jaxcr.datasets.mgus2())
         >>> fit.hazard_ratio("sex").estimate["cause_specific"].round(2).to_dict()
-        {'death': 1.48, 'progression': 0.98}
+        {'death': 1.48, 'progression': 0.96}
     """
     demands, rule = read_demands(fixed, common, prior)
     sides, rights = Sides(scale=scale, shape=shape), read_by_cause(by_cause)
@@ -126,7 +126,7 @@ def parametric(
     predictor = predictor_of(model, stage, candidates is not None, found.covariance is None)
     zeros = np.zeros(len(model.matrix), int)
     starts = None if study.start is None else zeros + study.start
-    faults = predictor.notes(Patients(model.matrix, zeros, zeros, starts))
+    faults = predictor.notes(Patients(model.matrix, zeros, zeros, starts), predictor.extent.ends)
     with_caveats(stage, *faults)
 
     dists_used = {name: x.form.name for name, x in zip(model.names, model.causes, strict=True)}

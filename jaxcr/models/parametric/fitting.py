@@ -21,7 +21,7 @@ from jaxcr.messages import listing
 from jaxcr.models.parametric.likelihood import AtExits, HazardLoss, Placement
 from jaxcr.models.parametric.model import ParametricModel
 from jaxcr.models.parametric.training import Trained, check_finite
-from jaxcr.models.parametric.users import UsersForm
+from jaxcr.models.parametric.users import UsersForm, starts_above_zero
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -57,6 +57,8 @@ def fit_model(
             "The weak prior acts on the terms of jaxcr's own families, and knows none in a Hazard. "
             "Leave out prior=."
         )
+
+    _check_origin(model)
 
     def attempt(point: Vector, where: str, remedy: str, least: float = _SINGULAR) -> Found | None:
         squares = _squares(model, point, where, remedy)
@@ -113,6 +115,19 @@ def _weak_prior(
     is_q = labels["cause"].isin(has_q).to_numpy() & (labels["parameter"] == "shape").to_numpy()
     n_events = model.study.event_counts()[model.codes].sum()
     return (precision + np.diag(is_own & is_base & is_q)) / n_events
+
+
+def _check_origin(model: ParametricModel) -> None:
+    """Where all enter late, a constant in H cancels from the likelihood, and is harmless."""
+    for cause, name in zip(model.causes, model.names, strict=True):
+        if not isinstance(cause.form, UsersForm) or model.study.origin > 0:
+            continue
+        if starts_above_zero(cause.form, cause.constants, cause.start, model.matrix):
+            raise ValueError(
+                f"The cumulative hazard of cause {name!r} does not start from 0, so its risk would "
+                "jump at time 0. The function gives log H, and not the log hazard, so it must fall "
+                "to −∞ as t does to 0: add a term in log(t)."
+            )
 
 
 def _squares(

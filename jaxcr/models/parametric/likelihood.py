@@ -26,7 +26,7 @@ class Moments(NamedTuple):
     matrix: np.ndarray
 
     def of(self, function: Callable[[Array, Array], Array]) -> Array:
-        return jax.vmap(function)(self.time, self.matrix)
+        return jax.vmap(function)(jnp.asarray(self.time), jnp.asarray(self.matrix))
 
     def shares(self, weight: Array) -> Array:
         return (weight if self.places is None else take(weight, self.places)) * self.signs
@@ -97,14 +97,14 @@ class AtExits:
         every = zip(
             self.hazards.forms, self.hazards.split(coefficients), data.constants, strict=True
         )
-        for form, *own in every:
+        for form, own, constants in every:
             squares = None
             if self.has_squares:
-                slopes = exits.of(partial(jax.grad(form.log_hazard), *own))
+                slopes = exits.of(partial(jax.grad(form.log_hazard), own, constants))
                 slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
                 squares = slopes.T @ (shares[:, None] * slopes)
-            values = [exits.of(partial(x, *own)) for x in (form.cumulative, form.log_hazard)]
-            found.append((values[0], values[1], squares))
+            cumulative = exits.of(partial(form.cumulative, own, constants))
+            found.append((cumulative, exits.of(partial(form.log_hazard, own, constants)), squares))
         return found
 
 

@@ -91,13 +91,15 @@ class ParametricPredictor(SaveablePredictor):
         forms = (x for x in self.hazards.forms if x.may_fall)
         return any(not isinstance(x, Spline) or x.regressions[1].columns for x in forms)
 
-    def notes(self, patients: Patients) -> Notes:
-        """Warn of a hazard that is negative at some time of follow-up, for one of these rows."""
-        forms, start, end = self.hazards.forms, patients.first_start or 0.0, self._end
+    def notes(self, patients: Patients, times: np.ndarray) -> Notes:
+        """Warn of a hazard that is negative for some row, in follow-up or up to these times."""
+        forms, start = self.hazards.forms, patients.first_start or 0.0
+        end = max(self._end, float(times.max()))
         if not any(x.may_fall for x in forms) or start >= end:
             return ()
         rows = _varied(patients.matrix) if self._falls_by_row else np.zeros(1, int)
-        times = start + (end - start) * _CHECKED_SHARES
+        ends = np.unique([x for x in (self._end, end) if x > start])
+        times = start + np.outer(ends - start, _CHECKED_SHARES).ravel()
         times = np.concatenate([times, *self.knots]).clip(times[0], end)
         hazards = Rowwise(self.curves(patients.take(rows), times, "hazard")).value
         is_negative = np.isnan(hazards).reshape(len(rows), len(forms), -1).any(0)

@@ -69,8 +69,8 @@ class ParametricFit(SmoothFit):
         if self.definition.model_covariance is None or self.predictor.is_trained:
             return found
         # As in the table of coefficients, whose limits a constant ratio must share.
-        own = _DeltaMethod(found.stage, self.definition.model_covariance)
-        return replace(found, quick_variances=own.variances, model_based=own.covariance)
+        delta = _DeltaMethod(found.stage, self.definition.model_covariance)
+        return replace(found, quick_variances=delta.variances, model_based=delta.covariance)
 
     def _term_places(self) -> TermPlaces:
         """In a user's form, a term's coefficients are those that act only where it is not 0."""

@@ -48,7 +48,7 @@ class Trained(Computed):
         arrays, structure = jax.tree.flatten(((model.data.host, Placement(0 * start, None)), more))
 
         def train(weight: Array, repeats: Array, start: Array, *rest: Array) -> Array:
-            data, more = structure.unflatten(rest)
+            data, more = jax.tree.unflatten(structure, rest)
             loss = plain = free(data, weight)
             if restraint is not None:
                 loss = Restrained(free, restraint.program)((data, *more), weight, repeats)

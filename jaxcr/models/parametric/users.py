@@ -39,7 +39,7 @@ class Hazard:
         >>> data = jaxcr.datasets.mgus2()
         >>> fit = jaxcr.parametric("Surv(time, event) ~ age + sex", data, dists=own)
         >>> fit.coef["death", "beta"].round(3).to_dict()
-        {'beta[0]': 0.059, 'beta[1]': 0.366}
+        {'beta[0]': 0.059, 'beta[1]': 0.365}
     """
 
     log_cumulative_hazard: Callable[[Tree, Array, Array], Array]
@@ -95,7 +95,7 @@ def traced(
 
     def value(flat: Array, t: Array, x: Array) -> Array:
         parts = zip(jnp.split(flat, ends[:-1]), leaves, strict=True)
-        params = structure.unflatten([part.reshape(leaf.shape) for part, leaf in parts])
+        params = jax.tree.unflatten(structure, [part.reshape(leaf.shape) for part, leaf in parts])
         result = jnp.asarray(hazard.log_cumulative_hazard(params, t, x), float)
         if result.size != 1:
             raise ValueError(f"it must give one number, and gives the shape {result.shape}")
@@ -120,6 +120,23 @@ def traced(
         first, second, len(constants), labels, tuple(side.columns.tolist()), side.offset
     )
     return form, (*constants, *more), start
+
+
+def starts_above_zero(
+    form: UsersForm, constants: Constants, coefficients: np.ndarray, matrix: np.ndarray
+) -> bool:
+    """Whether the mean row's cumulative hazard levels off above 0 as time goes back to 0."""
+    data = Resident((constants, np.array([1e-100, 1e-200]), matrix.mean(0)))
+    early, earlier = evaluate(_CumulativeByTime(form), data, coefficients)
+    return bool(earlier > max(1e-30, 0.999 * early))
+
+
+@dataclass(frozen=True)
+class _CumulativeByTime:
+    form: UsersForm
+
+    def __call__(self, data: tuple[Constants, Array, Array], coefficients: Array) -> Array:
+        return jax.vmap(self.form.cumulative, (None, None, 0, None))(coefficients, *data)
 
 
 def columns_read(

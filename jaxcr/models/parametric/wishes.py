@@ -59,7 +59,8 @@ def read_wishes(
         [None if x.strip() == "1" else x for x in by_cause(given, name, causes, "1")]
         for name, given in (("scale", sides.scale), ("shape", sides.shape))
     )
-    each_knots = knots if isinstance(knots, Mapping) else dict.fromkeys(causes, knots)
+    by_label = knots if isinstance(knots, Mapping) else dict.fromkeys(causes, knots)
+    each_knots: Mapping[Label, ArrayLike | None] = by_label
     every = zip(
         range(1, len(causes) + 1),
         by_cause(dists, "dists", causes, "spline"),
@@ -90,7 +91,9 @@ def read_wishes(
                     f"The hazard of cause {causes[wish.code - 1]!r} takes no {name}=: "
                     f"{_WHO_HAS[name]}. Change dists=, or leave out {name}=."
                 )
-    return [Wish(**x._asdict() | dict.fromkeys(x.unusable)) for x in wishes]
+    return [
+        Wish._make(None if k in x.unusable else v for k, v in x._asdict().items()) for x in wishes
+    ]
 
 
 def _options_of(dist: Dist) -> Sequence[str]:

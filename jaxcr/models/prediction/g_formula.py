@@ -42,10 +42,10 @@ class GFormula:
         return join(*(weighted_mean(self._request(x), self.weight, self.places) for x in groups))
 
     def doubts(self, levels: Iterable[Label], means: np.ndarray) -> Notes:
-        """Warn of impossible means, and of any row that leaves a mean undefined."""
+        """Warn of impossible means, and of rows whose curves are missing or impossible."""
         self.question.warn_of_answer(means)
-        notes = (self.question.predictor.notes(self.under(x)) for x in levels)
-        return next(filter(None, notes), ()) if np.isnan(means).any() else ()
+        notes = (self.question.predictor.notes(self.under(x), self.question.times) for x in levels)
+        return next(filter(None, notes), ())
 
     def _request(self, group: Label | list[Label]) -> RowFunction:
         question = self.question

@@ -77,12 +77,12 @@ class Predictor(ABC):
         if kind not in self.kinds:
             raise ValueError(
                 f"This model cannot give {kind!r}. Choose kind= from {listing(self.kinds)}, or use "
-                "cox or mixture."
+                "cox, mixture or parametric."
             )
         if self.extent.has_events_by(start) and not self.restarts:
             raise ValueError(
                 f"This model knows no risk from time {start:g}. Leave out start=, fit it again "
-                f"with start={start:g}, or use cox, fine_gray or mixture."
+                f"with start={start:g}, or use a model of whole curves, such as cox."
             )
 
     def check_first_events(self, what: str) -> None:
@@ -102,8 +102,8 @@ class Predictor(ABC):
                 "or score this fit on new data."
             )
 
-    def notes(self, patients: Patients) -> Notes:
-        """Warn of rows that the model gives no curves, and say why."""
+    def notes(self, patients: Patients, times: np.ndarray) -> Notes:
+        """Warn of rows whose curves up to these times are missing or impossible, and say why."""
         return ()
 
     def warn_of_risks(self, risks: np.ndarray) -> None:

@@ -128,7 +128,7 @@ def predict(
     start, starts = read_starts(predictor, start, frame, kind)
     question = Question.of(predictor, times, kind, start)
     patients = question.patients(frame, starts)
-    stage, notes = question.stage(patients), predictor.notes(patients)
+    stage, notes = question.stage(patients), predictor.notes(patients, question.times)
     extent.warn_of_values(frame)
     extent.warn_of_times(question.times, patients.strata)
     is_lost = np.isnan(question.shaped(stage.value)).any((1, 2))

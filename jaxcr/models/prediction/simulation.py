@@ -33,11 +33,17 @@ def simulate(
             f"simulate writes the column {listing(clash)}, which this model reads as a covariate. "
             "Rename that column, and fit again."
         )
+    if extent.chart is not None and extent.times is not None:
+        raise ValueError(
+            "A model that was saved with times= does not say when people move between those times, "
+            "so it cannot simulate their stays. Save it without times=."
+        )
     ends = _ends(predictor, read_start(end, "end"))
     question = Question.of(predictor, _grid(predictor, ends.max()))
     patients, rng = question.patients(frame), np.random.default_rng(seed)
     extent.warn_of_values(frame)
     extent.warn_of_times(ends.min(keepdims=True), patients.strata)
+    predictor.notes(patients, question.times)
     if extent.chart is not None:
         return _stays(replace(question, kind="cumulative_hazard"), patients, frame, ends, rng)
     time, cause = _first_events(question, patients, ends, rng)

@@ -111,7 +111,7 @@ class SavedModel(Summarised):
         formula = GFormula(question, frame, treatment, Constant(np.ones(len(rows))), rows)
         groups = self._levels(frame, treatment)
         values = formula.means(groups).value
-        extent.warn_of_values(frame.assign(**{treatment: groups[0]}))
+        extent.warn_of_values(frame.assign(**{treatment: np.resize(groups, len(frame))}))
         extent.warn_of_times(
             question.times, np.concatenate([formula.under(x).strata for x in groups])
         )
@@ -139,11 +139,10 @@ class SavedModel(Summarised):
         factor = self.contents.coder.inputs.factors.get(treatment)
         if factor is not None and factor.value == ("column", treatment):
             return list(factor.levels)
-        own = treatments_in(frame, treatment)[1] if treatment in frame else []
         known = self.predictor.extent.ranges.get(treatment)
-        if len(own) < 2 and known is not None and known.is_binary:
+        if known is not None and known.is_binary:
             return [int(x) if x.is_integer() else x for x in (known.low, known.high)]
-        return own or treatments_in(frame, treatment)[1]
+        return treatments_in(frame, treatment)[1]
 
     def _display(self) -> Display:
         contents, extent = self.contents, self.predictor.extent

@@ -54,8 +54,9 @@ class ProportionalRatios:
         ]
 
         def curves(*profile: Array) -> tuple[Array, Array]:
-            asked = (params, profile, data.shared, data.start, data.follow_up.edges)
-            events, left = self.route.outflow(*asked)
+            start = None if data.start is None else jnp.asarray(data.start)
+            edges = jnp.asarray(data.follow_up.edges)
+            events, left = self.route.outflow(params, profile, data.shared, start, edges)
             events = jnp.broadcast_to(events, left[..., 1:].shape)
             return events, (left[..., :-1] + left[..., 1:]) / 2
 

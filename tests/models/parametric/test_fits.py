@@ -246,3 +246,16 @@ def test_the_defaults_fit_a_real_cohort_with_causes_of_two_and_ten_events():
     found = fit(formula := "Surv(time, event) ~ x + age", data)
     assert found.converged and np.isfinite(found.se).all()
     close(found.coef[9, "log_hazard"][1:], jaxcr.cox(formula, data, cause=9).coef, 0.02)
+
+
+def test_a_users_hazard_is_held_to_start_from_zero_and_never_to_fall():
+    def level(params, t, x):
+        return params["mu"] + jnp.exp(params["log_sigma"]) * t / 30 + x @ params["beta"]
+
+    with pytest.raises(ValueError, match=r"does not start from 0.*add a term in log\(t\)"):
+        fit(dists=own(level))
+    late = 1.2 * DATA["time"].max()
+    found = fit(dists=own(lambda p, t, x: weibull(p, t, x) - jnp.maximum(t - late, 0) * 3))
+    with pytest.warns(UserWarning) as caught:
+        found.predict({"x": 0, "a": 0}, 2 * late)
+    assert any("is negative" in str(x.message) for x in caught)

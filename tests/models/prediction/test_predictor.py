@@ -49,7 +49,12 @@ def test_a_time_before_a_rows_start_has_no_prediction():
 def test_a_loaded_model_standardizes_as_its_fit_does(name):
     fit = fitted(name)
     expected = fit.standardize("a", 12).estimate.reset_index()
-    for population in (COHORT, COHORT.assign(a=0), COHORT.drop(columns="a")):
+    for population in (
+        COHORT,
+        COHORT.assign(a=0),
+        COHORT.assign(a=COHORT["a"] + 1),
+        COHORT.drop(columns="a"),
+    ):
         same_tables(loaded(fit).standardize(population, "a", 12), expected, 1e-9)
 
 
@@ -120,6 +125,10 @@ def test_simulation_keeps_to_what_the_model_knows():
         later.simulate(rows, end=1)
     with pytest.raises(ValueError, match="Fit cox without cause="):
         jaxcr.cox("Surv(months, event) ~ x + a", COHORT, cause=1).simulate(rows)
+    with pytest.raises(ValueError, match="Save it without times="):
+        loaded(fitted("states"), times=[2, 6]).simulate(FEW)
+    with pytest.warns(UserWarning, match="Few were at risk"):
+        jaxcr.cox("Surv(months / 2, months, event) ~ x + a", COHORT[:40]).simulate(rows)
     with pytest.raises(ValueError, match="reads as a covariate"):
         jaxcr.cox("Surv(months, event) ~ time + a", COHORT).simulate(COHORT)
 
