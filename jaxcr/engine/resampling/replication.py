@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -182,7 +182,7 @@ def replicate(
     bytes_each = BYTES_A_ROW * sample.capacity + 32 * sum(len(x.value) for x in stages)
     job = Job(
         stage=stage,
-        sample=sample,
+        sample=replace(sample, names=None),  # no worker needs the patients' ids
         n=n,
         seed=seed,
         scheme=scheme,

@@ -60,7 +60,7 @@ def read_wishes(
         for name, given in (("scale", sides.scale), ("shape", sides.shape))
     )
     by_label = knots if isinstance(knots, Mapping) else dict.fromkeys(causes, knots)
-    each_knots: Mapping[Label, ArrayLike | None] = by_label
+    each_knots: list[ArrayLike | None] = by_cause(dict(by_label), "knots", causes, None)
     every = zip(
         range(1, len(causes) + 1),
         by_cause(dists, "dists", causes, "spline"),
@@ -69,7 +69,7 @@ def read_wishes(
         scales,
         shapes,
         [_read_terms(time_varying)] * len(causes),
-        by_cause(each_knots, "knots", causes, None),
+        each_knots,
         strict=True,
     )
     wishes = [Wish(*x) for x in every if x[0] in study.outcome.codes(cause)]

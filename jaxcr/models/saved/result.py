@@ -111,7 +111,7 @@ class SavedModel(Summarised):
         formula = GFormula(question, frame, treatment, Constant(np.ones(len(rows))), rows)
         groups = self._levels(frame, treatment)
         values = formula.means(groups).value
-        extent.warn_of_values(frame.assign(**{treatment: np.resize(groups, len(frame))}))
+        extent.warn_of_values(frame.assign(**{treatment: [groups[k % len(groups)] for k in rows]}))
         extent.warn_of_times(
             question.times, np.concatenate([formula.under(x).strata for x in groups])
         )

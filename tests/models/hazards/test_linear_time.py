@@ -93,9 +93,7 @@ def test_effects_in_log_time_on_wide_predictors(monkeypatch):
             plan = found.host.varying
             slopes = routes.slopes_in_time(found.host, plan.transform @ params)
             limits = plan.skeleton._replace(limits=np.abs(slopes).max(0) * (1 + 1e-9))
-            return type(found)(
-                found.host._replace(varying=plan._replace(skeleton=limits)), found.work
-            )
+            return type(found)(found.host._replace(varying=plan._replace(skeleton=limits)))
         return found
 
     monkeypatch.setattr(routes.Routes, "_reaching", tight)
