@@ -16,6 +16,7 @@ from jaxcr.engine.programs import kernels
 from jaxcr.engine.programs.kernels import evaluate
 from jaxcr.engine.resampling import replication
 from jaxcr.engine.solving.bfgs import Descent
+from jaxcr.models.fits.constraints import Demands
 from jaxcr.models.mixture import fused
 from jaxcr.models.mixture.fitting.starts import spread_out
 from jaxcr.models.mixture.fused import Fused
@@ -31,7 +32,7 @@ FORMULA, DISTS = "Surv(time, event) ~ x1 + x3", {1: "gengamma", 2: "weibull"}
 def model_of(formula, data, dists, probability=None):
     sides = Sides(probability=probability, scale="1", shape="1")
     study = prepare(formula, data, Options(), right_sides=sides.every())
-    return specify(study, read_families(study, dists), sides)
+    return specify(study, read_families(study, dists), sides, {}, Demands())
 
 
 def test_the_table_keeps_its_stated_error(x64):
