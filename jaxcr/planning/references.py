@@ -8,7 +8,7 @@ from jaxcr.data.formulas.design import Encoder
 from jaxcr.data.types import Label
 from jaxcr.models.hazards.result import HazardFit
 from jaxcr.results.bootstrap import Bootstrap
-from jaxcr.results.estimates import Estimates
+from jaxcr.results.estimates import Estimates, inside_of
 
 
 class ReferenceLevel(NamedTuple):
@@ -19,12 +19,12 @@ class ReferenceLevel(NamedTuple):
 
 
 def references_of(result: Estimates | Bootstrap) -> Iterator[ReferenceLevel]:
-    definition = result._definition if isinstance(result, Bootstrap) else result.definition
+    definition, terms = inside_of(result)
     labels, against = definition.labels, definition.against
     if isinstance(result, HazardFit):
         for fit in result.model.causes:
             yield from _of_factors(fit.cause, [fit.encoder])
-    elif terms := result._fit_terms if isinstance(result, Bootstrap) else result._terms():
+    elif terms:
         yield from _of_factors(None, terms.encoders)
     elif "group" in labels and not isinstance(against, Mapping) and against != "":
         yield ReferenceLevel(None, "group", (against,), tuple(labels["group"].unique()))

@@ -267,6 +267,13 @@ class Estimates(Displayed):
         return shown._replace(table=with_ratios(shown.table)) if is_effect else shown
 
 
+def inside_of(result: Estimates | Bootstrap) -> tuple[Definition, Terms | None]:
+    """A result's definition, and its terms if it is of a fit, for the rooms above."""
+    if isinstance(result, Bootstrap):
+        return result._definition, result._fit_terms
+    return result.definition, result._terms()
+
+
 def display_of(definition: Definition) -> Display:
     size = len(definition.labels)
     rows = rows_to_show(size)

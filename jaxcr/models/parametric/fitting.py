@@ -58,10 +58,9 @@ def fit_model(
             "Leave out prior=."
         )
 
-    _check_origin(model)
-
     def attempt(point: Vector, where: str, remedy: str, least: float = _SINGULAR) -> Found | None:
         squares = _squares(model, point, where, remedy)
+        _check_origin(model)
         basis, is_singular = _basis(model, squares, least) if squares else (np.empty(0), True)
         if is_singular and squares and model.constraints.count:  # they may settle what is loose
             bound = np.split(

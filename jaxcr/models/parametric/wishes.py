@@ -91,9 +91,7 @@ def read_wishes(
                     f"The hazard of cause {causes[wish.code - 1]!r} takes no {name}=: "
                     f"{_WHO_HAS[name]}. Change dists=, or leave out {name}=."
                 )
-    return [
-        Wish._make(None if k in x.unusable else v for k, v in x._asdict().items()) for x in wishes
-    ]
+    return [x._replace(**dict.fromkeys(x.unusable)) for x in wishes]  # type: ignore[arg-type]
 
 
 def _options_of(dist: Dist) -> Sequence[str]:
